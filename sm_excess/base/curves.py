@@ -1,0 +1,132 @@
+"""What the non-parametric estimators share: groups from a formula, a table, and a plot."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from sm_excess.base.comparison import HypothesisTest
+from sm_excess.formula.design import Formula
+from sm_excess.formula.sample import Sample, select_rows
+from sm_excess.formula.source import Source, caller_variables
+from sm_excess.formula.table import Categories, as_codes, evaluate
+from sm_excess.graphics import plots
+from sm_excess.numerics.arrays import Array
+from sm_excess.prediction.intervals import Scale
+from sm_excess.prediction.results import checked_times, describe_row
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Self = TypeVar("Self", bound="CurveEstimator")
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Each row's group, and one line of `levels` for each group that occurs."""
+
+    codes: Array
+    levels: pd.DataFrame
+
+    def __len__(self) -> int:
+        return len(self.levels)
+
+    def label(self, group: int) -> str:
+        return describe_row({name: self.levels[name].iloc[group] for name in self.levels})
+
+
+class CurveEstimator:
+    """An estimator of one curve for each combination of the variables on a formula's right."""
+
+    def __init__(self, source: Source) -> None:
+        if not isinstance(source, Source):
+            raise TypeError(f"Build it with {type(self).__name__}.from_formula(formula, data).")
+        self._source, self.formula = source, source.text
+
+    @classmethod
+    def from_formula(
+        cls: type[Self],
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        eval_env: Any = 0,
+        **keywords: Any,
+    ) -> Self:
+        """Build the estimator. The right side names the groups, or is ``1``.
+
+        `subset` and per-row keywords are as for the regression models.
+        """
+        return cls(
+            Source.from_formula(formula, data, subset, caller_variables(eval_env)), **keywords
+        )
+
+    def _select(self, keywords: Mapping[str, Any], missing: str) -> tuple[Sample, Groups]:
+        codes = {name: f"C({code})" for name, code in self._source.right_side.codes.items()}
+        formula = Formula([(), *((name,) for name in codes)], codes)
+        sample = select_rows(self._source, {"groups": formula}, keywords, missing)
+        group, columns = np.zeros(len(sample.index), dtype=int), {}
+        for name, code in self._source.right_side.codes.items():
+            values = evaluate(code, sample.scope.namespace(), sample.table)
+            columns[name] = as_codes(values.data if isinstance(values, Categories) else values)
+            group = pd.factorize(group * len(columns[name][1]) + columns[name][0], sort=True)[0]
+        firsts = np.unique(group, return_index=True)[1]
+        levels = {name: [found[i] for i in at[firsts]] for name, (at, found) in columns.items()}
+        return sample, Groups(group, pd.DataFrame(levels, index=range(len(firsts))))
+
+
+class CurveResults(ABC):
+    """Estimated curves with pointwise intervals."""
+
+    def __init__(self, groups: Groups, scale: Scale, label: str, time_label: str) -> None:
+        self._groups, self._scale, self._label, self._time_label = groups, scale, label, time_label
+
+    @abstractmethod
+    def _evaluate(self, group: int, times: Array) -> tuple[Array, Array]:
+        """One group's estimates and standard errors at any times; NaN where the data say nothing."""
+
+    @abstractmethod
+    def _own_times(self, group: int) -> Array:
+        """The sorted times that a table shows by default, and that a plot follows."""
+
+    @abstractmethod
+    def test(self) -> HypothesisTest:
+        """The test that all the groups have the same curve."""
+
+    def summary_frame(self, times: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """The columns `estimate`, `se`, `ci_lower` and `ci_upper`, by group and time.
+
+        Without `times`, each group is shown at its own event times.
+        """
+        times = None if times is None else checked_times(times)
+        frames = [self._frame(group, times, alpha) for group in range(len(self._groups))]
+        levels = self._groups.levels
+        if levels.columns.empty:
+            return frames[0]
+        keys = (
+            list(levels.itertuples(index=False, name=None))
+            if levels.shape[1] > 1
+            else levels.iloc[:, 0].tolist()
+        )
+        return pd.concat(frames, keys=keys, names=[*levels.columns, "time"])
+
+    def plot(self, ax: Axes | None = None, alpha: float = 0.05) -> Axes:
+        """Draw each group's curve with its band, and return the axes."""
+        curves = []
+        for group in range(len(self._groups)):
+            frame = self._frame(group, np.union1d(0.0, self._own_times(group)), alpha)
+            values = (frame[name].to_numpy() for name in ("estimate", "ci_lower", "ci_upper"))
+            curves.append(plots.Curve(self._groups.label(group), frame.index.to_numpy(), *values))
+        return plots.curves(ax, curves, self._time_label, self._label, steps=True)
+
+    def _frame(self, group: int, times: Array | None, alpha: float) -> pd.DataFrame:
+        times = self._own_times(group) if times is None else times
+        estimate, se = self._evaluate(group, times)
+        lower, upper = self._scale.interval(estimate, se, alpha)
+        columns = {"estimate": estimate, "se": se, "ci_lower": lower, "ci_upper": upper}
+        return pd.DataFrame(columns, pd.Index(times, name="time"))

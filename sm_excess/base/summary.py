@@ -1,0 +1,152 @@
+"""Summaries that are statsmodels' classes, fit 80 columns, and keep users' labels as text."""
+
+from __future__ import annotations
+
+import html
+import textwrap
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from itertools import zip_longest
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib import summary, summary2
+from statsmodels.iolib.table import SimpleTable
+
+WIDTH = 78
+_LATEX = str.maketrans(
+    {character: "\\" + character for character in "#$%&_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"}
+)
+
+
+@dataclass
+class Report:
+    """What a summary says: two columns of facts, tables of numbers under captions, and notes."""
+
+    title: str
+    left: dict[str, str]
+    right: dict[str, str]
+    tables: list[tuple[str, pd.DataFrame]]
+    notes: list[str] = field(default_factory=list)
+
+    def facts(self) -> list[list[str]]:
+        sides = [
+            [(f"{label}:", value) for label, value in side.items()]
+            for side in (self.left, self.right)
+        ]
+        return [[*left, *right] for left, right in zip_longest(*sides, fillvalue=("", ""))]
+
+    def simple_tables(self, escape: Callable[[str], str] = str) -> list[SimpleTable]:
+        facts = [[escape(cell) for cell in row] for row in self.facts()]
+        tables = [
+            _table([row[1:] for row in facts], None, [row[0] for row in facts], escape(self.title))
+        ]
+        for caption, frame in self.tables:
+            cells = [
+                [format_number(value, str(name)) for name, value in row.items()]
+                for _, row in frame.iterrows()
+            ]
+            headers, stubs = (
+                [escape(str(label)) for label in axis] for axis in (frame.columns, frame.index)
+            )
+            tables.append(_table(cells, headers, stubs, escape(caption)))
+        return tables
+
+
+def format_number(value: float, column: str = "") -> str:
+    """Four decimals where they show enough digits, and else a power of ten."""
+    if column in ("z", "P>|z|"):
+        return f"{value:.3f}" if not abs(value) >= 1e5 else f"{value:.2e}"
+    return (
+        f"{value:.4f}"
+        if value == 0 or not (abs(value) < 1e-3 or abs(value) >= 1e5)
+        else f"{value:.3e}"
+    )
+
+
+def _table(
+    cells: list[list[str]], headers: list[str] | None, stubs: list[str], title: str
+) -> SimpleTable:
+    """A table that is `WIDTH` wide as text, unless its content is wider."""
+    widths = np.max(
+        [[len(cell) for cell in row] for row in [*cells, *([headers] if headers else [])]], 0
+    )
+    widths = np.r_[max(len(stub) for stub in stubs), widths + 1]
+    spare = max(WIDTH - widths.sum(), 0)
+    if headers:
+        widths[1:] = np.maximum(widths[1:], np.minimum(widths[1:] + spare // (len(widths) - 1), 11))
+        widths[0] += max(WIDTH - widths.sum(), 0)
+    else:
+        cells = [[value, f"   {label}", other] for value, label, other in cells]
+        widths[2] += 2
+        widths[[1, 3]] += max(spare - 2, 0) // 2
+        widths[1] += max(WIDTH - widths.sum(), 0)
+    aligns = "r" if headers else "rlr"
+    text = {"colsep": "", "colwidths": widths.tolist(), "data_aligns": aligns, "header_align": "r"}
+    text |= {"table_dec_above": "=", "table_dec_below": "=", "stubs_align": "l", "title_align": "c"}
+    latex = {"replacements": {}, "data_aligns": aligns}
+    return SimpleTable(cells, headers, stubs, title, txt_fmt=text, ltx_fmt=latex)
+
+
+class _Rendering:
+    """statsmodels' own renderers pass labels into HTML and LaTeX as they are."""
+
+    _report: Report
+
+    def _notes(self) -> list[str]:
+        raise NotImplementedError
+
+    def as_text(self) -> str:
+        tables = [table.as_text() for table in self._report.simple_tables()]
+        # A table without a caption shares its top rule with the table above.
+        text = tables[0] + "".join(
+            t[t.index("\n") :] if t[0] == "=" else f"\n\n{t}" for t in tables[1:]
+        )
+        notes = [textwrap.fill(note, WIDTH, subsequent_indent="  ") for note in self._notes()]
+        return "\n".join([text, *[""] * bool(notes), *notes])
+
+    def as_html(self) -> str:
+        tables = [table.as_html() for table in self._report.simple_tables(html.escape)]
+        return "\n".join([*tables, *(f"<p>{html.escape(note)}</p>" for note in self._notes())])
+
+    def as_latex(self, label: str = "") -> str:
+        parts = []
+        for table in self._report.simple_tables(lambda text: text.translate(_LATEX)):
+            caption, table.title = table.title, None
+            heading = f"\\textbf{{{caption}}}\n\n" if caption else ""
+            parts.append(
+                f"\\begin{{center}}\n{heading}{table.as_latex_tabular(center=False)}\n\\end{{center}}"
+            )
+        parts[0] += f"\\label{{{label}}}" if label else ""
+        return "\n\n".join([*parts, *(note.translate(_LATEX) for note in self._notes())])
+
+
+class Summary(_Rendering, summary.Summary):
+    """`tables` holds the facts, the coefficients, and then the model's own tables."""
+
+    def __init__(self, report: Report) -> None:
+        summary.Summary.__init__(self)
+        self._report, self.tables = report, report.simple_tables()
+        self.extra_txt = "\n".join(report.notes) or None
+
+    def _notes(self) -> list[str]:
+        return (self.extra_txt or "").splitlines()
+
+
+class Summary2(_Rendering, summary2.Summary):
+    """The same content, with `tables` as data frames."""
+
+    def __init__(self, report: Report) -> None:
+        summary2.Summary.__init__(self)
+        self._report = report
+        self.add_title(report.title)
+        self.add_array(np.array(report.facts()), align="l")
+        for _, frame in report.tables:
+            self.add_df(frame.rename(columns={"coef": "Coef.", "std err": "Std.Err."}))
+        for note in report.notes:
+            self.add_text(note)
+
+    def _notes(self) -> list[str]:
+        return list(self.extra_txt)

@@ -1,0 +1,64 @@
+"""Many independent fits: in this process or on an executor, with a progress bar."""
+
+from __future__ import annotations
+
+import sys
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, as_completed
+from typing import Any, TypeVar
+
+_QUIET_SECONDS = 2.0
+_BAR_WIDTH = 30
+
+Result = TypeVar("Result")
+
+
+def run_tasks(
+    function: Callable[..., Result],
+    tasks: Sequence[tuple[Any, ...]],
+    executor: Executor | None,
+    progress: bool | None,
+    label: str,
+) -> list[Result]:
+    """``function(*task)`` for every task, in order."""
+    bar = _ProgressBar(label, len(tasks), progress)
+    if executor is None:
+        return [bar.count(function(*task)) for task in tasks]
+    if not hasattr(executor, "submit") or hasattr(executor, "get_executor"):
+        raise TypeError(
+            "executor must be a concurrent.futures executor; for Dask, client.get_executor()."
+        )
+    futures = [executor.submit(function, *task) for task in tasks]
+    try:
+        for future in as_completed(futures):
+            bar.count(future.result())
+    finally:
+        for future in futures:
+            future.cancel()
+    return [future.result() for future in futures]
+
+
+class _ProgressBar:
+    """On standard error: always if `wanted`, never if not, and for None once a run is long."""
+
+    def __init__(self, label: str, total: int, wanted: bool | None) -> None:
+        self.label, self.total, self.wanted = label, total, wanted
+        self.done, self.started, self.shown = 0, time.monotonic(), -1
+
+    def count(self, result: Result) -> Result:
+        self.done += 1
+        elapsed, percent = time.monotonic() - self.started, 100 * self.done // self.total
+        is_wanted = elapsed > _QUIET_SECONDS if self.wanted is None else self.wanted
+        if is_wanted and percent > self.shown:
+            self.shown = percent
+            bar = ("#" * (_BAR_WIDTH * percent // 100)).ljust(_BAR_WIDTH, ".")
+            left = elapsed * (self.total / self.done - 1)
+            end = "\n" if self.done == self.total else ""
+            print(
+                f"\r{self.label} [{bar}] {percent:3d}%, {left:.0f} s left ",
+                end=end,
+                file=sys.stderr,
+                flush=True,
+            )
+        return result

@@ -1,0 +1,1 @@
+"""From formulas and the user's data to checked arrays."""

@@ -1,0 +1,163 @@
+"""What the user brings: a formula with its data, or arrays."""
+
+from __future__ import annotations
+
+import builtins
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from sm_excess.formula.design import Formula
+from sm_excess.formula.response import Interval, Surv, split_formula
+from sm_excess.formula.table import BUILTINS, Scope, Table, column, names_in
+from sm_excess.numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class Source:
+    """A response and a right side over a frame, before any row is chosen.
+
+    `response` maps each role to code, and `response_arrays` to values. `excluded` marks rows that
+    count as incomplete for a reason found later.
+    """
+
+    data: pd.DataFrame
+    response_name: str
+    response: dict[str, str]
+    right_side: Formula
+    text: str | None = None
+    subset: Any = None
+    caller: Mapping[str, Any] = field(default_factory=dict)
+    response_arrays: dict[str, Any] = field(default_factory=dict)
+    excluded: Array | None = None
+
+    @classmethod
+    def from_formula(cls, formula: str, data: Any, subset: Any, caller: Any) -> Source:
+        """`caller` is a mapping of variables, as `caller_variables` gives."""
+        name, response, right_side = split_formula(formula)
+        return cls(
+            as_frame(data), name, response, Formula.parse(right_side), formula, subset, caller
+        )
+
+    @classmethod
+    def from_arrays(cls, endog: Any, exog: Any) -> Source:
+        """`endog` is the times, a `Surv` or an `Interval`. An intercept is added unless present."""
+        parts = endog.parts if isinstance(endog, Surv | Interval) else {"time": endog}
+        time = parts["time" if "time" in parts else "left"]
+        if np.ndim(time) != 1:
+            raise ValueError("endog must be one column of times; give the events as status=.")
+        if exog is None:
+            exog = np.empty((len(time), 0))
+        if len(exog) != len(time):
+            raise ValueError(f"exog has {len(exog)} rows, but endog has {len(time)}.")
+        if isinstance(exog, pd.Series | pd.DataFrame):
+            data = pd.DataFrame(exog).rename(columns=str)
+        else:
+            data = pd.DataFrame(exog, index=time.index if isinstance(time, pd.Series) else None)
+            data.columns = [f"x{i + 1}" for i in range(data.shape[1])]
+        codes = {name: f"Q({name!r})" for name in data.columns}
+        ones = [name for name in codes if (column(data, name, "exog").dropna() == 1).all()]
+        terms: list[tuple[str, ...]] = [(name,) for name in codes]
+        right_side = Formula(terms if ones else [(), *terms], codes)
+        name = str(getattr(time, "name", None) or "time")
+        return cls(data, name, {}, right_side, response_arrays=parts)
+
+    def per_row(self, name: str, given: Any) -> pd.Series:
+        """A per-row keyword, given as a column name, an array or one number, for every row."""
+        return per_row(self.data, name, given)
+
+    def chosen_positions(self) -> Array | None:
+        """The positions that `subset` chooses, or None for all."""
+        subset, index = self.subset, self.data.index
+        if subset is None:
+            return None
+        if isinstance(subset, str):
+            subset = self.data.eval(subset)
+        if isinstance(subset, slice):
+            return pd.Series(np.arange(len(index)), index).loc[subset].to_numpy()
+        if pd.api.types.infer_dtype(subset) == "boolean":
+            mask = self.per_row("subset", subset)
+            return np.flatnonzero(mask.astype("boolean").to_numpy(dtype=bool, na_value=False))
+        unknown = pd.Index(subset).difference(index)
+        if len(unknown):
+            raise ValueError(f"subset has labels that the data's index lacks, as {unknown[0]!r}.")
+        return index.get_indexer(subset) if index.is_unique else np.flatnonzero(index.isin(subset))
+
+    def variables(self, codes: Iterable[str]) -> tuple[Table, Scope]:
+        """What the code reads: per-row variables, from the data first, and everything else."""
+        columns, others = {}, {}
+        for code in codes:
+            names = names_in(code)
+            for name in names.read:
+                if name in self.data.columns:
+                    columns[name] = column(self.data, name, "the formula")
+                elif name in self.caller:
+                    value = self.caller[name]
+                    if self._is_per_row(value):
+                        columns[name] = self.per_row(name, value) if np.ndim(value) == 1 else value
+                    else:
+                        others[name] = value
+                elif name not in BUILTINS and (name == code or not hasattr(builtins, name)):
+                    column(self.data, name, "the formula")
+            for name in names.called:
+                # A loop's `s` or `C` must not hide the formula's functions.
+                if name not in ("s", "C", "Q") and callable(self.caller.get(name)):
+                    others[name] = self.caller[name]
+        others = {k: v for k, v in others.items() if v is not BUILTINS.get(k, self)}
+        return Table(columns, self.data.index), Scope.of(others)
+
+    def _is_per_row(self, value: Any) -> bool:
+        tabular = np.ndarray | pd.Series | pd.DataFrame | pd.Categorical | list
+        return isinstance(value, tabular) and np.shape(value)[:1] == (len(self.data),)
+
+
+def caller_variables(eval_env: Any, depth: int = 1) -> Mapping[str, Any]:
+    """The variables `depth` frames above the caller, with statsmodels' meaning of `eval_env`."""
+    if isinstance(eval_env, Mapping):
+        return eval_env
+    if eval_env == -1:
+        return {}
+    environment = patsy.EvalEnvironment.capture(eval_env or 0, reference=depth + 1)
+    return {k: v for namespace in environment._namespaces[::-1] for k, v in namespace.items()}
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A DataFrame from one, from a mapping of columns, or from one row's values."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, Mapping):
+        is_one_row = all(np.ndim(values) == 0 for values in data.values())
+        return pd.DataFrame(dict(data), index=[0] if is_one_row else None)
+    if hasattr(data, "to_pandas"):
+        return data.to_pandas()
+    raise TypeError(
+        f"The data must be a DataFrame or a dict of columns, not {type(data).__name__}."
+    )
+
+
+def per_row(data: pd.DataFrame, name: str, given: Any) -> pd.Series:
+    """One value for each row of `data`, from a column name, an array or one number."""
+    if isinstance(given, str):
+        return column(data, given, name)
+    if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
+        given = given.iloc[:, 0]
+    if isinstance(given, pd.Series):
+        if given.index.equals(data.index):
+            return given
+        if given.index.is_unique and data.index.isin(given.index).all():
+            return given.reindex(data.index)
+        if len(given) == len(data):
+            raise ValueError(
+                f"The index of {name} is not the data's. To match rows by position, "
+                "pass its .to_numpy()."
+            )
+    if np.ndim(given) != 0 and np.shape(given) != (len(data),):
+        raise ValueError(
+            f"{name} must have one value for each of the data's {len(data):,} rows, "
+            f"but has shape {np.shape(given)}."
+        )
+    return pd.Series(given, index=data.index)

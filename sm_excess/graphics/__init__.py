@@ -1,0 +1,1 @@
+"""Drawing: arrays and labels in, matplotlib axes out."""

@@ -1,0 +1,1 @@
+"""The hazard families: mathematics only."""

@@ -1,0 +1,115 @@
+"""Families with a spline on the cumulative scale: Royston and Parmar's, and additive hazards."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from sm_excess.hazards.crude import CrudeHazard
+from sm_excess.hazards.family import At, HazardFamily
+from sm_excess.hazards.links import HAZARDS, Link
+from sm_excess.hazards.predictors import Layout, Predictor
+from sm_excess.hazards.time_terms import TimeTerm
+from sm_excess.numerics.arrays import Array, align, stack_columns
+from sm_excess.numerics.jet import Jet, value_of
+from sm_excess.numerics.rows import Rows
+
+
+class CurvePredictor(Predictor):
+    """The main formula's columns, then terms in time."""
+
+    def __init__(self, layout: Layout, terms: Sequence[TimeTerm]) -> None:
+        self.layout, self.terms = layout, terms
+
+    def design(self, rows: Rows, time: Array) -> Array:
+        return stack_columns(
+            [self._covariates(rows, time), *(t.columns(rows, time) for t in self.terms)]
+        )
+
+    def slopes(self, rows: Rows, time: Array) -> Array:
+        """The derivatives in time of the last columns: those that have any."""
+        slopes = [term.slopes(rows, time) for term in self.terms]
+        return slopes[0] if len(slopes) == 1 else stack_columns(slopes)
+
+    def offset(self, rows: Rows, time: Array) -> Any:
+        return rows.get("offset")
+
+    def _covariates(self, rows: Rows, time: Array) -> Array:
+        return rows["design:main"]
+
+
+class AdditivePredictor(CurvePredictor):
+    """The cumulative hazard itself: covariates and the offset add to its slope."""
+
+    def slopes(self, rows: Rows, time: Array) -> Array:
+        return stack_columns([rows["design:main"], super().slopes(rows, time)])
+
+    def offset(self, rows: Rows, time: Array) -> Any:
+        return rows["offset"] * time if "offset" in rows else None
+
+    def _covariates(self, rows: Rows, time: Array) -> Array:
+        return align(rows["design:main"], time.ndim) * time
+
+
+class LinkedCurve(HazardFamily):
+    """``g(S(t)) = eta(t)``. With `cured_from`, `eta` is constant from that time on."""
+
+    _may_be_negative = True
+
+    def __init__(
+        self, curve: CurvePredictor, link: Link, breaks: Array, cured_from: float | None = None
+    ) -> None:
+        super().__init__({"eta": curve})
+        self.curve, self.link, self.cured_from = curve, link, cured_from
+        self.ratio, self.has_cure = link.ratio, cured_from is not None
+        self._breaks = breaks
+        # Under proportional hazards an offset is a factor on the hazard, which is cheaper.
+        self._effect_is_offset = link is not HAZARDS
+
+    def hazard(self, at: At) -> Jet:
+        return self.link.slope(at["eta"]) * at.linear("eta", self.curve.slopes)
+
+    def cumhaz(self, at: At) -> Jet:
+        return self.link.cumhaz(at["eta"])
+
+    def cumhaz_limit(self, at: At) -> Jet:
+        return self.cumhaz(at.moved_to(np.array([self.cured_from])))
+
+    def starts(self, crude: CrudeHazard) -> Iterator[dict[str, Any]]:
+        eta = value_of(self.link.eta(crude.cumhaz(crude.time)))
+        yield {"eta": eta}
+        # That curve's spline may dip. A rising straight line that the terms can follow does not.
+        for power in (0, 0.5, 1):
+            axis = crude.time**power if power else np.log(crude.time)
+            yield {"eta": eta.mean() + (axis - axis.mean()) * (eta.std() + 0.1) / (axis.std() or 1)}
+        # With almost no excess hazard, the population's keeps the total positive.
+        yield {"eta": eta - 5}
+
+    def _link(self, cumhaz: Jet) -> Jet:
+        return self.link.eta(cumhaz)
+
+
+class AdditiveCurve(HazardFamily):
+    """``H(t) = s(t) - s(0) + t x'beta``."""
+
+    _may_be_negative = True
+
+    def __init__(self, curve: AdditivePredictor, breaks: Array) -> None:
+        super().__init__({"eta": curve})
+        self.curve, self._breaks = curve, breaks
+
+    def hazard(self, at: At) -> Jet:
+        offset = at.points.kept("rate offset", lambda: at.points.rows.get("offset", 0.0))
+        return at.linear("eta", self.curve.slopes) + offset
+
+    def cumhaz(self, at: At) -> Jet:
+        return at["eta"]
+
+    def starts(self, crude: CrudeHazard) -> list[dict[str, Any]]:
+        lines = [{"eta": factor * crude.rate * crude.time} for factor in (1, 10)]
+        return [{"eta": crude.cumhaz(crude.time)}, *lines]
+
+    def _link(self, cumhaz: Jet) -> Jet:
+        return cumhaz

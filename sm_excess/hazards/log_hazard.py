@@ -1,0 +1,117 @@
+"""Families on the log-hazard scale: a spline in time, and the Weibull."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from sm_excess.hazards.crude import CrudeHazard
+from sm_excess.hazards.family import At, HazardFamily
+from sm_excess.hazards.predictors import Layout, Predictor
+from sm_excess.numerics.arrays import Array, align, interact
+from sm_excess.numerics.exp_integral import integrate_exp
+from sm_excess.numerics.jet import Input, Jet
+from sm_excess.numerics.rows import Rows
+from sm_excess.numerics.splines import Basis
+from sm_excess.numerics.whitening import Whitening
+
+
+class ShapePredictor(Predictor):
+    """A basis in time (or with None a constant) for the baseline and for each `tvc` column."""
+
+    def __init__(self, layout: Layout, basis: Basis | None, modifier_names: list[str]) -> None:
+        self.layout, self.basis, self.modifier_names = layout, basis, modifier_names
+
+    def modifiers(self, rows: Rows) -> Array:
+        """A column of ones and the `tvc` columns; without any, one value for all the rows."""
+        if not self.modifier_names:
+            return np.ones((1, 1))
+        return np.concatenate([np.ones((1, len(rows))), rows["design:tvc"]])
+
+    def design(self, rows: Rows, time: Array) -> Array:
+        if self.basis is None:
+            return self.modifiers(rows) * np.ones(len(rows))
+        return interact(self.modifiers(rows), self.basis(time))
+
+    def whitening(self, rows: Rows, time: Array) -> Whitening:
+        """Only the modifiers are whitened, which keeps the structure that the integral needs."""
+        whitening = Whitening.of(self.modifiers(rows), ["the baseline", *self.modifier_names])
+        return whitening.repeated(1 if self.basis is None else len(self.basis))
+
+
+class SplineHazard(HazardFamily):
+    """``log h = x'beta + s(t) + sum_k z_k s_k(t)``. From `held_from` on, `s` is constant."""
+
+    ratio = "hazard ratio"
+
+    def __init__(self, level: Predictor, shape: ShapePredictor, held_from: float) -> None:
+        super().__init__({"level": level, "shape": shape})
+        assert shape.basis is not None
+        self.shape, self.basis, self.held_from = shape, shape.basis, held_from
+        self._breaks = self.basis.breaks
+
+    def hazard(self, at: At) -> Jet:
+        return np.exp(at["level"] + at["shape"])
+
+    def cumhaz(self, at: At) -> Jet:
+        return np.exp(at["level"]) * self._integral(at)
+
+    def starts(self, crude: CrudeHazard) -> list[dict[str, Any]]:
+        return [
+            {"level": np.log(crude.rate)},
+            {
+                "level": np.log(crude.rates[0]),
+                "shape": np.log(crude.hazard(crude.time) / crude.rates[0]),
+            },
+        ]
+
+    def _integral(self, at: At) -> Jet:
+        """The integral of ``exp(shape)`` over time."""
+        points, size = at.points, len(self.basis)
+        if not size:
+            return Jet(at.time - points.origin)
+
+        def modifiers() -> Array:
+            z = self.shape.modifiers(points.rows)
+            return (
+                points.whitening["shape"].to_public[::size, ::size].T @ z if points.whitening else z
+            )
+
+        z, where = points.kept("modifiers", modifiers), self._where["shape"]
+        shape = np.broadcast_shapes(at.time.shape, z.shape[1:])
+        if z.shape[1] > 1:
+            z = np.broadcast_to(align(z, len(shape)), (len(z), *shape)).reshape(len(z), -1)
+        coefficients, time = (
+            at.params.values[where].reshape(-1, size),
+            np.broadcast_to(at.time, shape).ravel(),
+        )
+        values, jacobian, curvature = integrate_exp(
+            self.basis, coefficients, z, points.origin, time, at.params.order
+        )
+        return at.params.track(
+            values.reshape(shape), Input(where, jacobian.reshape(len(jacobian), *shape), curvature)
+        )
+
+    def _extrapolation(self, latest: float) -> list[str]:
+        if latest <= self.held_from:
+            return []
+        return [
+            f"Some times are past the upper bound, {self.held_from:.6g}: the hazard is held constant from there."
+        ]
+
+
+class WeibullHazard(HazardFamily):
+    """``H = exp(x'beta) t^exp(gamma_0 + z'gamma)``."""
+
+    ratio = "hazard ratio"
+
+    def hazard(self, at: At) -> Jet:
+        return self.cumhaz(at) * np.exp(at["shape"]) / at.time
+
+    def cumhaz(self, at: At) -> Jet:
+        return np.exp(at["level"] + np.exp(at["shape"]) * np.log(at.time))
+
+    def starts(self, crude: CrudeHazard) -> list[dict[str, Any]]:
+        log_scale, shape = crude.weibull()
+        return [{"level": log_scale, "shape": np.log(shape)}, {"level": np.log(crude.rate)}]

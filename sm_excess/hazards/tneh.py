@@ -1,0 +1,91 @@
+"""The time-to-null-excess-hazard family."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from sm_excess.hazards.crude import CrudeHazard
+from sm_excess.hazards.family import At, HazardFamily
+from sm_excess.hazards.predictors import Predictor
+from sm_excess.numerics.incomplete_beta import incomplete_beta
+from sm_excess.numerics.jet import Jet, where
+
+# Starts for tau, as multiples of the time by which 90% of the crude excess hazard has passed.
+_TAU_FACTORS = (1.0, 1.6, 3.0)
+_BOUNDARY = 1e-3
+
+
+class NullExcessHazard(HazardFamily):
+    """``h = (t/tau)^(alpha-1) (1 - t/tau)^(beta-1)`` a year, up to `tau`.
+
+    The formula has no scale of its own, so it is tied to years: other units give the same curves.
+    """
+
+    has_cure = True
+
+    def __init__(
+        self, predictors: Mapping[str, Predictor], is_log: bool, years_per_unit: float
+    ) -> None:
+        super().__init__(predictors)
+        self.is_log, self.years_per_unit = is_log, years_per_unit
+
+    def hazard(self, at: At) -> Jet:
+        tau, alpha, beta = self._shapes(at)
+        x = at.time / tau
+        log_hazard = (alpha - 1) * np.log(x) + (beta - 1) * np.log1p(-x)
+        return where(x.value >= 1, 0.0, np.exp(log_hazard) * self.years_per_unit)
+
+    def cumhaz(self, at: At) -> Jet:
+        tau, alpha, beta = self._shapes(at)
+        return tau * self.years_per_unit * incomplete_beta(at.time / tau, alpha, beta)
+
+    def cumhaz_limit(self, at: At) -> Jet:
+        tau, alpha, beta = self._shapes(at)
+        return tau * self.years_per_unit * incomplete_beta(1.0, alpha, beta)
+
+    def starts(self, crude: CrudeHazard) -> Iterator[dict[str, Any]]:
+        """For a few values of tau, the shapes that match the crude curve's height and timing."""
+        alpha, beta = np.geomspace(0.3, 8, 24)[:, None], 1 + np.geomspace(1.2, 40, 12)
+        times = np.array([crude.time_of(share) for share in (0.25, 0.5, 0.8)])
+        # Without background mortality, an event after tau is impossible.
+        least = 0.0 if crude.has_background else 1.05 * crude.last_event
+        taus = [max(factor * crude.time_of(0.9), least) for factor in _TAU_FACTORS]
+        for tau in dict.fromkeys([*taus, 1.2 * crude.longest]):
+            shares = special.betainc(alpha, beta, np.minimum(times / tau, 1)[:, None, None])
+            cumhaz = tau * self.years_per_unit * special.beta(alpha, beta) * shares
+            misfit = (np.log(cumhaz / crude.cumhaz(times)[:, None, None]) ** 2).sum(0)
+            row, column = np.unravel_index(np.nanargmin(misfit), misfit.shape)
+            start = {"tau": tau, "alpha": alpha[row, 0], "beta": beta[column] - self.is_log}
+            yield {name: np.log(value) for name, value in start.items()} if self.is_log else start
+
+    def _shapes(self, at: At) -> tuple[Jet, Jet, Jet]:
+        """tau, alpha and beta. Outside the valid region tau is NaN, which a line search avoids."""
+        tau, alpha, beta = at["tau"], at["alpha"], at["beta"]
+        if self.is_log:
+            return np.exp(tau), np.exp(alpha), 1 + np.exp(beta)
+        valid = (tau.value > 0) & (alpha.value > 0) & (beta.value > 1)
+        return tau if valid.all() else tau * np.where(valid, 1.0, np.nan), alpha, beta
+
+    def _own_quantities(self) -> dict[str, Callable[[At], Jet]]:
+        return {"tau": lambda at: self._shapes(at)[0]}
+
+    def _diagnose(self, at: At, longest: float) -> list[str]:
+        tau, alpha, beta = (shape.value for shape in self._shapes(at))
+        notes = []
+        if (tau > longest).any():
+            notes.append(
+                f"tau lies beyond the follow-up ({longest:.4g}) for {np.mean(tau > longest):.1%} of "
+                f"the rows, up to {tau.max():.4g}. Follow-up is too short for them: tau is barely identified."
+            )
+        distances = {"tau": tau.min() / longest, "alpha": alpha.min(), "beta": beta.min() - 1}
+        for name in (name for name, distance in distances.items() if distance < _BOUNDARY):
+            notes.append(f"The data cannot identify cure: the parameter {name} is at its boundary.")
+        if longest * self.years_per_unit > 150:
+            notes.append(
+                "TNEH's hazard is per year, but times look too long for years. Give their units with time_unit=."
+            )
+        return notes

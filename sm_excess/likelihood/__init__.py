@@ -1,0 +1,1 @@
+"""The one likelihood, and the frailty and penalty layers over it."""

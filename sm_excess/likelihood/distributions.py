@@ -1,0 +1,155 @@
+"""The distributions of a shared random effect `u` on the log-hazard scale."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from sm_excess.hazards.family import HazardFamily
+from sm_excess.numerics.arrays import Array
+from sm_excess.numerics.jet import Jet, where
+from sm_excess.numerics.quadrature import normal_rule
+
+# For a standard normal. With a large variance, an even grid beats Gauss-Hermite nodes.
+MARGINAL_GRID = np.linspace(-7.2, 7.2, 49)[:, None, None]
+_MARGINAL_WEIGHTS = special.softmax(-0.5 * MARGINAL_GRID**2)
+# Lower effects leave no hazard to speak of, and would overflow its derivatives.
+LEAST_EFFECT = -150.0
+
+
+class Frailty(ABC):
+    """Its parameters `psi` come as numbers or as jets; the first is the log variance."""
+
+    names: tuple[str, ...] = ("log_frailty_var",)
+    dimensions = 1
+    default_points = 15
+
+    @abstractmethod
+    def log_density(self, u: Array, psi: Sequence[Jet]) -> Jet:
+        """At effects of shape (dimensions, ...)."""
+
+    @abstractmethod
+    def marginal(self, psi: Sequence[Jet], slope_values: Array | None) -> tuple[Any, Any]:
+        """Each row's effect at some nodes, and their weights, for a mean over the distribution."""
+
+    def is_offset_in(self, family: HazardFamily) -> bool:
+        """Whether the effect adds to the family's predictor, rather than multiplying its hazard."""
+        return family._effect_is_offset
+
+    def root(self, psi: Array) -> Array:
+        """`L` such that ``v = L^-1 u`` is of order 1."""
+        return np.exp(psi[:1, None] / 2)
+
+    def shape_at(self, v: Array, root: Array) -> tuple[Array, Array]:
+        """The log density's gradient in `v`, and the multiple of the identity it bends by."""
+        return -v, np.ones(v.shape[1])
+
+    def nodes(self, mode: Array, spread: Array, points: int) -> tuple[Array, Array]:
+        """Nodes (dimensions, nodes, clusters) and log weights to integrate over each cluster's `u`.
+
+        `spread` is (clusters, dimensions, dimensions): a root of the covariance at the mode.
+        """
+        standard, log_weights = normal_rule(points, self.dimensions)
+        nodes = mode[:, None] + np.einsum("cij,jk->ikc", spread, standard)
+        log_weights = log_weights + 0.5 * (standard**2 + np.log(2 * np.pi)).sum(0)
+        return nodes, log_weights[:, None] + np.linalg.slogdet(spread)[1]
+
+    def start(self, variance: float, slope_values: Array | None) -> Array:
+        return np.log([variance])
+
+
+class Normal(Frailty):
+    """A normal intercept."""
+
+    def log_density(self, u: Array, psi: Sequence[Jet]) -> Jet:
+        return np.exp(-psi[0]) * (-0.5 * u[0] ** 2) - 0.5 * (psi[0] + np.log(2 * np.pi))
+
+    def marginal(self, psi: Sequence[Jet], slope_values: Array | None) -> tuple[Any, Any]:
+        return np.exp(0.5 * psi[0]) * MARGINAL_GRID, _MARGINAL_WEIGHTS
+
+
+class NormalWithSlope(Frailty):
+    """A normal intercept, and a slope correlated with it."""
+
+    names = ("log_frailty_var", "log_slope_var", "atanh_frailty_corr")
+    dimensions = 2
+    default_points = 7
+
+    def log_density(self, u: Array, psi: Sequence[Jet]) -> Jet:
+        rising, falling = np.exp(psi[2]), np.exp(-psi[2])
+        cosh, sinh = 0.5 * (rising + falling), 0.5 * (rising - falling)
+        first = np.exp(-0.5 * psi[0]) * u[0]
+        second = np.exp(-0.5 * psi[1]) * cosh * u[1] - sinh * first
+        constant = np.log(cosh) - 0.5 * (psi[0] + psi[1]) - np.log(2 * np.pi)
+        return constant - 0.5 * (first * first + second * second)
+
+    def marginal(self, psi: Sequence[Jet], slope_values: Array | None) -> tuple[Any, Any]:
+        intercept, slope = np.exp(0.5 * psi[0]), np.exp(0.5 * psi[1]) * slope_values
+        variance = intercept * intercept + 2 * np.tanh(psi[2]) * intercept * slope + slope * slope
+        return np.sqrt(variance) * MARGINAL_GRID, _MARGINAL_WEIGHTS
+
+    def root(self, psi: Array) -> Array:
+        return np.exp(psi[:2, None] / 2) * [[1, 0], [np.tanh(psi[2]), 1 / np.cosh(psi[2])]]
+
+    def start(self, variance: float, slope_values: Array | None) -> Array:
+        assert slope_values is not None
+        return np.array([np.log(variance), np.log(variance / np.mean(slope_values**2) / 2), 0])
+
+
+class Gamma(Frailty):
+    """``exp(u)`` is gamma with mean 1."""
+
+    def is_offset_in(self, family: HazardFamily) -> bool:
+        return False
+
+    def log_density(self, u: Array, psi: Sequence[Jet]) -> Jet:
+        shape = np.exp(-psi[0])
+        return _log_gamma_peak(shape) - shape * _above_tangent(u[0])
+
+    def marginal(self, psi: Sequence[Jet], slope_values: Array | None) -> tuple[Any, Any]:
+        u, stretch = _straighten_gamma(MARGINAL_GRID * np.exp(psi[0].value / 2))
+        weights = _MARGINAL_WEIGHTS * stretch
+        # The nodes stay put, and their weights follow the variance.
+        log_density = self.log_density(u[None], psi)
+        following = np.exp(log_density - log_density.value)
+        return np.maximum(u, LEAST_EFFECT), following * (weights / weights.sum())
+
+    def shape_at(self, v: Array, root: Array) -> tuple[Array, Array]:
+        return -np.expm1(root * v) / root, np.exp(root * v)[0]
+
+    def nodes(self, mode: Array, spread: Array, points: int) -> tuple[Array, Array]:
+        """Nodes that are exact for a gamma posterior, which it is without background mortality."""
+        standard, log_weights = normal_rule(points)
+        shape = spread[:, 0, 0] ** -2
+        shift, stretch = _straighten_gamma(standard.T * spread[:, 0, 0])
+        weights = np.exp(log_weights)[:, None] * stretch
+        log_weights = np.log(weights / weights.sum(0)) + 0.5 * standard.T**2
+        return mode[:, None] + shift, log_weights - _log_gamma_peak(Jet(shape)).value
+
+
+def _above_tangent(x: Array) -> Array:
+    """``exp(x) - 1 - x`` without cancellation."""
+    series = x * x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x / 720))))
+    return np.where(abs(x) < 0.01, series, np.expm1(x) - x)
+
+
+def _log_gamma_peak(shape: Jet) -> Jet:
+    """The log density at 0 of the log of a gamma variable with mean 1."""
+    direct = shape * (np.log(shape) - 1) - special.gammaln(shape)
+    r = 1 / shape
+    stirling = 0.5 * np.log(shape / (2 * np.pi)) - r * (1 / 12 - r * r * (1 / 360 - r * r / 1260))
+    return where(shape.value < 50, direct, stirling)
+
+
+def _straighten_gamma(y: Array) -> tuple[Array, Array]:
+    """`x` with ``exp(x) - 1 - x = y^2 / 2`` and its slope: a log-gamma density is normal in `y`."""
+    series = y * (1 - y * (1 / 6 - y * (1 / 36 - y / 270)))
+    x = np.where(y > 1.5, np.log1p(abs(y) + y * y / 2), np.where(y < -1.5, -1 - y * y / 2, series))
+    is_small = abs(y) < 1e-4
+    for _ in range(5):
+        x = np.where(is_small, x, x - (_above_tangent(x) - y * y / 2) / np.expm1(x))
+    return x, np.where(is_small, 1 - y / 3 + y * y / 12, y / np.expm1(x))

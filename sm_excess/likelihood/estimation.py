@@ -1,0 +1,101 @@
+"""Putting the layers together: from a family and rows to the estimate."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import numpy as np
+
+from sm_excess.hazards.predictors import Penalty
+from sm_excess.likelihood.censored import CensoredLikelihood, Likelihood
+from sm_excess.likelihood.coordinates import Coordinates
+from sm_excess.likelihood.distributions import Frailty
+from sm_excess.likelihood.frailty import FrailtyLikelihood
+from sm_excess.likelihood.penalised import Smoothed, fit_penalised
+from sm_excess.likelihood.search import Search, default_starts, find_maximum, likeliest_first
+from sm_excess.numerics.arrays import Array
+from sm_excess.numerics.newton import Curvature
+from sm_excess.numerics.rows import Rows
+
+_START_VARIANCES = (0.1, 1.0)
+# In log-likelihood units: above the first the default rule is refined, above the second it warns.
+_QUADRATURE_GOAL, QUADRATURE_LIMIT = 1e-4, 0.01
+_MOST_NODES = 400
+_MOST_POINTS = 120
+
+
+@dataclass(frozen=True)
+class Layers:
+    """What lies over the censored likelihood. `smoothing` is a criterion or fixed parameters."""
+
+    penalties: list[Penalty]
+    smoothing: str | Array
+    frailty: Frailty | None
+    quad_points: int | None
+    recurrent: bool
+
+    def likelihood(
+        self, coordinates: Coordinates, rows: Rows, points: int | None = None
+    ) -> Likelihood:
+        """The likelihood without its penalties."""
+        rows = self.normalised(rows)
+        if self.frailty is None:
+            return CensoredLikelihood(coordinates, rows)
+        points = points or self.quad_points or self.frailty.default_points
+        return FrailtyLikelihood(coordinates, rows, self.frailty, points, self.recurrent)
+
+    def normalised(self, rows: Rows) -> Rows:
+        """A penalty or a prior is weighed against the data, so sampling weights must average 1."""
+        if "weights" not in rows or not (self.penalties or self.frailty):
+            return rows
+        return rows.replace(weights=rows["weights"] * rows.total() / rows.total(rows["weights"]))
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """`without_effect` is the fit with no random effect, where the model has one."""
+
+    likelihood: Likelihood
+    fit: Smoothed
+    without_effect: Smoothed | None = None
+    quadrature_error: float = 0.0
+
+
+def estimate(coordinates: Coordinates, rows: Rows, layers: Layers, search: Search) -> Estimate:
+    def fit(likelihood: Likelihood, starts: Iterable[Array], search: Search) -> Smoothed:
+        if search.start is not None:
+            starts = [likelihood.whitening.to_working @ search.start]
+        if layers.penalties:
+            few = list(islice(starts, 3))
+            return fit_penalised(
+                likelihood, layers.penalties, few, search, layers.smoothing, rows.total()
+            )
+        optimum = find_maximum(likelihood, starts, search)
+        return Smoothed(
+            optimum, Curvature(optimum.at.hessian).inverse_root, np.empty(0), np.empty(0)
+        )
+
+    plain = CensoredLikelihood(coordinates, layers.normalised(rows))
+    frailty = layers.frailty
+    if frailty is None:
+        return Estimate(plain, fit(plain, default_starts(plain), search))
+
+    without_effect = fit(plain, default_starts(plain), Search())
+    likelihood = layers.likelihood(coordinates, rows)
+    slope_values = rows["design:slope"][0] if "design:slope" in rows else None
+    starts = [
+        np.concatenate([without_effect.optimum.point, frailty.start(variance, slope_values)])
+        for variance in _START_VARIANCES
+    ]
+    found = fit(likelihood, likeliest_first(likelihood, starts), search)
+    while True:
+        assert isinstance(likelihood, FrailtyLikelihood)
+        points = 2 * likelihood.points + 1 if frailty.dimensions == 1 else likelihood.points + 4
+        finer = layers.likelihood(coordinates, rows, points)
+        error = abs(finer.evaluate(found.optimum.point, 0).value - found.optimum.at.value)
+        is_finest = likelihood.points > _MOST_POINTS or points**frailty.dimensions > _MOST_NODES
+        if layers.quad_points or error < _QUADRATURE_GOAL or is_finest or search.maxiter == 0:
+            return Estimate(likelihood, found, without_effect, error)
+        likelihood, found = finer, fit(finer, [found.optimum.point], replace(search, start=None))

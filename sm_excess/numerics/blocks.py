@@ -1,0 +1,55 @@
+"""Work on blocks of rows that fit the cache, in threads where that pays."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import numpy as np
+
+from sm_excess.messages import check_count
+
+BLOCK_ROWS = 16_384
+THREADS_VARIABLE = "SM_EXCESS_NUM_THREADS"
+# Below this many blocks, starting threads costs more than they save.
+_FEWEST_THREADED = 4
+# Beyond this many threads, they mostly wait for the interpreter lock.
+_MOST_THREADS = 4
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def row_blocks(count: int, size: int = BLOCK_ROWS) -> list[slice]:
+    """Split `count` rows into near-equal blocks of at most `size`."""
+    pieces = max(1, -(-count // max(size, 1)))
+    return [slice(count * i // pieces, count * (i + 1) // pieces) for i in range(pieces)]
+
+
+def map_blocks(function: Callable[[Item], Result], blocks: Sequence[Item]) -> Iterator[Result]:
+    """Yield the results in order, so that their sum does not depend on the number of threads.
+
+    NumPy's floating-point warnings are off: callers read infinities and NaN from the results.
+    """
+
+    def quietly(block: Item) -> Result:
+        with np.errstate(all="ignore"):
+            return function(block)
+
+    threads = _thread_count() if len(blocks) >= _FEWEST_THREADED else 1
+    if threads == 1:
+        yield from map(quietly, blocks)
+    else:
+        with ThreadPoolExecutor(threads) as pool:
+            yield from pool.map(quietly, blocks)
+
+
+def _thread_count() -> int:
+    chosen = os.environ.get(THREADS_VARIABLE)
+    if chosen:
+        check_count(THREADS_VARIABLE, int(chosen) if chosen.isdigit() else chosen)
+        return int(chosen)
+    affinity = getattr(os, "sched_getaffinity", None)
+    return min(len(affinity(0)) if affinity else os.cpu_count() or 1, _MOST_THREADS)

@@ -1,0 +1,296 @@
+"""Arrays that carry their exact first and second derivatives.
+
+Hazards, likelihood terms and predictions depend on many parameters, but only through a few
+linear predictors. A `Jet` holds derivatives with respect to those few *inputs*, so arithmetic on
+it costs a handful of vector operations. The design matrices enter once, when the jet is reduced
+to a score or a Hessian, and no rows x parameters x parameters array ever exists.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import special
+
+from sm_excess.numerics.arrays import Array, align, combine
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    """A per-row function of the parameters in `where`, with Jacobian `design`.
+
+    A non-linear one also gives `curvature`: the sum of its second derivatives with row weights.
+    """
+
+    where: slice
+    design: Array
+    curvature: Callable[[Array], Array] | None = None
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """A parameter vector, and how many orders of derivatives (0, 1 or 2) are wanted."""
+
+    values: Array
+    order: int = 0
+
+    def track(self, value: Array, source: Input) -> Jet:
+        """The jet of an input whose value is known."""
+        if not self.order:
+            return Jet(value)
+        return Jet(value, {source: 1.0}, {} if self.order == 2 else None)
+
+    def linear(self, source: Input) -> Jet:
+        """The jet of a linear predictor."""
+        return self.track(combine(self.values[source.where], source.design), source)
+
+    def scalar(self, position: int, size: int = 1) -> Jet:
+        """The jet of one parameter, repeated for `size` rows."""
+        return self.linear(Input(slice(position, position + 1), np.ones((1, size))))
+
+
+_Firsts: TypeAlias = "dict[Input, Any]"
+_Seconds: TypeAlias = "dict[tuple[Input, Input], Any]"
+
+
+class Jet:
+    """An array with its derivatives. Arithmetic and the usual NumPy functions work on it.
+
+    `second` holds each pair of inputs once, and is None where only `first` is wanted.
+    """
+
+    __slots__ = ("first", "second", "value")
+
+    def __init__(self, value: Any, first: _Firsts | None = None, second: _Seconds | None = None):
+        self.value: Array = np.asarray(value)
+        self.first = first or {}
+        self.second = second
+
+    @classmethod
+    def from_jacobian(cls, value: Array, jacobian: Array) -> Jet:
+        """A first-order jet from a (parameters, ...) Jacobian."""
+        if not len(jacobian):
+            return cls(value)
+        return cls(value, {Input(slice(0, len(jacobian)), jacobian): 1.0})
+
+    def jacobian(self, size: int = 0) -> Array:
+        """First derivatives as one (parameters, ...) array, for at least `size` parameters."""
+        size = max([size, *(source.where.stop for source in self.first)])
+        jacobian = np.zeros((size, *self.value.shape))
+        for source, slope in self.first.items():
+            jacobian[source.where] += _times(align(source.design, self.value.ndim), slope)
+        return jacobian
+
+    def transformed(self, linear_map: Callable[[Array], Array]) -> Jet:
+        """Apply a linear map of the trailing axes. Keeps first derivatives only."""
+        if not self.first:
+            return Jet(linear_map(self.value))
+        return Jet.from_jacobian(linear_map(self.value), linear_map(self.jacobian()))
+
+    def total(self, axis: int) -> Jet:
+        """Sum along a (negative) axis, which stays with length 1. Keeps first derivatives only."""
+        shape = self.value.shape
+        first: _Firsts = {}
+        for source, slope in self.first.items():
+            design, slope = align(source.design, len(shape)), np.broadcast_to(slope, shape)
+            if design.shape[axis] == 1:
+                first[source] = slope.sum(axis, keepdims=True)
+            else:
+                operands = np.moveaxis(design, axis, -1), np.moveaxis(slope, axis, -1)
+                summed = np.einsum("k...n,...n->k...", *operands)
+                first[Input(source.where, np.expand_dims(summed, axis))] = 1.0
+        return Jet(self.value.sum(axis, keepdims=True), first)
+
+    def add_gradient(self, gradient: Array, weights: Any) -> None:
+        """Add the weighted sum of the first derivatives to `gradient`."""
+        for source, slope in self.first.items():
+            gradient[source.where] += source.design @ self._per_row(slope, weights)
+
+    def add_hessian(self, hessian: Array, weights: Any) -> None:
+        """Add the weighted sum of the second derivatives to `hessian`."""
+        for (a, b), bend in (self.second or {}).items():
+            if len(a.design) > len(b.design):
+                a, b = b, a
+            block = (a.design * self._per_row(bend, weights)) @ b.design.T
+            hessian[a.where, b.where] += block
+            if a is not b:
+                hessian[b.where, a.where] += block.T
+        for source, slope in self.first.items():
+            if source.curvature:
+                weighted = self._per_row(slope, weights)
+                hessian[source.where, source.where] += source.curvature(weighted)
+
+    def _per_row(self, derivative: Any, weights: Any) -> Array:
+        weighted = _times(derivative, weights)
+        if np.shape(weighted) != self.value.shape:
+            weighted = np.broadcast_to(weighted, self.value.shape).copy()
+        return weighted if weighted.ndim == 1 else weighted.sum(tuple(range(weighted.ndim - 1)))
+
+    def __add__(self, other: Any) -> Jet:
+        return chain(self.value + value_of(other), (self, other), (1.0, 1.0))
+
+    def __sub__(self, other: Any) -> Jet:
+        return chain(self.value - value_of(other), (self, other), (1.0, -1.0))
+
+    def __rsub__(self, other: Any) -> Jet:
+        return chain(other - self.value, (self,), (-1.0,))
+
+    def __neg__(self) -> Jet:
+        return chain(-self.value, (self,), (-1.0,))
+
+    def __mul__(self, other: Any) -> Jet:
+        factor = value_of(other)
+        return chain(self.value * factor, (self, other), (factor, self.value), {(0, 1): 1.0})
+
+    def __truediv__(self, other: Any) -> Jet:
+        inverse = np.reciprocal(other) if isinstance(other, Jet) else 1 / np.asarray(other)
+        return self * inverse
+
+    def __rtruediv__(self, other: Any) -> Jet:
+        return np.reciprocal(self) * other
+
+    def __pow__(self, power: Any) -> Jet:
+        if isinstance(power, Jet):
+            return np.exp(np.log(self) * power)
+        x = self.value
+        bend = power * (power - 1) * x ** (power - 2.0)
+        return chain(x**power, (self,), (power * x ** (power - 1.0),), {(0, 0): bend})
+
+    def __rpow__(self, base: Any) -> Jet:
+        return np.exp(self * np.log(base))
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
+        if method != "__call__" or options:
+            return NotImplemented
+        if ufunc in _OPERATORS:
+            left, right = operands
+            if isinstance(left, Jet):
+                return getattr(left, f"__{_OPERATORS[ufunc]}__")(right)
+            return getattr(right, f"__r{_OPERATORS[ufunc]}__")(left)
+        if ufunc not in _DERIVATIVES:
+            known = ", ".join(sorted(function.__name__ for function in _DERIVATIVES))
+            raise TypeError(f"{ufunc.__name__} has no derivative rule. These do: {known}.")
+        result = ufunc(self.value)
+        if not self.first:
+            return Jet(result)
+        slope, bend = _DERIVATIVES[ufunc](self.value, result)
+        return chain(result, (self,), (slope,), {(0, 0): bend})
+
+
+def value_of(operand: Any) -> Any:
+    """The plain value of a jet, an array or a number."""
+    return operand.value if isinstance(operand, Jet) else operand
+
+
+def chain(
+    value: Array,
+    operands: Sequence[Any],
+    slopes: Sequence[Any],
+    bends: Mapping[tuple[int, int], Any] | None = None,
+) -> Jet:
+    """The chain rule: the jet of a function, from its derivatives in its `operands`.
+
+    `bends` maps ``(i, j)``, with ``i <= j``, to the second derivatives that are not zero.
+    """
+    varying = {i: jet for i, jet in enumerate(operands) if isinstance(jet, Jet) and jet.first}
+    first: _Firsts = {}
+    for i, jet in varying.items():
+        for source, slope in jet.first.items():
+            _accumulate(first, source, _times(slopes[i], slope))
+    if any(jet.second is None for jet in varying.values()):
+        return Jet(value, first)
+
+    second: _Seconds = {}
+    for i, jet in varying.items():
+        for (a, b), bend in (jet.second or {}).items():
+            _accumulate(second, _pair(second, a, b), _times(slopes[i], bend))
+    for (i, j), bend in (bends or {}).items():
+        if i not in varying or j not in varying:
+            continue
+        right = list(varying[j].first.items())
+        for position, (a, slope_a) in enumerate(varying[i].first.items()):
+            scaled = _times(bend, slope_a)
+            for b, slope_b in right[position if i == j else 0 :]:
+                term = _times(scaled, slope_b)
+                _accumulate(second, _pair(second, a, b), 2 * term if a is b and i != j else term)
+    return Jet(value, first, second)
+
+
+def where(condition: Any, chosen: Any, otherwise: Any) -> Jet:
+    """`np.where` for jets. NaN in the branch that is not taken does no harm."""
+    a, b = (jet if isinstance(jet, Jet) else Jet(jet) for jet in (chosen, otherwise))
+
+    def pick(left: dict[Any, Any], right: dict[Any, Any]) -> dict[Any, Any]:
+        return {
+            key: np.where(condition, left.get(key, 0.0), right.get(key, 0.0))
+            for key in {**left, **right}
+        }
+
+    second = None
+    if all(jet.second is not None for jet in (a, b) if jet.first):
+        left = a.second or {}
+        second = pick(left, {_pair(left, *key): bend for key, bend in (b.second or {}).items()})
+    return Jet(np.where(condition, a.value, b.value), pick(a.first, b.first), second)
+
+
+def _times(a: Any, b: Any) -> Any:
+    if type(a) is float and a == 1.0:
+        return b
+    if type(b) is float and b == 1.0:
+        return a
+    return a * b
+
+
+def _pair(known: _Seconds, a: Input, b: Input) -> tuple[Input, Input]:
+    return (b, a) if (b, a) in known else (a, b)
+
+
+def _accumulate(terms: dict[Any, Any], key: Any, term: Any) -> None:
+    terms[key] = terms[key] + term if key in terms else term
+
+
+def _of_log(x: Array) -> tuple[Array, Array]:
+    inverse = 1 / x
+    return inverse, -inverse * inverse
+
+
+def _of_log_ndtr(x: Array, y: Array) -> tuple[Array, Array]:
+    mills = np.exp(-0.5 * x * x - y) / np.sqrt(2 * np.pi)
+    return mills, -mills * (x + mills)
+
+
+def _of_ndtri_exp(x: Array, y: Array) -> tuple[Array, Array]:
+    slope = np.sqrt(2 * np.pi) * np.exp(x + 0.5 * y * y)
+    return slope, slope * (1 + y * slope)
+
+
+_OPERATORS = {
+    np.add: "add",
+    np.subtract: "sub",
+    np.multiply: "mul",
+    np.true_divide: "truediv",
+    np.power: "pow",
+}
+
+# The first and second derivative of y = f(x), from x and y.
+_DERIVATIVES: dict[np.ufunc, Callable[[Array, Array], tuple[Any, Any]]] = {
+    np.negative: lambda x, y: (-1.0, 0.0),
+    np.exp: lambda x, y: (y, y),
+    np.expm1: lambda x, y: (np.exp(x),) * 2,
+    np.log: lambda x, y: _of_log(x),
+    np.log1p: lambda x, y: _of_log(1 + x),
+    np.reciprocal: lambda x, y: (-y * y, 2 * y * y * y),
+    np.sqrt: lambda x, y: (0.5 / y, -0.25 / (x * y)),
+    np.tanh: lambda x, y: (1 - y * y, -2 * y * (1 - y * y)),
+    special.expit: lambda x, y: ((slope := y * special.expit(-x)), slope * (1 - 2 * y)),
+    special.log_expit: lambda x, y: ((slope := -np.expm1(y)), -slope * np.exp(y)),
+    special.log_ndtr: _of_log_ndtr,
+    special.ndtri_exp: _of_ndtri_exp,
+    special.gammaln: lambda x, y: (special.digamma(x), special.zeta(2, x)),
+}

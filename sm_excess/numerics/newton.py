@@ -1,0 +1,144 @@
+"""Newton's method, safeguarded for functions that are not concave or not defined everywhere."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from sm_excess.numerics.arrays import Array
+
+# Thresholds on the Newton decrement, which is twice the gain still to be had.
+_EXACT = 1e-14
+_SETTLED = 1e-8
+# Eigenvalues of the information, scaled to a unit diagonal, below which a direction is flat.
+_FLAT = 1e-13
+_FIRST_RADIUS = 3.0
+_MOST_CUTS = 30
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """A function's value, with its gradient and Hessian (zero where they were not asked for).
+
+    `slack` is how far the value may be off, for one that is itself an approximation.
+    """
+
+    value: float
+    gradient: Array
+    hessian: Array
+    slack: float = 0.0
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.value + self.gradient.sum() + self.hessian.sum()))
+
+    def __add__(self, other: Evaluation) -> Evaluation:
+        with np.errstate(all="ignore"):
+            return Evaluation(
+                self.value + other.value,
+                self.gradient + other.gradient,
+                self.hessian + other.hessian,
+                self.slack + other.slack,
+            )
+
+
+Objective: TypeAlias = Callable[[Array], Evaluation]
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """Where a search ended.
+
+    The rows of `unbounded` are directions in which the function is flat, or creeps up for ever.
+    """
+
+    point: Array
+    at: Evaluation
+    converged: bool
+    iterations: int
+    unbounded: Array
+
+    @property
+    def is_clean(self) -> bool:
+        return self.converged and not len(self.unbounded)
+
+
+class Curvature:
+    """The eigen-decomposition of minus a Hessian, with every eigenvalue made positive."""
+
+    def __init__(self, hessian: Array) -> None:
+        diagonal = abs(np.diag(hessian))
+        # Only large entries are scaled down: scaling up a vanishing one would magnify noise.
+        scale = np.sqrt(np.maximum(diagonal, np.median(diagonal) if len(diagonal) else 0) + 1e-300)
+        values, vectors = np.linalg.eigh(-hessian / np.outer(scale, scale))
+        self.is_concave = bool(np.all(values > -1e3 * _FLAT))
+        self.flat = (vectors / scale[:, None]).T[abs(values) < _FLAT]
+        positive = np.maximum(abs(values), _FLAT)
+        self.log_determinant = float(np.log(positive).sum() + 2 * np.log(scale).sum())
+        #: ``inverse_root @ inverse_root.T`` is the inverse.
+        self.inverse_root = vectors / scale[:, None] / np.sqrt(positive)
+
+    def solve(self, vector: Array) -> Array:
+        return self.inverse_root @ (self.inverse_root.T @ vector)
+
+
+def maximise(
+    objective: Objective,
+    start: Array,
+    maxiter: int = 200,
+    scale: float = 1.0,
+    callback: Callable[[Array], None] | None = None,
+) -> Optimum:
+    """Climb from `start` to the nearest maximum.
+
+    Coordinates should be of order 1, and `objective` not finite outside its domain. `scale` is
+    the size of one observation's weight, so that rescaling all weights changes nothing.
+    """
+    point, at = start, objective(start)
+    nowhere = np.empty((0, len(start)))
+    if not at.is_finite:
+        return Optimum(point, at, False, 0, nowhere)
+    radius, previous = _FIRST_RADIUS, np.inf
+    for iteration in range(maxiter + 1):
+        curvature = Curvature(at.hessian)
+        step = curvature.solve(at.gradient)
+        decrement = float(step @ at.gradient) / scale
+        settled = decrement < _SETTLED and curvature.is_concave
+        finished = settled and (decrement < _EXACT or previous < _SETTLED)
+        length = float(np.linalg.norm(step))
+        moved = None
+        if not finished and iteration < maxiter:
+            moved = _line_search(objective, point, at, step, min(1.0, radius / (length or 1)))
+        if moved is None:
+            # At a real maximum the steps vanish; towards one at infinity they stay long.
+            creeping = step[None] if settled and length > 1e-3 else nowhere
+            unbounded = np.concatenate([creeping, curvature.flat])
+            return Optimum(point, at, settled, iteration, unbounded)
+        fraction, at = moved
+        point = point + fraction * step
+        radius, previous = max(_FIRST_RADIUS, 3 * fraction * length), decrement
+        if callback:
+            callback(point)
+    raise AssertionError("The last iteration takes no step, and so returns.")
+
+
+def _line_search(
+    objective: Objective, point: Array, at: Evaluation, step: Array, fraction: float
+) -> tuple[float, Evaluation] | None:
+    """The first fraction of `step` that gains enough, or None if none does."""
+    slope = float(step @ at.gradient)
+    noise = 1e-13 * abs(at.value) + at.slack
+    for _ in range(_MOST_CUTS):
+        trial = objective(point + fraction * step)
+        gain = trial.value - at.value
+        if not trial.is_finite:
+            fraction *= 0.5
+        elif gain >= 0.05 * fraction * slope - noise:
+            return fraction, trial
+        else:
+            parabola = 0.5 * fraction * slope / (fraction * slope - gain)
+            fraction *= min(max(parabola, 0.2), 0.6)
+    return None

@@ -1,0 +1,109 @@
+"""Spline bases that match R's `ns` and `bs`, held as piecewise polynomials."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.interpolate import BSpline
+
+from sm_excess.numerics.arrays import Array
+from sm_excess.numerics.quadrature import panel_nodes
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """Functions that are polynomials between `breaks`, and on the two open ends.
+
+    `coefficients` is (powers, functions, pieces), in powers of the distance from the break at
+    which a piece starts (for the first piece, ends). Pieces are closed on the right.
+    """
+
+    breaks: Array
+    coefficients: Array
+
+    def __len__(self) -> int:
+        return self.coefficients.shape[1]
+
+    @property
+    def degree(self) -> int:
+        return len(self.coefficients) - 1
+
+    def __call__(self, x: ArrayLike) -> Array:
+        """The values at `x`, as (functions, *x.shape)."""
+        x = np.asarray(x, dtype=float)
+        piece = np.searchsorted(self.breaks, x)
+        distance = x - self.breaks[np.maximum(piece - 1, 0)]
+        values = self.coefficients[-1].take(piece, axis=1)
+        for coefficient in self.coefficients[-2::-1]:
+            values *= distance
+            values += coefficient.take(piece, axis=1)
+        return values
+
+    def derivative(self) -> Basis:
+        powers = np.arange(1, self.degree + 1)[:, None, None]
+        return Basis(self.breaks, self.coefficients[1:] * powers)
+
+    def minus(self, constants: Array) -> Basis:
+        """The basis with one constant taken from each function."""
+        coefficients = self.coefficients.copy()
+        coefficients[0] -= constants[:, None]
+        return Basis(self.breaks, coefficients)
+
+    def without_last(self) -> Basis:
+        return Basis(self.breaks, self.coefficients[:, :-1])
+
+    def roughness(self) -> Array:
+        """`R` of full row rank such that ``|R c|^2`` integrates the squared second derivative.
+
+        The range is scaled to length 1, so that a smoothing parameter has no unit.
+        """
+        nodes, weights = panel_nodes(self.breaks, 2)
+        span = self.breaks[-1] - self.breaks[0]
+        bends = self.derivative().derivative()(nodes.ravel()) * np.sqrt(weights.ravel() * span**3)
+        _, singular, directions = np.linalg.svd(bends.T, full_matrices=False)
+        keep = singular > 1e-10 * max(singular[0], 1)
+        return singular[keep, None] * directions[keep]
+
+
+def b_spline(knots: ArrayLike, bounds: ArrayLike, degree: int) -> Basis:
+    """R's `bs` without intercept, constant outside the bounds. Degree 0 gives steps."""
+    breaks = _breaks(knots, bounds)
+    spline = _b_splines(breaks, degree)
+    return _piecewise(spline, breaks, outer_degrees=(0, 0))
+
+
+def natural_spline(knots: ArrayLike, bounds: ArrayLike, flat_end: bool = False) -> Basis:
+    """R's `ns` without intercept. With `flat_end` it is constant from the upper bound on."""
+    breaks = _breaks(knots, bounds)
+    spline = _b_splines(breaks, 3)
+    constraints = [spline(breaks[0], 2), spline(breaks[-1], 2)]
+    if flat_end:
+        constraints.append(spline(breaks[-1], 1))
+    # Adding zero clears negative zeros, whose sign would flip a Householder reflection.
+    rotation = np.linalg.qr(np.transpose(constraints) + 0.0, mode="complete")[0]
+    natural = BSpline(spline.t, spline.c @ rotation[:, len(constraints) :], 3)
+    return _piecewise(natural, breaks, outer_degrees=(1, 0 if flat_end else 1))
+
+
+def _breaks(knots: ArrayLike, bounds: ArrayLike) -> Array:
+    lower, upper = np.asarray(bounds, dtype=float)
+    return np.concatenate([[lower], np.asarray(knots, dtype=float), [upper]])
+
+
+def _b_splines(breaks: Array, degree: int) -> BSpline:
+    knots = np.pad(breaks, degree, mode="edge")
+    return BSpline(knots, np.eye(len(knots) - degree - 1)[:, 1:], degree)
+
+
+def _piecewise(spline: BSpline, breaks: Array, outer_degrees: tuple[int, int]) -> Basis:
+    starts = np.concatenate([breaks[:1], breaks])
+    coefficients = np.zeros((spline.k + 1, spline.c.shape[1], len(starts)))
+    if coefficients.size:
+        for power in range(spline.k + 1):
+            coefficients[power] = spline(starts, power).T / math.factorial(power)
+    coefficients[outer_degrees[0] + 1 :, :, 0] = 0
+    coefficients[outer_degrees[1] + 1 :, :, -1] = 0
+    return Basis(breaks, coefficients)

@@ -1,0 +1,97 @@
+"""Coordinates in which a design is orthonormal.
+
+Fitting in them makes the result indifferent to the location and scale of covariates: a column
+near 1e9 is centred before it is ever squared.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from sm_excess.messages import listing
+from sm_excess.numerics.arrays import Array
+from sm_excess.numerics.blocks import row_blocks
+
+# What is left of a column after the earlier ones, as a share of its size and of its spread.
+_ROUNDING = 1e-13
+_NEARLY_COLLINEAR = 1e-11
+
+
+class CollinearError(ValueError):
+    """Some columns of a design are combinations of the others."""
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """``public = to_public @ working``, and its inverse. Both are upper triangular.
+
+    `spread` is how far each public parameter's column ranges, to compare changes in them.
+    """
+
+    to_public: Array
+    to_working: Array
+    spread: Array
+
+    @classmethod
+    def of(cls, design: Array, names: Sequence[str], unit: float = 1.0) -> Whitening:
+        """Whiten a (columns, rows) design, so that a unit step moves the predictor by `unit`."""
+        size, count = design.shape
+        if not size:
+            return cls.identity(0)
+        triangle = np.zeros((size, size))
+        for block in row_blocks(count, 4096):
+            stacked = np.concatenate([triangle.T, design[:, block]], axis=1).T
+            triangle = np.triu(linalg.lapack.dgeqrf(stacked, overwrite_a=True)[0][:size])
+        triangle /= np.sqrt(count)
+        spread = np.ptp(design, axis=1)
+        _refuse_collinear(triangle, spread, names)
+        to_working = triangle / unit
+        to_public = linalg.solve_triangular(to_working, np.eye(size))
+        return cls(to_public, to_working, np.where(spread > 0, spread, abs(design[:, 0])) / unit)
+
+    @classmethod
+    def identity(cls, size: int) -> Whitening:
+        return cls(np.eye(size), np.eye(size), np.ones(size))
+
+    @classmethod
+    def joined(cls, parts: Sequence[Whitening]) -> Whitening:
+        """The whitening of consecutive groups of parameters."""
+        parts = [part for part in parts if len(part.spread)]
+        return cls(
+            linalg.block_diag(*(part.to_public for part in parts)),
+            linalg.block_diag(*(part.to_working for part in parts)),
+            np.concatenate([part.spread for part in parts]),
+        )
+
+    def repeated(self, times: int) -> Whitening:
+        """The whitening of this design's products with `times` well-scaled columns."""
+        each = np.eye(times)
+        spread = np.repeat(self.spread, times)
+        return Whitening(np.kron(self.to_public, each), np.kron(self.to_working, each), spread)
+
+    def moved_by(self, directions: Array) -> Array:
+        """Which public parameters take a real part in any of some working directions."""
+        movement = abs(directions @ self.to_public.T) * self.spread
+        return np.flatnonzero((movement > 0.1 * movement.max(1, keepdims=True, initial=0)).any(0))
+
+
+def _refuse_collinear(triangle: Array, spread: Array, names: Sequence[str]) -> None:
+    sizes = np.linalg.norm(triangle, axis=0)
+    dependent = abs(np.diag(triangle)) <= np.maximum(_ROUNDING * sizes, _NEARLY_COLLINEAR * spread)
+    if not dependent.any():
+        return
+    at = int(np.argmax(dependent))
+    if not sizes[at]:
+        raise CollinearError(
+            f"The column {names[at]!r} is zero in every row. Remove its term, or merge its level."
+        )
+    shares = np.linalg.solve(triangle[:at, :at], triangle[:at, at]) * sizes[:at] / sizes[at]
+    partners = [name for name, share in zip(names, shares, strict=False) if abs(share) > 1e-7]
+    raise CollinearError(
+        f"The columns are collinear: {names[at]!r} is a combination of {listing(partners, 10)}. "
+        "Remove one of their terms."
+    )

@@ -1,0 +1,1 @@
+"""Population mortality: the life table and its file readers."""

@@ -1,0 +1,1 @@
+"""The one prediction engine: quantities, standardisation, contrasts and intervals."""

@@ -1,0 +1,52 @@
+"""Data and checks that several test files use."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import sm_excess as sx
+
+TESTS = Path(__file__).parent
+ROOT = TESTS.parent
+
+
+def outside_path(name):
+    folder = os.environ.get("SM_EXCESS_OUTSIDE_DATA")
+    if not folder:
+        pytest.skip(f"{name} may not be redistributed; set SM_EXCESS_OUTSIDE_DATA to its folder")
+    return Path(folder) / name
+
+
+def read_data(name):
+    """`own/registry`, `public/gbsg` or `outside/colon`."""
+    kind, stem = name.split("/")
+    if kind == "outside":
+        return pd.read_csv(outside_path(f"{stem}.csv"))
+    folder = TESTS / "data" if kind == "own" else Path(sx.datasets.__file__).parent / "data"
+    return pd.read_csv(folder / f"{stem}.csv")
+
+
+def constant_table(rate):
+    """The same rate at every age, in every year."""
+    frame = pd.DataFrame({"age": ["0", "100+"], "rate": rate})
+    return sx.LifeTable.from_frame(frame, year=None)
+
+
+def differences(function, point, steps):
+    """Central differences along each coordinate, as (coordinates, ...)."""
+    point = np.asarray(point, dtype=float)
+    moves = np.diag(np.broadcast_to(steps, point.shape))
+    slopes = [np.subtract(function(point + m), function(point - m)) / (2 * m.sum()) for m in moves]
+    return np.array(slopes)
+
+
+def assert_same_fit(one, other, rtol=1e-6):
+    """The same estimates, to `rtol` of a standard error, and the same errors and likelihood."""
+    np.testing.assert_allclose(
+        (one.params.to_numpy() - other.params.to_numpy()) / one.bse.to_numpy(), 0, atol=rtol
+    )
+    np.testing.assert_allclose(one.bse.to_numpy(), other.bse.to_numpy(), rtol=rtol)
+    np.testing.assert_allclose(one.llf, other.llf, rtol=1e-9)
