@@ -1,0 +1,1 @@
+"""Competing risks: regression on the cumulative incidence, and its non-parametric estimate."""

@@ -1,0 +1,214 @@
+"""The step baseline and its sampling error: computed from the rows, or read from saved state.
+
+Both work with the log baseline at the covariates `centre`. The coefficients' error is ``root @ z``
+for a standard normal `z`. The log baseline's error is ``slopes.T @ z``, through the coefficients,
+plus the error it would have at fixed coefficients. That part has the covariance `cross` with `z`,
+and `covariance` between strata at one time. Nothing needs a covariance between different times.
+"""
+
+from __future__ import annotations
+
+import threading
+from abc import ABC, abstractmethod
+from functools import cached_property
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sm_excess.competing.problem import Problem, Units
+from sm_excess.competing.sweep import Sweep
+from sm_excess.competing.timeline import Timeline, distinct, members, quotient
+from sm_excess.numerics.arrays import Array
+
+#: The most strata whose covariances with each other are saved, as they take strata x events.
+MOST_JOINT_STRATA = 20
+# Variances below this share of the largest are those of directions that no unit moves.
+_NULL = 1e-13
+
+
+class Loadings(NamedTuple):
+    root: Array
+    slopes: Array
+    cross: Array
+
+
+class Baseline(ABC):
+    """`ends` is where each stratum's follow-up stops."""
+
+    steps: Timeline
+    centre: Array
+    log_level: Array
+    ends: Array
+
+    @property
+    @abstractmethod
+    def loadings(self) -> Loadings: ...
+
+    @property
+    @abstractmethod
+    def is_diagonal(self) -> bool:
+        """Whether the strata are independent at fixed coefficients."""
+
+    @abstractmethod
+    def _table(self, one: int, other: int) -> Array:
+        """The covariance at the times of `_grid`, with ``one <= other``."""
+
+    def covariance(self, one: int, other: int, time: Array) -> Array:
+        if one != other and self.is_diagonal:
+            return np.zeros(time.shape)
+        table = self._table(min(one, other), max(one, other))
+        return table[np.searchsorted(self._grid(one, other), time, "right") - 1]
+
+    def covariances(self, one: Array, other: Array, time: Array) -> Array:
+        """For a pair of strata in each row, as (times, rows)."""
+        time, one, other = np.broadcast_arrays(time, one, other)
+        pairs, codes = np.unique(one[0] * len(self.steps) + other[0], return_inverse=True)
+        covariances = np.empty(time.shape)
+        for pair, at in zip(pairs.tolist(), members(codes), strict=True):
+            covariances[:, at] = self.covariance(*divmod(pair, len(self.steps)), time[:, at])
+        return covariances
+
+    def variance_of_sum(self, shares: Array, time: Array) -> Array:
+        """For a sum over the strata, with `shares` as (strata, times)."""
+        used = np.flatnonzero(shares.any(axis=1)).tolist()
+        variance = np.zeros(len(time))
+        for one in used:
+            variance += shares[one] ** 2 * self.covariance(one, one, time)
+        for one, other in () if self.is_diagonal else combinations(used, 2):
+            variance += 2 * shares[one] * shares[other] * self.covariance(one, other, time)
+        return variance
+
+    def state(self) -> dict[str, Any]:
+        """What `SavedBaseline` needs. Its keys are part of the saved format."""
+        strata = range(len(self.steps))
+        pairs = [(one, one) for one in strata]
+        if len(strata) <= MOST_JOINT_STRATA and not self.is_diagonal:
+            pairs += combinations(strata, 2)
+        return {
+            "lengths": self.steps.lengths,
+            "time": self.steps.time,
+            "ends": self.ends,
+            "centre": self.centre,
+            "log_level": self.log_level,
+            **self.loadings._asdict(),
+            "is_diagonal": self.is_diagonal,
+            "covariances": [[one, other, self._table(one, other)] for one, other in pairs],
+        }
+
+    def _grid(self, one: int, other: int) -> Array:
+        time, steps = self.steps.time, self.steps
+        if one == other:
+            return time[steps[one]]
+        return distinct(np.append(time[steps[one]], time[steps[other]]))
+
+
+class SavedBaseline(Baseline):
+    def __init__(self, state: dict[str, Any]) -> None:
+        self._state, self.steps = state, Timeline(state["lengths"], state["time"])
+        self.centre, self.log_level, self.ends = state["centre"], state["log_level"], state["ends"]
+        self._tables = {(one, other): table for one, other, table in state["covariances"]}
+
+    @property
+    def loadings(self) -> Loadings:
+        return Loadings(*(self._state[name] for name in Loadings._fields))
+
+    @property
+    def is_diagonal(self) -> bool:
+        return self._state["is_diagonal"]
+
+    def _table(self, one: int, other: int) -> Array:
+        if (one, other) not in self._tables:
+            raise ValueError(
+                f"With more than {MOST_JOINT_STRATA} strata, the standard error of an average or "
+                "contrast across strata needs the fitted rows, which remove_data() has removed. "
+                "predict() still gives the estimate."
+            )
+        return self._tables[one, other]
+
+
+class FittedBaseline(Baseline):
+    """The errors are worked out when first asked for, so that a fit does not pay for them."""
+
+    def __init__(
+        self, problem: Problem, params: Array, clusters: Array | None, correction: float
+    ) -> None:
+        sets, coordinates = problem.sets, problem.coordinates
+        self.problem, self.units, self.correction = problem, Units(sets, clusters), correction
+        self.point = problem.whitening.to_working @ params
+        self.steps, self.centre = sets.steps, coordinates.centre
+        with np.errstate(all="ignore"):
+            self.equations = problem.at(self.point)[0]
+            centring = params @ coordinates.shifts + coordinates.offset_means
+            self.log_level = np.log(self.equations.baseline) - centring.repeat(self.steps.lengths)
+        self.log_level[self.steps.starts] = -np.inf
+        self.ends = np.zeros(len(self.steps))
+        np.maximum.at(self.ends, sets.stratum, sets.sorted(sets.rows["time"]))
+        self._tables: dict[tuple[int, int], Array] = {}
+        # Blocks of predictions run in threads, which must not each repeat the work.
+        self._lock = threading.RLock()
+
+    @property
+    def loadings(self) -> Loadings:
+        with self._lock:
+            return self._loadings
+
+    @property
+    def is_diagonal(self) -> bool:
+        return self._sweep.is_diagonal
+
+    def variance_of_sum(self, shares: Array, time: Array) -> Array:
+        if shares.any(axis=1).sum() <= 1:
+            return super().variance_of_sum(shares, time)
+        # One pass for each time costs the same however many strata there are.
+        steps = self.steps.at(np.arange(len(self.steps)), time[:, None])
+        sums = (self._sweep.influence(*pair) for pair in zip(steps, shares.T, strict=True))
+        return self.correction * np.array([terms @ terms for terms in map(self.units.gather, sums)])
+
+    def influence(self, steps: Array) -> Array:
+        """Each row's influence on the log baseline at covariates 0, as (steps, rows)."""
+        problem, to_public = self.problem, self.problem.whitening.to_public
+        slopes = self._slopes(np.eye(len(self.point)))[:, steps]
+        slopes -= (self.centre @ to_public)[:, None]
+        influence = slopes.T @ problem.influence(self.point)
+        for values, step in zip(influence, steps, strict=True):
+            values += self._sweep.influence(np.array([step]))
+        return problem.unsort(influence)
+
+    @cached_property
+    def _sweep(self) -> Sweep:
+        return Sweep(self.equations, self.units)
+
+    @cached_property
+    def _loadings(self) -> Loadings:
+        terms = self.units.gather(self.problem.influence(self.point))
+        variances, directions = np.linalg.eigh(terms @ terms.T)
+        spreads, factor = np.sqrt(np.maximum(variances, 0)), np.sqrt(self.correction)
+        cross, still = np.zeros((len(terms), self.steps.size)), np.zeros(len(self.problem.rows))
+        for j in np.flatnonzero(variances > _NULL * variances.max(initial=0)):
+            reweighting = self.units.scatter(directions[:, j] @ terms / spreads[j])
+            cross[j] = factor * self._log_change(reweighting, still)
+        del terms
+        root = factor * directions * spreads
+        return Loadings(self.problem.whitening.to_public @ root, self._slopes(root), cross)
+
+    def _slopes(self, moves: Array) -> Array:
+        """The log baseline's change for each column of `moves` in the working coefficients."""
+        problem = self.problem
+        design, still = problem.coordinates.design(problem.sets), np.zeros(len(problem.rows))
+        centring = (problem.whitening.to_public @ moves).T @ problem.coordinates.shifts
+        slopes = -centring.repeat(self.steps.lengths, axis=1)
+        for slope, move in zip(slopes, moves.T, strict=True):
+            slope += self._log_change(still, move @ design)
+        return slopes
+
+    def _log_change(self, reweighting: Array, shift: Array) -> Array:
+        change = self.equations.baseline_change(reweighting, shift)
+        return quotient(change, self.equations.baseline)
+
+    def _table(self, one: int, other: int) -> Array:
+        with self._lock:
+            if (one, other) not in self._tables:
+                table = self._sweep.covariance(one, other, self._grid(one, other))
+                self._tables[one, other] = self.correction * table
+            return self._tables[one, other]

@@ -1,0 +1,45 @@
+"""The Kaplan-Meier curve of random censoring, and its derivatives in the rows' weights."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sm_excess.competing.timeline import Timeline, quotient
+from sm_excess.numerics.arrays import Array
+
+
+class Censoring:
+    """The curve `G` in each group. An event tied with a censoring is at risk of it."""
+
+    def __init__(self, group: Array, time: Array, is_censored: Array, weight: Array) -> None:
+        self.group, self.censored = group, np.flatnonzero(is_censored)
+        self.steps = steps = Timeline.of(
+            group[self.censored], time[self.censored], int(group.max()) + 1
+        )
+        #: Each row's last step at risk.
+        self.step = steps.at(group, time)
+        leaving = self._at_censoring(weight)
+        at_risk = steps.tails(steps.totals(self.step, weight))
+        # Summed rather than subtracted, to be exactly 0 where everyone left is censored.
+        staying = steps.following(at_risk) + steps.totals(self.step, weight * ~is_censored)
+        self.hazard = quotient(leaving, at_risk)
+        logs = np.log1p(-self.hazard, out=np.zeros(steps.size), where=staying > 0)
+        self.survival = np.exp(steps.cumsum(logs)) * (staying > 0)
+        #: How far ``log G`` falls from a step on, for each unit of censoring beyond that expected.
+        self.leverage = quotient(1.0, staying)
+
+    def log_change(self, weight_change: Array) -> Array:
+        """The change in ``log G`` at each step, to first order, for a change in the weights."""
+        at_risk = self.steps.tails(self.steps.totals(self.step, weight_change))
+        unexpected = self._at_censoring(weight_change) - self.hazard * at_risk
+        return -self.steps.cumsum(self.leverage * unexpected)
+
+    def pull_back(self, slopes: Array) -> Array:
+        """From derivatives in ``log G`` at each step, those in each row's weight."""
+        effect = self.steps.tails(slopes) * self.leverage
+        pulled = self.steps.cumsum(self.hazard * effect)[self.step]
+        pulled[self.censored] -= effect[self.step[self.censored]]
+        return pulled
+
+    def _at_censoring(self, values: Array) -> Array:
+        return self.steps.totals(self.step[self.censored], values[self.censored])

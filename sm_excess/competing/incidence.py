@@ -1,0 +1,173 @@
+"""The predicted cumulative incidence, as an estimand of the shared prediction engine."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from sm_excess.competing.baseline import MOST_JOINT_STRATA, Baseline
+from sm_excess.messages import counted, warn
+from sm_excess.numerics.arrays import Array, combine, sum_by
+from sm_excess.numerics.blocks import map_blocks, row_blocks
+from sm_excess.numerics.jet import Input, Jet
+from sm_excess.numerics.rows import Rows
+from sm_excess.prediction.engine import BLOCK_POINTS, Estimand
+from sm_excess.prediction.intervals import FAILURE
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Link(Input):
+    """An input whose design stacks its loadings on `z` and its `cross` (see `baseline`).
+
+    It also holds a row's log baseline in `stratum`, or `shares` of those of all the strata.
+    """
+
+    time: Array
+    stratum: Array | None = None
+    shares: Array | None = None
+
+
+@dataclass(frozen=True)
+class Incidence(Estimand):
+    """`inverse_link` gives the incidence and its slope. `noise` is a draw's baseline error."""
+
+    baseline: Baseline
+    params: Array
+    inverse_link: Callable[[Array], tuple[Array, Array]]
+    noise: Callable[[Array, Array], Array] | None = None
+
+    label = "cumulative incidence"
+    scale = FAILURE
+    is_step = True
+
+    def evaluate(self, rows: Rows, time: Array, weights: Array | None, order: int) -> Jet:
+        if weights is not None:
+            return self._standardised(rows, time, weights / weights.sum(), order)
+        covariates, stratum = self._centred(rows), _strata(rows)
+        step = self.baseline.steps.at(stratum, time)
+        value, slope = self._incidence(rows, covariates, step, time)
+        if not order:
+            return Jet(value)
+        root, slopes, cross = self.baseline.loadings
+        loadings = (root.T @ covariates)[:, None] + slopes[:, step] + cross[:, step]
+        design = np.concatenate([loadings, np.broadcast_to(cross[:, step], loadings.shape)])
+        return Jet(value, {_Link(slice(0, len(design)), design, time=time, stratum=stratum): slope})
+
+    def standard_error(self, estimate: Jet) -> Array:
+        size = len(self.params)
+        squares = estimate.jacobian(2 * size) ** 2
+        # The loadings hold the part of the baseline's own error that follows `z`: count it once.
+        variance = squares[:size].sum(0) - squares[size:].sum(0)
+        links = [(link, slope) for link, slope in estimate.first.items() if isinstance(link, _Link)]
+        shares = [link.shares * slope for link, slope in links if link.shares is not None]
+        if shares:
+            summed, time = np.sum(shares, axis=0)[..., 0], links[0][0].time[:, 0]
+            variance += self.baseline.variance_of_sum(np.nan_to_num(summed), time)[:, None]
+        else:
+            for (a, slope), (b, other) in combinations_with_replacement(links, 2):
+                assert a.stratum is not None and b.stratum is not None
+                covariance = self.baseline.covariances(a.stratum, b.stratum, a.time)
+                variance += (1 if a is b else 2) * slope * other * covariance
+        return np.sqrt(np.maximum(variance, 0))
+
+    def draws(self, rng: np.random.Generator, count: int) -> Iterator[Estimand]:
+        if len(self.baseline.steps) > MOST_JOINT_STRATA:
+            raise ValueError(
+                f"interval='simulation' takes at most {MOST_JOINT_STRATA} strata. Use 'delta'."
+            )
+        errors, root = _BaselineErrors(self.baseline), self.baseline.loadings.root
+        for _ in range(count):
+            shared, own = rng.normal(size=len(root)), rng.normal(size=len(self.baseline.steps))
+            yield replace(self, params=self.params + root @ shared, noise=errors.at(shared, own))
+
+    def check(self, rows: Rows, time: Array) -> None:
+        stratum = _strata(rows)
+        beyond = time.max(axis=0) > self.baseline.ends[stratum]
+        if beyond.any():
+            where = " of their stratum" * (len(self.baseline.steps) > 1)
+            warn(
+                f"Some times are beyond the follow-up{where}, which ends at "
+                f"{self.baseline.ends[stratum][beyond].min():.4g}: the incidence is held constant."
+            )
+        eventless = self.baseline.steps.lengths[stratum] == 1
+        if eventless.any():
+            warn(
+                f"The stratum of {counted(eventless.sum(), 'row')} has no events, so the "
+                "incidence there is 0, with a standard error of 0."
+            )
+
+    def _centred(self, rows: Rows) -> Array:
+        return rows["design:main"] - self.baseline.centre[:, None]
+
+    def _incidence(
+        self, rows: Rows, covariates: Array, step: Array, time: Array
+    ) -> tuple[Array, Array]:
+        link = self.baseline.log_level[step] + (self.params @ covariates + rows.get("offset", 0.0))
+        return self.inverse_link(link + self.noise(_strata(rows), time) if self.noise else link)
+
+    def _standardised(self, rows: Rows, time: Array, weights: Array, order: int) -> Jet:
+        strata = len(self.baseline.steps)
+        steps = np.broadcast_to(
+            self.baseline.steps.at(np.arange(strata), time), (len(time), strata)
+        )
+
+        def of_block(block: slice) -> Array:
+            part = rows.take(block)
+            covariates, stratum = self._centred(part), _strata(part)
+            step = steps if strata == 1 else steps[:, stratum]
+            value, slope = self._incidence(part, covariates, step, time)
+            sums = [(value @ weights[block])[None]]
+            if order:
+                slope *= weights[block]
+                sums += [covariates @ slope.T, sum_by(stratum, slope, strata).T]
+            return np.concatenate(sums)
+
+        sums = np.zeros((1 + order * (len(self.params) + strata), len(time)))
+        for block_sums in map_blocks(of_block, row_blocks(len(rows), BLOCK_POINTS // len(time))):
+            sums += block_sums
+        (value,), gradient, shares = np.split(sums[..., None], [1, 1 + len(self.params)])
+        if not order:
+            return Jet(value)
+        root, slopes, cross = self.baseline.loadings
+        through, own = (np.einsum("kts,stn->ktn", m[:, steps], shares) for m in (slopes, cross))
+        design = np.concatenate([combine(root.T, gradient) + through + own, own])
+        return Jet(value, {_Link(slice(0, len(design)), design, time=time, shares=shares): 1.0})
+
+
+class _BaselineErrors:
+    """Draws of the log baseline's error that are jointly right at each time, across strata."""
+
+    def __init__(self, baseline: Baseline) -> None:
+        self._baseline = baseline
+        self._known: dict[bytes, tuple[Array, Array]] = {}
+
+    def at(self, shared: Array, own: Array) -> Callable[[Array, Array], Array]:
+        """One draw, from standard normals for the coefficients and for the strata."""
+
+        def noise(stratum: Array, time: Array) -> Array:
+            loadings, roots = self._factors(time.ravel())
+            errors = loadings @ shared + roots @ own
+            return errors[np.arange(time.size).reshape(time.shape), stratum]
+
+        return noise
+
+    def _factors(self, time: Array) -> tuple[Array, Array]:
+        """Loadings as (times, strata, z), and roots of what is left as (times, strata, strata)."""
+        key, baseline = time.tobytes(), self._baseline
+        if key not in self._known:
+            strata = range(len(baseline.steps))
+            steps = np.column_stack([baseline.steps.at(stratum, time) for stratum in strata])
+            slopes, cross = (np.moveaxis(m[:, steps], 0, -1) for m in baseline.loadings[1:])
+            whole = np.array([[baseline.covariance(a, b, time) for a in strata] for b in strata]).T
+            values, vectors = np.linalg.eigh(whole - cross @ cross.swapaxes(1, 2))
+            # The symmetric root moves smoothly with time, and so the limits do.
+            roots = vectors * np.sqrt(np.maximum(values, 0))[:, None] @ vectors.swapaxes(1, 2)
+            self._known[key] = slopes + cross, roots
+        return self._known[key]
+
+
+def _strata(rows: Rows) -> Array:
+    return rows.get("stratum", np.zeros(len(rows), dtype=int))

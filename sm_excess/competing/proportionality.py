@@ -1,0 +1,108 @@
+"""The cumulative score test: is a coefficient the same at all times?"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sm_excess.competing.baseline import FittedBaseline
+from sm_excess.graphics import plots
+from sm_excess.messages import check_choice
+from sm_excess.numerics.arrays import Array
+
+_KEPT_PATHS = 50
+_KEPT_TIMES = 500
+# A score this small beside the covariate's spread is rounding, as with a single event time.
+_ROUNDING = 1e-6
+
+
+@dataclass(frozen=True)
+class ScorePaths:
+    """The `observed` paths as (coefficients, times), and a few simulated ones at `kept` times."""
+
+    time: Array
+    observed: Array
+    pvalues: Array
+    kept: Array
+    simulated: Array
+
+
+def simulate_scores(fitted: FittedBaseline, count: int, rng: np.random.Generator) -> ScorePaths:
+    """Perturb each unit's weight by a normal multiplier, and follow the fit to first order."""
+    problem, sets = fitted.problem, fitted.problem.sets
+    influence = problem.influence(fitted.point)
+    equations, design = problem.at(fitted.point)
+    means = np.array([equations.mean(column) for column in design])
+    order = np.argsort(sets.steps.time, kind="stable")
+    time = sets.steps.time[order]
+    is_last = np.append(time[1:] != time[:-1], True)
+
+    def path(steps: Array) -> Array:
+        return problem.whitening.to_working.T @ np.cumsum(steps[:, order], axis=1)[:, is_last]
+
+    events = np.array([sets.of_events(equations.mass * column[sets.events]) for column in design])
+    observed = path(events - means * sets.of_events(equations.mass))
+    rounding = _ROUNDING * problem.whitening.spread * equations.mass.mean()
+    threshold = abs(observed).max(axis=1) - rounding
+
+    kept = np.unique(np.linspace(0, observed.shape[1] - 1, _KEPT_TIMES).astype(int))
+    simulated, exceeding = [], np.zeros(len(design))
+    for draw in range(count):
+        multipliers = rng.normal(0, np.sqrt(fitted.correction), fitted.units.count)
+        reweighting = fitted.units.scatter(multipliers)
+        shift = influence @ reweighting @ design
+        drawn = path(equations.score_change(design, means, reweighting, shift))
+        exceeding += abs(drawn).max(axis=1) >= threshold
+        if draw < _KEPT_PATHS:
+            simulated.append(drawn[:, kept])
+    pvalues = (1 + exceeding) / (1 + count)
+    return ScorePaths(np.maximum(time[is_last], 0), observed, pvalues, kept, np.array(simulated))
+
+
+class ProportionalityTest:
+    """What `test_proportionality` returns.
+
+    A coefficient's score, summed over the events up to each time, starts and ends at 0. If the
+    effect changes with time, it strays further in between than paths simulated under the model.
+    """
+
+    def __init__(self, paths: ScorePaths, names: list[str], time_label: str) -> None:
+        self._paths, self._names, self._time_label = paths, list(names), time_label
+
+    def summary_frame(self) -> pd.DataFrame:
+        """For each coefficient, the largest absolute cumulative score and its `pvalue`."""
+        statistic = abs(self._paths.observed).max(axis=1)
+        return pd.DataFrame({"statistic": statistic, "pvalue": self._paths.pvalues}, self._names)
+
+    def plot(self, params: str | list[str] | None = None, ax: Any = None) -> Any:
+        """Draw the observed path among up to 50 simulated ones.
+
+        Parameters
+        ----------
+        params : str or list of str, optional
+            The coefficients, one to a panel; by default all.
+        ax : matplotlib Axes, or one for each panel, optional
+
+        Returns
+        -------
+        Axes, or an array of them for several panels
+        """
+        names = [params] if isinstance(params, str) else params or self._names
+        for name in names:
+            check_choice("params", name, self._names)
+        axes, paths = plots.new_axes(ax, len(names)), self._paths
+        for name, panel in zip(names, np.ravel(axes), strict=True):
+            at = self._names.index(name)
+            style = {"color": "0.75", "linewidth": 0.6, "drawstyle": "steps-post"}
+            lines = panel.plot(paths.time[paths.kept], paths.simulated[:, at].T, **style)
+            lines[0].set_label("simulated under the model")
+            observed = plots.Curve("observed", paths.time, paths.observed[at])
+            plots.curves(panel, [observed], self._time_label, "Cumulative score", 0, steps=True)
+            plots.entitle(panel, f"{name}: p = {paths.pvalues[at]:.3f}")
+        return axes
+
+    def __repr__(self) -> str:
+        return f"<Test of proportionality>\n{self.summary_frame()!r}"

@@ -1,0 +1,140 @@
+"""Step functions of time, for many groups in one array."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sm_excess.numerics.arrays import Array
+
+#: The time of each group's first step, at which nothing has happened yet.
+ORIGIN = -1.0
+
+
+class Runs:
+    """Consecutive runs of an array, none of them empty, and sums that stay within them."""
+
+    def __init__(self, lengths: Array) -> None:
+        self.lengths, self.stops = lengths, np.cumsum(lengths)
+        self.starts = self.stops - lengths
+
+    def __len__(self) -> int:
+        return len(self.lengths)
+
+    def __getitem__(self, run: int) -> slice:
+        return slice(self.starts[run], self.stops[run])
+
+    def cumsum(self, values: Array) -> Array:
+        """The sum of each finite value and those before it in its run."""
+        if len(self) <= 1:
+            return np.cumsum(values)
+        # A slot before each run cancels the run before it. Subtracting from one long sum
+        # instead would leave a small run with the rounding error of a large one.
+        resets, slots = self._padding
+        padded = np.zeros(len(values) + len(self))
+        padded[slots] = values
+        padded[resets[1:]] = -np.add.reduceat(values, self.starts)[:-1]
+        np.cumsum(padded, out=padded)
+        return padded[slots] - np.repeat(padded[resets], self.lengths)
+
+    def tails(self, values: Array) -> Array:
+        """The sum of each finite value and those after it in its run."""
+        return self._mirrored.cumsum(values[::-1])[::-1]
+
+    def previous(self, values: Array) -> Array:
+        """The value before each, and 0 at the start of a run."""
+        shifted = np.roll(values, 1)
+        shifted[self.starts] = 0
+        return shifted
+
+    def following(self, values: Array) -> Array:
+        """The value after each, and 0 at the end of a run."""
+        return self._mirrored.previous(values[::-1])[::-1]
+
+    def positions(self, runs: Array) -> tuple[Array, Array]:
+        """For every element of the chosen `runs`: which of them it is in, and its position."""
+        chosen = Runs(self.lengths[runs])
+        owner = np.repeat(np.arange(len(runs)), chosen.lengths)
+        return owner, np.arange(len(owner)) + (self.starts[runs] - chosen.starts)[owner]
+
+    @cached_property
+    def _padding(self) -> tuple[Array, Array]:
+        resets = self.starts + np.arange(len(self))
+        slots = np.ones(self.stops[-1] + len(self), dtype=bool)
+        slots[resets] = False
+        return resets, slots
+
+    @cached_property
+    def _mirrored(self) -> Runs:
+        return Runs(self.lengths[::-1])
+
+
+class Timeline(Runs):
+    """For each group in turn, a step at `ORIGIN` and one at each of its distinct times."""
+
+    def __init__(self, lengths: Array, time: Array) -> None:
+        super().__init__(lengths)
+        self.time, self.size = time, len(time)
+
+    @classmethod
+    def of(cls, group: Array, time: Array, groups: int) -> Timeline:
+        if groups == 1:
+            time = distinct(np.append(ORIGIN, time))
+            return cls(np.array([len(time)]), time)
+        keys = distinct(np.append(np.arange(groups) + 1j * ORIGIN, _keys(group, time)))
+        return cls(np.bincount(keys.real.astype(np.intp)), keys.imag.copy())
+
+    def at(self, group: Any, time: Array) -> Array:
+        """A group's last step at or before a time."""
+        return self._search(group, time, "right")
+
+    def before(self, group: Any, time: Array) -> Array:
+        """A group's last step strictly before a time, or else its origin."""
+        return self._search(group, np.maximum(time, 0), "left")
+
+    def totals(self, step: Array, values: Array) -> Array:
+        """The sum of the values at each step."""
+        return totals(step, values, self.size)
+
+    def _search(self, group: Any, time: Array, side: Any) -> Array:
+        if len(self) == 1:
+            return np.searchsorted(self.time, time, side) - 1
+        return np.searchsorted(self._keys, _keys(group, time), side) - 1
+
+    @cached_property
+    def _keys(self) -> Array:
+        return _keys(np.repeat(np.arange(len(self)), self.lengths), self.time)
+
+
+def totals(codes: Array, values: Array, size: int) -> Array:
+    """The sum of the values with each code. `bincount` alone gives integers if there are none."""
+    return np.bincount(codes, values, size).astype(float, copy=False)
+
+
+def distinct(values: Array) -> Array:
+    """`np.unique`, by a sort that is fast on values that are nearly in order."""
+    ordered = np.sort(values, kind="stable")
+    is_new = np.ones(len(ordered), dtype=bool)
+    is_new[1:] = ordered[1:] != ordered[:-1]
+    return ordered[is_new]
+
+
+def members(codes: Array, size: int = 0) -> list[Array]:
+    """The positions that hold each code, in order."""
+    ends = np.cumsum(np.bincount(codes, minlength=size))
+    return np.split(np.argsort(codes, kind="stable"), ends[:-1])
+
+
+def quotient(numerator: Any, denominator: Array) -> Array:
+    """The quotient, and 0 where the denominator is not positive."""
+    shape = np.broadcast_shapes(np.shape(numerator), denominator.shape)
+    return np.divide(numerator, denominator, out=np.zeros(shape), where=denominator > 0)
+
+
+def _keys(group: Any, time: Array) -> Array:
+    """Complex numbers, because NumPy orders them by the real part and then the imaginary."""
+    keys = np.empty(np.broadcast_shapes(np.shape(group), time.shape), dtype=complex)
+    keys.real, keys.imag = group, time
+    return keys
