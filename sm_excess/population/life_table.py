@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import fields
 from functools import cached_property
 from typing import Any
 
@@ -10,16 +11,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from sm_excess.files.labels import find_name, level_key
+from sm_excess.files.text import File
 from sm_excess.messages import counted, listing, warn
 from sm_excess.numerics.arrays import Array
-from sm_excess.population.cells import (
-    OLDEST_AGE,
-    Bands,
-    Cells,
-    cells_from_frame,
-    level_key,
-)
+from sm_excess.population.cells import OLDEST_AGE, Cells, Layout, cells_from_frame
 from sm_excess.population.dates import decimal_years
+from sm_excess.population.readers import delimited_frame, hmd_frame
 
 # A sum such as 70.1 + 0.9 must land in the cell that starts at 71, whichever way it rounds.
 _ROUNDING = 1e-9
@@ -55,6 +53,7 @@ class LifeTable:
         survival: str | None = None,
         death_prob: str | None = None,
         strata: str | Sequence[str] | None = None,
+        prob_per: str | None = None,
     ) -> LifeTable:
         """A table from a frame with one row for each age, year and stratum.
 
@@ -65,14 +64,99 @@ class LifeTable:
             The columns of whole years or bands (``70``, ``"70-74"``, ``"110+"``). With
             ``year=None`` the rates hold for all years.
         rate, survival, death_prob : str, optional
-            The column of death rates per person-year, or of one-year probabilities. The usual
-            names are found by themselves: ``rate``, ``mx``; ``prob``, ``px``; ``qx``. A rate is
-            preferred to a probability.
+            The column of death rates per person-year, or of probabilities, which give
+            ``rate = -log(survival) = -log(1 - death_prob)``. The usual names are found by
+            themselves: ``rate``, ``mx``; ``prob``, ``px``; ``qx``. A rate is preferred.
         strata : str or list of str, optional
             By default, all the remaining columns.
+        prob_per : {"year", "band"}, optional
+            Where ages are in bands, what a probability covers. The names ``prob`` (one year),
+            ``nqx`` and ``npx`` (the band) say so themselves.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import sm_excess as sx
+        >>> frame = pd.DataFrame({"age": ["0-69", "70+"], "rate": [0.01, 0.05]})
+        >>> table = sx.LifeTable.from_frame(frame, year=None)
+        >>> round(float(table.cumulative_hazard(69, None, 2)), 6)
+        0.06
         """
-        measures = {"rate": rate, "survival": survival, "death_prob": death_prob}
-        return cls(cells_from_frame(frame, age, year, measures, strata))
+        layout = Layout(age, year, rate, survival, death_prob, strata, prob_per)
+        return cls(cells_from_frame(frame, layout))
+
+    @classmethod
+    def read_csv(
+        cls, path: File, *, encoding: str | None = None, decimal: str | None = None, **columns: Any
+    ) -> LifeTable:
+        """A table from a text file with one row for each age, year and stratum.
+
+        The separator, the decimal mark and Unicode encodings are found from the file. Titles,
+        notes and empty rows are skipped, and the strata get lower-case names.
+
+        Parameters
+        ----------
+        path : str, path or open file
+            Of at most 200 MB.
+        encoding : str, optional
+            Of a file that is not Unicode. Without it Windows-1252 is assumed, with a warning if
+            any label depends on that.
+        decimal : {".", ","}, optional
+            Needed only if every number could be read both ways, as 1,234 can.
+        **columns
+            `age`, `year`, `rate`, `survival`, `death_prob`, `strata` and `prob_per`, as in
+            `from_frame`. Stata's ``_age``, ``_year`` and ``prob`` need none.
+
+        Examples
+        --------
+        >>> import io
+        >>> import sm_excess as sx
+        >>> text = "Sex;Year;Age;qx\\nmale;2000;70;0,031\\nmale;2000;71;0,034"
+        >>> sx.LifeTable.read_csv(io.StringIO(text))
+        <LifeTable: ages 70-71; years 2000; sex: 'male'>
+        """
+        unknown = set(columns) - {field.name for field in fields(Layout)}
+        if unknown:
+            raise TypeError(f"read_csv() got the unknown keyword {listing(sorted(unknown))}.")
+        layout = Layout(**columns)
+        return cls(cells_from_frame(delimited_frame(path, layout, encoding, decimal), layout))
+
+    @classmethod
+    def read_hmd(
+        cls,
+        path: File | Sequence[File],
+        *more: File,
+        encoding: str | None = None,
+        decimal: str | None = None,
+    ) -> LifeTable:
+        """A table from period files of the Human Mortality Database.
+
+        Its stratum `sex` is "female" or "male". A life table for both sexes together has none.
+
+        Parameters
+        ----------
+        path, *more : str, path or open file; or one list of them
+            The death rates (``Mx_1x1.txt``), or the life table of each sex (``fltper_1x1.txt``,
+            ``mltper_1x1.txt``), with their title lines. Wider bands work too.
+        encoding, decimal : str, optional
+            As in `read_csv`.
+
+        Examples
+        --------
+        >>> import io
+        >>> import sm_excess as sx
+        >>> text = '''Utopia, Death rates (period 1x1)
+        ...
+        ...   Year   Age   Female   Male   Total
+        ...   2000   109     0.70   0.80    0.72
+        ...   2000  110+     0.75      .    0.75'''
+        >>> sx.LifeTable.read_hmd(io.StringIO(text))
+        <LifeTable: ages 109-110+; years 2000; sex: 'female', 'male'>
+        """
+        files: list[Any] = [*(path if isinstance(path, list | tuple) else [path]), *more]
+        if not files:
+            raise ValueError("read_hmd needs at least one file.")
+        return cls.from_frame(hmd_frame(files, encoding, decimal))
 
     @property
     def strata(self) -> dict[str, list[Any]]:
@@ -96,20 +180,29 @@ class LifeTable:
             name: pd.Index(levels)[cells.combinations[stratum, position]]
             for position, (name, levels) in enumerate(cells.levels.items())
         }
-        columns |= {"age": cells.ages.starts[age], "year": cells.years.starts[year]}
+        columns["age"] = cells.ages.starts[age]
+        if not cells.is_timeless:
+            columns["year"] = cells.years.starts[year]
         return pd.DataFrame(columns | {"rate": cells.rates.ravel()})
 
     def __repr__(self) -> str:
         cells = self._cells
-        years = f"years {_span(cells.years)}" if cells.years.starts[-1] else "all years"
         strata = [f"{name}: {listing(levels)}" for name, levels in cells.levels.items()]
-        return f"<LifeTable: {'; '.join([f'ages {_span(cells.ages)}', years, *strata])}>"
+        return f"<LifeTable: {'; '.join([*self._coverage(), *strata])}>"
+
+    def _coverage(self) -> list[str]:
+        cells = self._cells
+        return [f"ages {cells.ages}", "all years" if cells.is_timeless else f"years {cells.years}"]
 
     def _checked(self, age: Any, year: Any, time: Any, strata: dict[str, Any]) -> Sequence[Array]:
-        if set(strata) != set(self._cells.levels):
+        found = {find_name(self._cells.levels, name): values for name, values in strata.items()}
+        if set(found) != set(self._cells.levels) or len(found) < len(strata):
             raise TypeError(f"The life table's strata are {list(self.strata)}, not {list(strata)}.")
+        if year is None and not self._cells.is_timeless:
+            raise ValueError("year is needed: this life table's rates change with the year.")
+        year = decimal_years(0.0 if year is None else year)
         age, time = np.asarray(age, dtype=float), np.asarray(time, dtype=float)
-        arrays = np.broadcast_arrays(self._stratum(strata), age, decimal_years(year), time)
+        arrays = np.broadcast_arrays(self._stratum(found), age, year, time)
         self._check_span(arrays[1], arrays[2], 0.0, arrays[3])
         return arrays
 
@@ -158,10 +251,10 @@ class LifeTable:
                 f"Age plus follow-up reaches {np.nanmax(age + stop):.6g} years. Check the units: "
                 "if times are in days or months, say so with time_unit=."
             )
-        if years.starts[-1] and np.any(abs(year + stop - years.starts[-1]) > 500):
+        if not self._cells.is_timeless and np.any(abs(year + stop - years.starts[-1]) > 500):
             raise ValueError(
                 f"Calendar years run from {np.nanmin(year):.6g} to {np.nanmax(year):.6g}, but the "
-                f"life table covers {_span(years)}. Their units must be years, or they must be dates."
+                f"life table covers {years}. Their units must be years, or they must be dates."
             )
         outside = False
         for origin, bands in ((age, ages), (year, years)):
@@ -170,7 +263,7 @@ class LifeTable:
             outside = outside | before | after
         if np.any(outside):
             warn(
-                f"Follow-up goes beyond the life table (ages {_span(ages)}, years {_span(years)}) "
+                f"Follow-up goes beyond the life table ({', '.join(self._coverage())}) "
                 f"in {counted(np.sum(outside), 'row')}; the nearest cell's rate is used there."
             )
 
@@ -179,9 +272,8 @@ class LifeTable:
 
     def _cumulative(self, stratum: Array, age: Array, year: Array, time: Array) -> Array:
         birth = year - age
-        return self._since_birth(stratum, birth, age + time) - self._since_birth(
-            stratum, birth, age
-        )
+        start, stop = (self._since_birth(stratum, birth, at) for at in (age, age + time))
+        return np.maximum(stop - start, 0.0)
 
     def _cell(self, stratum: Array, age: Array, year: Array) -> Array:
         cells = self._cells
@@ -232,9 +324,3 @@ class LifeTable:
 def _where_known(lookup: Any, stratum: Array, *values: Array) -> Array:
     known = (stratum >= 0) & np.isfinite(sum(values))
     return np.where(known, lookup(stratum, *(np.where(known, v, 0) for v in values)), np.nan)[()]
-
-
-def _span(bands: Bands) -> str:
-    last = f"{bands.starts[-1]}+" if np.isinf(bands.end) else f"{bands.end - 1:.0f}"
-    widest = np.diff(bands.starts).max(initial=1)
-    return f"{bands.starts[0]}-{last}" + (f" in bands of up to {widest}" if widest > 1 else "")

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sm_excess.files.labels import find_name
 from sm_excess.formula.table import as_numbers
 from sm_excess.messages import check_choice, listing
 from sm_excess.numerics.arrays import Array
 from sm_excess.numerics.blocks import map_blocks, row_blocks
 from sm_excess.numerics.rows import Rows
-from sm_excess.population.cells import OLDEST_AGE, find_column
+from sm_excess.population.cells import OLDEST_AGE
 from sm_excess.population.dates import YEARS_PER_UNIT, decimal_years
 from sm_excess.population.life_table import LifeTable
 
@@ -41,7 +42,7 @@ class Population:
     @property
     def is_timeless(self) -> bool:
         """Whether the table's rates hold for all calendar years."""
-        return not self.table._cells.years.starts[-1]
+        return self.table._cells.is_timeless
 
     def keywords(
         self, data: pd.DataFrame, age: Any, year: Any, by: Mapping[str, Any] | None
@@ -52,18 +53,20 @@ class Population:
         if age is None or year is None:
             raise ValueError("life_table needs age= and year=: the age and the date at time 0.")
         strata, by = self.table.strata, {} if by is None else by
-        if not isinstance(by, Mapping) or not set(by) <= set(strata):
+        if not isinstance(by, Mapping) or any(find_name(strata, name) is None for name in by):
             raise ValueError(
                 f"by must map the life table's strata ({listing(strata)}) to columns of the data, "
                 "as in by={'sex': 'gender'}."
             )
+        by = {find_name(strata, name): column for name, column in by.items()}
         keywords = {"age": age, "year": year}
         for name in strata:
-            keywords[f"by:{name}"] = by[name] if name in by else find_column(data, name)
+            keywords[f"by:{name}"] = by[name] if name in by else find_name(data.columns, name)
             if keywords[f"by:{name}"] is None:
                 raise ValueError(
                     f"The life table is stratified by {name!r}, but the data has no such column. "
-                    f"Say which column it is, with by={{{name!r}: ...}}."
+                    f"Say which column it is, with by={{{name!r}: ...}}, or build the table "
+                    "without it, with strata=."
                 )
         return keywords
 
@@ -101,7 +104,7 @@ class Population:
         )
 
     def cell_changes(self, rows: Rows, until: float) -> Array:
-        """Every row's birthdays and new years up to `until` (and a few beyond), as (times, rows)."""
+        """Birthdays and new years up to `until` (and a few beyond), as (times, rows)."""
         whole = np.arange(np.ceil(until * self.years_per_unit))[:, None]
         changes = [whole + -rows[clock] % 1 for clock in ("age", "year")]
         return np.concatenate(changes) / self.years_per_unit
