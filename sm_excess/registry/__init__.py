@@ -1,0 +1,1 @@
+"""Non-parametric net survival, as cancer registries report it."""

@@ -1,0 +1,1 @@
+"""Screening trials: the stage-shift model and the SEER*Stat reader."""

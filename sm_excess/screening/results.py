@@ -1,0 +1,120 @@
+"""The results of `StageShift`."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from sm_excess.base.results import BaseResults, estimate_table
+from sm_excess.base.summary import Report
+from sm_excess.graphics import plots
+from sm_excess.numerics.arrays import Array
+from sm_excess.prediction.intervals import FAILURE, ONE_MINUS_RATIO, POSITIVE
+from sm_excess.prediction.results import Prediction
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_SCALES = {
+    "incidence": POSITIVE,
+    "late_fraction": FAILURE,
+    "late_reduction": ONE_MINUS_RATIO,
+    "hazard_early": POSITIVE,
+    "hazard_late": POSITIVE,
+    "multiplier": ONE_MINUS_RATIO,
+    "mortality_reduction": ONE_MINUS_RATIO,
+}
+_CAUTION = (
+    "The intervals cover sampling error in the trial only, not the model's assumptions. Its "
+    "authors found that the prediction did not consistently match trials' observed mortality."
+)
+
+
+class StageShiftResults(BaseResults):
+    """A fitted stage-shift model. Its `bootstrap` is parametric: it draws new counts."""
+
+    def estimates(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The model's quantities, with delta-method intervals for the trial's sampling error.
+
+        Returns
+        -------
+        DataFrame
+            The columns `predicted`, `se`, `ci_lower` and `ci_upper` for `incidence` and
+            `late_fraction` in the control arm, `late_reduction` (the stage shift), the death rates
+            `hazard_early` and `hazard_late`, the `multiplier`, and the `mortality_reduction`.
+        """
+        natural = self.delta_method(self.model.predict).summary_frame()
+        values, errors = (natural[name].to_numpy()[:, None, None] for name in ("predicted", "se"))
+        lines = [
+            Prediction(value, error, _SCALES[name], pd.Index([name])).summary_frame(alpha)
+            for name, value, error in zip(natural.index, values, errors, strict=True)
+        ]
+        return pd.concat(lines)
+
+    def predict(self) -> pd.Series:
+        """The quantities of `estimates`, without their uncertainty."""
+        return self.model.predict(self.params)
+
+    def plot(self, observed: Any = None, ax: Axes | None = None, alpha: float = 0.05) -> Axes:
+        """Draw the mortality reduction against the stage shift, and return the axes.
+
+        Parameters
+        ----------
+        observed : float or three floats, optional
+            The reduction that the trial saw, as a proportion; then the limits of its interval.
+        ax : matplotlib Axes, optional
+        alpha : float
+            One minus the coverage of the line's band and of the prediction's interval.
+        """
+        seen = None if observed is None else 100 * _checked_observed(observed)
+        percent = 100 * self.estimates(alpha).drop(columns="se")
+        shift, slopes = percent.at["late_reduction", "predicted"], percent.loc["multiplier"] / 100
+        shifts = np.array([min(1.2 * shift, 0), 0, 100])
+        line = plots.Curve("Model", shifts, *np.outer(slopes, shifts))
+        labels = "Reduction in late-stage incidence (%)", "Reduction in cancer mortality (%)"
+        ax = plots.curves(ax, [line], *labels, null=0)
+        predicted = percent.loc["mortality_reduction"].to_numpy()
+        _point(ax, shift, predicted, "Predicted", color=plots.COLOURS[0], marker="o", capsize=5)
+        if seen is not None:
+            style = {"color": plots.COLOURS[1], "marker": "D", "fillstyle": "none", "markersize": 9}
+            _point(ax, shift, seen, "Observed in the trial", capsize=3, elinewidth=0.9, **style)
+        return plots.finish(ax, *labels)
+
+    def _report(self, alpha: float) -> Report:
+        report, settings = super()._report(alpha), self.model._spec.settings
+        labels, registry = settings["labels"], settings["registry"]
+        report.left["Duration (years)"] = f"{settings['duration']:g}"
+        report.left["Death rates from"] = "deaths by stage" if registry is None else "registry"
+        report.tables.append(("Estimates", estimate_table(self.estimates(alpha), alpha)))
+        stages = {group: ", ".join(labels[group]) for group in ("early", "late", "unknown")}
+        report.notes += [
+            f"Control arm: {labels['control'][0]}. Screened arm: {labels['screen'][0]}.",
+            f"Early stages: {stages['early']}. Late stages: {stages['late']}.",
+            *[f"Counted as unknown stage: {stages['unknown']}."] * bool(labels["unknown"]),
+            *(
+                f"Registry, {group} ({', '.join(pooled['stages'])}): survival "
+                f"{pooled['survival']:.4f} at {pooled['interval']:g} years, taken as known."
+                for group, pooled in (registry or {}).items()
+            ),
+            _CAUTION,
+        ]
+        return report
+
+
+def _checked_observed(observed: Any) -> Array:
+    values = np.ravel(observed).astype(float)
+    is_interval = len(values) == 3 and values[1] <= values[0] <= values[2]
+    if not ((len(values) == 1 or is_interval) and np.all(np.isfinite(values) & (values <= 1))):
+        raise ValueError(
+            "observed must be the mortality reduction as a proportion, alone or before its lower "
+            "and upper limits, as in (0.21, 0.09, 0.32)."
+        )
+    return values
+
+
+def _point(ax: Axes, x: float, values: Array, label: str, **style: Any) -> None:
+    """An estimate, with a bar if its limits follow it."""
+    bar = abs(values[1:] - values[0])[:, None] if len(values) > 1 else None
+    ax.errorbar([x], values[:1], bar, linestyle="none", label=label, **style)
