@@ -9,7 +9,10 @@ from sm_excess.numerics.arrays import Array
 
 
 class Censoring:
-    """The curve `G` in each group. An event tied with a censoring is at risk of it."""
+    """The curve `G` in each group. An event tied with a censoring is at risk of it.
+
+    As in Fine and Gray (1999), ``log G`` varies as minus the Nelson-Aalen estimate does.
+    """
 
     def __init__(self, group: Array, time: Array, is_censored: Array, weight: Array) -> None:
         self.group, self.censored = group, np.flatnonzero(is_censored)
@@ -18,15 +21,12 @@ class Censoring:
         )
         #: Each row's last step at risk.
         self.step = steps.at(group, time)
-        leaving = self._at_censoring(weight)
-        at_risk = steps.tails(steps.totals(self.step, weight))
-        # Summed rather than subtracted, to be exactly 0 where everyone left is censored.
-        staying = steps.following(at_risk) + steps.totals(self.step, weight * ~is_censored)
-        self.hazard = quotient(leaving, at_risk)
-        logs = np.log1p(-self.hazard, out=np.zeros(steps.size), where=staying > 0)
-        self.survival = np.exp(steps.cumsum(logs)) * (staying > 0)
-        #: How far ``log G`` falls from a step on, for each unit of censoring beyond that expected.
-        self.leverage = quotient(1.0, staying)
+        #: One over the weight at risk: how far one more censoring lowers ``log G`` from then on.
+        self.leverage = quotient(1.0, steps.tails(steps.totals(self.step, weight)))
+        self.hazard = self._at_censoring(weight) * self.leverage
+        is_left = self.hazard < 1
+        logs = np.log1p(-self.hazard, out=np.zeros(steps.size), where=is_left)
+        self.survival = np.exp(steps.cumsum(logs)) * is_left
 
     def log_change(self, weight_change: Array) -> Array:
         """The change in ``log G`` at each step, to first order, for a change in the weights."""
