@@ -2,6 +2,7 @@
 
 from sm_excess import datasets
 from sm_excess.base.comparison import compare
+from sm_excess.base.grouped import fit_by
 from sm_excess.base.parametric import ParametricModel
 from sm_excess.base.saving import load
 from sm_excess.base.saving import restore as restore
@@ -38,6 +39,7 @@ __all__ = [
     "Surv",
     "compare",
     "datasets",
+    "fit_by",
     "load",
     "mortality_reduction",
     "plot_fit",

@@ -50,3 +50,17 @@ def assert_same_fit(one, other, rtol=1e-6):
     )
     np.testing.assert_allclose(one.bse.to_numpy(), other.bse.to_numpy(), rtol=rtol)
     np.testing.assert_allclose(one.llf, other.llf, rtol=1e-9)
+
+
+def assert_derivatives(res, rtol=1e-5):
+    """The analytic score and Hessian against differences, away from the maximum.
+
+    Both are compared in units of the information's diagonal, so that every entry counts alike.
+    """
+    model = res.model
+    unit = 1 / np.sqrt(np.abs(np.diag(model.hessian(res.params))))
+    point = res.params.to_numpy() + 0.2 * unit * np.cos(np.arange(len(unit)))
+    score = differences(model.loglike, point, 1e-3 * unit)
+    np.testing.assert_allclose(model.score(point) * unit, score * unit, atol=rtol)
+    hessian, units = differences(model.score, point, 1e-3 * unit), np.outer(unit, unit)
+    np.testing.assert_allclose(model.hessian(point) * units, hessian * units, atol=rtol)

@@ -88,7 +88,7 @@ class CurveResults(ABC):
 
     @abstractmethod
     def _evaluate(self, group: int, times: Array) -> tuple[Array, Array]:
-        """One group's estimates and standard errors at any times; NaN where the data say nothing."""
+        """One group's estimates and standard errors; NaN at times the data say nothing of."""
 
     @abstractmethod
     def _own_times(self, group: int) -> Array:

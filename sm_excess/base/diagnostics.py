@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import special
 
 from sm_excess.base.background import expected_deaths
-from sm_excess.hazards.family import At, HazardFamily, Points, Span
+from sm_excess.hazards.family import At, HazardFamily, Points
 from sm_excess.messages import listing
 from sm_excess.numerics.arrays import Array
 from sm_excess.numerics.jet import Parameters
@@ -17,6 +18,8 @@ _MOST_CURE_ROWS = 2_000
 # A plateau: by this share of the follow-up, this share of survivors is cured.
 _PLATEAU_TIME, _PLATEAU_CURED = 0.85, 0.95
 _BOUNDARY = 1e-4
+# The yearly rise in the log death rate of adults.
+_AGEING = 0.09
 
 
 def infinite_coefficients(names: list[str]) -> str:
@@ -27,16 +30,16 @@ def infinite_coefficients(names: list[str]) -> str:
     )
 
 
-def too_few_deaths(family: HazardFamily, rows: Rows, params: Array, is_clean: bool) -> str | None:
+def too_few_deaths(rows: Rows, years_per_unit: float, is_clean: bool) -> str | None:
     """The warning for a cohort that dies no faster than the population."""
     expected, seen = expected_deaths(rows), rows.total(rows["event"])
     if expected < seen:
         return None
     if "cum_bhazard" not in rows and is_clean:
-        # The rate at exit overstates the expected deaths; the fit's own excess deaths decide.
-        few = rows.thinned(_MOST_ROWS)
-        excess = Span(family, few, few.get("entry"), few["time"]).cumhaz(Parameters(params)).value
-        if few.total(excess) > 0.05 * few.total(few["event"]) and expected < 2 * seen:
+        # The rate at exit overstates the rates before it, when the patient was younger.
+        span = rows["time"] - rows.get("entry", 0.0)
+        younger = special.exprel(-_AGEING * span * years_per_unit)
+        if rows.total(rows["bhazard"] * span * np.maximum(younger, 0.5)) < seen:
             return None
     return (
         f"{round(expected, 1):,.10g} deaths were expected from the population's rates and "
@@ -79,6 +82,7 @@ def _diagnose_cure(family: HazardFamily, rows: Rows, params: Array, longest: flo
         )
     if not _BOUNDARY < np.exp(-limit) < 1 - _BOUNDARY:
         notes.append(
-            f"The data cannot identify cure: the cure fraction is at its boundary, {np.exp(-limit):.0f}."
+            "The data cannot identify cure: the cure fraction is at its boundary, "
+            f"{np.exp(-limit):.0f}."
         )
     return notes

@@ -20,9 +20,14 @@ from sm_excess.numerics.rows import Rows
 
 _FRAILTIES: dict[str, type[Frailty]] = {"normal": Normal, "gamma": Gamma}
 _BOUNDARIES = {
-    "log_frailty_var": "The random effect's variance is at its boundary, zero: the clusters differ no more than chance.",
+    "log_frailty_var": (
+        "The random effect's variance is at its boundary, zero: the clusters differ no more than "
+        "by chance."
+    ),
     "log_slope_var": "The random slope's variance is at its boundary, zero: leave out re_formula.",
-    "atanh_frailty_corr": "The correlation of the random intercept and slope is at its boundary, or not identified.",
+    "atanh_frailty_corr": (
+        "The correlation of the random intercept and slope is at its boundary, or not identified."
+    ),
 }
 
 
@@ -68,7 +73,7 @@ class LayerKeywords:
         codes, labels = as_codes(sample.keywords["groups"])
         if len(labels) < 2:
             raise ValueError(
-                f"A random effect needs at least two clusters, but {sample.names['groups']} has one."
+                f"A random effect needs two or more clusters, but {sample.names['groups']} has one."
             )
         slope = sample.designs["slope"].names if "slope" in sample.designs else None
         if slope is not None and (len(slope) != 1 or np.ptp(sample.matrices["slope"]) == 0):
@@ -90,7 +95,8 @@ def build_layers(settings: dict[str, Any], penalties: list[Penalty]) -> Layers:
         raise ValueError("sp needs something to smooth: penalized=True, or an s(x) term.")
     if sp is not None and len(sp) not in (1, len(penalties)):
         raise ValueError(
-            f"sp must be one number, or one for each of {listing([p.label for p in penalties], 12)}."
+            "sp must be one number, or one for each of "
+            f"{listing([p.label for p in penalties], 12)}."
         )
     smoothing = settings["criterion"] if sp is None else np.broadcast_to(sp, len(penalties)).copy()
     if settings["frailty"] is None:
@@ -104,6 +110,8 @@ def describe_fit(
 ) -> tuple[dict[str, Any], list[str]]:
     """What the results keep about the layers, and their warnings."""
     extras: dict[str, Any] = {}
+    if found.fit.optimum.passed_over is not None:
+        extras["passed_over"] = found.fit.optimum.passed_over
     if layers.penalties:
         extras |= {"sp": found.fit.sp, "lost_df": found.fit.lost_df}
     likelihood = found.likelihood

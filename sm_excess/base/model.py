@@ -27,7 +27,7 @@ _STATSMODELS_FLAGS = ("full_output", "retall", "skip_hessian", "tol")
 
 
 class Labels:
-    """The model's `data`, as far as statsmodels reads it. It copies nothing and pickles no frame."""
+    """The model's `data`, as far as statsmodels reads it. It copies nothing."""
 
     def __init__(self, response: str, names: list[str], endog: Any, exog: Any, index: Any) -> None:
         self.ynames, self.row_labels = response, index
@@ -163,9 +163,7 @@ class BaseModel(GenericLikelihoodModel):
             warn(note, ConvergenceWarning)
         if disp:
             ending = "Converged" if solution.converged else "Did not converge"
-            print(
-                f"{ending} after {solution.iterations} iterations; log-likelihood {solution.llf:.4f}"
-            )
+            print(f"{ending} after {solution.iterations} iterations; llf {solution.llf:.4f}")
 
         df = len(solution.params) if solution.df is None else solution.df
         root, description = solution.inverse_root, cov_type

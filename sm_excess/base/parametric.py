@@ -29,6 +29,7 @@ from sm_excess.likelihood.estimation import estimate
 from sm_excess.likelihood.search import Search
 from sm_excess.numerics.arrays import Array
 from sm_excess.numerics.rows import Rows
+from sm_excess.population.dates import YEARS_PER_UNIT
 from sm_excess.population.life_table import LifeTable
 from sm_excess.population.matching import Population
 from sm_excess.prediction.quantities import REAL_WORLD
@@ -254,9 +255,8 @@ class ParametricModel(RegressionModel):
         converged, shortfall = optimum.converged, None
         with np.errstate(all="ignore"):
             if not self._spec.settings["scale_bhazard"]:
-                shortfall = diagnostics.too_few_deaths(
-                    self._family, rows, params, converged and not unbounded
-                )
+                unit = YEARS_PER_UNIT[self._spec.settings["time_unit"]]
+                shortfall = diagnostics.too_few_deaths(rows, unit, converged and not unbounded)
             if shortfall:
                 notes.insert(0, shortfall)
                 converged = converged and not unbounded

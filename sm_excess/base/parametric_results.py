@@ -30,7 +30,7 @@ _BACKGROUNDS = {
 
 
 class ParametricResults(RandomEffectResults):
-    """The results of `RoystonParmar`, `FlexibleHazard`, `TNEH`, `MixtureCure` and your own models."""
+    """The results of `RoystonParmar`, `FlexibleHazard`, `TNEH`, `MixtureCure` and your own."""
 
     @property
     def edf(self) -> float:
@@ -217,10 +217,15 @@ class ParametricResults(RandomEffectResults):
         report.left |= model._describe() | {"Background": label}
         if self._is_excess:
             report.notes.insert(0, f"The log-likelihood {kind}.")
+        if "passed_over" in self._fit.extras:
+            report.notes.append(
+                "This is an interior maximum. The log-likelihood is higher "
+                f"({self._fit.extras['passed_over']:.3f}) in a limit where the hazard never ends."
+            )
         if model._layers.penalties:
             chosen = model._layers.smoothing
-            caption = f"Penalised terms ({chosen.upper() if isinstance(chosen, str) else 'fixed'} smoothing)"
-            report.tables.append((caption, self.smooth_terms))
+            how = chosen.upper() if isinstance(chosen, str) else "fixed"
+            report.tables.append((f"Penalised terms ({how} smoothing)", self.smooth_terms))
         if model._family.has_cure:
             self._report_cure(report, alpha)
         return report
@@ -243,7 +248,8 @@ class ParametricResults(RandomEffectResults):
         report.tables.append(("Cure", estimate_table(table, alpha)))
         row = describe_row(self.model._typical())
         report.notes.append(
-            f"Cure is shown for {row or 'everyone'}. Time to cure is when 95% of survivors are cured."
+            f"Cure is shown for {row or 'everyone'}. "
+            "Time to cure is when 95% of survivors are cured."
         )
 
     def _cox_snell(self) -> Array:

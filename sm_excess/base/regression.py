@@ -96,7 +96,7 @@ class RegressionModel(BaseModel):
         clock = source.response.get("time", "")
         if any(clock in design.variables for design in sample.designs.values()):
             warn(
-                f"The exit time {clock!r} is also a covariate, which lets the model see the future. "
+                f"The exit time {clock!r} is also a covariate, so the model sees the future. "
                 "For an effect that changes with time, use tvc=."
             )
         return sample
@@ -237,7 +237,8 @@ class RegressionModel(BaseModel):
             offset = self._spec.columns["offset"]
             if offset not in frame.columns:
                 warn(
-                    "The model has an offset, but the new rows have none: it is taken as 0. Give offset=."
+                    "The model has an offset, but the new rows have none: "
+                    "it is taken as 0. Give offset=."
                 )
                 offset = None
         if offset is not None:

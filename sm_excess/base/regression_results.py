@@ -319,7 +319,8 @@ def _spread_of(draws: Array, values: Array) -> Array:
     undefined = (np.isnan(draws) & ~np.isnan(values)).mean(axis=0).max(initial=0)
     if undefined > 0.01:
         warn(
-            f"The quantity is undefined at up to {undefined:.0%} of the drawn parameters, which are left out."
+            f"The quantity is undefined at up to {undefined:.0%} of the drawn parameters, "
+            "which are left out."
         )
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", RuntimeWarning)

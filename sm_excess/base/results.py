@@ -321,7 +321,8 @@ class Results(wrapper.ResultsWrapper):
         return self._results.__reduce__()
 
     def __repr__(self) -> str:
-        return f"<{type(self.model).__name__} results for {self.model.formula or self.model.endog_names!r}>"
+        model = self.model
+        return f"<{type(model).__name__} results for {model.formula or model.endog_names!r}>"
 
 
 wrapper.populate_wrapper(Results, BaseResults)

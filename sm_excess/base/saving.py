@@ -26,7 +26,7 @@ from sm_excess.base.records import Fit, Specification
 from sm_excess.formula.design import Design, Factor, Piece
 from sm_excess.formula.table import Scope, Table, widen
 from sm_excess.formula.transforms import NaturalSpline, Smooth
-from sm_excess.likelihood.frailty import Posterior
+from sm_excess.likelihood.clusters import Posterior
 from sm_excess.messages import listing, warn
 from sm_excess.numerics.rows import Rows
 from sm_excess.population.cells import Bands, Cells

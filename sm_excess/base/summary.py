@@ -57,6 +57,8 @@ class Report:
 
 def format_number(value: float, column: str = "") -> str:
     """Four decimals where they show enough digits, and else a power of ten."""
+    if column == "columns":
+        return f"{value:.0f}"
     if column in ("z", "P>|z|"):
         return f"{value:.3f}" if not abs(value) >= 1e5 else f"{value:.2e}"
     return (

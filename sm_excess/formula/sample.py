@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sm_excess.formula.design import Design, Formula, learn_design
-from sm_excess.formula.source import Source
+from sm_excess.formula.source import Source, chosen_positions
 from sm_excess.formula.table import Scope, Table, as_numbers, evaluate, required_names
 from sm_excess.messages import check_choice, refuse_rows
 from sm_excess.numerics.arrays import Array
@@ -77,7 +77,8 @@ def select_rows(
     codes = [code for formula in every for code in formula.codes.values()]
     table, scope = source.variables([*codes, *source.response.values()])
     inputs = Table({name: source.per_row(name, v) for name, v in given.items()}, table.index)
-    rows = _Selection(table, inputs, source.chosen_positions(), missing)
+    chosen = None if source.subset is None else chosen_positions(source.data, source.subset)
+    rows = _Selection(table, inputs, chosen, missing)
 
     if source.excluded is not None:
         rows.drop({"groups": source.excluded[slice(None) if rows.at is None else rows.at]})

@@ -14,6 +14,7 @@ import patsy
 from sm_excess.formula.design import Formula
 from sm_excess.formula.response import Interval, Surv, split_formula
 from sm_excess.formula.table import BUILTINS, Scope, Table, column, names_in
+from sm_excess.messages import listing
 from sm_excess.numerics.arrays import Array
 
 
@@ -70,23 +71,6 @@ class Source:
         """A per-row keyword, given as a column name, an array or one number, for every row."""
         return per_row(self.data, name, given)
 
-    def chosen_positions(self) -> Array | None:
-        """The positions that `subset` chooses, or None for all."""
-        subset, index = self.subset, self.data.index
-        if subset is None:
-            return None
-        if isinstance(subset, str):
-            subset = self.data.eval(subset)
-        if isinstance(subset, slice):
-            return pd.Series(np.arange(len(index)), index).loc[subset].to_numpy()
-        if pd.api.types.infer_dtype(subset) == "boolean":
-            mask = self.per_row("subset", subset)
-            return np.flatnonzero(mask.astype("boolean").to_numpy(dtype=bool, na_value=False))
-        unknown = pd.Index(subset).difference(index)
-        if len(unknown):
-            raise ValueError(f"subset has labels that the data's index lacks, as {unknown[0]!r}.")
-        return index.get_indexer(subset) if index.is_unique else np.flatnonzero(index.isin(subset))
-
     def variables(self, codes: Iterable[str]) -> tuple[Table, Scope]:
         """What the code reads: per-row variables, from the data first, and everything else."""
         columns, others = {}, {}
@@ -97,7 +81,7 @@ class Source:
                     columns[name] = column(self.data, name, "the formula")
                 elif name in self.caller:
                     value = self.caller[name]
-                    if self._is_per_row(value):
+                    if is_per_row(value, self.data):
                         columns[name] = self.per_row(name, value) if np.ndim(value) == 1 else value
                     else:
                         others[name] = value
@@ -110,9 +94,27 @@ class Source:
         others = {k: v for k, v in others.items() if v is not BUILTINS.get(k, self)}
         return Table(columns, self.data.index), Scope.of(others)
 
-    def _is_per_row(self, value: Any) -> bool:
-        tabular = np.ndarray | pd.Series | pd.DataFrame | pd.Categorical | list
-        return isinstance(value, tabular) and np.shape(value)[:1] == (len(self.data),)
+
+def chosen_positions(data: pd.DataFrame, subset: Any) -> Array:
+    """The positions that a mask, index labels or a condition choose."""
+    index = data.index
+    if isinstance(subset, str):
+        subset = data.eval(subset)
+    if isinstance(subset, slice):
+        return pd.Series(np.arange(len(index)), index).loc[subset].to_numpy()
+    if pd.api.types.infer_dtype(subset) == "boolean":
+        mask = per_row(data, "subset", subset).astype("boolean")
+        return np.flatnonzero(mask.to_numpy(dtype=bool, na_value=False))
+    unknown = pd.Index(subset).difference(index)
+    if len(unknown):
+        raise ValueError(f"subset has labels that the data's index lacks: {listing(unknown)}.")
+    return index.get_indexer(subset) if index.is_unique else np.flatnonzero(index.isin(subset))
+
+
+def is_per_row(value: Any, data: pd.DataFrame) -> bool:
+    """Whether one of the caller's variables has a value for each row."""
+    tabular = np.ndarray | pd.Series | pd.DataFrame | pd.Categorical | list
+    return isinstance(value, tabular) and getattr(value, "ndim", 1) > 0 and len(value) == len(data)
 
 
 def caller_variables(eval_env: Any, depth: int = 1) -> Mapping[str, Any]:

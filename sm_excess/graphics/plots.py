@@ -88,7 +88,7 @@ def curves(
 
 def mark(ax: Axes, x: float, label: str, style: str = ":") -> None:
     """A vertical line, with an entry in the legend unless `label` is empty."""
-    ax.axvline(x, **GUIDE | {"linestyle": style}, label=as_text(label) or None)
+    ax.axvline(x, **dict(GUIDE, linestyle=style), label=as_text(label) or None)
     ax.legend(frameon=False)
 
 

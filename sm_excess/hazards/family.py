@@ -78,6 +78,10 @@ class HazardFamily(ABC):
         """Positive per-row quantities that only this family has."""
         return {}
 
+    def _is_degenerate(self, at: At, longest: float) -> bool:
+        """Whether the parameters are near a limit in which they lose their meaning."""
+        return False
+
     def _diagnose(self, at: At, longest: float) -> list[str]:
         """Warnings about the fitted rows, given the longest follow-up."""
         return []

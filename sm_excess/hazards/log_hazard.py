@@ -97,7 +97,8 @@ class SplineHazard(HazardFamily):
         if latest <= self.held_from:
             return []
         return [
-            f"Some times are past the upper bound, {self.held_from:.6g}: the hazard is held constant from there."
+            f"Some times are past the upper bound, {self.held_from:.6g}: "
+            "the hazard is held constant from there."
         ]
 
 

@@ -21,24 +21,25 @@ _FAR_TAIL = 36.0
 
 @dataclass(frozen=True)
 class Uncured:
-    """A distribution in ``eta = x'delta + shape log t``, or with `is_accelerated` ``shape (x'delta + log t)``.
+    """A distribution in ``eta = x'delta + shape log t``.
 
-    `curves` gives the cumulative hazard and its derivative in `eta`.
+    The exponentiated Weibull has ``eta = shape (x'delta + log t)``, and a power.
     """
 
     description: str
     link: links.Link
-    is_accelerated: bool = False
+    is_exponentiated: bool = False
 
     def curves(self, at: At, with_hazard: bool) -> tuple[Jet, Any]:
+        """The cumulative hazard of the uncured, and their hazard or None."""
         shape, log_time = np.exp(at["log_shape"]), np.log(at.time)
         eta = (
             shape * (at["uncured"] + log_time)
-            if self.is_accelerated
+            if self.is_exponentiated
             else at["uncured"] + shape * log_time
         )
         cumhaz, slope = self.link.cumhaz(eta), self.link.slope(eta) if with_hazard else None
-        if self.is_accelerated:
+        if self.is_exponentiated:
             cumhaz, slope = _exponentiated(cumhaz, at["log_power"], with_hazard)
         return cumhaz, slope * shape / at.time if with_hazard else None
 
@@ -63,7 +64,7 @@ def _log_complement(x: Jet) -> Jet:
 
 DISTRIBUTIONS = {
     "weibull": Uncured("Weibull", links.HAZARDS),
-    "exp_weibull": Uncured("exponentiated Weibull", links.HAZARDS, is_accelerated=True),
+    "exp_weibull": Uncured("exponentiated Weibull", links.HAZARDS, is_exponentiated=True),
     "lognormal": Uncured("log-normal", links.PROBIT),
     "loglogistic": Uncured("log-logistic", links.ODDS),
 }
@@ -111,7 +112,7 @@ class CureHazard(HazardFamily):
         return self._limit(at["cure"])
 
     def starts(self, crude: CrudeHazard) -> Iterator[dict[str, Any]]:
-        """For a few cure fractions, the line through the uncured curve that the crude one implies."""
+        """For a few cure fractions, a line through the uncured curve that the data imply."""
         times = np.array([crude.time_of(share) for share in (0.1, 0.3, 0.5, 0.7)])
         cumhaz = crude.cumhaz(times)
         for factor in (1.0, 1.3, 2.5):
@@ -120,7 +121,7 @@ class CureHazard(HazardFamily):
             eta = value_of(self.uncured.link.eta(-np.log1p(-failure)))
             shape = np.clip(np.polyfit(np.log(times), eta, 1)[0], 0.2, 20)
             level = np.mean(eta - shape * np.log(times)) / (
-                shape if self.uncured.is_accelerated else 1
+                shape if self.uncured.is_exponentiated else 1
             )
             yield {
                 "cure": self._predictor_of_limit(limit),

@@ -14,8 +14,9 @@ from sm_excess.hazards.predictors import Predictor
 from sm_excess.numerics.incomplete_beta import incomplete_beta
 from sm_excess.numerics.jet import Jet, where
 
-# Starts for tau, as multiples of the time by which 90% of the crude excess hazard has passed.
-_TAU_FACTORS = (1.0, 1.6, 3.0)
+# Starts for tau, as multiples of the time by which half the crude excess hazard has passed.
+_TAU_FACTORS = (1.6, 3.0, 6.0)
+_FAR_BEYOND = 3.0
 _BOUNDARY = 1e-3
 
 
@@ -53,7 +54,7 @@ class NullExcessHazard(HazardFamily):
         times = np.array([crude.time_of(share) for share in (0.25, 0.5, 0.8)])
         # Without background mortality, an event after tau is impossible.
         least = 0.0 if crude.has_background else 1.05 * crude.last_event
-        taus = [max(factor * crude.time_of(0.9), least) for factor in _TAU_FACTORS]
+        taus = [max(factor * crude.time_of(0.5), least) for factor in _TAU_FACTORS]
         for tau in dict.fromkeys([*taus, 1.2 * crude.longest]):
             shares = special.betainc(alpha, beta, np.minimum(times / tau, 1)[:, None, None])
             cumhaz = tau * self.years_per_unit * special.beta(alpha, beta) * shares
@@ -73,19 +74,26 @@ class NullExcessHazard(HazardFamily):
     def _own_quantities(self) -> dict[str, Callable[[At], Jet]]:
         return {"tau": lambda at: self._shapes(at)[0]}
 
+    def _is_degenerate(self, at: At, longest: float) -> bool:
+        # As tau and beta grow together, the hazard takes a gamma density's shape and never ends.
+        return bool(self._shapes(at)[0].value.min() > _FAR_BEYOND * longest)
+
     def _diagnose(self, at: At, longest: float) -> list[str]:
         tau, alpha, beta = (shape.value for shape in self._shapes(at))
         notes = []
         if (tau > longest).any():
+            share = f"{np.mean(tau > longest):.0%}" if np.mean(tau > longest) > 0.01 else "under 1%"
             notes.append(
-                f"tau lies beyond the follow-up ({longest:.4g}) for {np.mean(tau > longest):.1%} of "
-                f"the rows, up to {tau.max():.4g}. Follow-up is too short for them: tau is barely identified."
+                f"tau lies beyond the follow-up ({longest:.4g}) for {share} "
+                f"of the rows, up to {tau.max():.4g}. Follow-up is too short for them: tau is "
+                "barely identified."
             )
         distances = {"tau": tau.min() / longest, "alpha": alpha.min(), "beta": beta.min() - 1}
         for name in (name for name, distance in distances.items() if distance < _BOUNDARY):
             notes.append(f"The data cannot identify cure: the parameter {name} is at its boundary.")
         if longest * self.years_per_unit > 150:
             notes.append(
-                "TNEH's hazard is per year, but times look too long for years. Give their units with time_unit=."
+                "TNEH's hazard is per year, but times look too long for years. "
+                "Give their units with time_unit=."
             )
         return notes

@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from sm_excess.hazards.family import HazardFamily, Span
+from sm_excess.hazards.family import At, HazardFamily, Span
 from sm_excess.likelihood.coordinates import Coordinates
 from sm_excess.numerics.arrays import Array
 from sm_excess.numerics.blocks import map_blocks, row_blocks
@@ -45,6 +45,10 @@ class Likelihood(ABC):
     @abstractmethod
     def per_row(self, point: Array, order: int) -> Jet:
         """Each row's weighted contribution."""
+
+    def is_degenerate(self, point: Array) -> bool:
+        """Whether the family's parameters have lost their meaning there."""
+        return False
 
 
 @dataclass(frozen=True)
@@ -157,6 +161,11 @@ class CensoredLikelihood(Likelihood):
             return Evaluation(value, gradient, hessian)
 
         return reduce(add, map_blocks(of_block, self._blocks))
+
+    def is_degenerate(self, point: Array) -> bool:
+        sketch, params = self.coordinates.sketch, Parameters(self.whitening.to_public @ point)
+        with np.errstate(all="ignore"):
+            return sketch.family._is_degenerate(At(sketch, params), float(sketch.time.max()))
 
     def per_row(self, point: Array, order: int) -> Jet:
         params, count = Parameters(point, order), len(self.rows)

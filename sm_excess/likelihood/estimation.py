@@ -64,38 +64,62 @@ class Estimate:
 
 
 def estimate(coordinates: Coordinates, rows: Rows, layers: Layers, search: Search) -> Estimate:
-    def fit(likelihood: Likelihood, starts: Iterable[Array], search: Search) -> Smoothed:
-        if search.start is not None:
-            starts = [likelihood.whitening.to_working @ search.start]
-        if layers.penalties:
-            few = list(islice(starts, 3))
-            return fit_penalised(
-                likelihood, layers.penalties, few, search, layers.smoothing, rows.total()
-            )
-        optimum = find_maximum(likelihood, starts, search)
-        return Smoothed(
-            optimum, Curvature(optimum.at.hessian).inverse_root, np.empty(0), np.empty(0)
-        )
-
     plain = CensoredLikelihood(coordinates, layers.normalised(rows))
     frailty = layers.frailty
     if frailty is None:
-        return Estimate(plain, fit(plain, default_starts(plain), search))
+        return Estimate(plain, _fit(plain, rows, layers, default_starts(plain), search))
 
-    without_effect = fit(plain, default_starts(plain), Search())
-    likelihood = layers.likelihood(coordinates, rows)
+    without_effect = _fit(plain, rows, layers, default_starts(plain), Search())
     slope_values = rows["design:slope"][0] if "design:slope" in rows else None
     starts = [
         np.concatenate([without_effect.optimum.point, frailty.start(variance, slope_values)])
         for variance in _START_VARIANCES
     ]
-    found = fit(likelihood, likeliest_first(likelihood, starts), search)
+    likelihood, error = layers.likelihood(coordinates, rows), np.inf
+    starts = likeliest_first(likelihood, starts)
     while True:
         assert isinstance(likelihood, FrailtyLikelihood)
-        points = 2 * likelihood.points + 1 if frailty.dimensions == 1 else likelihood.points + 4
+        found = _fit_adaptively(likelihood, rows, layers, starts, search)
+        points = 2 * likelihood.points + 1 if frailty.dimensions == 1 else likelihood.points + 6
         finer = layers.likelihood(coordinates, rows, points)
-        error = abs(finer.evaluate(found.optimum.point, 0).value - found.optimum.at.value)
+        earlier, error = (
+            error,
+            abs(finer.evaluate(found.optimum.point, 0).value - found.optimum.at.value),
+        )
         is_finest = likelihood.points > _MOST_POINTS or points**frailty.dimensions > _MOST_NODES
-        if layers.quad_points or error < _QUADRATURE_GOAL or is_finest or search.maxiter == 0:
+        is_worthwhile = _QUADRATURE_GOAL < error < earlier / 2 and found.optimum.converged
+        if layers.quad_points or is_finest or not is_worthwhile:
             return Estimate(likelihood, found, without_effect, error)
-        likelihood, found = finer, fit(finer, [found.optimum.point], replace(search, start=None))
+        likelihood, starts, search = finer, [found.optimum.point], replace(search, start=None)
+
+
+def _fit(
+    likelihood: Likelihood, rows: Rows, layers: Layers, starts: Iterable[Array], search: Search
+) -> Smoothed:
+    if search.start is not None:
+        starts = [likelihood.whitening.to_working @ search.start]
+    if layers.penalties:
+        few = list(islice(starts, 3))
+        return fit_penalised(
+            likelihood, layers.penalties, few, search, layers.smoothing, rows.total()
+        )
+    optimum = find_maximum(likelihood, starts, search)
+    inverse_root = Curvature(optimum.at.hessian, likelihood.scale).inverse_root
+    return Smoothed(optimum, inverse_root, np.empty(0), np.empty(0))
+
+
+def _fit_adaptively(
+    likelihood: FrailtyLikelihood, rows: Rows, layers: Layers, starts: list[Array], search: Search
+) -> Smoothed:
+    """A coarse rule's value and score disagree, and the search stalls; it ends on held nodes."""
+    found = _fit(likelihood, rows, layers, starts, search)
+    if found.optimum.converged or search.was_cut_short(found.optimum):
+        return found
+    for _ in range(2):
+        likelihood.hold_nodes(found.optimum.point)
+        found = _fit(
+            likelihood, rows, layers, [found.optimum.point], Search(maxiter=search.maxiter)
+        )
+    likelihood.hold_nodes(found.optimum.point)
+    at = replace(found.optimum.at, value=likelihood.evaluate(found.optimum.point, 0).value)
+    return replace(found, optimum=replace(found.optimum, at=at))

@@ -110,7 +110,7 @@ def fit_penalised(
 
 
 def _balanced(layer: PenalisedLikelihood, point: Array) -> Array:
-    """Smoothing parameters at which the penalty and the data weigh alike in a middling direction."""
+    """Smoothing parameters at which penalty and data weigh alike in a middling direction."""
     information = abs(np.nan_to_num(np.diag(layer.unpenalised(point).hessian))) + 1e-8
     return np.array([np.median(information[d > 0] / d[d > 0]) for d in layer.diagonals])
 

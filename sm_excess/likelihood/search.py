@@ -17,6 +17,8 @@ from sm_excess.numerics.whitening import Whitening
 NEWTON_ITERATIONS = 200
 _OTHER_ITERATIONS = 10_000
 _MOST_STARTS = 4
+# How much likelier a degenerate fit must be than an interior maximum, to be reported instead.
+_DEGENERATE_HANDICAP = 10.0
 _WARM_UP_ABOVE = 60_000
 _WARM_UP_SHARE = 16
 
@@ -52,6 +54,10 @@ class Search:
         optimum = maximise(lambda x: evaluate(x, 2), point, steps, scale, report)
         return replace(optimum, iterations=optimum.iterations + taken)
 
+    def was_cut_short(self, optimum: Optimum) -> bool:
+        """Whether the user's `maxiter` ended the run."""
+        return self.maxiter is not None and optimum.iterations >= self.maxiter
+
     def _with_statsmodels(
         self, evaluate: Callable[[Array, int], Evaluation], point: Array, report: Any
     ) -> tuple[Array, bool, int]:
@@ -75,16 +81,17 @@ class Search:
 
 
 def find_maximum(likelihood: Likelihood, starts: Iterable[Array], search: Search) -> Optimum:
-    """Climb from each of the working `starts` in turn, until one ends cleanly."""
-    tried: list[Optimum] = []
+    """Climb from each of the working `starts` in turn, until one ends at an interior maximum."""
+    tried: list[tuple[Optimum, bool]] = []
     for start in starts:
         optimum = search.climb(likelihood.evaluate, start, likelihood.whitening, likelihood.scale)
         if not optimum.at.is_finite:
             continue
-        tried.append(optimum)
-        is_limited = search.maxiter is not None and optimum.iterations >= search.maxiter
-        is_repeat = sum(abs(o.at.value - optimum.at.value) < 1e-6 for o in tried) > 1
-        if optimum.is_clean or is_limited or is_repeat or len(tried) == _MOST_STARTS:
+        is_degenerate = likelihood.is_degenerate(optimum.point)
+        is_repeat = any(abs(other.at.value - optimum.at.value) < 1e-6 for other, _ in tried)
+        tried.append((optimum, is_degenerate))
+        is_settled = (optimum.is_clean or is_repeat) and not is_degenerate
+        if is_settled or search.was_cut_short(optimum) or len(tried) == _MOST_STARTS:
             break
     if not tried:
         where = "start_params" if search.start is not None else "any default starting value"
@@ -92,8 +99,16 @@ def find_maximum(likelihood: Likelihood, starts: Iterable[Array], search: Search
             f"The likelihood is not finite at {where}: some event has no positive hazard. "
             "Try a simpler model, or other start_params."
         )
-    # A likelihood that is still climbing may be unbounded, so a maximum beats a higher value.
-    return max(tried, key=lambda optimum: (optimum.converged, optimum.at.value))
+
+    def merit(entry: tuple[Optimum, bool]) -> tuple[bool, float]:
+        # A likelihood that is still climbing may be unbounded, so a maximum beats a higher value.
+        optimum, is_degenerate = entry
+        handicap = _DEGENERATE_HANDICAP * likelihood.scale * is_degenerate
+        return optimum.converged or is_degenerate, optimum.at.value - handicap
+
+    best = max(tried, key=merit)[0]
+    higher = [o.at.value for o, degenerate in tried if degenerate and o.at.value > best.at.value]
+    return replace(best, passed_over=max(higher, default=None))
 
 
 def default_starts(likelihood: CensoredLikelihood) -> Iterator[Array]:
@@ -105,7 +120,7 @@ def default_starts(likelihood: CensoredLikelihood) -> Iterator[Array]:
             rough = CensoredLikelihood(coordinates, few)
             for start in default_starts(rough):
                 optimum = maximise(rough.evaluate, start, 30, rough.scale)
-                if optimum.is_clean:
+                if optimum.is_clean and not rough.is_degenerate(optimum.point):
                     yield optimum.point
                 break
     yield from likeliest_first(likelihood, list(coordinates.starts(rows)))

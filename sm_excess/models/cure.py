@@ -150,7 +150,8 @@ class MixtureCure(ParametricModel):
 
     def _describe(self) -> dict[str, str]:
         settings = self._spec.settings
+        kind = "mixture" if settings["mixture"] else "non-mixture"
         return {
             "Baseline": DISTRIBUTIONS[settings["dist"]].description,
-            "Cure": f"{'mixture' if settings['mixture'] else 'non-mixture'}, {settings['cure_link']}",
+            "Cure": f"{kind}, {settings['cure_link']}",
         }

@@ -93,7 +93,8 @@ class FlexibleHazard(SplineModel):
             raise ValueError("baseline='weibull' has no knots or df.")
         if penalized and not (baseline == "nspline" or (baseline == "bspline" and degree > 1)):
             raise ValueError(
-                "penalized=True needs a baseline that bends: 'nspline', or 'bspline' of degree 2 or 3."
+                "penalized=True needs a baseline that bends: "
+                "'nspline', or 'bspline' of degree 2 or 3."
             )
         self._asked = {"df": df, "knots": knots, "bounds": bounds, "tvc": tvc}
         self._chosen = {"baseline": baseline, "degree": int(degree), "penalized": bool(penalized)}

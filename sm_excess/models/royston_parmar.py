@@ -203,7 +203,7 @@ class RoystonParmar(SplineModel):
             name in clocks for code in formula.codes.values() for name in names_in(code).read
         ):
             raise ValueError(
-                f"time_formula must use the time column, {listing(clocks) or 'which must be named'}."
+                f"time_formula must use the response's time column ({listing(clocks) or 'none'})."
             )
         events, exits = np.flatnonzero(rows["event"]), rows.get("right", rows["time"])
         moved = {name: pd.Series(exits * factor, sample.index) for name, factor in clocks.items()}

@@ -17,6 +17,7 @@ _SETTLED = 1e-8
 _FLAT = 1e-13
 _FIRST_RADIUS = 3.0
 _MOST_CUTS = 30
+_MOST_STALLS = 4
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,8 @@ class Optimum:
     converged: bool
     iterations: int
     unbounded: Array
+    #: The value at a higher maximum that a search from several starts passed over.
+    passed_over: float | None = None
 
     @property
     def is_clean(self) -> bool:
@@ -69,10 +72,9 @@ class Optimum:
 class Curvature:
     """The eigen-decomposition of minus a Hessian, with every eigenvalue made positive."""
 
-    def __init__(self, hessian: Array) -> None:
-        diagonal = abs(np.diag(hessian))
-        # Only large entries are scaled down: scaling up a vanishing one would magnify noise.
-        scale = np.sqrt(np.maximum(diagonal, np.median(diagonal) if len(diagonal) else 0) + 1e-300)
+    def __init__(self, hessian: Array, least: float = 1.0) -> None:
+        # Only entries above `least` are scaled: scaling up a vanishing one would magnify noise.
+        scale = np.sqrt(np.maximum(abs(np.diag(hessian)), least))
         values, vectors = np.linalg.eigh(-hessian / np.outer(scale, scale))
         self.is_concave = bool(np.all(values > -1e3 * _FLAT))
         self.flat = (vectors / scale[:, None]).T[abs(values) < _FLAT]
@@ -101,22 +103,24 @@ def maximise(
     nowhere = np.empty((0, len(start)))
     if not at.is_finite:
         return Optimum(point, at, False, 0, nowhere)
-    radius, previous = _FIRST_RADIUS, np.inf
+    radius, previous, stalls = _FIRST_RADIUS, np.inf, 0
     for iteration in range(maxiter + 1):
-        curvature = Curvature(at.hessian)
+        curvature = Curvature(at.hessian, scale)
         step = curvature.solve(at.gradient)
         decrement = float(step @ at.gradient) / scale
         settled = decrement < _SETTLED and curvature.is_concave
         finished = settled and (decrement < _EXACT or previous < _SETTLED)
         length = float(np.linalg.norm(step))
         moved = None
-        if not finished and iteration < maxiter:
+        if not finished and iteration < maxiter and stalls < _MOST_STALLS:
             moved = _line_search(objective, point, at, step, min(1.0, radius / (length or 1)))
         if moved is None:
             # At a real maximum the steps vanish; towards one at infinity they stay long.
             creeping = step[None] if settled and length > 1e-3 else nowhere
             unbounded = np.concatenate([creeping, curvature.flat])
             return Optimum(point, at, settled, iteration, unbounded)
+        # Steps that only the slack allows must at least shrink the gradient.
+        stalls += moved[1].value - at.value < at.slack > 0 and decrement > 0.5 * previous
         fraction, at = moved
         point = point + fraction * step
         radius, previous = max(_FIRST_RADIUS, 3 * fraction * length), decrement

@@ -48,7 +48,7 @@ def integrate(
 
 
 def first_crossing(cohort: Cohort, level: Jet) -> Jet:
-    """When the cumulative hazard first reaches `level`: infinite if never, the landmark if at once."""
+    """When the cumulative hazard first reaches `level`: the landmark at the earliest, or inf."""
     plain, start = cohort.without_derivatives(), cohort.setting.given
     lower, upper = _bracket(plain, level.value)
     found, at_once = np.isfinite(upper), level.value <= 0
@@ -72,7 +72,7 @@ def first_crossing(cohort: Cohort, level: Jet) -> Jet:
 
 
 def _bracket(cohort: Cohort, level: Array) -> tuple[Array, Array]:
-    """The grid times on both sides of the first crossing; the later is infinite if there is none."""
+    """The grid times on both sides of the first crossing; the later is inf if there is none."""
     setting = cohort.setting
     grid, reached = np.array([setting.given]), []
     for shares in (_NEAR, _FAR):
