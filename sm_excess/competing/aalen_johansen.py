@@ -12,7 +12,7 @@ from sm_excess.competing.counts import Counts, failure_grid, incidence_variance
 from sm_excess.competing.gray import gray_test
 from sm_excess.competing.outcomes import read_outcomes
 from sm_excess.competing.strata import code_strata, strata_keywords
-from sm_excess.competing.timeline import members
+from sm_excess.competing.timeline import latest, members
 from sm_excess.formula.sample import WEIGHTS
 from sm_excess.formula.source import Source
 from sm_excess.numerics.arrays import Array
@@ -102,7 +102,7 @@ class CumulativeIncidenceResults(CurveResults):
 
     def _evaluate(self, group: int, times: Array) -> tuple[Array, Array]:
         curve = self._curves[group]
-        step = np.searchsorted(curve.grid, times, "right") - 1
+        step = latest(curve.grid, times)
         known = np.where(times <= curve.known_until, 1.0, np.nan)
         return curve.estimate[step] * known, curve.se[step] * known
 

@@ -17,8 +17,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sm_excess.competing.problem import Problem, Units
+from sm_excess.competing.products import gram, over_columns, over_rows
 from sm_excess.competing.sweep import Sweep
-from sm_excess.competing.timeline import Timeline, distinct, members, quotient
+from sm_excess.competing.timeline import Timeline, distinct, latest, members, quotient
 from sm_excess.numerics.arrays import Array
 
 #: The most strata whose covariances with each other are saved, as they take strata x events.
@@ -58,7 +59,7 @@ class Baseline(ABC):
         if one != other and self.is_diagonal:
             return np.zeros(time.shape)
         table = self._table(min(one, other), max(one, other))
-        return table[np.searchsorted(self._grid(one, other), time, "right") - 1]
+        return table[latest(self._grid(one, other), time)]
 
     def covariances(self, one: Array, other: Array, time: Array) -> Array:
         """For a pair of strata in each row, as (times, rows)."""
@@ -66,7 +67,8 @@ class Baseline(ABC):
         pairs, codes = np.unique(one[0] * len(self.steps) + other[0], return_inverse=True)
         covariances = np.empty(time.shape)
         for pair, at in zip(pairs.tolist(), members(codes), strict=True):
-            covariances[:, at] = self.covariance(*divmod(pair, len(self.steps)), time[:, at])
+            first, second = divmod(pair, len(self.steps))
+            covariances[:, at] = self.covariance(first, second, time[:, at])
         return covariances
 
     def variance_of_sum(self, shares: Array, time: Array) -> Array:
@@ -157,13 +159,21 @@ class FittedBaseline(Baseline):
     def is_diagonal(self) -> bool:
         return self._sweep.is_diagonal
 
+    def covariance(self, one: int, other: int, time: Array) -> Array:
+        times = distinct(time.ravel())
+        with self._lock:
+            if len(times) >= self._sweep.cost(one, other):
+                return super().covariance(one, other, time)
+            exact = self._sweep.by_passes(self.steps.at(one, times), self.steps.at(other, times))
+        return self.correction * exact[latest(times, time)]
+
     def variance_of_sum(self, shares: Array, time: Array) -> Array:
         if shares.any(axis=1).sum() <= 1:
             return super().variance_of_sum(shares, time)
         # One pass for each time costs the same however many strata there are.
         steps = self.steps.at(np.arange(len(self.steps)), time[:, None])
         sums = (self._sweep.influence(*pair) for pair in zip(steps, shares.T, strict=True))
-        return self.correction * np.array([terms @ terms for terms in map(self.units.gather, sums)])
+        return self.correction * np.array([over_rows(x, x) for x in map(self.units.gather, sums)])
 
     def influence(self, steps: Array) -> Array:
         """Each row's influence on the log baseline at covariates 0, as (steps, rows)."""
@@ -182,11 +192,11 @@ class FittedBaseline(Baseline):
     @cached_property
     def _loadings(self) -> Loadings:
         terms = self.units.gather(self.problem.influence(self.point))
-        variances, directions = np.linalg.eigh(terms @ terms.T)
+        variances, directions = np.linalg.eigh(gram(terms, terms))
         spreads, factor = np.sqrt(np.maximum(variances, 0)), np.sqrt(self.correction)
         cross, still = np.zeros((len(terms), self.steps.size)), np.zeros(len(self.problem.rows))
         for j in np.flatnonzero(variances > _NULL * variances.max(initial=0)):
-            reweighting = self.units.scatter(directions[:, j] @ terms / spreads[j])
+            reweighting = self.units.scatter(over_columns(directions[:, j] / spreads[j], terms))
             cross[j] = factor * self._log_change(reweighting, still)
         del terms
         root = factor * directions * spreads
@@ -199,7 +209,7 @@ class FittedBaseline(Baseline):
         centring = (problem.whitening.to_public @ moves).T @ problem.coordinates.shifts
         slopes = -centring.repeat(self.steps.lengths, axis=1)
         for slope, move in zip(slopes, moves.T, strict=True):
-            slope += self._log_change(still, move @ design)
+            slope += self._log_change(still, over_columns(move, design))
         return slopes
 
     def _log_change(self, reweighting: Array, shift: Array) -> Array:

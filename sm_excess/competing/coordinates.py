@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from sm_excess.competing.products import over_columns, transform
 from sm_excess.competing.risk_sets import RiskSets
 from sm_excess.competing.timeline import quotient
 from sm_excess.numerics.arrays import Array
-from sm_excess.numerics.blocks import row_blocks
 from sm_excess.numerics.rows import Rows
 from sm_excess.numerics.whitening import CollinearError, Whitening
 
@@ -38,13 +38,11 @@ class Coordinates:
         working = np.empty(design.shape)
         for j, column in enumerate(design):
             working[j] = self._centred(j, sets.sorted(column), sets.stratum)
-        for block in row_blocks(len(self._rows)):
-            working[:, block] = self.whitening.to_public.T @ working[:, block]
-        return working
+        return transform(self.whitening.to_public.T, working)
 
     def predictor(self, sets: RiskSets, design: Array, point: Array) -> Array:
         """The centred linear predictor, from the working `design`."""
-        predictor = point @ design
+        predictor = over_columns(point, design)
         if "offset" in self._rows:
             predictor += sets.sorted(self._rows["offset"]) - self.offset_means[sets.stratum]
         return predictor

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sm_excess.competing.timeline import ORIGIN, distinct, quotient, totals
+from sm_excess.competing.timeline import ORIGIN, distinct, latest, quotient, totals
 from sm_excess.numerics.arrays import Array
 from sm_excess.numerics.rows import Rows
 
@@ -22,7 +22,7 @@ class Counts:
     @classmethod
     def of(cls, rows: Rows, grid: Array, weights: Array | None) -> Counts:
         """`grid` starts at `ORIGIN` and holds every time at which a row fails."""
-        step = np.searchsorted(grid, rows["time"], "right") - 1
+        step = latest(grid, rows["time"])
         weights = np.ones(len(rows)) if weights is None else weights
         events, competing, censored = (
             totals(step, weights * rows[kind], len(grid))

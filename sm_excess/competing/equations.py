@@ -9,12 +9,14 @@ censoring curve too.
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 from scipy import special
 
+from sm_excess.competing.products import gram, over_rows
 from sm_excess.competing.risk_sets import RiskSets
 from sm_excess.numerics.arrays import Array
-from sm_excess.numerics.blocks import row_blocks
 from sm_excess.numerics.newton import Curvature, Evaluation
 
 
@@ -41,7 +43,7 @@ class HazardEquations:
         cumulative = np.exp(link)
         return -np.expm1(-cumulative), np.exp(link - cumulative)
 
-    @property
+    @cached_property
     def baseline(self) -> Array:
         return self.sets.steps.cumsum(self.jump)
 
@@ -55,12 +57,12 @@ class HazardEquations:
 
     def linearised(self, design: Array) -> tuple[Array, Array]:
         """The estimating function, and its Jacobian in the coefficients."""
-        expected = self.risk * self.sets.exposure(self.jump)
+        expected = self._expected(self.jump)
         score = self._score(design, expected)
         means = np.empty((len(design), self.sets.steps.size))
         for column, mean in zip(design, means, strict=True):
             mean[:] = self.mean(column)
-        return score, _gram(means, self.jump * self.size) - _gram(design, expected)
+        return score, gram(means, means, self.jump * self.size) - gram(design, design, expected)
 
     def objective(self, design: Array, order: int) -> Evaluation:
         """What the estimate maximises."""
@@ -76,14 +78,13 @@ class HazardEquations:
 
     def into_scores(self, design: Array) -> Array:
         """Overwrite `design`, to save memory, with each row's influence on the equations."""
-        sets = self.sets
-        expected = self.risk * sets.exposure(self.jump)
+        sets, expected = self.sets, self._expected(self.jump)
         for column in design:
             slopes = sets.censoring_slopes(self.risk * column, self.jump)
-            scores = self._residuals(-self._centre(column), slopes)
-            scores[sets.events] += self.mass * column[sets.events]
+            centre, own = self._centre(column), self.mass * column[sets.events]
             column *= -expected
-            column += scores
+            column[sets.events] += own
+            column += self._residuals(-centre, slopes)
         return design
 
     def baseline_influence(self, shares: Array) -> Array:
@@ -119,17 +120,22 @@ class HazardEquations:
         """The transpose of `_propagate`."""
         return self.sets.steps.tails(shares * self.growth) / self.growth
 
+    def _expected(self, rates: Array) -> Array:
+        expected = self.sets.exposure(rates)
+        expected *= self.risk
+        return expected
+
     def _score(self, design: Array, expected: Array) -> Array:
         residuals = -expected
         residuals[self.sets.events] += self.mass
-        return design @ residuals
+        return over_rows(design, residuals)
 
     def _residuals(self, values: Array, slopes: Array | float = 0.0) -> Array:
         """Each row's integral of `values` over its martingale, with the term for estimating `G`."""
         sets, rates = self.sets, values * self.jump
         residuals = sets.censoring.pull_back(-slopes - sets.censoring_slopes(self.risk, rates))
         residuals *= sets.weight
-        residuals -= self.risk * sets.exposure(rates)
+        residuals -= self._expected(rates)
         residuals[sets.events] += self.mass * sets.at_events(values)
         return residuals
 
@@ -157,7 +163,7 @@ class OddsEquations(HazardEquations):
 
     def linearised(self, design: Array) -> tuple[Array, Array]:
         sets, feedback = self.sets, self.mass - self._event_weight
-        expected = self.risk * sets.exposure(self.jump)
+        expected = self._expected(self.jump)
         score = self._score(design, expected)
         expected[sets.events] -= feedback
         centres, drifts = np.empty((2, len(design), sets.steps.size))
@@ -165,7 +171,7 @@ class OddsEquations(HazardEquations):
             mean = self.mean(column)
             centre[:] = mean - self._feedback(column, mean)
             drift[:] = self.jump * self.size * mean - sets.of_events(feedback * column[sets.events])
-        return score, centres @ drifts.T - _gram(design, expected)
+        return score, gram(centres, drifts) - gram(design, design, expected)
 
     def objective(self, design: Array, order: int) -> Evaluation:
         """Minus half a squared norm. With this Hessian, its steps are Newton's for the root."""
@@ -204,10 +210,3 @@ class OddsEquations(HazardEquations):
 
     def _just_before(self, baseline: Array) -> Array:
         return self.sets.at_events(self.sets.steps.previous(baseline))
-
-
-def _gram(columns: Array, weights: Array) -> Array:
-    gram = np.zeros((len(columns), len(columns)))
-    for block in row_blocks(len(weights), 4096):
-        gram += (columns[:, block] * weights[block]) @ columns[:, block].T
-    return gram

@@ -10,10 +10,10 @@ import numpy as np
 from sm_excess.base.covariance import independent_units
 from sm_excess.competing.coordinates import Coordinates
 from sm_excess.competing.equations import HazardEquations
+from sm_excess.competing.products import transform
 from sm_excess.competing.risk_sets import RiskSets
 from sm_excess.likelihood.search import Search
 from sm_excess.numerics.arrays import Array
-from sm_excess.numerics.blocks import row_blocks
 from sm_excess.numerics.newton import Evaluation, Optimum
 from sm_excess.numerics.rows import Rows
 
@@ -56,10 +56,7 @@ class Problem:
         """Each row's influence on the working coefficients, in the order of the risk sets."""
         equations, design = self.at(point)
         bread = equations.bread(equations.linearised(design)[1])
-        scores = equations.into_scores(design)
-        for block in row_blocks(scores.shape[1]):
-            scores[:, block] = bread @ scores[:, block]
-        return scores
+        return transform(bread, equations.into_scores(design))
 
     def scores(self, point: Array) -> Array:
         """Each row's influence on the working equations, in the order of the rows."""

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sm_excess.competing.baseline import FittedBaseline
+from sm_excess.competing.products import over_columns, over_rows, transform
 from sm_excess.graphics import plots
 from sm_excess.messages import check_choice
 from sm_excess.numerics.arrays import Array
@@ -41,7 +42,8 @@ def simulate_scores(fitted: FittedBaseline, count: int, rng: np.random.Generator
     is_last = np.append(time[1:] != time[:-1], True)
 
     def path(steps: Array) -> Array:
-        return problem.whitening.to_working.T @ np.cumsum(steps[:, order], axis=1)[:, is_last]
+        sums = np.cumsum(steps.take(order, axis=1), axis=1).compress(is_last, axis=1)
+        return transform(problem.whitening.to_working.T, sums)
 
     events = np.array([sets.of_events(equations.mass * column[sets.events]) for column in design])
     observed = path(events - means * sets.of_events(equations.mass))
@@ -53,7 +55,7 @@ def simulate_scores(fitted: FittedBaseline, count: int, rng: np.random.Generator
     for draw in range(count):
         multipliers = rng.normal(0, np.sqrt(fitted.correction), fitted.units.count)
         reweighting = fitted.units.scatter(multipliers)
-        shift = influence @ reweighting @ design
+        shift = over_columns(over_rows(influence, reweighting), design)
         drawn = path(equations.score_change(design, means, reweighting, shift))
         exceeding += abs(drawn).max(axis=1) >= threshold
         if draw < _KEPT_PATHS:

@@ -13,9 +13,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from sm_excess.competing.contributors import Contributors, Register
 from sm_excess.competing.equations import HazardEquations
 from sm_excess.competing.problem import Units
-from sm_excess.competing.timeline import Runs, distinct, members, quotient, totals
+from sm_excess.competing.products import over_rows
+from sm_excess.competing.timeline import Runs, distinct, latest, quotient, totals
 from sm_excess.numerics.arrays import Array
 
 # Where the censoring term needs a pass over the rows for each time: how many times get one.
@@ -49,24 +51,22 @@ class Sweep:
     def __init__(self, equations: HazardEquations, units: Units) -> None:
         self._equations, self._units = equations, units
         self._sets = sets = equations.sets
-        self._time = sets.sorted(sets.rows["time"])
         self._until = sets.sorted(sets.rows["admin_time"]) if "admin_time" in sets.rows else None
-        self._members = members(sets.censoring.group)
+        self._register = Register(sets, units)
+        self._passed: dict[tuple[int, int], Array] = {}
         self._inverse = quotient(1.0, equations.baseline)
 
         unit = equations.size * equations.growth
         self._rates = equations.jump / unit
-        self._own, self._inflated, self._is_censored = np.zeros((3, len(self._time)))
+        self._own, self._inflated = np.zeros((2, len(sets.rows)))
         self._own[sets.events] = equations.mass / sets.at_events(unit)
         self._inflated[sets.carried] = equations.risk[sets.carried] * sets.inflation
-        self._is_censored[sets.censoring.censored] = 1.0
         self._scale = equations.growth * self._inverse
-        self._per_unit = units.gather(np.ones(len(self._time))) if units.clusters is None else None
-        # Carried rows that leave make the censoring term a sum of no few curves.
+        # If carried rows leave, the censoring term is no combination of a few curves.
         self._is_exact = not (len(sets.pieces.leaving) and len(sets.censoring.censored))
 
         self._groups = _incidence(sets.stratum, sets.censoring.group)
-        self._linked = sparse.identity(len(self._members), format="csr")
+        self._linked = sparse.identity(len(sets.censoring.steps), format="csr")
         sharing = [self._groups]
         if units.clusters is not None:
             shared = _incidence(sets.censoring.group, units.clusters)
@@ -79,9 +79,11 @@ class Sweep:
         """At each time of a `grid` that holds all the steps of both strata."""
         covariance = np.zeros(len(grid))
         for group, partner in self._pairs(one, other):
-            left = self._influence(one, group, grid)
+            whom = self._register.find({one, other}, group, grid)
+            partners = whom if partner == group else self._register.find({other}, partner, grid)
+            left = self._influence(one, whom, grid)
             is_same = (one, group) == (other, partner)
-            right = left if is_same else self._influence(other, partner, grid)
+            right = left if is_same else self._influence(other, partners, grid)
             covariance += (1 + (one == other and not is_same)) * self._product(left, right)
         steps = [self._sets.steps.at(stratum, grid) for stratum in (one, other)]
         covariance *= self._scale[steps[0]] * self._scale[steps[1]]
@@ -92,17 +94,26 @@ class Sweep:
         weights = self._sets.steps.totals(steps, shares * self._inverse[steps])
         return self._equations.baseline_influence(weights)
 
+    def by_passes(self, one: Array, other: Array) -> Array:
+        """The covariance at pairs of steps, by a pass over the rows for each."""
+        pairs = list(zip(one.tolist(), other.tolist(), strict=True))
+        for pair in set(pairs).difference(self._passed):
+            terms = [self._units.gather(self.influence(np.array([step]))) for step in set(pair)]
+            self._passed[pair] = over_rows(terms[0], terms[-1])
+        return np.array([self._passed[pair] for pair in pairs])
+
+    def cost(self, one: int, other: int) -> int:
+        """Roughly how many of those passes a sweep is worth."""
+        return sum(1 for _ in self._pairs(one, other))
+
     def _corrected(self, covariance: Array, one: Array, other: Array) -> Array:
         """Add the censoring term: exactly at the knots, and by interpolation between them."""
-        count, size = max(_FEWEST_KNOTS, _KNOT_BUDGET // len(self._time)), len(covariance)
+        count, size = max(_FEWEST_KNOTS, _KNOT_BUDGET // len(self._sets.rows)), len(covariance)
         knots = np.arange(size)
         if size > count:
             knots = distinct(np.rint((size - 1) * np.sin(np.linspace(0, np.pi / 2, count)) ** 2))
             knots = knots.astype(int)
-        exact = []
-        for pair in zip(one[knots], other[knots], strict=True):
-            terms = [self._units.gather(self.influence(np.array([step]))) for step in set(pair)]
-            exact.append(terms[0] @ terms[-1])
+        exact = self.by_passes(one[knots], other[knots])
         return covariance + np.interp(np.arange(size), knots, exact - covariance[knots])
 
     def _pairs(self, one: int, other: int) -> Iterator[tuple[int, int]]:
@@ -113,34 +124,34 @@ class Sweep:
                 if partner in partners and (one != other or partner >= group):
                     yield group, partner
 
-    def _influence(self, stratum: int, group: int, grid: Array) -> _Influence:
-        sets, censoring, rows = self._sets, self._sets.censoring, self._members[group]
-        own, falls = sets.steps[stratum], censoring.steps[group]
-        time, fall_time = self._time[rows], censoring.steps.time[falls]
-        step = _latest(sets.steps.time[own], grid)
-        fallen = np.searchsorted(fall_time, np.maximum(sets.steps.time[own], 0)) - 1
+    def _influence(self, stratum: int, whom: Contributors, grid: Array) -> _Influence:
+        sets, rows, interval = self._sets, whom.rows, whom.interval
+        own, censoring = sets.steps[stratum], sets.censoring
+        survival = censoring.survival[censoring.steps.before(whom.group, sets.steps.time[own])]
+        step, position = latest(sets.steps.time[own], grid), latest(grid, whom.edges)
         observed = np.cumsum(self._rates[own])[step]
-        carried = np.cumsum(self._rates[own] * censoring.survival[falls][fallen])[step]
+        carried = np.cumsum(self._rates[own] * survival)[step]
 
-        inside = sets.stratum[rows] == stratum
+        inside = (whom.stratum == stratum) * whom.scale
         risk, inflated = self._equations.risk[rows] * inside, self._inflated[rows] * inside
-        # One more censoring lowers the later weights of the rows that are carried by then.
-        held = np.append(0, np.cumsum(inflated))[np.searchsorted(time, fall_time, "right")]
-        slope = held * censoring.leverage[falls] * self._is_exact
-        level = slope * carried[_latest(grid, fall_time)]
-        slopes, levels = np.cumsum(censoring.hazard[falls] * [slope, level], axis=1)
-        expected = slopes[fallen[step]] * carried - levels[fallen[step]]
+        # A fall of log G in an interval lowers the later weights of the rows carried by then,
+        # and so raises the baseline by slope * carried - level.
+        slope = np.cumsum(totals(interval, self._inflated[rows] * (inside > 0), len(position)))
+        slope *= self._is_exact
+        level, drifts = slope * carried[position], np.diff(whom.drift)
+        slopes, levels = (np.append(0, np.cumsum(part[:-1] * drifts)) for part in (slope, level))
+        edge = latest(whom.edges, grid)
+        expected = slopes[edge] * carried - levels[edge]
 
-        leaves, fall = _latest(grid, time), censoring.step[rows] - falls.start
-        weight, is_censored = sets.weight[rows], self._is_censored[rows]
+        leaves = position[interval]
         constant = self._own[rows] * inside - risk * observed[leaves] + inflated * carried[leaves]
-        constant -= weight * (is_censored * level[fall] - levels[fall])
-        factor = weight * (is_censored * slope[fall] - slopes[fall]) - inflated
+        constant -= whom.surprise * level[interval] - whom.weight * levels[interval]
+        factor = whom.surprise * slope[interval] - whom.weight * slopes[interval] - inflated
 
         start, end = np.zeros_like(leaves), np.full_like(leaves, len(grid))
-        dropped = end if self._until is None else _latest(grid, np.maximum(self._until[rows], time))
+        dropped = end if self._until is None else latest(grid, self._until[rows]).clip(leaves)
         spells = [
-            _Spells(start, leaves, np.array([-risk, -weight]), _EARLY),
+            _Spells(start, leaves, np.array([-risk, -whom.weight]), _EARLY),
             _Spells(leaves, dropped, np.array([constant, factor]), _LATE),
         ]
         if self._until is not None:
@@ -150,15 +161,14 @@ class Sweep:
 
     def _product(self, left: _Influence, right: _Influence) -> Array:
         """The sum over the units of the product of two influences."""
-        if self._per_unit is None:
-            pairs, weight = [self._by_cluster(left, right)], 1.0
-        else:
+        if self._units.clusters is None:
             pairs = list(zip(left.spells, right.spells, strict=True))
-            weight = self._per_unit[left.rows] ** 2
+        else:
+            pairs = [self._by_cluster(left, right)]
         size = left.curves.shape[1]
         product = np.zeros(size)
         for a, b in pairs:
-            for one, curve in zip(a.coefficients * weight, left.curves[a.which], strict=True):
+            for one, curve in zip(a.coefficients, left.curves[a.which], strict=True):
                 for other, partner in zip(b.coefficients, right.curves[b.which], strict=True):
                     terms = one * other
                     changes = totals(a.start, terms, size + 1) - totals(a.stop, terms, size + 1)
@@ -178,7 +188,8 @@ class Sweep:
         cluster, start = np.divmod(keys, size + 1)
         lengths = np.bincount(cluster)
         runs = Runs(lengths[lengths > 0])
-        stop, summed = np.maximum(runs.following(start), start), []
+        stop, summed = np.roll(start, -1), []
+        stop[runs.stops - 1] = size
         for side, parts in zip(sides, ends, strict=True):
             at, changes = [np.searchsorted(keys, part) for part in parts], np.zeros((4, len(keys)))
             for spells, first, last in zip(side.spells, at, at[1:], strict=False):
@@ -186,10 +197,6 @@ class Sweep:
                     change += totals(first, values, len(keys)) - totals(last, values, len(keys))
             summed.append(_Spells(start, stop, np.array([runs.cumsum(c) for c in changes]), _ALL))
         return summed[0], summed[-1]
-
-
-def _latest(steps: Array, time: Array) -> Array:
-    return np.searchsorted(steps, time, "right") - 1
 
 
 def _incidence(one: Array, other: Array) -> sparse.csr_matrix:

@@ -45,7 +45,7 @@ class Runs:
 
     def previous(self, values: Array) -> Array:
         """The value before each, and 0 at the start of a run."""
-        shifted = np.roll(values, 1)
+        shifted = np.append(0.0, values[:-1])
         shifted[self.starts] = 0
         return shifted
 
@@ -121,9 +121,14 @@ def distinct(values: Array) -> Array:
     return ordered[is_new]
 
 
-def members(codes: Array, size: int = 0) -> list[Array]:
+def latest(times: Array, time: Array) -> Array:
+    """The position of the last of some sorted `times` that is at or before `time`."""
+    return np.searchsorted(times, time, "right") - 1
+
+
+def members(codes: Array) -> list[Array]:
     """The positions that hold each code, in order."""
-    ends = np.cumsum(np.bincount(codes, minlength=size))
+    ends = np.cumsum(np.bincount(codes))
     return np.split(np.argsort(codes, kind="stable"), ends[:-1])
 
 
