@@ -14,8 +14,7 @@ from sm_excess.files.labels import find_name, level_key, plain_name
 from sm_excess.formula.table import as_numbers
 from sm_excess.messages import check_choice, counted, listing, refuse_rows, warn
 from sm_excess.numerics.arrays import Array
-from sm_excess.population.bands import Bands as Bands
-from sm_excess.population.bands import read_bands
+from sm_excess.population.bands import Bands, read_bands
 
 OLDEST_AGE = 150
 
@@ -43,8 +42,7 @@ _DERIVED = (
 # The names that say whether a probability is for one year or for a whole band of ages.
 _PROBABILITY_PER = {"prob": "year", "npx": "band", "nqx": "band"}
 _LAST_YEAR = 3000
-# Published tables have blanks where nobody was left: anywhere from the second of these ages, and
-# as their last rows from the first.
+# Published tables have blanks where nobody was left: in their last rows from 90, anywhere from 100.
 _VERY_OLD, _CENTENARIAN = 90, 100
 
 

@@ -10,9 +10,8 @@ from sm_excess.base.comparison import HypothesisTest, chi2_pvalue
 from sm_excess.numerics.arrays import Array
 from sm_excess.registry.curve import NetCurve, changes_of, ratio
 
-# Between exits, a group's share of the weight drifts by a few per cent a year. Steps of a week
-# make the trapezium rule for it exact to about eight digits.
-_STEPS_PER_YEAR = 52
+# With inverse weights a group's share drifts between exits, so the trapezium rule needs steps.
+_STEPS_PER_YEAR = 365
 
 
 def log_rank(strata: Sequence[Sequence[NetCurve]]) -> HypothesisTest:
@@ -33,8 +32,8 @@ def _score(curves: Sequence[NetCurve]) -> tuple[Array, Array]:
     """Each group's excess deaths less its share of everyone's, and the covariance of these."""
     weighting, times = curves[0].weighting, changes_of(*(curve.rows for curve in curves))
     if weighting.is_inverse and weighting.population is not None:
-        week = 1 / (_STEPS_PER_YEAR * weighting.population.years_per_unit)
-        times = np.union1d(times, np.arange(0, times[-1], week))
+        day = 1 / (_STEPS_PER_YEAR * weighting.population.years_per_unit)
+        times = np.union1d(times, np.arange(0, times[-1], day))
     groups = [weighting.steps(curve.rows, times) for curve in curves]
     opening, closing, expected, deaths, variance = (
         np.array([getattr(steps, name) for steps in groups])

@@ -84,6 +84,7 @@ def plot_fit(
 
     groups = _groups(model, [by] if isinstance(by, str) else list(by or ()))
     weighting = Weighting(population, population is not None and method == "pohar-perme")
+    is_own_figure = ax is None
     ax = NetSurvivalResults(rows, groups, weighting).plot(ax, alpha)
     weights = 1.0 if rows.weights is None else rows.weights
     for group in range(len(groups)):
@@ -94,10 +95,14 @@ def plot_fit(
         fitted = results.predict(
             times=times, average=True, agg_weights=shares, marginal="group" in rows
         )
-        label = None if group else f"{type(model).__name__}, standardised"
+        label = None if group else "Model"
         ax.plot(times, fitted.to_numpy(), color="black", linewidth=1.0, label=label)
     plots.entitle(ax, f"{weighting.name} estimate and fitted model")
-    return plots.finish(ax, results._time_label(), ax.get_ylabel())
+    plots.finish(ax, results._time_label(), ax.get_ylabel())
+    if is_own_figure and len(groups) > 1:
+        # Curves from good to poor survival leave no corner free.
+        ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
 
 
 def _located(model: ParametricModel, population: Population, age: Any, year: Any, by: Any) -> Rows:

@@ -1,0 +1,154 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+import sm_excess as sx
+from tests.population.support import grid
+
+FRAME = grid(range(68, 73), [2000, 2001], sex=["female", "male"])
+from_frame = sx.LifeTable.from_frame
+
+
+def by_age(ages, **columns):
+    return pd.DataFrame({"age": ages, **(columns or {"rate": 0.1})})
+
+
+def test_repr_says_what_is_covered(us_table):
+    assert repr(us_table) == "<LifeTable: ages 0-109; years 1940-2014; sex: 'female', 'male'>"
+    table = from_frame(by_age(["<1", "1-4", "5+"]), year=None)
+    assert repr(table) == "<LifeTable: ages 0-5+ in bands of up to 4; all years>"
+
+
+def test_a_round_trip_in_any_row_order_leaves_the_frame_alone():
+    shuffled = FRAME.sample(frac=1, random_state=0)
+    before = shuffled.copy()
+    table = from_frame(shuffled)
+    assert_frame_equal(shuffled, before)
+    shuffled["rate"] *= 0
+    merged = table.to_frame().merge(FRAME, on=["sex", "age", "year"])
+    assert len(merged) == len(FRAME)
+    assert (merged["rate_x"] == merged["rate_y"]).all()
+    assert table.strata == {"sex": ["female", "male"]}
+
+
+@pytest.mark.parametrize(
+    ("name", "convert", "options"),
+    [
+        ("Mx", lambda rate: rate, {}),
+        ("prob", lambda rate: np.exp(-rate), {}),
+        ("px", lambda rate: np.exp(-rate), {}),
+        ("qx", lambda rate: -np.expm1(-rate), {}),
+        ("h", lambda rate: rate, {"rate": "h"}),
+        ("s", lambda rate: np.exp(-rate), {"survival": "s"}),
+        ("q", lambda rate: -np.expm1(-rate), {"death_prob": "q"}),
+    ],
+)
+def test_rates_and_probabilities_give_one_table(name, convert, options):
+    frame = FRAME.drop(columns="rate").assign(**{name: convert(FRAME["rate"])}, lx=FRAME.index)
+    assert_frame_equal(from_frame(frame, **options).to_frame(), from_frame(FRAME).to_frame())
+
+
+def test_a_rate_is_preferred_to_a_probability():
+    assert from_frame(by_age([70], qx=0.5, mx=0.1), year=None).hazard(70, None) == 0.1
+
+
+@pytest.mark.parametrize(
+    ("ages", "starts", "end"),
+    [
+        ([0, 1, 5, 10], [0, 1, 5, 10], 15),
+        ([0, 60, 70], [0, 60, 70], 80),
+        ([70.0, 71.0], [70, 71], 72),
+        (["15-44", "45 - 54", "55 to 64", "65+"], [15, 45, 55, 65], np.inf),
+        (["Under 1 year", "1\u20134 years", "5 and over"], [0, 1, 5], np.inf),
+        (["0", "1-4", "5-9"], [0, 1, 5], 10),
+    ],
+)
+def test_age_bands(ages, starts, end):
+    bands = from_frame(by_age(ages), year=None)._cells.ages
+    assert (bands.starts.tolist(), bands.end) == (starts, end)
+
+
+@pytest.mark.parametrize(
+    ("ages", "message"),
+    [
+        ([0, 2, 3, 4], "from 0 to 2"),
+        ([70, 71, 73], "from 71 to 73"),
+        ([70, 72, 73], "from 70 to 72"),
+        ([0, 1, 5, 10, 20], "from 10 to 20"),
+        (["0-4", "10-14"], "from 0 to 10"),
+        (["0-5", "5-10"], "overlap"),
+        (["70+", "80+"], "overlap"),
+        (["70-74", "70-79"], "different widths"),
+        (["74-70"], "'74-70' is not a whole year"),
+        ([70.5], "70.5 is not a whole year"),
+        ([70, None], "age is missing in 1 row"),
+        ([25_567], "units"),
+    ],
+)
+def test_a_missing_age_is_not_taken_for_a_wide_band(ages, message):
+    with pytest.raises(ValueError, match=message):
+        from_frame(by_age(ages), year=None)
+
+
+def test_a_probability_on_a_band_must_say_what_it_covers():
+    frame = by_age(["70-74", "75-79", "80+"], qx=[0.1, 0.2, 1.0])
+    with pytest.raises(ValueError, match="prob_per='year' or prob_per='band'"):
+        from_frame(frame, year=None)
+    for table in (
+        from_frame(frame, year=None, prob_per="band"),
+        from_frame(frame.rename(columns={"qx": "nqx"}), year=None),
+    ):
+        assert np.exp(-table.cumulative_hazard(70, None, 10)) == pytest.approx(0.9 * 0.8)
+    yearly = from_frame(frame, year=None, prob_per="year")
+    assert np.exp(-yearly.cumulative_hazard(70, None, 5)) == pytest.approx(0.9**5)
+
+
+def test_the_oldest_ages_take_the_rate_below():
+    closed = from_frame(by_age([108, 109, "110+"], qx=[0.4, 0.5, 1.0]), year=None)
+    assert closed.hazard(112, None) == pytest.approx(np.log(2))
+    blank = from_frame(by_age([98, 99, 100], rate=[0.4, np.nan, np.nan]), year=None)
+    assert_allclose(blank.hazard([99, 100], None), 0.4)
+
+
+def test_a_table_that_closes_early_warns_when_its_open_band_is_used():
+    table = from_frame(by_age([83, 84, "85+"], qx=[0.08, 0.09, 1.0]), year=None)
+    with pytest.warns(ValueWarning, match="ages 83-84"):
+        assert table.hazard(95, None) == table.hazard(84, None)
+
+
+def with_first(value):
+    return FRAME.assign(rate=[value, *FRAME["rate"][1:]])
+
+
+@pytest.mark.parametrize(
+    ("frame", "message"),
+    [
+        (pd.concat([FRAME, FRAME.tail(1)]), "repeated cell: age 72, year 2001, sex 'male'"),
+        (FRAME.drop(columns="sex"), "repeated cell.*stratum's column left out"),
+        (FRAME.drop(index=1), "missing cell: age 69, year 2000, sex 'female'"),
+        (FRAME.assign(deaths=FRAME.index), r"strata are taken to be \['sex', 'deaths'\]"),
+        (with_first(np.nan), "age 68, year 2000, sex 'female' is missing"),
+        (with_first(-0.1), "age 68, year 2000, sex 'female' is negative"),
+        (with_first(1234.0), "units"),
+        (FRAME.assign(rate=FRAME["rate"] * 1e5), "units"),
+        (FRAME.rename(columns={"rate": "deaths"}), "Counts of deaths are not rates"),
+        (FRAME.drop(columns="rate").assign(qx=2.5), "percentages"),
+        (FRAME.drop(columns="rate").assign(prob=0.02), "give death_prob='prob'"),
+        (FRAME.drop(columns="rate").assign(qx=np.nan), "is missing"),
+        (FRAME.drop(columns="year"), "year=None"),
+        (FRAME.assign(year=FRAME["year"] * 10_000), "units"),
+        (FRAME.head(0), "at least one row"),
+    ],
+)
+def test_unsound_tables_are_refused(frame, message):
+    with pytest.raises(ValueError, match=message):
+        from_frame(frame)
+
+
+def test_daily_rates_draw_a_warning(us_table):
+    frame = us_table.to_frame()
+    with pytest.warns(ValueWarning, match="daily rate"):
+        from_frame(frame.assign(rate=frame["rate"] / 365.25))
