@@ -5,25 +5,24 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from sm_excess.base.comparison import HypothesisTest
-from sm_excess.formula.design import Formula
+from sm_excess.formula.design import MOST_COLUMNS
 from sm_excess.formula.sample import Sample, select_rows
-from sm_excess.formula.source import Source, caller_variables
-from sm_excess.formula.table import Categories, as_codes, evaluate
+from sm_excess.formula.source import FromFormula, Source
+from sm_excess.formula.table import as_codes, evaluate
 from sm_excess.graphics import plots
+from sm_excess.messages import listing
 from sm_excess.numerics.arrays import Array
 from sm_excess.prediction.intervals import Scale
 from sm_excess.prediction.results import checked_times, describe_row
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-Self = TypeVar("Self", bound="CurveEstimator")
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,7 @@ class Groups:
         return describe_row({name: self.levels[name].iloc[group] for name in self.levels})
 
 
-class CurveEstimator:
+class CurveEstimator(FromFormula):
     """An estimator of one curve for each combination of the variables on a formula's right."""
 
     def __init__(self, source: Source) -> None:
@@ -48,34 +47,28 @@ class CurveEstimator:
             raise TypeError(f"Build it with {type(self).__name__}.from_formula(formula, data).")
         self._source, self.formula = source, source.text
 
-    @classmethod
-    def from_formula(
-        cls: type[Self],
-        formula: str,
-        data: Any,
-        subset: Any = None,
-        *,
-        eval_env: Any = 0,
-        **keywords: Any,
-    ) -> Self:
-        """Build the estimator. The right side names the groups, or is ``1``.
-
-        `subset` and per-row keywords are as for the regression models.
-        """
-        return cls(
-            Source.from_formula(formula, data, subset, caller_variables(eval_env)), **keywords
-        )
-
     def _select(self, keywords: Mapping[str, Any], missing: str) -> tuple[Sample, Groups]:
-        codes = {name: f"C({code})" for name, code in self._source.right_side.codes.items()}
-        formula = Formula([(), *((name,) for name in codes)], codes)
-        sample = select_rows(self._source, {"groups": formula}, keywords, missing)
-        group, columns = np.zeros(len(sample.index), dtype=int), {}
-        for name, code in self._source.right_side.codes.items():
-            values = evaluate(code, sample.scope.namespace(), sample.table)
-            columns[name] = as_codes(values.data if isinstance(values, Categories) else values)
-            group = pd.factorize(group * len(columns[name][1]) + columns[name][0], sort=True)[0]
+        source, formula = self._source, self._source.right_side
+        while True:
+            sample = select_rows(source, {}, keywords, missing, deferred={"groups": formula})
+            columns = {
+                name: as_codes(evaluate(code, sample.scope.namespace(), sample.table))
+                for name, code in formula.codes.items()
+            }
+            # An expression such as `pd.cut` can be missing where its variables are not.
+            gaps = np.any([codes < 0 for codes, _ in columns.values()], axis=0)
+            if not gaps.any():
+                break
+            source = source.excluding(gaps, sample.positions)
+        group = np.zeros(len(sample.index), dtype=int)
+        for codes, found in columns.values():
+            group = pd.factorize(group * len(found) + codes, sort=True)[0]
         firsts = np.unique(group, return_index=True)[1]
+        if len(firsts) > MOST_COLUMNS:
+            raise ValueError(
+                f"{listing(formula.codes)} makes {len(firsts):,} groups; the limit is "
+                f"{MOST_COLUMNS:,}. Is it an identifier, or a measurement that needs grouping?"
+            )
         levels = {name: [found[i] for i in at[firsts]] for name, (at, found) in columns.items()}
         return sample, Groups(group, pd.DataFrame(levels, index=range(len(firsts))))
 

@@ -205,6 +205,13 @@ class ParametricModel(RegressionModel):
             self._coordinates, self._rows, self._spec.settings.get("points_used")
         )
 
+    @property
+    def _scale_position(self) -> int | None:
+        return len(self._family._layout.names) if self._spec.settings["scale_bhazard"] else None
+
+    def _bhazard_scale(self, params: Array) -> float:
+        return 1.0 if self._scale_position is None else float(np.exp(params[self._scale_position]))
+
     def _working(self, params: Any) -> Array:
         return self._likelihood.whitening.to_working @ self._as_params(params)
 
@@ -266,7 +273,13 @@ class ParametricModel(RegressionModel):
                     diagnostics.infinite_coefficients(unbounded)
                     + at_boundary * self._family.has_cure
                 )
-            notes += diagnostics.diagnose(self._family, rows, params, self._spec.totals["longest"])
+            notes += diagnostics.diagnose(
+                self._family,
+                rows,
+                params,
+                self._spec.totals["longest"],
+                self._bhazard_scale(params),
+            )
         return Solution(
             params,
             optimum.at.value,

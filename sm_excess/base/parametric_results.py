@@ -147,7 +147,7 @@ class ParametricResults(RandomEffectResults):
             model._family,
             longest,
             model._population,
-            self._scale_position,
+            model._scale_position,
             effects,
             given,
             q,
@@ -158,14 +158,6 @@ class ParametricResults(RandomEffectResults):
     @property
     def _is_excess(self) -> bool:
         return self.model._spec.settings["background"] != "none"
-
-    @property
-    def _scale_position(self) -> int | None:
-        return (
-            len(self.model._family._layout.names)
-            if self.model._spec.settings["scale_bhazard"]
-            else None
-        )
 
     @property
     def _likelihood_label(self) -> str:
@@ -219,8 +211,8 @@ class ParametricResults(RandomEffectResults):
             report.notes.insert(0, f"The log-likelihood {kind}.")
         if "passed_over" in self._fit.extras:
             report.notes.append(
-                "This is an interior maximum. The log-likelihood is higher "
-                f"({self._fit.extras['passed_over']:.3f}) in a limit where the hazard never ends."
+                "This is an interior maximum. The log-likelihood is higher (at least "
+                f"{self._fit.extras['passed_over']:.1f}) towards a limit where the hazard never ends."
             )
         if model._layers.penalties:
             chosen = model._layers.smoothing
@@ -254,10 +246,9 @@ class ParametricResults(RandomEffectResults):
 
     def _cox_snell(self) -> Array:
         model, params = self.model, Parameters(self.params)
-        rows, position = model._rows, self._scale_position
+        rows, scale = model._rows, model._bhazard_scale(self.params)
         if "bhazard" in rows and "cum_bhazard" not in rows:
             raise ValueError("Residuals of an excess model need cum_bhazard= or life_table=.")
-        scale = 1.0 if position is None else np.exp(self.params[position])
         rows = rows.replace(**self._fitted_effects())
 
         def of_block(block: slice) -> Array:

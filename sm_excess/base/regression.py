@@ -13,7 +13,7 @@ from sm_excess.base.model import BaseModel
 from sm_excess.base.records import Specification
 from sm_excess.formula.design import Design, Formula, typical_values
 from sm_excess.formula.sample import WEIGHTS, Sample, select_rows
-from sm_excess.formula.source import Source, as_frame, caller_variables, per_row
+from sm_excess.formula.source import FromFormula, Source, as_frame, per_row
 from sm_excess.formula.table import Table, as_codes, as_numbers, column, evaluate, names_in
 from sm_excess.messages import counted, listing, refuse_rows, warn
 from sm_excess.numerics.arrays import Array
@@ -22,7 +22,7 @@ from sm_excess.numerics.rows import Rows
 Self = TypeVar("Self", bound="RegressionModel")
 
 
-class RegressionModel(BaseModel):
+class RegressionModel(FromFormula, BaseModel):
     """A model of follow-up on covariates.
 
     Its rows hold `time`, `event`, each formula's matrix as ``design:<key>``, and the per-row
@@ -37,35 +37,6 @@ class RegressionModel(BaseModel):
         # Kept to choose the rows again, should the clusters given to `fit` have gaps.
         model._keywords = {k: v for k, v in keywords.items() if k not in ("endog", "exog")}
         return model
-
-    @classmethod
-    def from_formula(
-        cls: type[Self],
-        formula: str,
-        data: Any,
-        subset: Any = None,
-        *,
-        eval_env: Any = 0,
-        **keywords: Any,
-    ) -> Self:
-        """Build the model from a formula and a data frame.
-
-        Parameters
-        ----------
-        formula : str
-            As in ``"Surv(time, dead) ~ age + stage"``.
-        data : DataFrame
-            It is never changed.
-        subset : array_like or str, optional
-            A mask, index labels, or a condition such as ``"age < 90"``.
-        eval_env : int or patsy.EvalEnvironment
-            Where the formula finds variables that are not columns, as in statsmodels.
-        **keywords
-            Those of the model. A per-row keyword is a column name, or an array as long as `data`.
-        """
-        return cls(
-            Source.from_formula(formula, data, subset, caller_variables(eval_env)), **keywords
-        )
 
     def _select(
         self,
@@ -178,9 +149,7 @@ class RegressionModel(BaseModel):
         gaps = self._fitted_values("groups", groups).isna().to_numpy()
         if not gaps.any():
             return self
-        excluded = np.zeros(len(self._source.data), dtype=bool)
-        excluded[gaps if self._positions is None else self._positions[gaps]] = True
-        return type(self)(replace(self._source, excluded=excluded), **self._keywords)
+        return type(self)(self._source.excluding(gaps, self._positions), **self._keywords)
 
     def _covariates(self) -> pd.DataFrame:
         """The fitted rows' variables."""

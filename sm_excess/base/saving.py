@@ -29,7 +29,8 @@ from sm_excess.formula.transforms import NaturalSpline, Smooth
 from sm_excess.likelihood.clusters import Posterior
 from sm_excess.messages import listing, warn
 from sm_excess.numerics.rows import Rows
-from sm_excess.population.cells import Bands, Cells
+from sm_excess.population.bands import Bands
+from sm_excess.population.cells import Cells
 from sm_excess.population.life_table import LifeTable
 
 FORMAT_VERSION = 1

@@ -153,7 +153,7 @@ class Design:
             if factor.levels is None:
                 values[name] = _numeric(result, name, table)
             else:
-                values[name] = _recode(*_categorical(result), factor.levels, name)
+                values[name] = _recode(*as_codes(result), factor.levels, name)
         return self._fill(values, len(table))
 
     def _fill(self, values: dict[str, Array], count: int) -> Array:
@@ -188,7 +188,7 @@ def learn_design(
         result = evaluate(code, namespace | transforms, table, name)
         levels = None
         if _is_categorical(result):
-            codes, found = _categorical(result)
+            codes, found = as_codes(result)
             given = result if isinstance(result, Categories) else Categories(result)
             levels = _choose_levels(found, given.levels)
             values[name] = codes if levels == found else _recode(codes, found, levels, name)
@@ -279,10 +279,6 @@ def _is_categorical(value: Any) -> bool:
         return True
     dtype = value.dtype if hasattr(value, "dtype") else np.asarray(value).dtype
     return dtype.kind in "bOSU"
-
-
-def _categorical(value: Any) -> tuple[Array, list[Any]]:
-    return as_codes(value.data if isinstance(value, Categories) else value)
 
 
 def _choose_levels(found: list[Any], given: Any) -> list[Any]:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import builtins
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,8 @@ from sm_excess.formula.response import Interval, Surv, split_formula
 from sm_excess.formula.table import BUILTINS, Scope, Table, column, names_in
 from sm_excess.messages import listing
 from sm_excess.numerics.arrays import Array
+
+Self = TypeVar("Self")
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,14 @@ class Source:
         """A per-row keyword, given as a column name, an array or one number, for every row."""
         return per_row(self.data, name, given)
 
+    def excluding(self, gaps: Array, positions: Array | None) -> Source:
+        """The same input without the `gaps` found among the rows at `positions`."""
+        excluded = (
+            np.zeros(len(self.data), dtype=bool) if self.excluded is None else self.excluded.copy()
+        )
+        excluded[gaps if positions is None else positions[gaps]] = True
+        return replace(self, excluded=excluded)
+
     def variables(self, codes: Iterable[str]) -> tuple[Table, Scope]:
         """What the code reads: per-row variables, from the data first, and everything else."""
         columns, others = {}, {}
@@ -93,6 +103,40 @@ class Source:
                     others[name] = self.caller[name]
         others = {k: v for k, v in others.items() if v is not BUILTINS.get(k, self)}
         return Table(columns, self.data.index), Scope.of(others)
+
+
+class FromFormula:
+    """The main door of every model and estimator, whose constructor takes a `Source` first."""
+
+    @classmethod
+    def from_formula(
+        cls: type[Self],
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        eval_env: Any = 0,
+        **keywords: Any,
+    ) -> Self:
+        """Build the model from a formula and a data frame.
+
+        Parameters
+        ----------
+        formula : str
+            As in ``"Surv(time, dead) ~ age + stage"``; the class says what its sides mean.
+        data : DataFrame
+            It is never changed.
+        subset : array_like or str, optional
+            A mask, index labels, or a condition such as ``"age < 90"``.
+        eval_env : int or patsy.EvalEnvironment
+            Where the formula finds variables that are not columns, as in statsmodels.
+        **keywords
+            Those of the model. A per-row keyword is a column name, or an array as long as `data`.
+        """
+        build: Any = cls
+        return build(
+            Source.from_formula(formula, data, subset, caller_variables(eval_env)), **keywords
+        )
 
 
 def chosen_positions(data: pd.DataFrame, subset: Any) -> Array:

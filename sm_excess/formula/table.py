@@ -162,6 +162,7 @@ def as_numbers(values: Any, name: str) -> Array:
 
 def as_codes(values: Any) -> tuple[Array, list[Any]]:
     """Codes (-1 where missing) and the levels that occur, in category or else sorted order."""
+    values = values.data if isinstance(values, Categories) else values
     values = values if isinstance(values, pd.Series) else pd.Series(values)
     try:
         codes, levels = pd.factorize(values, sort=True)

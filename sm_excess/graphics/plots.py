@@ -86,9 +86,9 @@ def curves(
     return finish(ax, x_label, y_label)
 
 
-def mark(ax: Axes, x: float, label: str, style: str = ":") -> None:
+def mark(ax: Axes, x: float, label: str, style: Any = ":") -> None:
     """A vertical line, with an entry in the legend unless `label` is empty."""
-    ax.axvline(x, **dict(GUIDE, linestyle=style), label=as_text(label) or None)
+    ax.axvline(x, label=as_text(label) or None, **GUIDE).set_linestyle(style)
     ax.legend(frameon=False)
 
 

@@ -56,8 +56,6 @@ class AdditivePredictor(CurvePredictor):
 class LinkedCurve(HazardFamily):
     """``g(S(t)) = eta(t)``. With `cured_from`, `eta` is constant from that time on."""
 
-    _may_be_negative = True
-
     def __init__(
         self, curve: CurvePredictor, link: Link, breaks: Array, cured_from: float | None = None
     ) -> None:
@@ -87,14 +85,15 @@ class LinkedCurve(HazardFamily):
         # With almost no excess hazard, the population's keeps the total positive.
         yield {"eta": eta - 5}
 
+    def _hazard_sign(self, at: At) -> Array:
+        return at.linear("eta", self.curve.slopes).value
+
     def _link(self, cumhaz: Jet) -> Jet:
         return self.link.eta(cumhaz)
 
 
 class AdditiveCurve(HazardFamily):
     """``H(t) = s(t) - s(0) + t x'beta``."""
-
-    _may_be_negative = True
 
     def __init__(self, curve: AdditivePredictor, breaks: Array) -> None:
         super().__init__({"eta": curve})
@@ -110,6 +109,9 @@ class AdditiveCurve(HazardFamily):
     def starts(self, crude: CrudeHazard) -> list[dict[str, Any]]:
         lines = [{"eta": factor * crude.rate * crude.time} for factor in (1, 10)]
         return [{"eta": crude.cumhaz(crude.time)}, *lines]
+
+    def _hazard_sign(self, at: At) -> Array:
+        return self.hazard(at).value
 
     def _link(self, cumhaz: Jet) -> Jet:
         return cumhaz

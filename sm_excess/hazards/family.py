@@ -42,7 +42,6 @@ class HazardFamily(ABC):
     has_cure: bool = False
 
     # The rest of the interface serves the built-in families.
-    _may_be_negative: bool = False
     _effect_is_offset: bool = False
     _breaks: Array = np.empty(0)
 
@@ -77,6 +76,10 @@ class HazardFamily(ABC):
     def _own_quantities(self) -> dict[str, Callable[[At], Jet]]:
         """Positive per-row quantities that only this family has."""
         return {}
+
+    def _hazard_sign(self, at: At) -> Array | None:
+        """Something with the hazard's sign, for a family in which it may be negative."""
+        return None
 
     def _is_degenerate(self, at: At, longest: float) -> bool:
         """Whether the parameters are near a limit in which they lose their meaning."""

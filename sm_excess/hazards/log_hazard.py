@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from sm_excess.hazards.crude import CrudeHazard
-from sm_excess.hazards.family import At, HazardFamily
+from sm_excess.hazards.family import At, HazardFamily, Points
 from sm_excess.hazards.predictors import Layout, Predictor
-from sm_excess.numerics.arrays import Array, align, interact
-from sm_excess.numerics.exp_integral import integrate_exp
+from sm_excess.numerics.arrays import Array, align, combine, interact
+from sm_excess.numerics.exp_integral import ExpIntegral
 from sm_excess.numerics.jet import Input, Jet
 from sm_excess.numerics.rows import Rows
 from sm_excess.numerics.splines import Basis
@@ -72,26 +72,22 @@ class SplineHazard(HazardFamily):
         if not size:
             return Jet(at.time - points.origin)
 
-        def modifiers() -> Array:
-            z = self.shape.modifiers(points.rows)
-            return (
-                points.whitening["shape"].to_public[::size, ::size].T @ z if points.whitening else z
-            )
+        integral, shape = points.kept("integral", lambda: self._bind(points))
+        where, order = self._where["shape"], at.params.order
+        values, jacobian, curvature = integral(at.params.values[where].reshape(-1, size), order > 0)
+        source = Input(where, jacobian.reshape(len(jacobian), *shape), curvature)
+        return at.params.track(values.reshape(shape), source)
 
-        z, where = points.kept("modifiers", modifiers), self._where["shape"]
-        shape = np.broadcast_shapes(at.time.shape, z.shape[1:])
+    def _bind(self, points: Points) -> tuple[ExpIntegral, tuple[int, ...]]:
+        """The integral over the flattened points, and their shape."""
+        z, size = self.shape.modifiers(points.rows), len(self.basis)
+        if points.whitening:
+            z = combine(points.whitening["shape"].to_public[::size, ::size].T, z)
+        shape = np.broadcast_shapes(points.time.shape, z.shape[1:])
         if z.shape[1] > 1:
             z = np.broadcast_to(align(z, len(shape)), (len(z), *shape)).reshape(len(z), -1)
-        coefficients, time = (
-            at.params.values[where].reshape(-1, size),
-            np.broadcast_to(at.time, shape).ravel(),
-        )
-        values, jacobian, curvature = integrate_exp(
-            self.basis, coefficients, z, points.origin, time, at.params.order
-        )
-        return at.params.track(
-            values.reshape(shape), Input(where, jacobian.reshape(len(jacobian), *shape), curvature)
-        )
+        time = np.broadcast_to(points.time, shape).ravel()
+        return ExpIntegral(self.basis, z, points.origin, time), shape
 
     def _extrapolation(self, latest: float) -> list[str]:
         if latest <= self.held_from:

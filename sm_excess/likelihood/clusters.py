@@ -17,7 +17,7 @@ from scipy import sparse, special
 from sm_excess.likelihood.censored import Hazards, Part, split_by_ending
 from sm_excess.likelihood.coordinates import Coordinates
 from sm_excess.likelihood.distributions import LEAST_EFFECT, Frailty
-from sm_excess.numerics.arrays import Array
+from sm_excess.numerics.arrays import Array, inner
 from sm_excess.numerics.jet import Input, Jet, Parameters, where
 from sm_excess.numerics.newton import Evaluation
 from sm_excess.numerics.rows import Rows
@@ -159,7 +159,7 @@ class Clusters:
             deviations -= scores
         if order == 2:
             flat = deviations.reshape(-1, size)
-            hessian += (flat.T * weights.ravel()) @ flat
+            hessian += inner(flat.T * weights.ravel(), flat.T)
             prior.add_hessian(hessian, weights)
             for members, loglike in zip(self.members, loglikes, strict=True):
                 loglike.add_hessian(hessian, members.weighted(weights.take(members.codes, axis=1)))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -39,19 +40,27 @@ class Search:
         point: Array,
         whitening: Whitening,
         scale: float = 1.0,
+        until: Callable[[Array], bool] | None = None,
     ) -> Optimum:
-        """One run from a working `point`. Newton's method finishes what another method began."""
+        """One run from a working `point`, given up where `until` holds.
+
+        Newton's method finishes what another method began.
+        """
         callback = self.callback
 
         def report(reached: Array) -> None:
             if callback:
                 callback(whitening.to_public @ reached)
 
+        def is_given_up(reached: Array) -> bool:
+            report(reached)
+            return bool(until and until(reached))
+
         steps, taken = NEWTON_ITERATIONS if self.maxiter is None else self.maxiter, 0
         if self.method != "newton":
             point, arrived, taken = self._with_statsmodels(evaluate, point, report)
             steps = NEWTON_ITERATIONS if arrived else 0
-        optimum = maximise(lambda x: evaluate(x, 2), point, steps, scale, report)
+        optimum = maximise(lambda x: evaluate(x, 2), point, steps, scale, is_given_up)
         return replace(optimum, iterations=optimum.iterations + taken)
 
     def was_cut_short(self, optimum: Optimum) -> bool:
@@ -82,9 +91,12 @@ class Search:
 
 def find_maximum(likelihood: Likelihood, starts: Iterable[Array], search: Search) -> Optimum:
     """Climb from each of the working `starts` in turn, until one ends at an interior maximum."""
+    climb = partial(
+        search.climb, likelihood.evaluate, whitening=likelihood.whitening, scale=likelihood.scale
+    )
     tried: list[tuple[Optimum, bool]] = []
     for start in starts:
-        optimum = search.climb(likelihood.evaluate, start, likelihood.whitening, likelihood.scale)
+        optimum = climb(start, until=likelihood.is_degenerate)
         if not optimum.at.is_finite:
             continue
         is_degenerate = likelihood.is_degenerate(optimum.point)
@@ -106,7 +118,10 @@ def find_maximum(likelihood: Likelihood, starts: Iterable[Array], search: Search
         handicap = _DEGENERATE_HANDICAP * likelihood.scale * is_degenerate
         return optimum.converged or is_degenerate, optimum.at.value - handicap
 
-    best = max(tried, key=merit)[0]
+    best, is_degenerate = max(tried, key=merit)
+    if is_degenerate and not search.was_cut_short(best):
+        resumed = climb(best.point)
+        return replace(resumed, iterations=best.iterations + resumed.iterations)
     higher = [o.at.value for o, degenerate in tried if degenerate and o.at.value > best.at.value]
     return replace(best, passed_over=max(higher, default=None))
 
@@ -119,8 +134,8 @@ def default_starts(likelihood: CensoredLikelihood) -> Iterator[Array]:
         if few["event"].any():
             rough = CensoredLikelihood(coordinates, few)
             for start in default_starts(rough):
-                optimum = maximise(rough.evaluate, start, 30, rough.scale)
-                if optimum.is_clean and not rough.is_degenerate(optimum.point):
+                optimum = maximise(rough.evaluate, start, 30, rough.scale, rough.is_degenerate)
+                if optimum.is_clean:
                     yield optimum.point
                 break
     yield from likeliest_first(likelihood, list(coordinates.starts(rows)))

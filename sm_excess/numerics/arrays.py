@@ -6,6 +6,7 @@ Throughout the package the row axis comes last: a design is (columns, rows), a J
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -15,6 +16,11 @@ from scipy import sparse
 
 Array: TypeAlias = NDArray[Any]
 
+# BLAS runs a product this small from the cache and on one thread. On thin matrices that is twice
+# as fast as one large product, and leaves the cores to the row blocks.
+_SMALL_PRODUCT = 260_000
+_SMALL_FACTORISATION = 8_000
+
 
 def align(matrix: Array, ndim: int) -> Array:
     """Insert axes after the first, so that the rest broadcasts against `ndim` axes."""
@@ -23,8 +29,51 @@ def align(matrix: Array, ndim: int) -> Array:
 
 def combine(weights: Array, matrix: Array) -> Array:
     """`weights @ matrix` over the first axis of `matrix`, whatever axes follow it."""
-    flat = weights @ matrix.reshape(len(matrix), int(np.prod(matrix.shape[1:])))
-    return flat.reshape(weights.shape[:-1] + matrix.shape[1:])
+    flat = matrix if matrix.ndim == 2 else matrix.reshape(len(matrix), math.prod(matrix.shape[1:]))
+    width = _piece_width(weights.size, flat.shape[1])
+    if not width:
+        product = weights @ flat
+    else:
+        rows = np.atleast_2d(weights)
+        product = np.empty((len(rows), flat.shape[1]))
+        (pieces, rest), (into, into_rest) = _cut(flat, width), _cut(product, width)
+        np.matmul(rows, pieces, out=into)
+        np.matmul(rows, rest, out=into_rest)
+    return product.reshape(weights.shape[:-1] + matrix.shape[1:])
+
+
+def inner(a: Array, b: Array) -> Array:
+    """`a @ b.T`, for two matrices with a long last axis."""
+    width = _piece_width(len(a) * len(b), a.shape[1])
+    if not width:
+        return a @ b.T
+    (a_pieces, a_rest), (b_pieces, b_rest) = _cut(a, width), _cut(b, width)
+    return (a_pieces @ b_pieces.swapaxes(1, 2)).sum(0) + a_rest @ b_rest.T
+
+
+def triangular_factor(design: Array) -> Array:
+    """The square `R` of the QR decomposition of ``design.T``, from pieces that fit the cache."""
+    size = len(design)
+    width = max(_SMALL_FACTORISATION // size, 8 * size)
+    while design.shape[1] > width:
+        pieces, rest = _cut(design, width)
+        factors = np.linalg.qr(pieces.swapaxes(1, 2), mode="r")
+        design = np.concatenate([factors.reshape(-1, size).T, rest], axis=1)
+    factor = np.linalg.qr(design.T, mode="r")
+    return np.concatenate([factor, np.zeros((size - len(factor), size))])
+
+
+def _piece_width(work_per_row: int, count: int) -> int:
+    """How many rows to give BLAS at once, or 0 for all."""
+    width = _SMALL_PRODUCT // max(work_per_row, 1)
+    return width if 32 <= width < count else 0
+
+
+def _cut(matrix: Array, width: int) -> tuple[Array, Array]:
+    """Views of a matrix as (pieces, columns, width), and of what is left over."""
+    pieces = matrix.shape[1] // width
+    whole = matrix[:, : pieces * width].reshape(len(matrix), pieces, width)
+    return whole.swapaxes(0, 1), matrix[:, pieces * width :]
 
 
 def stack_columns(parts: Sequence[Array]) -> Array:

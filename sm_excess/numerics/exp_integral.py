@@ -9,12 +9,12 @@ under proportional hazards, the integrand is evaluated once.
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.polynomial import legendre
 
-from sm_excess.numerics.arrays import Array, interact
+from sm_excess.numerics.arrays import Array, combine, inner, interact
 from sm_excess.numerics.quadrature import legendre_rule, panel_nodes
 from sm_excess.numerics.splines import Basis
 
@@ -25,59 +25,114 @@ _MOST_HALVINGS = 40
 _MOST_PANELS = 256
 
 
-def integrate_exp(
-    basis: Basis, coefficients: Array, z: Array, start: float, time: Array, order: int
-) -> tuple[Array, Array, Callable[[Array], Array]]:
-    """The integrals from `start` to each `time`, their Jacobian, and their weighted Hessian.
+class ExpIntegral:
+    """The integrals from `start` to each `time`. `z` is (modifiers, rows or 1)."""
 
-    `coefficients` is (modifiers, functions), and `z` is (modifiers, rows or 1).
-    """
-    points = _POINTS if basis.degree else 1
-    edges = _panel_edges(basis, coefficients, z, start, float(time.max()))
-    panel = np.searchsorted(edges[1:-1], time).astype(np.int16)
-    by_panel = np.argsort(panel, kind="stable")
-    firsts = np.r_[0, np.cumsum(np.bincount(panel, minlength=len(edges) - 1))]
-    is_shared = z.shape[1] == 1
-    time, sorted_z = time[by_panel], z if is_shared else z[:, by_panel]
+    def __init__(self, basis: Basis, z: Array, start: float, time: Array) -> None:
+        self.basis, self.z, self.time = basis, z, time
+        lowest, highest, end = z.min(1), z.max(1), time.max()
+        self._middle, self._reach = (lowest + highest) / 2, (highest - lowest) / 2
+        knots = basis.breaks[(basis.breaks > start) & (basis.breaks < end)]
+        self._panels = _Panels(self, np.concatenate([[start], knots, [end]]))
 
-    nodes, whole = panel_nodes(edges, points)
-    values = basis(nodes)
-    moments = (
-        np.concatenate([np.ones((1, *nodes.shape)), values])
-        if order
-        else np.ones((1, *nodes.shape))
-    )
-    sums, terms = np.zeros((len(moments), len(time))), []
-    for p in range(len(nodes)):
-        inside, beyond = slice(firsts[p], firsts[p + 1]), slice(firsts[p + 1], len(time))
-        logs = (coefficients @ values[:, p]).T
-        partial = _partial_weights(time[inside], edges[p], edges[p + 1], points)
-        for rows, weights in ((inside, partial), (beyond, whole[p][:, None])):
-            integrand = logs @ (sorted_z if is_shared else sorted_z[:, rows])
-            np.exp(integrand, out=integrand)
-            # Weights that all the rows share are cheaper to apply to the nodes.
-            factors = np.ones(1) if rows is inside else weights[:, 0]
-            if rows is inside:
-                integrand = integrand * weights
-            sums[:, rows] += (moments[:, p] * factors) @ integrand
-            terms.append((p, rows, integrand, factors))
+    def __call__(
+        self, coefficients: Array, with_derivatives: bool
+    ) -> tuple[Array, Array, Callable[[Array], Array]]:
+        """The values, Jacobian and weighted Hessian at (modifiers, functions) coefficients."""
+        panels = self._panels
+        for _ in range(_MOST_HALVINGS if self.basis.degree else 0):
+            rough = panels.too_rough(coefficients, self._middle, self._reach)
+            if not rough.any() or len(rough) > _MOST_PANELS:
+                break
+            middles = (panels.edges[:-1] + panels.edges[1:])[rough] / 2
+            panels = _Panels(self, np.sort(np.concatenate([panels.edges, middles])))
+        # Finer panels serve the next iterations too, unless only a wild trial step needed them.
+        if len(panels.edges) <= len(self._panels.edges) + 8:
+            self._panels = panels
+        return panels.integrate(coefficients, with_derivatives)
 
-    def curvature(row_weights: Array) -> Array:
-        pairs = interact(sorted_z, sorted_z) * row_weights[by_panel]
-        at_nodes = np.zeros((len(pairs), *nodes.shape))
-        for p, rows, integrand, factors in terms:
-            weights = pairs[:, rows]
-            if is_shared and integrand.shape[1] == 1:
-                weights = weights.sum(1, keepdims=True)
-            at_nodes[:, p] += weights @ integrand.T * factors
-        flat, size = values.reshape(len(basis), nodes.size), len(z)
-        blocks = (flat * at_nodes.reshape(size, size, 1, nodes.size)) @ flat.T
-        return blocks.swapaxes(1, 2).reshape(coefficients.size, coefficients.size)
 
-    ranks = np.empty_like(by_panel)
-    ranks[by_panel] = np.arange(len(time))
-    sums = sums.take(ranks, axis=1)
-    return sums[0], interact(z, sums[1:]), curvature
+class _Panels:
+    """One cutting of time, with the rows sorted by the panel in which they end."""
+
+    def __init__(self, owner: ExpIntegral, edges: Array) -> None:
+        self.edges, self.z, self.time, self.degree = edges, owner.z, owner.time, owner.basis.degree
+        self.points = _POINTS if self.degree else 1
+        nodes, self.weights = panel_nodes(edges, self.points)
+        self.values = owner.basis(nodes)
+        self.series = self.values @ _to_legendre(self.points)[: self.degree + 1].T
+
+    def too_rough(self, coefficients: Array, middle_z: Array, reach_z: Array) -> Array:
+        """The panels on which some row's integrand may be too far from a polynomial."""
+        series = combine(coefficients, self.series)
+        middle, reach = combine(middle_z, series), combine(reach_z, abs(series))
+        # With every coefficient at its largest and positive, the tail bounds that of each row.
+        largest = (abs(middle) + reach)[:, 1:]
+        worst = np.exp(largest @ _legendre_values()[1 : self.degree + 1])
+        swing = largest.sum(1)
+        rough = ~(abs(worst @ _to_legendre(_POINTS)[-2:].T).sum(1) * np.exp(swing) < _TOLERANCE)
+        if not rough.any():
+            return rough
+        # Where the integrand has died away, its shape no longer matters.
+        level = middle[:, 0] + np.log(np.diff(self.edges))
+        before = np.concatenate([[-np.inf], np.logaddexp.accumulate(level - reach[:, 0])[:-1]])
+        return rough & (level + reach[:, 0] + swing > before + np.log(_TOLERANCE / 100))
+
+    @cached_property
+    def _rows(self) -> tuple[Array, Array, Array, list[tuple[slice, Array]]]:
+        """The sorting, its inverse, sorted `z`, and each panel's last rows with their weights."""
+        panel = np.searchsorted(self.edges[1:-1], self.time).astype(np.int16)
+        order = np.argsort(panel, kind="stable")
+        ranks = np.empty_like(order)
+        ranks[order] = np.arange(len(order))
+        time, first, ending = self.time[order], 0, []
+        for p, count in enumerate(np.bincount(panel, minlength=len(self.weights))):
+            rows, first = slice(first, first + count), first + count
+            weights = _partial_weights(time[rows], self.edges[p], self.edges[p + 1], self.points)
+            ending.append((rows, weights))
+        return order, ranks, self.z if self.z.shape[1] == 1 else self.z[:, order], ending
+
+    def integrate(
+        self, coefficients: Array, with_derivatives: bool
+    ) -> tuple[Array, Array, Callable[[Array], Array]]:
+        order, ranks, z, ending = self._rows
+        is_shared, count = z.shape[1] == 1, len(order)
+        moments = np.ones((1, *self.weights.shape))
+        moments = np.concatenate([moments, self.values]) if with_derivatives else moments
+        logs = combine(coefficients, self.values)
+
+        # Each term is a product of a factor for each node and one for each node and row.
+        terms: list[tuple[int, slice, Array, Array]] = []
+        for p, (inside, partial) in enumerate(ending):
+            beyond = slice(inside.stop, count)
+            if is_shared:
+                integrand = np.exp(z[:, 0] @ logs[:, p])
+                terms.append((p, inside, integrand, partial))
+                terms.append((p, beyond, integrand, self.weights[p][:, None]))
+            else:
+                integrands = combine(logs[:, p].T, z[:, inside.start :])
+                np.exp(integrands, out=integrands)
+                last, passed = np.split(integrands, [partial.shape[1]], axis=1)
+                last *= partial
+                terms += [(p, inside, np.ones(1), last), (p, beyond, self.weights[p], passed)]
+        sums = np.zeros((len(moments), count))
+        for p, rows, by_node, by_row in terms:
+            sums[:, rows] += combine(moments[:, p] * by_node, by_row)
+
+        def curvature(row_weights: Array) -> Array:
+            pairs = interact(z, z) * row_weights[order]
+            at_nodes = np.zeros((len(pairs), *self.weights.shape))
+            for p, rows, by_node, by_row in terms:
+                weights = pairs[:, rows]
+                if by_row.shape[1] == 1:
+                    weights = weights.sum(1, keepdims=True)
+                at_nodes[:, p] += inner(weights, by_row) * by_node
+            values = self.values.reshape(len(self.values), -1)
+            blocks = (values * at_nodes.reshape(len(z), len(z), 1, -1)) @ values.T
+            return blocks.swapaxes(1, 2).reshape(coefficients.size, coefficients.size)
+
+        sums = sums.take(ranks, axis=1)
+        return sums[0], interact(self.z, sums[1:]), curvature
 
 
 def _partial_weights(time: Array, lower: float, upper: float, points: int) -> Array:
@@ -87,7 +142,7 @@ def _partial_weights(time: Array, lower: float, upper: float, points: int) -> Ar
     powers[0], position = length, 2 * length / (upper - lower or 1) - 1
     for degree in range(1, points):
         np.multiply(powers[degree - 1], position, out=powers[degree])
-    return _lagrange_means(points) @ powers
+    return combine(_lagrange_means(points), powers)
 
 
 @cache
@@ -101,42 +156,12 @@ def _lagrange_means(points: int) -> Array:
 
 
 @cache
+def _legendre_values(points: int = _POINTS) -> Array:
+    """(degrees, nodes): the Legendre polynomials at the nodes."""
+    return legendre.legvander(legendre_rule(points)[0], points - 1).T
+
+
+@cache
 def _to_legendre(points: int) -> Array:
     """The matrix from values at the nodes to Legendre coefficients."""
-    nodes, weights = legendre_rule(points)
-    return (legendre.legvander(nodes, points - 1) * weights[:, None] * (np.arange(points) + 0.5)).T
-
-
-def _panel_edges(basis: Basis, coefficients: Array, z: Array, start: float, end: float) -> Array:
-    """The knots, with panels halved until every row's integrand is smooth enough on each."""
-    edges = np.r_[start, basis.breaks[(basis.breaks > start) & (basis.breaks < end)], end]
-    if not basis.degree:
-        return edges
-    lowest, highest = z.min(1), z.max(1)
-    to_legendre = _to_legendre(_POINTS)
-    shapes = legendre.legvander(legendre_rule(_POINTS)[0], basis.degree)[:, 1:]
-    for _ in range(_MOST_HALVINGS):
-        series = np.einsum(
-            "mf,fpk,dk->mpd",
-            coefficients,
-            basis(panel_nodes(edges, _POINTS)[0]),
-            to_legendre[: basis.degree + 1],
-        )
-        middle = np.tensordot((lowest + highest) / 2, series, 1)
-        reach = np.tensordot((highest - lowest) / 2, abs(series), 1)
-        # With every coefficient at its largest and positive, the tail bounds that of each row.
-        largest = (abs(middle) + reach)[:, 1:]
-        tail = abs(np.exp(largest @ shapes.T) @ to_legendre[-2:].T).sum(1)
-        swing, log_widths = largest.sum(1), np.log(np.diff(edges))
-        is_rough = ~(tail * np.exp(swing) < _TOLERANCE)
-        # Where the integrand has died away, its shape no longer matters.
-        before = np.logaddexp.accumulate(np.r_[-np.inf, middle[:, 0] - reach[:, 0] + log_widths])[
-            :-1
-        ]
-        is_rough &= middle[:, 0] + reach[:, 0] + swing + log_widths > before + np.log(
-            _TOLERANCE / 100
-        )
-        if not is_rough.any() or len(edges) > _MOST_PANELS:
-            break
-        edges = np.sort(np.r_[edges, (edges[:-1] + edges[1:])[is_rough] / 2])
-    return edges
+    return _legendre_values(points) * legendre_rule(points)[1] * (np.arange(points)[:, None] + 0.5)

@@ -71,7 +71,7 @@ def _truncated_moments(x: Array, a: Array, b: Array) -> Array:
     sharpness = np.nan_to_num(np.sqrt(a.max() + 2) * (1 + np.log1p((b * x / (a + 1)).max())), nan=1)
     # Small `a` puts mass at very small `s`.
     depth = np.ceil(4 * np.arcsinh(24 / np.pi / np.clip(np.nan_to_num(a.min()), 1e-4, 1))) / 4
-    log_u, u, log_weights = _tanh_sinh(int(np.clip(np.ceil(1.7 * sharpness), 5, 100)), float(depth))
+    log_u, u, log_weights = _tanh_sinh(int(np.clip(np.ceil(1.7 * sharpness), 7, 100)), float(depth))
     powers = np.array([np.ones_like(log_u), log_u, log_u**2])
     for block in row_blocks(len(x), _BLOCK_POINTS // len(u)):
         rest = np.log1p(u[:, None] * -x[block])

@@ -15,7 +15,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import special
 
-from sm_excess.numerics.arrays import Array, align, combine
+from sm_excess.numerics.arrays import Array, align, combine, inner
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,14 +107,16 @@ class Jet:
     def add_gradient(self, gradient: Array, weights: Any) -> None:
         """Add the weighted sum of the first derivatives to `gradient`."""
         for source, slope in self.first.items():
-            gradient[source.where] += source.design @ self._per_row(slope, weights)
+            gradient[source.where] += inner(source.design, self._per_row(slope, weights)[None])[
+                :, 0
+            ]
 
     def add_hessian(self, hessian: Array, weights: Any) -> None:
         """Add the weighted sum of the second derivatives to `hessian`."""
         for (a, b), bend in (self.second or {}).items():
             if len(a.design) > len(b.design):
                 a, b = b, a
-            block = (a.design * self._per_row(bend, weights)) @ b.design.T
+            block = inner(a.design * self._per_row(bend, weights), b.design)
             hessian[a.where, b.where] += block
             if a is not b:
                 hessian[b.where, a.where] += block.T

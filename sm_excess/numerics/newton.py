@@ -10,9 +10,10 @@ import numpy as np
 
 from sm_excess.numerics.arrays import Array
 
-# Thresholds on the Newton decrement, which is twice the gain still to be had.
-_EXACT = 1e-14
+# On the Newton decrement, which is twice the gain still to be had.
 _SETTLED = 1e-8
+# A last step this short changes neither the value nor the Hessian enough to evaluate them again.
+_NEGLIGIBLE_STEP = 1e-7
 # Eigenvalues of the information, scaled to a unit diagonal, below which a direction is flat.
 _FLAT = 1e-13
 _FIRST_RADIUS = 3.0
@@ -61,7 +62,7 @@ class Optimum:
     converged: bool
     iterations: int
     unbounded: Array
-    #: The value at a higher maximum that a search from several starts passed over.
+    #: A higher value, elsewhere, that a search from several starts passed over.
     passed_over: float | None = None
 
     @property
@@ -92,12 +93,13 @@ def maximise(
     start: Array,
     maxiter: int = 200,
     scale: float = 1.0,
-    callback: Callable[[Array], None] | None = None,
+    callback: Callable[[Array], bool] | None = None,
 ) -> Optimum:
     """Climb from `start` to the nearest maximum.
 
     Coordinates should be of order 1, and `objective` not finite outside its domain. `scale` is
     the size of one observation's weight, so that rescaling all weights changes nothing.
+    `callback` sees each new point, and ends the search by returning True.
     """
     point, at = start, objective(start)
     nowhere = np.empty((0, len(start)))
@@ -109,8 +111,10 @@ def maximise(
         step = curvature.solve(at.gradient)
         decrement = float(step @ at.gradient) / scale
         settled = decrement < _SETTLED and curvature.is_concave
-        finished = settled and (decrement < _EXACT or previous < _SETTLED)
         length = float(np.linalg.norm(step))
+        if settled and length < _NEGLIGIBLE_STEP:
+            return Optimum(point + step, at, True, iteration, curvature.flat)
+        finished = settled and previous < _SETTLED
         moved = None
         if not finished and iteration < maxiter and stalls < _MOST_STALLS:
             moved = _line_search(objective, point, at, step, min(1.0, radius / (length or 1)))
@@ -124,8 +128,8 @@ def maximise(
         fraction, at = moved
         point = point + fraction * step
         radius, previous = max(_FIRST_RADIUS, 3 * fraction * length), decrement
-        if callback:
-            callback(point)
+        if callback and callback(point):
+            return Optimum(point, at, False, iteration + 1, nowhere)
     raise AssertionError("The last iteration takes no step, and so returns.")
 
 

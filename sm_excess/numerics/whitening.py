@@ -13,8 +13,7 @@ import numpy as np
 from scipy import linalg
 
 from sm_excess.messages import listing
-from sm_excess.numerics.arrays import Array
-from sm_excess.numerics.blocks import row_blocks
+from sm_excess.numerics.arrays import Array, triangular_factor
 
 # What is left of a column after the earlier ones, as a share of its size and of its spread.
 _ROUNDING = 1e-13
@@ -42,15 +41,11 @@ class Whitening:
         size, count = design.shape
         if not size:
             return cls.identity(0)
-        triangle = np.zeros((size, size))
-        for block in row_blocks(count, 4096):
-            stacked = np.concatenate([triangle.T, design[:, block]], axis=1).T
-            triangle = np.triu(linalg.lapack.dgeqrf(stacked, overwrite_a=True)[0][:size])
-        triangle /= np.sqrt(count)
+        triangle = triangular_factor(design) / np.sqrt(count)
         spread = np.ptp(design, axis=1)
         _refuse_collinear(triangle, spread, names)
         to_working = triangle / unit
-        to_public = linalg.solve_triangular(to_working, np.eye(size))
+        to_public = np.linalg.inv(to_working)
         return cls(to_public, to_working, np.where(spread > 0, spread, abs(design[:, 0])) / unit)
 
     @classmethod

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from scipy import special
 from sm_excess.base.model import BaseModel
 from sm_excess.base.records import Solution, Specification
 from sm_excess.base.regression import as_source
-from sm_excess.formula.source import Source, caller_variables
+from sm_excess.formula.source import FromFormula
 from sm_excess.likelihood.search import Search
 from sm_excess.messages import warn
 from sm_excess.numerics.arrays import Array
@@ -22,10 +22,8 @@ from sm_excess.screening.natural_history import calibrated_hazards, implied_haza
 from sm_excess.screening.results import StageShiftResults
 from sm_excess.screening.trial import GROUPS, Trial, pooled_registry, positive_number
 
-Self = TypeVar("Self", bound="StageShift")
 
-
-class StageShift(BaseModel):
+class StageShift(FromFormula, BaseModel):
     r"""The fall in cancer mortality that a trial's fall in late-stage incidence predicts.
 
     The model is that of Owens, Gulati and Etzioni. With incidence :math:`\lambda_d` and a death
@@ -129,23 +127,6 @@ class StageShift(BaseModel):
         self._assemble(spec, counts.as_rows(settings["counts"]))
         # Refuses, before any fit, a fatality that the registry's rates cannot be scaled to.
         self.predict(counts.estimate(self._rows, self._design))
-
-    @classmethod
-    def from_formula(
-        cls: type[Self],
-        formula: str,
-        data: Any,
-        subset: Any = None,
-        *,
-        eval_env: Any = 0,
-        **keywords: Any,
-    ) -> Self:
-        """Build the model from a formula such as ``"cases ~ arm + stage"``, and the trial's table.
-
-        The arm comes first on the right. The `keywords` are those of the class.
-        """
-        source = Source.from_formula(formula, data, subset, caller_variables(eval_env))
-        return cls(source, **keywords)
 
     def loglike(self, params: Any) -> float:
         """The log-likelihood of the counts."""
