@@ -72,7 +72,7 @@ class CumulativeIncidence(CurveEstimator):
             "stratum": code_strata("strata", sample.keywords)[0],
         }
         self._rows = Rows(len(sample.index), arrays).take(np.argsort(arrays["time"]))
-        self._label = f"Cumulative incidence of cause {cause}"
+        self._label = f"Cumulative incidence of {'' if isinstance(cause, str) else 'cause '}{cause}"
 
     def fit(self) -> CumulativeIncidenceResults:
         """Estimate the curves."""

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sm_excess.competing.problem import Problem, Units
+from sm_excess.competing.problem import Problem, Units, quietly
 from sm_excess.competing.products import gram, over_columns, over_rows
 from sm_excess.competing.sweep import Sweep
 from sm_excess.competing.timeline import Timeline, distinct, latest, members, quotient
@@ -81,6 +81,7 @@ class Baseline(ABC):
             variance += 2 * shares[one] * shares[other] * self.covariance(one, other, time)
         return variance
 
+    @quietly
     def state(self) -> dict[str, Any]:
         """What `SavedBaseline` needs. Its keys are part of the saved format."""
         strata = range(len(self.steps))
@@ -132,6 +133,7 @@ class SavedBaseline(Baseline):
 class FittedBaseline(Baseline):
     """The errors are worked out when first asked for, so that a fit does not pay for them."""
 
+    @quietly
     def __init__(
         self, problem: Problem, params: Array, clusters: Array | None, correction: float
     ) -> None:
@@ -139,10 +141,9 @@ class FittedBaseline(Baseline):
         self.problem, self.units, self.correction = problem, Units(sets, clusters), correction
         self.point = problem.whitening.to_working @ params
         self.steps, self.centre = sets.steps, coordinates.centre
-        with np.errstate(all="ignore"):
-            self.equations = problem.at(self.point)[0]
-            centring = params @ coordinates.shifts + coordinates.offset_means
-            self.log_level = np.log(self.equations.baseline) - centring.repeat(self.steps.lengths)
+        self.equations = problem.at(self.point)[0]
+        centring = params @ coordinates.shifts + coordinates.offset_means
+        self.log_level = np.log(self.equations.baseline) - centring.repeat(self.steps.lengths)
         self.log_level[self.steps.starts] = -np.inf
         self.ends = np.zeros(len(self.steps))
         np.maximum.at(self.ends, sets.stratum, sets.sorted(sets.rows["time"]))
@@ -190,9 +191,13 @@ class FittedBaseline(Baseline):
         return Sweep(self.equations, self.units)
 
     @cached_property
+    @quietly
     def _loadings(self) -> Loadings:
         terms = self.units.gather(self.problem.influence(self.point))
-        variances, directions = np.linalg.eigh(gram(terms, terms))
+        covariance = gram(terms, terms)
+        if not np.isfinite(covariance).all():
+            raise ValueError("The risks overflow at these estimates, so they have no errors.")
+        variances, directions = np.linalg.eigh(covariance)
         spreads, factor = np.sqrt(np.maximum(variances, 0)), np.sqrt(self.correction)
         cross, still = np.zeros((len(terms), self.steps.size)), np.zeros(len(self.problem.rows))
         for j in np.flatnonzero(variances > _NULL * variances.max(initial=0)):

@@ -17,7 +17,7 @@ from scipy import special
 from sm_excess.competing.products import gram, over_rows
 from sm_excess.competing.risk_sets import RiskSets
 from sm_excess.numerics.arrays import Array
-from sm_excess.numerics.newton import Curvature, Evaluation
+from sm_excess.numerics.newton import Curvature
 
 
 class HazardEquations:
@@ -64,12 +64,6 @@ class HazardEquations:
             mean[:] = self.mean(column)
         return score, gram(means, means, self.jump * self.size) - gram(design, design, expected)
 
-    def objective(self, design: Array, order: int) -> Evaluation:
-        """What the estimate maximises."""
-        size = len(design)
-        slopes = self.linearised(design) if order else (np.zeros(size), np.zeros((size, size)))
-        return Evaluation(float(self.log_likelihoods().sum()), *slopes)
-
     @staticmethod
     def bread(jacobian: Array) -> Array:
         """The matrix that turns scores into influences."""
@@ -85,6 +79,8 @@ class HazardEquations:
             column *= -expected
             column[sets.events] += own
             column += self._residuals(-centre, slopes)
+            if not np.isfinite(over_rows(column, column)):
+                column[:] = np.nan  # an overflow, which must not surface in the covariance
         return design
 
     def baseline_influence(self, shares: Array) -> Array:
@@ -172,12 +168,6 @@ class OddsEquations(HazardEquations):
             centre[:] = mean - self._feedback(column, mean)
             drift[:] = self.jump * self.size * mean - sets.of_events(feedback * column[sets.events])
         return score, gram(centres, drifts) - gram(design, design, expected)
-
-    def objective(self, design: Array, order: int) -> Evaluation:
-        """Minus half a squared norm. With this Hessian, its steps are Newton's for the root."""
-        unit = np.sqrt(self._event_weight.sum())
-        score, jacobian = (part / unit for part in self.linearised(design))
-        return Evaluation(-float(score @ score) / 2, -score @ jacobian, -jacobian.T @ jacobian)
 
     @staticmethod
     def bread(jacobian: Array) -> Array:

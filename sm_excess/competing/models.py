@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from sm_excess.base.records import Solution
-from sm_excess.competing.equations import HazardEquations, OddsEquations
+from sm_excess.competing.problem import OddsProblem, Problem
 from sm_excess.competing.regression import IncidenceModel
 from sm_excess.likelihood.search import Search
 from sm_excess.numerics.newton import Curvature
@@ -67,7 +67,7 @@ class FineGray(IncidenceModel):
     mspike   2.45      1.81      3.32
     """
 
-    _link = HazardEquations
+    _problem_class = Problem
     _ratio = "subdistribution hazard ratio"
     _cov_types = ("HC0", "cluster", "nonrobust")
 
@@ -101,10 +101,10 @@ class LogitCIF(IncidenceModel):
     >>> res.exp_params().round(2)
             ratio  ci_lower  ci_upper
     age      0.98      0.97      0.99
-    mspike   2.45      1.81      3.32
+    mspike   2.59      1.86      3.61
     """
 
-    _link = OddsEquations
+    _problem_class = OddsProblem
     _ratio = "odds ratio"
     _cov_types = ("HC0", "cluster")
 

@@ -2,28 +2,46 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, wraps
+from typing import Any, ClassVar, TypeAlias, TypeVar, cast
 
 import numpy as np
 
 from sm_excess.base.covariance import independent_units
 from sm_excess.competing.coordinates import Coordinates
-from sm_excess.competing.equations import HazardEquations
+from sm_excess.competing.equations import HazardEquations, OddsEquations
 from sm_excess.competing.products import transform
 from sm_excess.competing.risk_sets import RiskSets
 from sm_excess.likelihood.search import Search
 from sm_excess.numerics.arrays import Array
-from sm_excess.numerics.newton import Evaluation, Optimum
+from sm_excess.numerics.newton import Curvature, Evaluation, Optimum, maximise
 from sm_excess.numerics.rows import Rows
+
+_WARM_UP_STEPS = 30
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+_Objective: TypeAlias = Callable[[Array, int], Evaluation]
+
+
+def quietly(function: Function) -> Function:
+    """Without NumPy's warnings: risks overflow only far from a root, and the result shows it."""
+
+    @wraps(function)
+    def quiet(*args: Any, **keywords: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return function(*args, **keywords)
+
+    return cast(Function, quiet)
 
 
 class Problem:
-    """Points are in working coordinates. No copy of the design is kept between calls."""
+    """Fine and Gray's. Points are in working coordinates; no copy of the design is kept."""
 
-    def __init__(self, rows: Rows, names: Sequence[str], link: type[HazardEquations]) -> None:
-        self.rows, self.link = rows, link
-        self.coordinates = Coordinates(rows, names)
+    link: ClassVar[type[HazardEquations]] = HazardEquations
+
+    def __init__(self, rows: Rows, names: Sequence[str]) -> None:
+        self.rows, self.coordinates = rows, Coordinates(rows, names)
         self.whitening = self.coordinates.whitening
 
     @cached_property
@@ -33,31 +51,27 @@ class Problem:
     def at(self, point: Array) -> tuple[HazardEquations, Array]:
         """The equations at a point, and a new working design."""
         design = self.coordinates.design(self.sets)
-        return self._equations(design, point), design
+        return self.link(self.sets, self.coordinates.predictor(self.sets, design, point)), design
 
+    @quietly
     def solve(self, search: Search) -> Optimum:
         design = self.coordinates.design(self.sets)
-
-        def evaluate(point: Array, order: int) -> Evaluation:
-            with np.errstate(all="ignore"):
-                return self._equations(design, point).objective(design, order)
-
-        start = np.zeros(len(design))
-        if search.start is not None:
-            start = self.whitening.to_working @ search.start
-        scale = float(self.sets.weight.mean())
-        optimum = search.climb(evaluate, start, self.whitening, scale)
+        start = None if search.start is None else self.whitening.to_working @ search.start
+        objective, start = self._objective(design, start)
+        optimum = search.climb(objective, start, self.whitening, self._scale)
         if not optimum.at.is_finite:
             culprit = "the offset" if search.start is None else "start_params"
             raise ValueError(f"The risks overflow at the first step. Check {culprit}.")
         return optimum
 
+    @quietly
     def influence(self, point: Array) -> Array:
         """Each row's influence on the working coefficients, in the order of the risk sets."""
         equations, design = self.at(point)
         bread = equations.bread(equations.linearised(design)[1])
         return transform(bread, equations.into_scores(design))
 
+    @quietly
     def scores(self, point: Array) -> Array:
         """Each row's influence on the working equations, in the order of the rows."""
         equations, design = self.at(point)
@@ -69,8 +83,43 @@ class Problem:
             values[:] = self.sets.unsorted(values)
         return matrix
 
-    def _equations(self, design: Array, point: Array) -> HazardEquations:
-        return self.link(self.sets, self.coordinates.predictor(self.sets, design, point))
+    @property
+    def _scale(self) -> float:
+        return float(self.sets.weight.mean())
+
+    def _objective(self, design: Array, start: Array | None) -> tuple[_Objective, Array]:
+        """What the estimate maximises, and where to start."""
+        size = len(design)
+
+        def likelihood(point: Array, order: int = 2) -> Evaluation:
+            at = HazardEquations(self.sets, self.coordinates.predictor(self.sets, design, point))
+            slopes = at.linearised(design) if order else (np.zeros(size), np.zeros((size, size)))
+            return Evaluation(float(at.log_likelihoods().sum()), *slopes)
+
+        return likelihood, np.zeros(size) if start is None else start
+
+
+class OddsProblem(Problem):
+    """Proportional odds have no likelihood, so their root is found as the least of a norm."""
+
+    link = OddsEquations
+
+    def _objective(self, design: Array, start: Array | None) -> tuple[_Objective, Array]:
+        # Fine and Gray's fit is near, and its information puts the norm on a likelihood's scale.
+        likelihood, point = super()._objective(design, start)
+        steps = _WARM_UP_STEPS if start is None else 0
+        near = maximise(lambda x: likelihood(x, 2), point, steps, self._scale)
+        if not near.at.is_finite:
+            return likelihood, point
+        root = Curvature(near.at.hessian).inverse_root
+
+        def norm(point: Array, order: int) -> Evaluation:
+            at = OddsEquations(self.sets, self.coordinates.predictor(self.sets, design, point))
+            score, jacobian = (root.T @ part for part in at.linearised(design))
+            # With this Hessian, the steps are Newton's for the root.
+            return Evaluation(-float(score @ score) / 2, -score @ jacobian, -jacobian.T @ jacobian)
+
+        return norm, near.point
 
 
 class Units:

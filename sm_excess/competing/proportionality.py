@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sm_excess.competing.baseline import FittedBaseline
+from sm_excess.competing.problem import quietly
 from sm_excess.competing.products import over_columns, over_rows, transform
 from sm_excess.graphics import plots
 from sm_excess.messages import check_choice
@@ -31,6 +32,7 @@ class ScorePaths:
     simulated: Array
 
 
+@quietly
 def simulate_scores(fitted: FittedBaseline, count: int, rng: np.random.Generator) -> ScorePaths:
     """Perturb each unit's weight by a normal multiplier, and follow the fit to first order."""
     problem, sets = fitted.problem, fitted.problem.sets
@@ -57,7 +59,7 @@ def simulate_scores(fitted: FittedBaseline, count: int, rng: np.random.Generator
         reweighting = fitted.units.scatter(multipliers)
         shift = over_columns(over_rows(influence, reweighting), design)
         drawn = path(equations.score_change(design, means, reweighting, shift))
-        exceeding += abs(drawn).max(axis=1) >= threshold
+        exceeding += np.heaviside(abs(drawn).max(axis=1) - threshold, 1)  # NaN stays NaN
         if draw < _KEPT_PATHS:
             simulated.append(drawn[:, kept])
     pvalues = (1 + exceeding) / (1 + count)
@@ -100,7 +102,7 @@ class ProportionalityTest:
             at = self._names.index(name)
             style = {"color": "0.75", "linewidth": 0.6, "drawstyle": "steps-post"}
             lines = panel.plot(paths.time[paths.kept], paths.simulated[:, at].T, **style)
-            lines[0].set_label("simulated under the model")
+            lines[0].set_label("simulated")
             observed = plots.Curve("observed", paths.time, paths.observed[at])
             plots.curves(panel, [observed], self._time_label, "Cumulative score", 0, steps=True)
             plots.entitle(panel, f"{name}: p = {paths.pvalues[at]:.3f}")

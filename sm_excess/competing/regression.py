@@ -13,7 +13,7 @@ from sm_excess.base.records import Fit, Solution
 from sm_excess.base.regression import RegressionModel, as_source
 from sm_excess.competing.equations import HazardEquations
 from sm_excess.competing.outcomes import read_outcomes
-from sm_excess.competing.problem import Problem
+from sm_excess.competing.problem import Problem, quietly
 from sm_excess.competing.results import IncidenceResults
 from sm_excess.competing.strata import code_strata, find_strata, keys_of, strata_keywords
 from sm_excess.likelihood.search import Search
@@ -26,7 +26,7 @@ class IncidenceModel(RegressionModel):
     """A model for one cause's cumulative incidence, with a step baseline in each stratum."""
 
     results_class = IncidenceResults
-    _link: ClassVar[type[HazardEquations]]
+    _problem_class: ClassVar[type[Problem]]
     #: What ``exp`` of a coefficient is.
     _ratio: ClassVar[str]
 
@@ -71,27 +71,32 @@ class IncidenceModel(RegressionModel):
         # Building it now refuses collinear columns before anything is fitted.
         self._problem = self._problem_of(rows)
 
+    @quietly
     def loglike(self, params: Any) -> float:
         """The pseudo log-likelihood; NaN for a model that has none."""
         return float(self._equations_at(params)[0].log_likelihoods().sum())
 
+    @quietly
     def loglikeobs(self, params: Any) -> Array:
         """Each row's share of `loglike`, which is 0 unless it has the event."""
         sets, shares = self._problem.sets, np.zeros(len(self._rows))
         shares[sets.events] = self._equations_at(params)[0].log_likelihoods()
         return sets.unsorted(shares)
 
+    @quietly
     def score(self, params: Any) -> Array:
         """The estimating function: the gradient of `loglike`, where there is one."""
         equations, design = self._equations_at(params)
         return equations.linearised(design)[0] @ self._problem.whitening.to_working
 
+    @quietly
     def hessian(self, params: Any) -> Array:
         """The derivatives of `score`, with one row for each of its elements."""
         equations, design = self._equations_at(params)
         to_working = self._problem.whitening.to_working
         return to_working.T @ equations.linearised(design)[1] @ to_working
 
+    @quietly
     def score_obs(self, params: Any) -> Array:
         """Each row's share of `score`, with its effect on the censoring weights."""
         return self._problem.scores(self._working(params)).T @ self._problem.whitening.to_working
@@ -107,7 +112,7 @@ class IncidenceModel(RegressionModel):
         return self._spec.designs["main"].names
 
     def _problem_of(self, rows: Rows) -> Problem:
-        return Problem(rows, self.exog_names, self._link)
+        return self._problem_class(rows, self.exog_names)
 
     @cached_property
     def _problem(self) -> Problem:

@@ -88,6 +88,8 @@ class IncidenceResults(RegressionResults):
         check_count("n_sim", n_sim)
         if not len(self.params):
             raise ValueError("The model has no coefficient to test.")
+        if not self.converged:
+            raise ValueError("The fit did not converge, so its scores cannot be tested.")
         scores = simulate_scores(self._fitted_baseline(), n_sim, as_generator(rng))
         return ProportionalityTest(scores, self.model.exog_names, self._time_label())
 
@@ -187,7 +189,7 @@ class IncidenceResults(RegressionResults):
             )
         if marginal or group is not None:
             raise ValueError(f"marginal= and group= need a random effect, which {name} lacks.")
-        return Incidence(self._baseline, self.params, self.model._link.incidence)
+        return Incidence(self._baseline, self.params, self.model._problem_class.link.incidence)
 
     def _terms(self) -> dict[str, list[int]]:
         return self.model._spec.designs["main"].terms

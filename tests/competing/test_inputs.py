@@ -114,6 +114,21 @@ def test_strong_effects_converge(model):
     assert (abs(res.params - [3, -4]) < 3 * res.bse).all()
 
 
+def test_an_outlier_that_is_never_at_risk(model):
+    """Its risk underflows, but it stretches the column a thousandfold."""
+    lost = DATA[:1].assign(time=0.0, status=0, z1=-20_000.0)
+    assert_same_fit(fit(model, pd.concat([DATA, lost])), fit(model), rtol=1e-5)
+
+
+def test_overflow_is_reported_in_words(model):
+    with pytest.warns(ConvergenceWarning, match="did not converge|may be infinite"):
+        fit(model, cohort(200).assign(z1=lambda data: -data["time"], status=1))
+    built = model.from_formula(FORMULA, DATA)
+    assert np.isnan(built.score([900, 0])).all()
+    with pytest.raises(ValueError, match="overflow.*start_params"):
+        built.fit(start_params=[900, 0])
+
+
 def test_no_covariates(model):
     data = cohort(2000)
     res = fit(model, data, "Surv(time, status) ~ 1")
