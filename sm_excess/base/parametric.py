@@ -11,8 +11,8 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from sm_excess.base import diagnostics
 from sm_excess.base.background import Background
+from sm_excess.base.diagnostics import Checkup, infinite_coefficients
 from sm_excess.base.layers import LayerKeywords, build_layers, describe_fit
 from sm_excess.base.parametric_results import ParametricResults
 from sm_excess.base.records import Fit, Solution
@@ -209,8 +209,8 @@ class ParametricModel(RegressionModel):
     def _scale_position(self) -> int | None:
         return len(self._family._layout.names) if self._spec.settings["scale_bhazard"] else None
 
-    def _bhazard_scale(self, params: Array) -> float:
-        return 1.0 if self._scale_position is None else float(np.exp(params[self._scale_position]))
+    def _bhazard_scale(self, params: Array) -> float | None:
+        return None if self._scale_position is None else float(np.exp(params[self._scale_position]))
 
     def _working(self, params: Any) -> Array:
         return self._likelihood.whitening.to_working @ self._as_params(params)
@@ -252,34 +252,11 @@ class ParametricModel(RegressionModel):
         likelihood, optimum = found.likelihood, found.fit.optimum
         params = likelihood.whitening.to_public @ optimum.point
         unbounded = [self.exog_names[i] for i in likelihood.whitening.moved_by(optimum.unbounded)]
-        extras, notes = describe_fit(found, self._layers, self._spec.settings, rows, unbounded)
-        unbounded = [
-            name
-            for name in unbounded
-            if not self._layers.frailty or name not in self._layers.frailty.names
-        ]
-
-        converged, shortfall = optimum.converged, None
-        with np.errstate(all="ignore"):
-            if not self._spec.settings["scale_bhazard"]:
-                unit = YEARS_PER_UNIT[self._spec.settings["time_unit"]]
-                shortfall = diagnostics.too_few_deaths(rows, unit, converged and not unbounded)
-            if shortfall:
-                notes.insert(0, shortfall)
-                converged = converged and not unbounded
-            if unbounded:
-                at_boundary = " The data cannot identify cure with a parameter at its boundary."
-                notes.append(
-                    diagnostics.infinite_coefficients(unbounded)
-                    + at_boundary * self._family.has_cure
-                )
-            notes += diagnostics.diagnose(
-                self._family,
-                rows,
-                params,
-                self._spec.totals["longest"],
-                self._bhazard_scale(params),
-            )
+        extras, layer_notes = describe_fit(
+            found, self._layers, self._spec.settings, rows, unbounded
+        )
+        infinite = [name for name in unbounded if name not in extras.get("at_boundary", ())]
+        converged, notes = self._check_up(params, optimum.converged, infinite)
         return Solution(
             params,
             optimum.at.value,
@@ -289,9 +266,29 @@ class ParametricModel(RegressionModel):
             found.fit.inverse_root,
             lambda: likelihood.per_row(optimum.point, 1).jacobian(),
             len(params) - found.fit.lost_df.sum() if self._layers.penalties else None,
-            notes,
+            notes + layer_notes,
             extras,
         )
+
+    def _check_up(
+        self, params: Array, converged: bool, infinite: list[str]
+    ) -> tuple[bool, list[str]]:
+        """Whether the fit counts as converged, and the warnings about it."""
+        unit, scale = YEARS_PER_UNIT[self._spec.settings["time_unit"]], self._bhazard_scale(params)
+        checkup = Checkup(
+            self._family, self._rows, params, self._spec.totals["longest"], unit, scale
+        )
+        with np.errstate(all="ignore"):
+            shortfall, notes = (
+                checkup.too_few_deaths(converged and not infinite),
+                checkup.of_curves(),
+            )
+        if infinite:
+            for_cure = " The data cannot identify cure with a parameter at its boundary."
+            notes.insert(0, infinite_coefficients(infinite) + for_cure * self._family.has_cure)
+        if shortfall:
+            return converged and not infinite, [shortfall, *notes]
+        return converged, notes
 
     def _finish(self, fit: Fit, clusters: Array | None) -> Results:
         if "quad_points" in fit.extras:

@@ -212,7 +212,7 @@ class ParametricResults(RandomEffectResults):
         if "passed_over" in self._fit.extras:
             report.notes.append(
                 "This is an interior maximum. The log-likelihood is higher (at least "
-                f"{self._fit.extras['passed_over']:.1f}) towards a limit where the hazard never ends."
+                f"{self._fit.extras['passed_over']:.1f}) towards a hazard that never ends."
             )
         if model._layers.penalties:
             chosen = model._layers.smoothing
@@ -246,7 +246,7 @@ class ParametricResults(RandomEffectResults):
 
     def _cox_snell(self) -> Array:
         model, params = self.model, Parameters(self.params)
-        rows, scale = model._rows, model._bhazard_scale(self.params)
+        rows, scale = model._rows, model._bhazard_scale(self.params) or 1.0
         if "bhazard" in rows and "cum_bhazard" not in rows:
             raise ValueError("Residuals of an excess model need cum_bhazard= or life_table=.")
         rows = rows.replace(**self._fitted_effects())

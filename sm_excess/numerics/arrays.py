@@ -57,7 +57,7 @@ def triangular_factor(design: Array) -> Array:
     width = max(_SMALL_FACTORISATION // size, 8 * size)
     while design.shape[1] > width:
         pieces, rest = _cut(design, width)
-        factors = np.linalg.qr(pieces.swapaxes(1, 2), mode="r")
+        factors = np.asarray(np.linalg.qr(pieces.swapaxes(1, 2), mode="r"))
         design = np.concatenate([factors.reshape(-1, size).T, rest], axis=1)
     factor = np.linalg.qr(design.T, mode="r")
     return np.concatenate([factor, np.zeros((size - len(factor), size))])
