@@ -34,13 +34,9 @@ test.plot()[0].figure.savefig("competing_proportionality.png")
 # censoring depends on the period of diagnosis: estimate it within each.
 data["age_group"] = pd.cut(data["age"], [0, 64, 74, 120], labels=["under 65", "65-74", "75+"])
 data["period"] = data["dxyr"] >= 1985
-res = sx.FineGray.from_formula(
-    "Surv(years, outcome) ~ sex + mspike",
-    data,
-    strata="age_group",
-    censoring_strata="period",
-    **codes,
-).fit()
+formula = "Surv(years, outcome) ~ sex + mspike"
+strata = {"strata": "age_group", "censoring_strata": "period"}
+res = sx.FineGray.from_formula(formula, data, **strata, **codes).fit()
 print(res.test_proportionality(rng=0).summary_frame().round(3))
 res.plot().figure.savefig("competing_strata.png")
 
@@ -55,11 +51,5 @@ print(difference.summary_frame().round(3))
 res.plot(large, average=True, reference=small).figure.savefig("competing_difference.png")
 
 # 7. The same covariates on the odds scale.
-odds = sx.LogitCIF.from_formula(
-    "Surv(years, outcome) ~ sex + mspike",
-    data,
-    strata="age_group",
-    censoring_strata="period",
-    **codes,
-).fit()
+odds = sx.LogitCIF.from_formula(formula, data, **strata, **codes).fit()
 print(odds.exp_params().round(2))

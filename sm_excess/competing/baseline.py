@@ -17,10 +17,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sm_excess.competing.problem import Problem, Units, quietly
-from sm_excess.competing.products import gram, over_columns, over_rows
+from sm_excess.competing.products import over_rows
 from sm_excess.competing.sweep import Sweep
 from sm_excess.competing.timeline import Timeline, distinct, latest, members, quotient
-from sm_excess.numerics.arrays import Array
+from sm_excess.numerics.arrays import Array, combine, inner
 
 #: The most strata whose covariances with each other are saved, as they take strata x events.
 MOST_JOINT_STRATA = 20
@@ -194,14 +194,14 @@ class FittedBaseline(Baseline):
     @quietly
     def _loadings(self) -> Loadings:
         terms = self.units.gather(self.problem.influence(self.point))
-        covariance = gram(terms, terms)
+        covariance = inner(terms, terms)
         if not np.isfinite(covariance).all():
             raise ValueError("The risks overflow at these estimates, so they have no errors.")
         variances, directions = np.linalg.eigh(covariance)
         spreads, factor = np.sqrt(np.maximum(variances, 0)), np.sqrt(self.correction)
         cross, still = np.zeros((len(terms), self.steps.size)), np.zeros(len(self.problem.rows))
         for j in np.flatnonzero(variances > _NULL * variances.max(initial=0)):
-            reweighting = self.units.scatter(over_columns(directions[:, j] / spreads[j], terms))
+            reweighting = self.units.scatter(combine(directions[:, j] / spreads[j], terms))
             cross[j] = factor * self._log_change(reweighting, still)
         del terms
         root = factor * directions * spreads
@@ -214,7 +214,7 @@ class FittedBaseline(Baseline):
         centring = (problem.whitening.to_public @ moves).T @ problem.coordinates.shifts
         slopes = -centring.repeat(self.steps.lengths, axis=1)
         for slope, move in zip(slopes, moves.T, strict=True):
-            slope += self._log_change(still, over_columns(move, design))
+            slope += self._log_change(still, combine(move, design))
         return slopes
 
     def _log_change(self, reweighting: Array, shift: Array) -> Array:

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sm_excess.competing.products import over_columns, transform
+from sm_excess.competing.products import transform
 from sm_excess.competing.risk_sets import RiskSets
 from sm_excess.competing.timeline import quotient
-from sm_excess.numerics.arrays import Array
+from sm_excess.numerics.arrays import Array, combine
 from sm_excess.numerics.rows import Rows
 from sm_excess.numerics.whitening import CollinearError, Whitening
 
@@ -42,7 +42,7 @@ class Coordinates:
 
     def predictor(self, sets: RiskSets, design: Array, point: Array) -> Array:
         """The centred linear predictor, from the working `design`."""
-        predictor = over_columns(point, design)
+        predictor = combine(point, design)
         if "offset" in self._rows:
             predictor += sets.sorted(self._rows["offset"]) - self.offset_means[sets.stratum]
         return predictor

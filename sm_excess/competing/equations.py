@@ -16,7 +16,7 @@ from scipy import special
 
 from sm_excess.competing.products import gram, over_rows
 from sm_excess.competing.risk_sets import RiskSets
-from sm_excess.numerics.arrays import Array
+from sm_excess.numerics.arrays import Array, inner
 from sm_excess.numerics.newton import Curvature
 
 
@@ -62,12 +62,11 @@ class HazardEquations:
         means = np.empty((len(design), self.sets.steps.size))
         for column, mean in zip(design, means, strict=True):
             mean[:] = self.mean(column)
-        return score, gram(means, means, self.jump * self.size) - gram(design, design, expected)
+        return score, gram(means, self.jump * self.size) - gram(design, expected)
 
-    @staticmethod
-    def bread(jacobian: Array) -> Array:
+    def bread(self, jacobian: Array) -> Array:
         """The matrix that turns scores into influences."""
-        root = Curvature(jacobian).inverse_root
+        root = Curvature(jacobian, self.sets.scale).inverse_root
         return root @ root.T
 
     def into_scores(self, design: Array) -> Array:
@@ -167,13 +166,12 @@ class OddsEquations(HazardEquations):
             mean = self.mean(column)
             centre[:] = mean - self._feedback(column, mean)
             drift[:] = self.jump * self.size * mean - sets.of_events(feedback * column[sets.events])
-        return score, gram(centres, drifts) - gram(design, design, expected)
+        return score, inner(centres, drifts) - gram(design, expected)
 
-    @staticmethod
-    def bread(jacobian: Array) -> Array:
+    def bread(self, jacobian: Array) -> Array:
         left, values, right = np.linalg.svd(-jacobian)
         # An unidentified direction must get a huge variance, not the 0 of a pseudo-inverse.
-        return right.T / np.maximum(values, 1e-13 * values.max(initial=0) + 1e-150) @ left.T
+        return right.T / np.maximum(values, 1e-13 * values.max(initial=self.sets.scale)) @ left.T
 
     def _masses(self) -> Array:
         sets, risk = self.sets, self.risk[self.sets.events]

@@ -74,7 +74,7 @@ class FineGray(IncidenceModel):
     def _estimate(self, rows: Rows, search: Search) -> Solution:
         problem = self._problem
         optimum = problem.solve(search)
-        root = Curvature(optimum.at.hessian).inverse_root
+        root = Curvature(optimum.at.hessian, problem.sets.scale).inverse_root
         return self._solution(
             optimum, optimum.at.value, root, lambda: problem.scores(optimum.point)
         )

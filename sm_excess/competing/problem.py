@@ -58,7 +58,7 @@ class Problem:
         design = self.coordinates.design(self.sets)
         start = None if search.start is None else self.whitening.to_working @ search.start
         objective, start = self._objective(design, start)
-        optimum = search.climb(objective, start, self.whitening, self._scale)
+        optimum = search.climb(objective, start, self.whitening, self.sets.scale)
         if not optimum.at.is_finite:
             culprit = "the offset" if search.start is None else "start_params"
             raise ValueError(f"The risks overflow at the first step. Check {culprit}.")
@@ -83,10 +83,6 @@ class Problem:
             values[:] = self.sets.unsorted(values)
         return matrix
 
-    @property
-    def _scale(self) -> float:
-        return float(self.sets.weight.mean())
-
     def _objective(self, design: Array, start: Array | None) -> tuple[_Objective, Array]:
         """What the estimate maximises, and where to start."""
         size = len(design)
@@ -108,10 +104,10 @@ class OddsProblem(Problem):
         # Fine and Gray's fit is near, and its information puts the norm on a likelihood's scale.
         likelihood, point = super()._objective(design, start)
         steps = _WARM_UP_STEPS if start is None else 0
-        near = maximise(lambda x: likelihood(x, 2), point, steps, self._scale)
+        near = maximise(lambda x: likelihood(x, 2), point, steps, self.sets.scale)
         if not near.at.is_finite:
             return likelihood, point
-        root = Curvature(near.at.hessian).inverse_root
+        root = Curvature(near.at.hessian, self.sets.scale).inverse_root
 
         def norm(point: Array, order: int) -> Evaluation:
             at = OddsEquations(self.sets, self.coordinates.predictor(self.sets, design, point))

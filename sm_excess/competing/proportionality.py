@@ -10,10 +10,10 @@ import pandas as pd
 
 from sm_excess.competing.baseline import FittedBaseline
 from sm_excess.competing.problem import quietly
-from sm_excess.competing.products import over_columns, over_rows, transform
+from sm_excess.competing.products import over_rows, transform
 from sm_excess.graphics import plots
 from sm_excess.messages import check_choice
-from sm_excess.numerics.arrays import Array
+from sm_excess.numerics.arrays import Array, combine
 
 _KEPT_PATHS = 50
 _KEPT_TIMES = 500
@@ -57,7 +57,7 @@ def simulate_scores(fitted: FittedBaseline, count: int, rng: np.random.Generator
     for draw in range(count):
         multipliers = rng.normal(0, np.sqrt(fitted.correction), fitted.units.count)
         reweighting = fitted.units.scatter(multipliers)
-        shift = over_columns(over_rows(influence, reweighting), design)
+        shift = combine(over_rows(influence, reweighting), design)
         drawn = path(equations.score_change(design, means, reweighting, shift))
         exceeding += np.heaviside(abs(drawn).max(axis=1) - threshold, 1)  # NaN stays NaN
         if draw < _KEPT_PATHS:

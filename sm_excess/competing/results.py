@@ -56,9 +56,9 @@ class IncidenceResults(RegressionResults):
     def influence(self, times: Any = None) -> pd.DataFrame:
         """Each fitted row's influence on the coefficients, or with `times` on `baseline`.
 
-        It is the derivative of the estimate in the log of the row's weight, so about what is lost
-        when the row is left out. The products of two columns sum to their covariance: after
-        summing within clusters, or else dividing a product by the row's frequency weight.
+        It is about how far the estimate falls when the row is left out, and includes the row's
+        weight. The products of two columns sum to their covariance: after summing within
+        clusters, or else dividing each product by the row's frequency weight.
         """
         fitted, labels = self._fitted_baseline(), self.model.data.row_labels
         if times is None:

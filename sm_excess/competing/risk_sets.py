@@ -24,6 +24,8 @@ class RiskSets:
         time = self.sorted(rows["time"])
         self.stratum = self.sorted(rows.get("stratum"), 0)
         self.weight = self.sorted(rows.weights, 1.0)
+        #: The size of one row's weight.
+        self.scale = float(self.weight.mean())
         self.events = np.flatnonzero(self.sorted(rows["event"]))
         self.steps = Timeline.of(
             self.stratum[self.events], time[self.events], int(self.stratum.max()) + 1

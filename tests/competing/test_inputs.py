@@ -73,7 +73,7 @@ def test_frequency_weights_repeat_rows(model, seed):
     assert_allclose(*(average.summary_frame() for average in averages))
 
 
-@pytest.mark.parametrize("weight", [5.0, 1e-8, 1e8])
+@pytest.mark.parametrize("weight", [5.0, 1e-20, 1e20])
 def test_equal_sampling_weights_change_nothing(model, weight):
     one, other = fit(model), fit(model, weights=weight)
     assert_allclose([other.params, other.bse], [one.params, one.bse], rtol=1e-7)
