@@ -48,7 +48,7 @@ def listing(values: Iterable[Any], most: int = 5) -> str:
 
 def counted(count: float, noun: str) -> str:
     """``1 row``, ``1,200 rows``."""
-    return f"{count:,.10g} {noun}{'' if count == 1 else 's'}"
+    return f"{count:.10g} {noun}{'' if count == 1 else 's'}"
 
 
 def refuse_rows(bad: Any, labels: Any, problem: str, remedy: str = "") -> None:

@@ -175,6 +175,8 @@ def test_a_b_spline_is_held_constant_past_its_bound(registry):
             res.predict(row, which, [end, end + 5]).iloc[0].to_numpy()
             for which in ("hazard", "cumhaz")
         )
+    with pytest.warns(UserWarning, match="held constant"):
+        res.predict(row, "quantile", q=0.99)
     assert hazard[1] == pytest.approx(hazard[0])
     assert cumhaz[1] - cumhaz[0] == pytest.approx(5 * hazard[0])
 
@@ -261,6 +263,15 @@ def test_tau_beyond_the_follow_up():
             "Surv(time, dead) ~ 1", data, alpha_formula="agec", bhazard="rate"
         ).fit()
     assert any("tau lies beyond the follow-up" in str(w.message) for w in caught)
+
+
+def test_a_row_outside_the_valid_region_is_undefined():
+    res = sx.TNEH.from_formula(
+        "Surv(time, dead) ~ agec", cohort(), alpha_formula="agec", bhazard="rate"
+    ).fit()
+    with pytest.warns(UserWarning, match="undefined .* in 2 cases"):
+        found = res.predict({"agec": [0, 50, -50]}, "cure_fraction")
+    assert found.isna().tolist() == [False, True, True]
 
 
 def test_tneh_recovers_its_simulated_truth():

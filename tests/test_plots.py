@@ -71,6 +71,7 @@ def test_the_default_plot(case):
     labels = ["Excess hazard", "Net survival", "Probability of cure"]
     assert [ax.get_ylabel() for ax in axes] == labels[: 2 + has_cure]
     assert "agec = " in axes[0].get_title("left")
+    assert axes[0].get_ylim()[1] < 1
     if has_cure:
         marks = [line.get_xdata()[0] for line in res.plot(AGES[:1], "hazard").lines[1:]]
         names = ["ttc", "tau"] if case.model is sx.TNEH else ["ttc"]

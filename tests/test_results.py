@@ -111,9 +111,9 @@ def test_the_summary(case):
     res = case.fit(bhazard="rate")
     text = res.summary().as_text()
     for expected in (
-        "3,000",
-        f"{cohort()['dead'].sum():,}",
-        f"{cohort()['time'].sum():,.1f}",
+        "3000",
+        f"{cohort()['dead'].sum()}",
+        f"{cohort()['time'].sum():.1f}",
         "Baseline",
     ):
         assert expected in text

@@ -82,7 +82,7 @@ class Background:
         expected, seen = expected_deaths(rows), rows.total(rows["event"])
         if expected > _IMPLAUSIBLE_RATIO * seen:
             raise ValueError(
-                f"The population's rates imply {expected:,.0f} deaths, but {seen:,.10g} were seen. "
+                f"The population's rates imply {expected:.0f} deaths, but {seen:.10g} were seen. "
                 "Check the units: rates must be per person (not per 100,000) and per unit of the "
                 "follow-up time."
             )

@@ -45,7 +45,7 @@ def compare(results: Mapping[Any, Any] | Sequence[Any]) -> pd.DataFrame:
     >>> model = "Surv(years, status) ~ hormon"
     >>> fits = {df: sx.RoystonParmar.from_formula(model, data, df=df).fit() for df in (1, 4)}
     >>> sx.compare(fits)["aic"].round(1).tolist()
-    [1741.6, 1696.4]
+    [1741.7, 1696.4]
     """
     fits = list(results.values() if isinstance(results, Mapping) else results)
     if not fits:
@@ -59,7 +59,7 @@ def compare(results: Mapping[Any, Any] | Sequence[Any]) -> pd.DataFrame:
         warn("Some of these fits did not converge.")
     table = pd.DataFrame(
         [(fit.llf, fit.df_modelwc, fit.aic, fit.bic) for fit in fits],
-        index=list(results) if isinstance(results, Mapping) else labels,
+        index=pd.Index(list(results)) if isinstance(results, Mapping) else labels,
         columns=["llf", "k_params", "aic", "bic"],
     )
     return table.assign(delta_aic=table["aic"] - table["aic"].min())

@@ -53,8 +53,8 @@ class Checkup:
         if is_clean and self._expected_after(0.0) < seen:
             return None
         return (
-            f"{round(expected, 1):,.10g} deaths were expected from the population's rates and "
-            f"{seen:,.10g} seen, so there may be no excess hazard to model. Check the rates and "
+            f"{round(expected, 1):.10g} deaths were expected from the population's rates and "
+            f"{seen:.10g} seen, so there may be no excess hazard to model. Check the rates and "
             "their units."
         )
 

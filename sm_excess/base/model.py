@@ -147,6 +147,8 @@ class BaseModel(GenericLikelihoodModel):
         if maxiter is not None:
             check_count("maxiter", maxiter, 0)
         options = {name: value for name, value in options.items() if name not in _STATSMODELS_FLAGS}
+        if options.pop("use_t", False):
+            raise ValueError("Inference is by normal quantiles, so use_t must be False.")
         warn_convergence = options.pop("warn_convergence", True)
         if options and method == "newton":
             raise TypeError(f"fit() got the unknown keyword {listing(options)}.")
@@ -172,7 +174,7 @@ class BaseModel(GenericLikelihoodModel):
             correction = 1.0
             if cov_type == "cluster" and clusters is not None:
                 count = int(clusters.max()) + 1
-                description = f"cluster ({count:,})"
+                description = f"cluster ({count})"
                 correction = (
                     cluster_correction(count, model._spec.totals["nobs"], df)
                     if use_correction

@@ -168,7 +168,7 @@ class RandomEffectResults(RegressionResults):
         report, settings = super()._report(alpha), self.model._spec.settings
         if settings["frailty"] is None:
             return report
-        report.right["Clusters"] = f"{settings['n_groups']:,}"
+        report.right["Clusters"] = f"{settings['n_groups']}"
         table = estimate_table(self.variance_components(alpha), alpha)
         report.tables.append((f"Random effect ({settings['frailty']})", table))
         if not settings["is_weighted"]:

@@ -39,6 +39,12 @@ class _Request:
     def index(self) -> pd.Index | None:
         return self.frame.index if self.target.weights is None else None
 
+    def estimate(self, with_se: bool) -> tuple[Array, Array]:
+        values, errors = self.target.estimate(self.estimand, with_se)
+        if self.target.reference is None:
+            self.estimand.review(values)
+        return values, errors
+
     def spread(self, values: Array) -> Array:
         """Put NaN where rows were incomplete."""
         if self.target.weights is not None or self.complete.all():
@@ -73,7 +79,7 @@ class RegressionResults(BaseResults):
             ``average=True``.
         """
         request = self._request(exog, which, times, **options)
-        values = request.spread(request.target.estimate(request.estimand, False)[0])
+        values = request.spread(request.estimate(False)[0])
         name = which or self._default_quantity
         if request.times is None:
             return pd.Series(
@@ -143,7 +149,7 @@ class RegressionResults(BaseResults):
             exog, which, times, average, agg_weights, reference, contrast, given, **options
         )
         estimand, target = request.estimand, request.target
-        values, errors = target.estimate(estimand, interval == "delta")
+        values, errors = request.estimate(interval == "delta")
         draws = None
         if interval == "simulation":
             check_count("n_sim", n_sim, 2)
@@ -199,16 +205,16 @@ class RegressionResults(BaseResults):
         return "Time" if code.lower() in ("t", "time") else f"Time ({code})"
 
     def _plot_times(self, start: float = 0.0, count: int = 200) -> Array:
-        """From just after `start`, where a hazard may be infinite, to the end of follow-up."""
+        """From `start`, or the first entry, to the end of follow-up."""
         totals = self.model._spec.totals
-        return np.linspace(max(start, totals["earliest"]), totals["longest"], count + 1)[1:]
+        return np.linspace(max(start, totals["earliest"]), totals["longest"], count + 1)
 
     def _report(self, alpha: float) -> Report:
         report, totals = super()._report(alpha), self.model._spec.totals
-        report.left["Events"] = f"{totals['events']:,.10g}"
-        report.left["Person-time"] = f"{totals['person_time']:,.1f}"
+        report.left["Events"] = f"{totals['events']:.10g}"
+        report.left["Person-time"] = f"{totals['person_time']:.1f}"
         if totals["n_missing"]:
-            report.left["Dropped (missing)"] = f"{totals['n_missing']:,}"
+            report.left["Dropped (missing)"] = f"{totals['n_missing']}"
         if len(report.left["Response"]) > 26:
             report.notes.append(f"Response: {report.left.pop('Response')}")
         name, positions = self._ratios()

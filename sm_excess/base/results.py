@@ -266,7 +266,7 @@ class BaseResults(GenericLikelihoodModelResults):
         prefix = "Pseudo " if label.startswith("Pseudo") else ""
         left = {
             "Response": self.model.endog_names,
-            "No. Observations": f"{self.nobs:,.10g}",
+            "No. Observations": f"{self.nobs:.10g}",
         }
         right = {}
         if np.isfinite(self.llf):

@@ -77,13 +77,31 @@ def curves(
             gid="curve",
         )
         if line.lower is not None and line.upper is not None and not is_crowded:
-            band = line.x[order], line.lower[order], line.upper[order]
-            ax.fill_between(
-                *band, color=colour, alpha=0.18, linewidth=0, step="post" if steps else None
+            _band(
+                ax,
+                [part[order] for part in (line.x, line.y, line.lower, line.upper)],
+                colour,
+                steps,
             )
     if null is not None:
         ax.axhline(null, **GUIDE)
     return finish(ax, x_label, y_label)
+
+
+def _band(ax: Axes, parts: list[Array], colour: str, steps: bool) -> None:
+    """A band whose widest stretches run off the axes, rather than flatten the curve."""
+    x, y, lower, upper = parts
+    known = np.isfinite(y) & np.isfinite(lower) & np.isfinite(upper)
+    if not known.any():
+        return
+    reach = max(np.ptp(y[known]), 3 * np.median((upper - lower)[known]))
+    limits = ax.dataLim.frozen()
+    far = y[known].min() - 100 * reach, y[known].max() + 100 * reach
+    style: dict[str, Any] = {"color": colour, "alpha": 0.18, "linewidth": 0}
+    ax.fill_between(x, lower.clip(*far), upper.clip(*far), step="post" if steps else None, **style)
+    ax.dataLim.set(limits)
+    for edge in (lower, upper):
+        ax.update_datalim(np.column_stack([x, edge])[known & (abs(edge - y) <= reach)])
 
 
 def mark(ax: Axes, x: float, label: str, style: Any = ":") -> None:

@@ -53,6 +53,9 @@ class Estimand(ABC):
     def check(self, rows: Rows, time: Array) -> None:  # noqa: B027
         """Refuse, or warn once about, the rows and times of a request."""
 
+    def review(self, values: Array) -> None:  # noqa: B027
+        """Warn about the quantity's own estimates."""
+
 
 @dataclass(frozen=True)
 class Contrast:

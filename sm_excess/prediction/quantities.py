@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sm_excess.messages import listing, warn
+from sm_excess.messages import counted, listing, warn
 from sm_excess.numerics.arrays import Array
 from sm_excess.numerics.jet import Jet, Parameters
 from sm_excess.numerics.rows import Rows
@@ -209,3 +209,14 @@ class CurveEstimand(Estimand):
             warn(message)
         if self.which in REAL_WORLD and self.setting.population:
             self.setting.population.check_span(rows, self.setting.given, time.max(axis=0))
+
+    def review(self, values: Array) -> None:
+        if self.which == "quantile":
+            latest = values[np.isfinite(values)].max(initial=0)
+            for message in self.setting.family._extrapolation(latest):
+                warn(message)
+        if np.isnan(values).any():
+            warn(
+                f"The {self.label} is undefined (NaN) in {counted(np.isnan(values).sum(), 'case')}: "
+                "the model has no valid, positive hazard for those rows and times."
+            )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -106,7 +106,7 @@ class Prediction:
             The legend's entry, or its prefix when there are several curves.
         """
         caption, times = self._caption, self._times
-        grids = [self._values, *self._limits(alpha)]
+        grids = [self._values, *self._drawn_limits(alpha)]
         quantity = caption.quantity[:1].upper() + caption.quantity[1:]
         if x is not None:
             axis, x_label = self._covariate(x), x
@@ -150,6 +150,20 @@ class Prediction:
             warnings.simplefilter("ignore", RuntimeWarning)  # an incomplete row is all NaN
             limits = np.nanquantile(self._draws, [alpha / 2, 1 - alpha / 2], 0, method="nearest")
         return self._scale.confine(self._values, *limits)
+
+    def _drawn_limits(self, alpha: float) -> tuple[Array, Array]:
+        """Where a curve meets 0 or 1, a log-scale limit explodes though the error vanishes."""
+        lower, upper = self._limits(alpha)
+        known = self._values[np.isfinite(self._values)]
+        if self._times is None or len(self._times) < 2 or not len(known):
+            return lower, upper
+        natural = replace(self._scale, transform="natural").interval(
+            self._values, self._errors, alpha
+        )
+        with np.errstate(all="ignore"):
+            is_spike = upper - lower > 1.5 * (natural[1] - natural[0])
+            is_spike &= self._errors < 0.05 * np.ptp(known)
+        return np.where(is_spike, natural[0], lower), np.where(is_spike, natural[1], upper)
 
     def _index(self) -> pd.Index:
         rows, times = self._rows, self._times

@@ -118,8 +118,8 @@ class NetSurvival(CurveEstimator):
         expected, seen = rows.total(at_risk), rows.total(rows["event"])
         if expected >= seen:
             note = (
-                f"{round(expected, 1):,.10g} deaths were expected from the population's rates and "
-                f"{seen:,.10g} seen, so net survival may pass 1. Check the rates and their units."
+                f"{round(expected, 1):.10g} deaths were expected from the population's rates and "
+                f"{seen:.10g} seen, so net survival may pass 1. Check the rates and their units."
             )
             warn(note)
             notes.append(f"Warning: {note}")

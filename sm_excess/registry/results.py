@@ -72,7 +72,7 @@ class NetSurvivalResults(CurveResults):
         times = self._reported_times() if times is None else checked_times(times)
         left = {"Method": self._weighting.name}
         left["Age standard"] = "none" if self._standard is None else self._standard.name
-        right = {"No. Observations": f"{self._nobs:,.10g}", "Events": f"{self._events:,.10g}"}
+        right = {"No. Observations": f"{self._nobs:.10g}", "Events": f"{self._events:.10g}"}
         stubs = pd.Index([f"{self._time_label} = {time:g}" for time in times])
         tables = [
             (self._groups.label(g), estimate_table(self._frame(g, times, alpha), alpha))

@@ -92,7 +92,7 @@ def redrawn(rows: Rows, names: list[str], rng: np.random.Generator) -> Rows:
 
 
 def _fatality(deaths: float, cases: float, kind: str) -> tuple[float, float]:
-    facts = f"{deaths:,.0f} deaths among {cases:,.0f} {kind}cases in the control arm"
+    facts = f"{deaths:.0f} deaths among {cases:.0f} {kind}cases in the control arm"
     if deaths > cases:
         raise ValueError(f"There are more deaths than cases: {facts}.")
     if deaths == cases:

@@ -1,0 +1,60 @@
+"""Every example in the README, the manual and the docstrings runs."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import runpy
+
+import pytest
+
+import sm_excess as sx
+from tests.support import ROOT
+
+EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MODULES = [
+    importlib.import_module(found.name)
+    for found in pkgutil.walk_packages(sx.__path__, "sm_excess.")
+]
+DOCSTRINGS = [
+    test for module in MODULES for test in doctest.DocTestFinder().find(module) if test.examples
+]
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if EXAMPLE.search(p.read_text("utf-8"))], ids=lambda p: p.name
+)
+def test_a_pages_examples_run_in_order(page, capsys):
+    examples, namespace = EXAMPLE.findall(page.read_text("utf-8")), {"__name__": "__main__"}
+    if any("distributed" in example for example in examples):
+        pytest.importorskip("distributed")
+    for example in examples:
+        exec(compile(example, page.name, "exec"), namespace)
+    assert capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "script", sorted((ROOT / "docs" / "examples").glob("*.py")), ids=lambda p: p.name
+)
+def test_a_tutorial_runs_and_saves_a_plot(script, tmp_path):
+    runpy.run_path(str(script), run_name="__main__")
+    assert list(tmp_path.glob("*.png"))
+
+
+@pytest.mark.parametrize("docstring", DOCSTRINGS, ids=lambda test: test.name)
+def test_a_docstrings_example(docstring):
+    assert (
+        doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(docstring).failed == 0
+    )
+
+
+def test_every_public_name_is_in_the_reference():
+    reference = (ROOT / "docs" / "api.md").read_text("utf-8")
+    names = [*sx.__all__, *(f"datasets.{name}" for name in sx.datasets.__all__)]
+    assert [name for name in names if f"sm_excess.{name}" not in reference] == []
