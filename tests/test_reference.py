@@ -9,36 +9,33 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
 
 import sm_excess as sx
 from tests.support import TESTS, read_data
 
 TOLERANCE = {"estimate": 0.02, "se": 0.01, "llf": 0.01}
-CASES = [
-    pytest.param(case, id=f"{file.stem}-{case['id']}")
+TOLERANCE |= {"aic": 1e-6, "frailty_var": 0.02, "gof_sup": 1e-3, "test_statistic": 1e-4}
+CASES = {
+    f"{file.stem}-{case['id']}": case
     for file in sorted((TESTS / "reference").glob("*.json"))
     for case in json.loads(file.read_text())
-]
+}
 
 
-def assert_agrees(got, got_se, want, want_se, tolerance):
-    if want_se is None:
-        assert_allclose(got, want, rtol=0.1 * tolerance["estimate"], atol=1e-7)
-        return
-    allowed = tolerance["estimate"] * np.asarray(want_se) + 1e-7
-    np.testing.assert_array_less(np.abs(np.asarray(got) - want), allowed)
-    assert_allclose(got_se, want_se, rtol=tolerance["se"], atol=1e-7)
+def estimate_gaps(got, got_se, want, want_se):
+    """The estimates' gap in standard errors (taken as a tenth of it if none), and the errors'."""
+    unit = 0.1 * np.abs(want) if want_se is None else np.asarray(want_se)
+    yield "estimate", np.max(np.abs(np.asarray(got) - want) / unit)
+    if want_se is not None:
+        yield "se", np.max(np.abs(np.asarray(got_se) / want_se - 1))
 
 
 def rows(spec, data):
     return data.assign(**spec["all_rows"]) if "all_rows" in spec else pd.DataFrame(spec)
 
 
-@pytest.mark.filterwarnings("ignore:The fitted excess hazard is negative")
-@pytest.mark.filterwarnings("ignore:tau lies beyond the follow-up")
-@pytest.mark.parametrize("case", CASES)
-def test_agrees_with_r(case):
+def gaps(case):
+    """Each kind of number that the case holds, with our distance from it."""
     data = read_data(case["data"])
     data = data.query(case["query"]) if "query" in case else data
     options = dict(case["options"])
@@ -46,30 +43,35 @@ def test_agrees_with_r(case):
         options["life_table"] = sx.LifeTable.from_frame(read_data(options["life_table"]))
     model = getattr(sx, case["model"]).from_formula(case["formula"], data, **options)
     res, expect = model.fit(**case["fit"]), case["expect"]
-    tolerance = TOLERANCE | case.get("tolerance", {})
 
     if "params" in expect:
         assert res.mle_retvals["converged"]
     if "llf" in expect:
-        assert res.llf == pytest.approx(expect["llf"], abs=tolerance["llf"])
+        yield "llf", abs(res.llf - expect["llf"])
     if "k_params" in expect:
-        assert res.aic == pytest.approx(2 * (expect["k_params"] - res.llf), abs=1e-6)
+        yield "aic", abs(res.aic - 2 * (expect["k_params"] - res.llf))
     for name, (value, se) in dict(expect.get("params", {})).items():
-        assert_agrees(res.params[name], res.bse[name], value, se, tolerance)
+        yield from estimate_gaps(res.params[name], res.bse[name], value, se)
     if "frailty_var" in expect:
-        assert res.frailty_var == pytest.approx(expect["frailty_var"], rel=0.02)
+        yield "frailty_var", abs(res.frailty_var / expect["frailty_var"] - 1)
     if "gof_sup" in expect:
         table = res.test_proportionality(n_sim=200, rng=0).summary_frame()
-        assert_allclose(table["statistic"], expect["gof_sup"], rtol=0, atol=1e-3)
+        yield "gof_sup", np.max(abs(table["statistic"].to_numpy() - expect["gof_sup"]))
     if "test_statistic" in expect:
-        assert res.test().statistic == pytest.approx(expect["test_statistic"], rel=1e-4)
+        yield "test_statistic", abs(res.test().statistic / expect["test_statistic"] - 1)
     if "curve" in expect:
         want = expect["curve"]
         frame = res.summary_frame(times=want["times"])
-        assert_agrees(frame["estimate"], frame["se"], want["estimate"], want["se"], tolerance)
+        yield from estimate_gaps(frame["estimate"], frame["se"], want["estimate"], want["se"])
     for want in expect.get("predictions", []):
         reference = rows(want["reference"], data) if "reference" in want else None
-        frame = res.get_prediction(
-            rows(want["exog"], data), reference=reference, **want["args"]
-        ).summary_frame()
-        assert_agrees(frame["predicted"], frame["se"], want["predicted"], want.get("se"), tolerance)
+        found = res.get_prediction(rows(want["exog"], data), reference=reference, **want["args"])
+        yield from estimate_gaps(found.predicted, found.se, want["predicted"], want.get("se"))
+
+
+@pytest.mark.filterwarnings("ignore:The fitted excess hazard is negative")
+@pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+def test_agrees_with_r(case):
+    tolerance, found = TOLERANCE | case.get("tolerance", {}), list(gaps(case))
+    assert found
+    assert [(kind, gap) for kind, gap in found if not gap <= tolerance[kind]] == []

@@ -3,6 +3,8 @@
 Four ways to model age, each with two baselines. It saves excess_hazard.png here.
 """
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 from matplotlib import pyplot as plt
@@ -37,7 +39,7 @@ print(sx.compare(fits).round(1).to_string())
 
 print("\nLikelihood-ratio tests")
 nested = ["linear", "non-linear", "non-linear, time-dependent"]
-for smaller, larger in zip(nested, nested[1:], strict=False):
+for smaller, larger in pairwise(nested):
     test = fits["bspline", larger].compare_lr_test(fits["bspline", smaller])
     print(
         f"  {larger} against {smaller}: {test.statistic:.1f}, {test.df} df, p = {test.pvalue:.2g}"

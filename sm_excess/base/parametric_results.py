@@ -102,7 +102,10 @@ class ParametricResults(RandomEffectResults):
         if exog is None and not options.get("average"):
             exog, title = self._typical_row(), describe_row(self.model._typical())
             options = self._typical_options() | options
-        times = self._plot_times(options.get("given") or 0.0) if times is None else times
+        if times is None:
+            totals = self.model._spec.totals
+            start = max(options.get("given") or 0.0, totals["earliest"])
+            times = np.linspace(start, totals["longest"], 201)
         predictions = [self.get_prediction(exog, panel, times, **options) for panel in panels]
         marks = (
             self._cure_marks(exog, options)

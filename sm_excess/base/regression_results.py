@@ -204,11 +204,6 @@ class RegressionResults(BaseResults):
         code = self.model._spec.response.get("time", "time")
         return "Time" if code.lower() in ("t", "time") else f"Time ({code})"
 
-    def _plot_times(self, start: float = 0.0, count: int = 200) -> Array:
-        """From `start`, or the first entry, to the end of follow-up."""
-        totals = self.model._spec.totals
-        return np.linspace(max(start, totals["earliest"]), totals["longest"], count + 1)
-
     def _report(self, alpha: float) -> Report:
         report, totals = super()._report(alpha), self.model._spec.totals
         report.left["Events"] = f"{totals['events']:.10g}"

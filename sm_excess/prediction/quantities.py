@@ -216,7 +216,8 @@ class CurveEstimand(Estimand):
             for message in self.setting.family._extrapolation(latest):
                 warn(message)
         if np.isnan(values).any():
+            cases = counted(np.isnan(values).sum(), "case")
             warn(
-                f"The {self.label} is undefined (NaN) in {counted(np.isnan(values).sum(), 'case')}: "
-                "the model has no valid, positive hazard for those rows and times."
+                f"The {self.label} is undefined (NaN) in {cases}: the model has no valid, "
+                "positive hazard for those rows and times."
             )

@@ -328,10 +328,9 @@ def scaling(largest):
             job(data)
             peak = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()
-            print(
-                f"| {name} | {rows:,} | {seconds:.2f} | {peak / 1e6:,.0f} | {peak / (8 * rows * columns):.2f} |",
-                flush=True,
-            )
+            share = peak / (8 * rows * columns)
+            cells = f"{seconds:.2f} | {peak / 1e6:,.0f} | {share:.2f}"
+            print(f"| {name} | {rows:,} | {cells} |", flush=True)
 
 
 def import_times():
@@ -339,11 +338,13 @@ def import_times():
         "import time; a = time.perf_counter(); import statsmodels.base.model; "
         "b = time.perf_counter(); import sm_excess; print(b - a, time.perf_counter() - b)"
     )
-    runs = [subprocess.check_output([sys.executable, "-c", code]).split() for _ in range(5)]
+    # An installed package has its bytecode cached; the first run writes it.
+    cached = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
+    runs = [
+        subprocess.check_output([sys.executable, "-c", code], env=cached).split() for _ in range(7)
+    ]
     before, ours = np.median(np.array(runs, dtype=float), axis=0)
-    print(
-        f"\nImporting statsmodels.base.model takes {before:.2f} s, and sm_excess {ours:.2f} s more."
-    )
+    print(f"\nImport: statsmodels.base.model {before:.2f} s, then sm_excess {ours:.2f} s.")
 
 
 def main():
