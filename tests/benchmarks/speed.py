@@ -296,9 +296,7 @@ def calibration():
         formula = FORMULA.replace("dep", "C(dep)")
         return RP.from_formula(formula, data, df=5, bhazard="rate").fit()
 
-    print(
-        "| Rows | Ten Gram products (s) | Poisson GLM (s) | RoystonParmar (s) | With strings and C() (s) |"
-    )
+    print("| Rows | Ten Gram products | Poisson GLM | RoystonParmar | With strings and C() |")
     print("|--:|--:|--:|--:|--:|")
     for rows in (COHORT, 200_000):
         data, design = (
