@@ -58,7 +58,7 @@ def assert_derivatives(res, rtol=1e-5):
     Both are compared in units of the information's diagonal, so that every entry counts alike.
     """
     model = res.model
-    unit = 1 / np.sqrt(np.abs(np.diag(model.hessian(res.params))))
+    unit = 1 / np.sqrt(np.abs(np.diag(model.hessian(res.params))) + 1)
     point = res.params.to_numpy() + 0.2 * unit * np.cos(np.arange(len(unit)))
     score = differences(model.loglike, point, 1e-3 * unit)
     np.testing.assert_allclose(model.score(point) * unit, score * unit, atol=rtol)

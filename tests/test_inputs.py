@@ -199,14 +199,33 @@ def test_forms_of_subset_and_of_per_row_keywords():
         mask.to_numpy(),
         list(mask),
         data.index[mask],
+        mask.astype(int),
         "age < 70",
         mask.sort_index(),
     ):
         assert_same_fit(
             case.fit(data=data, subset=subset, bhazard=data["rate"].sort_values()), wanted
         )
+    with pytest.raises(ValueError, match="must be a condition"):
+        case.build(data=data, subset="clinic")
     with pytest.raises(ValueError, match="index of bhazard is not the data's"):
         case.build(data=data, bhazard=data["rate"].reset_index(drop=True))
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(age - age.mean())",
+        "I(age > np.median(age))",
+        "pd.qcut(age, 3, labels=False)",
+        "pd.cut(age, 3)",
+    ],
+)
+def test_a_term_that_depends_on_the_other_rows_is_not_recomputed(term):
+    res = CASES["royston_parmar"].fit(f"Surv(time, dead) ~ {term}")
+    assert res.predict().notna().all()
+    with pytest.raises(ValueError, match="depends on all the rows"):
+        res.predict(cohort()[:50])
 
 
 def test_the_callers_variables_and_functions():
@@ -269,7 +288,7 @@ def test_hard_data_converges_from_the_defaults(case, kind):
         formula, keywords = "Surv(entry, time, dead) ~ agec + male", {"bhazard": 1e-3}
         keywords |= {"knots": [70]} if "knots" in case.options else {}
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "TNEH's hazard is per year|The fit did not converge")
+        warnings.filterwarnings("ignore", "Follow-up lasts|The fit did not converge")
         res = case.fit(formula, data, **keywords)
     # A cure model for data without cure has no maximum; it must then say so.
     assert res.converged or "cannot identify cure" in " ".join(res.summary().extra_txt.split())

@@ -111,6 +111,17 @@ def test_fit_by_collects_predictions():
     assert len(table) == 3
 
 
+def test_fit_by_keeps_labels_and_survives_a_failure_to_collect():
+    data = cohort().query("region != 'north' or sex == 'male'").rename(columns={"sex": "ratio"})
+    arguments = sx.RoystonParmar, "Surv(time, dead) ~ region", data, "ratio"
+    with pytest.warns(UserWarning, match=r"Only some groups have 'region\[T.south\]'"):
+        table = sx.fit_by(*arguments, df=1, collect=lambda res: res.exp_params())
+    assert list(table.columns[:3]) == ["ratio", "term", "ratio_fit"]
+    with pytest.warns(UserWarning, match="could not be fitted"):
+        table = sx.fit_by(*arguments, df=1, collect=lambda res: res.params[["region[T.south]"]])
+    assert table["error"].notna().tolist() == [True, False]
+
+
 def test_the_progress_bar(capsys):
     res = CASES["royston_parmar"].fit(data=cohort()[:300])
     res.bootstrap(3, progress=False)

@@ -125,6 +125,12 @@ def test_time_formula_with_a_rescaled_time_and_a_factor(gbsg):
     )
 
 
+def test_the_coefficients_of_a_cure_spline_are_rstpm2s(registry):
+    """rstpm2 1.6.9: stpm2(df=5, bhazard=rate, cure=TRUE)."""
+    res = sx.RoystonParmar.from_formula(FORMULA, registry, df=5, cure=True, bhazard="rate").fit()
+    assert_allclose(res.params[-5:], [6.7390, 7.1051, 2.1636, 12.8664, 6.6156], atol=2e-4)
+
+
 def test_a_cure_spline_ends_at_its_upper_bound(registry):
     res = sx.RoystonParmar.from_formula(FORMULA, registry, df=4, cure=True, bhazard="rate").fit()
     after = res.model.bounds[1] * np.array([1, 1.01, 50])
@@ -272,6 +278,22 @@ def test_a_row_outside_the_valid_region_is_undefined():
     with pytest.warns(UserWarning, match="undefined .* in 2 cases"):
         found = res.predict({"agec": [0, 50, -50]}, "cure_fraction")
     assert found.isna().tolist() == [False, True, True]
+
+
+def test_tneh_on_few_events_finds_the_higher_of_its_maxima():
+    model = sx.TNEH.from_formula(
+        "Surv(time, dead) ~ agec + male", sx.datasets.simulate_tneh(400, rng=82), bhazard="rate"
+    )
+    assert model.fit().llf >= model.fit(start_params=[5, 0, 0, 2, 3]).llf - 1e-6
+
+
+def test_a_far_time_under_a_rising_hazard(gbsg):
+    res = sx.FlexibleHazard.from_formula(
+        "Surv(years, status) ~ hormon", gbsg, baseline="nspline"
+    ).fit()
+    near, far = (res.get_prediction(gbsg[:1], "rmst", [5, t]).summary_frame() for t in (100, 1e4))
+    assert res.params["time_1"] > 0
+    assert_allclose(far, near, rtol=1e-6)
 
 
 def test_tneh_recovers_its_simulated_truth():

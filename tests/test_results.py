@@ -60,6 +60,7 @@ def test_likelihoods_that_do_not_compare():
     for other, reason in [
         (case.fit(smaller, bhazard="rate", cum_bhazard="cumrate"), "cumulative hazard"),
         (case.fit(smaller), "all-cause"),
+        (case.fit(smaller, bhazard=cohort()["rate"] / 2), "different population rates"),
         (case.fit(smaller, cohort()[1:], bhazard="rate"), "different rows"),
     ]:
         with pytest.raises(ValueError, match=reason):
@@ -94,6 +95,22 @@ def test_a_constant_hazard_is_statsmodels_poisson_regression(options):
     res = ours.fit(**options)
     assert_allclose(res.params, poisson.params, rtol=1e-6)
     assert_allclose(res.cov_params(), poisson.cov_params(), rtol=1e-5)
+
+
+def test_pairwise_comparisons_of_levels(registry):
+    res = sx.FlexibleHazard.from_formula(
+        "Surv(time, dead) ~ agec + stage", registry, baseline="piecewise"
+    ).fit()
+    design = patsy.dmatrix("agec + stage", registry, return_type="dataframe")
+    poisson = sm.Poisson(registry["dead"], design, exposure=registry["time"]).fit(disp=0)
+    frame = res.t_test_pairwise("stage").result_frame
+    assert list(frame.index) == ["B-A", "C-A", "D-A", "C-B", "D-B", "D-C"]
+    wanted = poisson.t_test("stage[T.D] - stage[T.B]")
+    assert_allclose(
+        frame.loc["D-B"].iloc[:2].astype(float), np.ravel([wanted.effect, wanted.sd[0]]), 1e-6
+    )
+    with pytest.raises(ValueError, match="one of 'stage'"):
+        res.t_test_pairwise("agec")
 
 
 def test_delta_method_with_labels(gbsg):
@@ -154,6 +171,13 @@ def test_the_summary_of_a_cure_model(case):
     assert f"Cure is shown for agec = {row['agec']:g}, male = {row['male']}" in text
     assert f"Cure fraction {res.predict(row, 'cure_fraction').item():.4f}" in text
     assert f"Time to cure {res.predict(row, 'ttc').item():.4f}" in text
+
+
+def test_the_typical_row_of_grouped_variables():
+    data = cohort()
+    res = CASES["mixture"].fit("Surv(time, dead) ~ I(age > 60) + C(weight)", data, bhazard="rate")
+    shown = f"age = {data['age'].mean():.1f}, weight = {data['weight'].mode()[0]}"
+    assert shown in res.summary().extra_txt
 
 
 @over(CASES)

@@ -110,6 +110,16 @@ def test_no_patients_row_is_left(case):
         res.predict()
 
 
+def test_a_frame_that_the_formula_reads_is_removed_too():
+    everyone = cohort().assign(name="patient-x")
+    res = CASES["royston_parmar"].fit(
+        "Surv(time, dead) ~ I(age - everyone.age.mean())", everyone[:500]
+    )
+    assert res.predict(everyone[:1]).item() == pytest.approx(res.predict().iloc[0])
+    with pytest.warns(UserWarning, match="'everyone', which may hold patients' data"):
+        assert b"patient-x" not in saved(res, remove_data=True)
+
+
 def test_the_effects_of_tiny_clusters_are_removed(registry):
     clusters = [
         f"person-{i}" if i < 100 else f"hospital-{h}" for i, h in enumerate(registry["hospital"])

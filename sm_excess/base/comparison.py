@@ -107,4 +107,8 @@ def _mismatch(one: Any, other: Any) -> str | None:
         totals = [fit.model._spec.totals.get(key, 0) for fit in (one, other)]
         if not math.isclose(totals[0], totals[1], rel_tol=1e-9):
             return f"they are for different rows ({label}: {totals[0]:.10g} and {totals[1]:.10g})."
+    # Rates that were rounded on their way through a file are still the same rates.
+    rates = [fit.model._spec.totals.get("background", 0) for fit in (one, other)]
+    if not math.isclose(rates[0], rates[1], rel_tol=1e-5):
+        return "they use different population rates."
     return None

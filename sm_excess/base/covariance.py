@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from sm_excess.numerics.arrays import Array, sum_by
+from sm_excess.numerics.arrays import Array, inner, sum_by
 
 
 def independent_units(contributions: Array, repeats: Array | None, clusters: Array | None) -> Array:
@@ -32,4 +32,5 @@ def symmetric_root(matrix: Array) -> Array:
 
 def sandwich_root(inverse_root: Array, units: Array) -> Array:
     """A root of ``bread @ units @ units.T @ bread``, with ``bread = root @ root.T``."""
-    return inverse_root @ symmetric_root(inverse_root.T @ (units @ units.T) @ inverse_root)
+    with np.errstate(all="ignore"):
+        return inverse_root @ symmetric_root(inverse_root.T @ inner(units, units) @ inverse_root)

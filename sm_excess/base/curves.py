@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from sm_excess.base.comparison import HypothesisTest
-from sm_excess.formula.design import MOST_COLUMNS
+from sm_excess.formula.learning import MOST_COLUMNS
 from sm_excess.formula.sample import Sample, select_rows
 from sm_excess.formula.source import FromFormula, Source
 from sm_excess.formula.table import as_codes, evaluate

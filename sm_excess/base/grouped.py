@@ -115,11 +115,7 @@ def fit_by(
         keys.append(key)
         tasks.append((job, rows))
     tables = run_tasks(_fit_group, tasks, executor, progress, "fit_by")
-    for name, verb in (("error", "could not be fitted"), ("warnings", "gave warnings")):
-        which = [key for key, table in zip(keys, tables, strict=True) if table[name].notna().any()]
-        if which:
-            shown = listing(key[0] if len(key) == 1 else key for key in which)
-            warn(f"{counted(len(which), 'group')} {verb} ({shown}): see the column {name!r}.")
+    _warn_about(keys, tables)
     return _stack(names, keys, tables)
 
 
@@ -145,19 +141,42 @@ def _with_arrays(
 
 
 def _fit_group(job: _Job, rows: pd.DataFrame) -> pd.DataFrame:
-    error = None
+    table, converged, error, results = pd.DataFrame(index=[0]), False, None, None
     with collecting_warnings() as warned:
         try:
-            model = job.model.from_formula(
-                job.formula, rows, eval_env=job.scope.namespace(), **job.keywords
-            )
+            scope = job.scope.namespace()
+            model = job.model.from_formula(job.formula, rows, eval_env=scope, **job.keywords)
             results = model.fit(**job.fit_kwds)
-            table = pd.DataFrame(job.collect(results))
-            table = table.reset_index(drop=not any(table.index.names))
             converged = bool(getattr(results, "converged", True))
-        except (ValueError, ArithmeticError, MemoryError) as failure:
-            table, converged, error = pd.DataFrame(index=[0]), False, str(failure)
+            table = _labelled(pd.DataFrame(job.collect(results)))
+        except Exception as failure:
+            # A wrong keyword is wrong for every group.
+            if results is None and isinstance(failure, TypeError):
+                raise
+            error = str(failure) if isinstance(failure, ValueError) else repr(failure)
     return table.assign(converged=converged, warnings=" ".join(warned) or None, error=error)
+
+
+def _labelled(table: pd.DataFrame) -> pd.DataFrame:
+    """The index as columns. Words without a name are taken to be terms."""
+    if not any(table.index.names) and table.index.inferred_type == "string":
+        table = table.rename_axis("term")
+    return table.reset_index(drop=not any(table.index.names))
+
+
+def _warn_about(keys: list[tuple[Any, ...]], tables: list[pd.DataFrame]) -> None:
+    for name, verb in (("error", "could not be fitted"), ("warnings", "gave warnings")):
+        which = [key for key, table in zip(keys, tables, strict=True) if table[name].notna().any()]
+        if which:
+            shown = listing(key[0] if len(key) == 1 else key for key in which)
+            warn(f"{counted(len(which), 'group')} {verb} ({shown}): see the column {name!r}.")
+    terms = [set(table["term"]) for table in tables if "term" in table]
+    uneven = sorted(set.union(*terms) - set.intersection(*terms)) if terms else []
+    if uneven:
+        warn(
+            f"Only some groups have {listing(uneven)}. A group that lacks a factor's reference "
+            "level compares with another: check before comparing their estimates."
+        )
 
 
 def _default_table(results: Any) -> pd.DataFrame:
@@ -181,4 +200,7 @@ def _stack(
     groups = groups.loc[groups.index.repeat([len(table) for table in tables])].reset_index(
         drop=True
     )
-    return pd.concat([groups, stacked.drop(columns=outcome), stacked[outcome]], axis=1)
+    stacked = pd.concat([stacked.drop(columns=outcome), stacked[outcome]], axis=1)
+    return pd.concat(
+        [groups, stacked.rename(columns={name: f"{name}_fit" for name in names})], axis=1
+    )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,7 +13,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from sm_excess.base import saving
 from sm_excess.base.bootstrap import resample
 from sm_excess.base.covariance import cluster_correction, independent_units, sandwich_root
-from sm_excess.base.records import Fit, Solution, Specification, without_rows
+from sm_excess.base.records import Fit, Solution, Specification
 from sm_excess.base.results import BaseResults, Results
 from sm_excess.formula.table import Table
 from sm_excess.likelihood.search import Search
@@ -168,40 +167,36 @@ class BaseModel(GenericLikelihoodModel):
             print(f"{ending} after {solution.iterations} iterations; llf {solution.llf:.4f}")
 
         df = len(solution.params) if solution.df is None else solution.df
-        root, description = solution.inverse_root, cov_type
-        extras = dict(solution.extras)
+        root, description, extras = solution.inverse_root, cov_type, dict(solution.extras)
         if cov_type != "nonrobust":
             correction = 1.0
             if cov_type == "cluster" and clusters is not None:
                 count = int(clusters.max()) + 1
                 description = f"cluster ({count})"
-                correction = (
-                    cluster_correction(count, model._spec.totals["nobs"], df)
-                    if use_correction
-                    else 1.0
-                )
+                if use_correction:
+                    correction = cluster_correction(count, model._spec.totals["nobs"], df)
             units = independent_units(solution.scores(), model._rows.get("freq_weights"), clusters)
             root = sandwich_root(root, units) * np.sqrt(correction)
             extras["cov_correction"] = correction
-        fit = Fit(
-            solution.params,
-            solution.to_public @ root,
-            solution.llf,
-            df,
-            solution.converged,
-            solution.iterations,
-            method,
-            cov_type,
-            description,
-            notes,
-            extras,
-        )
-        return model._finish(fit, clusters)
-
-    def _finish(self, fit: Fit, clusters: Array | None) -> Results:
-        """The results of a new fit, whose covariance was summed within `clusters`."""
         if clusters is not None:
-            fit.extras["rows:clusters"] = clusters
+            extras["rows:clusters"] = clusters
+        fit = Fit(
+            params=solution.params,
+            cov_root=solution.to_public @ root,
+            llf=solution.llf,
+            df=df,
+            converged=solution.converged,
+            iterations=solution.iterations,
+            method=method,
+            cov_type=cov_type,
+            cov_description=description,
+            notes=notes,
+            extras=extras,
+        )
+        return model._finish(fit)
+
+    def _finish(self, fit: Fit) -> Results:
+        """The results of a new fit, as opposed to a loaded one."""
         return self._results(fit)
 
     def _results(self, fit: Fit) -> Results:
@@ -240,7 +235,7 @@ class BaseModel(GenericLikelihoodModel):
     def _without_data(self) -> BaseModel:
         """The same model with no row of the data."""
         bare = object.__new__(type(self))
-        bare._assemble(replace(self._spec, settings=without_rows(self._spec.settings)), None)
+        bare._assemble(self._spec.without_data(), None)
         return bare
 
     def _content(self) -> dict[str, Any]:

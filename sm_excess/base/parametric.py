@@ -160,7 +160,8 @@ class ParametricModel(RegressionModel):
         }
         settings |= {"scale_bhazard": bool(scale_bhazard), "is_weighted": weights is not None}
         rows, own = self._learn(sample, rows)
-        self._adopt(sample, rows, settings | own, followed.notes)
+        at_events = rows.total(rows["event"] * rows.get("bhazard", 0.0))
+        self._adopt(sample, rows, settings | own, followed.notes, background=at_events)
         # Building them now refuses collinear columns before anything is fitted.
         self._coordinates = self._coordinates_of(rows)
 
@@ -240,13 +241,6 @@ class ParametricModel(RegressionModel):
         scores = self._likelihood.per_row(self._working(params), 1).jacobian()
         return scores.T @ self._likelihood.whitening.to_working
 
-    def predict(self, params: Any, exog: Any = None, *args: Any, **options: Any) -> Any:
-        """The results' `predict`, at any parameters."""
-        values = self._as_params(params)
-        no_spread = np.zeros((len(values), 0))
-        fit = Fit(values, no_spread, np.nan, len(values), True, 0, "", "", "", [], {})
-        return self._results(fit).predict(exog, *args, **options)
-
     def _estimate(self, rows: Rows, search: Search) -> Solution:
         found = estimate(self._coordinates, rows, self._layers, search)
         likelihood, optimum = found.likelihood, found.fit.optimum
@@ -290,12 +284,12 @@ class ParametricModel(RegressionModel):
             return converged and not infinite, [shortfall, *notes]
         return converged, notes
 
-    def _finish(self, fit: Fit, clusters: Array | None) -> Results:
+    def _finish(self, fit: Fit) -> Results:
         if "quad_points" in fit.extras:
             # So that `loglike` reproduces `llf`.
             self._spec.settings["points_used"] = fit.extras["quad_points"]
             self.__dict__.pop("_likelihood", None)
-        return super()._finish(fit, clusters)
+        return super()._finish(fit)
 
     def _refit(self, rows: Rows, search: Search) -> Array | None:
         coordinates = self._coordinates_of(rows)

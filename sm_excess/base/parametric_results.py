@@ -203,9 +203,6 @@ class ParametricResults(RandomEffectResults):
             {name: [value] for name, value in self.model._typical().items()}, index=[0]
         )
 
-    def _typical_options(self) -> dict[str, Any]:
-        return {"offset": 0.0} if "offset" in self.model._spec.columns else {}
-
     def _report(self, alpha: float) -> Report:
         report, model = super()._report(alpha), self.model
         label, kind = _BACKGROUNDS[model._spec.settings["background"]]

@@ -1,13 +1,14 @@
-"""What a model and a fit consist of, as plain data that holds no patient's row."""
+"""What a model and a fit consist of, as plain data."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from sm_excess.formula.design import Design
 from sm_excess.formula.table import Scope
+from sm_excess.messages import listing, warn
 from sm_excess.numerics.arrays import Array
 
 
@@ -34,6 +35,18 @@ class Specification:
     designs: dict[str, Design] = field(default_factory=dict)
     columns: dict[str, str | None] = field(default_factory=dict)
     typical: dict[str, Any] | None = None
+
+    def without_data(self) -> Specification:
+        """Without what describes single rows, or may: long collections that a formula reads."""
+        scope = self.scope.without_tables()
+        lost = [name for name in self.scope.values if name not in scope.values]
+        if lost:
+            warn(
+                f"The formula reads {listing(lost)}, which may hold patients' data and is removed "
+                "too, so new rows cannot be predicted. Use plain numbers in the formula instead."
+            )
+        designs = {key: replace(design, scope=scope) for key, design in self.designs.items()}
+        return replace(self, settings=without_rows(self.settings), scope=scope, designs=designs)
 
 
 @dataclass

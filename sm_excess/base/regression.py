@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from sm_excess.base.model import BaseModel
-from sm_excess.base.records import Specification
-from sm_excess.formula.design import Design, Formula, typical_values
+from sm_excess.base.records import Fit, Specification
+from sm_excess.formula.design import Design, Formula
+from sm_excess.formula.learning import typical_values
 from sm_excess.formula.sample import WEIGHTS, Sample, select_rows
 from sm_excess.formula.source import FromFormula, Source, as_frame, per_row
 from sm_excess.formula.table import Table, as_codes, as_numbers, column, evaluate, names_in
@@ -37,6 +38,13 @@ class RegressionModel(FromFormula, BaseModel):
         # Kept to choose the rows again, should the clusters given to `fit` have gaps.
         model._keywords = {k: v for k, v in keywords.items() if k not in ("endog", "exog")}
         return model
+
+    def predict(self, params: Any, exog: Any = None, *args: Any, **options: Any) -> Any:
+        """The results' `predict`, at any parameters."""
+        values = self._as_params(params)
+        no_spread = np.zeros((len(values), 0))
+        fit = Fit(values, no_spread, np.nan, len(values), True, 0, "", "", "", [], {})
+        return self._results(fit).predict(exog, *args, **options)
 
     def _select(
         self,
@@ -68,7 +76,7 @@ class RegressionModel(FromFormula, BaseModel):
         if any(clock in design.variables for design in sample.designs.values()):
             warn(
                 f"The exit time {clock!r} is also a covariate, so the model sees the future. "
-                "For an effect that changes with time, use tvc=."
+                "Effects that change with time are tvc= in RoystonParmar and FlexibleHazard."
             )
         return sample
 

@@ -8,14 +8,24 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from statsmodels.stats.contrast import MultiCompResult, t_test_multi
 
 from sm_excess.base.bootstrap import as_generator
 from sm_excess.base.results import BaseResults, limit_labels
 from sm_excess.base.summary import Report
+from sm_excess.formula.response import time_label
 from sm_excess.formula.source import per_row
 from sm_excess.formula.table import as_numbers
 from sm_excess.graphics import plots
-from sm_excess.messages import check_choice, check_count, check_fraction, counted, refuse_rows, warn
+from sm_excess.messages import (
+    check_choice,
+    check_count,
+    check_fraction,
+    collecting_warnings,
+    counted,
+    refuse_rows,
+    warn,
+)
 from sm_excess.numerics.arrays import Array
 from sm_excess.numerics.rows import Rows
 from sm_excess.prediction.engine import CONTRASTS, Estimand, Target
@@ -192,6 +202,23 @@ class RegressionResults(BaseResults):
         table = pd.DataFrame(values, self.model.exog_names, ["ratio", "ci_lower", "ci_upper"])
         return table.iloc[self._ratios()[1]] if ratios_only else table
 
+    def t_test_pairwise(
+        self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Any = None
+    ) -> MultiCompResult:
+        """Compare every pair of a factor's levels, with statsmodels' multiple-testing `method`."""
+        design, terms = self.model._spec.designs["main"], self._terms()
+        codings = {name: found for name, found in design.main_effects().items() if name in terms}
+        check_choice("term_name", term_name, codings)
+        levels, coding = codings[term_name]
+        labels = levels if factor_labels is None else list(factor_labels)
+        first, second = np.triu_indices(len(levels), 1)
+        contrasts = np.zeros((len(first), len(self.params)))
+        contrasts[:, terms[term_name]] = coding[second] - coding[first]
+        names = [f"{labels[b]}-{labels[a]}" for a, b in zip(first, second, strict=True)]
+        frame = t_test_multi(self, contrasts, method=method, alpha=alpha, contrast_names=names)
+        parts = {"contrasts": contrasts, "contrast_labels": names, "term_encoding_matrix": coding}
+        return MultiCompResult(result_frame=frame, term=term_name, **parts)
+
     def plot_forest(self, ax: Axes | None = None, alpha: float = 0.05) -> Axes:
         """Draw the ratios of ``exp_params(ratios_only=True)``, and return the axes."""
         table = self.exp_params(alpha, ratios_only=True)
@@ -201,8 +228,11 @@ class RegressionResults(BaseResults):
         return plots.forest(ax, list(table.index), table.to_numpy().T, label, null=1, log=True)
 
     def _time_label(self) -> str:
-        code = self.model._spec.response.get("time", "time")
-        return "Time" if code.lower() in ("t", "time") else f"Time ({code})"
+        return time_label(self.model._spec.response)
+
+    def _typical_options(self) -> dict[str, Any]:
+        """What a prediction for the model's typical row needs besides."""
+        return {"offset": 0.0} if "offset" in self.model._spec.columns else {}
 
     def _report(self, alpha: float) -> Report:
         report, totals = super()._report(alpha), self.model._spec.totals
@@ -282,8 +312,7 @@ class RegressionResults(BaseResults):
         target = Target(rows, time, weights, other, CONTRASTS[contrast]).only(complete)
         if target.weights is not None and not target.weights.sum() > 0:
             raise ValueError("There is no complete row with a positive weight to average over.")
-        if len(target.rows):
-            estimand.check(target.rows, target.time)
+        _check(estimand, target)
         return _Request(estimand, target, complete, frame, times)
 
     def _reference_rows(
@@ -313,6 +342,17 @@ class RegressionResults(BaseResults):
             "agg_weights is negative or missing",
         )
         return weights
+
+
+def _check(estimand: Estimand, target: Target) -> None:
+    """Let the estimand see the rows and the reference rows, and pass each warning on once."""
+    with collecting_warnings() as warned:
+        for rows in (target.rows, target.reference) if len(target.rows) else ():
+            if rows is not None:
+                is_own = len(rows) == len(target.rows)
+                estimand.check(rows, target.time if is_own else target.time.max(1, keepdims=True))
+    for message in dict.fromkeys(warned):
+        warn(message)
 
 
 def _spread_of(draws: Array, values: Array) -> Array:

@@ -13,6 +13,7 @@ from sm_excess.competing.gray import gray_test
 from sm_excess.competing.outcomes import read_outcomes
 from sm_excess.competing.strata import code_strata, strata_keywords
 from sm_excess.competing.timeline import latest, members
+from sm_excess.formula.response import time_label
 from sm_excess.formula.sample import WEIGHTS
 from sm_excess.formula.source import Source
 from sm_excess.numerics.arrays import Array
@@ -76,9 +77,8 @@ class CumulativeIncidence(CurveEstimator):
 
     def fit(self) -> CumulativeIncidenceResults:
         """Estimate the curves."""
-        code = self._source.response["time"]
-        time_label = "Time" if code.lower() in ("t", "time") else f"Time ({code})"
-        return CumulativeIncidenceResults(self._rows, self._groups, self._label, time_label)
+        axis = time_label(self._source.response)
+        return CumulativeIncidenceResults(self._rows, self._groups, self._label, axis)
 
 
 class CumulativeIncidenceResults(CurveResults):

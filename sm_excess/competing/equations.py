@@ -78,8 +78,6 @@ class HazardEquations:
             column *= -expected
             column[sets.events] += own
             column += self._residuals(-centre, slopes)
-            if not np.isfinite(over_rows(column, column)):
-                column[:] = np.nan  # an overflow, which must not surface in the covariance
         return design
 
     def baseline_influence(self, shares: Array) -> Array:

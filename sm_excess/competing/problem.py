@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, wraps
-from typing import Any, ClassVar, TypeAlias, TypeVar, cast
+from functools import cached_property
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 
@@ -14,25 +14,13 @@ from sm_excess.competing.equations import HazardEquations, OddsEquations
 from sm_excess.competing.products import transform
 from sm_excess.competing.risk_sets import RiskSets
 from sm_excess.likelihood.search import Search
-from sm_excess.numerics.arrays import Array
+from sm_excess.numerics.arrays import Array, quietly
 from sm_excess.numerics.newton import Curvature, Evaluation, Optimum, maximise
 from sm_excess.numerics.rows import Rows
 
 _WARM_UP_STEPS = 30
 
-Function = TypeVar("Function", bound=Callable[..., Any])
 _Objective: TypeAlias = Callable[[Array, int], Evaluation]
-
-
-def quietly(function: Function) -> Function:
-    """Without NumPy's warnings: risks overflow only far from a root, and the result shows it."""
-
-    @wraps(function)
-    def quiet(*args: Any, **keywords: Any) -> Any:
-        with np.errstate(all="ignore"):
-            return function(*args, **keywords)
-
-    return cast(Function, quiet)
 
 
 class Problem:

@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 
 from sm_excess.competing.baseline import FittedBaseline
-from sm_excess.competing.problem import quietly
 from sm_excess.competing.products import over_rows, transform
 from sm_excess.graphics import plots
 from sm_excess.messages import check_choice
-from sm_excess.numerics.arrays import Array, combine
+from sm_excess.numerics.arrays import Array, combine, quietly
 
 _KEPT_PATHS = 50
 _KEPT_TIMES = 500

@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from sm_excess.base.diagnostics import infinite_coefficients
-from sm_excess.base.records import Fit, Solution
+from sm_excess.base.records import Solution
 from sm_excess.base.regression import RegressionModel, as_source
 from sm_excess.competing.equations import HazardEquations
 from sm_excess.competing.outcomes import read_outcomes
-from sm_excess.competing.problem import Problem, quietly
+from sm_excess.competing.problem import Problem
 from sm_excess.competing.results import IncidenceResults
 from sm_excess.competing.strata import code_strata, find_strata, keys_of, strata_keywords
 from sm_excess.likelihood.search import Search
-from sm_excess.numerics.arrays import Array
+from sm_excess.numerics.arrays import Array, quietly
 from sm_excess.numerics.newton import Optimum
 from sm_excess.numerics.rows import Rows
 
@@ -100,13 +100,6 @@ class IncidenceModel(RegressionModel):
     def score_obs(self, params: Any) -> Array:
         """Each row's share of `score`, with its effect on the censoring weights."""
         return self._problem.scores(self._working(params)).T @ self._problem.whitening.to_working
-
-    def predict(self, params: Any, exog: Any = None, *args: Any, **options: Any) -> Any:
-        """The results' `predict`, at any parameters and the baseline that goes with them."""
-        values = self._as_params(params)
-        no_spread = np.zeros((len(values), 0))
-        fit = Fit(values, no_spread, np.nan, len(values), True, 0, "", "", "", [], {})
-        return self._results(fit).predict(exog, *args, **options)
 
     def _set_up(self) -> list[str]:
         return self._spec.designs["main"].names

@@ -120,7 +120,7 @@ class IncidenceResults(RegressionResults):
         title = ""
         if exog is None and not options.get("average"):
             exog, title = self._typical_rows()
-            options = {"offset": 0.0} | options if "offset" in self.model._spec.columns else options
+            options = self._typical_options() | options
         if times is None:
             times = self._step_times(exog)
         ax = self.get_prediction(exog, which, times, **options).plot(ax, alpha=alpha)
@@ -205,7 +205,7 @@ class IncidenceResults(RegressionResults):
     def _likelihood_kind(self) -> str:
         spec = self.model._spec
         kind = f"{super()._likelihood_kind()} for cause {listing(spec.settings['codes']['event'])}"
-        kind += f" with {spec.totals['competing']:,.10g} competing events"
+        kind += f" with {spec.totals['competing']:.10g} competing events"
         for keyword in ("strata", "censoring_strata", "admin_time", "weights"):
             columns = [spec.columns[key] or "an array" for key in keys_of(keyword, spec.columns)]
             kind += f", {keyword} by {' and '.join(columns)}" if columns else ""
@@ -214,12 +214,12 @@ class IncidenceResults(RegressionResults):
     def _report(self, alpha: float) -> Report:
         report, spec = super()._report(alpha), self.model._spec
         settings, totals = spec.settings, spec.totals
-        report.left["Competing events"] = f"{totals['competing']:,.10g}"
-        report.left["Censored"] = f"{totals['nobs'] - totals['events'] - totals['competing']:,.10g}"
+        report.left["Competing events"] = f"{totals['competing']:.10g}"
+        report.left["Censored"] = f"{totals['nobs'] - totals['events'] - totals['competing']:.10g}"
         if self.model._strata_columns:
-            report.right["Strata"] = f"{len(settings['strata']):,}"
+            report.right["Strata"] = f"{len(settings['strata'])}"
         if settings["censoring_strata"] > 1:
-            report.right["Censoring strata"] = f"{settings['censoring_strata']:,}"
+            report.right["Censoring strata"] = f"{settings['censoring_strata']}"
         codes = [(label, settings["codes"][kind]) for kind, label in _KINDS.items()]
         said = "; ".join(f"{label} {listing(found, 12)}" for label, found in codes if found)
         report.notes.insert(0, f"Status codes: {said}.")

@@ -59,6 +59,12 @@ def split_formula(formula: str) -> tuple[str, dict[str, str], str]:
     raise ValueError(f"The formula {formula!r} needs a response before a '~': {_USAGE}.")
 
 
+def time_label(response: dict[str, str]) -> str:
+    """What to call the time axis, from the code of the response."""
+    code = response.get("time", "time")
+    return "Time" if code.lower() in ("t", "time") else f"Time ({code})"
+
+
 def _roles(node: ast.expr, code: str) -> dict[str, str]:
     if isinstance(node, ast.Call):
         name = getattr(node.func, "id", None) or getattr(node.func, "attr", None)

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_excess.formula.design import Design, Formula, learn_design
+from sm_excess.formula.design import Design, Formula
+from sm_excess.formula.learning import learn_design
 from sm_excess.formula.source import Source, chosen_positions
 from sm_excess.formula.table import Scope, Table, as_numbers, evaluate, required_names
 from sm_excess.messages import check_choice, refuse_rows

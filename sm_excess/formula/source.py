@@ -142,13 +142,17 @@ class FromFormula:
 def chosen_positions(data: pd.DataFrame, subset: Any) -> Array:
     """The positions that a mask, index labels or a condition choose."""
     index = data.index
-    if isinstance(subset, str):
-        subset = data.eval(subset)
     if isinstance(subset, slice):
         return pd.Series(np.arange(len(index)), index).loc[subset].to_numpy()
-    if pd.api.types.infer_dtype(subset) == "boolean":
-        mask = per_row(data, "subset", subset).astype("boolean")
+    values = data.eval(subset) if isinstance(subset, str) else subset
+    kind = pd.api.types.infer_dtype(values)
+    # As labels, a column of zeros and ones would be many copies of two rows.
+    is_indicator = kind in ("integer", "floating") and len(values) == len(data) > 2
+    if kind == "boolean" or (is_indicator and pd.Series(values).dropna().isin([0, 1]).all()):
+        mask = per_row(data, "subset", values).astype("boolean")
         return np.flatnonzero(mask.to_numpy(dtype=bool, na_value=False))
+    if isinstance(subset, str):
+        raise ValueError(f"subset={subset!r} must be a condition, such as 'age < 90'.")
     unknown = pd.Index(subset).difference(index)
     if len(unknown):
         raise ValueError(f"subset has labels that the data's index lacks: {listing(unknown)}.")

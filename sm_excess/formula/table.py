@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 import importlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sized
 from dataclasses import dataclass, field
 from functools import lru_cache
 from types import ModuleType
@@ -18,6 +18,8 @@ from sm_excess.formula.transforms import ns, s
 from sm_excess.messages import listing
 from sm_excess.numerics.arrays import Array
 
+# A longer collection may have an entry for each patient; a list of knots or levels is shorter.
+_LONGEST_KEPT = 100
 # Code that calls one of these deals with missing values itself.
 _HANDLES_MISSING = {"fillna", "isna", "isnan", "isnull", "nan_to_num", "notna", "notnull"}
 
@@ -71,9 +73,21 @@ class Scope:
         modules = {k: v.__name__ for k, v in variables.items() if isinstance(v, ModuleType)}
         return cls({k: v for k, v in variables.items() if k not in modules}, modules)
 
+    def without_tables(self) -> Scope:
+        """Without long collections, such as the frame in ``age - everyone.age.mean()``."""
+        kept = {name: value for name, value in self.values.items() if not _is_long(value)}
+        return Scope(kept, self.modules)
+
     def namespace(self) -> dict[str, Any]:
         modules = {name: importlib.import_module(path) for name, path in self.modules.items()}
         return {**BUILTINS, **modules, **self.values}
+
+
+def _is_long(value: Any) -> bool:
+    if isinstance(value, dict) and any(map(_is_long, value.values())):
+        return True
+    is_collection = isinstance(value, Sized) and getattr(value, "ndim", 1) > 0
+    return is_collection and len(value) > _LONGEST_KEPT
 
 
 @dataclass(frozen=True)

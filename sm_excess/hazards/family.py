@@ -43,6 +43,8 @@ class HazardFamily(ABC):
 
     # The rest of the interface serves the built-in families.
     _effect_is_offset: bool = False
+    #: With fewer events than this the likelihood often has several maxima, so every start is tried.
+    _bumpy_below: int = 0
     _breaks: Array = np.empty(0)
 
     def __init__(self, predictors: Mapping[str, Predictor]) -> None:

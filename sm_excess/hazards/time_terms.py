@@ -70,6 +70,6 @@ class FormulaTerm:
         values = {name: time * factor for name, factor in self.clocks.items()}
         values |= {v: rows[f"variable:{v}"] for v in self.design.variables if v not in self.clocks}
         shape = np.broadcast_shapes(*(array.shape for array in values.values()))
-        columns = {k: pd.Series(np.broadcast_to(v, shape).ravel()) for k, v in values.items()}
+        columns = {k: pd.Series(np.broadcast_to(v, shape).flatten()) for k, v in values.items()}
         matrix = self.design.matrix(Table(columns, pd.RangeIndex(int(np.prod(shape)))))
         return matrix.reshape(len(matrix), *shape)

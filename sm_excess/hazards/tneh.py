@@ -16,8 +16,10 @@ from sm_excess.numerics.jet import Jet, where
 
 # Starts for tau, as multiples of the time by which half the crude excess hazard has passed.
 _TAU_FACTORS = (1.6, 3.0, 6.0)
+_FINER_TAU_FACTORS = (2.2, 3.7, 4.6)
 _FAR_BEYOND = 3.0
 _BOUNDARY = 1e-3
+_UNITS = " TNEH's hazard is per year: if times are in other units, give time_unit=."
 
 
 class NullExcessHazard(HazardFamily):
@@ -27,6 +29,8 @@ class NullExcessHazard(HazardFamily):
     """
 
     has_cure = True
+    # Each event near tau leaves a dent in the likelihood.
+    _bumpy_below = 600
 
     def __init__(
         self, predictors: Mapping[str, Predictor], is_log: bool, years_per_unit: float
@@ -54,7 +58,8 @@ class NullExcessHazard(HazardFamily):
         times = np.array([crude.time_of(share) for share in (0.25, 0.5, 0.8)])
         # Without background mortality, an event after tau is impossible.
         least = 0.0 if crude.has_background else 1.05 * crude.last_event
-        taus = [max(factor * crude.time_of(0.5), least) for factor in _TAU_FACTORS]
+        factors = _TAU_FACTORS + _FINER_TAU_FACTORS * (crude.events < self._bumpy_below)
+        taus = [max(factor * crude.time_of(0.5), least) for factor in factors]
         for tau in dict.fromkeys([*taus, 1.2 * crude.longest]):
             shares = special.betainc(alpha, beta, np.minimum(times / tau, 1)[:, None, None])
             cumhaz = tau * self.years_per_unit * special.beta(alpha, beta) * shares
@@ -86,14 +91,11 @@ class NullExcessHazard(HazardFamily):
             notes.append(
                 f"tau lies beyond the follow-up ({longest:.4g}) for {share} "
                 f"of the rows, up to {tau.max():.4g}. Follow-up is too short for them: tau is "
-                "barely identified."
+                "barely identified." + _UNITS * (self.years_per_unit == 1 and longest > 50)
             )
         distances = {"tau": tau.min() / longest, "alpha": alpha.min(), "beta": beta.min() - 1}
         for name in (name for name, distance in distances.items() if distance < _BOUNDARY):
             notes.append(f"The data cannot identify cure: the parameter {name} is at its boundary.")
-        if longest * self.years_per_unit > 150:
-            notes.append(
-                "TNEH's hazard is per year, but times look too long for years. "
-                "Give their units with time_unit=."
-            )
+        if longest * self.years_per_unit > 100:
+            notes.append(f"Follow-up lasts {longest * self.years_per_unit:.0f} years.{_UNITS}")
         return notes

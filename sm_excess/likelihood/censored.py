@@ -37,6 +37,8 @@ class Likelihood(ABC):
     whitening: Whitening
     #: The size of one observation's weight.
     scale: float
+    #: Whether the first maximum found may well not be the highest.
+    is_bumpy: bool = False
 
     @abstractmethod
     def evaluate(self, point: Array, order: int = 2) -> Evaluation:
@@ -137,6 +139,7 @@ class CensoredLikelihood(Likelihood):
         self.coordinates, self.rows = coordinates, rows
         self.whitening = coordinates.whitening
         self.scale = 1.0 if (weights := rows.weights) is None else float(weights.mean())
+        self.is_bumpy = int(rows["event"].sum()) < coordinates.family._bumpy_below
 
     @cached_property
     def _blocks(self) -> list[tuple[slice, list[Part]]]:

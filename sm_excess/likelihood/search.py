@@ -103,13 +103,14 @@ def find_maximum(likelihood: Likelihood, starts: Iterable[Array], search: Search
         is_repeat = any(abs(other.at.value - optimum.at.value) < 1e-6 for other, _ in tried)
         tried.append((optimum, is_degenerate))
         is_settled = (optimum.is_clean or is_repeat) and not is_degenerate
-        if is_settled or search.was_cut_short(optimum) or len(tried) == _MOST_STARTS:
+        is_done = (is_settled or len(tried) == _MOST_STARTS) and not likelihood.is_bumpy
+        if is_done or search.was_cut_short(optimum):
             break
     if not tried:
         where = "start_params" if search.start is not None else "any default starting value"
         raise ValueError(
             f"The likelihood is not finite at {where}: some event has no positive hazard. "
-            "Try a simpler model, or other start_params."
+            "Keep the formula's intercept; or try a simpler model, or other start_params."
         )
 
     def merit(entry: tuple[Optimum, bool]) -> tuple[bool, float]:

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from sm_excess.base.parametric import Plan
-from sm_excess.formula.design import Design, Formula, learn_design
+from sm_excess.formula.design import Design, Formula
 from sm_excess.formula.knots import check_knots, quantile_knots, require_distinct
+from sm_excess.formula.learning import learn_design
 from sm_excess.formula.sample import Sample
 from sm_excess.formula.table import Table, as_numbers, names_in, widen
 from sm_excess.hazards import links

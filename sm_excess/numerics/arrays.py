@@ -7,19 +7,32 @@ Throughout the package the row axis comes last: a design is (columns, rows), a J
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
 Array: TypeAlias = NDArray[Any]
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 # BLAS runs a product this small from the cache and on one thread. On thin matrices that is twice
 # as fast as one large product, and leaves the cores to the row blocks.
 _SMALL_PRODUCT = 260_000
 _SMALL_FACTORISATION = 8_000
+
+
+def quietly(function: Function) -> Function:
+    """Without NumPy's floating-point warnings: callers read infinities and NaN from the result."""
+
+    @wraps(function)
+    def quiet(*args: Any, **keywords: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return function(*args, **keywords)
+
+    return cast(Function, quiet)
 
 
 def align(matrix: Array, ndim: int) -> Array:
@@ -57,7 +70,8 @@ def triangular_factor(design: Array) -> Array:
     width = max(_SMALL_FACTORISATION // size, 8 * size)
     while design.shape[1] > width:
         pieces, rest = _cut(design, width)
-        factors = np.asarray(np.linalg.qr(pieces.swapaxes(1, 2), mode="r"))
+        batches = np.array_split(pieces.swapaxes(1, 2), 1 + len(pieces) // 64)
+        factors = np.concatenate([np.linalg.qr(batch, mode="r") for batch in batches])
         design = np.concatenate([factors.reshape(-1, size).T, rest], axis=1)
     factor = np.linalg.qr(design.T, mode="r")
     return np.concatenate([factor, np.zeros((size - len(factor), size))])

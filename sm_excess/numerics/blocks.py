@@ -7,9 +7,8 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-import numpy as np
-
 from sm_excess.messages import check_count
+from sm_excess.numerics.arrays import quietly
 
 BLOCK_ROWS = 16_384
 THREADS_VARIABLE = "SM_EXCESS_NUM_THREADS"
@@ -34,16 +33,13 @@ def map_blocks(function: Callable[[Item], Result], blocks: Sequence[Item]) -> It
     NumPy's floating-point warnings are off: callers read infinities and NaN from the results.
     """
 
-    def quietly(block: Item) -> Result:
-        with np.errstate(all="ignore"):
-            return function(block)
-
+    function = quietly(function)
     threads = _thread_count() if len(blocks) >= _FEWEST_THREADED else 1
     if threads == 1:
-        yield from map(quietly, blocks)
+        yield from map(function, blocks)
     else:
         with ThreadPoolExecutor(threads) as pool:
-            yield from pool.map(quietly, blocks)
+            yield from pool.map(function, blocks)
 
 
 def _thread_count() -> int:

@@ -23,6 +23,8 @@ _POINTS = 16
 _TOLERANCE = 2e-9
 _MOST_HALVINGS = 40
 _MOST_PANELS = 256
+# Far out, a rising hazard is capped here: survival is 0 either way, and nothing overflows.
+_HIGHEST_LOG = 200.0
 
 
 class ExpIntegral:
@@ -73,7 +75,8 @@ class _Panels:
         rough = ~(abs(worst @ _to_legendre(_POINTS)[-2:].T).sum(1) * np.exp(swing) < _TOLERANCE)
         if not rough.any():
             return rough
-        # Where the integrand has died away, its shape no longer matters.
+        # Where the integrand is capped or has died away, its shape no longer matters.
+        rough &= middle[:, 0] - reach[:, 0] - swing < _HIGHEST_LOG
         level = middle[:, 0] + np.log(np.diff(self.edges))
         before = np.concatenate([[-np.inf], np.logaddexp.accumulate(level - reach[:, 0])[:-1]])
         return rough & (level + reach[:, 0] + swing > before + np.log(_TOLERANCE / 100))
@@ -106,12 +109,12 @@ class _Panels:
         for p, (inside, partial) in enumerate(ending):
             beyond = slice(inside.stop, count)
             if is_shared:
-                integrand = np.exp(z[:, 0] @ logs[:, p])
+                integrand = np.exp(np.minimum(z[:, 0] @ logs[:, p], _HIGHEST_LOG))
                 terms.append((p, inside, integrand, partial))
                 terms.append((p, beyond, integrand, self.weights[p][:, None]))
             else:
                 integrands = combine(logs[:, p].T, z[:, inside.start :])
-                np.exp(integrands, out=integrands)
+                np.exp(np.minimum(integrands, _HIGHEST_LOG, out=integrands), out=integrands)
                 last, passed = np.split(integrands, [partial.shape[1]], axis=1)
                 last *= partial
                 terms += [(p, inside, np.ones(1), last), (p, beyond, self.weights[p], passed)]

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
 
-from sm_excess.numerics.arrays import Array
+from sm_excess.numerics.arrays import Array, quietly
 
 # On the Newton decrement, which is twice the gain still to be had.
 _SETTLED = 1e-8
@@ -35,7 +36,7 @@ class Evaluation:
 
     @property
     def is_finite(self) -> bool:
-        return bool(np.isfinite(self.value + self.gradient.sum() + self.hessian.sum()))
+        return all(np.isfinite(part).all() for part in (self.value, self.gradient, self.hessian))
 
     def __add__(self, other: Evaluation) -> Evaluation:
         with np.errstate(all="ignore"):
@@ -88,6 +89,7 @@ class Curvature:
         return self.inverse_root @ (self.inverse_root.T @ vector)
 
 
+@quietly
 def maximise(
     objective: Objective,
     start: Array,
@@ -106,7 +108,7 @@ def maximise(
     if not at.is_finite:
         return Optimum(point, at, False, 0, nowhere)
     radius, previous, stalls = _FIRST_RADIUS, np.inf, 0
-    for iteration in range(maxiter + 1):
+    for iteration in itertools.count():
         curvature = Curvature(at.hessian, scale)
         step = curvature.solve(at.gradient)
         decrement = float(step @ at.gradient) / scale
@@ -129,8 +131,8 @@ def maximise(
         point = point + fraction * step
         radius, previous = max(_FIRST_RADIUS, 3 * fraction * length), decrement
         if callback and callback(point):
-            return Optimum(point, at, False, iteration + 1, nowhere)
-    raise AssertionError("The last iteration takes no step, and so returns.")
+            break
+    return Optimum(point, at, False, iteration + 1, nowhere)
 
 
 def _line_search(

@@ -81,7 +81,8 @@ def natural_spline(knots: ArrayLike, bounds: ArrayLike, flat_end: bool = False) 
     spline = _b_splines(breaks, 3)
     constraints = [spline(breaks[0], 2), spline(breaks[-1], 2)]
     if flat_end:
-        constraints.append(spline(breaks[-1], 1))
+        # In this order the basis is rstpm2's.
+        constraints.insert(1, spline(breaks[-1], 1))
     # Adding zero clears negative zeros, whose sign would flip a Householder reflection.
     rotation = np.linalg.qr(np.transpose(constraints) + 0.0, mode="complete")[0]
     natural = BSpline(spline.t, spline.c @ rotation[:, len(constraints) :], 3)

@@ -84,8 +84,10 @@ def _refuse_collinear(triangle: Array, spread: Array, names: Sequence[str]) -> N
         raise CollinearError(
             f"The column {names[at]!r} is zero in every row. Remove its term, or merge its level."
         )
-    shares = np.linalg.solve(triangle[:at, :at], triangle[:at, at]) * sizes[:at] / sizes[at]
-    partners = [name for name, share in zip(names, shares, strict=False) if abs(share) > 1e-7]
+    # A partner counts by how much it varies, and a constant one by its size.
+    reach = np.where(spread > 0, spread, sizes)
+    shares = np.linalg.solve(triangle[:at, :at], triangle[:at, at]) * reach[:at] / reach[at]
+    partners = [name for name, share in zip(names, shares, strict=False) if abs(share) > 1e-4]
     raise CollinearError(
         f"The columns are collinear: {names[at]!r} is a combination of {listing(partners, 10)}. "
         "Remove one of their terms."

@@ -80,7 +80,8 @@ class People:
     def cumhaz(self, time: Array, start: float | None = None) -> Jet:
         start = self.setting.given if start is None else start
         span = Span(self.setting.family, self.rows, np.full((1, 1), start), time)
-        return self._scaled(span.cumhaz(self.params))
+        cumhaz = self._scaled(span.cumhaz(self.params))
+        return where(time > start, cumhaz, 0.0) if start else cumhaz
 
     def survival(self, time: Array) -> Jet:
         return np.exp(-self.cumhaz(time))

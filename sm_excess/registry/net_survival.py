@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from sm_excess.base.background import Background
 from sm_excess.base.curves import CurveEstimator
 from sm_excess.formula.response import follow_up
@@ -115,11 +117,20 @@ class NetSurvival(CurveEstimator):
         rows, notes, population = self._rows, list(self._notes), self._weighting.population
         assert population is not None
         at_risk = population.cumulative_hazard(rows, rows["time"], rows.get("entry", 0.0))
-        expected, seen = rows.total(at_risk), rows.total(rows["event"])
-        if expected >= seen:
+        repeats, codes = rows.get("freq_weights", 1.0), self._groups.codes
+        expected, seen = (
+            np.bincount(codes, values * repeats) for values in (at_risk, rows["event"])
+        )
+        short = np.flatnonzero((expected >= seen) & (expected > 0))
+        if len(short):
+            label = self._groups.label(int(short[0]))
+            where = f" for {label}" * bool(label) + f" (and likewise in {len(short) - 1} more)" * (
+                len(short) > 1
+            )
             note = (
-                f"{round(expected, 1):.10g} deaths were expected from the population's rates and "
-                f"{seen:.10g} seen, so net survival may pass 1. Check the rates and their units."
+                f"{round(expected[short[0]], 1):.10g} deaths were expected from the population's "
+                f"rates and {seen[short[0]]:.10g} seen{where}, so net survival may pass 1; without "
+                "deaths it has no standard error. Check the rates and their units."
             )
             warn(note)
             notes.append(f"Warning: {note}")

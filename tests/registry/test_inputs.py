@@ -56,7 +56,8 @@ def test_deaths_at_time_zero_are_shifted_and_those_censored_then_are_harmless():
 
 def test_groups_without_deaths_or_without_follow_up():
     extra = DATA.head(2).assign(time=[0.0, 1.0], dead=0, group=[8, 9])
-    res = net_survival(FORMULA, pd.concat([DATA, extra]))
+    with pytest.warns(UserWarning, match="and 0 seen for group = 9"):
+        res = net_survival(FORMULA, pd.concat([DATA, extra]))
     frame = res.summary_frame([0, 1])["estimate"]
     assert_allclose(frame[8], [1, np.nan])
     person = extra.iloc[1]
