@@ -58,13 +58,9 @@ class SplineHazard(HazardFamily):
         return np.exp(at["level"]) * self._integral(at)
 
     def starts(self, crude: CrudeHazard) -> list[dict[str, Any]]:
-        return [
-            {"level": np.log(crude.rate)},
-            {
-                "level": np.log(crude.rates[0]),
-                "shape": np.log(crude.hazard(crude.time) / crude.rates[0]),
-            },
-        ]
+        first = crude.rates[0]
+        following = {"level": np.log(first), "shape": np.log(crude.hazard(crude.time) / first)}
+        return [following, {"level": np.log(crude.rate)}]
 
     def _integral(self, at: At) -> Jet:
         """The integral of ``exp(shape)`` over time."""

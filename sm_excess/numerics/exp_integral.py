@@ -41,11 +41,13 @@ class ExpIntegral:
         self, coefficients: Array, with_derivatives: bool
     ) -> tuple[Array, Array, Callable[[Array], Array]]:
         """The values, Jacobian and weighted Hessian at (modifiers, functions) coefficients."""
-        panels = self._panels
+        panels, tolerance = self._panels, _TOLERANCE
         for _ in range(_MOST_HALVINGS if self.basis.degree else 0):
-            rough = panels.too_rough(coefficients, self._middle, self._reach)
+            rough = panels.too_rough(coefficients, self._middle, self._reach, tolerance)
             if not rough.any() or len(rough) > _MOST_PANELS:
                 break
+            # A shared integrand's panels are cheap but slow to set up: split them once and for all.
+            tolerance = _TOLERANCE / (100 if self.z.shape[1] == 1 else 1)
             middles = (panels.edges[:-1] + panels.edges[1:])[rough] / 2
             panels = _Panels(self, np.sort(np.concatenate([panels.edges, middles])))
         # Finer panels serve the next iterations too, unless only a wild trial step needed them.
@@ -64,7 +66,9 @@ class _Panels:
         self.values = owner.basis(nodes)
         self.series = self.values @ _to_legendre(self.points)[: self.degree + 1].T
 
-    def too_rough(self, coefficients: Array, middle_z: Array, reach_z: Array) -> Array:
+    def too_rough(
+        self, coefficients: Array, middle_z: Array, reach_z: Array, tolerance: float
+    ) -> Array:
         """The panels on which some row's integrand may be too far from a polynomial."""
         series = combine(coefficients, self.series)
         middle, reach = combine(middle_z, series), combine(reach_z, abs(series))
@@ -72,7 +76,7 @@ class _Panels:
         largest = (abs(middle) + reach)[:, 1:]
         worst = np.exp(largest @ _legendre_values()[1 : self.degree + 1])
         swing = largest.sum(1)
-        rough = ~(abs(worst @ _to_legendre(_POINTS)[-2:].T).sum(1) * np.exp(swing) < _TOLERANCE)
+        rough = ~(abs(worst @ _to_legendre(_POINTS)[-2:].T).sum(1) * np.exp(swing) < tolerance)
         if not rough.any():
             return rough
         # Where the integrand is capped or has died away, its shape no longer matters.
@@ -98,51 +102,64 @@ class _Panels:
     def integrate(
         self, coefficients: Array, with_derivatives: bool
     ) -> tuple[Array, Array, Callable[[Array], Array]]:
-        order, ranks, z, ending = self._rows
-        is_shared, count = z.shape[1] == 1, len(order)
+        order, ranks, z, _ = self._rows
         moments = np.ones((1, *self.weights.shape))
         moments = np.concatenate([moments, self.values]) if with_derivatives else moments
-        logs = combine(coefficients, self.values)
-
-        # Each term is a product of a factor for each node and one for each node and row.
-        terms: list[tuple[int, slice, Array, Array]] = []
-        for p, (inside, partial) in enumerate(ending):
-            beyond = slice(inside.stop, count)
-            if is_shared:
-                integrand = np.exp(np.minimum(z[:, 0] @ logs[:, p], _HIGHEST_LOG))
-                terms.append((p, inside, integrand, partial))
-                terms.append((p, beyond, integrand, self.weights[p][:, None]))
-            else:
-                integrands = combine(logs[:, p].T, z[:, inside.start :])
-                np.exp(np.minimum(integrands, _HIGHEST_LOG, out=integrands), out=integrands)
-                last, passed = np.split(integrands, [partial.shape[1]], axis=1)
-                last *= partial
-                terms += [(p, inside, np.ones(1), last), (p, beyond, self.weights[p], passed)]
-        sums = np.zeros((len(moments), count))
-        for p, rows, by_node, by_row in terms:
-            sums[:, rows] += combine(moments[:, p] * by_node, by_row)
+        sum_up = self._for_everyone if z.shape[1] == 1 else self._for_each_row
+        sums, at_nodes = sum_up(combine(coefficients, self.values), moments)
 
         def curvature(row_weights: Array) -> Array:
-            pairs = interact(z, z) * row_weights[order]
-            at_nodes = np.zeros((len(pairs), *self.weights.shape))
-            for p, rows, by_node, by_row in terms:
-                weights = pairs[:, rows]
-                if by_row.shape[1] == 1:
-                    weights = weights.sum(1, keepdims=True)
-                at_nodes[:, p] += inner(weights, by_row) * by_node
+            weights = at_nodes(interact(z, z) * row_weights[order]).reshape(len(z), len(z), 1, -1)
             values = self.values.reshape(len(self.values), -1)
-            blocks = (values * at_nodes.reshape(len(z), len(z), 1, -1)) @ values.T
+            blocks = (values * weights) @ values.T
             return blocks.swapaxes(1, 2).reshape(coefficients.size, coefficients.size)
 
         sums = sums.take(ranks, axis=1)
         return sums[0], interact(self.z, sums[1:]), curvature
 
+    def _for_everyone(self, logs: Array, moments: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """The sorted rows' integrals of the `moments`, and their transpose: from rows to nodes."""
+        order, _, z, ending = self._rows
+        integrand = np.exp(np.minimum(combine(z[:, 0], logs), _HIGHEST_LOG)) * self.weights
+        moments = moments * integrand
+        wholes = moments.sum(axis=2, keepdims=True)
+        sums, passed = np.empty((len(moments), len(order))), 0.0
+        for p, (rows, partial) in enumerate(ending):
+            np.add(combine(moments[:, p], partial), passed, out=sums[:, rows])
+            passed = passed + wholes[:, p]
+
+        def at_nodes(weights: Array) -> Array:
+            totals, later = np.empty((len(weights), *integrand.shape)), 0.0
+            for p, (rows, partial) in reversed(list(enumerate(ending))):
+                totals[:, p] = inner(weights[:, rows], partial) + later
+                later = later + weights[:, rows].sum(axis=1, keepdims=True)
+            return totals * integrand
+
+        return sums, at_nodes
+
+    def _for_each_row(self, logs: Array, moments: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """The same where every row has its own integrand, on the panels that it reaches."""
+        order, _, z, ending = self._rows
+        sums, terms = np.zeros((len(moments), len(order))), []
+        for p, (rows, partial) in enumerate(ending):
+            integrands = combine(logs[:, p].T, z[:, rows.start :])
+            np.exp(np.minimum(integrands, _HIGHEST_LOG, out=integrands), out=integrands)
+            integrands[:, : partial.shape[1]] *= partial
+            sums[:, rows.start :] += combine(moments[:, p] * self.weights[p], integrands)
+            terms.append((rows.start, integrands))
+
+        def at_nodes(weights: Array) -> Array:
+            totals = [inner(weights[:, first:], integrands) for first, integrands in terms]
+            return np.stack(totals, axis=1) * self.weights
+
+        return sums, at_nodes
+
 
 def _partial_weights(time: Array, lower: float, upper: float, points: int) -> Array:
-    """(points, times): the integrals from `lower` of the Lagrange polynomials of the nodes."""
-    length = time - lower
+    """(points, times): each node's weight in the integral up to a time, over its Gauss weight."""
     powers = np.empty((points, len(time)))
-    powers[0], position = length, 2 * length / (upper - lower or 1) - 1
+    powers[0] = 2 * (time - lower) / (upper - lower or 1)
+    position = powers[0] - 1
     for degree in range(1, points):
         np.multiply(powers[degree - 1], position, out=powers[degree])
     return combine(_lagrange_means(points), powers)
@@ -150,12 +167,12 @@ def _partial_weights(time: Array, lower: float, upper: float, points: int) -> Ar
 
 @cache
 def _lagrange_means(points: int) -> Array:
-    """Power coefficients of each Lagrange polynomial's mean over ``[-1, x]``."""
+    """Power coefficients of each Lagrange polynomial's mean over ``[-1, x]``, over its weight."""
     means = np.zeros((points, points))
     for node, series in enumerate(_to_legendre(points).T):
         mean = legendre.leg2poly(legendre.legdiv(legendre.legint(series, lbnd=-1), [1, 1])[0])
         means[node, : len(mean)] = mean
-    return means
+    return means / legendre_rule(points)[1][:, None]
 
 
 @cache

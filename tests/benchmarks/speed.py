@@ -226,14 +226,14 @@ def time_peer(package, task, data):
         data.to_csv(path, index=False)
         command = [
             "Rscript",
-            Path(__file__).with_name("peers.R"),
+            Path(__file__).resolve().with_name("peers.R"),
             package,
             task,
             path,
             US_TABLE,
             str(SECONDS_EACH),
         ]
-        done = subprocess.run(command, capture_output=True, text=True, check=False)
+        done = subprocess.run(command, capture_output=True, text=True, check=False, cwd=folder)
     if "RESULT" not in done.stdout:
         return "not installed" if done.returncode == 3 else f"failed: {done.stderr.strip()[-300:]}"
     return tuple(map(float, done.stdout.rsplit("RESULT")[-1].split()))
