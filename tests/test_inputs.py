@@ -394,6 +394,27 @@ def test_the_life_tables_strata_and_dates():
         case.build(data=data.assign(sex=data["male"]), **life_table())
 
 
+def test_new_rows_get_the_life_tables_keywords_as_the_fit_did(us_table):
+    case, data = CASES["royston_parmar"], cohort().eval("older = age + 5")
+    wanted = case.fit(data=data, **life_table() | {"age": "older"}).predict(data[:3], "cif", [4])
+    series = case.fit(data=data, **life_table() | {"age": data["older"]})
+    assert_allclose(series.predict(data[:3], "cif", [4]), wanted)
+    array = case.fit(data=data, **life_table() | {"age": data["older"].to_numpy()})
+    with pytest.raises(ValueError, match="given_age"):
+        array.predict(data[:3], "cif", [4])
+    assert_allclose(array.predict(data[:3].eval("given_age = older"), "cif", [4]), wanted)
+
+    ages = data.eval("exit = age + time").eval("birth = year - age")
+    res = case.fit("Surv(age, exit, dead) ~ male", ages, life_table=us_table, age=0, year="birth")
+    row = ages[:1].assign(birth=1930.0)
+    net, total = (
+        res.predict(row, w, [70], given=60).iloc[0, 0] for w in ("survival", "total_survival")
+    )
+    assert total == pytest.approx(
+        net * np.exp(-us_table.cumulative_hazard(60, 1990, 10, sex=row["sex"].item()))
+    )
+
+
 def test_intervals_with_background_mortality_need_a_life_table():
     with pytest.raises(ValueError, match="needs life_table"):
         CASES["royston_parmar"].build("Interval(left, right) ~ agec", bhazard="rate")

@@ -191,6 +191,7 @@ def test_labels_stay_text(case, method):
     assert not any(tag in html for tag in ("<script>", "<i>", "<b>"))
     assert r"\textbackslash{}input\{x\}\_50\%\$" in latex
     assert r"\input" not in latex
+    assert latex.count(r"\begin{tabular}") == html.count("<table")
     assert summary._repr_html_() == html
 
 

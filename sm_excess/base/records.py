@@ -22,7 +22,7 @@ class Specification:
     """What the user asked for, and what was learned from the data before fitting.
 
     `settings` are the model's own choices, `totals` its data's (`nobs`, `events`, ...), and
-    `columns` names the column behind each per-row keyword (None for an array).
+    `columns` gives the column or the number behind each per-row keyword (None for an array).
     """
 
     response_name: str
@@ -33,7 +33,7 @@ class Specification:
     response: dict[str, str] = field(default_factory=dict)
     scope: Scope = field(default_factory=Scope)
     designs: dict[str, Design] = field(default_factory=dict)
-    columns: dict[str, str | None] = field(default_factory=dict)
+    columns: dict[str, Any] = field(default_factory=dict)
     typical: dict[str, Any] | None = None
 
     def without_data(self) -> Specification:

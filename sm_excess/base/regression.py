@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -70,7 +71,9 @@ class RegressionModel(FromFormula, BaseModel):
                 _drop_constant_columns(sample)
         self._positions = sample.positions
         self._given = {
-            name: v if isinstance(v, str) else None for name, v in keywords.items() if v is not None
+            name: _stand_in(source.data, name, given)
+            for name, given in keywords.items()
+            if given is not None
         }
         clock = source.response.get("time", "")
         if any(clock in design.variables for design in sample.designs.values()):
@@ -83,10 +86,10 @@ class RegressionModel(FromFormula, BaseModel):
     def _rows_of(self, sample: Sample, **arrays: Array | None) -> Rows:
         """The sample's designs, weights and offset, with the model's own `arrays`."""
         shared = {f"design:{key}": matrix for key, matrix in sample.matrices.items()}
-        numbers = {
+        numeric = {
             name: sample.numbers(name, signed=name == "offset") for name in (*WEIGHTS, "offset")
         }
-        return Rows(len(sample.index), {**shared, **numbers, **arrays})
+        return Rows(len(sample.index), {**shared, **numeric, **arrays})
 
     def _adopt(
         self,
@@ -212,7 +215,7 @@ class RegressionModel(FromFormula, BaseModel):
             arrays |= self._design_rows(key, design, table)
         if offset is None and "offset" in self._spec.columns:
             offset = self._spec.columns["offset"]
-            if offset not in frame.columns:
+            if not isinstance(offset, float) and offset not in frame.columns:
                 warn(
                     "The model has an offset, but the new rows have none: "
                     "it is taken as 0. Give offset=."
@@ -229,7 +232,10 @@ class RegressionModel(FromFormula, BaseModel):
 
     def _keyword_column(self, frame: pd.DataFrame, keyword: str, default: str) -> pd.Series:
         """In new rows, the column that a per-row keyword named; `default` if it was an array."""
-        return column(frame, self._spec.columns.get(keyword) or default, "the prediction")
+        given = self._spec.columns.get(keyword)
+        if isinstance(given, float):
+            return pd.Series(given, frame.index)
+        return column(frame, given or default, "the prediction")
 
     def _own_times(self, frame: pd.DataFrame) -> Array:
         """The follow-up times that the response finds in new rows."""
@@ -254,6 +260,21 @@ class RegressionModel(FromFormula, BaseModel):
 def as_source(endog: Any, exog: Any) -> Source:
     """`from_formula` passes its input whole, as `endog`."""
     return endog if isinstance(endog, Source) else Source.from_arrays(endog, exog)
+
+
+def _stand_in(data: pd.DataFrame, keyword: str, given: Any) -> str | float | None:
+    """Where new rows get a per-row keyword: a column, a number, or (None) the keyword's name."""
+    if isinstance(given, str):
+        return given
+    if isinstance(given, numbers.Real):
+        return float(given)
+    default = keyword.removeprefix("by:")
+    for name in (getattr(given, "name", None), default):
+        is_column = isinstance(name, str) and name in data.columns
+        if is_column and per_row(data, keyword, given).equals(column(data, name, keyword)):
+            return name
+    # A column of that name holds something else, and must not be taken for the array.
+    return f"given_{default}" if default in data.columns else None
 
 
 def _drop_constant_columns(sample: Sample) -> None:

@@ -88,7 +88,7 @@ def _table(
     aligns = "r" if headers else "rlr"
     text = {"colsep": "", "colwidths": widths.tolist(), "data_aligns": aligns, "header_align": "r"}
     text |= {"table_dec_above": "=", "table_dec_below": "=", "stubs_align": "l", "title_align": "c"}
-    latex = {"replacements": {}, "data_aligns": aligns}
+    latex = {"replacements": {}, "data_aligns": aligns, "header_align": "r"}
     return SimpleTable(cells, headers, stubs, title, txt_fmt=text, ltx_fmt=latex)
 
 

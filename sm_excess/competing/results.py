@@ -207,7 +207,9 @@ class IncidenceResults(RegressionResults):
         kind = f"{super()._likelihood_kind()} for cause {listing(spec.settings['codes']['event'])}"
         kind += f" with {spec.totals['competing']:.10g} competing events"
         for keyword in ("strata", "censoring_strata", "admin_time", "weights"):
-            columns = [spec.columns[key] or "an array" for key in keys_of(keyword, spec.columns)]
+            columns = [
+                str(spec.columns[key] or "an array") for key in keys_of(keyword, spec.columns)
+            ]
             kind += f", {keyword} by {' and '.join(columns)}" if columns else ""
         return kind
 
