@@ -36,8 +36,10 @@ class Coordinates:
         """A new working design, in the order of the risk sets."""
         design = self._rows["design:main"]
         working = np.empty(design.shape)
-        for j, column in enumerate(design):
-            working[j] = self._centred(j, sets.sorted(column), sets.stratum)
+        for j, column in enumerate(working):
+            # Only a mode that checks no bounds writes straight into `out`.
+            design[j].take(sets.order, out=column, mode="wrap")
+            self._centre(j, column, sets.stratum)
         return transform(self.whitening.to_public.T, working)
 
     def predictor(self, sets: RiskSets, design: Array, point: Array) -> Array:
@@ -52,10 +54,10 @@ class Coordinates:
             return values.mean(keepdims=True)
         return quotient(np.bincount(self._stratum, values), np.bincount(self._stratum))
 
-    def _centred(self, j: int, values: Array, stratum: Array | None) -> Array:
-        centred = values - self.centre[j]
-        centred -= self.shifts[j, 0 if self._stratum is None else stratum]
-        return centred
+    def _centre(self, j: int, values: Array, stratum: Array | None) -> None:
+        """Centre the values of column `j` in place."""
+        values -= self.centre[j]
+        values -= self.shifts[j, 0 if self._stratum is None else stratum]
 
     def _whitening(self, names: Sequence[str]) -> Whitening:
         design = self._rows["design:main"]
@@ -63,7 +65,8 @@ class Coordinates:
         # Each column keeps its size beside a constant, so that its rounding error is known.
         columns = np.ones((len(names) + 1, len(self._rows)))
         for j, name in enumerate(names):
-            columns[j + 1] = self._centred(j, design[j], self._stratum)
+            columns[j + 1] = design[j]
+            self._centre(j, columns[j + 1], self._stratum)
             if np.ptp(columns[j + 1]) <= _ROUNDING * abs(design[j]).max():
                 raise CollinearError(
                     f"The column {name!r} is constant{within}, so it is collinear with the "
