@@ -2,6 +2,7 @@
 
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -152,9 +153,11 @@ def executor(request):
 def test_an_executor_gives_the_serial_numbers(executor, registry):
     formula, options = "Surv(time, dead) ~ ns(age, 2) + np.sqrt(dep)", {"bhazard": "rate"}
     res = sx.RoystonParmar.from_formula(formula, registry, groups="hospital", **options).fit()
-    assert res.bootstrap(4, rng=1, executor=executor).params.equals(res.bootstrap(4, rng=1).params)
+    # Dask gives its workers one BLAS thread, which changes the last bit in older OpenBLAS builds.
+    same = partial(pd.testing.assert_frame_equal, rtol=1e-12, atol=1e-12)
+    same(res.bootstrap(4, rng=1, executor=executor).params, res.bootstrap(4, rng=1).params)
     tables = [
         sx.fit_by(sx.FlexibleHazard, formula, registry, by=["sex"], executor=chosen, **life_table())
         for chosen in (executor, None)
     ]
-    assert tables[0].equals(tables[1])
+    same(*tables)
