@@ -25,7 +25,7 @@ class CrudeHazard:
         bands = int(np.clip(len(deaths) // 15, 1, _MOST_BANDS))
         inner = np.quantile(deaths[:: 1 + len(deaths) // 2000], np.arange(1, bands) / bands)
         self.longest, self.last_event = float(exits.max()), float(deaths.max())
-        self.events = len(deaths)
+        self.events = rows.total(event)
         self.has_background = "bhazard" in rows
         self.edges = np.unique([0.0, *inner, self.longest])
 

@@ -139,7 +139,7 @@ class CensoredLikelihood(Likelihood):
         self.coordinates, self.rows = coordinates, rows
         self.whitening = coordinates.whitening
         self.scale = 1.0 if (weights := rows.weights) is None else float(weights.mean())
-        self.is_bumpy = int(rows["event"].sum()) < coordinates.family._bumpy_below
+        self.is_bumpy = rows.total(rows["event"]) < coordinates.family._bumpy_below
 
     @cached_property
     def _blocks(self) -> list[tuple[slice, list[Part]]]:
