@@ -14,7 +14,7 @@ from sm_excess.base.comparison import HypothesisTest
 from sm_excess.formula.learning import MOST_COLUMNS
 from sm_excess.formula.sample import Sample, select_rows
 from sm_excess.formula.source import FromFormula, Source
-from sm_excess.formula.table import as_codes, evaluate
+from sm_excess.formula.table import as_codes, crossed, evaluate
 from sm_excess.graphics import plots
 from sm_excess.messages import listing
 from sm_excess.numerics.arrays import Array
@@ -31,6 +31,12 @@ class Groups:
 
     codes: Array
     levels: pd.DataFrame
+
+    @classmethod
+    def of(cls, coded: Mapping[str, tuple[Array, list[Any]]], count: int) -> Groups:
+        """From the codes and levels of each grouping variable, for `count` rows."""
+        codes, combinations = crossed(coded.values(), count)
+        return cls(codes, pd.DataFrame(combinations, columns=list(coded)))
 
     def __len__(self) -> int:
         return len(self.levels)
@@ -60,17 +66,13 @@ class CurveEstimator(FromFormula):
             if not gaps.any():
                 break
             source = source.excluding(gaps, sample.positions)
-        group = np.zeros(len(sample.index), dtype=int)
-        for codes, found in columns.values():
-            group = pd.factorize(group * len(found) + codes, sort=True)[0]
-        firsts = np.unique(group, return_index=True)[1]
-        if len(firsts) > MOST_COLUMNS:
+        groups = Groups.of(columns, len(sample.index))
+        if len(groups) > MOST_COLUMNS:
             raise ValueError(
-                f"{listing(formula.codes)} makes {len(firsts):,} groups; the limit is "
+                f"{listing(formula.codes)} makes {len(groups):,} groups; the limit is "
                 f"{MOST_COLUMNS:,}. Is it an identifier, or a measurement that needs grouping?"
             )
-        levels = {name: [found[i] for i in at[firsts]] for name, (at, found) in columns.items()}
-        return sample, Groups(group, pd.DataFrame(levels, index=range(len(firsts))))
+        return sample, groups
 
 
 class CurveResults(ABC):

@@ -75,7 +75,7 @@ class Checkup:
 
     def _of_cure(self) -> list[str]:
         few = self.rows.thinned(_MOST_CURE_ROWS)
-        weights = np.ones(len(few)) if few.weights is None else few.weights
+        weights = few.weights_or_ones
         cohort = Cohort(Setting(self.family, self.longest), few, Parameters(self.params), weights)
         limit, late = cohort.cumhaz_limit().value.item(), _PLATEAU_TIME * self.longest
         cured = np.exp(cohort.cumhaz(np.full((1, 1), late)).value.item() - limit)

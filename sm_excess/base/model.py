@@ -75,8 +75,8 @@ class BaseModel(GenericLikelihoodModel):
     def _endog_and_exog(self, rows: Rows) -> tuple[Array, Array | None]:
         raise NotImplementedError
 
-    def _estimate(self, rows: Rows, search: Search) -> Solution:
-        """Estimate from these rows, without warning or changing the model."""
+    def _estimate(self, search: Search) -> Solution:
+        """Estimate from the model's rows, without warning or changing the model."""
         raise NotImplementedError
 
     def _refit(self, rows: Rows, search: Search) -> Array | None:
@@ -156,7 +156,7 @@ class BaseModel(GenericLikelihoodModel):
         clusters = model._cluster_codes(groups) if cov_type != "nonrobust" else None
 
         start = None if start_params is None else model._as_params(start_params, "start_params")
-        solution = model._estimate(model._rows, Search(start, method, maxiter, callback, options))
+        solution = model._estimate(Search(start, method, maxiter, callback, options))
         notes = list(solution.notes)
         if not solution.converged:
             notes.insert(0, _not_converged(solution.iterations))

@@ -241,7 +241,8 @@ class ParametricModel(RegressionModel):
         scores = self._likelihood.per_row(self._working(params), 1).jacobian()
         return scores.T @ self._likelihood.whitening.to_working
 
-    def _estimate(self, rows: Rows, search: Search) -> Solution:
+    def _estimate(self, search: Search) -> Solution:
+        rows = self._rows
         found = estimate(self._coordinates, rows, self._layers, search)
         likelihood, optimum = found.likelihood, found.fit.optimum
         params = likelihood.whitening.to_public @ optimum.point

@@ -17,7 +17,7 @@ from sm_excess.formula.learning import typical_values
 from sm_excess.formula.sample import WEIGHTS, Sample, select_rows
 from sm_excess.formula.source import FromFormula, Source, as_frame, per_row
 from sm_excess.formula.table import Table, as_codes, as_numbers, column, evaluate, names_in
-from sm_excess.messages import counted, listing, refuse_rows, warn
+from sm_excess.messages import listing, refuse_rows, warn
 from sm_excess.numerics.arrays import Array
 from sm_excess.numerics.rows import Rows
 
@@ -110,15 +110,13 @@ class RegressionModel(FromFormula, BaseModel):
             "earliest": float(np.min(rows.get("entry", 0.0))),
             "n_missing": sample.n_missing,
         }
-        if sample.n_missing:
-            notes = [f"{counted(sample.n_missing, 'row')} with missing values dropped.", *notes]
         source = self._source
         spec = Specification(
             source.response_name,
             source.text,
             settings,
             totals,
-            notes,
+            [*sample.notes, *notes],
             source.response,
             sample.scope,
             sample.designs,

@@ -329,7 +329,7 @@ class RegressionResults(BaseResults):
         self, frame: pd.DataFrame, rows: Rows, is_fitted: bool, given: Any
     ) -> Array:
         if given is None:
-            return np.ones(len(rows)) if (own := rows.weights) is None else own
+            return rows.weights_or_ones
         values = (
             self.model._fitted_values("agg_weights", given)
             if is_fitted

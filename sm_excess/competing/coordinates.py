@@ -8,8 +8,7 @@ import numpy as np
 
 from sm_excess.competing.products import transform
 from sm_excess.competing.risk_sets import RiskSets
-from sm_excess.competing.timeline import quotient
-from sm_excess.numerics.arrays import Array, combine
+from sm_excess.numerics.arrays import Array, combine, quotient
 from sm_excess.numerics.rows import Rows
 from sm_excess.numerics.whitening import CollinearError, Whitening
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sm_excess.competing.timeline import ORIGIN, distinct, latest, quotient, totals
-from sm_excess.numerics.arrays import Array
+from sm_excess.competing.timeline import ORIGIN, distinct, latest, totals
+from sm_excess.numerics.arrays import Array, quotient
 from sm_excess.numerics.rows import Rows
 
 

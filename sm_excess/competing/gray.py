@@ -6,8 +6,8 @@ import numpy as np
 
 from sm_excess.base.comparison import HypothesisTest, chi2_pvalue
 from sm_excess.competing.counts import Counts, failure_grid
-from sm_excess.competing.timeline import members, quotient
-from sm_excess.numerics.arrays import Array
+from sm_excess.competing.timeline import members
+from sm_excess.numerics.arrays import Array, quotient
 from sm_excess.numerics.rows import Rows
 
 # Variances below this share of the largest are those of contrasts that the data cannot make.

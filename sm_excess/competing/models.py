@@ -9,7 +9,6 @@ from sm_excess.competing.problem import OddsProblem, Problem
 from sm_excess.competing.regression import IncidenceModel
 from sm_excess.likelihood.search import Search
 from sm_excess.numerics.newton import Curvature
-from sm_excess.numerics.rows import Rows
 
 
 class FineGray(IncidenceModel):
@@ -71,7 +70,7 @@ class FineGray(IncidenceModel):
     _ratio = "subdistribution hazard ratio"
     _cov_types = ("HC0", "cluster", "nonrobust")
 
-    def _estimate(self, rows: Rows, search: Search) -> Solution:
+    def _estimate(self, search: Search) -> Solution:
         problem = self._problem
         optimum = problem.solve(search)
         root = Curvature(optimum.at.hessian, problem.sets.scale).inverse_root
@@ -108,7 +107,7 @@ class LogitCIF(IncidenceModel):
     _ratio = "odds ratio"
     _cov_types = ("HC0", "cluster")
 
-    def _estimate(self, rows: Rows, search: Search) -> Solution:
+    def _estimate(self, search: Search) -> Solution:
         problem = self._problem
         optimum = problem.solve(search)
         # The Jacobian is not symmetric and so has no root: the scores come already solved.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_excess.formula.table import as_codes
+from sm_excess.formula.table import as_codes, crossed
 from sm_excess.messages import listing
 from sm_excess.numerics.arrays import Array
 
@@ -30,7 +30,7 @@ def keys_of(keyword: str, keywords: Mapping[str, Any]) -> list[str]:
 def code_strata(keyword: str, keywords: Mapping[str, pd.Series]) -> tuple[Array | None, list[Any]]:
     """Each row's stratum, and each stratum's list of values. Without strata there is one, empty."""
     coded = [as_codes(keywords[key]) for key in keys_of(keyword, keywords)]
-    return _crossed(coded) if coded else (None, [[]])
+    return crossed(coded, len(coded[0][0])) if coded else (None, [[]])
 
 
 def find_strata(values: list[pd.Series], levels: list[Any]) -> Array:
@@ -39,7 +39,7 @@ def find_strata(values: list[pd.Series], levels: list[Any]) -> Array:
     known |= {tuple(level): i for i, level in enumerate(levels)}
     coded = [as_codes(column) for column in values]
     complete = np.logical_and.reduce([codes >= 0 for codes, _ in coded])
-    codes, found = _crossed([(codes[complete], found) for codes, found in coded])
+    codes, found = crossed([(codes[complete], found) for codes, found in coded], complete.sum())
     mapped = [known.get(tuple(level), known.get(tuple(map(str, level)), -1)) for level in found]
     unseen = [_shown(level) for level, at in zip(found, mapped, strict=True) if at < 0]
     if unseen:
@@ -50,15 +50,6 @@ def find_strata(values: list[pd.Series], levels: list[Any]) -> Array:
     strata = np.full(len(complete), -1)
     strata[complete] = np.array(mapped, dtype=int)[codes]
     return strata
-
-
-def _crossed(coded: list[tuple[Array, list[Any]]]) -> tuple[Array, list[Any]]:
-    """Codes for the combinations that occur, in order, and their values."""
-    crossed, levels = coded[0][0], [[value] for value in coded[0][1]]
-    for codes, values in coded[1:]:
-        crossed, pairs = pd.factorize(crossed * len(values) + codes, sort=True)
-        levels = [[*levels[pair // len(values)], values[pair % len(values)]] for pair in pairs]
-    return crossed, levels
 
 
 def _shown(level: list[Any]) -> Any:

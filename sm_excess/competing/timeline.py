@@ -132,12 +132,6 @@ def members(codes: Array) -> list[Array]:
     return np.split(np.argsort(codes, kind="stable"), ends[:-1])
 
 
-def quotient(numerator: Any, denominator: Array) -> Array:
-    """The quotient, and 0 where the denominator is not positive."""
-    shape = np.broadcast_shapes(np.shape(numerator), denominator.shape)
-    return np.divide(numerator, denominator, out=np.zeros(shape), where=denominator > 0)
-
-
 def _keys(group: Any, time: Array) -> Array:
     """Complex numbers, because NumPy orders them by the real part and then the imaginary."""
     keys = np.empty(np.broadcast_shapes(np.shape(group), time.shape), dtype=complex)

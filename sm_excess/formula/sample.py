@@ -13,7 +13,7 @@ from sm_excess.formula.design import Design, Formula
 from sm_excess.formula.learning import learn_design
 from sm_excess.formula.source import Source, chosen_positions
 from sm_excess.formula.table import Scope, Table, as_numbers, evaluate, required_names
-from sm_excess.messages import check_choice, refuse_rows
+from sm_excess.messages import check_choice, counted, refuse_rows
 from sm_excess.numerics.arrays import Array
 
 WEIGHTS = ("freq_weights", "weights")
@@ -41,6 +41,12 @@ class Sample:
     @property
     def index(self) -> pd.Index:
         return self.table.index
+
+    @property
+    def notes(self) -> list[str]:
+        """What a summary says about the selection."""
+        dropped = f"{counted(self.n_missing, 'row')} with missing values dropped."
+        return [dropped] if self.n_missing else []
 
     def numbers(self, keyword: str, signed: bool = False) -> Array | None:
         """A numeric keyword, finite and unless `signed` not negative; None if it was not given."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 import importlib
-from collections.abc import Iterable, Mapping, Sized
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from dataclasses import dataclass, field
 from functools import lru_cache
 from types import ModuleType
@@ -183,6 +183,20 @@ def as_codes(values: Any) -> tuple[Array, list[Any]]:
     except TypeError:
         codes, levels = pd.factorize(values)
     return codes, levels.tolist()
+
+
+def crossed(coded: Iterable[tuple[Array, Sequence[Any]]], count: int) -> tuple[Array, list[Any]]:
+    """From the codes and levels of some variables, those of the combinations that occur, in order.
+
+    Each combination is a list of levels. Without variables, all `count` rows share the empty one.
+    """
+    combined: Array = np.zeros(count, dtype=int)
+    combinations: list[Any] = [[]]
+    for codes, levels in coded:
+        size = len(levels)
+        combined, pairs = pd.factorize(combined * size + codes, sort=True)
+        combinations = [[*combinations[pair // size], levels[pair % size]] for pair in pairs]
+    return combined, combinations
 
 
 def column(data: pd.DataFrame, name: Any, role: str) -> pd.Series:

@@ -20,7 +20,7 @@ class CrudeHazard:
         self.time = time
         exits = (rows["time"] + rows.get("right", rows["time"])) / 2
         event, entry = rows["event"], rows.get("entry")
-        weights = rows.weights if rows.weights is not None else np.ones(len(rows))
+        weights = rows.weights_or_ones
         deaths = exits[event]
         bands = int(np.clip(len(deaths) // 15, 1, _MOST_BANDS))
         inner = np.quantile(deaths[:: 1 + len(deaths) // 2000], np.arange(1, bands) / bands)

@@ -108,6 +108,12 @@ def interact(slow: Array, fast: Array) -> Array:
     return product.reshape(len(slow) * len(fast), *product.shape[2:])
 
 
+def quotient(numerator: Any, denominator: Array) -> Array:
+    """The quotient, and 0 where the denominator is not positive."""
+    shape = np.broadcast_shapes(np.shape(numerator), denominator.shape)
+    return np.divide(numerator, denominator, out=np.zeros(shape), where=denominator > 0)
+
+
 def sum_by(codes: Array, values: Array, size: int) -> Array:
     """Sum the last axis of `values` within each of `size` groups."""
     count = len(codes)

@@ -60,6 +60,10 @@ class Rows:
             return self["freq_weights"] * self["weights"]
         return self.get("freq_weights", self.get("weights"))
 
+    @property
+    def weights_or_ones(self) -> Array:
+        return np.ones(self.count) if (weights := self.weights) is None else weights
+
     def total(self, values: Any = 1.0) -> float:
         """The sum over the people that the rows stand for, by their frequency weights."""
         return float(np.sum(np.broadcast_to(values * self.get("freq_weights", 1), self.count)))

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from sm_excess.files.labels import find_name, level_key, plain_name
-from sm_excess.formula.table import as_numbers
+from sm_excess.formula.table import as_numbers, crossed
 from sm_excess.messages import check_choice, counted, listing, refuse_rows, warn
 from sm_excess.numerics.arrays import Array
 from sm_excess.population.bands import Bands, read_bands
@@ -155,8 +155,7 @@ def _required(columns: pd.Index, name: Any, remedy: str = "") -> Any:
 
 def _strata(frame: pd.DataFrame, names: list[Any]) -> tuple[dict[str, list[Any]], Array, Array]:
     """Each column's levels, each stratum's combination of them, and each row's stratum."""
-    levels, columns = {}, []
-    stratum = np.zeros(len(frame), dtype=int)
+    levels, coded = {}, []
     for name in names:
         codes, distinct = pd.factorize(frame[name])
         remedy = "If that column is not a stratum, name those that are with strata=."
@@ -166,12 +165,9 @@ def _strata(frame: pd.DataFrame, names: list[Any]) -> tuple[dict[str, list[Any]]
         first_spelling = dict(zip(keys[::-1], spellings[::-1], strict=True))
         order = sorted(first_spelling, key=lambda key: (isinstance(key, str), key))
         levels[str(name).strip()] = [first_spelling[key] for key in order]
-        columns.append(pd.Index(order, dtype=object).get_indexer(keys)[codes])
-        stratum = pd.factorize(stratum * len(order) + columns[-1], sort=True)[0]
-    combinations = np.empty((stratum.max() + 1, len(names)), dtype=int)
-    for position, codes in enumerate(columns):
-        combinations[stratum, position] = codes
-    return levels, combinations, stratum
+        coded.append((pd.Index(order, dtype=object).get_indexer(keys)[codes], range(len(order))))
+    stratum, combinations = crossed(coded, len(frame))
+    return levels, np.array(combinations, dtype=int), stratum
 
 
 def _refuse_repeats_and_gaps(cell: Array, cells: Cells) -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sm_excess.numerics.arrays import Array
+from sm_excess.numerics.arrays import Array, quotient
 from sm_excess.numerics.rows import Rows
 from sm_excess.population.matching import Population
 from sm_excess.registry.risk_set import RiskSet, exponential, linear
@@ -93,7 +93,7 @@ class Weighting:
         An inverse weight grows at the person's own hazard, so that mean is the slope of the
         logarithm of their sum.
         """
-        share = ratio(expected, opening)
+        share = quotient(expected, opening)
         return np.log1p(share) if self.is_inverse else share
 
     def _accrued(self, rows: Rows, until: str) -> Array:
@@ -108,10 +108,10 @@ class NetCurve:
     def __init__(self, weighting: Weighting, rows: Rows) -> None:
         self.weighting, self.rows = weighting, rows
         self._steps = steps = weighting.steps(rows, changes_of(rows))
-        surviving = np.where(steps.all_die, 0.0, 1 - ratio(steps.deaths, steps.closing))
+        surviving = np.where(steps.all_die, 0.0, 1 - quotient(steps.deaths, steps.closing))
         population = weighting.expected_hazard(steps.expected, steps.opening)
         self._survival = np.r_[1.0, np.cumprod(np.maximum(surviving, 0) * np.exp(population))]
-        self._variance = np.r_[0.0, np.cumsum(ratio(steps.variance, steps.closing**2))]
+        self._variance = np.r_[0.0, np.cumsum(quotient(steps.variance, steps.closing**2))]
 
     @property
     def end(self) -> float:
@@ -150,8 +150,3 @@ class NetCurve:
 def changes_of(*parts: Rows) -> Array:
     """Time 0, and the times at which anyone enters or leaves."""
     return np.unique(np.concatenate([[0.0], *(p[k] for p in parts for k in ("entry", "time"))]))
-
-
-def ratio(amount: Array, total: Array) -> Array:
-    """0 where `total` is."""
-    return amount / np.where(total > 0, total, np.inf)

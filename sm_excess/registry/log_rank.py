@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from sm_excess.base.comparison import HypothesisTest, chi2_pvalue
-from sm_excess.numerics.arrays import Array
-from sm_excess.registry.curve import NetCurve, changes_of, ratio
+from sm_excess.numerics.arrays import Array, quotient
+from sm_excess.registry.curve import NetCurve, changes_of
 
 # With inverse weights a group's share drifts between exits, so the trapezium rule needs steps.
 _STEPS_PER_YEAR = 365
@@ -39,8 +39,8 @@ def _score(curves: Sequence[NetCurve]) -> tuple[Array, Array]:
         np.array([getattr(steps, name) for steps in groups])
         for name in ("opening", "closing", "expected", "deaths", "variance")
     )
-    share = ratio(closing, closing.sum(axis=0))
-    mean_share = (ratio(opening, opening.sum(axis=0)) + share) / 2
+    share = quotient(closing, closing.sum(axis=0))
+    mean_share = (quotient(opening, opening.sum(axis=0)) + share) / 2
     score = (deaths - share * deaths.sum(0) - expected + mean_share * expected.sum(0)).sum(axis=1)
     own, cross = np.diag(variance.sum(axis=1)), variance @ share.T
     return score, own - cross - cross.T + (share * variance.sum(axis=0)) @ share.T

@@ -12,7 +12,7 @@ from sm_excess.base.curves import CurveEstimator
 from sm_excess.formula.response import follow_up
 from sm_excess.formula.sample import WEIGHTS
 from sm_excess.formula.source import Source
-from sm_excess.messages import check_choice, counted, refuse_rows, warn
+from sm_excess.messages import check_choice, refuse_rows, warn
 from sm_excess.numerics.rows import Rows
 from sm_excess.population.life_table import LifeTable
 from sm_excess.population.matching import Population
@@ -106,11 +106,7 @@ class NetSurvival(CurveEstimator):
             rows = background.attach(rows.replace(entry=followed.entry), sample)
         if self._standard is not None:
             rows = rows.replace(age_group=self._standard.group_of(rows["age"], sample.index))
-        self._rows, self._notes = rows, list(followed.notes)
-        if sample.n_missing:
-            self._notes.insert(
-                0, f"{counted(sample.n_missing, 'row')} with missing values dropped."
-            )
+        self._rows, self._notes = rows, [*sample.notes, *followed.notes]
 
     def fit(self) -> NetSurvivalResults:
         """Estimate the curves."""

@@ -10,6 +10,7 @@ import pandas as pd
 
 from sm_excess.base.curves import Groups
 from sm_excess.base.parametric import ParametricModel
+from sm_excess.formula.table import as_codes
 from sm_excess.graphics import plots
 from sm_excess.messages import check_choice, refuse_rows
 from sm_excess.numerics.rows import Rows
@@ -86,7 +87,7 @@ def plot_fit(
     weighting = Weighting(population, population is not None and method == "pohar-perme")
     is_own_figure = ax is None
     ax = NetSurvivalResults(rows, groups, weighting).plot(ax, alpha)
-    weights = 1.0 if rows.weights is None else rows.weights
+    weights = rows.weights_or_ones
     for group in range(len(groups)):
         member = groups.codes == group
         # Survival bends most at the start, so the points crowd there.
@@ -114,12 +115,8 @@ def _located(model: ParametricModel, population: Population, age: Any, year: Any
 
 
 def _groups(model: ParametricModel, names: list[str]) -> Groups:
-    if not names:
-        return Groups(np.zeros(len(model._rows), dtype=int), pd.DataFrame(index=[0]))
     values = _complete_values(model, dict(zip(names, names, strict=True)))
-    frame = pd.DataFrame({name: column.array for name, column in values.items()})
-    codes = frame.groupby(names, observed=True).ngroup().to_numpy()
-    return Groups(codes, frame.iloc[np.unique(codes, return_index=True)[1]])
+    return Groups.of({name: as_codes(column) for name, column in values.items()}, len(model._rows))
 
 
 def _complete_values(model: ParametricModel, keywords: dict[str, Any]) -> dict[str, pd.Series]:

@@ -103,9 +103,9 @@ class NetSurvivalResults(CurveResults):
 
     def _curves_of(self, rows: Rows) -> list[list[NetCurve]]:
         """For each group, the curve of each age group."""
-        ages, weights = len(self._weights), rows.weights
+        ages = len(self._weights)
         rows = rows.replace(
-            mass=np.ones(len(rows)) if weights is None else weights,
+            mass=rows.weights_or_ones,
             entry=rows.get("entry", np.zeros(len(rows))),
         )
         observed = np.flatnonzero(rows["time"] > 0)

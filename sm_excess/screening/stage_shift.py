@@ -202,9 +202,9 @@ class StageShift(FromFormula, BaseModel):
     def _predictors(self, params: Any) -> Array:
         return self._as_params(params) @ self._design
 
-    def _estimate(self, rows: Rows, search: Search) -> Solution:
-        params = counts.estimate(rows, self._design)
-        _, variance = counts.moments(rows, params @ self._design)
+    def _estimate(self, search: Search) -> Solution:
+        params = counts.estimate(self._rows, self._design)
+        _, variance = counts.moments(self._rows, params @ self._design)
         # The counts' own log rates and logits are the working coordinates: they are independent.
         to_public, root = np.linalg.inv(self._design.T), np.diag(variance**-0.5)
         no_residuals = np.zeros_like(root)
