@@ -25,7 +25,7 @@ def read_data(name):
     kind, stem = name.split("/")
     if kind == "outside":
         return pd.read_csv(outside_path(f"{stem}.csv"))
-    folder = TESTS / "data" if kind == "own" else Path(sx.datasets.__file__).parent / "data"
+    folder = TESTS / "cohorts" if kind == "own" else Path(sx.datasets.__file__).parent / "data"
     return pd.read_csv(folder / f"{stem}.csv")
 
 

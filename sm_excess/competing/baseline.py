@@ -19,8 +19,8 @@ import numpy as np
 from sm_excess.competing.problem import Problem, Units
 from sm_excess.competing.products import over_rows
 from sm_excess.competing.sweep import Sweep
-from sm_excess.competing.timeline import Timeline, distinct, latest, members
 from sm_excess.numerics.arrays import Array, combine, inner, quietly, quotient
+from sm_excess.numerics.steps import Timeline, distinct, latest, members
 
 #: The most strata whose covariances with each other are saved, as they take strata x events.
 MOST_JOINT_STRATA = 20

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from sm_excess.competing.timeline import Timeline
 from sm_excess.numerics.arrays import Array, quotient
+from sm_excess.numerics.steps import Timeline
 
 
 class Censoring:

@@ -13,8 +13,8 @@ import numpy as np
 
 from sm_excess.competing.problem import Units
 from sm_excess.competing.risk_sets import RiskSets
-from sm_excess.competing.timeline import distinct, latest, members, totals
 from sm_excess.numerics.arrays import Array, quotient
+from sm_excess.numerics.steps import distinct, latest, members, totals
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,13 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from sm_excess.competing.baseline import MOST_JOINT_STRATA, Baseline
+from sm_excess.data.rows import Rows
 from sm_excess.messages import counted, warn
 from sm_excess.numerics.arrays import Array, combine, sum_by
 from sm_excess.numerics.blocks import map_blocks, row_blocks
 from sm_excess.numerics.jet import Input, Jet
-from sm_excess.numerics.rows import Rows
 from sm_excess.prediction.engine import BLOCK_POINTS, Estimand
-from sm_excess.prediction.intervals import FAILURE
+from sm_excess.prediction.scales import FAILURE
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from sm_excess.base.records import Solution
 from sm_excess.competing.problem import OddsProblem, Problem
 from sm_excess.competing.regression import IncidenceModel
-from sm_excess.likelihood.search import Search
+from sm_excess.core.records import Solution
+from sm_excess.estimation.search import Search
 from sm_excess.numerics.newton import Curvature
 
 

@@ -8,15 +8,15 @@ from typing import ClassVar, TypeAlias
 
 import numpy as np
 
-from sm_excess.base.covariance import independent_units
-from sm_excess.competing.coordinates import Coordinates
+from sm_excess.competing.centered_design import Coordinates
 from sm_excess.competing.equations import HazardEquations, OddsEquations
 from sm_excess.competing.products import transform
 from sm_excess.competing.risk_sets import RiskSets
-from sm_excess.likelihood.search import Search
+from sm_excess.data.rows import Rows
+from sm_excess.estimation.covariance import independent_units
+from sm_excess.estimation.search import Search
 from sm_excess.numerics.arrays import Array, quietly
 from sm_excess.numerics.newton import Curvature, Evaluation, Optimum, maximise
-from sm_excess.numerics.rows import Rows
 
 _WARM_UP_STEPS = 30
 

@@ -8,18 +8,18 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from sm_excess.base.diagnostics import infinite_coefficients
-from sm_excess.base.records import Solution
-from sm_excess.base.regression import RegressionModel, as_source
 from sm_excess.competing.equations import HazardEquations
-from sm_excess.competing.outcomes import read_outcomes
 from sm_excess.competing.problem import Problem
 from sm_excess.competing.results import IncidenceResults
-from sm_excess.competing.strata import code_strata, find_strata, keys_of, strata_keywords
-from sm_excess.likelihood.search import Search
+from sm_excess.core.records import Solution
+from sm_excess.core.regression import RegressionModel, as_source
+from sm_excess.data.causes import read_outcomes
+from sm_excess.data.rows import Rows
+from sm_excess.data.strata import code_strata, find_strata, keys_of, strata_keywords
+from sm_excess.estimation.search import Search
 from sm_excess.numerics.arrays import Array, quietly
 from sm_excess.numerics.newton import Optimum
-from sm_excess.numerics.rows import Rows
+from sm_excess.parametric.diagnostics import infinite_coefficients
 
 
 class IncidenceModel(RegressionModel):

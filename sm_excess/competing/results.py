@@ -9,24 +9,24 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from sm_excess.base.bootstrap import as_generator
-from sm_excess.base.records import Fit
-from sm_excess.base.regression_results import RegressionResults
-from sm_excess.base.summary import Report
 from sm_excess.competing.baseline import Baseline, FittedBaseline, SavedBaseline
+from sm_excess.competing.cumulative_scores import ProportionalityTest, simulate_scores
 from sm_excess.competing.incidence import Incidence
-from sm_excess.competing.proportionality import ProportionalityTest, simulate_scores
-from sm_excess.competing.strata import keys_of
+from sm_excess.core.bootstrap import as_generator
+from sm_excess.core.records import Fit
+from sm_excess.core.regression_results import RegressionResults
+from sm_excess.core.summary import Report
+from sm_excess.data.strata import keys_of
 from sm_excess.graphics import plots
 from sm_excess.messages import check_choice, check_count, listing
 from sm_excess.numerics.arrays import Array
 from sm_excess.prediction.engine import Estimand
-from sm_excess.prediction.results import checked_times, describe_row
+from sm_excess.prediction.estimates import checked_times, describe_row
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from sm_excess.base.model import BaseModel
+    from sm_excess.core.model import BaseModel
 
 _MOST_PLOTTED_TIMES = 400
 _MOST_PLOTTED_STRATA = 7

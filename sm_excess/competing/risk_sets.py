@@ -11,9 +11,9 @@ from __future__ import annotations
 import numpy as np
 
 from sm_excess.competing.censoring import Censoring
-from sm_excess.competing.timeline import Runs, Timeline, distinct, totals
+from sm_excess.data.rows import Rows
 from sm_excess.numerics.arrays import Array
-from sm_excess.numerics.rows import Rows
+from sm_excess.numerics.steps import Runs, Timeline, distinct, totals
 
 
 class RiskSets:

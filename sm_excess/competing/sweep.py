@@ -17,8 +17,8 @@ from sm_excess.competing.contributors import Contributors, Register
 from sm_excess.competing.equations import HazardEquations
 from sm_excess.competing.problem import Units
 from sm_excess.competing.products import over_rows
-from sm_excess.competing.timeline import Runs, distinct, latest, totals
 from sm_excess.numerics.arrays import Array, quotient
+from sm_excess.numerics.steps import Runs, distinct, latest, totals
 
 # Where the censoring term needs a pass over the rows for each time: how many times get one.
 _FEWEST_KNOTS = 64

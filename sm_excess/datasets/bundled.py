@@ -6,7 +6,7 @@ from importlib import resources
 
 import pandas as pd
 
-from sm_excess.population.life_table import LifeTable
+from sm_excess.population.table import LifeTable
 
 
 def load_mgus2() -> pd.DataFrame:

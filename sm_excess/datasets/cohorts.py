@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from sm_excess.base.bootstrap import as_generator
+from sm_excess.core.bootstrap import as_generator
 from sm_excess.datasets.bundled import load_us_life_table
 from sm_excess.messages import check_count
 from sm_excess.numerics.arrays import Array

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_excess.base.bootstrap import as_generator
+from sm_excess.core.bootstrap import as_generator
 from sm_excess.messages import check_choice, check_count
 
 _BASELINE_LIMIT = 0.5

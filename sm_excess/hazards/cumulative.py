@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from sm_excess.hazards.crude import CrudeHazard
+from sm_excess.data.rows import Rows
 from sm_excess.hazards.family import At, HazardFamily
 from sm_excess.hazards.links import HAZARDS, Link
 from sm_excess.hazards.predictors import Layout, Predictor
+from sm_excess.hazards.starting_values import CrudeHazard
 from sm_excess.hazards.time_terms import TimeTerm
 from sm_excess.numerics.arrays import Array, align, stack_columns
 from sm_excess.numerics.jet import Jet, value_of
-from sm_excess.numerics.rows import Rows
 
 
 class CurvePredictor(Predictor):

@@ -8,11 +8,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from sm_excess.hazards.crude import CrudeHazard
+from sm_excess.data.rows import Rows
 from sm_excess.hazards.predictors import Layout, Predictor
+from sm_excess.hazards.starting_values import CrudeHazard
 from sm_excess.numerics.arrays import Array, combine
 from sm_excess.numerics.jet import Input, Jet, Parameters, where
-from sm_excess.numerics.rows import Rows
 from sm_excess.numerics.whitening import Whitening
 
 

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from sm_excess.hazards.crude import CrudeHazard
+from sm_excess.data.rows import Rows
 from sm_excess.hazards.family import At, HazardFamily, Points
 from sm_excess.hazards.predictors import Layout, Predictor
+from sm_excess.hazards.starting_values import CrudeHazard
 from sm_excess.numerics.arrays import Array, align, combine, interact
 from sm_excess.numerics.exp_integral import ExpIntegral
 from sm_excess.numerics.jet import Input, Jet
-from sm_excess.numerics.rows import Rows
 from sm_excess.numerics.splines import Basis
 from sm_excess.numerics.whitening import Whitening
 

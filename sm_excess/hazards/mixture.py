@@ -10,9 +10,9 @@ import numpy as np
 from scipy import special
 
 from sm_excess.hazards import links
-from sm_excess.hazards.crude import CrudeHazard
 from sm_excess.hazards.family import At, HazardFamily
 from sm_excess.hazards.predictors import Predictor
+from sm_excess.hazards.starting_values import CrudeHazard
 from sm_excess.numerics.jet import Jet, value_of, where
 
 # Beyond this cumulative hazard, the exponentiated Weibull's tail is the Weibull's times its power.

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from sm_excess.formula.design import Design
+from sm_excess.data.design import Design
+from sm_excess.data.rows import Rows
 from sm_excess.numerics.arrays import Array
-from sm_excess.numerics.rows import Rows
 from sm_excess.numerics.whitening import Whitening
 
 

@@ -8,10 +8,10 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
-from sm_excess.formula.design import Design
-from sm_excess.formula.table import Table
+from sm_excess.data.design import Design
+from sm_excess.data.rows import Rows
+from sm_excess.data.table import Table
 from sm_excess.numerics.arrays import Array, interact
-from sm_excess.numerics.rows import Rows
 from sm_excess.numerics.splines import Basis
 
 # The step of a central difference in log time that balances truncation against rounding.

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from sm_excess.hazards.crude import CrudeHazard
 from sm_excess.hazards.family import At, HazardFamily
 from sm_excess.hazards.predictors import Predictor
+from sm_excess.hazards.starting_values import CrudeHazard
 from sm_excess.numerics.incomplete_beta import incomplete_beta
 from sm_excess.numerics.jet import Jet, where
 

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from sm_excess.files.labels import find_name, plain_name
-from sm_excess.files.sheet import Sheet, read_sheet
-from sm_excess.files.text import File
+from sm_excess.data.labels import find_name, plain_name
 from sm_excess.messages import listing
-from sm_excess.population.cells import MEASURES, Layout
+from sm_excess.population.files.sheet import Sheet, read_sheet
+from sm_excess.population.files.text import File
+from sm_excess.population.grid import MEASURES, Layout
 
 _SEXES = ("female", "male")
 

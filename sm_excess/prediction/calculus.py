@@ -9,7 +9,7 @@ import numpy as np
 from sm_excess.numerics.arrays import Array, align
 from sm_excess.numerics.jet import Jet, where
 from sm_excess.numerics.quadrature import panel_nodes
-from sm_excess.prediction.cohort import Cohort, Setting
+from sm_excess.prediction.curves import Cohort, Setting
 
 _POINTS = 6
 # Panels shrink towards the start, where a hazard may be infinite.

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from sm_excess.likelihood.clusters import Posterior
-from sm_excess.likelihood.distributions import LEAST_EFFECT, MARGINAL_GRID, Frailty
+from sm_excess.data.rows import Rows
+from sm_excess.estimation.clusters import Posterior
+from sm_excess.estimation.frailty_distributions import LEAST_EFFECT, MARGINAL_GRID, Frailty
 from sm_excess.numerics.arrays import Array
 from sm_excess.numerics.jet import Input, Parameters
-from sm_excess.numerics.rows import Rows
 
 
 @dataclass(frozen=True)

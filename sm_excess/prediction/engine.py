@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sm_excess.data.rows import Rows
 from sm_excess.numerics.arrays import Array, combine
 from sm_excess.numerics.blocks import map_blocks, row_blocks
 from sm_excess.numerics.jet import Jet
-from sm_excess.numerics.rows import Rows
-from sm_excess.prediction.intervals import NATURAL, ONE_MINUS_RATIO, POSITIVE, Scale
+from sm_excess.prediction.scales import NATURAL, ONE_MINUS_RATIO, POSITIVE, Scale
 
 #: How many pairs of a row and a time are evaluated at once.
 BLOCK_POINTS = 65_536

@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
+from sm_excess.data.rows import Rows
 from sm_excess.messages import counted, listing, warn
 from sm_excess.numerics.arrays import Array
 from sm_excess.numerics.jet import Jet, Parameters
-from sm_excess.numerics.rows import Rows
 from sm_excess.prediction.calculus import (
     CROSSING_POINTS,
     INTEGRAL_POINTS,
     first_crossing,
     integrate,
 )
-from sm_excess.prediction.cohort import Cohort, People, Setting
+from sm_excess.prediction.curves import Cohort, People, Setting
 from sm_excess.prediction.engine import Estimand, delta_error
-from sm_excess.prediction.intervals import FAILURE, NATURAL, POSITIVE, SURVIVAL, Scale
+from sm_excess.prediction.scales import FAILURE, NATURAL, POSITIVE, SURVIVAL, Scale
 
 _LIFE_TABLE_POINTS = 2 * INTEGRAL_POINTS
 

@@ -10,8 +10,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import special
 
+from sm_excess.data.rows import Rows
 from sm_excess.numerics.arrays import Array
-from sm_excess.numerics.rows import Rows
 from sm_excess.screening.trial import GROUPS, Trial, positive_number
 
 Counts: TypeAlias = dict[str, dict[str, float]]

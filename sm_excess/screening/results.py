@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from sm_excess.base.results import BaseResults, estimate_table
-from sm_excess.base.summary import Report
+from sm_excess.core.results import BaseResults, estimate_table
+from sm_excess.core.summary import Report
 from sm_excess.graphics import plots
 from sm_excess.numerics.arrays import Array
-from sm_excess.prediction.intervals import FAILURE, ONE_MINUS_RATIO, POSITIVE
-from sm_excess.prediction.results import Prediction
+from sm_excess.prediction.estimates import Prediction
+from sm_excess.prediction.scales import FAILURE, ONE_MINUS_RATIO, POSITIVE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

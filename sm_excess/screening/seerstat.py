@@ -6,10 +6,10 @@ import re
 
 import pandas as pd
 
-from sm_excess.files.labels import find_name, plain_name
-from sm_excess.files.sheet import Sheet, read_sheet
-from sm_excess.files.text import File
+from sm_excess.data.labels import find_name, plain_name
 from sm_excess.messages import check_choice, listing
+from sm_excess.population.files.sheet import Sheet, read_sheet
+from sm_excess.population.files.text import File
 
 _NET_SURVIVAL = ("Cause-Spec", "Cause-Specific", "Relative", "Net")
 _INTERVALS = ("Summary Interval", "Interval")

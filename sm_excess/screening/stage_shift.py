@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from sm_excess.base.model import BaseModel
-from sm_excess.base.records import Solution, Specification
-from sm_excess.base.regression import as_source
-from sm_excess.formula.source import FromFormula
-from sm_excess.likelihood.search import Search
+from sm_excess.core.model import BaseModel
+from sm_excess.core.records import Solution, Specification
+from sm_excess.core.regression import as_source
+from sm_excess.data.rows import Rows
+from sm_excess.data.source import FromFormula
+from sm_excess.estimation.search import Search
 from sm_excess.messages import warn
 from sm_excess.numerics.arrays import Array
-from sm_excess.numerics.rows import Rows
 from sm_excess.screening import counts
 from sm_excess.screening.natural_history import calibrated_hazards, implied_hazard, multiplier
 from sm_excess.screening.results import StageShiftResults

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_excess.files.labels import level_key
-from sm_excess.formula.source import Source, chosen_positions
-from sm_excess.formula.table import Categories, as_numbers, column, evaluate
+from sm_excess.data.labels import level_key
+from sm_excess.data.source import Source, chosen_positions
+from sm_excess.data.table import Categories, as_numbers, column, evaluate
 from sm_excess.messages import listing, refuse_rows
 from sm_excess.numerics.arrays import Array
 

@@ -12,7 +12,7 @@ from statsmodels.duration.hazard_regression import PHReg
 
 import sm_excess as sx
 from sm_excess.competing import sweep
-from sm_excess.competing.timeline import Runs
+from sm_excess.numerics.steps import Runs
 from tests.competing.oracle import ADMIN, FORMULA, MODELS, Oracle, cohort
 from tests.support import assert_derivatives, differences
 

@@ -9,7 +9,7 @@ from pandas.testing import assert_frame_equal
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import sm_excess as sx
-from sm_excess.files import text as text_module
+from sm_excess.population.files import text as text_module
 from tests.population.support import grid
 
 FRAME = grid([70, 71], [2000, 2001], sex=["female", "male"])

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import sm_excess as sx
-from sm_excess.population.dates import decimal_years
-from sm_excess.population.matching import Population
+from sm_excess.data.dates import decimal_years
+from sm_excess.population.expected import Population
 from tests.population.support import grid, slow_cumulative, slow_rate
 from tests.support import outside_path, read_data
 

@@ -1,1 +1,0 @@
-"""The statsmodels model and results classes that every model shares."""

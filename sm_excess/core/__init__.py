@@ -1,0 +1,1 @@
+"""The statsmodels adapter: the model and results classes that every model shares."""

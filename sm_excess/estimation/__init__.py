@@ -1,0 +1,1 @@
+"""Likelihoods, their maximum, and the covariance of the estimate."""

@@ -1,0 +1,237 @@
+"""The integrals over the random effects of a block of clusters.
+
+They are taken by adaptive Gauss-Hermite quadrature, for all the clusters at once. The score is
+the posterior mean of the score given the effect, and the Hessian follows from Louis's identity,
+so the rows need only the derivatives they already have.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse, special
+
+from sm_excess.data.rows import Rows
+from sm_excess.estimation.censored import Hazards, Part, split_by_ending
+from sm_excess.estimation.coordinates import Coordinates
+from sm_excess.estimation.frailty_distributions import LEAST_EFFECT, Frailty
+from sm_excess.numerics.arrays import Array, inner
+from sm_excess.numerics.jet import Input, Jet, Parameters, where
+from sm_excess.numerics.newton import Evaluation
+
+# An excess likelihood is not log-concave in the effect; nodes must not spread without limit.
+_LEAST_PRECISION = 0.3
+_MOST_MODE_STEPS = 25
+_EFFECT = Input(slice(0, 0), np.empty((0, 1)))
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Each cluster's effect given its data, at the fitted parameters.
+
+    `nodes` is (dimensions, nodes, clusters) and `weights` (nodes, clusters). `sensitivity`
+    (clusters, dimensions, parameters) is how the mean moves with the parameters.
+    """
+
+    nodes: Array
+    weights: Array
+    sensitivity: Array
+
+    @property
+    def mean(self) -> Array:
+        return np.einsum("ikc,kc->ci", self.nodes, self.weights)
+
+    @property
+    def covariance(self) -> Array:
+        centred = self.nodes - self.mean.T[:, None]
+        return np.einsum("ikc,jkc,kc->cij", centred, centred, self.weights)
+
+    def take(self, clusters: Any) -> Posterior:
+        return Posterior(
+            self.nodes[..., clusters], self.weights[:, clusters], self.sensitivity[clusters]
+        )
+
+
+@dataclass(frozen=True)
+class Integral:
+    """The weighted log-likelihoods and scores of a block's clusters, and their sum."""
+
+    values: Array
+    scores: Array
+    evaluation: Evaluation
+    posterior: Callable[[], Posterior]
+
+
+class _Members:
+    """One part's rows, in cluster order, with the sums over each cluster's."""
+
+    def __init__(self, part: Part, codes: Array, count: int) -> None:
+        self.part, self.codes, self.count = part, codes[part.positions], count
+        self.slope = part.rows["design:slope"][0] if "design:slope" in part.rows else None
+        self._ends = np.cumsum(np.bincount(self.codes, minlength=count))
+        self._present = np.flatnonzero(np.diff(self._ends, prepend=0))
+        self._starts = np.r_[0, self._ends[:-1]][self._present]
+
+    def effect(self, u: Array) -> Array:
+        """Each row's effect, from (dimensions, ..., clusters)."""
+        effect = u[0].take(self.codes, axis=-1)
+        return (
+            effect if self.slope is None else effect + u[1].take(self.codes, axis=-1) * self.slope
+        )
+
+    def sums(self, values: Array) -> Array:
+        """The weighted sums over the last axis, by cluster."""
+        sums = np.zeros((*values.shape[:-1], self.count))
+        sums[..., self._present] = np.add.reduceat(self.weighted(values), self._starts, axis=-1)
+        return sums
+
+    def add_scores(self, loglike: Jet, scores: Array) -> None:
+        """Add the rows' gradients at each node to (nodes, clusters, parameters)."""
+        nodes, size = loglike.value.shape
+        ends = (self._ends + size * np.arange(nodes)[:, None]).ravel()
+        pattern = np.tile(np.arange(size, dtype=np.int32), nodes), np.r_[0, ends].astype(np.int32)
+        for source, slope in loglike.first.items():
+            entries = self.weighted(np.broadcast_to(slope, (nodes, size))).ravel()
+            by_cluster = sparse.csr_matrix((entries, *pattern), shape=(len(ends), size))
+            scores[..., source.where] += (by_cluster @ source.design.T).reshape(
+                nodes, self.count, -1
+            )
+
+    def weighted(self, values: Array) -> Array:
+        return values if np.ndim(self.part.weights) == 0 else values * self.part.weights
+
+
+class Clusters:
+    """Whole clusters that are integrated together. With `sign` -1 they divide the likelihood."""
+
+    def __init__(
+        self, coordinates: Coordinates, frailty: Frailty, points: int, rows: Rows, sign: float
+    ) -> None:
+        self.frailty, self.points, self.sign = frailty, points, sign
+        self.is_offset = frailty.is_offset_in(coordinates.family)
+        #: Nodes and log weights to use in place of adapted ones.
+        self.held: tuple[Array, Array] | None = None
+        self.labels, codes = np.unique(rows["group"], return_inverse=True)
+        count = len(self.labels)
+        self.weights = np.full(count, sign)
+        if "weights" in rows:
+            repeats = rows.get("freq_weights", np.ones(len(rows)))
+            means = np.bincount(codes, repeats * rows["weights"]) / np.bincount(codes, repeats)
+            rows, self.weights = rows.replace(weights=rows["weights"] / means[codes]), sign * means
+        parts = split_by_ending(coordinates, rows)
+        self.members = [_Members(part, codes, count) for part in parts]
+
+    def hold_nodes(self, point: Array) -> None:
+        """Keep the nodes that suit `point`, wherever the parameters go next."""
+        self.held = self._adapt(point, self._hazards(Parameters(point)))
+
+    def integrate(self, point: Array, order: int) -> Integral:
+        params, size, count = Parameters(point, order), len(point), len(self.labels)
+        first = size - len(self.frailty.names)
+        hazards = self._hazards(params)
+        nodes, joint = self.held or self._adapt(point, hazards)
+
+        prior = self.frailty.log_density(
+            nodes, [params.scalar(i, count) for i in range(first, size)]
+        )
+        effects = np.maximum(nodes, LEAST_EFFECT) if len(nodes) == 1 else nodes
+        loglikes = [
+            self._loglike(members, base, params, effects)
+            for members, base in zip(self.members, hazards, strict=True)
+        ]
+        joint = joint + prior.value
+        for members, loglike in zip(self.members, loglikes, strict=True):
+            joint += members.sums(loglike.value)
+        values = special.logsumexp(joint, axis=0)
+        posterior = np.exp(joint - values)
+        weights = posterior * self.weights
+
+        scores, hessian = np.zeros((count, 0)), np.zeros((size, size))
+        deviations = np.zeros((*joint.shape, 0))
+        if order:
+            deviations = np.moveaxis(prior.jacobian(size), 0, -1).copy()
+            for members, loglike in zip(self.members, loglikes, strict=True):
+                members.add_scores(loglike, deviations)
+            scores = np.einsum("kc,kcp->cp", posterior, deviations)
+            deviations -= scores
+        if order == 2:
+            flat = deviations.reshape(-1, size)
+            hessian += inner(flat.T * weights.ravel(), flat.T)
+            prior.add_hessian(hessian, weights)
+            for members, loglike in zip(self.members, loglikes, strict=True):
+                loglike.add_hessian(hessian, members.weighted(weights.take(members.codes, axis=1)))
+
+        def summarise() -> Posterior:
+            return Posterior(
+                nodes, posterior, np.einsum("ikc,kcp->cip", nodes * posterior, deviations)
+            )
+
+        values, scores = values * self.weights, scores * self.weights[:, None]
+        gradient = scores.sum(0) if order else np.zeros(size)
+        return Integral(
+            values, scores, Evaluation(float(values.sum()), gradient, hessian), summarise
+        )
+
+    def _hazards(self, params: Parameters) -> list[Hazards | None]:
+        """The hazards at no effect, if the effect just multiplies them."""
+        return [None if self.is_offset else m.part.hazards(params) for m in self.members]
+
+    def _loglike(
+        self, members: _Members, base: Hazards | None, params: Parameters, u: Array
+    ) -> Jet:
+        """The rows' contributions at each node. An impossible node has no weight."""
+        part = members.part
+        if base is None:
+            hazards = part.hazards(params, members.effect(u))
+        elif members.slope is None:
+            hazards = base.times(members.effect(np.exp(u)))
+        else:
+            hazards = base.times(np.exp(members.effect(u)))
+        loglike = part.loglike(hazards, params)
+        if np.isfinite(loglike.value.sum()):
+            return loglike
+        return where(np.isfinite(loglike.value), loglike, -np.inf)
+
+    def _adapt(self, point: Array, hazards: list[Hazards | None]) -> tuple[Array, Array]:
+        """Nodes and log weights about every cluster's posterior mode, found by Newton's method."""
+        frailty, params = self.frailty, Parameters(point)
+        root = frailty.root(point[-len(frailty.names) :])
+        plain = [base and base.without_derivatives() for base in hazards]
+        v = np.zeros((frailty.dimensions, len(self.labels)))
+        for _ in range(_MOST_MODE_STEPS):
+            slope, bend = self._shape_of_data(root @ v, plain, params)
+            prior_slope, prior_bend = frailty.shape_at(v, root)
+            relative = np.eye(len(root)) - root.T @ bend @ root / prior_bend[:, None, None]
+            values, vectors = np.linalg.eigh(np.nan_to_num(relative))
+            precision = np.maximum(values, _LEAST_PRECISION) * prior_bend[:, None]
+            spread = (vectors / np.sqrt(precision)[:, None]) @ vectors.swapaxes(1, 2)
+            distance = np.einsum("cij,jc->ic", spread, np.nan_to_num(root.T @ slope + prior_slope))
+            step = np.einsum("cij,jc->ic", spread, distance)
+            v += step / np.maximum(1, abs(step).max(0) * root[0, 0] / 1.5)
+            if abs(distance).max() < 1e-3:
+                break
+        return frailty.nodes(root @ v, root @ spread, self.points)
+
+    def _shape_of_data(
+        self, u: Array, hazards: list[Hazards | None], params: Parameters
+    ) -> tuple[Array, Array]:
+        """The gradient (dimensions, clusters) and Hessians of the log-likelihood in the effect."""
+        slope, bend = np.zeros(u.shape), np.zeros((len(u), *u.shape))
+        for members, base in zip(self.members, hazards, strict=True):
+            part, effect = members.part, Jet(members.effect(u), {_EFFECT: 1.0}, {})
+            given = part.hazards(params, effect) if base is None else base.times(np.exp(effect))
+            loglike = part.loglike(given, params)
+            assert loglike.second is not None
+            columns = np.ones((1, 1))
+            if members.slope is not None:
+                columns = np.stack([np.ones_like(members.slope), members.slope])
+            # Where a negative hazard outweighs the population's, the way back is a lower effect.
+            possible = np.isfinite(loglike.value)
+            first = np.where(possible, loglike.first[_EFFECT], -1e3)
+            second = np.where(possible, loglike.second[_EFFECT, _EFFECT], -5e3)
+            slope += members.sums(first * columns)
+            bend += members.sums(second * columns * columns[:, None])
+        return slope, np.moveaxis(bend, -1, 0)

@@ -1,0 +1,97 @@
+"""A random effect shared within clusters, as a layer over the censored likelihood."""
+
+from __future__ import annotations
+
+from functools import cached_property, reduce
+from operator import add
+
+import numpy as np
+
+from sm_excess.data.rows import Rows
+from sm_excess.estimation.censored import Likelihood
+from sm_excess.estimation.clusters import Clusters, Integral, Posterior
+from sm_excess.estimation.coordinates import Coordinates
+from sm_excess.estimation.frailty_distributions import Frailty
+from sm_excess.numerics.arrays import Array
+from sm_excess.numerics.blocks import map_blocks
+from sm_excess.numerics.jet import Jet
+from sm_excess.numerics.newton import Evaluation
+from sm_excess.numerics.whitening import Whitening
+
+_BLOCK_POINTS = 70_000
+# The score is that of the exact integral, and differs from the quadrature's by its error.
+_SLACK = 1e-3
+
+
+class FrailtyLikelihood(Likelihood):
+    """`rows` hold the cluster's code in `group`, and a slope's covariate in `design:slope`.
+
+    A cluster's mean sampling weight applies to the cluster, and only the rest to its rows.
+    """
+
+    def __init__(
+        self, coordinates: Coordinates, rows: Rows, frailty: Frailty, points: int, recurrent: bool
+    ) -> None:
+        self.coordinates, self.frailty, self.points = coordinates, frailty, points
+        self.is_truncated = "entry" in rows and not recurrent
+        self._slack = _SLACK
+        self.whitening = Whitening.joined(
+            [coordinates.whitening, Whitening.identity(len(frailty.names))]
+        )
+        self.scale = 1.0
+        self.groups = rows["group"]
+        self._order = np.argsort(self.groups, kind="stable")
+        self._rows = rows
+
+    def evaluate(self, point: Array, order: int = 2) -> Evaluation:
+        def of_block(clusters: Clusters) -> Evaluation:
+            return clusters.integrate(point, order).evaluation
+
+        total = reduce(add, map_blocks(of_block, self._blocks))
+        return Evaluation(total.value, total.gradient, total.hessian, self._slack)
+
+    def hold_nodes(self, point: Array) -> None:
+        """Stop adapting the nodes. The derivatives are then exactly those of the value."""
+        list(map_blocks(lambda clusters: clusters.hold_nodes(point), self._blocks))
+        self._slack = 0.0
+
+    def per_row(self, point: Array, order: int) -> Jet:
+        """Each cluster's contribution, shared evenly among its rows."""
+        sizes = np.bincount(self.groups)
+        values, scores = np.zeros(len(sizes)), np.zeros((len(point) if order else 0, len(sizes)))
+        for block, integral in zip(self._blocks, self._integrals(point, order), strict=True):
+            values[block.labels] += integral.values
+            scores[:, block.labels] += integral.scores.T
+        return Jet.from_jacobian((values / sizes)[self.groups], (scores / sizes)[:, self.groups])
+
+    def posterior(self, point: Array) -> Posterior:
+        """With its sensitivity in public coordinates."""
+        pairs = zip(self._blocks, self._integrals(point, 1), strict=True)
+        parts = [integral.posterior() for block, integral in pairs if block.sign > 0]
+        return Posterior(
+            np.concatenate([part.nodes for part in parts], axis=-1),
+            np.concatenate([part.weights for part in parts], axis=-1),
+            np.concatenate([part.sensitivity for part in parts]) @ self.whitening.to_working,
+        )
+
+    def _integrals(self, point: Array, order: int) -> list[Integral]:
+        return list(map_blocks(lambda clusters: clusters.integrate(point, order), self._blocks))
+
+    @cached_property
+    def _blocks(self) -> list[Clusters]:
+        ends = np.cumsum(np.bincount(self.groups))
+        pieces = -(-ends[-1] * self.points**self.frailty.dimensions // _BLOCK_POINTS)
+        cuts = np.unique(ends[np.searchsorted(ends, np.arange(1, pieces + 1) * ends[-1] // pieces)])
+        blocks = []
+        for positions in np.split(self._order, cuts[:-1]):
+            rows = self._rows.take(positions)
+            for part, sign in _truncated(rows) if self.is_truncated else [(rows, 1.0)]:
+                blocks.append(Clusters(self.coordinates, self.frailty, self.points, part, sign))
+        return blocks
+
+
+def _truncated(rows: Rows) -> list[tuple[Rows, float]]:
+    """Follow-up from time 0, divided by the cluster's marginal survival to entry."""
+    whole, nothing = rows.replace(entry=None), np.zeros(len(rows))
+    before = whole.replace(time=rows["entry"], event=nothing.astype(bool), right=None)
+    return [(whole, 1.0), (before.replace(cum_bhazard=nothing), -1.0)]

@@ -1,0 +1,148 @@
+"""Finding the maximum: which start, which optimiser, and when to try again."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from statsmodels.base.model import GenericLikelihoodModel, LikelihoodModel
+
+from sm_excess.estimation.censored import CensoredLikelihood, Likelihood
+from sm_excess.numerics.arrays import Array
+from sm_excess.numerics.newton import Evaluation, Optimum, maximise
+from sm_excess.numerics.whitening import Whitening
+
+NEWTON_ITERATIONS = 200
+_OTHER_ITERATIONS = 10_000
+_MOST_STARTS = 4
+# How much likelier a degenerate fit must be than an interior maximum, to be reported instead.
+_DEGENERATE_HANDICAP = 10.0
+_WARM_UP_ABOVE = 60_000
+_WARM_UP_SHARE = 16
+
+
+@dataclass(frozen=True)
+class Search:
+    """The user's choices for the optimiser. `start` is in public coordinates."""
+
+    start: Array | None = None
+    method: str = "newton"
+    maxiter: int | None = None
+    callback: Callable[[Array], None] | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+
+    def climb(
+        self,
+        evaluate: Callable[[Array, int], Evaluation],
+        point: Array,
+        whitening: Whitening,
+        scale: float = 1.0,
+        until: Callable[[Array], bool] | None = None,
+    ) -> Optimum:
+        """One run from a working `point`, given up where `until` holds.
+
+        Newton's method finishes what another method began.
+        """
+        callback = self.callback
+
+        def report(reached: Array) -> None:
+            if callback:
+                callback(whitening.to_public @ reached)
+
+        def is_given_up(reached: Array) -> bool:
+            report(reached)
+            return bool(until and until(reached))
+
+        steps, taken = NEWTON_ITERATIONS if self.maxiter is None else self.maxiter, 0
+        if self.method != "newton":
+            point, arrived, taken = self._with_statsmodels(evaluate, point, report)
+            steps = NEWTON_ITERATIONS if arrived else 0
+        optimum = maximise(lambda x: evaluate(x, 2), point, steps, scale, is_given_up)
+        return replace(optimum, iterations=optimum.iterations + taken)
+
+    def was_cut_short(self, optimum: Optimum) -> bool:
+        """Whether the user's `maxiter` ended the run."""
+        return self.maxiter is not None and optimum.iterations >= self.maxiter
+
+    def _with_statsmodels(
+        self, evaluate: Callable[[Array, int], Evaluation], point: Array, report: Any
+    ) -> tuple[Array, bool, int]:
+        first = evaluate(point, 0).value
+        # Outside the domain a finite but hopeless value keeps SciPy's line searches working.
+        hopeless = first - 10 * (1 + abs(first))
+        model = GenericLikelihoodModel(
+            np.zeros(1 + int(min(abs(first), 1e4))),
+            loglike=lambda x: np.nanmax([evaluate(x, 0).value, hopeless]),
+            score=lambda x: np.nan_to_num(evaluate(x, 1).gradient),
+            hessian=lambda x: np.nan_to_num(evaluate(x, 2).hessian),
+        )
+        options = {"disp": False, "skip_hessian": True, "warn_convergence": False, **self.options}
+        options["maxiter"] = _OTHER_ITERATIONS if self.maxiter is None else self.maxiter
+        if self.callback:
+            options["callback"] = report
+        fit = LikelihoodModel.fit(model, point, self.method, **options)
+        retvals = fit.mle_retvals
+        taken = retvals.get("iterations", retvals.get("gcalls", 0))
+        return fit.params, bool(retvals["converged"]), int(taken)
+
+
+def find_maximum(likelihood: Likelihood, starts: Iterable[Array], search: Search) -> Optimum:
+    """Climb from each of the working `starts` in turn, until one ends at an interior maximum."""
+    climb = partial(
+        search.climb, likelihood.evaluate, whitening=likelihood.whitening, scale=likelihood.scale
+    )
+    tried: list[tuple[Optimum, bool]] = []
+    for start in starts:
+        optimum = climb(start, until=likelihood.is_degenerate)
+        if not optimum.at.is_finite:
+            continue
+        is_degenerate = likelihood.is_degenerate(optimum.point)
+        is_repeat = any(abs(other.at.value - optimum.at.value) < 1e-6 for other, _ in tried)
+        tried.append((optimum, is_degenerate))
+        is_settled = (optimum.is_clean or is_repeat) and not is_degenerate
+        is_done = (is_settled or len(tried) == _MOST_STARTS) and not likelihood.is_bumpy
+        if is_done or search.was_cut_short(optimum):
+            break
+    if not tried:
+        where = "start_params" if search.start is not None else "any default starting value"
+        raise ValueError(
+            f"The likelihood is not finite at {where}: some event has no positive hazard. "
+            "Keep the formula's intercept; or try a simpler model, or other start_params."
+        )
+
+    def merit(entry: tuple[Optimum, bool]) -> tuple[bool, float]:
+        # A likelihood that is still climbing may be unbounded, so a maximum beats a higher value.
+        optimum, is_degenerate = entry
+        handicap = _DEGENERATE_HANDICAP * likelihood.scale * is_degenerate
+        return optimum.converged or is_degenerate, optimum.at.value - handicap
+
+    best, is_degenerate = max(tried, key=merit)
+    if is_degenerate and not search.was_cut_short(best):
+        resumed = climb(best.point)
+        return replace(resumed, iterations=best.iterations + resumed.iterations)
+    higher = [o.at.value for o, degenerate in tried if degenerate and o.at.value > best.at.value]
+    return replace(best, passed_over=max(higher, default=None))
+
+
+def default_starts(likelihood: CensoredLikelihood) -> Iterator[Array]:
+    """The fit to a subsample if the data is large, then the family's starts, likeliest first."""
+    coordinates, rows = likelihood.coordinates, likelihood.rows
+    if len(rows) > _WARM_UP_ABOVE:
+        few = rows.thinned(max(len(rows) // _WARM_UP_SHARE, _WARM_UP_ABOVE // 4))
+        if few["event"].any():
+            rough = CensoredLikelihood(coordinates, few)
+            for start in default_starts(rough):
+                optimum = maximise(rough.evaluate, start, 30, rough.scale, rough.is_degenerate)
+                if optimum.is_clean:
+                    yield optimum.point
+                break
+    yield from likeliest_first(likelihood, list(coordinates.starts(rows)))
+
+
+def likeliest_first(likelihood: Likelihood, starts: list[Array]) -> list[Array]:
+    """The starts at which the likelihood is finite, best first."""
+    values = np.array([likelihood.evaluate(start, 0).value for start in starts])
+    return [starts[i] for i in np.argsort(-values, kind="stable") if np.isfinite(values[i])]

@@ -1,1 +1,0 @@
-"""The one likelihood, and the frailty and penalty layers over it."""

@@ -1,0 +1,1 @@
+"""Estimates without a model: net survival and cumulative incidence."""

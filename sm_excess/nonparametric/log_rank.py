@@ -1,0 +1,46 @@
+"""The log-rank type test that groups have the same excess hazard."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sm_excess.core.comparison import HypothesisTest, chi2_pvalue
+from sm_excess.nonparametric.net_curve import NetCurve, changes_of
+from sm_excess.numerics.arrays import Array, quotient
+
+# With inverse weights a group's share drifts between exits, so the trapezium rule needs steps.
+_STEPS_PER_YEAR = 365
+
+
+def log_rank(strata: Sequence[Sequence[NetCurve]]) -> HypothesisTest:
+    """Compare the groups within each stratum, and pool the strata."""
+    scores, covariances = zip(*map(_score, strata), strict=True)
+    # The scores sum to 0, so one is left out; a group that is never at a death adds no freedom.
+    score, covariance = np.sum(scores, axis=0)[1:], np.sum(covariances, axis=0)[1:, 1:]
+    values, vectors = np.linalg.eigh(covariance)
+    informative = values > 1e-12 * values.max()
+    if not informative.any():
+        raise ValueError("The groups cannot be compared: no two are at risk at any death.")
+    statistic = float(np.sum((score @ vectors[:, informative]) ** 2 / values[informative]))
+    df = int(informative.sum())
+    return HypothesisTest(statistic, chi2_pvalue(statistic, df), df)
+
+
+def _score(curves: Sequence[NetCurve]) -> tuple[Array, Array]:
+    """Each group's excess deaths less its share of everyone's, and the covariance of these."""
+    weighting, times = curves[0].weighting, changes_of(*(curve.rows for curve in curves))
+    if weighting.is_inverse and weighting.population is not None:
+        day = 1 / (_STEPS_PER_YEAR * weighting.population.years_per_unit)
+        times = np.union1d(times, np.arange(0, times[-1], day))
+    groups = [weighting.steps(curve.rows, times) for curve in curves]
+    opening, closing, expected, deaths, variance = (
+        np.array([getattr(steps, name) for steps in groups])
+        for name in ("opening", "closing", "expected", "deaths", "variance")
+    )
+    share = quotient(closing, closing.sum(axis=0))
+    mean_share = (quotient(opening, opening.sum(axis=0)) + share) / 2
+    score = (deaths - share * deaths.sum(0) - expected + mean_share * expected.sum(0)).sum(axis=1)
+    own, cross = np.diag(variance.sum(axis=1)), variance @ share.T
+    return score, own - cross - cross.T + (share * variance.sum(axis=0)) @ share.T

@@ -1,1 +1,0 @@
-"""Non-parametric net survival, as cancer registries report it."""

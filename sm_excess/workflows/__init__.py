@@ -1,0 +1,1 @@
+"""Analyses made of several fits, or of a fit and an estimate."""

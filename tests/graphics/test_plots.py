@@ -1,0 +1,88 @@
+"""Plots draw the numbers that the tables hold, with labels in the user's terms."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from numpy.testing import assert_allclose
+
+import sm_excess as sx
+from tests.cases import VARIANTS, WITH_OWN, cohort, over, tolerant
+
+pytestmark = tolerant
+AGES = pd.DataFrame({"agec": [-1.0, 0.0, 1.0], "male": 1})
+
+
+def legend(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+@pytest.fixture(scope="module")
+def res():
+    return VARIANTS["fh_tvc"].fit(bhazard="rate")
+
+
+def test_curves_over_time(res):
+    prediction, given = res.get_prediction(AGES, times=[3, 1, 2]), pyplot.subplots()[1]
+    assert prediction.plot(given) is given
+    assert (given.get_xlabel(), given.get_ylabel()) == ("Time", "Net survival")
+    assert legend(given) == ["agec = -1", "agec = 0", "agec = 1"]
+    assert len(given.collections) == 3
+    assert_allclose(given.lines[2].get_ydata(), res.predict(AGES, times=[1, 2, 3]).iloc[2])
+    assert len({line.get_color() for line in prediction.plot(given).lines}) == 6
+
+
+def test_a_ratio_along_a_covariate(res):
+    ratio = res.get_prediction(AGES, "hazard", [1, 4], reference=AGES[1:2], contrast="ratio")
+    ax = ratio.plot(x="agec")
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("agec", "Ratio of excess hazard")
+    assert legend(ax) == ["Time = 1", "Time = 4"]
+    assert_allclose(ax.lines[1].get_ydata(), ratio.predicted[1::2])
+    with pytest.raises(ValueError, match="no column 'age'"):
+        ratio.plot(x="age")
+
+
+def test_a_surface(res):
+    ax = res.get_prediction(AGES, "hazard", [1, 2]).plot_surface("agec")
+    assert_allclose(
+        ax.collections[0].get_array().ravel(),
+        res.predict(AGES, "hazard", [1, 2]).to_numpy().ravel(),
+    )
+
+
+def test_forest_and_caterpillar(registry):
+    data = registry.replace({"stage": {"B": r"B $\nothing$"}})
+    res = sx.RoystonParmar.from_formula("Surv(time, dead) ~ stage", data, groups="hospital").fit()
+    ax = res.plot_forest()
+    ax.figure.canvas.draw()
+    assert ax.get_xlabel() == "Hazard ratio (95% interval)"
+    assert_allclose(ax.lines[0].get_xdata(), np.exp(res.params.iloc[1:4]))
+    effects = res.plot_random_effects().lines[0].get_xdata()
+    assert_allclose(effects, res.random_effects["estimate"].sort_values(ascending=False))
+
+
+@over(WITH_OWN | {"rp_cure": VARIANTS["rp_cure"]})
+def test_the_default_plot(case):
+    res = case.fit(bhazard="rate")
+    axes, has_cure = res.plot(), "Cure fraction" in res.summary().as_text()
+    labels = ["Excess hazard", "Net survival", "Probability of cure"]
+    assert [ax.get_ylabel() for ax in axes] == labels[: 2 + has_cure]
+    assert "agec = " in axes[0].get_title("left")
+    assert axes[0].get_ylim()[1] < 1
+    if has_cure:
+        marks = [line.get_xdata()[0] for line in res.plot(AGES[:1], "hazard").lines[1:]]
+        names = ["ttc", "tau"] if case.model is sx.TNEH else ["ttc"]
+        assert_allclose(marks, [res.predict(AGES[:1], name).item() for name in names])
+    assert res.plot(which="survival", average=True).get_ylabel() == "Standardised net survival"
+
+
+def test_many_rows_get_no_legend(res):
+    assert res.get_prediction(cohort()[:30], times=[1, 2]).plot().get_legend() is None
+
+
+def test_importing_the_package_does_not_import_matplotlib():
+    code = "import sys, sm_excess; sys.exit('matplotlib' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -1,0 +1,134 @@
+"""What must not change a fit: row order, covariate scale, time unit, split and repeated rows."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import sm_excess as sx
+from tests.cases import (
+    CASES,
+    WITH_OWN,
+    cohort,
+    life_table,
+    over,
+    tolerant,
+)
+from tests.support import assert_same_fit
+
+pytestmark = tolerant
+seeds = st.integers(0, 2**16)
+few = settings(max_examples=5)
+TIMES = np.array([0.5, 2, 6])
+
+
+def survival(res, rows, times=TIMES):
+    return res.get_prediction(rows, times=times).summary_frame().to_numpy()
+
+
+@over(WITH_OWN)
+@few
+@given(seed=seeds)
+def test_row_order(case, seed):
+    shuffled = cohort().sample(frac=1, random_state=seed)
+    assert_same_fit(case.fit(data=shuffled, bhazard="rate"), case.fit(bhazard="rate"), 1e-5)
+
+
+@over(WITH_OWN)
+@few
+@given(shift=st.sampled_from([2000.0, -1e6, 1e9]), scale=st.sampled_from([1.0, 365.25, -40.0]))
+def test_covariate_location_and_scale(case, shift, scale):
+    data = cohort()
+    moved = data.assign(agec=data["agec"] * scale + shift)
+    plain, other = case.fit(bhazard="rate"), case.fit(data=moved, bhazard="rate")
+    name = case.prefix + "agec"
+    assert other.converged
+    assert other.llf == pytest.approx(plain.llf, abs=1e-4)
+    assert other.params[name] * scale == pytest.approx(plain.params[name], rel=1e-4)
+    assert other.bse[name] * abs(scale) == pytest.approx(plain.bse[name], rel=1e-4)
+    assert_allclose(survival(other, moved[:3]), survival(plain, data[:3]), rtol=1e-4)
+
+
+@pytest.mark.parametrize("model", [sx.RoystonParmar, sx.FlexibleHazard])
+@pytest.mark.parametrize("shift", [2000, 1e9])
+def test_the_location_of_a_time_varying_or_interacting_covariate(model, shift, registry):
+    formula, options = "Surv(time, dead) ~ agec * stage", {"tvc": "agec", "bhazard": "rate"}
+    moved = registry.assign(agec=registry["agec"] + shift)
+    plain, other = (model.from_formula(formula, d, **options).fit() for d in (registry, moved))
+    assert other.llf == pytest.approx(plain.llf, abs=1e-3)
+    assert_allclose(survival(other, moved[:3]), survival(plain, registry[:3]), rtol=1e-4)
+    tests = [res.wald_test_terms().table.loc["agec:stage", "statistic"] for res in (plain, other)]
+    assert tests[1] == pytest.approx(tests[0], rel=1e-3)
+
+
+@over(WITH_OWN)
+@pytest.mark.parametrize(("unit", "factor"), [("months", 12), ("days", 365.25)])
+def test_time_unit(case, unit, factor):
+    data = cohort()
+    plain = case.fit(**life_table())
+    other = case.fit(data=data.assign(time=data["time"] * factor), time_unit=unit, **life_table())
+    assert other.llf == pytest.approx(plain.llf - data["dead"].sum() * np.log(factor), abs=1e-6)
+    assert_allclose(survival(other, data[:3], TIMES * factor), survival(plain, data[:3]), 1e-5)
+    crude = [res.predict(data[:3], "cif", TIMES * f) for res, f in ((plain, 1), (other, factor))]
+    assert_allclose(*crude, rtol=1e-5)
+
+
+@over(WITH_OWN)
+@few
+@given(seed=seeds)
+def test_a_person_split_into_two_rows(case, seed):
+    data = cohort()
+    cut = data["time"] * np.random.default_rng(seed).uniform(0.05, 0.95, len(data))
+    split = pd.concat([data.assign(entry=0.0, time=cut, dead=0), data.assign(entry=cut)])
+    whole = case.fit(**life_table())
+    parts = case.fit(
+        "Surv(entry, time, dead) ~ agec + male", split, **life_table(), **case.same_knots(whole)
+    )
+    assert_same_fit(parts, whole, 1e-5)
+
+
+@over(WITH_OWN)
+@few
+@given(seed=seeds)
+def test_frequency_weights_are_repeated_rows(case, seed):
+    data = cohort().assign(weight=np.random.default_rng(seed).integers(0, 4, 3000))
+    formula = "Surv(time, dead) ~ ns(agec, 2) + male"
+    weighted = case.build(formula, data, bhazard="rate", freq_weights="weight")
+    repeated = case.build(formula, data.loc[data.index.repeat(data["weight"])], bhazard="rate")
+    for options in (
+        {},
+        {"cov_type": "HC0"},
+        {"cov_type": "cluster", "cov_kwds": {"groups": "clinic"}},
+    ):
+        one, other = weighted.fit(**options), repeated.fit(**options)
+        assert_same_fit(one, other, 1e-5)
+        assert one.bic == pytest.approx(other.bic)
+    assert_allclose(*(res.predict(times=TIMES, average=True) for res in (one, other)), rtol=1e-6)
+
+
+@over(WITH_OWN)
+@pytest.mark.parametrize("weight", [5, 1e-6, 1e7])
+def test_equal_sampling_weights_give_the_robust_errors(case, weight):
+    weighted = case.fit(bhazard="rate", weights=np.full(3000, weight))
+    robust = case.build(bhazard="rate").fit(cov_type="HC0")
+    assert weighted.cov_type == "HC0"
+    assert_allclose(weighted.params, robust.params, rtol=1e-5)
+    assert_allclose(weighted.bse, robust.bse, rtol=1e-5)
+
+
+@over(CASES)
+def test_large_data_and_the_number_of_threads(case, monkeypatch):
+    """Twenty-five copies span several blocks, and start from a subsample."""
+    data, fits = cohort(), []
+    small = case.fit(bhazard="rate")
+    for threads in "13":
+        monkeypatch.setenv("SM_EXCESS_NUM_THREADS", threads)
+        res = case.fit(data=pd.concat([data] * 25), bhazard="rate", **case.same_knots(small))
+        fits.append((res, res.get_prediction(times=[1, 2, 3, 4], average=True).summary_frame()))
+    assert fits[0][0].params.equals(fits[1][0].params)
+    assert fits[0][1].equals(fits[1][1])
+    assert_allclose(fits[0][0].params, small.params, rtol=1e-5)
+    assert_allclose(fits[0][0].bse * 5, small.bse, rtol=1e-5)
+    assert_allclose(fits[0][1]["predicted"], small.predict(times=[1, 2, 3, 4], average=True), 1e-6)

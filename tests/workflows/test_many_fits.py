@@ -1,0 +1,163 @@
+"""The bootstrap and `fit_by`, in this process and on executors."""
+
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import sm_excess as sx
+from sm_excess.core.bootstrap import resample
+from sm_excess.data.rows import Rows
+from tests.cases import CASES, WITH_OWN, cohort, life_table, over, tolerant
+
+pytestmark = tolerant
+FORMULA = "Surv(time, dead) ~ agec + male"
+
+
+@over(WITH_OWN)
+def test_the_bootstrap_agrees_with_the_sandwich(case):
+    res = case.build(freq_weights="weight", **life_table()).fit(cov_type="HC0")
+    found = res.bootstrap(40, rng=0)
+    assert found.n_failed == 0
+    # Forty replicates know a standard error to 11%.
+    assert_allclose(found.bse, res.bse, rtol=0.35)
+    mean, std, params = found
+    assert params.shape == (40, len(res.params))
+    assert std.equals(found.bse)
+    assert ((found.conf_int()[0] < mean) & (mean < found.conf_int()[1])).all()
+
+
+def test_whole_clusters_are_resampled():
+    data = pd.concat([cohort()[:400].assign(person=range(400))] * 4)
+    model = sx.RoystonParmar.from_formula(FORMULA, data, df=1)
+    clustered = model.fit(cov_type="cluster", cov_kwds={"groups": "person"})
+    by_cluster = clustered.bootstrap(150, rng=0)
+    assert_allclose(by_cluster.bse["agec"], clustered.bse["agec"], rtol=0.2)
+    assert model.fit().bootstrap(150, rng=0, groups="person").params.equals(by_cluster.params)
+    assert model.fit().bootstrap(150, rng=0).bse["agec"] < 0.7 * by_cluster.bse["agec"]
+
+
+def test_a_cluster_drawn_twice_is_two_clusters():
+    group = np.array([2, 0, 1, 0, 2, 2])
+    drawn = resample(
+        Rows(6, {"group": group, "original": group, "id": np.arange(6)}),
+        group,
+        np.random.default_rng(5),
+    )
+    assert len(np.unique(drawn["original"])) < len(np.unique(drawn["group"])) == 3
+    for label in range(3):
+        members = drawn["id"][drawn["group"] == label]
+        assert members.tolist() == np.flatnonzero(group == group[members[0]]).tolist()
+
+
+def test_failed_replicates_are_counted():
+    data = cohort()[:300].assign(rare=0)
+    data.loc[data.index[data["dead"] == 1][0], "rare"] = 1
+    res = sx.RoystonParmar.from_formula("Surv(time, dead) ~ rare", data, df=1).fit()
+    with pytest.warns(UserWarning, match="of 30 bootstrap replicates failed"):
+        found = res.bootstrap(30, rng=0)
+    assert 0 < found.n_failed == 30 - len(found.params)
+
+
+def test_fit_by_is_a_fit_for_each_group():
+    data, cut = cohort(), 0.5  # noqa: F841
+    formula, cluster = "Surv(time, dead) ~ I(agec > cut)", data["clinic"].to_numpy()
+    table = sx.fit_by(
+        sx.RoystonParmar,
+        formula,
+        data,
+        by=["region", "sex"],
+        df=1,
+        bhazard=data["rate"].to_numpy(),
+        subset="age < 80",
+        fit_kwds={"cov_type": "cluster", "cov_kwds": {"groups": cluster}},
+    )
+    rows = data.query("region == 'south' and sex == 'male' and age < 80")
+    one = sx.RoystonParmar.from_formula(formula, rows, df=1, bhazard="rate")
+    one = one.fit(cov_type="cluster", cov_kwds={"groups": "clinic"})
+    lines = table.query("region == 'south' and sex == 'male'").set_index("term")
+    assert len(table) == 6 * 3
+    assert_allclose(lines[["estimate", "se"]], np.column_stack([one.params, one.bse]))
+    assert table["converged"].all()
+    assert table["error"].isna().all()
+
+
+def test_one_groups_failure_loses_no_other():
+    data = cohort()
+    data.loc[data["region"] == "south", "dead"] = 0
+    data.loc[data.index[(data["region"] == "west") & (data["dead"] == 1)][0], "time"] = 0
+    with pytest.warns(UserWarning) as caught:
+        table = sx.fit_by(sx.RoystonParmar, FORMULA, data, by="region").set_index("region")
+    assert [str(w.message).split(":")[0] for w in caught] == [
+        "1 group could not be fitted ('south')",
+        "1 group gave warnings ('west')",
+    ]
+    assert "no events" in table.loc["south", "error"]
+    assert "at time 0" in table.loc["west", "warnings"].iloc[0]
+    assert table.loc[["north", "west"], "estimate"].notna().all()
+    with pytest.raises(TypeError, match="bhazzard"):
+        sx.fit_by(sx.RoystonParmar, FORMULA, data, by="region", bhazzard="rate")
+
+
+def test_fit_by_collects_predictions():
+    def five_years(res):
+        return res.get_prediction(times=[5], average=True).summary_frame()
+
+    table = sx.fit_by(sx.RoystonParmar, FORMULA, cohort(), by="region", collect=five_years)
+    assert list(table.columns[:3]) == ["region", "time", "predicted"]
+    assert len(table) == 3
+
+
+def test_fit_by_keeps_labels_and_survives_a_failure_to_collect():
+    data = cohort().query("region != 'north' or sex == 'male'").rename(columns={"sex": "ratio"})
+    arguments = sx.RoystonParmar, "Surv(time, dead) ~ region", data, "ratio"
+    with pytest.warns(UserWarning, match=r"Only some groups have 'region\[T.south\]'"):
+        table = sx.fit_by(*arguments, df=1, collect=lambda res: res.exp_params())
+    assert list(table.columns[:3]) == ["ratio", "term", "ratio_fit"]
+    with pytest.warns(UserWarning, match="could not be fitted"):
+        table = sx.fit_by(*arguments, df=1, collect=lambda res: res.params[["region[T.south]"]])
+    assert table["error"].notna().tolist() == [True, False]
+
+
+def test_the_progress_bar(capsys):
+    res = CASES["royston_parmar"].fit(data=cohort()[:300])
+    res.bootstrap(3, progress=False)
+    assert capsys.readouterr().err == ""
+    res.bootstrap(3, progress=True)
+    sx.fit_by(sx.RoystonParmar, FORMULA, cohort(), by="region", progress=True)
+    assert capsys.readouterr().err.count("100%") == 2
+
+
+@pytest.fixture(params=["threads", "processes", "dask"])
+def executor(request):
+    if request.param == "threads":
+        with ThreadPoolExecutor(2) as pool:
+            yield pool
+    elif request.param == "processes":
+        with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+            yield pool
+    else:
+        distributed = pytest.importorskip("distributed")
+        options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1"}
+        with (
+            distributed.LocalCluster(dashboard_address="127.0.0.1:0", **options) as cluster,
+            distributed.Client(cluster) as client,
+        ):
+            yield client.get_executor()
+
+
+def test_an_executor_gives_the_serial_numbers(executor, registry):
+    formula, options = "Surv(time, dead) ~ ns(age, 2) + np.sqrt(dep)", {"bhazard": "rate"}
+    res = sx.RoystonParmar.from_formula(formula, registry, groups="hospital", **options).fit()
+    # Dask gives its workers one BLAS thread, which changes the last bit in older OpenBLAS builds.
+    same = partial(pd.testing.assert_frame_equal, rtol=1e-12, atol=1e-12)
+    same(res.bootstrap(4, rng=1, executor=executor).params, res.bootstrap(4, rng=1).params)
+    tables = [
+        sx.fit_by(sx.FlexibleHazard, formula, registry, by=["sex"], executor=chosen, **life_table())
+        for chosen in (executor, None)
+    ]
+    same(*tables)
