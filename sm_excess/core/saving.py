@@ -30,8 +30,8 @@ from sm_excess.data.table import Scope, Table, widen
 from sm_excess.data.transforms import NaturalSpline, Smooth
 from sm_excess.estimation.clusters import Posterior
 from sm_excess.messages import listing, warn
-from sm_excess.population.grid import Cells
-from sm_excess.population.table import LifeTable
+from sm_excess.population.grid import RateGrid
+from sm_excess.population.table import LifeTable, lookup_of
 
 FORMAT_VERSION = 1
 
@@ -46,7 +46,7 @@ _CLASSES: dict[str, type] = {
     "table": Table,
     "rows": Rows,
     "bands": Bands,
-    "cells": Cells,
+    "cells": RateGrid,
     "posterior": Posterior,
     "ns": NaturalSpline,
     "s": Smooth,
@@ -148,7 +148,7 @@ def _encode(value: Any, name: Any = "") -> Any:
     if type(value) in _TAGS:
         return _TAGS[type(value)], _encode(vars(value))
     if isinstance(value, LifeTable):
-        return "life_table", _encode(value._cells)
+        return "life_table", _encode(lookup_of(value).grid)
     if isinstance(value, np.ndarray):
         if value.dtype.kind == "O":
             return "objects", _encode(value.ravel().tolist()), list(value.shape)

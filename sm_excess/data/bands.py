@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from sm_excess.messages import refuse_rows
 from sm_excess.numerics.arrays import Array
@@ -22,7 +23,7 @@ _BAND = re.compile(
 class Bands:
     """Whole-year bands of age or calendar time: where each starts, and where the last ends."""
 
-    starts: Array
+    starts: NDArray[np.int64]
     end: float
 
     @property

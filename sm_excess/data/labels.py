@@ -5,7 +5,9 @@ from __future__ import annotations
 import math
 import unicodedata
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, TypeAlias
+
+Level: TypeAlias = str | bool | int | float
 
 
 def plain_name(name: Any) -> str:

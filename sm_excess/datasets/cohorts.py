@@ -14,6 +14,7 @@ from sm_excess.datasets.bundled import load_us_life_table
 from sm_excess.messages import check_count
 from sm_excess.numerics.arrays import Array
 from sm_excess.numerics.blocks import map_blocks, row_blocks
+from sm_excess.population.table import lookup_of
 
 _FOLLOW_UP = 15.0
 _STAGE_SHARES = (0.15, 0.35, 0.3, 0.2)
@@ -128,12 +129,13 @@ def _people(n: int, rng: np.random.Generator, mean_age: float, oldest: float) ->
 
 def _follow(people: dict[str, Any], cancer: Array, rng: np.random.Generator) -> dict[str, Array]:
     """Follow-up until the first of cancer death, other death, and censoring."""
-    table, n = _life_table(), len(cancer)
+    lookup = lookup_of(_life_table())
+    n = len(cancer)
     end = np.minimum(cancer, np.minimum(rng.exponential(60, n), _FOLLOW_UP))
     tolerated = rng.exponential(size=n)
 
     def cumulative(start: list[Array], time: Array) -> Array:
-        return table._cumulative(start[0], start[1], start[2], time)
+        return lookup.cumulative(start[0], start[1], start[2], time)
 
     def of_block(block: slice) -> Array:
         start = [people[name][block] for name in ("male", "age", "year")]
@@ -145,7 +147,7 @@ def _follow(people: dict[str, Any], cancer: Array, rng: np.random.Generator) -> 
             is_past = cumulative(dying, middle) > tolerated[block][dies]
             lower, upper = np.where(is_past, lower, middle), np.where(is_past, middle, upper)
         time[dies] = (lower + upper) / 2
-        rate = table._rate(start[0], start[1] + time, start[2] + time)
+        rate = lookup.rate(start[0], start[1] + time, start[2] + time)
         return np.stack([time, rate, cumulative(start, time)])
 
     time, rate, cumrate = np.concatenate(list(map_blocks(of_block, row_blocks(n))), axis=1)

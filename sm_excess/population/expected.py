@@ -17,7 +17,7 @@ from sm_excess.messages import check_choice, listing
 from sm_excess.numerics.arrays import Array
 from sm_excess.numerics.blocks import map_blocks, row_blocks
 from sm_excess.population.grid import OLDEST_AGE
-from sm_excess.population.table import LifeTable
+from sm_excess.population.table import LifeTable, lookup_of
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Population:
     @property
     def is_timeless(self) -> bool:
         """Whether the table's rates hold for all calendar years."""
-        return self.table._cells.is_timeless
+        return lookup_of(self.table).is_timeless
 
     def keywords(
         self, data: pd.DataFrame, age: Any, year: Any, by: Mapping[str, Any] | None
@@ -73,14 +73,16 @@ class Population:
     def locate(self, values: Mapping[str, pd.Series]) -> dict[str, Array]:
         """The arrays for `Rows`, from the values of `keywords`."""
         age = as_numbers(values["age"], "age")
-        stratum = self.table._stratum({name: values[f"by:{name}"] for name in self.table.strata})
+        stratum = lookup_of(self.table).stratum(
+            {name: values[f"by:{name}"] for name in self.table.strata}
+        )
         stratum = np.broadcast_to(stratum, age.shape).astype(np.int32)
         return {"age": age, "year": decimal_years(values["year"]), "table_stratum": stratum}
 
     def check_span(self, rows: Rows, start: Any, stop: Any) -> None:
         """Refuse times in the wrong units, and warn once if they leave the table."""
         unit = self.years_per_unit
-        self.table._check_span(rows["age"], rows["year"], start * unit, stop * unit)
+        lookup_of(self.table).check_span(rows["age"], rows["year"], start * unit, stop * unit)
 
     def check_follow_up(self, rows: Rows, start: Any, stop: Array) -> None:
         """`check_span` for observed follow-up, which nobody outlives the oldest age in."""
@@ -94,12 +96,14 @@ class Population:
 
     def hazard(self, rows: Rows, time: Array) -> Array:
         years = time * self.years_per_unit
-        rate = self.table._rate(rows["table_stratum"], rows["age"] + years, rows["year"] + years)
+        rate = lookup_of(self.table).rate(
+            rows["table_stratum"], rows["age"] + years, rows["year"] + years
+        )
         return rate * self.years_per_unit
 
     def cumulative_hazard(self, rows: Rows, time: Array, start: Any = 0.0) -> Array:
         skipped, years = start * self.years_per_unit, (time - start) * self.years_per_unit
-        return self.table._cumulative(
+        return lookup_of(self.table).cumulative(
             rows["table_stratum"], rows["age"] + skipped, rows["year"] + skipped, years
         )
 

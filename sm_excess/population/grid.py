@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from sm_excess.data.bands import Bands, read_bands
-from sm_excess.data.labels import find_name, level_key, plain_name
+from sm_excess.data.labels import Level, find_name, level_key, plain_name
 from sm_excess.data.table import as_numbers, crossed
 from sm_excess.messages import check_choice, counted, listing, refuse_rows, warn
 from sm_excess.numerics.arrays import Array
@@ -47,19 +48,24 @@ _VERY_OLD, _CENTENARIAN = 90, 100
 
 
 @dataclass(frozen=True)
-class Cells:
+class RateGrid:
     """`rates` is (strata, age bands, year bands); `combinations` gives each stratum's levels."""
 
-    rates: Array
+    rates: NDArray[np.float64]
     ages: Bands
     years: Bands
-    levels: dict[str, list[Any]]
-    combinations: Array
+    levels: dict[str, list[Level]]
+    combinations: NDArray[np.int64]
 
     @property
     def is_timeless(self) -> bool:
         """Whether the rates hold for all calendar years."""
         return not self.years.starts[-1]
+
+    @property
+    def coverage(self) -> list[str]:
+        """The ages and the years in words, as in ``["ages 0-110+", "years 1990-2020"]``."""
+        return [f"ages {self.ages}", "all years" if self.is_timeless else f"years {self.years}"]
 
     def describe(self, cell: int) -> str:
         """A cell by its flat position, as in ``age 70, year 2000, sex 'male'``."""
@@ -72,7 +78,7 @@ class Cells:
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableColumns:
     """The user's account of a table's columns: the arguments of `LifeTable.from_frame`."""
 
     age: str = "age"
@@ -112,7 +118,7 @@ class Layout:
         return age, year, [c for c in columns if c not in used and plain_name(c) not in known]
 
 
-def cells_from_frame(frame: pd.DataFrame, layout: Layout) -> Cells:
+def grid_from_frame(frame: pd.DataFrame, layout: TableColumns) -> RateGrid:
     if not isinstance(frame, pd.DataFrame):
         raise TypeError("The life table must be a DataFrame. For a file, use LifeTable.read_csv.")
     if frame.empty or frame.columns.has_duplicates:
@@ -129,7 +135,7 @@ def cells_from_frame(frame: pd.DataFrame, layout: Layout) -> Cells:
 
     # With a column wrongly taken for a stratum the grid is vast, so it takes no memory until sound.
     shape = (len(combinations), len(ages.starts), len(years.starts))
-    cells = Cells(np.broadcast_to(np.nan, shape), ages, years, levels, combinations)
+    cells = RateGrid(np.broadcast_to(np.nan, shape), ages, years, levels, combinations)
     cell = np.ravel_multi_index((stratum, age_codes, year_codes), shape)
     _refuse_repeats_and_gaps(cell, cells)
     grid = np.empty(len(cell))
@@ -170,7 +176,7 @@ def _strata(frame: pd.DataFrame, names: list[Any]) -> tuple[dict[str, list[Any]]
     return levels, np.array(combinations, dtype=int), stratum
 
 
-def _refuse_repeats_and_gaps(cell: Array, cells: Cells) -> None:
+def _refuse_repeats_and_gaps(cell: Array, cells: RateGrid) -> None:
     ordered, size = np.sort(cell), math.prod(cells.rates.shape)
     repeated = ordered[1:][np.diff(ordered) == 0]
     if len(repeated):
@@ -187,13 +193,13 @@ def _refuse_repeats_and_gaps(cell: Array, cells: Cells) -> None:
         )
 
 
-def _refuse_cells(cells: Cells, bad: Array, name: Any, problem: str) -> None:
+def _refuse_cells(cells: RateGrid, bad: Array, name: Any, problem: str) -> None:
     if bad.any():
         where = cells.describe(int(np.argmax(bad)))
         raise ValueError(f"The life table's {name!r} at {where} {problem}")
 
 
-def _from_probabilities(cells: Cells, measure: str, name: Any, per: str | None) -> Cells:
+def _from_probabilities(cells: RateGrid, measure: str, name: Any, per: str | None) -> RateGrid:
     given, ages = cells.rates, cells.ages
     units = "is above 1. Its units must be probabilities, not percentages or counts."
     _refuse_cells(cells, given > 1, name, units)
@@ -218,7 +224,7 @@ def _from_probabilities(cells: Cells, measure: str, name: Any, per: str | None) 
     return replace(cells, rates=rates)
 
 
-def _with_oldest_ages_filled(cells: Cells, name: Any) -> Cells:
+def _with_oldest_ages_filled(cells: RateGrid, name: Any) -> RateGrid:
     """Give the rate of the age below to blanks, and to a closing death probability of 1."""
     rates, ages = cells.rates.copy(), cells.ages
     age, unknown = ages.starts[:, None], ~np.isfinite(rates)
@@ -236,7 +242,7 @@ def _with_oldest_ages_filled(cells: Cells, name: Any) -> Cells:
     return replace(cells, rates=rates, ages=ages)
 
 
-def _check_units(cells: Cells, name: Any) -> None:
+def _check_units(cells: RateGrid, name: Any) -> None:
     ages, typical = cells.ages.starts, np.median(cells.rates, axis=(0, 2))
     if (typical[ages < _VERY_OLD] > 1).any() or typical.max() > 20 or cells.rates.max() > 100:
         raise ValueError(

@@ -11,13 +11,13 @@ from sm_excess.data.labels import find_name, plain_name
 from sm_excess.messages import listing
 from sm_excess.population.files.sheet import Sheet, read_sheet
 from sm_excess.population.files.text import File
-from sm_excess.population.grid import MEASURES, Layout
+from sm_excess.population.grid import MEASURES, TableColumns
 
 _SEXES = ("female", "male")
 
 
 def delimited_frame(
-    file: File, layout: Layout, encoding: str | None, decimal: str | None
+    file: File, layout: TableColumns, encoding: str | None, decimal: str | None
 ) -> pd.DataFrame:
     """The columns that `layout` uses, under their plain names."""
     given = [layout.age, layout.year, layout.rate, layout.survival, layout.death_prob]

@@ -6,6 +6,7 @@ from pandas.testing import assert_frame_equal
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import sm_excess as sx
+from sm_excess.population.table import lookup_of
 from tests.population.support import grid
 
 FRAME = grid(range(68, 73), [2000, 2001], sex=["female", "male"])
@@ -67,7 +68,7 @@ def test_a_rate_is_preferred_to_a_probability():
     ],
 )
 def test_age_bands(ages, starts, end):
-    bands = from_frame(by_age(ages), year=None)._cells.ages
+    bands = lookup_of(from_frame(by_age(ages), year=None)).grid.ages
     assert (bands.starts.tolist(), bands.end) == (starts, end)
 
 
