@@ -1,0 +1,142 @@
+"""Records that stand for the user's functions and classes, whose code is never saved."""
+
+from __future__ import annotations
+
+import importlib
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from typing import Any
+
+from sm_excess.storage.records import NOT_SAVED, Functions, RefersToCode, record
+
+# Where functions are published whose own `__module__` is private, or missing.
+_PUBLIC_MODULES = ("numpy", "scipy.special", "math", "pandas", "patsy.builtins", "sm_excess")
+
+
+def _find(module: str, path: str) -> Any:
+    """What a module has under a dotted name, or None."""
+    try:
+        return reduce(getattr, path.split("."), importlib.import_module(module))
+    except (ImportError, AttributeError):
+        return None
+
+
+def _address(target: object, alias: str) -> tuple[str, str] | tuple[None, None]:
+    """The module and the name under which this very object can be imported."""
+    own_name = getattr(target, "__name__", alias)
+    own_module = getattr(target, "__module__", None)
+    candidates = [(module, own_name) for module in _PUBLIC_MODULES]
+    if own_module is not None:
+        candidates += [(own_module, getattr(target, "__qualname__", alias)), (own_module, alias)]
+    for module, path in [*candidates, ("__main__", alias)]:
+        if module in sys.modules and _find(module, path) is target:
+            return module, path
+    return None, None
+
+
+@record("function")
+@dataclass(frozen=True)
+class Function(RefersToCode):
+    """A function that a formula calls by `name`.
+
+    Once saved it is looked up when it is called, so that results open without it: as `path` in
+    `module`, and then in the running script. It is `shadowed` if the script had another function
+    of its name, which must not be taken for it.
+    """
+
+    name: str
+    module: str | None = None
+    path: str | None = None
+    shadowed: bool = False
+    live: Callable[..., Any] | None = field(default=None, compare=False, metadata=NOT_SAVED)
+
+    @classmethod
+    def of(cls, name: str, function: Callable[..., Any]) -> Function:
+        """The reference to a function, which goes on calling that same function."""
+        if isinstance(function, Function):
+            return replace(function, name=name)
+        module, path = _address(function, name)
+        namesake = _find("__main__", name)
+        return cls(name, module, path, namesake is not None and namesake is not function, function)
+
+    @property
+    def is_importable(self) -> bool:
+        """Whether a new process would find it by itself."""
+        return self.module not in (None, "__main__")
+
+    def resolve(self) -> Callable[..., Any]:
+        """The function itself, or a NameError that names it."""
+        if self.live is not None:
+            return self.live
+        places = [(self.module, self.path)] if self.module and self.path else []
+        if not self.shadowed:
+            places.append(("__main__", self.name))
+        for module, path in places:
+            function = _find(module, path)
+            if callable(function):
+                return function
+        raise NameError(
+            f"the function {self.name!r} was not saved; define it again, or pass "
+            f"functions={{{self.name!r}: ...}} when loading"
+        )
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return self.resolve()(*arguments, **keywords)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Function:
+        return self
+
+    def vetted(self, functions: Functions) -> Function:
+        if self.name not in functions:
+            raise ValueError(
+                f"the formula calls {self.name!r}, whose code is not in the file. Pass it as "
+                f"functions={{{self.name!r}: ...}}."
+            )
+        return replace(self, live=functions[self.name])
+
+
+@record("class")
+@dataclass(frozen=True)
+class ClassName(RefersToCode):
+    """A model's class: one of the package's by its public `name`, or the user's in a `module`."""
+
+    name: str
+    module: str | None = None
+    live: type | None = field(default=None, compare=False, metadata=NOT_SAVED)
+
+    @classmethod
+    def of(cls, target: type) -> ClassName:
+        """The reference to a class, which goes on giving that same class."""
+        if _find("sm_excess", target.__name__) is target:
+            return cls(target.__name__, None, target)
+        return cls(target.__qualname__, target.__module__, target)
+
+    @property
+    def short_name(self) -> str:
+        """The name under which the user passes the class in."""
+        return self.name.rpartition(".")[2]
+
+    def resolve(self) -> type[Any]:
+        """The class itself, or a ValueError that names it."""
+        found = self.live or _find(self.module or "sm_excess", self.name)
+        if isinstance(found, type):
+            return found
+        if self.module is None:
+            raise ValueError(f"the model {self.name!r} is unknown. Upgrade sm_excess.")
+        raise ValueError(self._how_to_pass())
+
+    def vetted(self, functions: Functions) -> ClassName:
+        if self.module is None and self.name in _find("sm_excess", "__all__"):
+            return self
+        given = functions.get(self.short_name)
+        if not isinstance(given, type):
+            raise ValueError(self._how_to_pass())
+        return replace(self, live=given)
+
+    def _how_to_pass(self) -> str:
+        return (
+            f"the model is a {self.short_name}, whose code is not in the file. Pass that class as "
+            f"functions={{{self.short_name!r}: ...}}."
+        )
