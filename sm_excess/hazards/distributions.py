@@ -1,0 +1,252 @@
+"""The standard distributions of a time to an event, as functions of a few predictors.
+
+Each has a `level`, which brings the events earlier as it rises, and up to two `shapes`. That is
+the form of the uncured in `MixtureCure`. `SurvReg` reaches it through `from_regression`.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
+from typing import ClassVar, Literal, TypeAlias
+
+import numpy as np
+from scipy import special
+
+from sm_excess.hazards import links
+from sm_excess.numerics.arrays import Array
+from sm_excess.numerics.exprel import exprel
+from sm_excess.numerics.incomplete_gamma import LogGamma
+from sm_excess.numerics.jet import Jet, where
+
+DistributionName: TypeAlias = Literal[
+    "exponential", "weibull", "lognormal", "loglogistic", "gamma", "gengamma", "gompertz"
+]
+#: Values of the level and of each shape.
+Start: TypeAlias = tuple[float, ...]
+
+
+class Distribution(ABC):
+    """A distribution at some positive times, with one value of each predictor for each row."""
+
+    description: ClassVar[str]
+    shape_names: ClassVar[tuple[str, ...]] = ("log_shape",)
+    #: What ``exp`` of a coefficient is, in the form of `from_regression`.
+    ratio: ClassVar[str] = "time ratio"
+
+    def __init__(self, time: Array, level: Jet, *shapes: Jet) -> None:
+        self.time = time
+        self.level = level
+        self.shapes = shapes
+
+    @abstractmethod
+    def cumhaz(self) -> Jet:
+        """The cumulative hazard."""
+
+    @abstractmethod
+    def hazard(self) -> Jet:
+        """The hazard."""
+
+    @classmethod
+    @abstractmethod
+    def through(cls, time: Array, cumhaz: Array) -> Iterator[Start]:
+        """Predictors whose curves pass near some points of a cumulative hazard."""
+
+    def cumhaz_limit(self) -> Jet | None:
+        """The cumulative hazard at infinity, or None if that is infinite for every row."""
+        return None
+
+    @classmethod
+    def from_regression(cls, location: Jet, *shapes: Jet) -> tuple[Jet, ...]:
+        """The level and shapes of the usual regression, which adds `location` to log time."""
+        return -location, *shapes
+
+    @classmethod
+    def to_regression(cls, level: float, *shapes: float) -> Start:
+        """The inverse of `from_regression`."""
+        return -level, *shapes
+
+
+class Exponential(Distribution):
+    """``h = exp(level)``."""
+
+    description = "exponential"
+    shape_names = ()
+
+    def cumhaz(self) -> Jet:
+        return np.exp(self.level) * self.time
+
+    def hazard(self) -> Jet:
+        return np.exp(self.level) * np.ones_like(self.time)
+
+    @classmethod
+    def through(cls, time: Array, cumhaz: Array) -> Iterator[Start]:
+        yield (np.log(cumhaz.sum() / time.sum()),)
+
+
+class Gompertz(Distribution):
+    """``h = exp(level + c t)``. If `c` is negative, some never have the event."""
+
+    description = "Gompertz"
+    shape_names = ("shape",)
+    ratio = "hazard ratio"
+
+    def cumhaz(self) -> Jet:
+        return np.exp(self.level) * self.time * exprel(self.shapes[0] * self.time)
+
+    def hazard(self) -> Jet:
+        return np.exp(self.level + self.shapes[0] * self.time)
+
+    def cumhaz_limit(self) -> Jet | None:
+        (c,) = self.shapes
+        levels_off = c.value < 0
+        if not levels_off.any():
+            return None
+        return where(levels_off, np.exp(self.level) / where(levels_off, -c, 1.0), np.inf)
+
+    @classmethod
+    def through(cls, time: Array, cumhaz: Array) -> Iterator[Start]:
+        widths = np.diff(time, prepend=0)
+        log_hazard = np.log(np.diff(cumhaz, prepend=0) / widths)
+        c, level = np.polyfit(time - widths / 2, log_hazard, 1)
+        yield level, c
+        yield np.log(cumhaz[-1] / time[-1]), 0.0
+
+    @classmethod
+    def from_regression(cls, location: Jet, *shapes: Jet) -> tuple[Jet, ...]:
+        """Its usual regression is on the log hazard."""
+        return location, *shapes
+
+    @classmethod
+    def to_regression(cls, level: float, *shapes: float) -> Start:
+        return level, *shapes
+
+
+class Gamma(Distribution):
+    """The gamma distribution with the rate ``exp(level)`` and the shape ``exp(log_shape)``."""
+
+    description = "gamma"
+
+    def cumhaz(self) -> Jet:
+        return self._standard.cumhaz
+
+    def hazard(self) -> Jet:
+        return self._standard.hazard * np.exp(self.shapes[0] / 2) / self.time
+
+    @cached_property
+    def _standard(self) -> LogGamma:
+        (log_shape,) = self.shapes
+        w = (self.level - log_shape + np.log(self.time)) * np.exp(log_shape / 2)
+        return LogGamma(w, np.exp(log_shape / -2))
+
+    @classmethod
+    def through(cls, time: Array, cumhaz: Array) -> Iterator[Start]:
+        _, log_weibull_shape = _line(time, np.log(cumhaz))
+        # The two shapes agree in the lower tail; in the bulk the gamma's is further from 1.
+        for log_shape in (log_weibull_shape, 1.5 * log_weibull_shape):
+            quantiles = special.gammaincinv(np.exp(log_shape), -np.expm1(-cumhaz))
+            yield np.log(quantiles.sum() / time.sum()), log_shape
+
+
+class LogLinear(Distribution):
+    """A distribution that depends on time through ``eta = level + exp(log_shape) log t``."""
+
+    link: ClassVar[links.Link]
+    #: Whether the usual regression has ``sigma = 1 / shape`` in place of the shape.
+    has_sigma: ClassVar[bool] = False
+
+    def cumhaz(self) -> Jet:
+        return self.link.cumhaz(self.eta)
+
+    def hazard(self) -> Jet:
+        return self.slope() * self.power / self.time
+
+    def slope(self) -> Jet:
+        """The derivative of the cumulative hazard in `eta`."""
+        return self.link.slope(self.eta)
+
+    @cached_property
+    def power(self) -> Jet:
+        return np.exp(self.shapes[0])
+
+    @cached_property
+    def eta(self) -> Jet:
+        return self.level + self.power * np.log(self.time)
+
+    @classmethod
+    def through(cls, time: Array, cumhaz: Array) -> Iterator[Start]:
+        yield _line(time, cls.link.eta(cumhaz))
+
+    @classmethod
+    def from_regression(cls, location: Jet, *shapes: Jet) -> tuple[Jet, ...]:
+        log_shape = -shapes[0] if cls.has_sigma else shapes[0]
+        return -(location * np.exp(log_shape)), log_shape, *shapes[1:]
+
+    @classmethod
+    def to_regression(cls, level: float, *shapes: float) -> Start:
+        log_shape = shapes[0]
+        return -level / np.exp(log_shape), -log_shape if cls.has_sigma else log_shape, *shapes[1:]
+
+
+class Weibull(LogLinear):
+    """``S = exp(-exp(eta))``."""
+
+    description = "Weibull"
+    link = links.HAZARDS
+
+
+class LogLogistic(LogLinear):
+    """``S = 1 / (1 + exp(eta))``."""
+
+    description = "log-logistic"
+    link = links.ODDS
+
+
+class LogNormal(LogLinear):
+    """``S = Phi(-eta)``."""
+
+    description = "log-normal"
+    link = links.PROBIT
+    has_sigma = True
+
+
+class GeneralizedGamma(LogLinear):
+    """Prentice's: log-normal at ``Q = 0``, Weibull at 1, and gamma at ``Q = 1 / shape``."""
+
+    description = "generalised gamma"
+    shape_names = ("log_shape", "Q")
+    has_sigma = True
+
+    def cumhaz(self) -> Jet:
+        return self._standard.cumhaz
+
+    def slope(self) -> Jet:
+        return self._standard.hazard
+
+    @cached_property
+    def _standard(self) -> LogGamma:
+        return LogGamma(self.eta, self.shapes[1])
+
+    @classmethod
+    def through(cls, time: Array, cumhaz: Array) -> Iterator[Start]:
+        for special_case, q in ((LogNormal, 0.0), (Weibull, 1.0)):
+            for start in special_case.through(time, cumhaz):
+                yield *start, q
+
+
+def _line(time: Array, eta: Array) -> Start:
+    """The level and the log of the slope of a line in log time."""
+    slope = np.clip(np.polyfit(np.log(time), eta, 1)[0], 0.2, 20)
+    return np.mean(eta - slope * np.log(time)), np.log(slope)
+
+
+DISTRIBUTIONS: dict[str, type[Distribution]] = {
+    "exponential": Exponential,
+    "weibull": Weibull,
+    "lognormal": LogNormal,
+    "loglogistic": LogLogistic,
+    "gamma": Gamma,
+    "gengamma": GeneralizedGamma,
+    "gompertz": Gompertz,
+}
