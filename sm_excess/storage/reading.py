@@ -101,8 +101,8 @@ def _range(start: int, stop: int, step: int) -> range:
 def _named_tuple(fields: dict[str, object]) -> tuple[object, ...]:
     if len(fields) > _MAX_NAMED_FIELDS:
         raise ValueError("a named tuple has too many fields")
-    cls: Any = namedtuple("Values", list(fields), rename=True)
-    return cls(*fields.values())
+    # mypy understands a named tuple only if its fields are written out.
+    return namedtuple("Values", list(fields), rename=True)(*fields.values())  # type: ignore[arg-type]
 
 
 def _decimal(text: str) -> Decimal:

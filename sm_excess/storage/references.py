@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import importlib
+import pkgutil
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any
 
+from sm_excess.storage import allowed
 from sm_excess.storage.records import NOT_SAVED, Functions, RefersToCode, record
 
 # Where functions are published whose own `__module__` is private, or missing.
@@ -62,6 +64,12 @@ class Function(RefersToCode):
         return cls(name, module, path, namesake is not None and namesake is not function, function)
 
     @property
+    def public_name(self) -> str | None:
+        """As in ``scipy.special.expit``, if the function is on the allow-list for formulas."""
+        name = f"{self.module}.{self.path}"
+        return name if self.module in allowed.MODULES and name in allowed.FUNCTIONS else None
+
+    @property
     def is_importable(self) -> bool:
         """Whether a new process would find it by itself."""
         return self.module not in (None, "__main__")
@@ -89,6 +97,8 @@ class Function(RefersToCode):
         return self
 
     def vetted(self, functions: Functions) -> Function:
+        if self.public_name is not None:
+            return replace(self, live=pkgutil.resolve_name(self.public_name))
         if self.name not in functions:
             raise ValueError(
                 f"the formula calls {self.name!r}, whose code is not in the file. Pass it as "

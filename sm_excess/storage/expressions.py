@@ -1,0 +1,332 @@
+"""Checking that the code of a formula's term is arithmetic on columns, and nothing more.
+
+The check follows what each part of the code stands for. A constant is worked out, so that its size
+is known. A column of numbers has a fixed width, so no arithmetic can make it grow. Arithmetic on
+anything else is refused, since ``"a" * 10**12`` and ``9**9**9`` would exhaust the machine.
+"""
+
+from __future__ import annotations
+
+import ast
+import math
+import numbers
+import operator
+import pkgutil
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NoReturn, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from sm_excess.storage import allowed
+from sm_excess.storage.allowed import Signature
+from sm_excess.storage.references import Function
+
+MAX_CODE_LENGTH = 5000
+_LARGEST_INTEGER = 2**63 - 1
+_OPERATORS: dict[type[ast.AST], Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: operator.mod,
+    ast.Pow: operator.pow,
+    ast.BitAnd: operator.and_,
+    ast.BitOr: operator.or_,
+    ast.BitXor: operator.xor,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+    ast.Invert: operator.invert,
+}
+_COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    """What the names in a term stand for. Any other name is a column.
+
+    `values` are constants and `Function` references, `modules` gives each alias its module,
+    `transforms` have a method ``transform``, and `labels` are the columns that do not hold numbers.
+    """
+
+    values: Mapping[str, object] = field(default_factory=dict)
+    modules: Mapping[str, str] = field(default_factory=dict)
+    transforms: Collection[str] = ()
+    labels: Collection[str] = ()
+
+
+def check_expression(code: str, vocabulary: Vocabulary, term: str | None = None) -> None:
+    """Raise a ValueError that names the `term`, unless all of its code is on the allow-list."""
+    shown = (term or code)[:200]
+    if len(code) > MAX_CODE_LENGTH:
+        raise ValueError(f"the term {shown!r} is longer than {MAX_CODE_LENGTH} characters")
+    try:
+        with np.errstate(all="ignore"):
+            _Checker(vocabulary).check(ast.parse(code.strip(), mode="eval").body)
+    except _NotAllowedError as error:
+        raise ValueError(
+            f"the term {shown!r} uses {error}, which is not on the allow-list for formulas. "
+            "Make it a column of the data, or a function of your own that is passed by name."
+        ) from None
+    except (SyntaxError, RecursionError, MemoryError) as error:
+        raise ValueError(f"the term {shown!r} is not a valid expression") from error
+    except (ArithmeticError, LookupError, TypeError, ValueError) as error:
+        raise ValueError(f"the term {shown!r} cannot be evaluated: {error}") from error
+
+
+class _NotAllowedError(Exception):
+    """Its message is the part of the code that is refused."""
+
+
+@dataclass(frozen=True)
+class _Constant:
+    value: Any
+
+
+@dataclass(frozen=True)
+class _Column:
+    is_numeric: bool
+
+
+_Meaning: TypeAlias = _Constant | _Column
+
+
+def _refuse(node: ast.AST) -> NoReturn:
+    raise _NotAllowedError(ast.unparse(node)[:100])
+
+
+def _is_number(value: object) -> bool:
+    """Whether NumPy holds it at a fixed width."""
+    if isinstance(value, int):
+        return abs(value) <= _LARGEST_INTEGER
+    return isinstance(value, float | np.number | np.bool_)
+
+
+def _is_numeric(meaning: _Meaning) -> bool:
+    """Whether it is a number, a column of numbers, or a flat collection of them."""
+    if isinstance(meaning, _Column):
+        return meaning.is_numeric
+    value = meaning.value
+    if isinstance(value, np.ndarray | pd.Series):
+        return value.ndim <= 1 and value.dtype.kind in "biuf"
+    if isinstance(value, dict | list | tuple):
+        return all(map(_is_number, value.values() if isinstance(value, dict) else value))
+    return value is None or _is_number(value)
+
+
+class _Checker:
+    def __init__(self, vocabulary: Vocabulary) -> None:
+        self._values = vocabulary.values
+        self._transforms = vocabulary.transforms
+        self._labels = vocabulary.labels
+        self._modules = {"np": "numpy", **vocabulary.modules}
+
+    def check(self, node: ast.expr) -> _Meaning:
+        match node:
+            case ast.Constant(value=None | bool() | int() | float() | str() as value):
+                return _Constant(value)
+            case ast.Name(id=name) | ast.Call(ast.Name("Q"), [ast.Constant(str() as name)], []):
+                return self._variable(node, name)
+            case ast.List(elts=items) | ast.Set(elts=items):
+                return _Constant([self._constant(item) for item in items])
+            case ast.Tuple(elts=items):
+                return _Constant(tuple(self._constant(item) for item in items))
+            case ast.Dict(keys=keys, values=values):
+                constants = [self._constant(key or _refuse(node)) for key in keys]
+                return _Constant(dict(zip(constants, map(self._constant, values), strict=True)))
+            case ast.UnaryOp(op=sign, operand=operand):
+                return self._arithmetic(node, sign, [self.check(operand)])
+            case ast.BinOp(left=left, op=sign, right=right):
+                return self._arithmetic(node, sign, [self.check(left), self.check(right)])
+            case ast.Compare(left, [sign], [right]) if isinstance(sign, _COMPARISONS):
+                return self._per_row(node, [self.check(left), self.check(right)], is_numeric=True)
+            case ast.Attribute():
+                return self._attribute(node)
+            case ast.Subscript():
+                return self._subscript(node)
+            case ast.Call():
+                return self._call(node)
+        _refuse(node)
+
+    def _constant(self, node: ast.expr) -> Any:
+        meaning = self.check(node)
+        return meaning.value if isinstance(meaning, _Constant) else _refuse(node)
+
+    def _column(self, node: ast.expr) -> _Column:
+        meaning = self.check(node)
+        return meaning if isinstance(meaning, _Column) else _refuse(node)
+
+    def _variable(self, node: ast.expr, name: str) -> _Meaning:
+        if name.startswith("__") or name in self._transforms:
+            _refuse(node)
+        if name in self._values:
+            return _Constant(self._values[name])
+        if name in self._modules:
+            _refuse(node)
+        return _Column(is_numeric=name not in self._labels)
+
+    def _per_row(self, node: ast.expr, operands: list[_Meaning], is_numeric: bool) -> _Column:
+        """The column that the operands make. A matrix among them would multiply its size."""
+        constants = [operand.value for operand in operands if isinstance(operand, _Constant)]
+        if len(constants) == len(operands) or any(np.ndim(value) > 1 for value in constants):
+            _refuse(node)
+        return _Column(is_numeric)
+
+    def _arithmetic(self, node: ast.expr, sign: ast.AST, operands: list[_Meaning]) -> _Meaning:
+        if type(sign) not in _OPERATORS:
+            _refuse(node)
+        constants = [operand.value for operand in operands if isinstance(operand, _Constant)]
+        is_numeric = all(map(_is_numeric, operands))
+        is_numeric &= not any(isinstance(value, list | tuple | dict) for value in constants)
+        if len(constants) < len(operands):
+            # Text can be joined and dates subtracted, but not repeated or used as a template.
+            if not is_numeric and isinstance(sign, ast.Mult | ast.Pow | ast.Mod):
+                _refuse(node)
+            return self._per_row(node, operands, is_numeric)
+        if not is_numeric:
+            _refuse(node)
+        if isinstance(sign, ast.Pow) and all(isinstance(value, int) for value in constants):
+            base, exponent = constants
+            if exponent * math.log2(max(abs(base), 1)) > _LARGEST_INTEGER.bit_length():
+                _refuse(node)
+        return _Constant(_OPERATORS[type(sign)](*constants))
+
+    def _public_name(self, node: ast.expr) -> str | None:
+        """``numpy.log`` for ``np.log``, or for ``log`` if that was imported from NumPy."""
+        match node:
+            case ast.Name(id=name) if name in self._values:
+                value = self._values[name]
+                return value.public_name if isinstance(value, Function) else None
+            case ast.Name(id=name) if name not in self._transforms:
+                return self._modules.get(name, "builtins.abs" if name == "abs" else None)
+            case ast.Attribute(value=owner, attr=name):
+                module = self._public_name(owner)
+                return f"{module}.{name}" if module in allowed.MODULES else None
+        return None
+
+    def _attribute(self, node: ast.Attribute) -> _Meaning:
+        public_name = self._public_name(node)
+        if public_name in allowed.CONSTANTS:
+            return _Constant(pkgutil.resolve_name(public_name))
+        match node.value:
+            case ast.Attribute(owner, accessor) if f"{accessor}.{node.attr}" in allowed.ATTRIBUTES:
+                self._column(owner)
+                return _Column(is_numeric=True)
+            case ast.Name(id=name) if name in self._values:
+                value = self._values[name]
+                if isinstance(value, tuple) and node.attr in getattr(value, "_fields", ()):
+                    return _Constant(getattr(value, node.attr))
+                is_frame = isinstance(value, pd.DataFrame) and not hasattr(pd.DataFrame, node.attr)
+                if is_frame and node.attr in getattr(value, "columns", ()):
+                    return _Constant(getattr(value, node.attr))
+        _refuse(node)
+
+    def _subscript(self, node: ast.Subscript) -> _Meaning:
+        index = node.slice
+        if isinstance(index, ast.Slice):
+            ends = [end and self._constant(end) for end in (index.lower, index.upper, index.step)]
+            key: _Meaning = _Constant(slice(*ends))
+        else:
+            key = self.check(index)
+        if isinstance(node.value, ast.Attribute) and node.value.attr == "str":
+            self._column(node.value.value)
+            return _Column(is_numeric=False) if isinstance(key, _Constant) else _refuse(node)
+        table = self._constant(node.value)
+        if isinstance(key, _Column):
+            if not (isinstance(table, np.ndarray) and table.ndim == 1):
+                _refuse(node)
+            return _Column(_is_numeric(_Constant(table)))
+        if not isinstance(key.value, int | float | str | slice):
+            _refuse(node)
+        return _Constant(table[key.value])
+
+    def _call(self, node: ast.Call) -> _Meaning:
+        public_name = self._public_name(node.func)
+        if public_name in allowed.FUNCTIONS:
+            return self._library_call(node, public_name)
+        match node.func:
+            case ast.Name(id=name) if isinstance(self._values.get(name), Function):
+                self._any_arguments(node)
+                return _Column(is_numeric=True)
+            case ast.Name(id=name) if name in allowed.TERMS and name not in self._values:
+                signature = allowed.TERMS[name]
+                arguments = list(self._arguments(node, signature).values())
+                return arguments[0] if name == "I" else self._result(signature, arguments)
+            case ast.Attribute(ast.Name(id=name), "transform") if name in self._transforms:
+                self._any_arguments(node)
+                return _Column(is_numeric=True)
+            case ast.Attribute(ast.Attribute(owner, "str"), method):
+                return self._method_call(node, owner, f"str.{method}")
+            case ast.Attribute(owner, method) if public_name is None:
+                return self._method_call(node, owner, method)
+        _refuse(node.func)
+
+    def _library_call(self, node: ast.Call, public_name: str) -> _Meaning:
+        signature = allowed.FUNCTIONS[public_name]
+        arguments = list(self._arguments(node, signature).values())
+        is_numeric = all(map(_is_numeric, arguments))
+        if public_name == "numpy.power" and not is_numeric:
+            _refuse(node)
+        if any(isinstance(argument, _Column) for argument in arguments):
+            return self._per_row(node, arguments, self._result(signature, arguments).is_numeric)
+        if not is_numeric or node.keywords:
+            _refuse(node)
+        constants = [argument.value for argument in arguments if isinstance(argument, _Constant)]
+        return _Constant(pkgutil.resolve_name(public_name)(*constants))
+
+    def _method_call(self, node: ast.Call, owner: ast.expr, method: str) -> _Column:
+        if method not in (*allowed.METHODS, "astype", "map", "apply"):
+            _refuse(node.func)
+        column = self._column(owner)
+        if method in allowed.METHODS:
+            signature = allowed.METHODS[method]
+            return self._result(signature, [column, *self._arguments(node, signature).values()])
+        if len(node.args) != 1 or node.keywords:
+            _refuse(node)
+        if method == "astype":
+            return self._conversion(node.args[0])
+        rule = self._constant(node.args[0])
+        if isinstance(rule, Function):
+            return _Column(is_numeric=True)
+        # Given text or a dict of it, `apply` would call the method of that name.
+        if method == "apply" or not isinstance(rule, dict | pd.Series):
+            _refuse(node)
+        return _Column(_is_numeric(_Constant(rule)))
+
+    def _conversion(self, dtype: ast.expr) -> _Column:
+        match dtype:
+            case ast.Constant(value=str() as name):
+                pass
+            case ast.Name(id=name) if name not in self._values:
+                pass
+            case _:
+                name = (self._public_name(dtype) or "").removeprefix("numpy.")
+        if name not in allowed.NUMBER_TYPES + allowed.LABEL_TYPES:
+            _refuse(dtype)
+        return _Column(is_numeric=name in allowed.NUMBER_TYPES)
+
+    def _arguments(self, node: ast.Call, signature: Signature) -> dict[str, _Meaning]:
+        named = {str(keyword.arg): keyword.value for keyword in node.keywords}
+        if len(node.args) > len(signature.positional) or not set(named) <= set(signature.names):
+            _refuse(node)
+        given = [*zip(signature.positional, node.args, strict=False), *named.items()]
+        if len(dict(given)) < len(given):
+            _refuse(node)
+        arguments = {name: self.check(argument) for name, argument in given}
+        for name in set(allowed.COUNTS) & set(arguments):
+            count = self._constant(dict(given)[name])
+            is_single = isinstance(count, numbers.Real) or getattr(count, "ndim", 1) == 0
+            if is_single and abs(count) > allowed.LARGEST_COUNT:
+                _refuse(node)
+        return arguments
+
+    def _any_arguments(self, node: ast.Call) -> None:
+        for argument in [*node.args, *(keyword.value for keyword in node.keywords)]:
+            self.check(argument)
+
+    def _result(self, signature: Signature, arguments: list[_Meaning]) -> _Column:
+        if signature.result == "alike":
+            return _Column(all(map(_is_numeric, arguments)))
+        return _Column(is_numeric=signature.result == "numbers")

@@ -1,0 +1,164 @@
+"""The allow-list for formulas. Terms are only checked here; those that are refused never run."""
+
+import math
+import pkgutil
+import re
+from collections import namedtuple
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+
+from sm_excess.storage import allowed
+from sm_excess.storage.expressions import Vocabulary, check_expression
+from sm_excess.storage.references import Function
+
+VOCABULARY = Vocabulary(
+    values={
+        "cut": 65,
+        "huge": 10**400,
+        "word": "a",
+        "knots": [50.0, 70.0],
+        "scores": np.array([1.0, 2.5]),
+        "tall": np.zeros((3, 1)),
+        "limits": namedtuple("Limits", "low high")(40, 90),
+        "means": pd.DataFrame({"age": [70.0]}),
+        "groups": {"A": "early", "B": "late"},
+        "squash": Function.of("squash", expit),
+        "recode": Function.of("recode", lambda x: x),
+    },
+    modules={"pd": "pandas", "math": "math", "special": "scipy.special", "os": "os"},
+    transforms=["spline"],
+    labels=["sex", "stage", "start", "end"],
+)
+ALLOWED = """
+age
+Q('age at diagnosis')
+I((age - cut) ** 2 / 10**3)
+I(2 ** -dep * math.log(2) % np.pi)
+I((sex == 'male') & ~(age > limits.low))
+I(age - means.age[0] - knots[-1])
+I(sex + '/' + stage)
+I((end - start).dt.days * 2)
+np.log(np.maximum(age, 1))
+np.where(age > 70, 'old', 'young')
+abs(age - 70)
+squash(age) * special.logit(dep / 6)
+recode(age, by=groups) ** 2
+C(stage, Treatment(reference='B'), levels=['A', 'B'])
+C(stage, Sum)
+pd.cut(age, [0, 60, np.inf], right=False, labels=['a', 'b'])
+ns(np.log(time), knots=np.log([1, 2]))
+bs(year, df=4, lower_bound=1990)
+te(cr(age, df=3), cc(dep, df=3), constraints='center')
+spline.transform(age, df=3)
+stage.isin(['A', 'B']).astype(int) * 3
+stage.map({'A': 1, 'B': 2}) ** 2
+stage.map(groups).str.upper().str[:1]
+age.fillna(70).clip(upper=90).astype(np.float64).apply(recode)
+scores[dep] * 2
+"""
+REFUSED = {
+    "other code": """
+        eval('1')
+        __import__('math')
+        os.getcwd()
+        np.load('missing.npy')
+        np.lib.npyio.load('missing.npy')
+        pd.read_pickle('missing')
+        pd.eval('1')
+        means.eval('1')
+        means.T
+        age.to_csv('missing')
+        age.apply('to_csv')
+        age.apply({'a': 'to_csv'})
+        age.map(eval)
+        age.map(Q('eval'))
+        age.where(print)
+        age.pipe(recode)
+        means[print]
+        Q('np').load('missing.npy')
+        Q('__builtins__')
+        age.__class__
+        limits.__class__
+        recode.live
+        recode(np)
+        recode(open('missing'))
+        spline.basis()
+        spline.transform(eval('1'))
+        cut(age)
+        '{0.__class__}'.format(age)
+        f'{age}'
+        (lambda: 1)()
+        [x for x in age]
+        (x := age)
+        age if cut else dep
+        np.log(*knots)
+        np.log(age, **groups)
+    """,
+    "changes the data": """
+        np.log(age, age)
+        np.log(age, out=age)
+        age.fillna(0, inplace=True)
+    """,
+    "too much work": """
+        9**9**9
+        cut**cut**cut
+        I(9)**I(9)**I(9)**I(9)
+        age**huge
+        ((1 < 2) + (1 < 2))**99
+        1 << 10**12
+        word * 10**12
+        knots * 10**12
+        sex * 10**12
+        age.astype(str) * 10**12
+        age.astype('U999999999')
+        age.astype(object)**age
+        '%999999999d' % age
+        np.where(age > 1, word, word) * 10**12
+        np.power(dep.map({1: huge}), 10**9)
+        np.zeros(10**12)
+        np.log(age) * tall
+        np.maximum(age, [[1], [2]])
+        age.to_numpy()[:, None]
+        pd.cut(age, 10**9)
+        pd.cut(age, np.array(10**9))
+        ns(age, df=10**9)
+        sex.str.contains('(a+)+b')
+        sex.replace('(a+)+b', '', regex=True)
+    """,
+}
+
+
+@pytest.mark.parametrize("code", ALLOWED.strip().splitlines())
+def test_an_ordinary_term_is_allowed(code):
+    assert check_expression(code, VOCABULARY) is None
+
+
+@pytest.mark.parametrize(
+    "code", [line.strip() for lines in REFUSED.values() for line in lines.strip().splitlines()]
+)
+def test_any_other_term_is_refused_by_name(code):
+    with pytest.raises(ValueError, match=f"{re.escape(repr(code))} uses .* not on the allow-list"):
+        check_expression(code, VOCABULARY)
+
+
+@pytest.mark.parametrize(
+    "code", ["age +", "a\0", "1 / 0", "knots[5]", "-" * 4000 + "1", "a" * 6000], ids=range(6)
+)
+def test_a_broken_term_is_a_value_error(code):
+    with pytest.raises(ValueError, match="the term"):
+        check_expression(code, VOCABULARY)
+
+
+def test_every_name_on_the_allow_list_exists():
+    assert all(callable(pkgutil.resolve_name(name)) for name in allowed.FUNCTIONS)
+    assert all(isinstance(pkgutil.resolve_name(name), float) for name in allowed.CONSTANTS)
+
+
+def test_only_a_listed_function_is_bound_without_being_passed_in():
+    assert Function("root", "math", "sqrt").vetted({}).live is math.sqrt
+    for module, path in [("numpy", "load"), ("os", "getcwd"), (None, None)]:
+        with pytest.raises(ValueError, match="functions={'log'"):
+            Function("log", module, path).vetted({})
