@@ -8,7 +8,7 @@ import sm_excess as sx
 from tests.compatibility.records import assert_as_recorded, read_json
 from tests.saved.v1_objects.readings import FOLDER, READINGS
 
-EXPECTED = read_json(FOLDER / "expected.json")
+EXPECTED = read_json(FOLDER / "readings.json")
 DRAWN = ("net_survival", "incidence", "curves", "proportionality", "prediction-rows_by_times")
 
 # The fixtures' life table is cut to two years, to keep them small.

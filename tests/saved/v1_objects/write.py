@@ -222,7 +222,7 @@ def main():
         res.save(path_for("no_data", name, res), remove_data=True)
         if name not in ("constants", "modules", "arrays_interval"):
             res.save(path_for("with_data", name, res))
-    write_json(FOLDER / "expected.json", expected)
+    write_json(FOLDER / "readings.json", expected)
 
 
 if __name__ == "__main__":
