@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,14 @@ from numpy.typing import NDArray
 from sm_excess.messages import refuse_rows
 from sm_excess.numerics.arrays import Array
 
+Clock: TypeAlias = Literal["age", "year"]
+
+# Matched against a label in lower case and without its spaces.
 _BAND = re.compile(
-    r"(?P<under><|under)?(?P<first>\d{1,9})(?:\.0*)?(?:(?:[-\u2013]|to)(?P<last>\d{1,9}))?"
-    r"(?P<plus>\+)?(?:years?)?(?P<over>(?:and|or)(?:over|older|more))?"
+    r"(?:(?P<under><|under|lessthan)|(?P<least>>=|\u2265))?"
+    r"(?P<first>\d{1,9})(?:\.0*)?"
+    r"(?:(?:[-\u2010-\u2014\u2212]|to)(?P<last>\d{1,9}))?"
+    r"(?P<plus>\+)?(?:years?)?(?P<over>(?:and|or|&)(?:over|older|more|above))?"
 )
 
 
@@ -36,7 +41,8 @@ class Bands:
         return np.searchsorted(self.starts, years, side="right") - 1
 
     def __str__(self) -> str:
-        first, widest = self.starts[0], np.diff(self.starts).max(initial=1)
+        first = self.starts[0]
+        widest = np.diff(self.starts).max(initial=1)
         if np.isinf(self.end) and len(self.starts) > 1:
             span = f"{first}-{self.starts[-1]}+"
         else:
@@ -51,9 +57,15 @@ def band_label(start: float, end: float) -> str:
     return f"{start:.0f}" + (f"-{end - 1:.0f}" if end > start + 1 else "")
 
 
-def parse_band(label: Any, what: str) -> tuple[float, float]:
+def is_band(label: object, below: float = np.inf) -> bool:
+    """Whether a label is a whole year or a band of years, which starts below `below`."""
+    match = _match(label)
+    return match is not None and int(match["first"]) < below
+
+
+def parse_band(label: object, what: str) -> tuple[float, float]:
     """Where a band starts, and where it ends: NaN for a bare number, which does not say."""
-    match = _BAND.fullmatch("".join(str(label).lower().split()))
+    match = _match(label)
     if not match or (match["last"] and int(match["last"]) < int(match["first"])):
         raise ValueError(
             f"{what} {label!r} is not a whole year, a band such as '70-74', or an open band such "
@@ -62,25 +74,36 @@ def parse_band(label: Any, what: str) -> tuple[float, float]:
     first = int(match["first"])
     if match["under"]:
         return 0, first
-    if match["plus"] or match["over"]:
+    if match["least"] or match["plus"] or match["over"]:
         return first, np.inf
     return first, int(match["last"]) + 1 if match["last"] else np.nan
 
 
-def read_bands(labels: pd.Series, what: str, below: int) -> tuple[Array, Bands]:
-    """Each label's position among a life table's bands, which must leave no gap."""
+def band_edges(labels: pd.Series, what: Clock, below: int) -> tuple[Array, Array]:
+    """Where the band of each of a life table's rows starts, and where it ends."""
     codes, distinct = pd.factorize(labels)
     refuse_rows(codes < 0, labels.index, f"The life table's {what} is missing")
     starts, stated_ends = np.array([parse_band(x, f"The life table's {what}") for x in distinct]).T
     too_high = f"The life table's {what} is {below} or more"
     refuse_rows(starts[codes] >= below, labels.index, too_high, "Its units must be years.")
-    ordered, position = np.unique(starts.astype(int), return_inverse=True)
+    if what == "age":
+        is_range = np.array([bool(match and match["last"]) for match in map(_match, distinct)])
+        if _are_exact_ages(starts, stated_ends, is_range):
+            stated_ends[is_range] -= 1
+    ordered, position = np.unique(starts.astype(np.int64), return_inverse=True)
     ends = np.full(len(ordered), np.nan)
     np.fmax.at(ends, position, stated_ends)
     if np.any(stated_ends < ends[position]):
         start = starts[np.argmax(stated_ends < ends[position])]
         raise ValueError(f"The life table has {what} bands of different widths from {start:.0f}.")
     ends = np.where(np.isnan(ends), _implied_ends(ordered, np.isnan(ends)), ends)
+    return ordered[position][codes], ends[position][codes]
+
+
+def adjoining_bands(starts: Array, ends: Array, what: Clock) -> tuple[Array, Bands]:
+    """Each row's position among the bands, which must leave no gap, and those bands."""
+    ordered, first_row, position = np.unique(starts, return_index=True, return_inverse=True)
+    ends = ends[first_row]
     gaps = np.flatnonzero(ends[:-1] != ordered[1:])
     if len(gaps):
         raise ValueError(
@@ -88,7 +111,23 @@ def read_bands(labels: pd.Series, what: str, below: int) -> tuple[Array, Bands]:
             "some are missing or overlap. Label bands of uneven width by their range, as in "
             "'15-44'."
         )
-    return position[codes], Bands(ordered, float(ends[-1]))
+    return position, Bands(ordered, float(ends[-1]))
+
+
+def _match(label: object) -> re.Match[str] | None:
+    return _BAND.fullmatch("".join(str(label).lower().split()))
+
+
+def _are_exact_ages(starts: Array, ends: Array, is_range: Array) -> bool:
+    """Whether ranges run from birthday to birthday (0-1, 1-5), not in completed years (0, 1-4).
+
+    Each then ends on the number that starts the next. A lone overlap of wider bands could be a
+    slip, and is not enough.
+    """
+    lasts = ends[is_range] - 1
+    shared = np.isin(lasts, starts) & (lasts > starts[is_range])
+    has_single_year = np.any(shared & (lasts == starts[is_range] + 1))
+    return bool(shared.sum() > 1 or has_single_year)
 
 
 def _implied_ends(starts: Array, is_bare: Array) -> Array:
@@ -102,5 +141,6 @@ def _implied_ends(starts: Array, is_bare: Array) -> Array:
         is_regular[:2] = False
     elif starts[0] == 0 and len(steps) > 1 and steps[1:].min() > 1:
         is_regular[0] = False
-    usual = steps[is_regular].min() if is_regular.any() else steps[-1] if len(steps) else 1
+    last_step = steps[-1] if len(steps) else 1
+    usual = steps[is_regular].min() if is_regular.any() else last_step
     return starts + np.r_[np.where(is_regular, usual, steps), usual]

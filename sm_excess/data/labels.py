@@ -4,34 +4,40 @@ from __future__ import annotations
 
 import math
 import unicodedata
-from collections.abc import Iterable
-from typing import Any, TypeAlias
+from collections.abc import Hashable, Iterable
+from typing import TypeAlias, TypeVar
 
 Level: TypeAlias = str | bool | int | float
+Name = TypeVar("Name", bound=Hashable)
 
 
-def plain_name(name: Any) -> str:
+def plain_name(name: object) -> str:
     """A column name without case, extra spaces or Stata's leading underscore."""
     return _plain_text(name).lstrip("_")
 
 
-def find_name(names: Iterable[Any], wanted: Any) -> Any:
-    """`wanted` if it is among `names`, or failing that the only one spelt nearly so; else None."""
+def find_name(names: Iterable[Name], *spellings: object) -> Name | None:
+    """The one of `names` that has the first of these `spellings`, or None.
+
+    Failing an exact match, a name matches if it alone has the same `plain_name`.
+    """
     names = list(names)
-    if wanted in names:
-        return wanted
-    near = [name for name in names if plain_name(name) == plain_name(wanted)]
-    return near[0] if len(near) == 1 else None
+    for wanted in spellings:
+        exact = [name for name in names if name == wanted]
+        near = [name for name in names if plain_name(name) == plain_name(wanted)]
+        if exact or len(near) == 1:
+            return (exact or near)[0]
+    return None
 
 
-def level_key(level: Any) -> float | str:
+def level_key(level: object) -> float | str:
     """What two spellings of one level share: 1, 1.0 and " 1"; "Male" and "male "."""
     try:
-        number = float(level)
+        number = float(level)  # type: ignore[arg-type]
     except (TypeError, ValueError):
         return _plain_text(level)
     return number if math.isfinite(number) else _plain_text(level)
 
 
-def _plain_text(label: Any) -> str:
+def _plain_text(label: object) -> str:
     return " ".join(unicodedata.normalize("NFC", str(label)).casefold().split())

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from functools import cache
-from typing import Any
+from collections.abc import Callable
+from functools import cache, partial
+from typing import TypeAlias, TypedDict
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 from scipy import special
 
 from sm_excess.core.bootstrap import as_generator
@@ -20,10 +22,19 @@ _FOLLOW_UP = 15.0
 _STAGE_SHARES = (0.15, 0.35, 0.3, 0.2)
 _STAGE_EFFECTS = np.array([0.0, 0.65, 1.5, 2.6])
 
+_Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
+
 _life_table = cache(load_us_life_table)
 
 
-def simulate_registry(n: int = 3000, rng: Any = None) -> pd.DataFrame:
+class _People(TypedDict):
+    sex: ExtensionArray
+    age: Array
+    year: Array
+    male: Array
+
+
+def simulate_registry(n: int = 3000, rng: _Seed = None) -> pd.DataFrame:
     """A cohort like a colon cancer registry's, with a cured fraction and hospital effects.
 
     The cumulative excess hazard is ``0.18 exp(eta) (1 - exp(-(t / s)^0.9))``, where `eta` is
@@ -60,11 +71,13 @@ def simulate_registry(n: int = 3000, rng: Any = None) -> pd.DataFrame:
     )
     outcome = _follow(people, cancer, rng)
 
-    time, dead, gap = outcome["time"], outcome["dead"] == 1, rng.uniform(0.25, 0.75, n)
+    time = outcome["time"]
+    dead = outcome["dead"] == 1
+    gap = rng.uniform(0.25, 0.75, n)
     last_visit = np.floor(time / gap) * gap
     covariates = {
         "agec": agec,
-        "stage": pd.Categorical.from_codes(stage, list("ABCD")),
+        "stage": pd.Categorical.from_codes(stage, pd.Index(list("ABCD"))),
         "dep": dep,
         "hospital": hospital + 1,
     }
@@ -74,12 +87,12 @@ def simulate_registry(n: int = 3000, rng: Any = None) -> pd.DataFrame:
         "left": np.where(dead, last_visit, time),
         "right": np.where(dead, last_visit + gap, np.nan),
     }
-    return pd.DataFrame(people | covariates | outcome | designs)
+    return pd.DataFrame({**people, **covariates, **outcome, **designs})
 
 
 def simulate_tneh(
     n: int = 3000,
-    rng: Any = None,
+    rng: _Seed = None,
     alpha: tuple[float, float] = (2.2, -0.3),
     beta: float = 4.0,
     tau: tuple[float, float, float] = (7.0, 0.8, 1.5),
@@ -105,50 +118,45 @@ def simulate_tneh(
     rng = as_generator(rng)
     people = _people(n, rng, mean_age=55, oldest=90)
     agec = (people["age"] - 55) / 10
-    shape, end = alpha[0] + alpha[1] * agec, tau[0] + tau[1] * agec + tau[2] * people["male"]
+    shape = alpha[0] + alpha[1] * agec
+    end = tau[0] + tau[1] * agec + tau[2] * people["male"]
     if shape.min() <= 0 or end.min() <= 0 or beta <= 1:
         raise ValueError("alpha and tau must be above 0 for everyone, and beta above 1.")
     share = rng.exponential(size=n) / (end * special.beta(shape, beta))
     cancer = np.where(
         share < 1, end * special.betaincinv(shape, beta, np.minimum(share, 1)), np.inf
     )
-    return pd.DataFrame(people | {"agec": agec} | _follow(people, cancer, rng))
+    return pd.DataFrame({**people, "agec": agec, **_follow(people, cancer, rng)})
 
 
-def _people(n: int, rng: np.random.Generator, mean_age: float, oldest: float) -> dict[str, Any]:
+def _people(n: int, rng: np.random.Generator, mean_age: float, oldest: float) -> _People:
     check_count("n", n)
     male = rng.integers(2, size=n)
     lowest, highest = special.ndtr((np.array([20, oldest]) - mean_age) / 12)
     return {
-        "sex": pd.Categorical.from_codes(male, ["female", "male"]),
+        "sex": pd.Categorical.from_codes(male, pd.Index(["female", "male"])),
         "age": mean_age + 12 * special.ndtri(rng.uniform(lowest, highest, n)),
         "year": rng.uniform(1990, 2000, n),
         "male": male,
     }
 
 
-def _follow(people: dict[str, Any], cancer: Array, rng: np.random.Generator) -> dict[str, Array]:
+def _follow(people: _People, cancer: Array, rng: np.random.Generator) -> dict[str, Array]:
     """Follow-up until the first of cancer death, other death, and censoring."""
     lookup = lookup_of(_life_table())
     n = len(cancer)
     end = np.minimum(cancer, np.minimum(rng.exponential(60, n), _FOLLOW_UP))
-    tolerated = rng.exponential(size=n)
-
-    def cumulative(start: list[Array], time: Array) -> Array:
-        return lookup.cumulative(start[0], start[1], start[2], time)
+    # A person dies of another cause when the population's cumulative hazard reaches this.
+    threshold = rng.exponential(size=n)
 
     def of_block(block: slice) -> Array:
-        start = [people[name][block] for name in ("male", "age", "year")]
+        male, age, year = people["male"][block], people["age"][block], people["year"][block]
         time = end[block].copy()
-        dies = np.flatnonzero(cumulative(start, time) > tolerated[block])
-        dying, lower, upper = [part[dies] for part in start], np.zeros(len(dies)), time[dies]
-        for _ in range(30):
-            middle = (lower + upper) / 2
-            is_past = cumulative(dying, middle) > tolerated[block][dies]
-            lower, upper = np.where(is_past, lower, middle), np.where(is_past, middle, upper)
-        time[dies] = (lower + upper) / 2
-        rate = lookup.rate(start[0], start[1] + time, start[2] + time)
-        return np.stack([time, rate, cumulative(start, time)])
+        dies = lookup.cumulative(male, age, year, time) > threshold[block]
+        cumulative = partial(lookup.cumulative, male[dies], age[dies], year[dies])
+        time[dies] = _time_of_reaching(cumulative, threshold[block][dies], time[dies])
+        rate = lookup.rate(male, age + time, year + time)
+        return np.stack([time, rate, lookup.cumulative(male, age, year, time)])
 
     time, rate, cumrate = np.concatenate(list(map_blocks(of_block, row_blocks(n))), axis=1)
     cause = np.where(time < end, 2, np.where(time == cancer, 1, 0))
@@ -159,3 +167,14 @@ def _follow(people: dict[str, Any], cancer: Array, rng: np.random.Generator) -> 
         "rate": rate,
         "cumrate": cumrate,
     }
+
+
+def _time_of_reaching(cumulative: Callable[[Array], Array], level: Array, upper: Array) -> Array:
+    """When each cumulative hazard reaches its `level`, by bisection between 0 and `upper`."""
+    lower = np.zeros(len(upper))
+    for _ in range(30):
+        middle = (lower + upper) / 2
+        is_past = cumulative(middle) > level
+        lower = np.where(is_past, lower, middle)
+        upper = np.where(is_past, middle, upper)
+    return (lower + upper) / 2

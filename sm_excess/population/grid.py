@@ -1,55 +1,44 @@
-"""From a frame of population mortality to a complete grid of yearly rates."""
+"""From a frame of population mortality to a grid of yearly rates."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+import numbers
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from itertools import islice
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from sm_excess.data.bands import Bands, read_bands
-from sm_excess.data.labels import Level, find_name, level_key, plain_name
+from sm_excess.data.bands import Bands, adjoining_bands, band_edges, band_label
+from sm_excess.data.labels import Level, level_key, plain_name
 from sm_excess.data.table import as_numbers, crossed
-from sm_excess.messages import check_choice, counted, listing, refuse_rows, warn
+from sm_excess.messages import counted, refuse_rows, warn
 from sm_excess.numerics.arrays import Array
+from sm_excess.population.columns import Measure, ProbabilitySpan, TableColumns
+
+Years: TypeAlias = int | Iterable[int]
 
 OLDEST_AGE = 150
-
-MEASURES = {
-    "rate": ("rate", "mx", "nmx", "m(x)", "hazard"),
-    "survival": ("prob", "px", "npx", "p(x)", "survival"),
-    "death_prob": ("qx", "nqx", "q(x)", "death_prob"),
-}
-# Other columns of a published life table, which are never strata.
-_DERIVED = (
-    "ax",
-    "nax",
-    "a(x)",
-    "lx",
-    "nlx",
-    "l(x)",
-    "dx",
-    "ndx",
-    "d(x)",
-    "tx",
-    "t(x)",
-    "ex",
-    "e(x)",
-)
-# The names that say whether a probability is for one year or for a whole band of ages.
-_PROBABILITY_PER = {"prob": "year", "npx": "band", "nqx": "band"}
 _LAST_YEAR = 3000
-# Published tables have blanks where nobody was left: in their last rows from 90, anywhere from 100.
-_VERY_OLD, _CENTENARIAN = 90, 100
+# The names that say whether a probability is for one year or for a whole band of ages.
+_PROBABILITY_SPANS: dict[str, ProbabilitySpan] = {"prob": "year", "npx": "band", "nqx": "band"}
+# The ages from which published tables have blanks, because nobody was left.
+_VERY_OLD = 90
+_CENTENARIAN = 100
 
 
 @dataclass(frozen=True)
 class RateGrid:
-    """`rates` is (strata, age bands, year bands); `combinations` gives each stratum's levels."""
+    """A life table's death rates per person-year, by stratum, band of age and band of years.
+
+    `rates` has those three axes, and is NaN in a cell that the table leaves empty. `levels` has
+    the levels of each stratifying column, and row `i` of `combinations` the positions among them
+    that make up stratum `i`. Rates that hold for all years have one band, from the year 0.
+    """
 
     rates: NDArray[np.float64]
     ages: Bands
@@ -60,7 +49,7 @@ class RateGrid:
     @property
     def is_timeless(self) -> bool:
         """Whether the rates hold for all calendar years."""
-        return not self.years.starts[-1]
+        return bool(self.years.starts[-1] == 0)
 
     @property
     def coverage(self) -> list[str]:
@@ -77,176 +66,197 @@ class RateGrid:
         return ", ".join(parts + [f"{name} {levels[code]!r}" for (name, levels), code in codes])
 
 
-@dataclass(frozen=True)
-class TableColumns:
-    """The user's account of a table's columns: the arguments of `LifeTable.from_frame`."""
+def grid_from_frame(
+    frame: pd.DataFrame,
+    columns: TableColumns,
+    years: Years | None = None,
+    allow_any_blank: bool = False,
+) -> RateGrid:
+    """The grid of a frame with one row for each cell, or of its rows for some `years`.
 
-    age: str = "age"
-    year: str | None = "year"
-    rate: str | None = None
-    survival: str | None = None
-    death_prob: str | None = None
-    strata: str | Sequence[str] | None = None
-    prob_per: str | None = None
-
-    def measure(self, columns: pd.Index) -> tuple[str, Any]:
-        """Which of `MEASURES` the table gives, and in which column."""
-        for measure in MEASURES:
-            if getattr(self, measure) is not None:
-                return measure, _required(columns, getattr(self, measure))
-        for measure, names in MEASURES.items():
-            for found in (find_name(columns, name) for name in names):
-                if found is not None:
-                    return measure, found
-        raise ValueError(
-            f"None of the life table's columns ({listing(columns, 12)}) is known as a death "
-            "rate or a probability. Name it with rate=, survival= or death_prob=. "
-            "Counts of deaths are not rates."
-        )
-
-    def keys(self, columns: pd.Index) -> tuple[Any, Any, list[Any]]:
-        """The columns of the age, of the year (None without one), and of the strata."""
-        age, year = _required(columns, self.age, "Name the ages' column with age=."), None
-        if self.year is not None:
-            remedy = "Name the years' column with year=, or give year=None if there is none."
-            year = _required(columns, self.year, remedy)
-        if self.strata is not None:
-            names = [self.strata] if isinstance(self.strata, str) else self.strata
-            return age, year, [_required(columns, name) for name in names]
-        known = {*_DERIVED, *(name for names in MEASURES.values() for name in names)}
-        used = [age, year, *(find_name(columns, getattr(self, measure)) for measure in MEASURES)]
-        return age, year, [c for c in columns if c not in used and plain_name(c) not in known]
-
-
-def grid_from_frame(frame: pd.DataFrame, layout: TableColumns) -> RateGrid:
-    if not isinstance(frame, pd.DataFrame):
-        raise TypeError("The life table must be a DataFrame. For a file, use LifeTable.read_csv.")
+    A blank is taken for a slip and refused, unless it is where published tables have them: at
+    the oldest ages, or throughout a year. `allow_any_blank` is for a source that makes no slips.
+    """
     if frame.empty or frame.columns.has_duplicates:
         raise ValueError("The life table must have at least one row, and no two columns of a name.")
-    check_choice("prob_per", layout.prob_per, (None, "year", "band"))
-    age, year, strata = layout.keys(frame.columns)
-    measure, name = layout.measure(frame.columns)
+    age = columns.age_column(frame.columns)
+    year = columns.year_column(frame.columns)
+    strata = columns.strata_columns(frame.columns)
+    measure, name = columns.measure(frame.columns)
 
-    age_codes, ages = read_bands(frame[age], "age", OLDEST_AGE)
-    year_codes, years = np.zeros(len(frame), dtype=int), Bands(np.zeros(1, dtype=int), np.inf)
-    if year is not None:
-        year_codes, years = read_bands(frame[year], "year", _LAST_YEAR)
+    frame, year_codes, year_bands = _rows_by_year(frame, year, years)
+    age_codes, age_bands = adjoining_bands(*band_edges(frame[age], "age", OLDEST_AGE), "age")
     levels, combinations, stratum = _strata(frame, strata)
 
     # With a column wrongly taken for a stratum the grid is vast, so it takes no memory until sound.
-    shape = (len(combinations), len(ages.starts), len(years.starts))
-    cells = RateGrid(np.broadcast_to(np.nan, shape), ages, years, levels, combinations)
+    shape = (len(combinations), len(age_bands.starts), len(year_bands.starts))
+    grid = RateGrid(np.broadcast_to(np.nan, shape), age_bands, year_bands, levels, combinations)
     cell = np.ravel_multi_index((stratum, age_codes, year_codes), shape)
-    _refuse_repeats_and_gaps(cell, cells)
-    grid = np.empty(len(cell))
-    grid[cell] = as_numbers(frame[name], f"The life table's column {name!r}")
-    cells = replace(cells, rates=grid.reshape(shape))
-    _refuse_cells(cells, cells.rates < 0, name, "is negative.")
+    _refuse_repeats_and_gaps(cell, grid)
+    values = np.empty(len(cell))
+    values[cell] = as_numbers(frame[name], f"The life table's column {name!r}")
+    grid = replace(grid, rates=values.reshape(shape))
+    _refuse_cells(grid, grid.rates < 0, name, "is negative.")
     if measure != "rate":
-        cells = _from_probabilities(cells, measure, name, layout.prob_per)
-    cells = _with_oldest_ages_filled(cells, name)
-    _check_units(cells, name)
-    return cells
+        grid = _from_probabilities(grid, measure, name, columns.prob_per)
+    _refuse_stray_blanks(grid, name, allow_any_blank)
+    grid = _with_oldest_ages_filled(grid)
+    _check_units(grid, name)
+    return grid
 
 
-def _required(columns: pd.Index, name: Any, remedy: str = "") -> Any:
-    found = find_name(columns, name)
-    if found is None:
-        raise ValueError(
-            f"The life table has no column {name!r}. Its columns are {listing(columns, 12)}. "
-            f"{remedy}".strip()
-        )
-    return found
+def _rows_by_year(
+    frame: pd.DataFrame, column: Hashable | None, years: Years | None
+) -> tuple[pd.DataFrame, Array, Bands]:
+    """The rows for `years`, the position of each among their bands, and those bands."""
+    if column is None:
+        if years is not None:
+            raise ValueError("years= cannot pick from a life table without years (year=None).")
+        return frame, np.zeros(len(frame), dtype=int), Bands(np.zeros(1, dtype=np.int64), np.inf)
+    starts, ends = band_edges(frame[column], "year", _LAST_YEAR)
+    if years is not None:
+        first, last = _first_and_last(years)
+        is_kept = (ends > first) & (starts <= last)
+        if not is_kept.any():
+            raise ValueError(
+                f"years= asks for {band_label(first, last + 1)}, but the life table covers "
+                f"{band_label(starts.min(), ends.max())}."
+            )
+        frame, starts, ends = frame[is_kept], starts[is_kept], ends[is_kept]
+    return frame, *adjoining_bands(starts, ends, "year")
 
 
-def _strata(frame: pd.DataFrame, names: list[Any]) -> tuple[dict[str, list[Any]], Array, Array]:
+def _first_and_last(years: Years) -> tuple[int, int]:
+    given = list(islice(years, _LAST_YEAR)) if isinstance(years, Iterable) else [years]
+    are_whole = all(isinstance(year, numbers.Real) and year % 1 == 0 for year in given)
+    if given and are_whole:
+        first, last = int(min(given)), int(max(given))
+        if len(given) == 2 or len(set(given)) == last - first + 1:
+            return first, last
+    raise ValueError(
+        "years must be one year, the first and the last as in (1990, 2020), or consecutive years "
+        "as in range(1990, 2021)."
+    )
+
+
+def _strata(
+    frame: pd.DataFrame, names: Iterable[Hashable]
+) -> tuple[dict[str, list[Level]], Array, Array]:
     """Each column's levels, each stratum's combination of them, and each row's stratum."""
-    levels, coded = {}, []
+    levels = {}
+    coded = []
     for name in names:
         codes, distinct = pd.factorize(frame[name])
         remedy = "If that column is not a stratum, name those that are with strata=."
         refuse_rows(codes < 0, frame.index, f"The life table's {name!r} is missing", remedy)
         spellings = [x.strip() if isinstance(x, str) else x for x in distinct.tolist()]
         keys = [level_key(level) for level in spellings]
-        first_spelling = dict(zip(keys[::-1], spellings[::-1], strict=True))
+        first_spelling = dict(zip(reversed(keys), reversed(spellings), strict=True))
         order = sorted(first_spelling, key=lambda key: (isinstance(key, str), key))
+        position = {key: i for i, key in enumerate(order)}
         levels[str(name).strip()] = [first_spelling[key] for key in order]
-        coded.append((pd.Index(order, dtype=object).get_indexer(keys)[codes], range(len(order))))
+        coded.append((np.array([position[key] for key in keys])[codes], range(len(order))))
     stratum, combinations = crossed(coded, len(frame))
-    return levels, np.array(combinations, dtype=int), stratum
+    return levels, np.array(combinations, dtype=np.int64), stratum
 
 
-def _refuse_repeats_and_gaps(cell: Array, cells: RateGrid) -> None:
-    ordered, size = np.sort(cell), math.prod(cells.rates.shape)
+def _refuse_repeats_and_gaps(cell: Array, grid: RateGrid) -> None:
+    ordered = np.sort(cell)
     repeated = ordered[1:][np.diff(ordered) == 0]
     if len(repeated):
         raise ValueError(
-            f"The life table has a repeated cell: {cells.describe(repeated[0])} "
+            f"The life table has a repeated cell: {grid.describe(repeated[0])} "
             f"({counted(len(repeated), 'row')} too many). Is a stratum's column left out?"
         )
-    if len(cell) < size:
-        first = int(np.argmax(np.r_[ordered, -1] != np.arange(len(cell) + 1)))
+    absent = math.prod(grid.rates.shape) - len(cell)
+    if absent:
+        # Sorted, the cells equal their positions up to the first that is absent.
+        first = int(np.sum(ordered == np.arange(len(cell))))
         raise ValueError(
-            f"The life table has a missing cell: {cells.describe(first)} "
-            f"({size - len(cell):,} in all). Its strata are taken to be "
-            f"{list(cells.levels)}; if that is wrong, name them with strata=."
+            f"The life table has a missing cell: {grid.describe(first)} "
+            f"({absent:,} in all). Its strata are taken to be "
+            f"{list(grid.levels)}; if that is wrong, name them with strata=."
         )
 
 
-def _refuse_cells(cells: RateGrid, bad: Array, name: Any, problem: str) -> None:
+def _refuse_cells(grid: RateGrid, bad: Array, name: Hashable, problem: str) -> None:
     if bad.any():
-        where = cells.describe(int(np.argmax(bad)))
+        where = grid.describe(int(np.argmax(bad)))
         raise ValueError(f"The life table's {name!r} at {where} {problem}")
 
 
-def _from_probabilities(cells: RateGrid, measure: str, name: Any, per: str | None) -> RateGrid:
-    given, ages = cells.rates, cells.ages
+def _from_probabilities(
+    grid: RateGrid, measure: Measure, name: Hashable, span: ProbabilitySpan | None
+) -> RateGrid:
+    """The rates of a grid that holds probabilities of surviving or of dying."""
+    ages = grid.ages
     units = "is above 1. Its units must be probabilities, not percentages or counts."
-    _refuse_cells(cells, given > 1, name, units)
+    _refuse_cells(grid, grid.rates > 1, name, units)
     with np.errstate(divide="ignore"):
-        rates = 0.0 - (np.log(given) if measure == "survival" else np.log1p(-given))
+        rates = np.abs(np.log(grid.rates) if measure == "survival" else np.log1p(-grid.rates))
     if ages.starts[0] < _VERY_OLD and np.mean(rates[:, 0] > 2) > 0.5:
         other = "death_prob" if measure == "survival" else "survival"
         raise ValueError(
             f"With the life table's {name!r} as {measure}, nearly everyone dies within a "
             f"year. If it is the complement, give {other}={name!r}."
         )
-    per, is_closed = per or _PROBABILITY_PER.get(plain_name(name)), np.isfinite(ages.widths)
-    if per is None and np.any(ages.widths[is_closed] > 1):
+    span = span or _PROBABILITY_SPANS.get(plain_name(name))
+    is_closed = np.isfinite(ages.widths)
+    if span is None and np.any(ages.widths[is_closed] > 1):
         raise ValueError(
             f"The life table's ages are in bands, so {name!r} could be the probability for one "
             "year or, as in an abridged table, for the whole band. Give prob_per='year' or "
             "prob_per='band'."
         )
-    if per == "band":
+    if span == "band":
         rates[:, is_closed] /= ages.widths[is_closed, None]
         rates[:, ~is_closed] = np.inf
-    return replace(cells, rates=rates)
+    return replace(grid, rates=rates)
 
 
-def _with_oldest_ages_filled(cells: RateGrid, name: Any) -> RateGrid:
-    """Give the rate of the age below to blanks, and to a closing death probability of 1."""
-    rates, ages = cells.rates.copy(), cells.ages
-    age, unknown = ages.starts[:, None], ~np.isfinite(rates)
-    is_last = np.logical_and.accumulate(unknown[:, ::-1], axis=1)[:, ::-1]
-    closes = np.isinf(rates) & (age == ages.starts[-1])
-    fillable = closes | (is_last & (age >= _VERY_OLD)) | (age >= _CENTENARIAN)
-    fillable[:, 0] = False
-    _refuse_cells(cells, unknown & ~fillable, name, "is missing, or gives no finite rate.")
-    for at in np.flatnonzero(unknown.any(axis=(0, 2))):
-        rates[:, at] = np.where(unknown[:, at], rates[:, at - 1], rates[:, at])
+def _refuse_stray_blanks(grid: RateGrid, name: Hashable, allow_any_blank: bool) -> None:
+    is_blank = np.isnan(grid.rates)
+    is_unknown = ~np.isfinite(grid.rates)
+    age = grid.ages.starts[:, None]
+    closes_table = np.isinf(grid.rates) & (age == age[-1])
+    is_blank_year = is_blank.all(axis=1, keepdims=True)
+    is_allowed = (age >= _VERY_OLD) | closes_table | is_blank_year | (is_blank & allow_any_blank)
+    stratum_has_rates = ~is_unknown.all(axis=(1, 2), keepdims=True)
+    is_stray = is_unknown & ~(is_allowed & stratum_has_rates)
+    _refuse_cells(grid, is_stray, name, "is missing, or gives no finite rate.")
+
+
+def _with_oldest_ages_filled(grid: RateGrid) -> RateGrid:
+    """Give the rate of the age below to blanks that end a table, and to a closing qx of 1.
+
+    Any other cell without a finite rate is left empty.
+    """
+    ages = grid.ages
+    age = ages.starts[:, None]
+    is_unknown = ~np.isfinite(grid.rates)
+    none_known_above = np.logical_and.accumulate(is_unknown[:, ::-1], axis=1)[:, ::-1]
+    closes_table = np.isinf(grid.rates) & (age == age[-1])
+    is_filled = closes_table | (none_known_above & (age >= _VERY_OLD))
+    is_filled |= is_unknown & (age >= _CENTENARIAN)
+    rates = np.where(is_unknown, np.nan, grid.rates)
+    for band in range(1, len(ages.starts)):
+        rates[:, band] = np.where(is_filled[:, band], rates[:, band - 1], rates[:, band])
     # Many patients live to 85+, whose rate is far above that of 84: the table ends there, so that
     # their follow-up draws the warning.
-    if unknown[:, -1].all() and ages.starts[-1] < _CENTENARIAN:
-        rates, ages = rates[:, :-1], Bands(ages.starts[:-1], float(ages.starts[-1]))
-    return replace(cells, rates=rates, ages=ages)
+    if is_unknown[:, -1].all() and ages.starts[-1] < _CENTENARIAN:
+        shorter = Bands(ages.starts[:-1], float(ages.starts[-1]))
+        return replace(grid, rates=rates[:, :-1], ages=shorter)
+    return replace(grid, rates=rates)
 
 
-def _check_units(cells: RateGrid, name: Any) -> None:
-    ages, typical = cells.ages.starts, np.median(cells.rates, axis=(0, 2))
-    if (typical[ages < _VERY_OLD] > 1).any() or typical.max() > 20 or cells.rates.max() > 100:
+def _check_units(grid: RateGrid, name: Hashable) -> None:
+    has_rates = ~np.isnan(grid.rates).all(axis=(0, 2))
+    ages = grid.ages.starts[has_rates]
+    typical = np.nanmedian(grid.rates[:, has_rates], axis=(0, 2))
+    highest = np.nanmax(grid.rates)
+    if (typical[ages < _VERY_OLD] > 1).any() or typical.max() > 20 or highest > 100:
         raise ValueError(
-            f"The life table's {name!r} reaches {cells.rates.max():.4g}. Its units must be deaths "
+            f"The life table's {name!r} reaches {highest:.4g}. Its units must be deaths "
             "per person-year, not per 1,000 or 100,000, and not counts of deaths."
         )
     if ages[-1] >= 80 and 5 * typical.min() < typical[-1] < 0.005:

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from sm_excess.data.bands import Bands
 from sm_excess.data.labels import level_key
 from sm_excess.messages import counted, listing, warn
 from sm_excess.numerics.arrays import Array
@@ -16,21 +18,32 @@ from sm_excess.population.grid import OLDEST_AGE, RateGrid
 
 # A sum such as 70.1 + 0.9 must land in the cell that starts at 71, whichever way it rounds.
 _ROUNDING = 1e-9
+_MOST_YEARS_FROM_TABLE = 500
 
 
 class RateLookup:
-    """Reads a `RateGrid` at exact ages and calendar years. All times are in years."""
+    """Reads a `RateGrid` at exact ages and calendar years. All times are in years.
+
+    Beyond the table the nearest cell applies. To need the rate of an empty cell is an error.
+    """
 
     def __init__(self, grid: RateGrid) -> None:
         self.grid = grid
+        is_empty = np.isnan(grid.rates)
+        self._rates = _LexisSurface(grid.rates, grid.ages, grid.years)
+        # The integral of this surface is the time spent in empty cells.
+        self._emptiness: _LexisSurface | None = None
+        if is_empty.any():
+            self._rates = _LexisSurface(np.nan_to_num(grid.rates), grid.ages, grid.years)
+            self._emptiness = _LexisSurface(is_empty, grid.ages, grid.years)
 
     @property
     def is_timeless(self) -> bool:
         """Whether the rates hold for all calendar years."""
         return self.grid.is_timeless
 
-    def stratum(self, strata: Mapping[str, Any]) -> Array:
-        """Each person's stratum, or -1 where a level is missing."""
+    def stratum(self, strata: Mapping[str, ArrayLike]) -> Array:
+        """Each person's stratum, from the levels in each column; -1 where one is missing."""
         grid = self.grid
         if not grid.levels:
             return np.zeros((), dtype=int)
@@ -47,7 +60,81 @@ class RateLookup:
             raise ValueError(f"The life table has no stratum {example}.")
         return np.where(complete, stratum, -1)
 
-    def _level_codes(self, name: str, values: Any) -> Array:
+    def check_span(
+        self, age: Array, year: Array, start: Array | float, stop: Array | float
+    ) -> None:
+        """Refuse follow-up in the wrong units, and warn once if it leaves the table.
+
+        `age` and `year` are at time 0, and follow-up runs from the time `start` to `stop`.
+        """
+        ages, years = self.grid.ages, self.grid.years
+        if np.any(age < 0) or np.any(stop < 0):
+            raise ValueError("Ages and times for a life table must not be negative.")
+        if np.any(age > OLDEST_AGE):
+            raise ValueError(f"An age is {np.nanmax(age):.6g}. Its units must be years, not days.")
+        # A prediction may run past the oldest age, but twice that age shows a mistake in units.
+        if np.any(np.isinf(stop)) or np.any(age + stop > 2 * OLDEST_AGE):
+            raise ValueError(
+                f"Age plus follow-up reaches {np.nanmax(age + stop):.6g} years. Check the units: "
+                "if times are in days or months, say so with time_unit=."
+            )
+        years_from_table = np.abs(year + stop - years.starts[-1])
+        if not self.is_timeless and np.any(years_from_table > _MOST_YEARS_FROM_TABLE):
+            raise ValueError(
+                f"Calendar years run from {np.nanmin(year):.6g} to {np.nanmax(year):.6g}, but the "
+                f"life table covers {years}. Their units must be years, or they must be dates."
+            )
+        outside = _leaves(ages, age + start, age + stop) | _leaves(years, year + start, year + stop)
+        if np.any(outside):
+            warn(
+                f"Follow-up goes beyond the life table ({', '.join(self.grid.coverage)}) "
+                f"in {counted(int(np.sum(outside)), 'row')}; the nearest cell's rate is used there."
+            )
+
+    def rate(self, stratum: Array, age: Array, year: Array) -> Array:
+        """The death rate at a moment of follow-up.
+
+        On a birthday or at New Year it is that of the cell which starts then. If that cell is
+        empty it is that of the cell which ends, so that follow-up may stop at an empty cell's edge.
+        """
+        if self._emptiness is not None:
+            meets_empty = self._emptiness.at(stratum, age, year)
+            can_step_back = ~self._emptiness.at(stratum, age - 2 * _ROUNDING, year - 2 * _ROUNDING)
+            step = np.where(meets_empty & can_step_back, 2 * _ROUNDING, 0.0)
+            age, year = age - step, year - step
+        return self.rate_ahead(stratum, age, year)
+
+    def rate_ahead(self, stratum: Array, age: Array, year: Array) -> Array:
+        """The rate of the cell that a person is in, or is just entering."""
+        if self._emptiness is not None:
+            is_empty = self._emptiness.at(stratum, age, year)
+            if is_empty.any():
+                self._refuse_empty_cell(*_first_where(is_empty, stratum, age, year))
+        return self._rates.at(stratum, age, year)
+
+    def cumulative(self, stratum: Array, age: Array, year: Array, time: Array) -> Array:
+        """The integral of the death rate over `time` years, from `age` in `year`."""
+        if self._emptiness is not None:
+            meets_empty = self._emptiness.integral(stratum, age, year, time) > _ROUNDING
+            if meets_empty.any():
+                stratum, age, year, time = _first_where(meets_empty, stratum, age, year, time)
+                moments = _moments_in_each_cell(float(age), float(year), float(time))
+                first = moments[
+                    np.argmax(self._emptiness.at(stratum, age + moments, year + moments))
+                ]
+                self._refuse_empty_cell(stratum, age + first, year + first)
+        return self._rates.integral(stratum, age, year, time)
+
+    def _refuse_empty_cell(self, stratum: Array, age: Array, year: Array) -> NoReturn:
+        position = (stratum, *self._rates.bands_at(age, year))
+        cell = self.grid.describe(int(np.ravel_multi_index(position, self.grid.rates.shape)))
+        raise ValueError(
+            f"Follow-up passes through a cell that the life table leaves empty: {cell}. End the "
+            "follow-up before it, or give the cell a rate: fill it in the table's to_frame(), and "
+            "pass that to LifeTable.from_frame."
+        )
+
+    def _level_codes(self, name: str, values: ArrayLike) -> Array:
         levels = self.grid.levels[name]
         codes, found = pd.factorize(values if isinstance(values, pd.Series) else np.ravel(values))
         position = {level_key(level): i for i, level in enumerate(levels)}
@@ -61,84 +148,89 @@ class RateLookup:
         mapped = np.array([*(position[level_key(level)] for level in found), -1])
         return mapped[codes].reshape(np.shape(values))
 
-    def check_span(self, age: Array, year: Array, start: Any, stop: Any) -> None:
-        """Refuse follow-up in the wrong units, and warn once if it leaves the table."""
-        ages, years = self.grid.ages, self.grid.years
-        if np.any(age < 0) or np.any(stop < 0):
-            raise ValueError("Ages and times for a life table must not be negative.")
-        if np.any(age > OLDEST_AGE):
-            raise ValueError(f"An age is {np.nanmax(age):.6g}. Its units must be years, not days.")
-        # Far-off predictions may pass the oldest age; most of a cohort twice that is a unit.
-        if np.any(np.isinf(stop)) or np.any(age + stop > 2 * OLDEST_AGE):
-            raise ValueError(
-                f"Age plus follow-up reaches {np.nanmax(age + stop):.6g} years. Check the units: "
-                "if times are in days or months, say so with time_unit=."
-            )
-        if not self.grid.is_timeless and np.any(abs(year + stop - years.starts[-1]) > 500):
-            raise ValueError(
-                f"Calendar years run from {np.nanmin(year):.6g} to {np.nanmax(year):.6g}, but the "
-                f"life table covers {years}. Their units must be years, or they must be dates."
-            )
-        outside = False
-        for origin, bands in ((age, ages), (year, years)):
-            before = origin + start < bands.starts[0] - _ROUNDING
-            after = (origin + stop > bands.end + _ROUNDING) | (origin + start >= bands.end)
-            outside = outside | before | after
-        if np.any(outside):
-            warn(
-                f"Follow-up goes beyond the life table ({', '.join(self.grid.coverage)}) "
-                f"in {counted(np.sum(outside), 'row')}; the nearest cell's rate is used there."
-            )
 
-    def rate(self, stratum: Array, age: Array, year: Array) -> Array:
-        return self._cell(stratum, np.floor(age + _ROUNDING), np.floor(year + _ROUNDING))
+class _LexisSurface:
+    """A step function of age and calendar year in each stratum, and its integral along a life."""
 
-    def cumulative(self, stratum: Array, age: Array, year: Array, time: Array) -> Array:
+    def __init__(self, values: Array, ages: Bands, years: Bands) -> None:
+        self._values = values
+        self._first_age = ages.starts[0]
+        self._first_year = years.starts[0]
+        self._age_band = ages.of_each_year()
+        self._year_band = years.of_each_year()
+
+    def bands_at(self, age: Array, year: Array) -> tuple[Array, Array]:
+        """The positions of the nearest bands of age and of years."""
+        return self._bands(np.floor(age + _ROUNDING), np.floor(year + _ROUNDING))
+
+    def at(self, stratum: Array, age: Array, year: Array) -> Array:
+        age_band, year_band = self.bands_at(age, year)
+        return self._values[stratum, age_band, year_band]
+
+    def integral(self, stratum: Array, age: Array, year: Array, time: Array) -> Array:
         birth = year - age
-        start, stop = (self._since_birth(stratum, birth, at) for at in (age, age + time))
-        return np.maximum(stop - start, 0.0)
+        to_start = self._since_birth(stratum, birth, age)
+        return np.maximum(self._since_birth(stratum, birth, age + time) - to_start, 0.0)
 
-    def _cell(self, stratum: Array, age: Array, year: Array) -> Array:
-        grid = self.grid
-        at_age, at_year = (
-            band.take((whole - bands.starts[0]).astype(np.intp), mode="clip")
-            for whole, bands, band in zip(
-                (age, year), (grid.ages, grid.years), self._band_of, strict=True
-            )
+    def _bands(self, whole_age: Array, whole_year: Array) -> tuple[Array, Array]:
+        return (
+            self._age_band.take((whole_age - self._first_age).astype(np.intp), mode="clip"),
+            self._year_band.take((whole_year - self._first_year).astype(np.intp), mode="clip"),
         )
-        return grid.rates[stratum, at_age, at_year]
+
+    def _in_cell(self, stratum: Array, whole_age: Array, whole_year: Array) -> Array:
+        age_band, year_band = self._bands(whole_age, whole_year)
+        return self._values[stratum, age_band, year_band]
 
     def _since_birth(self, stratum: Array, birth: Array, age: Array) -> Array:
-        """The cumulative hazard from birth, in constant time.
+        """The integral from birth, in constant time.
 
         Born a share `late` into a year, a person spends that share of every year of age in the
-        later of two calendar years: whole years of age are a mix of two cohorts' diagonals.
+        later of two calendar years. Completed years of age are therefore a mix of the diagonals
+        of two cohorts born on 1 January.
         """
-        cohort, whole = np.floor(birth), np.floor(age)
-        late, part = birth - cohort, age - whole
-        first, sums = self._diagonals
-        last_age = sums.shape[2] - 1
-        held = np.minimum(whole, last_age).astype(np.intp)
+        cohort = np.floor(birth)
+        late = birth - cohort
+        completed = np.floor(age)
+        since_birthday = age - completed
+        first_cohort, sums = self._diagonal_sums
+        summed = np.minimum(completed, OLDEST_AGE).astype(np.intp)
         total = 0.0
         for step, share in ((0, 1 - late), (1, late)):
-            diagonal = np.clip(cohort + step - first, 0, sums.shape[1] - 1).astype(np.intp)
-            spent = np.clip(part - step * (1 - late), 0, share)
-            rate = self._cell(stratum, whole, cohort + step + whole)
+            diagonal = np.clip(cohort + step - first_cohort, 0, sums.shape[1] - 1).astype(np.intp)
+            in_last_cell = np.clip(since_birthday - step * (1 - late), 0, share)
+            last_value = self._in_cell(stratum, completed, cohort + step + completed)
             total = (
                 total
-                + share * sums[stratum, diagonal, held]
-                + (spent + share * (whole - held)) * rate
+                + share * sums[stratum, diagonal, summed]
+                + (in_last_cell + share * (completed - summed)) * last_value
             )
         return np.asarray(total)
 
     @cached_property
-    def _band_of(self) -> tuple[Array, Array]:
-        return self.grid.ages.of_each_year(), self.grid.years.of_each_year()
+    def _diagonal_sums(self) -> tuple[int, Array]:
+        """The first cohort, and sums of values as (strata, cohorts, completed years of age)."""
+        first_cohort = int(self._first_year) - OLDEST_AGE
+        cohorts = np.arange(first_cohort, self._first_year + len(self._year_band))[:, None]
+        ages = np.arange(OLDEST_AGE)
+        strata = np.arange(len(self._values))[:, None, None]
+        sums = self._in_cell(strata, ages, cohorts + ages).cumsum(axis=2)
+        return first_cohort, np.pad(sums, ((0, 0), (0, 0), (1, 0)))
 
-    @cached_property
-    def _diagonals(self) -> tuple[int, Array]:
-        """The first cohort, and sums of rates as (strata, cohorts, completed years of age)."""
-        starts = self.grid.years.starts
-        cohorts, ages = np.ogrid[starts[0] - OLDEST_AGE : starts[-1] + 1, :OLDEST_AGE]
-        rates = self._cell(np.arange(len(self.grid.rates))[:, None, None], ages, cohorts + ages)
-        return int(cohorts[0, 0]), np.pad(rates.cumsum(axis=2), ((0, 0), (0, 0), (1, 0)))
+
+def _leaves(bands: Bands, first: Array, last: Array) -> Array:
+    """Whether a stretch of age or of calendar time has a part outside the bands."""
+    starts_before = first < bands.starts[0] - _ROUNDING
+    return starts_before | (last > bands.end + _ROUNDING) | (first >= bands.end)
+
+
+def _first_where(mask: Array, *arrays: Array) -> list[Array]:
+    return [np.broadcast_to(array, mask.shape)[mask][0] for array in arrays]
+
+
+def _moments_in_each_cell(age: float, year: float, time: float) -> Array:
+    """The midpoints between one person's birthdays and new years, up to `time`."""
+    birthdays = np.arange(-age % 1, time)
+    new_years = np.arange(-year % 1, time)
+    edges = np.unique(np.r_[0.0, birthdays, new_years, time])
+    return ((edges[:-1] + edges[1:]) / 2)[np.diff(edges) > _ROUNDING / 10]

@@ -1,83 +1,155 @@
-"""Life-table files as frames: delimited text, and the Human Mortality Database's two layouts."""
+"""From life-table files of any format to a grid of rates."""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import PurePosixPath
+from typing import TypeAlias, TypeVar
 
 import pandas as pd
 
 from sm_excess.data.labels import find_name, plain_name
 from sm_excess.messages import listing
-from sm_excess.population.files.sheet import Sheet, read_sheet
-from sm_excess.population.files.text import File
-from sm_excess.population.grid import MEASURES, TableColumns
+from sm_excess.population.columns import TableColumns
+from sm_excess.population.delimited import delimited_frame, life_table_sheet
+from sm_excess.population.files.binary import stata_frame, worksheets
+from sm_excess.population.files.content import (
+    KIND_NAMES,
+    Content,
+    File,
+    decompressed,
+    is_workbook,
+    member_names,
+    read_content,
+    read_members,
+)
+from sm_excess.population.files.numbers import DecimalMark
+from sm_excess.population.files.sheet import Sheet
+from sm_excess.population.files.text import NoTableError, Text, as_text
+from sm_excess.population.grid import RateGrid, Years, grid_from_frame
+from sm_excess.population.hmd import hmd_frame, is_hmd
+from sm_excess.population.wide import stack_years
 
-_SEXES = ("female", "male")
-
-
-def delimited_frame(
-    file: File, layout: TableColumns, encoding: str | None, decimal: str | None
-) -> pd.DataFrame:
-    """The columns that `layout` uses, under their plain names."""
-    given = [layout.age, layout.year, layout.rate, layout.survival, layout.death_prob]
-    usual = [name for names in MEASURES.values() for name in names]
-    sheet = read_sheet(file, [*filter(None, given), *usual], encoding, decimal)
-    age, year, strata = layout.keys(sheet.cells.columns)
-    values = layout.measure(sheet.cells.columns)[1]
-    columns = {name: sheet.labels(name) for name in (age, year, *strata) if name is not None}
-    return pd.DataFrame(columns | {values: sheet.numbers(values)}).rename(columns=plain_name)
-
-
-def hmd_frame(files: Sequence[File], encoding: str | None, decimal: str | None) -> pd.DataFrame:
-    """`age`, `year`, `rate` and, unless the one file is for both sexes together, `sex`."""
-    frames: dict[str, pd.DataFrame] = {}
-    for file in files:
-        sheet = read_sheet(file, ["Year", "Age", "mx", "Female", "Male"], encoding, decimal)
-        keys = {name: sheet.labels(_hmd_column(sheet, name)) for name in ("age", "year")}
-        for sex, column in _rate_columns(sheet).items():
-            if sex in frames:
-                raise ValueError(f"More than one of the files has rates for {sex!r}.")
-            frames[sex] = pd.DataFrame(keys | {"rate": sheet.numbers(column)})
-    if "total" not in frames:
-        return pd.concat([frame.assign(sex=sex) for sex, frame in frames.items()])
-    if len(frames) > 1:
-        raise ValueError("Give the files for females and males, or the one for both together.")
-    return frames["total"]
+# A table as it was found: the cells of a text file or a worksheet, or a Stata data set.
+FoundTable: TypeAlias = Sheet | pd.DataFrame
+Part = TypeVar("Part", Content, Text)
 
 
-def _rate_columns(sheet: Sheet) -> dict[str, str]:
-    """The column of death rates for each sex in the file. Only the title says what they are."""
-    title = " ".join(sheet.title.split())
-    words = re.findall("[a-z]+", title.lower())
-    said = f"Its title is {title[:100]!r}." if words else "It has no title line."
-    if "cohort" in words:
-        raise ValueError(f"{sheet.name} is by year of birth. Use the period table. {said}")
-    if find_name(sheet.cells.columns, "mx") is None:
-        columns = {sex: _hmd_column(sheet, sex) for sex in _SEXES}
-        if "death rates" not in " ".join(words):
+@dataclass(frozen=True)
+class TableReader:
+    """Reads life-table files with the options of `LifeTable.read`."""
+
+    columns: TableColumns
+    encoding: str | None = None
+    decimal: DecimalMark | None = None
+    years: Years | None = None
+    sheet: str | None = None
+    member: str | None = None
+
+    def read_delimited(self, file: File) -> RateGrid:
+        return self._grid(self._text_sheet(read_content(file)))
+
+    def read_hmd(self, files: Sequence[File]) -> RateGrid:
+        return self._hmd_grid([self._text_sheet(read_content(file)) for file in files])
+
+    def read_any(self, files: Sequence[File]) -> RateGrid:
+        """One table in any format, or the Human Mortality Database's files for each sex."""
+        tables = [table for file in files for table in self._tables(read_content(file))]
+        hmd_sheets = [t for t in tables if isinstance(t, Sheet) and self._is_hmd(t)]
+        if len(hmd_sheets) == len(tables):
+            return self._hmd_grid(hmd_sheets)
+        if len(tables) > 1:
             raise ValueError(
-                f"{sheet.name} must have 'Death rates' in its title, as Mx_1x1.txt has: files of "
-                f"counts have the same columns. {said}"
+                "Only files of the Human Mortality Database can be read together. Join others "
+                "with pandas, and use LifeTable.from_frame."
             )
-        return columns
-    sexes = {word.removesuffix("s") for word in words} & {*_SEXES, "total"}
-    if "total" in sexes and len(sexes) > 1:
-        sexes.remove("total")  # as in "England and Wales, Total Population, ..., Females"
-    if len(sexes) != 1:
-        raise ValueError(
-            f"{sheet.name} must say in its title whether it is for Females, Males or the Total. "
-            f"{said}"
-        )
-    return {sexes.pop(): _hmd_column(sheet, "mx")}
+        return self._grid(tables[0])
 
+    def _tables(self, content: Content) -> list[FoundTable]:
+        content = decompressed(content)
+        if content.kind != "zip" or is_workbook(content):
+            if self.member is not None:
+                raise ValueError(f"{content.name} is not a zip archive, so it has no member=.")
+            return self._unpacked_tables(content)
+        members = read_members(content, self._member_names(content))
+        by_name = {member.file_name: member for member in members}
+        return self._among(by_name, self._unpacked_tables, content.name, "member")
 
-def _hmd_column(sheet: Sheet, name: str) -> str:
-    found = find_name(sheet.cells.columns, name)
-    if found is None:
-        raise ValueError(
-            f"{sheet.name} has the columns {listing(sheet.cells.columns, 12)}, but the Human "
-            "Mortality Database's have Year, Age, and either mx or Female and Male. For other "
-            "layouts, use LifeTable.read_csv."
-        )
-    return found
+    def _unpacked_tables(self, content: Content) -> list[FoundTable]:
+        if is_workbook(content):
+            sheets = worksheets(content, self.sheet)
+            return self._among(sheets, lambda text: [self._sheet(text)], content.name, "sheet")
+        if self.sheet is not None:
+            raise NoTableError(f"{content.name} is not an Excel workbook, so it has no sheet=.")
+        if content.kind == "stata":
+            return [stata_frame(content)]
+        if content.kind != "text":
+            raise ValueError(
+                f"{content.name} is {KIND_NAMES[content.kind]} within an archive. Unpack it first."
+            )
+        return [self._text_sheet(content)]
+
+    def _member_names(self, archive: Content) -> list[str]:
+        """The member that was asked for; or the rates in a country's whole archive; or all."""
+        names = member_names(archive)
+        wanted = self.member or "Mx_1x1.txt"
+        chosen = [name for name in names if wanted in (name, PurePosixPath(name).name)]
+        if self.member is not None and not chosen:
+            raise ValueError(f"{archive.name} has no member {wanted!r}, but {listing(names, 12)}.")
+        return chosen or names
+
+    def _among(
+        self,
+        parts: Mapping[str, Part],
+        read: Callable[[Part], list[FoundTable]],
+        name: str,
+        keyword: str,
+    ) -> list[FoundTable]:
+        """The one table among the parts of a workbook or an archive, or an HMD table per sex."""
+        found: dict[str, list[FoundTable]] = {}
+        for part_name, part in parts.items():
+            try:
+                tables = read(part)
+            except NoTableError:
+                if len(parts) == 1:
+                    raise
+            else:
+                if len(parts) == 1 or all(map(self._has_ages, tables)):
+                    found[part_name] = tables
+        if not found:
+            raise NoTableError(
+                f"{name} has no table with a column {self.columns.age!r} in any {keyword} "
+                f"({listing(parts, 12)})."
+            )
+        tables = [table for group in found.values() for table in group]
+        if len(found) > 1 and not (len(tables) == 2 and all(map(self._is_hmd, tables))):
+            raise ValueError(
+                f"{name} has several tables ({listing(found, 12)}). Choose one with {keyword}=."
+            )
+        return tables
+
+    def _has_ages(self, table: FoundTable) -> bool:
+        names = table.cells.columns if isinstance(table, Sheet) else table.columns
+        return find_name(names, *self.columns.age_names) is not None
+
+    def _is_hmd(self, table: FoundTable) -> bool:
+        """Naming any column has the table read by its columns, like any other."""
+        return isinstance(table, Sheet) and self.columns == TableColumns() and is_hmd(table)
+
+    def _text_sheet(self, content: Content) -> Sheet:
+        return self._sheet(as_text(content, self.encoding, "Read it with LifeTable.read."))
+
+    def _sheet(self, text: Text) -> Sheet:
+        return life_table_sheet(text, self.columns, self.decimal)
+
+    def _grid(self, table: FoundTable) -> RateGrid:
+        if isinstance(table, Sheet):
+            frame = delimited_frame(table, self.columns)
+        else:
+            frame = stack_years(table, self.columns)
+        grid = grid_from_frame(frame, self.columns, self.years)
+        return replace(grid, levels={plain_name(name): x for name, x in grid.levels.items()})
+
+    def _hmd_grid(self, sheets: list[Sheet]) -> RateGrid:
+        return grid_from_frame(hmd_frame(sheets), TableColumns(), self.years, allow_any_blank=True)

@@ -2,22 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import fields
-from typing import Any
+import datetime
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from sm_excess.data.dates import decimal_years
-from sm_excess.data.labels import find_name
+from sm_excess.data.labels import Level, find_name
+from sm_excess.data.source import as_frame
 from sm_excess.messages import listing
 from sm_excess.numerics.arrays import Array
-from sm_excess.population.files.text import File
-from sm_excess.population.grid import RateGrid, TableColumns, grid_from_frame
+from sm_excess.population.columns import ProbabilitySpan, TableColumns
+from sm_excess.population.files.content import File
+from sm_excess.population.files.numbers import DecimalMark
+from sm_excess.population.grid import RateGrid, Years, grid_from_frame
 from sm_excess.population.lookup import RateLookup
-from sm_excess.population.readers import delimited_frame, hmd_frame
+from sm_excess.population.readers import TableReader
+from sm_excess.population.wide import stack_years
+
+CalendarTime: TypeAlias = "ArrayLike | datetime.date | Sequence[datetime.date] | pd.Period"
 
 
 class LifeTable:
@@ -25,7 +32,7 @@ class LifeTable:
 
     Rates are constant on cells of age and calendar year, and a person moves through the cells
     exactly: to the next age on the birthday, to the next year on 1 January. Beyond the table the
-    nearest cell applies, with a warning. Build one with `from_frame`, `read_csv` or `read_hmd`.
+    nearest cell applies, with a warning. Build one with `read` or `from_frame`.
 
     Examples
     --------
@@ -37,7 +44,7 @@ class LifeTable:
 
     def __init__(self, grid: RateGrid) -> None:
         if not isinstance(grid, RateGrid):
-            raise TypeError("Build a LifeTable with LifeTable.from_frame, read_csv or read_hmd.")
+            raise TypeError("Build a LifeTable with LifeTable.from_frame or LifeTable.read.")
         self._lookup = RateLookup(grid)
 
     @classmethod
@@ -50,13 +57,15 @@ class LifeTable:
         survival: str | None = None,
         death_prob: str | None = None,
         strata: str | Sequence[str] | None = None,
-        prob_per: str | None = None,
+        prob_per: ProbabilitySpan | None = None,
     ) -> LifeTable:
         """A table from a frame with one row for each age, year and stratum.
 
         Parameters
         ----------
         frame : DataFrame
+            Of pandas, polars or Arrow. Instead of a column of years it may have a column for each
+            year, such as ``2000`` or ``qx2000``.
         age, year : str
             The columns of whole years or bands (``70``, ``"70-74"``, ``"110+"``). With
             ``year=None`` the rates hold for all years.
@@ -70,6 +79,10 @@ class LifeTable:
             Where ages are in bands, what a probability covers. The names ``prob`` (one year),
             ``nqx`` and ``npx`` (the band) say so themselves.
 
+        Returns
+        -------
+        LifeTable
+
         Examples
         --------
         >>> import pandas as pd
@@ -79,30 +92,107 @@ class LifeTable:
         >>> round(float(table.cumulative_hazard(69, None, 2)), 6)
         0.06
         """
-        layout = TableColumns(age, year, rate, survival, death_prob, strata, prob_per)
-        return cls(grid_from_frame(frame, layout))
+        if isinstance(frame, str | os.PathLike):
+            raise TypeError("The life table must be a DataFrame. For a file, use LifeTable.read.")
+        columns = TableColumns(age, year, rate, survival, death_prob, strata, prob_per)
+        return cls(grid_from_frame(stack_years(as_frame(frame), columns), columns))
+
+    @classmethod
+    def read(
+        cls,
+        path: File | Sequence[File],
+        *more: File,
+        years: Years | None = None,
+        age: str = "age",
+        year: str | None = "year",
+        rate: str | None = None,
+        survival: str | None = None,
+        death_prob: str | None = None,
+        strata: str | Sequence[str] | None = None,
+        prob_per: ProbabilitySpan | None = None,
+        sheet: str | None = None,
+        member: str | None = None,
+        encoding: str | None = None,
+        decimal: DecimalMark | None = None,
+    ) -> LifeTable:
+        """A table from a file, whose format is found from its content.
+
+        It may be delimited text (see `read_csv`), a file of the Human Mortality Database (see
+        `read_hmd`), a Stata data set or an Excel workbook, and may be in a gzip or zip archive.
+
+        Parameters
+        ----------
+        path, *more : str, path or open file; or one list of them
+            Each of at most 200 MB, uncompressed. Only the Human Mortality Database's life tables
+            of each sex can be given together.
+        years : int, pair of int or range, optional
+            The calendar years to keep: one, the first and the last, or a range. By default, all.
+        age, year, rate, survival, death_prob, strata, prob_per : optional
+            The columns, as in `from_frame`. Stata's ``_age``, ``_year`` and ``prob`` need none.
+        sheet : str, optional
+            The name of the worksheet, if several in a workbook hold a table.
+        member : str, optional
+            The name of the file, if several in a zip archive hold a table.
+        encoding, decimal : str, optional
+            Of text, as in `read_csv`.
+
+        Returns
+        -------
+        LifeTable
+
+        Raises
+        ------
+        ImportError
+            For a workbook, if pandas lacks its reader: openpyxl, or xlrd for ``.xls``.
+
+        Examples
+        --------
+        >>> import io
+        >>> import sm_excess as sx
+        >>> stata = io.BytesIO()
+        >>> sx.datasets.load_us_life_table().to_frame().to_stata(stata, write_index=False)
+        >>> sx.LifeTable.read(io.BytesIO(stata.getvalue()), years=(1990, 2010))
+        <LifeTable: ages 0-109; years 1990-2010; sex: 'female', 'male'>
+        """
+        columns = TableColumns(age, year, rate, survival, death_prob, strata, prob_per)
+        reader = TableReader(columns, encoding, decimal, years, sheet, member)
+        return cls(reader.read_any(_file_list(path, more)))
 
     @classmethod
     def read_csv(
-        cls, path: File, *, encoding: str | None = None, decimal: str | None = None, **columns: Any
+        cls,
+        path: File,
+        *,
+        age: str = "age",
+        year: str | None = "year",
+        rate: str | None = None,
+        survival: str | None = None,
+        death_prob: str | None = None,
+        strata: str | Sequence[str] | None = None,
+        prob_per: ProbabilitySpan | None = None,
+        encoding: str | None = None,
+        decimal: DecimalMark | None = None,
     ) -> LifeTable:
         """A table from a text file with one row for each age, year and stratum.
 
         The separator, the decimal mark and Unicode encodings are found from the file. Titles,
-        notes and empty rows are skipped, and the strata get lower-case names.
+        notes, totals and empty rows are skipped, and the strata get lower-case names.
 
         Parameters
         ----------
         path : str, path or open file
             Of at most 200 MB.
+        age, year, rate, survival, death_prob, strata, prob_per : optional
+            The columns, as in `from_frame`. Stata's ``_age``, ``_year`` and ``prob`` need none.
         encoding : str, optional
             Of a file that is not Unicode. Without it Windows-1252 is assumed, with a warning if
             any label depends on that.
         decimal : {".", ","}, optional
             Needed only if every number could be read both ways, as 1,234 can.
-        **columns
-            `age`, `year`, `rate`, `survival`, `death_prob`, `strata` and `prob_per`, as in
-            `from_frame`. Stata's ``_age``, ``_year`` and ``prob`` need none.
+
+        Returns
+        -------
+        LifeTable
 
         Examples
         --------
@@ -112,11 +202,8 @@ class LifeTable:
         >>> sx.LifeTable.read_csv(io.StringIO(text))
         <LifeTable: ages 70-71; years 2000; sex: 'male'>
         """
-        unknown = set(columns) - {field.name for field in fields(TableColumns)}
-        if unknown:
-            raise TypeError(f"read_csv() got the unknown keyword {listing(sorted(unknown))}.")
-        layout = TableColumns(**columns)
-        return cls(grid_from_frame(delimited_frame(path, layout, encoding, decimal), layout))
+        columns = TableColumns(age, year, rate, survival, death_prob, strata, prob_per)
+        return cls(TableReader(columns, encoding, decimal).read_delimited(path))
 
     @classmethod
     def read_hmd(
@@ -124,11 +211,12 @@ class LifeTable:
         path: File | Sequence[File],
         *more: File,
         encoding: str | None = None,
-        decimal: str | None = None,
+        decimal: DecimalMark | None = None,
     ) -> LifeTable:
         """A table from period files of the Human Mortality Database.
 
         Its stratum `sex` is "female" or "male". A life table for both sexes together has none.
+        A cell that the files leave blank is an error only for follow-up that passes through it.
 
         Parameters
         ----------
@@ -137,6 +225,10 @@ class LifeTable:
             ``mltper_1x1.txt``), with their title lines. Wider bands work too.
         encoding, decimal : str, optional
             As in `read_csv`.
+
+        Returns
+        -------
+        LifeTable
 
         Examples
         --------
@@ -150,56 +242,122 @@ class LifeTable:
         >>> sx.LifeTable.read_hmd(io.StringIO(text))
         <LifeTable: ages 109-110+; years 2000; sex: 'female', 'male'>
         """
-        files: list[Any] = [*(path if isinstance(path, list | tuple) else [path]), *more]
-        if not files:
-            raise ValueError("read_hmd needs at least one file.")
-        return cls.from_frame(hmd_frame(files, encoding, decimal))
+        reader = TableReader(TableColumns(), encoding, decimal)
+        return cls(reader.read_hmd(_file_list(path, more)))
 
     @property
-    def strata(self) -> dict[str, list[Any]]:
+    def strata(self) -> dict[str, list[Level]]:
         """The levels of each stratifying column."""
         return {name: list(levels) for name, levels in self._lookup.grid.levels.items()}
 
-    def hazard(self, age: ArrayLike, year: Any, **strata: Any) -> Array:
-        """The death rate per year at an age, in a calendar year (decimal, or a date)."""
-        stratum, age, year, _ = self._checked(age, year, 0.0, strata)
-        return _where_known(self._lookup.rate, stratum, age, year)
+    def hazard(self, age: ArrayLike, year: CalendarTime | None, **strata: ArrayLike) -> Array:
+        """The population's death rate at an age, in a calendar year.
 
-    def cumulative_hazard(self, age: ArrayLike, year: Any, time: ArrayLike, **strata: Any) -> Array:
-        """The integral of the death rate over `time` years, from `age` in `year`."""
-        return _where_known(self._lookup.cumulative, *self._checked(age, year, time, strata))
+        Parameters
+        ----------
+        age : array_like
+            In years.
+        year : array_like or None
+            Decimal years or dates. None will do if the rates hold for all years.
+        **strata : array_like
+            The level of each stratifying column, as in ``sex="female"``.
+
+        Returns
+        -------
+        ndarray
+            Deaths per person-year, in the arguments' broadcast shape; NaN where one is missing.
+
+        Examples
+        --------
+        >>> import sm_excess as sx
+        >>> table = sx.datasets.load_us_life_table()
+        >>> table.hazard(70, 2000, sex=["female", "male"]).round(3)
+        array([0.019, 0.031])
+        """
+        stratum, ages, years, _ = self._paths(age, year, 0.0, strata)
+        return _where_known(self._lookup.rate_ahead, stratum, ages, years)
+
+    def cumulative_hazard(
+        self, age: ArrayLike, year: CalendarTime | None, time: ArrayLike, **strata: ArrayLike
+    ) -> Array:
+        """The integral of the population's death rate, as age and calendar time advance together.
+
+        Parameters
+        ----------
+        age, year : array_like
+            At time 0, as in `hazard`.
+        time : array_like
+            The years of follow-up.
+        **strata : array_like
+            As in `hazard`.
+
+        Returns
+        -------
+        ndarray
+            Minus the logarithm of the expected survival; NaN where an argument is missing.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import sm_excess as sx
+        >>> table = sx.datasets.load_us_life_table()
+        >>> np.exp(-table.cumulative_hazard(70, 2000.5, [0, 5], sex="female")).round(2)
+        array([1.  , 0.89])
+        """
+        return _where_known(self._lookup.cumulative, *self._paths(age, year, time, strata))
 
     def to_frame(self) -> pd.DataFrame:
-        """One row for each cell: the strata, the first `age` and `year` of its bands, `rate`."""
+        """The table as a frame, with one row for each cell.
+
+        Returns
+        -------
+        DataFrame
+            The strata, the first `age` and `year` of the cell's bands, and its `rate` per
+            person-year, which is NaN in an empty cell.
+
+        Examples
+        --------
+        >>> import sm_excess as sx
+        >>> sx.datasets.load_us_life_table().to_frame().columns.tolist()
+        ['sex', 'age', 'year', 'rate']
+        """
         grid = self._lookup.grid
         stratum, age, year = np.indices(grid.rates.shape).reshape(3, -1)
-        columns = {
+        strata = {
             name: pd.Index(levels)[grid.combinations[stratum, position]]
             for position, (name, levels) in enumerate(grid.levels.items())
         }
-        columns["age"] = grid.ages.starts[age]
-        if not grid.is_timeless:
-            columns["year"] = grid.years.starts[year]
-        return pd.DataFrame(columns | {"rate": grid.rates.ravel()})
+        years = {} if grid.is_timeless else {"year": grid.years.starts[year]}
+        ages = grid.ages.starts[age]
+        return pd.DataFrame({**strata, "age": ages, **years, "rate": grid.rates.ravel()})
 
     def __repr__(self) -> str:
         grid = self._lookup.grid
         strata = [f"{name}: {listing(levels)}" for name, levels in grid.levels.items()]
         return f"<LifeTable: {'; '.join([*grid.coverage, *strata])}>"
 
-    def _checked(self, age: Any, year: Any, time: Any, strata: dict[str, Any]) -> Sequence[Array]:
-        found = {
-            find_name(self._lookup.grid.levels, name): values for name, values in strata.items()
-        }
-        if set(found) != set(self._lookup.grid.levels) or len(found) < len(strata):
+    def _paths(
+        self,
+        age: ArrayLike,
+        year: CalendarTime | None,
+        time: ArrayLike,
+        strata: Mapping[str, ArrayLike],
+    ) -> tuple[Array, Array, Array, Array]:
+        """Each person's stratum, age, decimal year and follow-up, checked and broadcast."""
+        lookup = self._lookup
+        names = [find_name(self.strata, name) for name in strata]
+        if set(names) != set(self.strata) or len(names) > len(self.strata):
             raise TypeError(f"The life table's strata are {list(self.strata)}, not {list(strata)}.")
-        if year is None and not self._lookup.grid.is_timeless:
+        if year is None and not lookup.is_timeless:
             raise ValueError("year is needed: this life table's rates change with the year.")
-        year = decimal_years(0.0 if year is None else year)
-        age, time = np.asarray(age, dtype=float), np.asarray(time, dtype=float)
-        arrays = np.broadcast_arrays(self._lookup.stratum(found), age, year, time)
-        self._lookup.check_span(arrays[1], arrays[2], 0.0, arrays[3])
-        return arrays
+        stratum, ages, years, times = np.broadcast_arrays(
+            lookup.stratum(dict(zip(map(str, names), strata.values(), strict=True))),
+            np.asarray(age, dtype=float),
+            decimal_years(0.0 if year is None else year),
+            np.asarray(time, dtype=float),
+        )
+        lookup.check_span(ages, years, 0.0, times)
+        return stratum, ages, years, times
 
 
 def lookup_of(table: LifeTable) -> RateLookup:
@@ -207,6 +365,20 @@ def lookup_of(table: LifeTable) -> RateLookup:
     return table._lookup
 
 
-def _where_known(lookup: Any, stratum: Array, *values: Array) -> Array:
-    known = (stratum >= 0) & np.isfinite(sum(values))
-    return np.where(known, lookup(stratum, *(np.where(known, v, 0) for v in values)), np.nan)[()]
+def _file_list(path: File | Sequence[File], more: Sequence[File]) -> list[File]:
+    files: list[File]
+    if isinstance(path, Sequence) and not isinstance(path, str | bytes):
+        files = [*path, *more]
+    else:
+        files = [path, *more]
+    if not files:
+        raise ValueError("A life table needs at least one file.")
+    return files
+
+
+def _where_known(look_up: Callable[..., Array], stratum: Array, *values: Array) -> Array:
+    """`look_up` for the people with no missing input, and NaN for the others."""
+    is_known = (stratum >= 0) & np.isfinite(sum(values))
+    found = np.full(stratum.shape, np.nan)
+    found[is_known] = look_up(stratum[is_known], *(value[is_known] for value in values))
+    return found[()]

@@ -3,46 +3,63 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
+from functools import partial
 
 import pandas as pd
 
 from sm_excess.data.labels import find_name, plain_name
-from sm_excess.messages import check_choice, listing
+from sm_excess.messages import check_choice, listing, warn
+from sm_excess.population.files.content import File, decompressed, read_content
+from sm_excess.population.files.header import Header, find_header
+from sm_excess.population.files.numbers import DecimalMark, is_number
 from sm_excess.population.files.sheet import Sheet, read_sheet
-from sm_excess.population.files.text import File
+from sm_excess.population.files.text import NoTableError, Text, as_text
+from sm_excess.screening.seerstat_dictionary import ExportDictionary, find_dictionary
 
 _NET_SURVIVAL = ("Cause-Spec", "Cause-Specific", "Relative", "Net")
 _INTERVALS = ("Summary Interval", "Interval")
-_NOT_A_LABEL = re.compile(
+_NOT_A_VARIABLE = re.compile(
     r"n|page type|(summary )?interval"
     r"|((se|median) )?(cause-spec(ific)?|relative|net|observed|expected)( .*)?"
+    r"|(se|median) (obs|rel|exp)( .*)?|(obs|rel|exp) (cum|int|cis?)( .*)?"
 )
 _DURATION = re.compile(r"(\d+)\s*(?:(mos?|months?)|yrs?|years?)\.?", re.IGNORECASE)
+# The footnote marks around a statistic, or in place of one, as in 100.0%*# and #+.
+_FLAGS = "*#+^~@&!\u2020\u2021 "
+_MAY_EXCEED_ONE = re.compile(r"\b(rel|relative|net)\b")
+_HIGHEST_RELATIVE_SURVIVAL = 5
 
 
 def read_seerstat(
     path: File,
     *,
+    dictionary: File | None = None,
     stage: str | None = None,
     survival: str | None = None,
     percent: bool | None = None,
     encoding: str | None = None,
-    decimal: str | None = None,
+    decimal: DecimalMark | None = None,
 ) -> pd.DataFrame:
     """Read the summary table of a SEER*Stat survival session, for `StageShift`.
 
-    Export it as delimited text, with variable names and with labels rather than codes.
+    SEER*Stat exports a table as two files: the data, and a dictionary that names its columns and
+    codes. With the dictionary any export can be read. Without it, the data must have variable
+    names and labels. Footnote flags, as in ``99.8%#``, are dropped.
 
     Parameters
     ----------
     path : str, path or open file
-        Of at most 200 MB.
+        The data, as text or gzipped, of at most 200 MB uncompressed.
+    dictionary : str, path or open file, optional
+        By default the ``.dic`` file of the same name beside the data, if there is one.
     stage : str, optional
         The column of stages, if other variables vary too.
     survival : str, optional
         The column of survival. By default the cause-specific, or else the relative survival.
     percent : bool, optional
-        Whether that column holds percentages. Needed only if no value is above 1 or has a ``%``.
+        Whether that column holds percentages. Needed only if there is no dictionary, no ``%``,
+        and the values are so small that they could be proportions.
     encoding, decimal : str, optional
         As in `LifeTable.read_csv`.
 
@@ -50,7 +67,8 @@ def read_seerstat(
     -------
     DataFrame
         `stage` (always text, even ``NA``), any other variables, `interval` in years, the number of
-        `cases`, and `survival` as a proportion, missing where the file has none.
+        `cases`, and `survival` as a proportion, missing where the file has none. Relative survival
+        may exceed 1.
 
     Examples
     --------
@@ -64,66 +82,144 @@ def read_seerstat(
     """
     check_choice("percent", percent, (None, True, False))
     statistics = _NET_SURVIVAL if survival is None else (survival,)
-    sheet = read_sheet(path, ["N", *_INTERVALS, *statistics], encoding, decimal)
+    text = as_text(decompressed(read_content(path)), encoding)
+    described = find_dictionary(path, dictionary, encoding)
+    sheet = _summary_table(text, described, statistics, decimal)
+
     survival = _column(sheet, statistics, "Name the column of survival with survival=.")
-    labels = [
-        name
-        for name in sheet.cells
-        if name != survival and not _NOT_A_LABEL.fullmatch(plain_name(name))
-    ]
-    candidates = [name for name in labels if sheet.cells[name].nunique() > 1] or labels
-    if stage is not None:
-        stage = _column(sheet, (stage,))
-    elif len(candidates) == 1:
-        stage = candidates[0]
-    else:
-        raise ValueError(
-            f"{sheet.name} has the variables [{listing(labels)}]. Name the stages' with stage=."
-        )
+    cases = _column(sheet, ("N",), "Export the summary table, not the life table.")
+    unflagged = {name: sheet.cells[name].map(_without_flags) for name in (survival, cases)}
+    sheet = replace(sheet, cells=sheet.cells.assign(**unflagged))
+    variables = [name for name in _variables(sheet, described) if name != survival]
+    stage = _stage_column(sheet, variables) if stage is None else _column(sheet, (stage,))
+    if percent is None:
+        percent = _holds_percentages(sheet, survival, described)
     columns = {
         "stage": sheet.cells[stage],
-        **{name: sheet.cells[name] for name in labels if name not in (stage, "stage")},
+        **{name: sheet.cells[name] for name in variables if name not in (stage, "stage")},
         "interval": _years(sheet),
-        "cases": _cases(sheet),
+        "cases": _counts(sheet, cases),
         "survival": _proportions(sheet, survival, percent),
     }
     return pd.DataFrame({name: values.tolist() for name, values in columns.items()})
 
 
+def _summary_table(
+    text: Text,
+    dictionary: ExportDictionary | None,
+    statistics: tuple[str, ...],
+    decimal: DecimalMark | None,
+) -> Sheet:
+    """The table under its own header or else its dictionary's, with labels for its codes."""
+    if dictionary is not None:
+        text = dictionary.summary_page(text)
+        if not dictionary.has_header(text):
+            text = dictionary.with_header(text)
+    try:
+        header = find_header(text, ["N", *_INTERVALS, *statistics])
+    except NoTableError as error:
+        raise ValueError(
+            f"{error} An export without variable names needs its .dic file: put that beside it, "
+            "or give dictionary=."
+        ) from None
+    sheet = read_sheet(text, header, partial(_is_row, header=header), decimal)
+    return sheet if dictionary is None else dictionary.labelled(sheet)
+
+
+def _is_row(cells: list[str], header: Header) -> bool:
+    """Whether a line has an interval or a count where the table has them, as no footnote does."""
+    by_name = dict(zip(header.names, cells, strict=False))
+    interval = find_name(header.names, *_INTERVALS)
+    cases = find_name(header.names, "N")
+    if interval is None or cases is None:
+        return any(map(is_number, cells))
+    has_interval = _DURATION.fullmatch(by_name.get(interval, "")) is not None
+    return has_interval or is_number(_without_flags(by_name.get(cases, "")))
+
+
+def _without_flags(cell: str) -> str:
+    return cell.strip(_FLAGS)
+
+
 def _column(sheet: Sheet, names: tuple[str, ...], remedy: str = "") -> str:
-    for name in names:
-        if found := find_name(sheet.cells.columns, name):
-            return found
+    if found := find_name(sheet.cells.columns, *names):
+        return found
     raise ValueError(
         f"{sheet.name} has no column {names[0]!r}. Its columns are "
         f"{listing(sheet.cells.columns, 12)}. {remedy}".strip()
     )
 
 
+def _variables(sheet: Sheet, dictionary: ExportDictionary | None) -> list[str]:
+    """The columns that say whose survival a row is, as opposed to its statistics."""
+    statistics = [] if dictionary is None else dictionary.statistics
+    return [
+        name
+        for name in sheet.cells.columns
+        if name not in statistics and not _NOT_A_VARIABLE.fullmatch(plain_name(name))
+    ]
+
+
+def _stage_column(sheet: Sheet, variables: list[str]) -> str:
+    candidates = [name for name in variables if sheet.cells[name].nunique() > 1] or variables
+    if len(candidates) != 1:
+        raise ValueError(
+            f"{sheet.name} has the variables [{listing(variables)}]. Name the stages' with stage=."
+        )
+    return candidates[0]
+
+
 def _years(sheet: Sheet) -> pd.Series:
     column = _column(sheet, _INTERVALS)
-    matches = sheet.cells[column].map(_DURATION.fullmatch)
-    sheet.refuse(matches.isna(), column, "a length of time such as '60 mo' (export labels)")
-    return matches.map(lambda match: int(match[1]) / (12 if match[2] else 1))
+    years = sheet.cells[column].map(_duration)
+    wanted = "a length of time such as '60 mo' (codes need the export's dictionary=)"
+    sheet.refuse(years.isna(), column, wanted)
+    return years
 
 
-def _cases(sheet: Sheet) -> pd.Series:
-    column = _column(sheet, ("N",), "Export the summary table, not the life table.")
+def _duration(label: str) -> float:
+    """A label such as ``60 mo`` or ``5 yr`` in years, and NaN for any other."""
+    match = _DURATION.fullmatch(label)
+    if match is None:
+        return float("nan")
+    count, months = match.groups()
+    return int(count) / (12 if months else 1)
+
+
+def _counts(sheet: Sheet, column: str) -> pd.Series:
     cases = sheet.numbers(column)
     sheet.refuse((cases < 0) | (cases % 1 > 0), column, "counts of cases")
     return cases if cases.hasnans else cases.astype(int)
 
 
-def _proportions(sheet: Sheet, column: str, percent: bool | None) -> pd.Series:
-    values, has_sign = sheet.numbers(column), sheet.cells[column].str.endswith("%")
-    if percent is None:
-        percent = bool(has_sign.any() or values.max() > 1)
-        if not percent:
-            raise ValueError(
-                f"{sheet.name} has no value above 1 in its column {column!r}, which could hold "
-                "proportions or small percentages. Give percent=False or percent=True."
-            )
-    values = values.where(has_sign, values / 100) if percent else values
-    allowed = "percentages from 0 to 100" if percent else "proportions from 0 to 1"
-    sheet.refuse((values < 0) | (values > 1), column, allowed)
+def _holds_percentages(sheet: Sheet, column: str, dictionary: ExportDictionary | None) -> bool:
+    """By a percent sign, or the dictionary, or values too high to be proportions."""
+    if sheet.cells[column].str.endswith("%").any():
+        return True
+    values = sheet.numbers(column)
+    # Relative survival passes 1 in a few rows, but does not stay far above it.
+    are_too_high = bool(values.max() > _HIGHEST_RELATIVE_SURVIVAL or values.median() > 2)
+    doubt = (
+        f"{sheet.name} has no value above {values.max():g} in its column {column!r}, which could "
+        "hold proportions or small percentages."
+    )
+    if dictionary is None or dictionary.is_percent is None:
+        if not are_too_high:
+            raise ValueError(f"{doubt} Give percent=False or percent=True.")
+        return True
+    # A spreadsheet may have turned 91.5% into 0.915 since the dictionary was written.
+    if dictionary.is_percent and not are_too_high and values.max() > 0:
+        warn(f"{doubt} Its dictionary says percentages; give percent= to confirm or correct this.")
+    return dictionary.is_percent
+
+
+def _proportions(sheet: Sheet, column: str, percent: bool) -> pd.Series:
+    values = sheet.numbers(column)
+    if percent:
+        values = values.where(sheet.cells[column].str.endswith("%"), values / 100)
+    highest = _HIGHEST_RELATIVE_SURVIVAL if _MAY_EXCEED_ONE.search(plain_name(column)) else 1
+    allowed = f"proportions from 0 to {highest}"
+    if percent:
+        allowed = f"percentages from 0 to {100 * highest}"
+    sheet.refuse((values < 0) | (values > highest), column, allowed)
     return values

@@ -9,7 +9,7 @@ from pandas.testing import assert_frame_equal
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import sm_excess as sx
-from sm_excess.population.files import text as text_module
+from sm_excess.population.files import content as content_module
 from tests.population.support import grid
 
 FRAME = grid([70, 71], [2000, 2001], sex=["female", "male"])
@@ -95,7 +95,7 @@ def test_columns_of_other_names_and_a_level_called_na():
     text = "Alter;Region;Tote;q\n70;NA;1.204;0,5\n70;EU;n/a;0,2"
     table = read(text, age="alter", year=None, death_prob="q", strata="Region")
     assert_allclose(table.hazard(70, None, region=["NA", "EU"]), np.log([2, 1.25]))
-    with pytest.raises(TypeError, match="unknown keyword 'sep'"):
+    with pytest.raises(TypeError, match="keyword.* 'sep'"):
         read(text, sep=";")
 
 
@@ -129,7 +129,7 @@ def test_errors_name_the_cause(content, message):
 
 
 def test_the_size_limit(monkeypatch):
-    monkeypatch.setattr(text_module, "MOST_BYTES", len(CLEAN) - 1)
+    monkeypatch.setattr(content_module, "MOST_BYTES", len(CLEAN) - 1)
     with pytest.raises(ValueError, match="larger than the limit"):
         read(CLEAN)
 

@@ -1,11 +1,14 @@
+import gzip
 import io
 
 import numpy as np
 import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 import sm_excess as sx
+from tests.support import outside_path
 
 CLEAN = """\
 "Page type","Stage, made up","Summary Interval","N","Median Cause-Spec","Cause-Spec","SE Cause-Spec"
@@ -81,3 +84,145 @@ def test_choosing_among_variables_and_statistics():
 def test_errors_name_the_cause(old, new, message):
     with pytest.raises(ValueError, match=message):
         read(CLEAN.replace(old, new))
+
+
+def test_relative_survival_may_exceed_one():
+    head = "Stage,Summary Interval,N,Relative\n"
+    text = head + "In situ,5 yr,9,1.013\nLocal,5 yr,9,0.95\nDistant,5 yr,9,0.19"
+    with pytest.raises(ValueError, match="above 1.013.*percent=False or percent=True"):
+        read(text)
+    assert read(text, percent=False)["survival"].tolist() == [1.013, 0.95, 0.19]
+    assert read(head + "In situ,5 yr,9,101.3")["survival"].item() == pytest.approx(1.013)
+    with pytest.raises(ValueError, match="proportions from 0 to 1"):
+        read(text.replace("Relative", "Cause-Spec"), percent=False)
+
+
+def test_flags_and_abbreviated_statistics():
+    text = """\
+Stage,Summary Interval,N,Median Obs,Relative,SE Rel,Rel Cum CIs Lower
+HER2+,5 yr,11,+,100.0%*#,0.0%#,#+
+HER2-,5 yr,90,20.1,#+,2.2%,18.1%
+# The survival increased from a prior interval, and has been adjusted.
+Source: SEER, November 2024
+"""
+    expected = {"stage": ["HER2+", "HER2-"], "interval": 5.0, "cases": [11, 90]}
+    assert_frame_equal(read(text), pd.DataFrame(expected | {"survival": [1, np.nan]}))
+
+
+DICTIONARY = """\
+[Session Options]
+RatesDisplayedAs=Proportions
+
+[Export Options]
+Variable format=numeric
+
+[Summary Page Variables]
+Var1Name=Page type
+Var2Name=Stage, made up
+Var2Base=Stage
+Var3Name=Summary Interval
+Var4Name=N
+Var5Name=Relative
+Var6Name=Another statistic
+
+[Format=Page type]
+0=Life Page
+1=Summary Page
+
+[Format=Stage, made up]
+0=N
+1="Size >= 5 cm"
+
+[Format=Summary Interval]
+0=12 mo
+1=60 mo
+"""
+CODES = "1,0,0,900,1.013,0.1\n1,1,1,80,0.19, \n"
+HEADER = '"Page type","Stage, made up","Summary Interval","N","Relative","Another statistic"\n'
+LABELS = 'Summary Page,N,12 mo,900,1.013,0.1\nSummary Page,"Size >= 5 cm",60 mo,80,0.19,NA\n'
+DECODED = pd.DataFrame(
+    {
+        "stage": ["N", "Size >= 5 cm"],
+        "interval": [1.0, 5.0],
+        "cases": [900, 80],
+        "survival": [1.013, 0.19],
+    }
+)
+
+
+def read_with(text, dictionary=DICTIONARY, **options):
+    return read(text, dictionary=io.StringIO(dictionary), **options)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        CODES,
+        HEADER + CODES,
+        CODES.replace(",", "\t"),
+        CODES.replace(", \n", ",.\n").replace(",", " "),
+        CODES.replace(",", ";").replace(".", ","),
+        LABELS,
+    ],
+)
+def test_an_export_with_its_dictionary(text):
+    assert_frame_equal(read_with(text), DECODED)
+
+
+def test_labels_that_look_like_codes_are_left_alone():
+    dictionary = DICTIONARY.replace("=numeric", "=labels")
+    assert read_with("Summary Page,1,12 mo,9,0.5,0", dictionary)["stage"].item() == "1"
+
+
+def test_other_pages_of_an_export_are_skipped():
+    dictionary = "[Life Page Variables]\nVar1Name=Page type\nVar2Name=Interval\n" + DICTIONARY
+    life_page = "Page type,Stage,Interval,Alive,Died,Lost,Observed,Relative\n0,0,0,9,1,0,0.9,0.9\n"
+    assert_frame_equal(read_with(life_page + HEADER + CODES, dictionary), DECODED)
+
+
+@pytest.mark.parametrize("name", ["export.txt", "export.txt.gz", "export.gz"])
+def test_the_dictionary_is_found_beside_the_export(name, tmp_path):
+    path = tmp_path / name
+    path.write_bytes(gzip.compress(CODES.encode()) if "gz" in name else CODES.encode())
+    with pytest.raises(ValueError, match="needs its .dic file"):
+        sx.read_seerstat(path)
+    (tmp_path / "export.dic").write_text(DICTIONARY, newline="\r\n")
+    assert_frame_equal(sx.read_seerstat(path), DECODED)
+
+
+def test_small_percentages_draw_a_warning_unless_confirmed():
+    dictionary = DICTIONARY.replace("Proportions", "Percents")
+    with pytest.warns(ValueWarning, match="dictionary says percentages"):
+        assert read_with(CODES, dictionary)["survival"][1] == pytest.approx(0.0019)
+    assert_frame_equal(read_with(CODES, dictionary, percent=False), DECODED)
+
+
+@pytest.mark.parametrize(
+    ("text", "dictionary", "message"),
+    [
+        (CODES.replace("1,1,1", "1,7,1"), DICTIONARY, "'7' in line 2.*dictionary's codes"),
+        (CODES.replace("0.19", "19.0"), DICTIONARY, "'19.0' in line 2.*proportions"),
+        (CODES.replace("\n", ",5\n"), DICTIONARY, "no rows with the 6 columns"),
+        (CODES, DICTIONARY.replace("Summary Page V", "Life Page V"), "not the life table"),
+    ],
+)
+def test_a_dictionary_that_does_not_fit(text, dictionary, message):
+    with pytest.raises(ValueError, match=message):
+        read_with(text, dictionary)
+
+
+@pytest.mark.parametrize(
+    ("name", "stage", "cases", "survival"),
+    [
+        ("survival_by_stage", "Blank(s)", 272_053, 0.882),
+        ("survival_by_subtype", "HR+/HER2+", 8923, 0.457),
+        ("bc_1975-1979_survival", "Regional", 7763, 0.692),
+    ],
+)
+def test_real_exports(name, stage, cases, survival):
+    path = outside_path(f"files/{name}.txt")
+    frame = sx.read_seerstat(path)
+    assert frame.columns.tolist() == ["stage", "interval", "cases", "survival"]
+    assert len(frame) == sum("N" not in line.split('"') for line in path.read_text().splitlines())
+    row = frame.set_index(["stage", "interval"]).loc[stage, 5]
+    assert row.tolist() == pytest.approx([cases, survival])

@@ -1,1 +1,1 @@
-"""Tables in text files, however they were saved."""
+"""Tables in files, however they were saved."""

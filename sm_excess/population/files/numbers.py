@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
+from typing import Literal, TypeAlias
 
 import numpy as np
 
 from sm_excess.numerics.arrays import Array
 
+DecimalMark: TypeAlias = Literal[".", ","]
+
 # The last three are SEER*Stat's marks for a statistic that is withheld or cannot be computed.
 _MISSING = {"", ".", "..", "...", "-", "na", "n/a", "#n/a", "nan", "null", "+", "^", "~"}
-_OTHER_MARK = {".": ",", ",": "."}
+_OTHER_MARK: dict[DecimalMark, str] = {".": ",", ",": "."}
 _SPACERS = " '\u2019\u202f"
 _NUMBER = {
     mark: re.compile(
@@ -29,12 +32,17 @@ def is_missing(cell: str) -> bool:
     return cell.lower() in _MISSING
 
 
-def is_number(cell: str, marks: str = ".,") -> bool:
-    """Whether the cell is a number with one of these decimal marks."""
-    return any(_NUMBER[mark].fullmatch(cell) for mark in marks)
+def is_number(cell: str) -> bool:
+    """Whether the cell is a number with either decimal mark."""
+    return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
 
 
-def parse_numbers(cells: Iterable[str], mark: str) -> Array:
+def is_fraction(cell: str) -> bool:
+    """Whether the cell is a number with decimals, a negative exponent or a percent sign."""
+    return is_number(cell) and bool(re.search(r"[.,]\d|[eE]-|%", cell))
+
+
+def parse_numbers(cells: Iterable[str], mark: DecimalMark) -> Array:
     """The cells' values, with NaN for all that are not numbers. ``5%`` is 0.05."""
     pattern, to_python = _NUMBER[mark], _TO_PYTHON[mark]
     values = [
@@ -46,11 +54,11 @@ def parse_numbers(cells: Iterable[str], mark: str) -> Array:
     return np.array(values)
 
 
-def decimal_mark(cells: Iterable[str], separator: str, name: str) -> str:
+def decimal_mark(cells: Iterable[str], separator: str, name: str) -> DecimalMark:
     """The mark of the first number that can be read in only one way, such as 0,05 or 1,234.5."""
     doubtful: dict[str, str] = {}
     for cell in cells:
-        marks = [mark for mark in ".," if is_number(cell, mark)]
+        marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]
         if len(marks) == 1:
             return marks[0]
         if marks:

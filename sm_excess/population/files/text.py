@@ -1,93 +1,70 @@
-"""From a path or an open file to lines of text."""
+"""From a file's bytes to lines of text."""
 
 from __future__ import annotations
 
 import codecs
-import os
 import unicodedata
 from dataclasses import dataclass
-from pathlib import Path
-from typing import IO, Any, TypeAlias
 
-File: TypeAlias = "str | os.PathLike[str] | IO[Any]"
+from sm_excess.population.files.content import KIND_NAMES, Content
 
-MOST_BYTES = 200_000_000
-_CHUNK = 1 << 20
 # UTF-32's marks come first, because one of them starts with UTF-16's.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_NOT_TEXT = {
-    b"PK\x03\x04": "an Excel workbook or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"\x1f\x8b": "a gzip archive",
-    b"<stata_dta>": "a Stata data set",
-}
+
+
+class NoTableError(ValueError):
+    """A file holds no table at all, so that among several it can be passed over."""
 
 
 @dataclass(frozen=True)
 class Text:
-    """A file's lines. `name` starts a sentence; `is_guessed` is set for an unmarked code page."""
+    """A file's lines.
+
+    `name` is the file as the subject of a sentence, and `first_line` the number that messages
+    give to ``lines[0]``.
+    """
 
     name: str
     lines: list[str]
-    is_guessed: bool
+    is_encoding_guessed: bool = False
+    first_line: int = 1
 
 
-def read_text(file: File, encoding: str | None = None) -> Text:
-    """Read at most `MOST_BYTES`. A byte-order mark overrules `encoding`."""
-    if isinstance(file, str | os.PathLike):
-        with Path(file).expanduser().open("rb") as opened:
-            return read_text(opened, encoding)
-    if not hasattr(file, "read"):
-        raise TypeError(f"Give a path or an open file, not {type(file).__name__}.")
-    path = getattr(file, "name", None)
-    name = f"The file {Path(path).name!r}" if isinstance(path, str) and path else "The file"
-    content, is_guessed = _content(file, name), False
-    if isinstance(content, bytes):
-        content, is_guessed = _decoded(content, encoding, name)
-    if "\0" in content:
-        raise ValueError(f"{name} is not text, or its encoding= must be given.")
-    # Files joined end to end have a mark at each joint; DOS ends a file with Ctrl-Z.
-    content = content.replace("\ufeff", "").rstrip("\x1a")
-    content = unicodedata.normalize("NFC", content).replace("\u00a0", " ")
-    return Text(name, content.replace("\r\n", "\n").replace("\r", "\n").split("\n"), is_guessed)
-
-
-def _content(file: IO[Any], name: str) -> str | bytes:
-    chunks, size = [], 0
-    while chunk := file.read(_CHUNK):
-        chunks.append(chunk)
-        size += len(chunk)
-        if size > MOST_BYTES:
-            raise ValueError(
-                f"{name} is larger than the limit of {MOST_BYTES / 1e6:g} MB. Read it with pandas "
-                "and pass the frame instead."
-            )
-    if not chunks:
-        raise ValueError(f"{name} is empty, or has already been read to its end.")
-    return chunks[0][:0].join(chunks)
-
-
-def _decoded(content: bytes, encoding: str | None, name: str) -> tuple[str, bool]:
-    for start, kind in _NOT_TEXT.items():
-        if content.startswith(start):
-            raise ValueError(
-                f"{name} is {kind}, not text. Save it as CSV, or read it with pandas and pass the "
-                "frame instead."
-            )
-    marked = next((codec for mark, codec in _MARKS.items() if content.startswith(mark)), None)
-    encoding = marked or encoding or _unmarked_utf16(content[:200])
+def as_text(content: Content, encoding: str | None, remedy: str = "Save it as CSV.") -> Text:
+    """Decode a file. A byte-order mark overrules `encoding`; `remedy` is for other formats."""
+    if content.kind != "text":
+        raise ValueError(f"{content.name} is {KIND_NAMES[content.kind]}, not text. {remedy}")
+    if isinstance(content.data, str):
+        return split_lines(content.name, content.data)
+    encoding = _marked_encoding(content.data) or encoding or _unmarked_utf16(content.data[:200])
     try:
-        return content.decode(encoding or "utf-8"), False
+        return split_lines(content.name, content.data.decode(encoding or "utf-8"))
     except UnicodeDecodeError as error:
         if encoding:
-            raise ValueError(f"{name} is not valid {encoding}: {error.reason}.") from error
-        return content.decode("cp1252", errors="replace"), True
+            raise ValueError(f"{content.name} is not valid {encoding}: {error.reason}.") from error
+    guess = content.data.decode("cp1252", errors="replace")
+    return split_lines(content.name, guess, is_encoding_guessed=True)
+
+
+def split_lines(name: str, text: str, is_encoding_guessed: bool = False) -> Text:
+    """Lines with any system's endings, and with one spelling of accents and of spaces."""
+    if "\0" in text:
+        raise NoTableError(f"{name} is not text, or its encoding= must be given.")
+    # Files joined end to end have a mark at each joint; DOS ends a file with Ctrl-Z.
+    text = text.replace("\ufeff", "").rstrip("\x1a")
+    text = unicodedata.normalize("NFC", text).replace("\u00a0", " ")
+    lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    return Text(name, lines, is_encoding_guessed)
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    return next((codec for mark, codec in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
 
 
 def _unmarked_utf16(start: bytes) -> str | None:

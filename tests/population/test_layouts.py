@@ -1,0 +1,153 @@
+"""Life tables as they are printed: notes, totals, units, exact ages, and years as columns."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+import sm_excess as sx
+
+ROWS = {
+    "age,mx": ["70,0.02", "71,0.03"],
+    "age,year,mx": ["70,2000,0.02", "71,2000,0.03"],
+    "sex,year,age,mx": ["male,2000,70,0.02", "male,2000,71,0.03"],
+}
+
+
+def read(*lines, **options):
+    return sx.LifeTable.read(io.StringIO("\n".join(lines)), **options)
+
+
+def rates(*lines, **options):
+    return read(*lines, **options).to_frame()["rate"].tolist()
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t", " "])
+@pytest.mark.parametrize("header", ROWS)
+@pytest.mark.parametrize(
+    "note",
+    [
+        "Source: Statistics Utopia, 2021",
+        "Last updated 12 March 2021",
+        "2021",
+        "\u00a9 2021, Office of Utopia, table 3, page 12, version 6.1",
+        '1) Provisional for 2020; see "Methods\nExtracted on 12.03.2021 10:15',
+    ],
+)
+def test_notes_with_numbers(header, note, separator):
+    table = [line.replace(",", separator) for line in (header, *ROWS[header])]
+    year = "year" if "year" in header else None
+    assert rates(*table, note, year=year) == [0.02, 0.03]
+
+
+def test_a_last_row_is_not_taken_for_a_note():
+    rows = ["land,sex,race,age,mx", "UT,male,white,99,0.5"]
+    assert rates(*rows, "UT,male,white,100,0", year=None) == [0.5, 0]
+    assert rates(*rows, "UT,male,white,100,", year=None) == [0.5, 0.5]
+    with pytest.raises(ValueError, match="'a hundred' is not a whole year"):
+        read(*rows, "UT,male,white,a hundred,0.6", year=None)
+    with pytest.raises(ValueError, match="'#REF!' in line 3"):
+        read("age,mx", "70,0.02", "71,#REF!", year=None)
+
+
+@pytest.mark.parametrize("position", [0, 1, 2])
+@pytest.mark.parametrize(
+    "total", ["male,2000,Total,0.0105", "male,2000,All ages,0.05", "Total,,,0.0105", "Sum,,,12"]
+)
+def test_totals(total, position):
+    rows = list(ROWS["sex,year,age,mx"])
+    rows.insert(position, total)
+    assert rates("sex,year,age,mx", *rows) == [0.02, 0.03]
+
+
+def test_a_total_over_the_sexes_is_a_stratum():
+    table = read("sex,age,mx", "male,70,0.03", "Total,70,0.02", year=None)
+    assert table.hazard(70, None, sex="total") == 0.02
+
+
+@pytest.mark.parametrize(
+    ("units", "values"),
+    [
+        ("(years),(per person-year),per 100000", ("0.02", "0.03")),
+        ("(1),(2),(3)", ("0.02", "0.03")),
+        ('years,"per 1,000",', ("20", "30")),
+        (",deaths/100 000", ("2000", "3000")),
+        (",%", ("2", "3")),
+        (",%", ("2%", "3%")),
+    ],
+)
+def test_a_row_of_units(units, values):
+    rows = [f"{age},{value},9" for age, value in zip((70, 71), values, strict=True)]
+    assert_allclose(rates("age,mx,lx", units, *rows, year=None), [0.02, 0.03])
+
+
+@pytest.mark.parametrize("units", ["years,per day", ",x 1000", "years,per 1,000", "Rates per 1000"])
+def test_units_that_cannot_be_applied_are_not_ignored(units):
+    with pytest.raises(ValueError, match="has the units"):
+        read("age,mx,lx", units, "5,0.2,9", "6,0.3,9", year=None)
+
+
+@pytest.mark.parametrize(
+    ("ages", "spans"),
+    [
+        (["0-1", "1-2", "2 and over"], [1, 1, 8]),
+        (["0\u20131", "1\u20135", "5\u201310"], [1, 4, 5]),
+        (["Under 1", "1-3", "3-6", "6-10"], [1, 2, 3, 4]),
+        (["0-1", "2-3", "4-9"], [2, 2, 6]),
+    ],
+)
+def test_ranges_that_share_their_ends_are_exact_ages(ages, spans):
+    rate = 0.01 * np.arange(1, len(ages) + 1)
+    table = sx.LifeTable.from_frame(pd.DataFrame({"age": ages, "mx": rate}), year=None)
+    assert table.cumulative_hazard(0, None, 10) == pytest.approx(rate @ spans)
+
+
+def test_a_gap_among_exact_ages():
+    with pytest.raises(ValueError, match="from 1 to 3"):
+        read("age,qx", "0-1,0.1", "1-2,0.1", "3-4,0.1", year=None)
+
+
+def test_a_header_of_two_rows():
+    lines = [
+        "Age (years),Probability of dying,Number surviving",
+        ",qx,lx",
+        "0-1,0.5,9",
+        "1-2,0.2,4",
+    ]
+    assert_allclose(rates("Table 1", *lines, year=None), np.log([2, 1.25]))
+
+
+LONG = pd.DataFrame(
+    {"sex": "male", "age": [70, 70, 71, 71], "year": [2000, 2001] * 2, "rate": [0.1, 0.2, 0.3, 0.4]}
+)
+WIDE = ["male,70,0.1,0.2", "male,71,0.3,0.4"]
+
+
+@pytest.mark.parametrize(
+    ("head", "options", "is_qx"),
+    [
+        ("sex,age,2000,2001", {"rate": "mx"}, False),
+        ("sex,age,X2000,X2001", {"death_prob": "q"}, True),
+        ("Sex,Age,mx_2000,mx_2001", {}, False),
+        ("sex,age,qx2000,qx2001", {}, True),
+        ("Death rate by age and year\nsex,age,2000,2001", {}, False),
+        ("Mortality rates (qx), 2000 to 2001\nsex,age,2000,2001", {}, True),
+    ],
+)
+def test_years_as_columns(head, options, is_qx):
+    expected = LONG.assign(rate=-np.log1p(-LONG["rate"])) if is_qx else LONG
+    table = read(head, *WIDE, "Source: Utopia, 2021", **options)
+    assert_frame_equal(table.to_frame(), expected)
+
+
+def test_years_as_columns_are_not_silently_taken_for_rates():
+    wide = LONG.pivot(index=["sex", "age"], columns="year", values="rate").reset_index()
+    with pytest.warns(ValueWarning, match="read as death rates.*death_prob="):
+        assert_frame_equal(sx.LifeTable.from_frame(wide).to_frame(), LONG)
+    with pytest.raises(ValueError, match="Counts of deaths are not rates"):
+        read("sex,age,deaths2000,deaths2001", *WIDE)
+    assert rates("sex,age,2000,2001", *WIDE, year=None, rate="2001", strata="sex") == [0.2, 0.4]
