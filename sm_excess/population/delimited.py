@@ -13,13 +13,12 @@ from sm_excess.data.labels import find_name, plain_name
 from sm_excess.population.columns import USUAL_VALUE_NAMES, TableColumns
 from sm_excess.population.files.header import SPACES, Header, find_header
 from sm_excess.population.files.numbers import DecimalMark, is_fraction, is_missing, is_number
-from sm_excess.population.files.sheet import Sheet, read_sheet
+from sm_excess.population.files.sheet import Sheet, read_sheet, says_total
 from sm_excess.population.files.text import Text
-from sm_excess.population.grid import OLDEST_AGE
+from sm_excess.population.grid import LAST_YEAR, OLDEST_AGE
 from sm_excess.population.wide import stack_years, year_columns
 
-_TOTAL = re.compile(r"(grand |sub-?)?(totals?|all|sum|average|mean|overall)\b", re.IGNORECASE)
-_PER_POWER_OF_TEN = re.compile(r"(?:per|/) ?(10*(?:[ ,.']+000)*)(?![\d^e])")
+_PER_POWER_OF_TEN = re.compile(r"(?:per|/) ?(10*(?:[ ,.']+000)*)(?![\w^])")
 _SCALES_IN_WORDS = {
     "%": 100,
     "percent": 100,
@@ -29,7 +28,10 @@ _SCALES_IN_WORDS = {
     "per thousand": 1000,
 }
 # Units that are neither plain nor one of the scales above.
-_OTHER_UNITS = re.compile(r"\b(days?|daily|weeks?|months?|monthly|hundred|million|log|ln)\b|10|1e")
+_OTHER_UNITS = re.compile(
+    r"\b(days?|daily|weeks?|months?|monthly|hundreds?|thousands?|millions?|log|ln)\b"
+    r"|\b(10+(?![0-9])|000|1e)"
+)
 
 
 def life_table_sheet(text: Text, columns: TableColumns, decimal: DecimalMark | None) -> Sheet:
@@ -39,9 +41,9 @@ def life_table_sheet(text: Text, columns: TableColumns, decimal: DecimalMark | N
     age = find_name(header.names, *columns.age_names)
     if age is None:
         return read_sheet(text, header, lambda cells: any(map(is_number, cells)), decimal)
-    is_row = partial(_is_row, header=header, age_position=header.names.index(age))
-    sheet = read_sheet(text, header, is_row, decimal)
-    return _without_totals(sheet, age, find_name(header.names, columns.year))
+    year = None if columns.year is None else find_name(header.names, columns.year)
+    sheet = read_sheet(text, header, partial(_is_row, header=header, age=age, year=year), decimal)
+    return _without_totals(sheet, age, year)
 
 
 def delimited_frame(sheet: Sheet, columns: TableColumns) -> pd.DataFrame:
@@ -50,7 +52,7 @@ def delimited_frame(sheet: Sheet, columns: TableColumns) -> pd.DataFrame:
     age = columns.age_column(names)
     values = [str(name) for name in year_columns(names, columns)]
     if values:
-        others = [name for name in names if name not in values and not _TOTAL.match(name)]
+        others = [name for name in names if name not in values and not says_total(name)]
         keys = [age, *columns.strata_columns(others)]
     else:
         year = columns.year_column(names)
@@ -86,12 +88,15 @@ def _scale(sheet: Sheet, subheading: list[str], column: str) -> int:
     cells = subheading[position : position + 1] if is_aligned else subheading
     units = plain_name(" ".join(cells))
     is_column_number = re.fullmatch(r"\(?\d{1,2}\)?", units)
-    if is_column_number or (subheading and _TOTAL.match(subheading[0])):
+    if is_column_number or (subheading and says_total(subheading[0])):
         return 1
     scales = [int(re.sub(r"\D", "", power)) for power in _PER_POWER_OF_TEN.findall(units)]
-    scales += [scale for words, scale in _SCALES_IN_WORDS.items() if words in units]
-    is_unknown = _OTHER_UNITS.search(_PER_POWER_OF_TEN.sub("", units))
-    if is_unknown or len(scales) > 1 or (scales and not is_aligned):
+    rest = _PER_POWER_OF_TEN.sub("", units)
+    for words, scale in _SCALES_IN_WORDS.items():
+        if words in rest:
+            scales.append(scale)
+            rest = rest.replace(words, "")
+    if _OTHER_UNITS.search(rest) or len(scales) > 1 or (scales and not is_aligned):
         raise ValueError(
             f"{sheet.name} has the units {' '.join(cells)!r} under its header. Convert "
             f"{column!r} to rates per person-year or to probabilities, and remove that line."
@@ -99,22 +104,26 @@ def _scale(sheet: Sheet, subheading: list[str], column: str) -> int:
     return scales[0] if scales else 1
 
 
-def _is_row(cells: list[str], header: Header, age_position: int) -> bool:
+def _is_row(cells: list[str], header: Header, age: str, year: str | None) -> bool:
     """Whether a line is a row of the table, even a faulty one, rather than a note.
 
     In doubt it is a row: a note taken for a row is an error, but a row taken for a note is lost.
     """
     width = len(header.names)
-    has_age = age_position < len(cells) and is_band(cells[age_position], below=OLDEST_AGE)
-    has_fraction = any(map(is_fraction, cells))
-    is_prose = sum(map(_is_figure, cells)) < len(cells) / 2
-    if has_age and header.separator == SPACES:
-        return has_fraction or not is_prose or (len(cells) == width and _is_figure(cells[-1]))
-    if has_age:
-        return has_fraction or not is_prose or len(cells) <= width
-    if _TOTAL.match(cells[0]) and len(cells) != width:
+    by_name = dict(zip(header.names, cells, strict=False))
+    has_age = is_band(by_name.get(age), below=OLDEST_AGE)
+    has_year = year is None or is_band(by_name.get(year)) or is_number(by_name.get(year, ""))
+    share_of_figures = sum(map(_is_figure, cells)) / len(cells)
+    if any(map(is_fraction, cells)):
+        if has_age or len(cells) == width:
+            return True
+        return share_of_figures >= 0.5 and not says_total(cells[0])
+    # Without a fraction it is a note, unless its rate is zero, blank or faulty.
+    if not (has_age and has_year):
         return False
-    return has_fraction and (len(cells) == width or not is_prose)
+    if len(cells) > width:
+        return share_of_figures > 0.5
+    return header.separator != SPACES or share_of_figures >= 0.5 or _is_figure(cells[-1])
 
 
 def _is_figure(cell: str) -> bool:
@@ -122,16 +131,21 @@ def _is_figure(cell: str) -> bool:
 
 
 def _without_totals(sheet: Sheet, age: str, year: str | None) -> Sheet:
-    """Drop the rows that sum over ages or years. A total over the sexes is a stratum, and stays."""
+    """Drop the totals that have no age or no year. A total over the sexes is a stratum."""
     cells = sheet.cells
 
-    def says_total(column: pd.Series) -> pd.Series:
-        return column.isin([label for label in column.unique() if _TOTAL.match(label)])
+    def has_no_band(column: str, below: int) -> pd.Series:
+        """Blank, a total, or the column's sum. Any other label is a band, or else an error."""
+        labels = [
+            label
+            for label in cells[column].unique()
+            if is_missing(label) or says_total(label) or (label.isdecimal() and int(label) >= below)
+        ]
+        return cells[column].isin(labels)
 
-    is_total = says_total(cells[age])
+    is_unplaced = has_no_band(age, OLDEST_AGE)
     if year is not None:
-        is_total |= says_total(cells[year])
-    has_no_age = cells[age].isin(["", "-", "."])
-    for name in cells:
-        is_total |= says_total(cells[name][has_no_age]).reindex(cells.index, fill_value=False)
-    return replace(sheet, cells=cells[~is_total])
+        is_unplaced |= has_no_band(year, LAST_YEAR)
+    unplaced = cells[is_unplaced]
+    total_labels = [label for label in set(unplaced.to_numpy().flat) if says_total(label)]
+    return replace(sheet, cells=cells.drop(unplaced.index[unplaced.isin(total_labels).any(axis=1)]))

@@ -23,7 +23,7 @@ from sm_excess.population.columns import Measure, ProbabilitySpan, TableColumns
 Years: TypeAlias = int | Iterable[int]
 
 OLDEST_AGE = 150
-_LAST_YEAR = 3000
+LAST_YEAR = 3000
 # The names that say whether a probability is for one year or for a whole band of ages.
 _PROBABILITY_SPANS: dict[str, ProbabilitySpan] = {"prob": "year", "npx": "band", "nqx": "band"}
 # The ages from which published tables have blanks, because nobody was left.
@@ -113,7 +113,7 @@ def _rows_by_year(
         if years is not None:
             raise ValueError("years= cannot pick from a life table without years (year=None).")
         return frame, np.zeros(len(frame), dtype=int), Bands(np.zeros(1, dtype=np.int64), np.inf)
-    starts, ends = band_edges(frame[column], "year", _LAST_YEAR)
+    starts, ends = band_edges(frame[column], "year", LAST_YEAR)
     if years is not None:
         first, last = _first_and_last(years)
         is_kept = (ends > first) & (starts <= last)
@@ -127,7 +127,7 @@ def _rows_by_year(
 
 
 def _first_and_last(years: Years) -> tuple[int, int]:
-    given = list(islice(years, _LAST_YEAR)) if isinstance(years, Iterable) else [years]
+    given = list(islice(years, LAST_YEAR)) if isinstance(years, Iterable) else [years]
     are_whole = all(isinstance(year, numbers.Real) and year % 1 == 0 for year in given)
     if given and are_whole:
         first, last = int(min(given)), int(max(given))

@@ -12,16 +12,16 @@ from sm_excess.data.labels import find_name, plain_name
 from sm_excess.messages import check_choice, listing, warn
 from sm_excess.population.files.content import File, decompressed, read_content
 from sm_excess.population.files.header import Header, find_header
-from sm_excess.population.files.numbers import DecimalMark, is_number
-from sm_excess.population.files.sheet import Sheet, read_sheet
+from sm_excess.population.files.numbers import DecimalMark, is_missing, is_number
+from sm_excess.population.files.sheet import Sheet, read_sheet, says_total
 from sm_excess.population.files.text import NoTableError, Text, as_text
 from sm_excess.screening.seerstat_dictionary import ExportDictionary, find_dictionary
 
-_NET_SURVIVAL = ("Cause-Spec", "Cause-Specific", "Relative", "Net")
+_NET_SURVIVAL = ("Cause-Spec", "Cause Spec", "Cause-Specific", "Relative", "Net")
 _INTERVALS = ("Summary Interval", "Interval")
 _NOT_A_VARIABLE = re.compile(
     r"n|page type|(summary )?interval"
-    r"|((se|median) )?(cause-spec(ific)?|relative|net|observed|expected)( .*)?"
+    r"|((se|median) )?(cause[- ]spec(ific)?|relative|net|observed|expected)( .*)?"
     r"|(se|median) (obs|rel|exp)( .*)?|(obs|rel|exp) (cum|int|cis?)( .*)?"
 )
 _DURATION = re.compile(r"(\d+)\s*(?:(mos?|months?)|yrs?|years?)\.?", re.IGNORECASE)
@@ -127,18 +127,20 @@ def _summary_table(
 
 
 def _is_row(cells: list[str], header: Header) -> bool:
-    """Whether a line has an interval or a count where the table has them, as no footnote does."""
+    """Whether a line has an interval or a count in its place, unlike a footnote or a total."""
     by_name = dict(zip(header.names, cells, strict=False))
     interval = find_name(header.names, *_INTERVALS)
     cases = find_name(header.names, "N")
     if interval is None or cases is None:
         return any(map(is_number, cells))
-    has_interval = _DURATION.fullmatch(by_name.get(interval, "")) is not None
-    return has_interval or is_number(_without_flags(by_name.get(cases, "")))
+    if _DURATION.fullmatch(by_name.get(interval, "")):
+        return True
+    return is_number(_without_flags(by_name.get(cases, ""))) and not says_total(cells[0])
 
 
 def _without_flags(cell: str) -> str:
-    return cell.strip(_FLAGS)
+    bare = cell.strip(_FLAGS)
+    return bare if is_number(bare) or is_missing(bare) else cell
 
 
 def _column(sheet: Sheet, names: tuple[str, ...], remedy: str = "") -> str:

@@ -88,11 +88,12 @@ class ExportDictionary:
             column = find_name(cells.columns, variable)
             if column is None:
                 continue
-            # Someone may have put the labels in by hand.
-            is_code = cells[column].str.isdigit()
-            is_unknown = is_code & ~cells[column].isin(list(labels))
+            # A file that was saved again may have 1.0 for 1, or labels put in by hand.
+            codes = cells[column].str.removesuffix(".0")
+            is_code = codes.str.isdigit()
+            is_unknown = is_code & ~codes.isin(list(labels))
             sheet.refuse(is_unknown, column, f"the dictionary's codes ({listing(labels)})")
-            cells[column] = cells[column].mask(is_code, cells[column].map(labels))
+            cells[column] = cells[column].mask(is_code, codes.map(labels))
         return replace(sheet, cells=cells)
 
     def _is_other_page(self, line: str) -> bool:

@@ -34,6 +34,7 @@ def rates(*lines, **options):
         "Source: Statistics Utopia, 2021",
         "Last updated 12 March 2021",
         "2021",
+        "Downloaded 12 March 2021",
         "\u00a9 2021, Office of Utopia, table 3, page 12, version 6.1",
         '1) Provisional for 2020; see "Methods\nExtracted on 12.03.2021 10:15',
     ],
@@ -42,6 +43,13 @@ def test_notes_with_numbers(header, note, separator):
     table = [line.replace(",", separator) for line in (header, *ROWS[header])]
     year = "year" if "year" in header else None
     assert rates(*table, note, year=year) == [0.02, 0.03]
+
+
+def test_notes_with_a_number_in_the_place_of_the_age():
+    assert rates("age,year,mx", "70,2000,0.02", "1,Provisional for 2021") == [0.02]
+    assert rates("year,age,mx", "2000,70,0.02", "Page, 1") == [0.02]
+    hmd = ["Death rates", "Year Age Female Male Total", "2000 70 0.1 0.2 0.15"]
+    assert rates(*hmd, "Downloaded 12 March 2021") == [0.1, 0.2]
 
 
 def test_a_last_row_is_not_taken_for_a_note():
@@ -56,7 +64,14 @@ def test_a_last_row_is_not_taken_for_a_note():
 
 @pytest.mark.parametrize("position", [0, 1, 2])
 @pytest.mark.parametrize(
-    "total", ["male,2000,Total,0.0105", "male,2000,All ages,0.05", "Total,,,0.0105", "Sum,,,12"]
+    "total",
+    [
+        "male,2000,Total,0.0105",
+        "male,2000,All ages,0.05",
+        "Total,,,0.0105",
+        "Sum,4000,141,0.05",
+        "Sum,,,12",
+    ],
 )
 def test_totals(total, position):
     rows = list(ROWS["sex,year,age,mx"])
@@ -67,6 +82,8 @@ def test_totals(total, position):
 def test_a_total_over_the_sexes_is_a_stratum():
     table = read("sex,age,mx", "male,70,0.03", "Total,70,0.02", year=None)
     assert table.hazard(70, None, sex="total") == 0.02
+    with pytest.raises(ValueError, match="'old' is not a whole year"):
+        read("sex,age,mx", "Total,70,0.02", "Total,old,0.2", year=None)
 
 
 @pytest.mark.parametrize(
@@ -77,6 +94,7 @@ def test_a_total_over_the_sexes_is_a_stratum():
         ('years,"per 1,000",', ("20", "30")),
         (",deaths/100 000", ("2000", "3000")),
         (",%", ("2", "3")),
+        (",per thousand in 2010", ("20", "30")),
         (",%", ("2%", "3%")),
     ],
 )
@@ -85,7 +103,19 @@ def test_a_row_of_units(units, values):
     assert_allclose(rates("age,mx,lx", units, *rows, year=None), [0.02, 0.03])
 
 
-@pytest.mark.parametrize("units", ["years,per day", ",x 1000", "years,per 1,000", "Rates per 1000"])
+@pytest.mark.parametrize(
+    "units",
+    [
+        "years,per day",
+        ",per 100k",
+        ",per 100 thousand",
+        ",per 10\u2075",
+        ",('000)",
+        ",x 1000",
+        "years,per 1,000",
+        "Rates per 1000",
+    ],
+)
 def test_units_that_cannot_be_applied_are_not_ignored(units):
     with pytest.raises(ValueError, match="has the units"):
         read("age,mx,lx", units, "5,0.2,9", "6,0.3,9", year=None)

@@ -163,6 +163,8 @@ def read_with(text, dictionary=DICTIONARY, **options):
         CODES.replace(", \n", ",.\n").replace(",", " "),
         CODES.replace(",", ";").replace(".", ","),
         LABELS,
+        CODES.replace("1,1,1", "1.0,1.0,1.0"),
+        CODES + "Total,,,980,1.2,0.1",
     ],
 )
 def test_an_export_with_its_dictionary(text):

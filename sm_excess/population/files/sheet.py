@@ -29,6 +29,7 @@ RowTest: TypeAlias = Callable[[list[str]], bool]
 
 # What pandas calls the row numbers that it once saved without a name.
 _UNNAMED = re.compile(r"(Unnamed: \d+)?")
+_TOTAL = re.compile(r"(grand |sub-?)?(totals?|all|sum|average|mean|overall)\b", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -109,6 +110,11 @@ def read_sheet(text: Text, header: Header, is_row: RowTest, decimal: DecimalMark
     between = text.lines[header.position + 1 : rows.start]
     subheadings = [filled_cells(line, header.separator) for line in between]
     return Sheet(text.name, title, header, subheadings, cells, decimal)
+
+
+def says_total(label: str) -> bool:
+    """Whether a label is one such as ``Total`` or ``All ages``."""
+    return _TOTAL.match(label) is not None
 
 
 def _row_positions(text: Text, header: Header, is_row: RowTest) -> range:
