@@ -1,22 +1,23 @@
 """Population-based cancer survival for statsmodels."""
 
-from sm_excess import datasets
-from sm_excess.competing.models import FineGray, LogitCIF
-from sm_excess.core.comparison import compare
-from sm_excess.core.saving import load
-from sm_excess.core.saving import restore as restore
+from sm_excess import datasets, exceptions
+from sm_excess.competing.fine_gray import FineGray, LogitCIF
 from sm_excess.data.response import Interval, Surv
 from sm_excess.hazards.family import HazardFamily
 from sm_excess.nonparametric.incidence import CumulativeIncidence
 from sm_excess.nonparametric.net_survival import NetSurvival
-from sm_excess.parametric.cure import TNEH, MixtureCure
 from sm_excess.parametric.flexible_hazard import FlexibleHazard
+from sm_excess.parametric.mixture_cure import MixtureCure
 from sm_excess.parametric.model import ParametricModel
 from sm_excess.parametric.royston_parmar import RoystonParmar
+from sm_excess.parametric.tneh import TNEH
 from sm_excess.population.table import LifeTable
 from sm_excess.screening.planning import mortality_reduction, required_stage_shift
 from sm_excess.screening.seerstat import read_seerstat
 from sm_excess.screening.stage_shift import StageShift
+from sm_excess.storage.saved import load, load_json
+from sm_excess.storage.saved import restore as restore
+from sm_excess.workflows.comparison import compare
 from sm_excess.workflows.grouped import fit_by
 from sm_excess.workflows.overlay import plot_fit
 
@@ -39,8 +40,10 @@ __all__ = [
     "Surv",
     "compare",
     "datasets",
+    "exceptions",
     "fit_by",
     "load",
+    "load_json",
     "mortality_reduction",
     "plot_fit",
     "read_seerstat",

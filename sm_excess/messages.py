@@ -2,36 +2,40 @@
 
 from __future__ import annotations
 
+import difflib
 import inspect
 import numbers
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ValueWarning
+import pandas as pd
+from numpy.typing import ArrayLike
 
-_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+from sm_excess.exceptions import InputWarning
+
+_collected: ContextVar[list[Warning] | None] = ContextVar("collected", default=None)
 
 
-def warn(message: str, category: type[Warning] = ValueWarning) -> None:
+def warn(message: str | Warning, category: type[Warning] = InputWarning) -> None:
     """Warn, pointing at the first line outside this package."""
+    warning = message if isinstance(message, Warning) else category(message)
     collected = _collected.get()
     if collected is not None:
-        collected.append(message)
+        collected.append(warning)
         return
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(warning, stacklevel=level)
 
 
 @contextmanager
-def collecting_warnings() -> Iterator[list[str]]:
+def collecting_warnings() -> Iterator[list[Warning]]:
     """Gather the package's warnings in a list. Unlike `catch_warnings`, it is thread-safe."""
-    collected: list[str] = []
+    collected: list[Warning] = []
     token = _collected.set(collected)
     try:
         yield collected
@@ -39,7 +43,16 @@ def collecting_warnings() -> Iterator[list[str]]:
         _collected.reset(token)
 
 
-def listing(values: Iterable[Any], most: int = 5) -> str:
+@contextmanager
+def warning_once() -> Iterator[None]:
+    """Hold the package's warnings back, and then pass each distinct one on."""
+    with collecting_warnings() as collected:
+        yield
+    for warning in {str(warning): warning for warning in collected}.values():
+        warn(warning)
+
+
+def listing(values: Iterable[object], most: int = 5) -> str:
     """The first few values, as in ``'a', 'b', 3, ...``."""
     items = list(values)
     shown = [repr(v.item() if isinstance(v, np.generic) else v) for v in items[:most]]
@@ -51,7 +64,7 @@ def counted(count: float, noun: str) -> str:
     return f"{count:.10g} {noun}{'' if count == 1 else 's'}"
 
 
-def refuse_rows(bad: Any, labels: Any, problem: str, remedy: str = "") -> None:
+def refuse_rows(bad: ArrayLike, labels: pd.Index, problem: str, remedy: str = "") -> None:
     """Raise a ValueError that counts and labels the `bad` rows, if there are any."""
     if np.any(bad):
         at = np.flatnonzero(bad)
@@ -59,19 +72,40 @@ def refuse_rows(bad: Any, labels: Any, problem: str, remedy: str = "") -> None:
         raise ValueError(f"{problem} in {where}. {remedy}".strip())
 
 
-def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+def check_choice(name: str, value: object, choices: Collection[object]) -> None:
     """Raise a ValueError unless the argument `name` is one of `choices`."""
     if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
         raise ValueError(f"{name} must be one of {listing(choices, 30)}, not {value!r}.")
 
 
-def check_count(name: str, value: Any, least: int = 1) -> None:
-    """Raise a ValueError unless the argument `name` is a whole number of at least `least`."""
+def check_count(name: str, value: object, least: int = 1, most: int | None = None) -> None:
+    """Raise a ValueError unless the argument `name` is a whole number from `least` to `most`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if most is not None and int(value) > most:
+        raise ValueError(f"{name} is {int(value):,}, but the limit is {most:,}.")
 
 
-def check_fraction(name: str, value: Any) -> None:
+def check_fraction(name: str, value: object) -> None:
     """Raise a ValueError unless the argument `name` lies strictly between 0 and 1."""
     if not (isinstance(value, numbers.Real) and 0 < float(value) < 1):
         raise ValueError(f"{name} must be a number between 0 and 1, not {value!r}.")
+
+
+def as_flag(name: str, value: object, remedy: str = "") -> bool:
+    """True or False, also from 1 or 0. Anything else is an error, lest "no" be read as True."""
+    if isinstance(value, numbers.Integral | np.bool_) and value in (0, 1):
+        return bool(value)
+    shown = repr(value) if isinstance(value, str | numbers.Number) else type(value).__name__
+    raise TypeError(f"{name} must be True or False, not {shown}. {remedy}".strip())
+
+
+def refuse_unknown_keywords(function: str, given: Iterable[str], known: Collection[str]) -> None:
+    """Raise a TypeError for the first keyword that `function` lacks, naming the nearest."""
+    for name in given:
+        if name not in known:
+            nearest = difflib.get_close_matches(name, known, n=1)
+            advice = (
+                f"Did you mean {nearest[0]!r}?" if nearest else f"It takes {listing(known, 60)}."
+            )
+            raise TypeError(f"{function}() got the unknown keyword {name!r}. {advice}")

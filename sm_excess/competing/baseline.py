@@ -10,17 +10,29 @@ from __future__ import annotations
 
 import threading
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from sm_excess.competing.problem import Problem, Units
-from sm_excess.competing.products import over_rows
+from sm_excess.competing.problem import Problem, SortedUnits
 from sm_excess.competing.sweep import Sweep
-from sm_excess.numerics.arrays import Array, combine, inner, quietly, quotient
+from sm_excess.estimation.fit import BaselineFit
+from sm_excess.numerics.arrays import (
+    Array,
+    Codes,
+    Floats,
+    combine,
+    inner,
+    over_rows,
+    quietly,
+    quotient,
+)
+from sm_excess.numerics.quadratic_forms import principal_axes
 from sm_excess.numerics.steps import Timeline, distinct, latest, members
+from sm_excess.storage.records import record
 
 #: The most strata whose covariances with each other are saved, as they take strata x events.
 MOST_JOINT_STRATA = 20
@@ -32,6 +44,23 @@ class Loadings(NamedTuple):
     root: Array
     slopes: Array
     cross: Array
+
+
+@record("step_baseline")
+@dataclass(frozen=True)
+class SavedBaseline(BaselineFit):
+    """A `Baseline` as plain arrays. `covariances` has a table for each pair of strata."""
+
+    lengths: Codes
+    time: Floats
+    ends: Floats
+    centre: Floats
+    log_level: Floats
+    root: Floats
+    slopes: Floats
+    cross: Floats
+    is_diagonal: bool
+    covariances: dict[tuple[int, int], Floats]
 
 
 class Baseline(ABC):
@@ -81,23 +110,30 @@ class Baseline(ABC):
             variance += 2 * shares[one] * shares[other] * self.covariance(one, other, time)
         return variance
 
+    @cached_property
+    def step_times(self) -> Array:
+        """The times at which any stratum's baseline steps."""
+        return distinct(self.steps.time)[1:]
+
     @quietly
-    def state(self) -> dict[str, Any]:
-        """What `SavedBaseline` needs. Its keys are part of the saved format."""
+    def saved(self) -> SavedBaseline:
+        """All that predictions need of the baseline once the rows are gone."""
         strata = range(len(self.steps))
         pairs = [(one, one) for one in strata]
         if len(strata) <= MOST_JOINT_STRATA and not self.is_diagonal:
             pairs += combinations(strata, 2)
-        return {
-            "lengths": self.steps.lengths,
-            "time": self.steps.time,
-            "ends": self.ends,
-            "centre": self.centre,
-            "log_level": self.log_level,
-            **self.loadings._asdict(),
-            "is_diagonal": self.is_diagonal,
-            "covariances": [[one, other, self._table(one, other)] for one, other in pairs],
-        }
+        return SavedBaseline(
+            lengths=self.steps.lengths,
+            time=self.steps.time,
+            ends=self.ends,
+            centre=self.centre,
+            log_level=self.log_level,
+            root=self.loadings.root,
+            slopes=self.loadings.slopes,
+            cross=self.loadings.cross,
+            is_diagonal=bool(self.is_diagonal),
+            covariances={pair: self._table(*pair) for pair in pairs},
+        )
 
     def _grid(self, one: int, other: int) -> Array:
         time, steps = self.steps.time, self.steps
@@ -106,19 +142,21 @@ class Baseline(ABC):
         return distinct(np.append(time[steps[one]], time[steps[other]]))
 
 
-class SavedBaseline(Baseline):
-    def __init__(self, state: dict[str, Any]) -> None:
-        self._state, self.steps = state, Timeline(state["lengths"], state["time"])
-        self.centre, self.log_level, self.ends = state["centre"], state["log_level"], state["ends"]
-        self._tables = {(one, other): table for one, other, table in state["covariances"]}
+class KeptBaseline(Baseline):
+    """The baseline of results whose rows have been removed."""
+
+    def __init__(self, saved: SavedBaseline) -> None:
+        self._saved, self._tables = saved, saved.covariances
+        self.steps = Timeline(saved.lengths, saved.time)
+        self.centre, self.log_level, self.ends = saved.centre, saved.log_level, saved.ends
 
     @property
     def loadings(self) -> Loadings:
-        return Loadings(*(self._state[name] for name in Loadings._fields))
+        return Loadings(self._saved.root, self._saved.slopes, self._saved.cross)
 
     @property
     def is_diagonal(self) -> bool:
-        return self._state["is_diagonal"]
+        return self._saved.is_diagonal
 
     def _table(self, one: int, other: int) -> Array:
         if (one, other) not in self._tables:
@@ -137,16 +175,16 @@ class FittedBaseline(Baseline):
     def __init__(
         self, problem: Problem, params: Array, clusters: Array | None, correction: float
     ) -> None:
-        sets, coordinates = problem.sets, problem.coordinates
-        self.problem, self.units, self.correction = problem, Units(sets, clusters), correction
+        sets, centered = problem.sets, problem.centered
+        self.problem, self.units, self.correction = problem, SortedUnits(sets, clusters), correction
         self.point = problem.whitening.to_working @ params
-        self.steps, self.centre = sets.steps, coordinates.centre
+        self.steps, self.centre = sets.steps, centered.centre
         self.equations = problem.at(self.point)[0]
-        centring = params @ coordinates.shifts + coordinates.offset_means
+        centring = params @ centered.shifts + centered.offset_means
         self.log_level = np.log(self.equations.baseline) - centring.repeat(self.steps.lengths)
         self.log_level[self.steps.starts] = -np.inf
         self.ends = np.zeros(len(self.steps))
-        np.maximum.at(self.ends, sets.stratum, sets.sorted(sets.rows["time"]))
+        np.maximum.at(self.ends, sets.stratum, sets.sorted(sets.rows.time))
         self._tables: dict[tuple[int, int], Array] = {}
         # Blocks of predictions run in threads, which must not each repeat the work.
         self._lock = threading.RLock()
@@ -197,8 +235,8 @@ class FittedBaseline(Baseline):
         covariance = inner(terms, terms)
         if not np.isfinite(covariance).all():
             raise ValueError("The risks overflow at these estimates, so they have no errors.")
-        variances, directions = np.linalg.eigh(covariance)
-        spreads, factor = np.sqrt(np.maximum(variances, 0)), np.sqrt(self.correction)
+        directions, spreads = principal_axes(covariance)
+        variances, factor = spreads**2, np.sqrt(self.correction)
         cross, still = np.zeros((len(terms), self.steps.size)), np.zeros(len(self.problem.rows))
         for j in np.flatnonzero(variances > _NULL * variances.max(initial=0)):
             reweighting = self.units.scatter(combine(directions[:, j] / spreads[j], terms))
@@ -210,8 +248,8 @@ class FittedBaseline(Baseline):
     def _slopes(self, moves: Array) -> Array:
         """The log baseline's change for each column of `moves` in the working coefficients."""
         problem = self.problem
-        design, still = problem.coordinates.design(problem.sets), np.zeros(len(problem.rows))
-        centring = (problem.whitening.to_public @ moves).T @ problem.coordinates.shifts
+        design, still = problem.centered.design(problem.sets), np.zeros(len(problem.rows))
+        centring = (problem.whitening.to_public @ moves).T @ problem.centered.shifts
         slopes = -centring.repeat(self.steps.lengths, axis=1)
         for slope, move in zip(slopes, moves.T, strict=True):
             slope += self._log_change(still, combine(move, design))

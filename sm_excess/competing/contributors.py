@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sm_excess.competing.problem import Units
+from sm_excess.competing.problem import SortedUnits
 from sm_excess.competing.risk_sets import RiskSets
 from sm_excess.numerics.arrays import Array, quotient
 from sm_excess.numerics.steps import distinct, latest, members, totals
@@ -40,9 +40,9 @@ class Contributors:
 class Register:
     """Finds the contributors. Rows are in the order of the risk sets."""
 
-    def __init__(self, sets: RiskSets, units: Units) -> None:
+    def __init__(self, sets: RiskSets, units: SortedUnits) -> None:
         self._sets, censoring = sets, sets.censoring
-        self._time, self._is_clustered = sets.sorted(sets.rows["time"]), units.clusters is not None
+        self._time, self._is_clustered = sets.sorted(sets.rows.time), units.clusters is not None
         ones = np.ones(len(self._time))
         self._scale = ones if self._is_clustered else units.gather(ones)
         self._drift = censoring.steps.cumsum(censoring.hazard * censoring.leverage)

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from sm_excess.competing.baseline import FittedBaseline
-from sm_excess.competing.products import over_rows, transform
 from sm_excess.graphics import plots
 from sm_excess.messages import check_choice
-from sm_excess.numerics.arrays import Array, combine, quietly
+from sm_excess.numerics.arrays import Array, combine, over_rows, quietly, transform
+from sm_excess.storage.records import Restorable, record
+from sm_excess.storage.saved import Saved
 
 _KEPT_PATHS = 50
 _KEPT_TIMES = 500
@@ -20,6 +21,7 @@ _KEPT_TIMES = 500
 _ROUNDING = 1e-6
 
 
+@record("score_paths")
 @dataclass(frozen=True)
 class ScorePaths:
     """The `observed` paths as (coefficients, times), and a few simulated ones at `kept` times."""
@@ -65,7 +67,7 @@ def simulate_scores(fitted: FittedBaseline, count: int, rng: np.random.Generator
     return ScorePaths(np.maximum(time[is_last], 0), observed, pvalues, kept, np.array(simulated))
 
 
-class ProportionalityTest:
+class ProportionalityTest(Saved):
     """What `test_proportionality` returns.
 
     A coefficient's score, summed over the events up to each time, starts and ends at 0. If the
@@ -109,3 +111,24 @@ class ProportionalityTest:
 
     def __repr__(self) -> str:
         return f"<Test of proportionality>\n{self.summary_frame()!r}"
+
+    def _to_record(self, remove_data: bool) -> SavedProportionalityTest:
+        if remove_data:
+            raise ValueError(
+                "The score paths step at each event by that patient's covariates, so they cannot "
+                "be shared without data. Share summary_frame() instead."
+            )
+        return SavedProportionalityTest(self._paths, self._names, self._time_label)
+
+
+@record("proportionality_test")
+@dataclass(frozen=True)
+class SavedProportionalityTest(Restorable):
+    """The saved form of a `ProportionalityTest`."""
+
+    paths: ScorePaths
+    names: list[str]
+    time_label: str
+
+    def restore(self) -> ProportionalityTest:
+        return ProportionalityTest(self.paths, self.names, self.time_label)

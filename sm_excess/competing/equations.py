@@ -14,15 +14,16 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from sm_excess.competing.products import gram, over_rows
 from sm_excess.competing.risk_sets import RiskSets
-from sm_excess.numerics.arrays import Array, inner
+from sm_excess.numerics.arrays import Array, gram, inner, over_rows
 from sm_excess.numerics.newton import Curvature
 
 
 class HazardEquations:
     """Fine and Gray's equations at one linear predictor. Arrays follow the risk sets' order."""
 
+    #: What ``exp`` of a coefficient is.
+    ratio = "subdistribution hazard ratio"
     #: The product of the factors by which the baseline's early errors grow.
     growth: Array | float = 1.0
 
@@ -145,6 +146,8 @@ class HazardEquations:
 
 class OddsEquations(HazardEquations):
     """The equations for proportional odds, in which the baseline feeds back into its jumps."""
+
+    ratio = "odds ratio"
 
     @staticmethod
     def incidence(link: Array) -> tuple[Array, Array]:

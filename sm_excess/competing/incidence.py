@@ -10,10 +10,12 @@ import numpy as np
 
 from sm_excess.competing.baseline import MOST_JOINT_STRATA, Baseline
 from sm_excess.data.rows import Rows
+from sm_excess.exceptions import ExtrapolationWarning
 from sm_excess.messages import counted, warn
-from sm_excess.numerics.arrays import Array, combine, sum_by
-from sm_excess.numerics.blocks import map_blocks, row_blocks
+from sm_excess.numerics.arrays import Array, combine, row_blocks, sum_by
+from sm_excess.numerics.blocks import map_blocks
 from sm_excess.numerics.jet import Input, Jet
+from sm_excess.numerics.ties import snapped
 from sm_excess.prediction.engine import BLOCK_POINTS, Estimand
 from sm_excess.prediction.scales import FAILURE
 
@@ -37,6 +39,7 @@ class Incidence(Estimand):
     baseline: Baseline
     params: Array
     inverse_link: Callable[[Array], tuple[Array, Array]]
+    tolerance: float
     noise: Callable[[Array, Array], Array] | None = None
 
     label = "cumulative incidence"
@@ -46,7 +49,7 @@ class Incidence(Estimand):
     def evaluate(self, rows: Rows, time: Array, weights: Array | None, order: int) -> Jet:
         if weights is not None:
             return self._standardised(rows, time, weights / weights.sum(), order)
-        covariates, stratum = self._centred(rows), _strata(rows)
+        covariates, stratum = self._centred(rows), rows.strata
         step = self.baseline.steps.at(stratum, time)
         value, slope = self._incidence(rows, covariates, step, time)
         if not order:
@@ -83,14 +86,18 @@ class Incidence(Estimand):
             shared, own = rng.normal(size=len(root)), rng.normal(size=len(self.baseline.steps))
             yield replace(self, params=self.params + root @ shared, noise=errors.at(shared, own))
 
+    def tied(self, time: Array) -> Array:
+        return snapped(time, self.baseline.step_times, self.tolerance)
+
     def check(self, rows: Rows, time: Array) -> None:
-        stratum = _strata(rows)
+        stratum = rows.strata
         beyond = time.max(axis=0) > self.baseline.ends[stratum]
         if beyond.any():
             where = " of their stratum" * (len(self.baseline.steps) > 1)
             warn(
                 f"Some times are beyond the follow-up{where}, which ends at "
-                f"{self.baseline.ends[stratum][beyond].min():.4g}: the incidence is held constant."
+                f"{self.baseline.ends[stratum][beyond].min():.4g}: the incidence is held constant.",
+                ExtrapolationWarning,
             )
         eventless = self.baseline.steps.lengths[stratum] == 1
         if eventless.any():
@@ -100,13 +107,14 @@ class Incidence(Estimand):
             )
 
     def _centred(self, rows: Rows) -> Array:
-        return rows["design:main"] - self.baseline.centre[:, None]
+        return rows.designs["main"] - self.baseline.centre[:, None]
 
     def _incidence(
         self, rows: Rows, covariates: Array, step: Array, time: Array
     ) -> tuple[Array, Array]:
-        link = self.baseline.log_level[step] + (self.params @ covariates + rows.get("offset", 0.0))
-        return self.inverse_link(link + self.noise(_strata(rows), time) if self.noise else link)
+        offset = 0.0 if rows.offset is None else rows.offset
+        link = self.baseline.log_level[step] + (self.params @ covariates + offset)
+        return self.inverse_link(link + self.noise(rows.strata, time) if self.noise else link)
 
     def _standardised(self, rows: Rows, time: Array, weights: Array, order: int) -> Jet:
         strata = len(self.baseline.steps)
@@ -116,7 +124,7 @@ class Incidence(Estimand):
 
         def of_block(block: slice) -> Array:
             part = rows.take(block)
-            covariates, stratum = self._centred(part), _strata(part)
+            covariates, stratum = self._centred(part), part.strata
             step = steps if strata == 1 else steps[:, stratum]
             value, slope = self._incidence(part, covariates, step, time)
             sums = [(value @ weights[block])[None]]
@@ -167,7 +175,3 @@ class _BaselineErrors:
             roots = vectors * np.sqrt(np.maximum(values, 0))[:, None] @ vectors.swapaxes(1, 2)
             self._known[key] = slopes + cross, roots
         return self._known[key]
-
-
-def _strata(rows: Rows) -> Array:
-    return rows.get("stratum", np.zeros(len(rows), dtype=int))

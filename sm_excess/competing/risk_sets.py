@@ -20,13 +20,13 @@ class RiskSets:
     """The risk sets of some rows. Per-row arrays here are sorted by time, as `order` says."""
 
     def __init__(self, rows: Rows) -> None:
-        self.rows, self.order = rows, np.argsort(rows["time"])
-        time = self.sorted(rows["time"])
-        self.stratum = self.sorted(rows.get("stratum"), 0)
-        self.weight = self.sorted(rows.weights, 1.0)
+        self.rows, self.order = rows, np.argsort(rows.time)
+        time = self.sorted(rows.time)
+        self.stratum = self.sorted(rows.stratum, 0)
+        self.weight = self.sorted(rows.combined_weights, 1.0)
         #: The size of one row's weight.
         self.scale = float(self.weight.mean())
-        self.events = np.flatnonzero(self.sorted(rows["event"]))
+        self.events = np.flatnonzero(self.sorted(rows.event))
         self.steps = Timeline.of(
             self.stratum[self.events], time[self.events], int(self.stratum.max()) + 1
         )
@@ -34,13 +34,13 @@ class RiskSets:
         self.step = self.steps.at(self.stratum, time)
         self._event_step = self.step[self.events]
 
-        is_censored = self.sorted(rows["censored"])
+        is_censored = self.sorted(rows.censored)
         # With no censoring `G` is 1 in any grouping, and this one keeps the strata independent.
-        group = self.sorted(rows.get("censoring_stratum"), 0) if is_censored.any() else self.stratum
+        group = self.sorted(rows.censoring_stratum, 0) if is_censored.any() else self.stratum
         self.censoring = Censoring(group, time, is_censored, self.weight)
 
-        competing = np.flatnonzero(self.sorted(rows["competing"]))
-        until = self.sorted(rows.get("admin_time"), np.inf)[competing]
+        competing = np.flatnonzero(self.sorted(rows.competing))
+        until = self.sorted(rows.admin_time, np.inf)[competing]
         last = self.steps.at(self.stratum[competing], until)
         is_carried = last > self.step[competing]
         self.carried = carried = competing[is_carried]

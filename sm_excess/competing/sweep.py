@@ -15,9 +15,8 @@ from scipy import sparse
 
 from sm_excess.competing.contributors import Contributors, Register
 from sm_excess.competing.equations import HazardEquations
-from sm_excess.competing.problem import Units
-from sm_excess.competing.products import over_rows
-from sm_excess.numerics.arrays import Array, quotient
+from sm_excess.competing.problem import SortedUnits
+from sm_excess.numerics.arrays import Array, over_rows, quotient
 from sm_excess.numerics.steps import Runs, distinct, latest, totals
 
 # Where the censoring term needs a pass over the rows for each time: how many times get one.
@@ -48,10 +47,12 @@ class _Influence:
 class Sweep:
     """Covariances of the strata's log baselines, at fixed coefficients."""
 
-    def __init__(self, equations: HazardEquations, units: Units) -> None:
+    def __init__(self, equations: HazardEquations, units: SortedUnits) -> None:
         self._equations, self._units = equations, units
         self._sets = sets = equations.sets
-        self._until = sets.sorted(sets.rows["admin_time"]) if "admin_time" in sets.rows else None
+        self._until = (
+            sets.sorted(sets.rows.admin_time) if sets.rows.admin_time is not None else None
+        )
         self._register = Register(sets, units)
         self._passed: dict[tuple[int, int], Array] = {}
         self._inverse = quotient(1.0, equations.baseline)

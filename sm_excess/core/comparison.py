@@ -1,114 +1,87 @@
-"""Comparing fitted models by their likelihoods."""
+"""When two fits' likelihoods compare, and the likelihood-ratio test."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
 
-import numpy as np
-import pandas as pd
-from scipy import special
-
+from sm_excess.data.specification import Totals
+from sm_excess.estimation.fit import Fit
+from sm_excess.exceptions import ComparisonWarning
 from sm_excess.messages import warn
-
-# Totals that two fits to the same rows share.
-_SAME_DATA = {"nobs": "observations", "events": "events", "person_time": "person-time"}
+from sm_excess.numerics.quadratic_forms import HypothesisTest, chi2_pvalue
 
 
-class HypothesisTest(NamedTuple):
-    """The outcome of a chi-square test."""
+@dataclass(frozen=True)
+class Trait:
+    """One thing that defines a likelihood: a `value` to compare, and the `words` to explain it."""
 
-    statistic: float
-    pvalue: float
-    df: float
+    value: object
+    words: str = field(compare=False)
 
 
-def compare(results: Mapping[Any, Any] | Sequence[Any]) -> pd.DataFrame:
-    """A table of fits to the same rows, with a warning if their likelihoods do not compare.
+@dataclass(frozen=True)
+class LikelihoodKind:
+    """What a fit's `llf` is a likelihood of. Two compare only for the same rows and `traits`.
 
-    Parameters
-    ----------
-    results : dict or list of results
-        A dict's keys label the rows; a list's rows are labelled by formula.
-
-    Returns
-    -------
-    DataFrame
-        `llf`, `k_params` (effective, for a penalised fit), `aic`, `bic`, and `delta_aic`, the
-        distance from the lowest AIC.
-
-    Examples
-    --------
-    >>> import sm_excess as sx
-    >>> data = sx.datasets.load_gbsg()
-    >>> model = "Surv(years, status) ~ hormon"
-    >>> fits = {df: sx.RoystonParmar.from_formula(model, data, df=df).fit() for df in (1, 4)}
-    >>> sx.compare(fits)["aic"].round(1).tolist()
-    [1741.7, 1696.4]
+    `background` is the total of the population's rates, and `weight_scale` the mean sampling weight
+    within `llf`.
     """
-    fits = list(results.values() if isinstance(results, Mapping) else results)
-    if not fits:
-        raise ValueError("There are no results to compare.")
-    labels = [
-        f"{i + 1}: {fit.model.formula or type(fit.model).__name__}" for i, fit in enumerate(fits)
-    ]
-    for problem in dict.fromkeys(filter(None, (_mismatch(fits[0], other) for other in fits[1:]))):
-        warn(f"These likelihoods do not compare: {problem}")
-    if not all(fit.converged for fit in fits):
-        warn("Some of these fits did not converge.")
-    table = pd.DataFrame(
-        [(fit.llf, fit.df_modelwc, fit.aic, fit.bic) for fit in fits],
-        index=pd.Index(list(results)) if isinstance(results, Mapping) else labels,
-        columns=["llf", "k_params", "aic", "bic"],
-    )
-    return table.assign(delta_aic=table["aic"] - table["aic"].min())
+
+    totals: Totals
+    traits: list[Trait]
+    is_pseudo: bool = False
+    background: float = 0.0
+    weight_scale: float = 1.0
+    n_random_effects: int = 0
+
+    def mismatch(self, other: LikelihoodKind) -> str | None:
+        """Why the two do not compare, in words; None if they do."""
+        for trait, other_trait in zip(self.traits, other.traits, strict=False):
+            if trait != other_trait:
+                return f"one {trait.words}, and the other {other_trait.words}."
+        totals = self.totals, other.totals
+        counts = {
+            "observations": [t.nobs for t in totals],
+            "events": [t.events for t in totals],
+            "person-time": [t.person_time for t in totals],
+        }
+        for name, (own, others) in counts.items():
+            if not math.isclose(own, others, rel_tol=1e-9):
+                return f"they are for different rows ({name}: {own:.10g} and {others:.10g})."
+        one, two = self.totals.checksum, other.totals.checksum
+        if one is not None and two is not None and not math.isclose(one, two, rel_tol=1e-7):
+            return "they are for different event times, intervals or weights."
+        # Rates that were rounded on their way through a file are still the same rates.
+        if not math.isclose(self.background, other.background, rel_tol=1e-5):
+            return "they use different population rates."
+        return None
 
 
-def likelihood_ratio_test(full: Any, restricted: Any) -> HypothesisTest:
-    problem = _mismatch(full, restricted)
+def likelihood_ratio_test(
+    full: Fit, kind: LikelihoodKind, restricted: Fit, restricted_kind: LikelihoodKind
+) -> HypothesisTest:
+    problem = kind.mismatch(restricted_kind)
     if problem:
         raise ValueError(f"These likelihoods do not compare: {problem}")
-    if full._likelihood_label != "Log-Likelihood" or not np.isfinite(full.llf):
+    if kind.is_pseudo or not math.isfinite(full.llf):
         raise ValueError(
             "This fit has no true likelihood, so no likelihood-ratio test. Use wald_test."
         )
-    df = full.df_modelwc - restricted.df_modelwc
+    df = full.df - restricted.df
     if df <= 0:
         raise ValueError(
             "The restricted model must have fewer parameters: call larger.compare_lr_test(smaller)."
         )
-    if full.cov_type != "nonrobust":
-        warn("A likelihood-ratio test ignores the robust covariance. Prefer wald_test.")
-    if not (full.converged and restricted.converged):
-        warn("One of these fits did not converge.")
     statistic = 2 * (full.llf - restricted.llf)
+    if full.covariance.kind not in ("nonrobust", "corrected"):
+        message = "A likelihood-ratio test ignores the robust covariance. Prefer wald_test."
+        warn(message, ComparisonWarning)
+    if not (full.converged and restricted.converged):
+        warn("One of these fits did not converge.", ComparisonWarning)
     if statistic < -1e-4:
-        warn("The restricted model fits better, so it is not nested in this one.")
-    at_boundary = full._variance_count() == restricted._variance_count() + 1
+        warn(
+            "The restricted model fits better, so it is not nested in this one.", ComparisonWarning
+        )
+    at_boundary = kind.n_random_effects == restricted_kind.n_random_effects + 1
     return HypothesisTest(statistic, chi2_pvalue(statistic, df, at_boundary), df)
-
-
-def chi2_pvalue(statistic: float, df: float, at_boundary: bool = False) -> float:
-    """With a variance at its boundary, half the mass has one degree of freedom fewer."""
-    if statistic <= (1e-6 if at_boundary else 0):
-        return 1.0
-    pvalue = special.chdtrc(df, statistic)
-    if at_boundary:
-        pvalue = (pvalue + (special.chdtrc(df - 1, statistic) if df > 1 else 0)) / 2
-    return float(pvalue)
-
-
-def _mismatch(one: Any, other: Any) -> str | None:
-    kinds = one._likelihood_kind(), other._likelihood_kind()
-    if kinds[0] != kinds[1]:
-        return f"one {kinds[0]}, and the other {kinds[1]}."
-    for key, label in _SAME_DATA.items():
-        totals = [fit.model._spec.totals.get(key, 0) for fit in (one, other)]
-        if not math.isclose(totals[0], totals[1], rel_tol=1e-9):
-            return f"they are for different rows ({label}: {totals[0]:.10g} and {totals[1]:.10g})."
-    # Rates that were rounded on their way through a file are still the same rates.
-    rates = [fit.model._spec.totals.get("background", 0) for fit in (one, other)]
-    if not math.isclose(rates[0], rates[1], rel_tol=1e-5):
-        return "they use different population rates."
-    return None

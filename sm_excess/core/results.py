@@ -2,48 +2,61 @@
 
 from __future__ import annotations
 
-import pickle
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from functools import cached_property, partial
+from typing import Any, Generic, NoReturn
 
 import numpy as np
 import pandas as pd
-from statsmodels.base import wrapper
+from numpy.typing import ArrayLike
 from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodModelResults
-from statsmodels.stats.contrast import WaldTestResults
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from sm_excess.core import saving
-from sm_excess.core.bootstrap import BootstrapResults, bootstrap
-from sm_excess.core.comparison import HypothesisTest, likelihood_ratio_test
-from sm_excess.core.records import Fit, without_rows
-from sm_excess.core.summary import Report, Summary, Summary2
-from sm_excess.estimation.search import Search
-from sm_excess.messages import check_fraction
-from sm_excess.numerics.arrays import Array
+from sm_excess.core.comparison import LikelihoodKind, Trait, likelihood_ratio_test
+from sm_excess.core.model import BaseModel
+from sm_excess.core.saved import SavedResults
+from sm_excess.core.summary import Report, Summary, Summary2, fit_report
+from sm_excess.core.wald import Wald, contrast_results
+from sm_excess.data.frames import PerRow
+from sm_excess.data.patsy_bridge import linear_constraint
+from sm_excess.data.specification import OwnSettings
+from sm_excess.estimation.bootstrap import BootstrapResults, bootstrap
+from sm_excess.estimation.covariance import Units, score_products
+from sm_excess.estimation.fit import Fit
+from sm_excess.estimation.search import Method, Search
+from sm_excess.messages import as_flag, check_fraction
+from sm_excess.numerics.arrays import Array, Codes
+from sm_excess.numerics.quadratic_forms import HypothesisTest, chi2_pvalue
+from sm_excess.numerics.random import Seed
 from sm_excess.prediction.estimates import Prediction
 from sm_excess.prediction.scales import NATURAL
-
-if TYPE_CHECKING:
-    from sm_excess.core.model import BaseModel
+from sm_excess.storage.saved import Saved
 
 # In standard errors: small enough for the slope, large enough for rounding.
 _DIFFERENCE_STEP = 1e-3
 
 
-class BaseResults(GenericLikelihoodModelResults):
+class BaseResults(Saved, GenericLikelihoodModelResults, Generic[OwnSettings]):
     """Estimates and their covariance, with statsmodels' attributes and tests."""
 
-    def __init__(self, model: BaseModel, fit: Fit) -> None:
-        self._fit = fit
-        with np.errstate(all="ignore"):
-            covariance = fit.cov_root @ fit.cov_root.T
-        LikelihoodModelResults.__init__(self, model, fit.params, covariance)
-        self._cache: dict[str, Any] = {}
-        self.nobs = model._spec.totals["nobs"]
+    model: BaseModel[OwnSettings, Any]
+    params: pd.Series
+    bse: pd.Series
+    tvalues: pd.Series
+    pvalues: pd.Series
+
+    def __init__(
+        self, model: BaseModel[OwnSettings, Any], fit: Fit, clusters: Codes | None
+    ) -> None:
+        self._spec, self._fit, self._clusters = model._spec, fit, clusters
+        self._wald = Wald.of(fit)
+        LikelihoodModelResults.__init__(self, model, fit.params, self._wald.covariance())
+        self._cache: dict[str, object] = {}
+        self.nobs = self._spec.totals.nobs
         self.df_model, self.df_resid = fit.df - model.k_constant, self.nobs - fit.df
-        self.cov_type, self.cov_kwds = fit.cov_type, {"description": fit.cov_description}
+        self.cov_type, self.cov_kwds = fit.covariance.kind, {"description": str(fit.covariance)}
         self.converged = fit.converged
         self.mle_retvals = {"converged": fit.converged, "iterations": fit.iterations}
         self.mle_settings = {"optimizer": fit.method}
@@ -59,14 +72,113 @@ class BaseResults(GenericLikelihoodModelResults):
         return self._fit.df
 
     @property
+    def warning_codes(self) -> list[str]:
+        """The code of each kind of warning that the fit gave: see `sm_excess.exceptions`."""
+        return list(dict.fromkeys(note.code for note in self._fit.warnings))
+
+    @property
     def endog(self) -> Array | None:
+        """The fitted rows' response."""
         return self.model.endog
 
     @property
     def exog(self) -> Array | None:
+        """The fitted rows' design of the main formula."""
         return self.model.exog
 
-    def delta_method(self, func: Callable[[pd.Series], Any]) -> Prediction:
+    @property
+    def covjac(self) -> Array:
+        """The inverse of the outer product of the scores, summed within the independent units."""
+        root, products = self._score_products
+        return root @ np.linalg.solve(products, root.T)
+
+    @property
+    def covjhj(self) -> Array:
+        """The sandwich over the independent units, without a small-sample factor."""
+        root, products = self._score_products
+        return root @ products @ root.T
+
+    @cached_property
+    def _score_products(self) -> tuple[Array, Array]:
+        estimate = self.model._estimate(Search(self._fit.params))
+        return estimate.fit.cov_root, score_products(estimate, self._units(None))
+
+    def cov_params(
+        self,
+        r_matrix: ArrayLike | None = None,
+        column: ArrayLike | None = None,
+        scale: float | None = None,
+        cov_p: ArrayLike | None = None,
+        other: ArrayLike | None = None,
+    ) -> Any:
+        """The covariance of the parameters, or of ``r_matrix @ params``, as in statsmodels."""
+        if np.ndim(r_matrix) != 2 or not (column is None and scale is None and cov_p is None):  # type: ignore[arg-type]
+            return super().cov_params(r_matrix, column, scale, cov_p, other)
+        others = None if other is None else np.atleast_2d(other)
+        return self._wald.covariance(np.asarray(r_matrix), others)
+
+    def wald_test(
+        self,
+        r_matrix: object,
+        cov_p: ArrayLike | None = None,
+        invcov: ArrayLike | None = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool | None = True,
+    ) -> ContrastResults:
+        """A Wald test of linear constraints, with the arguments of statsmodels'.
+
+        It is NaN, with a warning, if a sandwich has too few clusters for so many constraints.
+        """
+        if cov_p is not None or invcov is not None:
+            return super().wald_test(r_matrix, cov_p, invcov, use_f, df_constraints, scalar=scalar)
+        statistic, df = self._wald.test(*linear_constraint(self.model.exog_names, r_matrix))
+        df_resid = self.df_resid if use_f else None
+        return contrast_results(statistic, df_constraints or df, df_resid, scalar is not False)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, object]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """A Wald test for each term of every formula, and for each curve in time.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out the terms of one column.
+        extra_constraints : list of (name, hypothesis), optional
+            Further tests, each as `wald_test` takes it.
+        combine_terms : list of str, optional
+            For each, one test of all the terms whose name contains it.
+        scalar : bool
+            As in statsmodels. The table always holds plain numbers.
+
+        Returns
+        -------
+        WaldTestResults
+            Its `table` has the columns `statistic`, `pvalue` and `df_constraint`.
+        """
+        identity, terms = np.eye(len(self._fit.params)), self._terms()
+        fewest = 2 if as_flag("skip_single", skip_single) else 1
+        tests: list[tuple[str, object]] = [
+            (name, identity[at]) for name, at in terms.items() if len(at) >= fewest
+        ]
+        for part in combine_terms or ():
+            tests.append((part, identity[[i for n, at in terms.items() if part in n for i in at]]))
+        rows = {}
+        for name, hypothesis in [*tests, *(extra_constraints or ())]:
+            statistic, df = self._wald.test(*linear_constraint(self.model.exog_names, hypothesis))
+            rows[name] = statistic, chi2_pvalue(statistic, df), df
+        columns = ["statistic", "pvalue", "df_constraint"]
+        table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+        return WaldTestResults(None, "chi2", None, table=table)
+
+    def delta_method(
+        self, func: Callable[[pd.Series], ArrayLike | Mapping[str, float]]
+    ) -> Prediction:
         """Estimates, standard errors and intervals for any function of the parameters.
 
         Parameters
@@ -82,68 +194,50 @@ class BaseResults(GenericLikelihoodModelResults):
 
         def at(params: Array) -> pd.Series:
             value = func(pd.Series(params, self.model.exog_names))
-            return pd.Series(
-                value if isinstance(value, pd.Series | dict) else np.ravel(value), dtype=float
-            )
+            is_labelled = isinstance(value, pd.Series | Mapping)
+            return pd.Series(value if is_labelled else np.ravel(value), dtype=float)  # type: ignore[arg-type]
 
-        estimate, slopes = at(self.params), []
+        params = self._fit.params
+        estimate, slopes = at(params), []
         for direction in self._fit.cov_root.T:
             step = _DIFFERENCE_STEP / max(1.0, np.min(abs(direction[direction != 0]), initial=1.0))
-            ahead, behind = (
-                at(self.params + sign * step * direction).to_numpy() for sign in (1, -1)
-            )
-            slopes.append((ahead - behind) / (2 * step))
+            ahead, behind = at(params + step * direction), at(params - step * direction)
+            slopes.append((ahead.to_numpy() - behind.to_numpy()) / (2 * step))
         errors = np.linalg.norm(slopes, axis=0)
+        for moved in np.eye(len(params))[self._wald.undefined]:
+            errors[at(params + moved).to_numpy() != estimate.to_numpy()] = np.nan
         return Prediction(estimate.to_numpy()[None], errors[None], NATURAL, estimate.index)
 
-    def wald_test_terms(
-        self,
-        skip_single: bool = False,
-        extra_constraints: Sequence[tuple[str, Any]] | None = None,
-        combine_terms: Sequence[str] | None = None,
-        scalar: bool = True,
-    ) -> WaldTestResults:
-        """A Wald test for each term of every formula, and for each curve in time.
+    def get_nlfun(self, fun: object) -> NoReturn:
+        """Not available: `delta_method` does this."""
+        raise NotImplementedError("Use delta_method for a function of the parameters.")
 
-        The arguments are those of statsmodels.
-        """
-        identity, terms = np.eye(len(self.params)), self._terms()
-        tests = [(name, identity[at]) for name, at in terms.items() if len(at) > skip_single]
-        for part in combine_terms or ():
-            tests.append(
-                (part, identity[[i for name, at in terms.items() if part in name for i in at]])
-            )
-        rows = {}
-        for name, constraint in [*tests, *(extra_constraints or ())]:
-            test = self.wald_test(
-                constraint, invcov=self._inverse_covariance(constraint), scalar=True
-            )
-            rows[name] = float(test.statistic), float(test.pvalue), int(test.df_denom)
-        table = pd.DataFrame.from_dict(
-            rows, "index", columns=["statistic", "pvalue", "df_constraint"]
-        )
-        return WaldTestResults(None, "chi2", None, table=table)
-
-    def compare_lr_test(self, restricted: Any) -> HypothesisTest:
-        """The likelihood-ratio test against a smaller model fitted to the same rows.
+    def compare_lr_test(self, restricted: BaseResults[Any]) -> HypothesisTest:
+        """The likelihood-ratio test against a smaller model.
 
         If only this model has a random effect, the p-value allows for its variance being at the
-        boundary. Likelihoods that differ in kind are refused.
+        boundary. Likelihoods of other rows, responses, weights or population rates are refused.
+
+        Parameters
+        ----------
+        restricted : results
+            The fit of a model that is nested in this one.
 
         Returns
         -------
         statistic, pvalue, df : float
         """
-        return likelihood_ratio_test(self, restricted)
+        kinds = likelihood_kind(self), likelihood_kind(restricted)
+        return likelihood_ratio_test(self._fit, kinds[0], restricted._fit, kinds[1])
 
     def bootstrap(
         self,
         nrep: int = 100,
-        method: str = "newton",
+        method: Method = "newton",
         disp: bool = False,
         store: bool = True,
-        rng: Any = None,
-        groups: Any = None,
+        rng: Seed = None,
+        groups: PerRow | None = None,
         executor: Executor | None = None,
         progress: bool | None = None,
     ) -> BootstrapResults:
@@ -152,6 +246,7 @@ class BaseResults(GenericLikelihoodModelResults):
         Parameters
         ----------
         nrep : int
+            The number of replicates.
         method : str
             As in `fit`.
         disp : bool
@@ -162,17 +257,21 @@ class BaseResults(GenericLikelihoodModelResults):
             The same seed gives the same replicates, on any executor.
         groups : str or array_like, optional
             Resample these clusters. By default those of the covariance or of the random effect,
-            and otherwise rows.
+            and otherwise people.
         executor : concurrent.futures.Executor, optional
+            Threads, processes, or a Dask client's ``get_executor()``.
         progress : bool, optional
             By default a bar appears once the run is long.
+
+        Returns
+        -------
+        BootstrapResults
         """
-        clusters = self._fit.extras.get("rows:clusters")
-        if groups is not None or clusters is None:
-            clusters = self.model._cluster_codes(groups)
-        search = Search(self.params, method)
-        found = bootstrap(self.model, search, clusters, nrep, rng, executor, bool(disp) or progress)
-        if store:
+        search = Search(self._fit.params, method)
+        replicate = partial(self.model._replicate, search, self._units(groups).clusters)
+        progress = as_flag("disp", disp) or progress
+        found = bootstrap(replicate, self.model.exog_names, nrep, rng, executor, progress)
+        if as_flag("store", store):
             self.bootstrap_results = found.params
         return found
 
@@ -183,8 +282,24 @@ class BaseResults(GenericLikelihoodModelResults):
         title: str | None = None,
         alpha: float = 0.05,
     ) -> Summary:
-        """The fit as text, HTML or LaTeX. The arguments are those of statsmodels."""
-        return Summary(self._titled_report(yname, xname, title, alpha))
+        """The fit as text, CSV, HTML or LaTeX.
+
+        Parameters
+        ----------
+        yname : str, optional
+            Another name for the response.
+        xname : list of str, optional
+            Other names for the parameters.
+        title : str, optional
+            Another title.
+        alpha : float
+            One minus the coverage of the intervals.
+
+        Returns
+        -------
+        Summary
+        """
+        return Summary(self._whole_report(alpha).renamed(yname, xname, title))
 
     def summary2(
         self,
@@ -194,135 +309,61 @@ class BaseResults(GenericLikelihoodModelResults):
         alpha: float = 0.05,
     ) -> Summary2:
         """The same as `summary`, with its `tables` as data frames."""
-        return Summary2(self._titled_report(yname, xname, title, alpha))
-
-    def save(self, fname: Any, remove_data: bool = False) -> None:
-        """Write the results to a path or a binary file, for `load` in any later release.
-
-        With `remove_data`, the file holds no patient's row; these results keep theirs.
-        """
-        saving.warn_of_own_functions(self.model._spec.scope)
-        model, fit = self._without_data() if remove_data else (self.model, self._fit)
-        saving.write(pickle.dumps(model._results(fit), protocol=4), fname)
-
-    @classmethod
-    def load(cls, fname: Any) -> Any:
-        """Open saved results. The file is a pickle, so it must come from a source you trust."""
-        return saving.load(fname)
+        return Summary2(self._whole_report(alpha).renamed(yname, xname, title))
 
     def remove_data(self) -> None:
         """Drop every row of the data. Summaries, and predictions for new rows, still work."""
-        model, fit = self._without_data()
+        saved = self._to_record(remove_data=True)
         self.__dict__.clear()
-        type(self).__init__(self, model, fit)
+        type(self).__init__(self, saved.model.restore(), saved.fit, None)
 
-    def _without_data(self) -> tuple[BaseModel, Fit]:
-        return self.model._without_data(), replace(self._fit, extras=without_rows(self._fit.extras))
+    def __repr__(self) -> str:
+        described = self._spec.formula or self._spec.response.name
+        return f"<{type(self.model).__name__} results for {described!r}>"
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return saving.reduction(self.model, self._fit)
+    def _to_record(self, remove_data: bool) -> SavedResults:
+        model = self.model._to_record(remove_data)
+        if remove_data:
+            return SavedResults(model, self._fit_without_data(), None)
+        return SavedResults(model, self._fit, self._clusters)
+
+    def _fit_without_data(self) -> Fit:
+        """The record of the fit, as it must be once the rows are gone."""
+        return self._fit
+
+    def _units(self, groups: object) -> Units:
+        """The independent units: the user's `groups`, or else those of the covariance."""
+        units = self.model._units(groups)
+        return (
+            replace(units, clusters=self._clusters)
+            if groups is None and self._clusters is not None
+            else units
+        )
 
     def _terms(self) -> dict[str, list[int]]:
+        """The positions of each term's parameters."""
         return {name: [position] for position, name in enumerate(self.model.exog_names)}
 
-    def _inverse_covariance(self, constraint: Any) -> Array | None:
-        """From the root, because the covariance of a badly scaled term's columns looks singular."""
-        if not isinstance(constraint, np.ndarray) or constraint.ndim != 2:
-            return None
-        root = constraint @ self._fit.cov_root
-        lengths = np.linalg.norm(root, axis=1)
-        inverse = np.linalg.pinv(root / lengths[:, None]) / lengths
-        return inverse.T @ inverse
+    def _likelihood_kind(self) -> LikelihoodKind:
+        model = type(self.model)
+        return LikelihoodKind(self._spec.totals, [Trait(model, f"is that of {model.__name__}")])
 
-    @property
-    def _likelihood_label(self) -> str:
-        """What to call `llf`. One that starts with "Pseudo" has no likelihood-ratio test."""
-        return "Log-Likelihood"
-
-    def _likelihood_kind(self) -> str:
-        """Log-likelihoods compare only if this is the same. It completes "the likelihood ..."."""
-        return f"is that of {type(self.model).__name__}"
-
-    def _variance_count(self) -> int:
-        """How many random effects there are, each with a variance that may be 0."""
-        return 0
-
-    def _titled_report(
-        self, yname: str | None, xname: Sequence[str] | None, title: str | None, alpha: float
-    ) -> Report:
+    def _whole_report(self, alpha: float) -> Report:
         check_fraction("alpha", alpha)
         report = self._report(alpha)
-        report.title = title or report.title
-        if yname:
-            report.left["Response"] = yname
-        if xname is not None and len(self.params):
-            report.tables[0][1].index = list(xname)
-        report.notes += [*self.model._spec.notes, *(f"Warning: {note}" for note in self._fit.notes)]
+        report.notes += self._spec.notes + self._fit.notes
+        report.notes += [f"Warning: {note.message}" for note in self._fit.warnings]
         return report
 
     def _report(self, alpha: float) -> Report:
         """The summary's content. A subclass adds its own facts, tables and notes."""
-        fit, label = self._fit, self._likelihood_label
-        prefix = "Pseudo " if label.startswith("Pseudo") else ""
-        left = {
-            "Response": self.model.endog_names,
-            "No. Observations": f"{self.nobs:.10g}",
-        }
-        right = {}
-        if np.isfinite(self.llf):
-            right = {
-                label: f"{self.llf:.3f}",
-                f"{prefix}AIC": f"{self.aic:.3f}",
-                f"{prefix}BIC": f"{self.bic:.3f}",
-            }
-        right["Parameters" if fit.df == len(self.params) else "Effective df"] = (
-            f"{round(fit.df, 2):g}"
+        return fit_report(self, self._fit, self._likelihood_kind().is_pseudo, alpha)
+
+
+def likelihood_kind(results: BaseResults[Any]) -> LikelihoodKind:
+    """What the `llf` of some results is a likelihood of."""
+    if not hasattr(results, "_likelihood_kind"):
+        raise TypeError(
+            f"Only the results of this package's models compare, not {type(results).__name__}."
         )
-        right["Converged"] = "yes" if fit.converged else "NO"
-        right["Covariance"] = fit.cov_description
-        tables = []
-        if len(self.params):
-            columns = {
-                "coef": self.params,
-                "std err": self.bse,
-                "z": self.tvalues,
-                "P>|z|": self.pvalues,
-            }
-            columns |= dict(zip(limit_labels(alpha), self.conf_int(alpha).T, strict=True))
-            tables.append(("", pd.DataFrame(columns, self.model.exog_names)))
-        return Report(f"{type(self.model).__name__} Results", left, right, tables)
-
-
-def limit_labels(alpha: float) -> list[str]:
-    """The headers of an interval's two columns, as statsmodels writes them."""
-    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-
-
-def estimate_table(frame: pd.DataFrame, alpha: float) -> pd.DataFrame:
-    """A `summary_frame` under the headers of a summary."""
-    return frame.set_axis(["estimate", "std err", *limit_labels(alpha)], axis=1)
-
-
-class Results(wrapper.ResultsWrapper):
-    """Results whose parameters come labelled, as pandas objects."""
-
-    _attrs: ClassVar = dict.fromkeys(("params", "bse", "tvalues", "pvalues"), "columns") | {
-        "normalized_cov_params": "cov"
-    }
-    _wrap_attrs = _attrs
-    _methods: ClassVar = {"cov_params": "cov", "conf_int": "columns"}
-    _wrap_methods = _methods
-
-    def save(self, fname: Any, remove_data: bool = False) -> None:
-        """Write the results to a path or a binary file; with `remove_data`, no patient's row."""
-        self._results.save(fname, remove_data)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return self._results.__reduce__()
-
-    def __repr__(self) -> str:
-        model = self.model
-        return f"<{type(model).__name__} results for {model.formula or model.endog_names!r}>"
-
-
-wrapper.populate_wrapper(Results, BaseResults)
+    return results._likelihood_kind()

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import csv
 import html
+import io
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import zip_longest
 
 import numpy as np
 import pandas as pd
+from statsmodels.base.model import GenericLikelihoodModelResults
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
+
+from sm_excess.estimation.fit import Fit
 
 WIDTH = 78
 _LATEX = str.maketrans(
@@ -31,6 +36,17 @@ class Report:
     tables: list[tuple[str, pd.DataFrame]]
     notes: list[str] = field(default_factory=list)
 
+    def renamed(
+        self, response: str | None, names: Sequence[str] | None, title: str | None
+    ) -> Report:
+        """The report with the user's names for the response, the parameters and itself."""
+        self.title = title or self.title
+        if response:
+            self.left["Response"] = response
+        if names is not None and self.tables and not self.tables[0][0]:
+            self.tables[0][1].index = pd.Index(names)
+        return self
+
     def facts(self) -> list[list[str]]:
         sides = [
             [(f"{label}:", value) for label, value in side.items()]
@@ -44,15 +60,67 @@ class Report:
             _table([row[1:] for row in facts], None, [row[0] for row in facts], escape(self.title))
         ]
         for caption, frame in self.tables:
-            cells = [
-                [format_number(value, str(name)) for name, value in row.items()]
-                for _, row in frame.iterrows()
-            ]
             headers, stubs = (
                 [escape(str(label)) for label in axis] for axis in (frame.columns, frame.index)
             )
-            tables.append(_table(cells, headers, stubs, escape(caption)))
+            tables.append(_table(_cells(frame), headers, stubs, escape(caption)))
         return tables
+
+
+def fit_report(
+    results: GenericLikelihoodModelResults, fit: Fit, is_pseudo: bool, alpha: float
+) -> Report:
+    """What every model's summary starts with: the facts of the fit, and the coefficients."""
+    model = results.model
+    left = {"Response": model.endog_names, "No. Observations": f"{results.nobs:.10g}"}
+    right = {}
+    if np.isfinite(fit.llf):
+        pseudo = ("Pseudo Log-Lik.", "Pseudo AIC", "Pseudo BIC")
+        labels = pseudo if is_pseudo else ("Log-Likelihood", "AIC", "BIC")
+        values = fit.llf, results.aic, results.bic
+        right = {label: f"{value:.3f}" for label, value in zip(labels, values, strict=True)}
+    right["Parameters" if fit.df == len(fit.params) else "Effective df"] = f"{round(fit.df, 2):g}"
+    right["Converged"] = "yes" if fit.converged else "NO"
+    right["Covariance"] = str(fit.covariance)
+    tables = []
+    if len(fit.params):
+        columns = [
+            fit.params,
+            results.bse,
+            results.tvalues,
+            results.pvalues,
+            results.conf_int(alpha),
+        ]
+        headers = ["coef", "std err", "z", "P>|z|", *limit_labels(alpha)]
+        tables.append(("", pd.DataFrame(np.column_stack(columns), model.exog_names, headers)))
+    return Report(f"{type(model).__name__} Results", left, right, tables)
+
+
+def limit_labels(alpha: float) -> list[str]:
+    """The headers of an interval's two columns, as statsmodels writes them."""
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
+def estimate_table(frame: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    """A `summary_frame` under the headers of a summary."""
+    return frame.set_axis(["estimate", "std err", *limit_labels(alpha)], axis=1)
+
+
+def _cells(frame: pd.DataFrame) -> list[list[str]]:
+    return [
+        [format_number(value, str(name)) for name, value in row.items()]
+        for _, row in frame.iterrows()
+    ]
+
+
+def _as_text(cell: str) -> str:
+    """A cell that a spreadsheet will not run: an apostrophe marks a would-be formula as text."""
+    try:
+        float(cell)
+    except ValueError:
+        if cell.lstrip().startswith(("=", "+", "-", "@")):
+            return f"'{cell}"
+    return cell
 
 
 def format_number(value: float, column: str = "") -> str:
@@ -61,11 +129,8 @@ def format_number(value: float, column: str = "") -> str:
         return f"{value:.0f}"
     if column in ("z", "P>|z|"):
         return f"{value:.3f}" if not abs(value) >= 1e5 else f"{value:.2e}"
-    return (
-        f"{value:.4f}"
-        if value == 0 or not (abs(value) < 1e-3 or abs(value) >= 1e5)
-        else f"{value:.3e}"
-    )
+    is_extreme = 0 < abs(value) < 1e-3 or abs(value) >= 1e5
+    return f"{value:.3e}" if is_extreme else f"{value:.4f}"
 
 
 def _table(
@@ -93,7 +158,7 @@ def _table(
 
 
 class _Rendering:
-    """statsmodels' own renderers pass labels into HTML and LaTeX as they are."""
+    """A report as text, CSV, HTML and LaTeX. statsmodels' own renderers do not escape labels."""
 
     _report: Report
 
@@ -107,7 +172,21 @@ class _Rendering:
             t[t.index("\n") :] if t[0] == "=" else f"\n\n{t}" for t in tables[1:]
         )
         notes = [textwrap.fill(note, WIDTH, subsequent_indent="  ") for note in self._notes()]
-        return "\n".join([text, *[""] * bool(notes), *notes])
+        return "\n".join([text, "", *notes]) if notes else text
+
+    def as_csv(self) -> str:
+        """The tables and notes, quoted where needed. A spreadsheet takes no label for a formula."""
+        report, file = self._report, io.StringIO()
+        rows = [[report.title], *report.facts()]
+        for caption, frame in report.tables:
+            rows += [[caption]] if caption else []
+            rows.append(["", *map(str, frame.columns)])
+            rows += [
+                [str(stub), *cells] for stub, cells in zip(frame.index, _cells(frame), strict=True)
+            ]
+        rows += [[note] for note in self._notes()]
+        csv.writer(file, lineterminator="\n").writerows([map(_as_text, row) for row in rows])
+        return file.getvalue()
 
     def as_html(self) -> str:
         tables = [table.as_html() for table in self._report.simple_tables(html.escape)]

@@ -1,1 +1,1 @@
-"""From formulas and the user's data to checked arrays."""
+"""The way in: from the user's call and data to a specification and rows."""

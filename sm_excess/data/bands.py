@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from sm_excess.messages import refuse_rows
 from sm_excess.numerics.arrays import Array
+from sm_excess.storage.records import record
 
 Clock: TypeAlias = Literal["age", "year"]
 
@@ -24,6 +25,7 @@ _BAND = re.compile(
 )
 
 
+@record("bands")
 @dataclass(frozen=True)
 class Bands:
     """Whole-year bands of age or calendar time: where each starts, and where the last ends."""

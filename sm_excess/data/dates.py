@@ -3,31 +3,33 @@
 from __future__ import annotations
 
 import datetime
-from typing import Any
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from sm_excess.data.table import as_numbers
+from sm_excess.data.frames import as_numbers, to_pandas
 from sm_excess.numerics.arrays import Array
 
+TimeUnit: TypeAlias = Literal["years", "months", "days"]
 YEARS_PER_UNIT = {"years": 1.0, "months": 1 / 12, "days": 1 / 365.25}
 
 
-def decimal_years(values: Any, name: str = "year") -> Array:
+def decimal_years(given: object, name: str = "year") -> Array:
     """Numbers as they are, and any kind of date as its year plus the share of it that is past."""
+    values = to_pandas(given)
     if not isinstance(values, pd.Series | pd.Index) and np.ndim(values) != 1:
         return decimal_years(np.ravel(values), name).reshape(np.shape(values))
     series = pd.Series(values)
     if isinstance(series.dtype, pd.CategoricalDtype):
         series = pd.Series(np.asarray(series))
     if isinstance(series.dtype, pd.PeriodDtype):
-        series = series.dt.to_timestamp()
+        series = pd.Series(series.dt.to_timestamp())
     if series.dtype.kind != "M":
         if series.dtype.kind in "biuf" or not _holds_dates(series):
             return as_numbers(series, name)
         try:
-            series = pd.to_datetime(series.astype(object), format="ISO8601")
+            series = pd.Series(pd.to_datetime(series.astype(object), format="ISO8601"))
         except (TypeError, ValueError) as error:
             raise ValueError(
                 f"{name} holds text that is not a date of the form 2004-01-31. Day and month "

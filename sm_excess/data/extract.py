@@ -13,9 +13,10 @@ from numpy.typing import ArrayLike
 
 from sm_excess.data.date_spans import DateSpans, read_dates
 from sm_excess.data.dates import YEARS_PER_UNIT, decimal_years
+from sm_excess.data.expressions import BUILTINS, Expression, names_in, required_variables
+from sm_excess.data.frames import as_frame, column, per_row
 from sm_excess.data.labels import level_key
-from sm_excess.data.source import as_frame, per_row
-from sm_excess.data.table import BUILTINS, Table, column, evaluate, names_in, required_names
+from sm_excess.data.table import Table
 from sm_excess.messages import counted, listing, refuse_rows, warn
 from sm_excess.numerics.arrays import Array
 
@@ -176,8 +177,9 @@ def _condition(data: pd.DataFrame, code: str) -> pd.Series:
     read = [name for name in names_in(code).read if name in data.columns or name not in BUILTINS]
     columns = {name: column(data, name, "dead") for name in read}
     _refuse_near_misses(code, columns)
-    status = per_row(data, "dead", evaluate(code, BUILTINS, Table(columns, data.index)))
-    for name in set(required_names([code])) & set(columns):
+    condition = Expression(code, code, read)
+    status = per_row(data, "dead", condition.evaluate(Table(dict(columns), data.index)))
+    for name in required_variables([condition]):
         blanks = [level for level in columns[name].unique() if not str(level).strip()]
         status = status.astype(object).mask(columns[name].isna() | columns[name].isin(blanks))
     return status

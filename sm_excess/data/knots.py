@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sm_excess.messages import listing
 from sm_excess.numerics.arrays import Array, repeated_quantiles
+
+#: The most columns of one spline.
+MOST_DF = 1000
 
 
 def count_distinct(values: Array, enough: int) -> int:
@@ -31,8 +33,8 @@ def quantile_knots(
     values: Array,
     counts: Array | None,
     pieces: int,
-    bounds: Any,
-    what: str,
+    bounds: ArrayLike | None,
+    what: str = "values",
     extra_level: float | None = None,
 ) -> Array:
     """The knots that cut the values within `bounds` into `pieces` equal shares.
@@ -54,9 +56,11 @@ def quantile_knots(
     return knots[1:-1]
 
 
-def check_knots(knots: Any, bounds: Any) -> tuple[Array, Array]:
+def check_knots(knots: ArrayLike, bounds: ArrayLike) -> tuple[Array, Array]:
     """Sorted knots and the two bounds as arrays, if they make a spline."""
     knots = np.sort(np.atleast_1d(np.asarray(knots, dtype=float)))
+    if len(knots) > MOST_DF:
+        raise ValueError(f"There are {len(knots):,} knots, but the limit is {MOST_DF:,}.")
     bounds = np.array(bounds, dtype=float)
     if bounds.shape != (2,) or not (np.isfinite(bounds).all() and bounds[0] < bounds[1]):
         raise ValueError(f"bounds must be two finite numbers, lower first, not {bounds.tolist()}.")

@@ -1,111 +1,157 @@
-"""Learning a design from data.
-
-patsy runs the stateful transforms, and chooses contrasts and column names. It never sees the
-rows of a factor, because it would loop over them in Python.
-"""
+"""Learning a design from data: its transforms, levels and contrasts."""
 
 from __future__ import annotations
 
+import ast
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy
 
-from sm_excess.data.design import Design, Factor, Formula, Piece, as_columns, recode
-from sm_excess.data.table import (
-    Categories,
-    Scope,
-    Table,
-    as_codes,
-    evaluate,
-    names_in,
-)
-from sm_excess.data.transforms import rows_repeated
-from sm_excess.numerics.arrays import Array
+from sm_excess.data.design import Design, Factor, Subterm, as_columns, codes_of
+from sm_excess.data.expressions import Categories, Expression, categories, names_in, parse
+from sm_excess.data.formula import Formula
+from sm_excess.data.frames import as_codes, recode
+from sm_excess.data.patsy_bridge import FactorShape, code_terms, is_stateful, learn_stateful
+from sm_excess.data.table import Table, VariableType
+from sm_excess.data.transforms import BasisProduct, BSpline, OwnTransform, SplineTerm, Transform
+from sm_excess.numerics.arrays import Array, Codes, Floats
+from sm_excess.storage.references import Function
 
 MOST_COLUMNS = 1000
 MOST_CELLS = 2_000_000_000
 _MOST_CODES = 30
 
 
-def learn_design(
-    formula: Formula, table: Table, scope: Scope, counts: Array | None = None
-) -> tuple[Design, Array]:
-    """Learn transforms, levels and contrasts from a table, and build its design matrix."""
-    namespace = scope.namespace()
-    factors, values, stand_ins = {}, {}, {}
-    for name, source in formula.codes.items():
-        with rows_repeated(counts):
-            code, transforms = _memorise(source, namespace, table)
-        result = evaluate(code, namespace | transforms, table, name)
-        levels = None
-        if _is_categorical(result):
-            codes, found = as_codes(result)
-            given = result if isinstance(result, Categories) else Categories(result)
-            levels = _choose_levels(found, given.levels)
-            values[name] = codes if levels == found else recode(codes, found, levels, name)
-            stand_ins[name] = _StandIn(
-                name, len(levels), patsy.builtins.C([], given.contrast, levels)
-            )
-        else:
-            values[name] = as_columns(result, name, table)
-            width = len(values[name])
-            stand_ins[name] = _StandIn(name, width, np.zeros((1, width)))
-        factor = Factor(source, code, transforms, levels)
-        is_rowwise = source.isidentifier() or _is_rowwise(factor, namespace, table, values[name])
-        factors[name] = replace(factor, is_rowwise=is_rowwise)
+@dataclass(frozen=True)
+class Repeats:
+    """How rows relate to people: how many each stands for, and which rows are one person's."""
 
-    read = (name for code in formula.codes.values() for name in names_in(code).read)
-    variables = [name for name in dict.fromkeys(read) if name in table.columns]
-    terms = [[stand_ins[name] for name in term] for term in formula.terms]
-    _refuse_oversized(terms, len(table), len(table) if counts is None else counts.sum())
-    design = Design(factors, _code_terms(terms), variables, scope)
+    counts: Floats | None = None
+    person: Codes | None = None
+
+    def once_each(self, table: Table) -> tuple[Table, Floats | None]:
+        """The rows to learn knots and means from: a person's unchanged values count once."""
+        if self.person is None:
+            return table, self.counts
+        repeated = table.to_frame().set_axis(range(len(table.series)), axis=1)
+        kept = np.flatnonzero(~repeated.assign(person=self.person).duplicated().to_numpy())
+        return table.take(kept), None if self.counts is None else self.counts[kept]
+
+
+def learn_design(
+    formula: Formula,
+    expressions: Mapping[str, Expression],
+    table: Table,
+    repeats: Repeats,
+    time_columns: Mapping[str, float] | None = None,
+) -> tuple[Design, Floats]:
+    """The design of a formula, and its matrix. `expressions` has one for each factor's code."""
+    factors, values, shapes = {}, {}, {}
+    for name, code in formula.codes.items():
+        learner = _TransformLearner(expressions[code], table, repeats, bool(time_columns))
+        expression = replace(learner.learned(), text=name if code == f"Q({name!r})" else code)
+        factors[name], values[name], shapes[name] = _learn_factor(name, expression, table)
+    terms = [[shapes[name] for name in term] for term in formula.terms]
+    people = len(table) if repeats.counts is None else repeats.counts.sum()
+    _refuse_oversized(terms, len(table), people)
+
+    subterms = [Subterm(*parts) for parts in code_terms(terms)]
+    if formula.absorbs_intercept:
+        subterms = [subterm for subterm in subterms if subterm.contrasts]
+    read = {name for factor in factors.values() for name in factor.expression.variables}
+    read -= set(time_columns or ())
+    types = {name: VariableType.of(v) for name, v in table.series.items() if name in read}
+    design = Design(factors, subterms, types, dict(time_columns or {}))
     return design, design.fill(values, len(table))
 
 
-@dataclass(frozen=True, eq=False)
-class _StandIn:
-    """A patsy factor with a variable's shape but none of its data."""
-
-    label: str
-    width: int
-    value: Any
-    origin: None = None
-
-    def name(self) -> str:
-        return self.label
-
-    def memorize_passes_needed(self, state: Any, eval_env: Any) -> int:
-        return 0
-
-    def eval(self, state: Any, data: Any) -> Any:
-        return self.value
-
-
-def _code_terms(terms: list[list[_StandIn]]) -> list[Piece]:
-    try:
-        (info,) = patsy.design_matrix_builders(
-            [[patsy.Term(term) for term in terms]], lambda: iter([{}]), patsy.EvalEnvironment([])
-        )
-    except patsy.PatsyError as error:
-        raise ValueError(f"The formula's terms could not be coded: {error}") from error
-    names = iter(info.column_names)
-    return [
-        Piece(
-            term.name(),
-            {f.name(): getattr(sub.contrast_matrices.get(f), "matrix", None) for f in sub.factors},
-            [next(names) for _ in range(sub.num_columns)],
-        )
-        for term, subterms in info.term_codings.items()
-        for sub in subterms
-        if sub.num_columns
-    ]
+def _learn_factor(
+    name: str, expression: Expression, table: Table
+) -> tuple[Factor, Array, FactorShape]:
+    result = expression.evaluate(table)
+    if _is_categorical(result):
+        values, found = codes_of(result)
+        asked = categories(result)
+        levels = _choose_levels(found, asked)
+        if levels != found:
+            values = recode(values, found, levels, name)
+        factor = Factor(_without_coding(expression), levels)
+        shape = FactorShape(name, len(levels), levels, asked.contrast)
+    else:
+        values = as_columns(result, name, table)
+        factor, shape = Factor(expression, None), FactorShape(name, len(values))
+    return replace(factor, is_rowwise=factor.keeps_values_alone(table, values)), values, shape
 
 
-def _refuse_oversized(terms: list[list[_StandIn]], rows: int, people: float) -> None:
+class _TransformLearner(ast.NodeTransformer):
+    """Replaces each call that learns from the data, innermost first, by what it learned."""
+
+    def __init__(self, expression: Expression, table: Table, repeats: Repeats, in_time: bool):
+        self._expression = replace(expression, transforms={})
+        self._table, self._repeats, self._in_time = table, repeats, in_time
+
+    def learned(self) -> Expression:
+        if "(" not in self._expression.code:
+            return self._expression
+        return self._expression.rewritten(self.visit(parse(self._expression.code)))
+
+    def visit_Call(self, node: ast.Call) -> ast.Call:
+        self.generic_visit(node)
+        function = self._function(node.func)
+        if not (isinstance(function, SplineTerm) or is_stateful(function)):
+            return node
+        transform = self._learn(function, node)
+        name = self._expression.unused_name("transform")
+        self._expression.transforms[name] = transform
+        call = ast.Call(ast.Name(name, ast.Load()), node.args, node.keywords)
+        if isinstance(transform, BasisProduct):
+            call.keywords = []
+        elif not isinstance(transform, OwnTransform):
+            # The other arguments have done their work.
+            call.args = node.args[:1] or [k.value for k in node.keywords if k.arg == "x"]
+            call.keywords = []
+        return call
+
+    def _function(self, node: ast.expr) -> object:
+        """What is called, unless that depends on the rows, as a column's method does."""
+        callee = self._expression.rewritten(node)
+        names = names_in(callee.code)
+        if callee.variables or names_in(self._expression.code).local & set(names.read):
+            return None
+        function = callee.evaluate(self._table)
+        return function.resolve() if isinstance(function, Function) else function
+
+    def _learn(self, function: Any, node: ast.Call) -> Transform:
+        def learn(*args: object, **keywords: object) -> Transform:
+            if isinstance(function, SplineTerm):
+                spline: Callable[..., Transform] = function.learn
+                return spline(counts, *args, **keywords)
+            return learn_stateful(function, args, keywords)
+
+        name = self._expression.unused_name("learn")
+        call = self._expression.rewritten(ast.Call(ast.Name(name), node.args, node.keywords))
+        table, counts = self._repeats.once_each(self._table.only(call.variables))
+        transform = replace(call, constants=call.constants | {name: learn}).evaluate(table)
+        if isinstance(transform, BSpline) and self._in_time:
+            return replace(transform, extrapolates=True)
+        return transform
+
+
+def _without_coding(expression: Expression) -> Expression:
+    """``x`` for ``C(x, contrast, levels)``: the design keeps the levels and contrasts as data."""
+    if not expression.code.startswith("C("):
+        return expression
+    tree = parse(expression.code)
+    while isinstance(tree, ast.Call) and ast.unparse(tree.func) == "C" and tree.args:
+        tree = tree.args[0]
+    return expression.rewritten(tree)
+
+
+def _refuse_oversized(terms: list[list[FactorShape]], rows: int, people: float) -> None:
     for term in terms:
         width = math.prod(factor.width for factor in term)
         if width > min(MOST_COLUMNS, max(people / 2, 50)) or width * rows > MOST_CELLS:
@@ -116,77 +162,43 @@ def _refuse_oversized(terms: list[list[_StandIn]], rows: int, people: float) -> 
             )
 
 
-def _memorise(code: str, namespace: dict[str, Any], table: Table) -> tuple[str, dict[str, Any]]:
-    """Let the stateful transforms in `code` learn; return the code that calls them, and them."""
-    called = (namespace.get(name) for name in names_in(code).called)
-    if not any(hasattr(function, "__patsy_stateful_transform__") for function in called):
-        return code, {}
-    state: dict[str, Any] = {}
-    patsy.EvalFactor(code).memorize_passes_needed(state, patsy.EvalEnvironment([namespace]))
-    transforms = state["transforms"]
-    for independent in state["pass_bins"]:
-        for name in independent:
-            evaluate(state["memorize_code"][name], namespace | transforms, table, code)
-            transforms[name].memorize_finish()
-    return state["eval_code"], transforms
-
-
-def _is_rowwise(factor: Factor, namespace: dict[str, Any], table: Table, values: Array) -> bool:
-    """Whether the rows with the lowest and the highest value keep it when they stand alone."""
-    read = names_in(factor.source).read
-    table = Table({k: v for k, v in table.columns.items() if k in read}, table.index)
-    first = np.nan_to_num(np.atleast_2d(values)[0])
-    for row in (first.argmin(), first.argmax()):
-        try:
-            alone = factor.values(factor.source, namespace, table.take(np.array([row, row])))
-        except (ValueError, TypeError):
-            return False
-        if not np.allclose(alone[..., 0], values[..., row], rtol=1e-9, atol=1e-12, equal_nan=True):
-            return False
-    return True
-
-
-def _is_categorical(value: Any) -> bool:
+def _is_categorical(value: Categories | pd.Series | Array) -> bool:
     if isinstance(value, Categories):
         return True
     dtype = value.dtype if hasattr(value, "dtype") else np.asarray(value).dtype
     return dtype.kind in "bOSU"
 
 
-def _choose_levels(found: list[Any], given: Any) -> list[Any]:
-    if given is not None:
-        return [level for level in given if level in found]
+def _choose_levels(found: list[Any], asked: Categories) -> list[Any]:
+    if asked.levels is not None:
+        return [level for level in asked.levels if level in found]
     if found and all(isinstance(level, bool) for level in found):
         return [False, True]
     return found
 
 
-def typical_values(
-    table: Table, designs: list[Design], variables: list[str], weights: Array | None
-) -> dict[str, Any]:
+def typical_values(table: Table, designs: list[Design], weights: Floats) -> dict[str, object]:
     """One made-up row: the mean of each measurement, and the commonest value of the rest."""
-    grouping = {
-        name
-        for design in designs
-        for factor in design.factors.values()
-        if factor.levels is not None
-        for name in names_in(factor.source).read
-    }
-    typical = {}
-    for name in dict.fromkeys(variables):
-        values = table.columns[name]
-        if not isinstance(values, pd.Series):
+    factors = [factor for design in designs for factor in design.factors.values()]
+    grouping = {name for f in factors if f.levels is not None for name in f.expression.variables}
+    series = table.series
+    typical: dict[str, object] = {}
+    for name in dict.fromkeys(name for design in designs for name in design.covariates):
+        if name not in series:
             continue
-        codes, levels = as_codes(values)
+        codes, levels = as_codes(series[name])
         known = codes >= 0
-        totals = np.bincount(codes[known], None if weights is None else weights[known])
-        is_measured = values.dtype.kind in "iuf" and len(levels) > 2
+        totals = np.bincount(codes[known], weights[known])
+        is_measured = (
+            VariableType.of(series[name]).kind in ("integer", "number") and len(levels) > 2
+        )
         if is_measured and name in grouping:
             # A mean is no level of C(dep), but it falls in a band of pd.cut(age, ...).
             is_measured = len(levels) > _MOST_CODES and bool(np.any(np.mod(levels, 1)))
         if is_measured:
-            digits = 2 - math.floor(math.log10(np.std(levels)))
-            typical[name] = round(float(np.average(levels, weights=totals)), digits) + 0.0
+            numbers = np.asarray(levels, dtype=float)
+            digits = 2 - math.floor(math.log10(numbers.std()))
+            typical[name] = round(float(np.average(numbers, weights=totals)), digits) + 0.0
         else:
             typical[name] = levels[int(np.argmax(totals))]
     return typical

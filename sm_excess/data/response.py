@@ -1,18 +1,22 @@
-"""The left side of a formula: `Surv`, `Interval`, and the checks on follow-up."""
+"""The left side of a formula: `Surv` and `Interval`."""
 
 from __future__ import annotations
 
 import ast
-import numbers
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from sm_excess.data.table import as_numbers
-from sm_excess.messages import counted, listing, refuse_rows, warn
-from sm_excess.numerics.arrays import Array
+from sm_excess.data.expressions import Expression
+from sm_excess.data.frames import PerRow, as_numbers
+from sm_excess.data.table import Table
+from sm_excess.numerics.arrays import Floats
+from sm_excess.storage.records import record
+
+#: What a part of the response says.
+Role: TypeAlias = Literal["entry", "time", "status", "left", "right"]
 
 _USAGE = "Surv(time, event), Surv(entry, time, event) or Interval(left, right)"
 
@@ -22,31 +26,85 @@ class Surv:
 
     In a formula it needs no import, and its arguments may be expressions. Built from arrays, it
     is the `endog` of a model's constructor.
+
+    Parameters
+    ----------
+    *values : array_like
+        Two or three columns, in the order above.
+    entry : array_like, optional
+        When follow-up starts, if later than time 0.
+    time : array_like
+        When follow-up ends.
+    event : array_like, optional
+        Whether it ends in the event; for competing risks, the code of its cause. By default
+        every row has the event.
     """
 
-    def __init__(self, *values: Any, entry: Any = None, time: Any = None, event: Any = None):
-        named = {"entry": entry, "time": time, "status": event}
+    def __init__(
+        self,
+        *values: PerRow,
+        entry: PerRow | None = None,
+        time: PerRow | None = None,
+        event: PerRow | None = None,
+    ) -> None:
+        named: dict[Role, PerRow | None] = {"entry": entry, "time": time, "status": event}
         self.parts = {role: value for role, value in named.items() if value is not None}
-        roles = ["entry", "time", "status"][len(values) + len(self.parts) < 3 :]
-        roles = [role for role in roles if role not in self.parts]
-        self.parts.update(zip(roles, values, strict=False))
-        if len(values) > len(roles) or "time" not in self.parts:
+        has_entry = len(values) + len(self.parts) >= 3
+        open_roles = [r for r in named if r not in self.parts and (has_entry or r != "entry")]
+        self.parts.update(zip(open_roles, values, strict=False))
+        if len(values) > len(open_roles) or "time" not in self.parts:
             raise TypeError(f"The response must be {_USAGE}.")
 
 
 class Interval:
-    """An event known to lie in ``(left, right]``.
+    """An event known to lie in ``(left, right]``. Equal ends are an exact time.
 
-    A missing or infinite `right` is right-censored, a zero or missing `left` is left-censored,
-    and equal ends are an exact time.
+    Parameters
+    ----------
+    left : array_like
+        The last time without the event. Zero, missing or ``-inf`` is left-censored.
+    right : array_like
+        The first time with it. Missing or infinite is right-censored.
     """
 
-    def __init__(self, left: Any, right: Any) -> None:
-        self.parts = {"left": left, "right": right}
+    def __init__(self, left: PerRow, right: PerRow) -> None:
+        self.parts: dict[Role, PerRow] = {"left": left, "right": right}
 
 
-def split_formula(formula: str) -> tuple[str, dict[str, str], str]:
-    """The left side, the code for each of its roles (time, status, ...), and the right side."""
+@record("response")
+@dataclass(frozen=True)
+class Response:
+    """A formula's left side as it was written, and its `parts`; arrays leave those empty."""
+
+    name: str
+    parts: dict[Role, Expression] = field(default_factory=dict)
+
+    @property
+    def time_label(self) -> str:
+        """What to call the time axis."""
+        text = self.parts["time"].text if "time" in self.parts else "time"
+        return "Time" if text.lower() in ("t", "time") else f"Time ({text})"
+
+    def times_in(self, frame: pd.DataFrame, role: Role) -> Floats | None:
+        """One part's values in other rows; None if they lack its columns."""
+        part = self.parts.get(role)
+        if part is None or not set(part.variables) <= set(frame.columns):
+            return None
+        table = Table({name: frame[name] for name in part.variables}, frame.index)
+        return np.broadcast_to(as_numbers(part.evaluate(table), part.text), len(frame))
+
+    def exits_in(self, frame: pd.DataFrame) -> Floats:
+        """When the follow-up of other rows ends."""
+        time, left, right = (self.times_in(frame, role) for role in ("time", "left", "right"))
+        if time is not None:
+            return time
+        if left is None or right is None:
+            raise ValueError("The new rows have no follow-up time of their own. Give times=.")
+        return np.where(np.isfinite(right), right, left)
+
+
+def split_formula(formula: object) -> tuple[str, dict[Role, str], str]:
+    """The left side, the code of each of its parts, and the right side."""
     if not isinstance(formula, str):
         raise TypeError("formula must be a string such as 'Surv(time, dead) ~ age'.")
     for tilde in (i for i, character in enumerate(formula) if character == "~"):
@@ -55,145 +113,20 @@ def split_formula(formula: str) -> tuple[str, dict[str, str], str]:
             node = ast.parse(left, mode="eval").body
         except SyntaxError:
             continue
-        return left, _roles(node, left), formula[tilde + 1 :]
+        return left, _parts(node, left), formula[tilde + 1 :]
     raise ValueError(f"The formula {formula!r} needs a response before a '~': {_USAGE}.")
 
 
-def time_label(response: dict[str, str]) -> str:
-    """What to call the time axis, from the code of the response."""
-    code = response.get("time", "time")
-    return "Time" if code.lower() in ("t", "time") else f"Time ({code})"
-
-
-def _roles(node: ast.expr, code: str) -> dict[str, str]:
-    if isinstance(node, ast.Call):
-        name = getattr(node.func, "id", None) or getattr(node.func, "attr", None)
-        if name in ("Surv", "Interval"):
-            arguments = [ast.unparse(argument) for argument in node.args]
-            keywords = {str(keyword.arg): ast.unparse(keyword.value) for keyword in node.keywords}
-            try:
-                return (Surv if name == "Surv" else Interval)(*arguments, **keywords).parts
-            except TypeError as error:
-                raise TypeError(f"The response must be {_USAGE}, not {code}.") from error
-    return {"time": code}
-
-
-@dataclass(frozen=True)
-class FollowUp:
-    """Checked follow-up.
-
-    Each row is known to be alive from `entry` to `time`. With `event`, it dies at `time`, or,
-    where `right` is larger, between the two. `entry` and `right` are None if no row needs them.
-    """
-
-    time: Array
-    event: Array
-    entry: Array | None
-    right: Array | None
-    notes: list[str]
-
-
-def event_indicator(status: pd.Series, name: str) -> Array:
-    """Booleans from 0/1 or True/False; any other coding is an error that shows the remedy."""
-    if status.dtype.kind == "b":
-        return status.to_numpy(dtype=bool, copy=True)
-    codes = status.unique().tolist()
-    if not all(isinstance(code, numbers.Real | np.bool_) and code in (0, 1) for code in codes):
-        codes.sort(key=str)
-        example = int(codes[-1]) if isinstance(codes[-1], float) else codes[-1]
-        raise ValueError(
-            f"The event indicator {name} must be 0/1 or True/False, but holds {listing(codes)}. "
-            f"Say which value is the event, as in Surv(time, {name} == {example!r})."
+def _parts(node: ast.expr, code: str) -> dict[Role, str]:
+    name = ast.unparse(node.func).rpartition(".")[2] if isinstance(node, ast.Call) else None
+    if not isinstance(node, ast.Call) or name not in ("Surv", "Interval"):
+        return {"time": code}
+    arguments = [ast.unparse(argument) for argument in node.args]
+    keywords = {str(keyword.arg): ast.unparse(keyword.value) for keyword in node.keywords}
+    try:
+        response = (
+            Surv(*arguments, **keywords) if name == "Surv" else Interval(*arguments, **keywords)
         )
-    return status.to_numpy(dtype=float) == 1
-
-
-def checked_times(
-    response: dict[str, pd.Series], names: dict[str, str], labels: pd.Index
-) -> tuple[Array, Array | None]:
-    """The exit and entry times of a `Surv` response. Entry is None if it is always 0."""
-    time = _duration(response["time"], names["time"], labels)
-    entry = _entry(response, names, labels)
-    if entry is not None:
-        refuse_rows(
-            (entry >= time) & (entry > 0),
-            labels,
-            f"The entry time {names['entry']} is not before the exit time {names['time']}",
-            "Such rows are never at risk: leave them out with subset=.",
-        )
-    return time, entry
-
-
-def shift_zero_times(
-    time: Array, event: Array, zero_time: str | float, labels: pd.Index
-) -> tuple[Array, list[str]]:
-    """Move events at time 0 as `zero_time` says; return the times and a note for the summary."""
-    is_number = isinstance(zero_time, numbers.Real) and 0 < float(zero_time) < np.inf
-    if not is_number and zero_time not in ("shift", "raise"):
-        raise ValueError(
-            f"zero_time must be 'shift', 'raise' or a time above 0, not {zero_time!r}."
-        )
-    at_zero = event & (time == 0)
-    if not at_zero.any():
-        return time, []
-    if zero_time == "raise" or not (is_number or time.any()):
-        remedy = "Give zero_time='shift' or the time to move them to."
-        refuse_rows(at_zero, labels, "An event is at time 0", remedy)
-    moved = float(zero_time) if is_number else time[time > 0].min() / 2
-    note = f"{counted(at_zero.sum(), 'event')} at time 0 moved to time {moved:.4g} (zero_time)."
-    if not is_number:
-        warn(note)
-    return np.where(at_zero, moved, time), [note]
-
-
-def follow_up(
-    response: dict[str, pd.Series], names: dict[str, str], labels: pd.Index, zero_time: str | float
-) -> FollowUp:
-    """Check a `Surv` or `Interval` response with one kind of event."""
-    right = None
-    if "left" in response:
-        time, event, entry, right = _interval(response, names, labels)
-    else:
-        time, entry = checked_times(response, names, labels)
-        event = np.ones(len(time), dtype=bool)
-        if "status" in response:
-            event = event_indicator(response["status"], names["status"])
-    if not event.any():
-        raise ValueError("There are no events: every row is censored. Check the event indicator.")
-    exact = event if right is None else event & (right == time)
-    time, notes = shift_zero_times(time, exact, zero_time, labels)
-    if right is not None:
-        right = np.maximum(right, time) if (right > time).any() else None
-    return FollowUp(time, event, entry, right, notes)
-
-
-def _interval(
-    response: dict[str, pd.Series], names: dict[str, str], labels: pd.Index
-) -> tuple[Array, Array, Array | None, Array]:
-    left, right = (as_numbers(response[end], names[end]) for end in ("left", "right"))
-    left = _duration(np.where(np.isnan(left), 0, left), names["left"], labels)
-    refuse_rows(right < left, labels, f"{names['right']} is before {names['left']}")
-    event = np.isfinite(right)
-    entry = _entry(response, names, labels)
-    if entry is not None:
-        too_late = ((entry > left) & (left > 0)) | ((entry >= right) & (entry > 0))
-        refuse_rows(
-            too_late, labels, f"The entry time {names['entry']} is after the interval starts"
-        )
-        left = np.maximum(left, entry)
-    return left, event, entry, np.where(event, right, left)
-
-
-def _entry(response: dict[str, pd.Series], names: dict[str, str], labels: pd.Index) -> Array | None:
-    if "entry" not in response:
-        return None
-    entry = _duration(response["entry"], names["entry"], labels)
-    return entry if entry.any() else None
-
-
-def _duration(values: Any, name: str, labels: pd.Index) -> Array:
-    time = as_numbers(values, name)
-    remedy = "Correct them, or leave them out with subset=."
-    refuse_rows(time < 0, labels, f"The time {name} is negative", remedy)
-    refuse_rows(np.isinf(time), labels, f"The time {name} is infinite", remedy)
-    return time
+    except TypeError as error:
+        raise TypeError(f"The response must be {_USAGE}, not {code}.") from error
+    return {role: str(part) for role, part in response.parts.items()}

@@ -1,84 +1,175 @@
-"""Per-row arrays that are always sliced together."""
+"""The checked numbers of a cohort, one for each row, which are always sliced together."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from sm_excess.numerics.arrays import Array
+from sm_excess.numerics.arrays import Array, Codes, Floats, Mask
+from sm_excess.numerics.jet import Jet
+from sm_excess.storage.records import record
 
 _GOLDEN = (5**0.5 - 1) / 2
 
 
+@record("rows")
+@dataclass(frozen=True)
 class Rows:
-    """Named arrays whose last axis is the rows. A name given None is left out."""
+    """Arrays whose last axis is the rows. A field that is None does not apply to the cohort."""
 
-    def __init__(self, count: int, arrays: Mapping[str, Any]) -> None:
-        self.count = count
-        self.arrays = {name: values for name, values in arrays.items() if values is not None}
+    #: Each row is known to be alive from `entry` (None for 0) to `time`. With `event`, it dies at
+    #: `time` or, where `right` is larger, between the two.
+    time: Floats
+    event: Mask
+    entry: Floats | None = None
+    right: Floats | None = None
+
+    #: Each formula's (columns, rows) matrix: "main", and the others by their keyword's stem.
+    designs: Mapping[str, Floats] = field(default_factory=dict)
+    #: The covariates of a formula of time, whose columns are built anew for each time.
+    variables: Mapping[str, Array] = field(default_factory=dict)
+    offset: Floats | None = None
+
+    freq_weights: Floats | None = None
+    weights: Floats | None = None
+    #: With ``id=``: whose row it is, and whether it is that person's earliest.
+    person: Codes | None = None
+    is_first: Mask | None = None
+    #: With ``period=``: whether the diagnosis, at time 0, falls in the window.
+    is_diagnosed_in_period: Mask | None = None
+    #: The cluster that shares a random effect, or the group that shares a non-parametric curve.
+    group: Codes | None = None
+
+    #: The population's hazard at `time`, and its integral from `entry` to `time` and on to `right`.
+    bhazard: Floats | None = None
+    cum_bhazard: Floats | None = None
+    interval_bhazard: Floats | None = None
+    #: Where the row is in the life table at time 0, and a fixed factor on the table's rates.
+    age: Floats | None = None
+    year: Floats | None = None
+    table_stratum: Codes | None = None
+    smr: Floats | None = None
+
+    #: With competing risks: whether another cause ended follow-up, or random censoring did. A row
+    #: that is neither, and has no event, was censored at its `admin_time`.
+    competing: Mask | None = None
+    censored: Mask | None = None
+    admin_time: Floats | None = None
+    stratum: Codes | None = None
+    censoring_stratum: Codes | None = None
+
+    @classmethod
+    def unfollowed(cls, count: int) -> Rows:
+        """Rows to predict for, which have not been followed beyond time 0."""
+        return cls(np.zeros(count), np.zeros(count, dtype=bool))
 
     def __len__(self) -> int:
-        return self.count
+        return len(self.time)
 
-    def __contains__(self, name: str) -> bool:
-        return name in self.arrays
+    @property
+    def start(self) -> Floats | float:
+        """When each row enters."""
+        return 0.0 if self.entry is None else self.entry
 
-    def __getitem__(self, name: str) -> Array:
-        return self.arrays[name]
+    @property
+    def end(self) -> Floats:
+        """When each row's follow-up is over, at the latest."""
+        return self.time if self.right is None else self.right
 
-    def get(self, name: str, default: Any = None) -> Any:
-        return default if name not in self.arrays else self[name]
+    @property
+    def strata(self) -> Codes:
+        """Each row's stratum; without strata, 0."""
+        return np.zeros(len(self), dtype=np.intp) if self.stratum is None else self.stratum
 
-    def take(self, at: slice | Array) -> Rows:
+    @property
+    def entries(self) -> Floats:
+        """`start`, with a value for each row."""
+        return np.zeros(len(self)) if self.entry is None else self.entry
+
+    @property
+    def combined_weights(self) -> Floats | None:
+        """Frequency weights times sampling weights, or None if there are neither."""
+        if self.freq_weights is None:
+            return self.weights
+        return self.freq_weights if self.weights is None else self.freq_weights * self.weights
+
+    @property
+    def weights_or_ones(self) -> Floats:
+        return np.ones(len(self)) if (weights := self.combined_weights) is None else weights
+
+    @property
+    def is_averaged(self) -> Mask:
+        """The rows that stand for the patients at diagnosis: one for each, in the period."""
+        chosen = np.ones(len(self), dtype=bool)
+        for mask in (self.is_first, self.is_diagnosed_in_period):
+            if mask is not None:
+                chosen &= mask
+        return chosen
+
+    def total(self, values: ArrayLike = 1.0) -> float:
+        """The sum over the rows, each repeated by its frequency weight."""
+        repeated = values if self.freq_weights is None else np.multiply(values, self.freq_weights)
+        return float(np.sum(np.broadcast_to(repeated, len(self))))
+
+    def total_of_people(self, values: ArrayLike = 1.0) -> float:
+        """The same, with one row for each person."""
+        return self.total(values if self.is_first is None else np.multiply(values, self.is_first))
+
+    def shifted(self, shift: Array | Jet) -> Rows:
+        """The rows with `shift` added to their offset. It may have leading axes and derivatives."""
+        offset: Any = shift if self.offset is None else shift + self.offset
+        return replace(self, offset=offset)
+
+    def take(self, at: slice | Codes) -> Rows:
         """The rows in a slice, as views, or at some positions, as copies."""
         if isinstance(at, slice):
-            count = len(range(self.count)[at])
-            return Rows(count, {name: self[name][..., at] for name in self.arrays})
-        return Rows(len(at), {name: _gather(self[name], at) for name in self.arrays})
+            return self._mapped(lambda values: values[..., at])
+        return self._mapped(lambda values: _gather(values, at))
 
-    def view(self, at: Array) -> Rows:
-        """The rows at some positions, gathered anew at each use, so that they hold no memory."""
-        return _View(self, at)
+    def view(self, at: Codes) -> Rows:
+        """Like `take`, but the designs are gathered anew at each use, and so hold no memory."""
+        return replace(replace(self, designs={}).take(at), designs=_Gathered(self.designs, at))
 
     def thinned(self, most: int) -> Rows:
         """At most `most` rows, spread evenly but in no rhythm that sorted data could share."""
-        if self.count <= most:
+        if len(self) <= most:
             return self
-        stride = self.count / most
         steps = np.arange(most)
-        return self.take(((steps + steps * _GOLDEN % 1) * stride).astype(np.intp))
+        return self.take(((steps + steps * _GOLDEN % 1) * (len(self) / most)).astype(np.intp))
 
-    def replace(self, **arrays: Any) -> Rows:
-        return Rows(self.count, {name: self[name] for name in self.arrays} | arrays)
-
-    @property
-    def weights(self) -> Array | None:
-        """Frequency weights times sampling weights, or None if there are neither."""
-        if "freq_weights" in self and "weights" in self:
-            return self["freq_weights"] * self["weights"]
-        return self.get("freq_weights", self.get("weights"))
-
-    @property
-    def weights_or_ones(self) -> Array:
-        return np.ones(self.count) if (weights := self.weights) is None else weights
-
-    def total(self, values: Any = 1.0) -> float:
-        """The sum over the people that the rows stand for, by their frequency weights."""
-        return float(np.sum(np.broadcast_to(values * self.get("freq_weights", 1), self.count)))
+    def _mapped(self, function: Callable[[Array], Array]) -> Rows:
+        fields: dict[str, Any] = {}
+        for name, values in vars(self).items():
+            if isinstance(values, np.ndarray):
+                fields[name] = function(values)
+            elif values is not None:
+                fields[name] = {key: function(array) for key, array in values.items()}
+        return Rows(**fields)
 
 
-class _View(Rows):
-    def __init__(self, rows: Rows, at: Array) -> None:
-        super().__init__(len(at), rows.arrays)
-        self._rows, self._at = rows, at
+@dataclass(frozen=True)
+class _Gathered(Mapping[str, Floats]):
+    arrays: Mapping[str, Floats]
+    at: Codes
 
-    def __getitem__(self, name: str) -> Array:
-        return _gather(self._rows[name], self._at)
+    def __getitem__(self, name: str) -> Floats:
+        return _gather(self.arrays[name], self.at)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.arrays
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.arrays)
+
+    def __len__(self) -> int:
+        return len(self.arrays)
 
 
-def _gather(values: Array, at: Array) -> Array:
+def _gather(values: Array, at: Codes) -> Array:
     if values.flags.c_contiguous or values.ndim != 2:
         return values.take(at, axis=-1)
     # `take` would first copy all of a strided view.

@@ -2,40 +2,39 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from sm_excess.data.table import as_codes, crossed
+from sm_excess.data.frames import PerRow, as_codes, crossed
+from sm_excess.data.selection import Argument, Column
 from sm_excess.messages import listing
-from sm_excess.numerics.arrays import Array
+from sm_excess.numerics.arrays import Codes
+
+Strata: TypeAlias = PerRow | Sequence[str]
 
 
-def strata_keywords(keyword: str, given: Any, data: pd.DataFrame) -> dict[str, Any]:
-    """One per-row keyword for each variable of the strata."""
+def strata_arguments(keyword: str, given: Strata | None, data: pd.DataFrame) -> list[Argument]:
+    """One argument for each variable of the strata."""
     if isinstance(given, list | tuple) and all(isinstance(item, str) for item in given):
         is_values = len(given) == len(data) and not set(given) <= set(data.columns)
         if not is_values:
-            return {f"{keyword}[{i}]": name for i, name in enumerate(given)}
-    return {} if given is None else {keyword: given}
+            return [Argument(keyword, name) for name in given]
+    return [] if given is None else [Argument(keyword, given)]
 
 
-def keys_of(keyword: str, keywords: Mapping[str, Any]) -> list[str]:
-    """The names that `strata_keywords` gave."""
-    return [key for key in keywords if key.partition("[")[0] == keyword]
-
-
-def code_strata(keyword: str, keywords: Mapping[str, pd.Series]) -> tuple[Array | None, list[Any]]:
+def code_strata(columns: Sequence[Column]) -> tuple[Codes | None, list[list[Any]]]:
     """Each row's stratum, and each stratum's list of values. Without strata there is one, empty."""
-    coded = [as_codes(keywords[key]) for key in keys_of(keyword, keywords)]
-    return crossed(coded, len(coded[0][0])) if coded else (None, [[]])
+    if not columns:
+        return None, [[]]
+    return crossed([as_codes(found.values) for found in columns], len(columns[0].values))
 
 
-def find_strata(values: list[pd.Series], levels: list[Any]) -> Array:
+def find_strata(values: list[pd.Series], levels: list[list[Any]]) -> Codes:
     """The fitted stratum of each new row; -1 where a value is missing."""
-    known = {tuple(map(str, level)): i for i, level in enumerate(levels)}
+    known: dict[tuple[Any, ...], int] = {tuple(map(str, v)): i for i, v in enumerate(levels)}
     known |= {tuple(level): i for i, level in enumerate(levels)}
     coded = [as_codes(column) for column in values]
     complete = np.logical_and.reduce([codes >= 0 for codes, _ in coded])
@@ -52,5 +51,5 @@ def find_strata(values: list[pd.Series], levels: list[Any]) -> Array:
     return strata
 
 
-def _shown(level: list[Any]) -> Any:
+def _shown(level: list[Any]) -> object:
     return level[0] if len(level) == 1 else tuple(level)

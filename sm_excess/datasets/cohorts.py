@@ -11,11 +11,11 @@ import pandas as pd
 from pandas.api.extensions import ExtensionArray
 from scipy import special
 
-from sm_excess.core.bootstrap import as_generator
 from sm_excess.datasets.bundled import load_us_life_table
 from sm_excess.messages import check_count
-from sm_excess.numerics.arrays import Array
-from sm_excess.numerics.blocks import map_blocks, row_blocks
+from sm_excess.numerics.arrays import Array, row_blocks
+from sm_excess.numerics.blocks import map_blocks
+from sm_excess.numerics.random import as_generator
 from sm_excess.population.table import lookup_of
 
 _FOLLOW_UP = 15.0

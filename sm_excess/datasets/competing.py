@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_excess.core.bootstrap import as_generator
 from sm_excess.messages import check_choice, check_count
+from sm_excess.numerics.random import as_generator
 
 _BASELINE_LIMIT = 0.5
 _OTHER_MEAN = 2.0

@@ -8,19 +8,19 @@ so the rows need only the derivatives they already have.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse, special
 
 from sm_excess.data.rows import Rows
-from sm_excess.estimation.censored import Hazards, Part, split_by_ending
+from sm_excess.estimation.censored import Hazards, RowsOfType, split_by_censoring
 from sm_excess.estimation.coordinates import Coordinates
 from sm_excess.estimation.frailty_distributions import LEAST_EFFECT, Frailty
-from sm_excess.numerics.arrays import Array, inner
+from sm_excess.numerics.arrays import Array, Floats, inner
 from sm_excess.numerics.jet import Input, Jet, Parameters, where
 from sm_excess.numerics.newton import Evaluation
+from sm_excess.storage.records import record
 
 # An excess likelihood is not log-concave in the effect; nodes must not spread without limit.
 _LEAST_PRECISION = 0.3
@@ -28,6 +28,7 @@ _MOST_MODE_STEPS = 25
 _EFFECT = Input(slice(0, 0), np.empty((0, 1)))
 
 
+@record("posterior")
 @dataclass(frozen=True)
 class Posterior:
     """Each cluster's effect given its data, at the fitted parameters.
@@ -36,9 +37,9 @@ class Posterior:
     (clusters, dimensions, parameters) is how the mean moves with the parameters.
     """
 
-    nodes: Array
-    weights: Array
-    sensitivity: Array
+    nodes: Floats
+    weights: Floats
+    sensitivity: Floats
 
     @property
     def mean(self) -> Array:
@@ -49,7 +50,7 @@ class Posterior:
         centred = self.nodes - self.mean.T[:, None]
         return np.einsum("ikc,jkc,kc->cij", centred, centred, self.weights)
 
-    def take(self, clusters: Any) -> Posterior:
+    def take(self, clusters: Array | list[int]) -> Posterior:
         return Posterior(
             self.nodes[..., clusters], self.weights[:, clusters], self.sensitivity[clusters]
         )
@@ -68,9 +69,9 @@ class Integral:
 class _Members:
     """One part's rows, in cluster order, with the sums over each cluster's."""
 
-    def __init__(self, part: Part, codes: Array, count: int) -> None:
+    def __init__(self, part: RowsOfType, codes: Array, count: int) -> None:
         self.part, self.codes, self.count = part, codes[part.positions], count
-        self.slope = part.rows["design:slope"][0] if "design:slope" in part.rows else None
+        self.slope = part.rows.designs["slope"][0] if "slope" in part.rows.designs else None
         self._ends = np.cumsum(np.bincount(self.codes, minlength=count))
         self._present = np.flatnonzero(np.diff(self._ends, prepend=0))
         self._starts = np.r_[0, self._ends[:-1]][self._present]
@@ -93,8 +94,8 @@ class _Members:
         nodes, size = loglike.value.shape
         ends = (self._ends + size * np.arange(nodes)[:, None]).ravel()
         pattern = np.tile(np.arange(size, dtype=np.int32), nodes), np.r_[0, ends].astype(np.int32)
-        for source, slope in loglike.first.items():
-            entries = self.weighted(np.broadcast_to(slope, (nodes, size))).ravel()
+        for source, derivative in loglike.first.items():
+            entries = self.weighted(np.broadcast_to(derivative, (nodes, size))).ravel()
             by_cluster = sparse.csr_matrix((entries, *pattern), shape=(len(ends), size))
             scores[..., source.where] += (by_cluster @ source.design.T).reshape(
                 nodes, self.count, -1
@@ -114,14 +115,18 @@ class Clusters:
         self.is_offset = frailty.is_offset_in(coordinates.family)
         #: Nodes and log weights to use in place of adapted ones.
         self.held: tuple[Array, Array] | None = None
-        self.labels, codes = np.unique(rows["group"], return_inverse=True)
+        assert rows.group is not None
+        self.labels, codes = np.unique(rows.group, return_inverse=True)
         count = len(self.labels)
         self.weights = np.full(count, sign)
-        if "weights" in rows:
-            repeats = rows.get("freq_weights", np.ones(len(rows)))
-            means = np.bincount(codes, repeats * rows["weights"]) / np.bincount(codes, repeats)
-            rows, self.weights = rows.replace(weights=rows["weights"] / means[codes]), sign * means
-        parts = split_by_ending(coordinates, rows)
+        if rows.weights is not None:
+            repeats = np.ones(len(rows)) if rows.freq_weights is None else rows.freq_weights
+            if rows.is_first is not None:
+                repeats = repeats * rows.is_first
+            means = np.bincount(codes, repeats * rows.weights) / np.bincount(codes, repeats)
+            rows = replace(rows, weights=rows.weights / means[codes])
+            self.weights = sign * means
+        parts = split_by_censoring(coordinates, rows)
         self.members = [_Members(part, codes, count) for part in parts]
 
     def hold_nodes(self, point: Array) -> None:
@@ -129,6 +134,7 @@ class Clusters:
         self.held = self._adapt(point, self._hazards(Parameters(point)))
 
     def integrate(self, point: Array, order: int) -> Integral:
+        """The clusters' marginal log-likelihoods at a point, with derivatives up to `order`."""
         params, size, count = Parameters(point, order), len(point), len(self.labels)
         first = size - len(self.frailty.names)
         hazards = self._hazards(params)
@@ -202,24 +208,26 @@ class Clusters:
         plain = [base and base.without_derivatives() for base in hazards]
         v = np.zeros((frailty.dimensions, len(self.labels)))
         for _ in range(_MOST_MODE_STEPS):
-            slope, bend = self._shape_of_data(root @ v, plain, params)
-            prior_slope, prior_bend = frailty.shape_at(v, root)
-            relative = np.eye(len(root)) - root.T @ bend @ root / prior_bend[:, None, None]
+            gradient, hessian = self._effect_derivatives(root @ v, plain, params)
+            prior_gradient, prior_precision = frailty.log_density_derivatives(v, root)
+            relative = np.eye(len(root)) - root.T @ hessian @ root / prior_precision[:, None, None]
             values, vectors = np.linalg.eigh(np.nan_to_num(relative))
-            precision = np.maximum(values, _LEAST_PRECISION) * prior_bend[:, None]
+            precision = np.maximum(values, _LEAST_PRECISION) * prior_precision[:, None]
             spread = (vectors / np.sqrt(precision)[:, None]) @ vectors.swapaxes(1, 2)
-            distance = np.einsum("cij,jc->ic", spread, np.nan_to_num(root.T @ slope + prior_slope))
+            distance = np.einsum(
+                "cij,jc->ic", spread, np.nan_to_num(root.T @ gradient + prior_gradient)
+            )
             step = np.einsum("cij,jc->ic", spread, distance)
             v += step / np.maximum(1, abs(step).max(0) * root[0, 0] / 1.5)
             if abs(distance).max() < 1e-3:
                 break
         return frailty.nodes(root @ v, root @ spread, self.points)
 
-    def _shape_of_data(
+    def _effect_derivatives(
         self, u: Array, hazards: list[Hazards | None], params: Parameters
     ) -> tuple[Array, Array]:
         """The gradient (dimensions, clusters) and Hessians of the log-likelihood in the effect."""
-        slope, bend = np.zeros(u.shape), np.zeros((len(u), *u.shape))
+        gradient, hessian = np.zeros(u.shape), np.zeros((len(u), *u.shape))
         for members, base in zip(self.members, hazards, strict=True):
             part, effect = members.part, Jet(members.effect(u), {_EFFECT: 1.0}, {})
             given = part.hazards(params, effect) if base is None else base.times(np.exp(effect))
@@ -232,6 +240,6 @@ class Clusters:
             possible = np.isfinite(loglike.value)
             first = np.where(possible, loglike.first[_EFFECT], -1e3)
             second = np.where(possible, loglike.second[_EFFECT, _EFFECT], -5e3)
-            slope += members.sums(first * columns)
-            bend += members.sums(second * columns * columns[:, None])
-        return slope, np.moveaxis(bend, -1, 0)
+            gradient += members.sums(first * columns)
+            hessian += members.sums(second * columns * columns[:, None])
+        return gradient, np.moveaxis(hessian, -1, 0)

@@ -1,36 +1,65 @@
-"""Covariances of estimates, as roots, from plain arrays."""
+"""Sandwich covariances, kept as roots, over the units that are independent."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
-from sm_excess.numerics.arrays import Array, inner, sum_by
+from sm_excess.data.rows import Rows
+from sm_excess.estimation.fit import Covariance, CovType, Estimate, Fit
+from sm_excess.numerics.arrays import Array, Codes, Floats, inner, sum_by
+from sm_excess.numerics.quadratic_forms import covariance_root
 
 
-def independent_units(contributions: Array, repeats: Array | None, clusters: Array | None) -> Array:
-    """From rows' scores or influences, columns whose outer products sum to their variance.
+@dataclass(frozen=True)
+class Units:
+    """The independent units of some rows: `clusters`, or else people, or else the rows.
 
     A row that stands for `repeats` people holds the sum of their equal contributions.
     """
-    if clusters is not None:
-        return sum_by(clusters, contributions, int(clusters.max()) + 1)
-    return contributions if repeats is None else contributions / np.sqrt(repeats)
+
+    clusters: Codes | None = None
+    person: Codes | None = None
+    repeats: Floats | None = None
+
+    @classmethod
+    def of(cls, rows: Rows, clusters: Codes | None = None) -> Units:
+        """Without `clusters`, those of a random effect are the units."""
+        return cls(rows.group if clusters is None else clusters, rows.person, rows.freq_weights)
+
+    def gather(self, contributions: Array) -> Array:
+        """From the rows' scores or influences, columns whose outer products sum to the variance."""
+        if self.clusters is not None:
+            return sum_by(self.clusters, contributions, int(self.clusters.max()) + 1)
+        if self.repeats is not None:
+            contributions = contributions / np.sqrt(self.repeats)
+        if self.person is None:
+            return contributions
+        return sum_by(self.person, contributions, int(self.person.max()) + 1)
 
 
-def cluster_correction(clusters: int, nobs: float, parameters: float) -> float:
-    """statsmodels' small-sample factor on a clustered covariance."""
-    return clusters / (clusters - 1) * (nobs - 1) / max(nobs - parameters, 1)
-
-
-def symmetric_root(matrix: Array) -> Array:
-    """A root of a positive semi-definite matrix; NaN if it is not finite."""
-    if not np.isfinite(matrix).all():
-        return np.full_like(matrix, np.nan)
-    values, vectors = np.linalg.eigh(matrix)
-    return vectors * np.sqrt(np.maximum(values, 0))
-
-
-def sandwich_root(inverse_root: Array, units: Array) -> Array:
-    """A root of ``bread @ units @ units.T @ bread``, with ``bread = root @ root.T``."""
+def score_products(estimate: Estimate, units: Units) -> Array:
+    """The sum of the units' outer products of scores, where the information is the identity."""
+    if estimate.scores is None or estimate.inverse_root is None:
+        raise ValueError("This model has no independent rows to base a sandwich on.")
+    scores = units.gather(estimate.scores())
     with np.errstate(all="ignore"):
-        return inverse_root @ symmetric_root(inverse_root.T @ inner(units, units) @ inverse_root)
+        return estimate.inverse_root.T @ inner(scores, scores) @ estimate.inverse_root
+
+
+def with_sandwich(
+    estimate: Estimate, units: Units, kind: CovType, nobs: float, use_correction: bool = True
+) -> Fit:
+    """The fit with a sandwich covariance, times statsmodels' small-sample factor for its `kind`."""
+    fit, covariance = estimate.fit, Covariance(kind)
+    df_resid = max(nobs - fit.df, 1)
+    if kind == "HC1":
+        covariance = Covariance(kind, correction=nobs / df_resid)
+    elif kind == "cluster" and units.clusters is not None:
+        count = int(units.clusters.max()) + 1
+        correction = count / (count - 1) * (nobs - 1) / df_resid if use_correction else 1.0
+        covariance = Covariance(kind, count, correction)
+    with np.errstate(all="ignore"):
+        root = fit.cov_root @ covariance_root(score_products(estimate, units))
+    return replace(fit, cov_root=root * np.sqrt(covariance.correction), covariance=covariance)

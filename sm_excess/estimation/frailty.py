@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property, reduce
 from operator import add
 
 import numpy as np
 
 from sm_excess.data.rows import Rows
-from sm_excess.estimation.censored import Likelihood
 from sm_excess.estimation.clusters import Clusters, Integral, Posterior
 from sm_excess.estimation.coordinates import Coordinates
 from sm_excess.estimation.frailty_distributions import Frailty
+from sm_excess.estimation.likelihood import RowLikelihood
 from sm_excess.numerics.arrays import Array
 from sm_excess.numerics.blocks import map_blocks
 from sm_excess.numerics.jet import Jet
@@ -23,25 +24,30 @@ _BLOCK_POINTS = 70_000
 _SLACK = 1e-3
 
 
-class FrailtyLikelihood(Likelihood):
-    """`rows` hold the cluster's code in `group`, and a slope's covariate in `design:slope`.
+class FrailtyLikelihood(RowLikelihood):
+    """The log-likelihood of clusters, each integrated over its random effect at `points` nodes.
 
-    A cluster's mean sampling weight applies to the cluster, and only the rest to its rows.
+    A cluster's mean sampling weight applies to the cluster, and only the rest to its rows. With
+    `is_selected`, a cluster is seen only because its members survived to their entry.
     """
 
     def __init__(
-        self, coordinates: Coordinates, rows: Rows, frailty: Frailty, points: int, recurrent: bool
+        self, coordinates: Coordinates, rows: Rows, frailty: Frailty, points: int, is_selected: bool
     ) -> None:
+        assert rows.group is not None
         self.coordinates, self.frailty, self.points = coordinates, frailty, points
-        self.is_truncated = "entry" in rows and not recurrent
-        self._slack = _SLACK
         self.whitening = Whitening.joined(
             [coordinates.whitening, Whitening.identity(len(frailty.names))]
         )
         self.scale = 1.0
-        self.groups = rows["group"]
-        self._order = np.argsort(self.groups, kind="stable")
-        self._rows = rows
+        self.rows, self.groups, self.is_selected = rows, rows.group, is_selected
+        self._slack = _SLACK
+
+    def refined(self, points: int) -> FrailtyLikelihood:
+        """The same likelihood under another quadrature rule."""
+        return FrailtyLikelihood(
+            self.coordinates, self.rows, self.frailty, points, self.is_selected
+        )
 
     def evaluate(self, point: Array, order: int = 2) -> Evaluation:
         def of_block(clusters: Clusters) -> Evaluation:
@@ -65,7 +71,7 @@ class FrailtyLikelihood(Likelihood):
         return Jet.from_jacobian((values / sizes)[self.groups], (scores / sizes)[:, self.groups])
 
     def posterior(self, point: Array) -> Posterior:
-        """With its sensitivity in public coordinates."""
+        """Each cluster's effect given its data, with its sensitivity to the public parameters."""
         pairs = zip(self._blocks, self._integrals(point, 1), strict=True)
         parts = [integral.posterior() for block, integral in pairs if block.sign > 0]
         return Posterior(
@@ -83,15 +89,30 @@ class FrailtyLikelihood(Likelihood):
         pieces = -(-ends[-1] * self.points**self.frailty.dimensions // _BLOCK_POINTS)
         cuts = np.unique(ends[np.searchsorted(ends, np.arange(1, pieces + 1) * ends[-1] // pieces)])
         blocks = []
-        for positions in np.split(self._order, cuts[:-1]):
-            rows = self._rows.take(positions)
-            for part, sign in _truncated(rows) if self.is_truncated else [(rows, 1.0)]:
+        for positions in np.split(np.argsort(self.groups, kind="stable"), cuts[:-1]):
+            rows = self.rows.take(positions)
+            for part, sign in _truncated(rows) if self.is_selected else [(rows, 1.0)]:
                 blocks.append(Clusters(self.coordinates, self.frailty, self.points, part, sign))
         return blocks
 
 
 def _truncated(rows: Rows) -> list[tuple[Rows, float]]:
-    """Follow-up from time 0, divided by the cluster's marginal survival to entry."""
-    whole, nothing = rows.replace(entry=None), np.zeros(len(rows))
-    before = whole.replace(time=rows["entry"], event=nothing.astype(bool), right=None)
-    return [(whole, 1.0), (before.replace(cum_bhazard=nothing), -1.0)]
+    """Follow-up from time 0, divided by the cluster's marginal survival to its members' entry.
+
+    Only a person's first row is an entry; a later one goes on from where the last stopped.
+    """
+    is_first = True if rows.is_first is None else rows.is_first
+    entered = np.where(is_first, rows.entries, 0.0)
+    if not entered.any():
+        return [(rows, 1.0)]
+    resumed = rows.start - entered
+    whole = replace(rows, entry=resumed if resumed.any() else None)
+    before = replace(
+        rows,
+        entry=None,
+        time=entered,
+        right=None,
+        event=np.zeros(len(rows), dtype=bool),
+        cum_bhazard=None,
+    )
+    return [(whole, 1.0), (before, -1.0)]

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from sm_excess.hazards.family import HazardFamily
+from sm_excess.hazards.family import Family
 from sm_excess.numerics.arrays import Array
 from sm_excess.numerics.jet import Jet, where
 from sm_excess.numerics.quadrature import normal_rule
@@ -21,12 +22,28 @@ _MARGINAL_WEIGHTS = special.softmax(-0.5 * MARGINAL_GRID**2)
 LEAST_EFFECT = -150.0
 
 
-class Frailty(ABC):
-    """Its parameters `psi` come as numbers or as jets; the first is the log variance."""
+@dataclass(frozen=True)
+class FrailtyParameter:
+    """The parameter `name`: the log of the variance `label`, or Fisher's z of a correlation."""
 
-    names: tuple[str, ...] = ("log_frailty_var",)
+    name: str
+    label: str
+    is_variance: bool = True
+
+
+class Frailty(ABC):
+    """The distribution of a random effect.
+
+    Its parameters `psi` come as numbers or as jets; the first is the log variance.
+    """
+
+    parameters: tuple[FrailtyParameter, ...] = (FrailtyParameter("log_frailty_var", "frailty_var"),)
     dimensions = 1
     default_points = 15
+
+    @property
+    def names(self) -> list[str]:
+        return [parameter.name for parameter in self.parameters]
 
     @abstractmethod
     def log_density(self, u: Array, psi: Sequence[Jet]) -> Jet:
@@ -36,16 +53,16 @@ class Frailty(ABC):
     def marginal(self, psi: Sequence[Jet], slope_values: Array | None) -> tuple[Any, Any]:
         """Each row's effect at some nodes, and their weights, for a mean over the distribution."""
 
-    def is_offset_in(self, family: HazardFamily) -> bool:
+    def is_offset_in(self, family: Family) -> bool:
         """Whether the effect adds to the family's predictor, rather than multiplying its hazard."""
-        return family._effect_is_offset
+        return family.effect_is_offset
 
     def root(self, psi: Array) -> Array:
         """`L` such that ``v = L^-1 u`` is of order 1."""
         return np.exp(psi[:1, None] / 2)
 
-    def shape_at(self, v: Array, root: Array) -> tuple[Array, Array]:
-        """The log density's gradient in `v`, and the multiple of the identity it bends by."""
+    def log_density_derivatives(self, v: Array, root: Array) -> tuple[Array, Array]:
+        """The log density's gradient in `v`, and its precision (a multiple of the identity)."""
         return -v, np.ones(v.shape[1])
 
     def nodes(self, mode: Array, spread: Array, points: int) -> tuple[Array, Array]:
@@ -75,7 +92,11 @@ class Normal(Frailty):
 class NormalWithSlope(Frailty):
     """A normal intercept, and a slope correlated with it."""
 
-    names = ("log_frailty_var", "log_slope_var", "atanh_frailty_corr")
+    parameters = (
+        *Frailty.parameters,
+        FrailtyParameter("log_slope_var", "slope_var"),
+        FrailtyParameter("atanh_frailty_corr", "frailty_corr", is_variance=False),
+    )
     dimensions = 2
     default_points = 7
 
@@ -103,7 +124,7 @@ class NormalWithSlope(Frailty):
 class Gamma(Frailty):
     """``exp(u)`` is gamma with mean 1."""
 
-    def is_offset_in(self, family: HazardFamily) -> bool:
+    def is_offset_in(self, family: Family) -> bool:
         return False
 
     def log_density(self, u: Array, psi: Sequence[Jet]) -> Jet:
@@ -118,7 +139,7 @@ class Gamma(Frailty):
         following = np.exp(log_density - log_density.value)
         return np.maximum(u, LEAST_EFFECT), following * (weights / weights.sum())
 
-    def shape_at(self, v: Array, root: Array) -> tuple[Array, Array]:
+    def log_density_derivatives(self, v: Array, root: Array) -> tuple[Array, Array]:
         return -np.expm1(root * v) / root, np.exp(root * v)[0]
 
     def nodes(self, mode: Array, spread: Array, points: int) -> tuple[Array, Array]:

@@ -3,40 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy import linalg, optimize
 
-from sm_excess.estimation.censored import Likelihood
+from sm_excess.estimation.fit import Maximum
+from sm_excess.estimation.likelihood import Likelihood
 from sm_excess.estimation.search import Search, find_maximum
+from sm_excess.estimation.smoothing import Criterion, Smoothing, SmoothingFit
 from sm_excess.hazards.predictors import Penalty
 from sm_excess.numerics.arrays import Array
-from sm_excess.numerics.jet import Jet
-from sm_excess.numerics.newton import Curvature, Evaluation, Optimum, maximise
+from sm_excess.numerics.newton import Curvature, Evaluation, Optimum, maximize
 from sm_excess.numerics.whitening import Whitening
 
-CRITERIA = ("reml", "gcv", "bic")
 # How far the search for a log smoothing parameter goes below and above its start.
 _LOG_RANGE = (-18.0, 18.0)
 # Keeps a direction without information, such as a variance at zero, out of the criterion.
 _RIDGE = 1e-4
 
 
-@dataclass(frozen=True)
-class Smoothed:
-    """A penalised fit in the coordinates of the unpenalised likelihood.
-
-    `optimum.at` holds the unpenalised value. `lost_df` is what each penalty takes away.
-    """
-
-    optimum: Optimum
-    inverse_root: Array
-    sp: Array
-    lost_df: Array
-
-
-class PenalisedLikelihood(Likelihood):
+class PenalizedLikelihood(Likelihood):
     """``l - sum(sp * roughness) / 2``, in coordinates where every penalty is diagonal.
 
     A huge penalty then costs the unpenalised directions no precision.
@@ -61,7 +48,7 @@ class PenalisedLikelihood(Likelihood):
         self.sp = np.ones(len(penalties))
         self._last: tuple[Array, Evaluation] | None = None
 
-    def unpenalised(self, point: Array, order: int = 2) -> Evaluation:
+    def unpenalized(self, point: Array, order: int = 2) -> Evaluation:
         if self._last is not None and np.array_equal(self._last[0], point):
             return self._last[1]
         at, rotation = self.base.evaluate(self.rotation @ point, order), self.rotation
@@ -76,47 +63,44 @@ class PenalisedLikelihood(Likelihood):
     def evaluate(self, point: Array, order: int = 2) -> Evaluation:
         stiffness = self.sp @ self.diagonals
         penalty = Evaluation(-0.5 * stiffness @ point**2, -stiffness * point, -np.diag(stiffness))
-        return self.unpenalised(point, order) + penalty
-
-    def per_row(self, point: Array, order: int) -> Jet:
-        raise NotImplementedError("A penalty belongs to no row.")
+        return self.unpenalized(point, order) + penalty
 
 
-def fit_penalised(
+def maximize_penalized(
     base: Likelihood,
     penalties: Sequence[Penalty],
     starts: Sequence[Array],
     search: Search,
-    smoothing: str | Array,
+    smoothing: Smoothing,
     nobs: float,
-) -> Smoothed:
-    """Maximise with smoothing parameters that are given, or chosen by the named criterion."""
-    layer = PenalisedLikelihood(base, penalties)
+) -> Maximum:
+    """Maximise with smoothing parameters that are given, or chosen by a criterion."""
+    layer = PenalizedLikelihood(base, penalties)
     starts = [layer.unrotation @ start for start in starts]
-    if not isinstance(smoothing, str):
-        layer.sp = smoothing
+    if smoothing.sp is not None:
+        layer.sp = np.broadcast_to(smoothing.sp, len(penalties)).copy()
     elif starts:
         layer.sp = _balanced(layer, starts[0])
     optimum = find_maximum(layer, starts, search)
-    if isinstance(smoothing, str) and optimum.converged:
-        optimum = _choose_smoothing(layer, optimum, smoothing, nobs)
+    if smoothing.sp is None and optimum.converged:
+        optimum = _choose_smoothing(layer, optimum, smoothing.criterion, nobs)
 
     inverse_root = Curvature(optimum.at.hessian).inverse_root
     lost_df = layer.sp * (layer.diagonals @ (inverse_root**2).sum(1))
     point = layer.rotation @ optimum.point
-    at = replace(optimum.at, value=layer.unpenalised(optimum.point).value)
+    at = replace(optimum.at, value=layer.unpenalized(optimum.point).value)
     optimum = replace(optimum, point=point, at=at, unbounded=optimum.unbounded @ layer.rotation.T)
-    return Smoothed(optimum, layer.rotation @ inverse_root, layer.sp, lost_df)
+    return Maximum(optimum, layer.rotation @ inverse_root, SmoothingFit(layer.sp, lost_df))
 
 
-def _balanced(layer: PenalisedLikelihood, point: Array) -> Array:
+def _balanced(layer: PenalizedLikelihood, point: Array) -> Array:
     """Smoothing parameters at which penalty and data weigh alike in a middling direction."""
-    information = abs(np.nan_to_num(np.diag(layer.unpenalised(point).hessian))) + 1e-8
+    information = abs(np.nan_to_num(np.diag(layer.unpenalized(point).hessian))) + 1e-8
     return np.array([np.median(information[d > 0] / d[d > 0]) for d in layer.diagonals])
 
 
 def _choose_smoothing(
-    layer: PenalisedLikelihood, first: Optimum, criterion: str, nobs: float
+    layer: PenalizedLikelihood, first: Optimum, criterion: Criterion, nobs: float
 ) -> Optimum:
     best, best_sp, best_loss = first, layer.sp, np.inf
     steps = first.iterations
@@ -124,7 +108,7 @@ def _choose_smoothing(
     def loss(log_sp: Array) -> tuple[float, Array]:
         nonlocal best, best_sp, best_loss, steps
         layer.sp = np.exp(log_sp)
-        optimum = maximise(layer.evaluate, best.point, 50, layer.scale)
+        optimum = maximize(layer.evaluate, best.point, 50, layer.scale)
         steps += optimum.iterations
         if not optimum.converged:
             return best_loss + 10, np.zeros(len(log_sp))
@@ -144,11 +128,11 @@ def _choose_smoothing(
 
 
 def _criterion(
-    layer: PenalisedLikelihood, optimum: Optimum, criterion: str, nobs: float
+    layer: PenalizedLikelihood, optimum: Optimum, criterion: Criterion, nobs: float
 ) -> tuple[float, Array]:
-    """The criterion to maximise, and its gradient in the log smoothing parameters."""
+    """The criterion to maximize, and its gradient in the log smoothing parameters."""
     point, stiffness = optimum.point, layer.sp[:, None] * layer.diagonals
-    plain = layer.unpenalised(point)
+    plain = layer.unpenalized(point)
     curvature = Curvature(optimum.at.hessian - _RIDGE * np.eye(len(point)))
     inverse = curvature.inverse_root @ curvature.inverse_root.T
     moves = -(stiffness * point) @ inverse
@@ -157,7 +141,7 @@ def _criterion(
     changes = []
     for move, diagonal in zip(moves, stiffness, strict=True):
         step = 1e-5 / (np.linalg.norm(move) + 1e-10)
-        moved = layer.unpenalised(point + step * move)
+        moved = layer.unpenalized(point + step * move)
         changes.append(np.nan_to_num(plain.hessian - moved.hessian) / step + np.diag(diagonal))
 
     if criterion == "reml":

@@ -5,15 +5,20 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Literal, TypeAlias
 
 import numpy as np
 from statsmodels.base.model import GenericLikelihoodModel, LikelihoodModel
 
-from sm_excess.estimation.censored import CensoredLikelihood, Likelihood
+from sm_excess.estimation.censored import CensoredLikelihood
+from sm_excess.estimation.likelihood import Likelihood
 from sm_excess.numerics.arrays import Array
-from sm_excess.numerics.newton import Evaluation, Optimum, maximise
+from sm_excess.numerics.newton import Evaluation, Optimum, maximize
 from sm_excess.numerics.whitening import Whitening
+
+Method: TypeAlias = Literal[
+    "newton", "bfgs", "lbfgs", "nm", "cg", "ncg", "powell", "basinhopping", "minimize"
+]
 
 NEWTON_ITERATIONS = 200
 _OTHER_ITERATIONS = 10_000
@@ -29,12 +34,12 @@ class Search:
     """The user's choices for the optimiser. `start` is in public coordinates."""
 
     start: Array | None = None
-    method: str = "newton"
+    method: Method = "newton"
     maxiter: int | None = None
-    callback: Callable[[Array], None] | None = None
-    options: dict[str, Any] = field(default_factory=dict)
+    callback: Callable[[Array], object] | None = None
+    options: dict[str, object] = field(default_factory=dict)
 
-    def climb(
+    def run(
         self,
         evaluate: Callable[[Array, int], Evaluation],
         point: Array,
@@ -42,13 +47,13 @@ class Search:
         scale: float = 1.0,
         until: Callable[[Array], bool] | None = None,
     ) -> Optimum:
-        """One run from a working `point`, given up where `until` holds.
+        """One run of the optimiser from a working `point`, given up where `until` holds.
 
         Newton's method finishes what another method began.
         """
         callback = self.callback
 
-        def report(reached: Array) -> None:
+        def report(reached: Array, *_: object) -> None:
             if callback:
                 callback(whitening.to_public @ reached)
 
@@ -56,11 +61,12 @@ class Search:
             report(reached)
             return bool(until and until(reached))
 
-        steps, taken = NEWTON_ITERATIONS if self.maxiter is None else self.maxiter, 0
+        steps = NEWTON_ITERATIONS if self.maxiter is None else self.maxiter
+        taken = 0
         if self.method != "newton":
             point, arrived, taken = self._with_statsmodels(evaluate, point, report)
             steps = NEWTON_ITERATIONS if arrived else 0
-        optimum = maximise(lambda x: evaluate(x, 2), point, steps, scale, is_given_up)
+        optimum = maximize(lambda x: evaluate(x, 2), point, steps, scale, is_given_up)
         return replace(optimum, iterations=optimum.iterations + taken)
 
     def was_cut_short(self, optimum: Optimum) -> bool:
@@ -68,14 +74,17 @@ class Search:
         return self.maxiter is not None and optimum.iterations >= self.maxiter
 
     def _with_statsmodels(
-        self, evaluate: Callable[[Array, int], Evaluation], point: Array, report: Any
+        self,
+        evaluate: Callable[[Array, int], Evaluation],
+        point: Array,
+        report: Callable[..., None],
     ) -> tuple[Array, bool, int]:
         first = evaluate(point, 0).value
-        # Outside the domain a finite but hopeless value keeps SciPy's line searches working.
-        hopeless = first - 10 * (1 + abs(first))
+        # Outside the domain a finite but very low value keeps SciPy's line searches working.
+        floor = first - 10 * (1 + abs(first))
         model = GenericLikelihoodModel(
             np.zeros(1 + int(min(abs(first), 1e4))),
-            loglike=lambda x: np.nanmax([evaluate(x, 0).value, hopeless]),
+            loglike=lambda x: np.nanmax([evaluate(x, 0).value, floor]),
             score=lambda x: np.nan_to_num(evaluate(x, 1).gradient),
             hessian=lambda x: np.nan_to_num(evaluate(x, 2).hessian),
         )
@@ -86,24 +95,24 @@ class Search:
         fit = LikelihoodModel.fit(model, point, self.method, **options)
         retvals = fit.mle_retvals
         taken = retvals.get("iterations", retvals.get("gcalls", 0))
-        return fit.params, bool(retvals["converged"]), int(taken)
+        return fit.params, bool(retvals.get("converged", True)), int(taken)
 
 
 def find_maximum(likelihood: Likelihood, starts: Iterable[Array], search: Search) -> Optimum:
-    """Climb from each of the working `starts` in turn, until one ends at an interior maximum."""
-    climb = partial(
-        search.climb, likelihood.evaluate, whitening=likelihood.whitening, scale=likelihood.scale
+    """Search from each of the working `starts` in turn, until one ends at an interior maximum."""
+    run = partial(
+        search.run, likelihood.evaluate, whitening=likelihood.whitening, scale=likelihood.scale
     )
     tried: list[tuple[Optimum, bool]] = []
     for start in starts:
-        optimum = climb(start, until=likelihood.is_degenerate)
+        optimum = run(start, until=likelihood.is_degenerate)
         if not optimum.at.is_finite:
             continue
         is_degenerate = likelihood.is_degenerate(optimum.point)
         is_repeat = any(abs(other.at.value - optimum.at.value) < 1e-6 for other, _ in tried)
         tried.append((optimum, is_degenerate))
         is_settled = (optimum.is_clean or is_repeat) and not is_degenerate
-        is_done = (is_settled or len(tried) == _MOST_STARTS) and not likelihood.is_bumpy
+        is_done = (is_settled or len(tried) == _MOST_STARTS) and not likelihood.is_multimodal
         if is_done or search.was_cut_short(optimum):
             break
     if not tried:
@@ -116,15 +125,15 @@ def find_maximum(likelihood: Likelihood, starts: Iterable[Array], search: Search
     def merit(entry: tuple[Optimum, bool]) -> tuple[bool, float]:
         # A likelihood that is still climbing may be unbounded, so a maximum beats a higher value.
         optimum, is_degenerate = entry
-        handicap = _DEGENERATE_HANDICAP * likelihood.scale * is_degenerate
+        handicap = _DEGENERATE_HANDICAP * likelihood.scale if is_degenerate else 0.0
         return optimum.converged or is_degenerate, optimum.at.value - handicap
 
     best, is_degenerate = max(tried, key=merit)
     if is_degenerate and not search.was_cut_short(best):
-        resumed = climb(best.point)
+        resumed = run(best.point)
         return replace(resumed, iterations=best.iterations + resumed.iterations)
     higher = [o.at.value for o, degenerate in tried if degenerate and o.at.value > best.at.value]
-    return replace(best, passed_over=max(higher, default=None))
+    return replace(best, higher_elsewhere=max(higher, default=None))
 
 
 def default_starts(likelihood: CensoredLikelihood) -> Iterator[Array]:
@@ -132,10 +141,10 @@ def default_starts(likelihood: CensoredLikelihood) -> Iterator[Array]:
     coordinates, rows = likelihood.coordinates, likelihood.rows
     if len(rows) > _WARM_UP_ABOVE:
         few = rows.thinned(max(len(rows) // _WARM_UP_SHARE, _WARM_UP_ABOVE // 4))
-        if few["event"].any():
+        if few.event.any():
             rough = CensoredLikelihood(coordinates, few)
             for start in default_starts(rough):
-                optimum = maximise(rough.evaluate, start, 30, rough.scale, rough.is_degenerate)
+                optimum = maximize(rough.evaluate, start, 30, rough.scale, rough.is_degenerate)
                 if optimum.is_clean:
                     yield optimum.point
                 break

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, ClassVar
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
 from sm_excess.data.rows import Rows
-from sm_excess.hazards.predictors import Layout, Predictor
-from sm_excess.hazards.starting_values import CrudeHazard
+from sm_excess.exceptions import FitWarning
+from sm_excess.hazards.predictors import Constant, Layout, LinearPredictor
+from sm_excess.hazards.starting_values import RoughHazard
 from sm_excess.numerics.arrays import Array, combine
 from sm_excess.numerics.jet import Input, Jet, Parameters, where
 from sm_excess.numerics.whitening import Whitening
+
+Kept = TypeVar("Kept")
 
 
 class HazardFamily(ABC):
@@ -41,16 +44,8 @@ class HazardFamily(ABC):
     #: Whether the cumulative hazard has a finite limit, which `cumhaz_limit` gives.
     has_cure: bool = False
 
-    # The rest of the interface serves the built-in families.
-    _effect_is_offset: bool = False
-    #: With fewer events than this the likelihood often has several maxima, so every start is tried.
-    _bumpy_below: int = 0
-    _breaks: Array = np.empty(0)
-
-    def __init__(self, predictors: Mapping[str, Predictor]) -> None:
-        self._predictors = dict(predictors)
-        self._layout = Layout()
-        self._where = {name: self._layout.extend(p.layout) for name, p in predictors.items()}
+    def __init__(self, predictors: Mapping[str, LinearPredictor]) -> None:  # noqa: B027
+        """The model builds its family; you need not."""
 
     @abstractmethod
     def hazard(self, at: At) -> Jet:
@@ -64,7 +59,7 @@ class HazardFamily(ABC):
         """The cumulative hazard at infinity, for a family that `has_cure`."""
         raise NotImplementedError
 
-    def starts(self, crude: CrudeHazard) -> Iterable[Mapping[str, Any]]:
+    def starts(self, crude: RoughHazard) -> Iterable[Mapping[str, Any]]:
         """Candidate starting values of the predictors, by name; one left out starts at 0.
 
         The fit begins at the likeliest, and goes on to the others only if that fails.
@@ -72,28 +67,75 @@ class HazardFamily(ABC):
         """
         return [{"eta": np.log(crude.rate)}, {}]
 
-    def _link(self, cumhaz: Jet) -> Jet:
+
+class Family(HazardFamily):
+    """A hazard family with its linear predictors, as estimation and prediction use it."""
+
+    #: Whether a normal random effect adds to the predictor, rather than multiplying the hazard.
+    effect_is_offset: bool = False
+    #: With fewer events than this the likelihood often has several maxima, so every start is tried.
+    multimodal_below: int = 0
+    #: The times at which the hazard is not smooth, and whether it jumps there.
+    breaks: Array = np.empty(0)
+    has_jumps: bool = False
+
+    def __init__(self, predictors: Mapping[str, LinearPredictor]) -> None:
+        self.predictors, self.layout = dict(predictors), Layout()
+        #: The positions of each predictor's coefficients among the parameters.
+        self.where = {name: self.layout.extend(p.layout) for name, p in predictors.items()}
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__
+
+    def on_link_scale(self, cumhaz: Jet) -> Jet:
+        """The prediction ``which="link"``."""
         return np.log(cumhaz)
 
-    def _own_quantities(self) -> dict[str, Callable[[At], Jet]]:
+    def own_quantities(self) -> dict[str, Callable[[At], Jet]]:
         """Positive per-row quantities that only this family has."""
         return {}
 
-    def _hazard_sign(self, at: At) -> Array | None:
+    def hazard_sign(self, at: At) -> Array | None:
         """Something with the hazard's sign, for a family in which it may be negative."""
         return None
 
-    def _is_degenerate(self, at: At, longest: float) -> bool:
+    def is_degenerate(self, at: At, longest: float) -> bool:
         """Whether the parameters are near a limit in which they lose their meaning."""
         return False
 
-    def _diagnose(self, at: At, longest: float) -> list[str]:
+    def diagnose(self, at: At, longest: float) -> list[FitWarning]:
         """Warnings about the fitted rows, given the longest follow-up."""
         return []
 
-    def _extrapolation(self, latest: float) -> list[str]:
+    def extrapolation(self, latest: float) -> list[str]:
         """Warnings about a prediction up to the time `latest`."""
         return []
+
+
+class OwnFamily(Family):
+    """A user's `HazardFamily`, with the predictors of the formula and of its `ancillary` names."""
+
+    def __init__(self, family_class: type[HazardFamily], main: LinearPredictor) -> None:
+        super().__init__({"eta": main} | {name: Constant(name) for name in family_class.ancillary})
+        self._own = family_class(self.predictors)
+        self.ratio, self.has_cure = self._own.ratio, self._own.has_cure
+
+    @property
+    def name(self) -> str:
+        return type(self._own).__name__
+
+    def hazard(self, at: At) -> Jet:
+        return self._own.hazard(at)
+
+    def cumhaz(self, at: At) -> Jet:
+        return self._own.cumhaz(at)
+
+    def cumhaz_limit(self, at: At) -> Jet:
+        return self._own.cumhaz_limit(at)
+
+    def starts(self, rough: RoughHazard) -> Iterable[Mapping[str, Any]]:
+        return self._own.starts(rough)
 
 
 class Points:
@@ -105,7 +147,7 @@ class Points:
 
     def __init__(
         self,
-        family: HazardFamily,
+        family: Family,
         rows: Rows,
         time: Array,
         whitening: Mapping[str, Whitening] | None = None,
@@ -114,7 +156,7 @@ class Points:
         self.family, self.rows, self.whitening, self.origin = family, rows, whitening, origin
         self._started = None if time.all() else time > 0
         self.time = time if self._started is None else np.where(time > 0, time, time.max() or 1.0)
-        self._kept: dict[Any, Any] = {}
+        self._kept: dict[Hashable, Any] = {}
 
     def hazard(self, params: Parameters) -> Jet:
         return self.family.hazard(At(self, params))
@@ -123,7 +165,8 @@ class Points:
         cumhaz = self.family.cumhaz(At(self, params))
         return cumhaz if self._started is None else where(self._started, cumhaz, 0.0)
 
-    def kept(self, key: Any, build: Callable[[], Any]) -> Any:
+    def kept(self, key: Hashable, build: Callable[[], Kept]) -> Kept:
+        """What `build` gives, which is called only the first time for each `key`."""
         if key not in self._kept:
             self._kept[key] = build()
         return self._kept[key]
@@ -132,7 +175,7 @@ class Points:
         """The input whose design is `columns`, for the last coefficients of a predictor."""
 
         def build() -> Input:
-            design, stop = columns(self.rows, self.time), self.family._where[name].stop
+            design, stop = columns(self.rows, self.time), self.family.where[name].stop
             if self.whitening and len(design):
                 trailing = self.whitening[name].to_public[-len(design) :, -len(design) :]
                 design = combine(trailing.T, design)
@@ -149,7 +192,7 @@ class At:
 
     def __getitem__(self, name: str) -> Jet:
         points = self.points
-        predictor = points.family._predictors[name]
+        predictor = points.family.predictors[name]
         linear = self.linear(name, predictor.design)
         offset = points.kept((name, "offset"), lambda: predictor.offset(points.rows, self.time))
         return linear if offset is None else linear + offset
@@ -169,7 +212,7 @@ class Span:
 
     def __init__(
         self,
-        family: HazardFamily,
+        family: Family,
         rows: Rows,
         start: Array | None,
         stop: Array,

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from sm_excess.data.rows import Rows
-from sm_excess.hazards.family import At, HazardFamily, Points
-from sm_excess.hazards.predictors import Layout, Predictor
-from sm_excess.hazards.starting_values import CrudeHazard
+from sm_excess.hazards.family import At, Family, Points
+from sm_excess.hazards.predictors import Layout, LinearPredictor
+from sm_excess.hazards.starting_values import RoughHazard
 from sm_excess.numerics.arrays import Array, align, combine, interact
 from sm_excess.numerics.exp_integral import ExpIntegral
 from sm_excess.numerics.jet import Input, Jet
@@ -17,7 +17,7 @@ from sm_excess.numerics.splines import Basis
 from sm_excess.numerics.whitening import Whitening
 
 
-class ShapePredictor(Predictor):
+class ShapePredictor(LinearPredictor):
     """A basis in time (or with None a constant) for the baseline and for each `tvc` column."""
 
     def __init__(self, layout: Layout, basis: Basis | None, modifier_names: list[str]) -> None:
@@ -27,7 +27,7 @@ class ShapePredictor(Predictor):
         """A column of ones and the `tvc` columns; without any, one value for all the rows."""
         if not self.modifier_names:
             return np.ones((1, 1))
-        return np.concatenate([np.ones((1, len(rows))), rows["design:tvc"]])
+        return np.concatenate([np.ones((1, len(rows))), rows.designs["tvc"]])
 
     def design(self, rows: Rows, time: Array) -> Array:
         if self.basis is None:
@@ -40,16 +40,16 @@ class ShapePredictor(Predictor):
         return whitening.repeated(1 if self.basis is None else len(self.basis))
 
 
-class SplineHazard(HazardFamily):
+class SplineHazard(Family):
     """``log h = x'beta + s(t) + sum_k z_k s_k(t)``. From `held_from` on, `s` is constant."""
 
     ratio = "hazard ratio"
 
-    def __init__(self, level: Predictor, shape: ShapePredictor, held_from: float) -> None:
+    def __init__(self, level: LinearPredictor, shape: ShapePredictor, held_from: float) -> None:
         super().__init__({"level": level, "shape": shape})
         assert shape.basis is not None
         self.shape, self.basis, self.held_from = shape, shape.basis, held_from
-        self._breaks = self.basis.breaks
+        self.breaks, self.has_jumps = self.basis.breaks, self.basis.degree == 0
 
     def hazard(self, at: At) -> Jet:
         return np.exp(at["level"] + at["shape"])
@@ -57,10 +57,10 @@ class SplineHazard(HazardFamily):
     def cumhaz(self, at: At) -> Jet:
         return np.exp(at["level"]) * self._integral(at)
 
-    def starts(self, crude: CrudeHazard) -> list[dict[str, Any]]:
-        first = crude.rates[0]
-        following = {"level": np.log(first), "shape": np.log(crude.hazard(crude.time) / first)}
-        return [following, {"level": np.log(crude.rate)}]
+    def starts(self, rough: RoughHazard) -> list[dict[str, Any]]:
+        first = rough.rates[0]
+        following = {"level": np.log(first), "shape": np.log(rough.hazard(rough.time) / first)}
+        return [following, {"level": np.log(rough.rate)}]
 
     def _integral(self, at: At) -> Jet:
         """The integral of ``exp(shape)`` over time."""
@@ -69,7 +69,7 @@ class SplineHazard(HazardFamily):
             return Jet(at.time - points.origin)
 
         integral, shape = points.kept("integral", lambda: self._bind(points))
-        where, order = self._where["shape"], at.params.order
+        where, order = self.where["shape"], at.params.order
         values, jacobian, curvature = integral(at.params.values[where].reshape(-1, size), order > 0)
         source = Input(where, jacobian.reshape(len(jacobian), *shape), curvature)
         return at.params.track(values.reshape(shape), source)
@@ -85,7 +85,7 @@ class SplineHazard(HazardFamily):
         time = np.broadcast_to(points.time, shape).ravel()
         return ExpIntegral(self.basis, z, points.origin, time), shape
 
-    def _extrapolation(self, latest: float) -> list[str]:
+    def extrapolation(self, latest: float) -> list[str]:
         if latest <= self.held_from:
             return []
         return [
@@ -94,7 +94,7 @@ class SplineHazard(HazardFamily):
         ]
 
 
-class WeibullHazard(HazardFamily):
+class WeibullHazard(Family):
     """``H = exp(x'beta) t^exp(gamma_0 + z'gamma)``."""
 
     ratio = "hazard ratio"
@@ -105,6 +105,6 @@ class WeibullHazard(HazardFamily):
     def cumhaz(self, at: At) -> Jet:
         return np.exp(at["level"] + np.exp(at["shape"]) * np.log(at.time))
 
-    def starts(self, crude: CrudeHazard) -> list[dict[str, Any]]:
-        log_scale, shape = crude.weibull()
-        return [{"level": log_scale, "shape": np.log(shape)}, {"level": np.log(crude.rate)}]
+    def starts(self, rough: RoughHazard) -> list[dict[str, Any]]:
+        log_scale, shape = rough.weibull()
+        return [{"level": log_scale, "shape": np.log(shape)}, {"level": np.log(rough.rate)}]

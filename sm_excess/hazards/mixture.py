@@ -10,9 +10,9 @@ import numpy as np
 from scipy import special
 
 from sm_excess.hazards import links
-from sm_excess.hazards.family import At, HazardFamily
-from sm_excess.hazards.predictors import Predictor
-from sm_excess.hazards.starting_values import CrudeHazard
+from sm_excess.hazards.family import At, Family
+from sm_excess.hazards.predictors import LinearPredictor
+from sm_excess.hazards.starting_values import RoughHazard
 from sm_excess.numerics.jet import Jet, value_of, where
 
 # Beyond this cumulative hazard, the exponentiated Weibull's tail is the Weibull's times its power.
@@ -76,14 +76,14 @@ CURE_LINKS: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
 }
 
 
-class CureHazard(HazardFamily):
+class CureHazard(Family):
     """``S = pi + (1 - pi) Su``, or without `is_mixture` ``S = pi^(1 - Su)``."""
 
     has_cure = True
 
     def __init__(
         self,
-        predictors: Mapping[str, Predictor],
+        predictors: Mapping[str, LinearPredictor],
         uncured: Uncured,
         cure_link: str,
         is_mixture: bool,
@@ -111,12 +111,12 @@ class CureHazard(HazardFamily):
     def cumhaz_limit(self, at: At) -> Jet:
         return self._limit(at["cure"])
 
-    def starts(self, crude: CrudeHazard) -> Iterator[dict[str, Any]]:
+    def starts(self, rough: RoughHazard) -> Iterator[dict[str, Any]]:
         """For a few cure fractions, a line through the uncured curve that the data imply."""
-        times = np.array([crude.time_of(share) for share in (0.1, 0.3, 0.5, 0.7)])
-        cumhaz = crude.cumhaz(times)
+        times = np.array([rough.time_of(share) for share in (0.1, 0.3, 0.5, 0.7)])
+        cumhaz = rough.cumhaz(times)
         for factor in (1.0, 1.3, 2.5):
-            limit = min(factor * crude.cumulative[-1], cumhaz[-1] + 5)
+            limit = min(factor * rough.cumulative[-1], cumhaz[-1] + 5)
             failure = np.expm1(-cumhaz) / np.expm1(-limit) if self.is_mixture else cumhaz / limit
             eta = value_of(self.uncured.link.eta(-np.log1p(-failure)))
             shape = np.clip(np.polyfit(np.log(times), eta, 1)[0], 0.2, 20)

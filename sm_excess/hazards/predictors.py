@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -70,7 +69,7 @@ class Layout:
         return slice(start, len(self.names))
 
 
-class Predictor(ABC):
+class LinearPredictor(ABC):
     """A design, built from rows and times, and the layout of its coefficients."""
 
     layout: Layout
@@ -81,7 +80,7 @@ class Predictor(ABC):
     def design(self, rows: Rows, time: Array) -> Array:
         """The columns, as (columns, ...) broadcasting against `time` and the rows."""
 
-    def offset(self, rows: Rows, time: Array) -> Any:
+    def offset(self, rows: Rows, time: Array) -> Array | None:
         """What is added to the predictor, or None."""
         return None
 
@@ -89,7 +88,7 @@ class Predictor(ABC):
         return Whitening.of(self.design(rows, time), self.layout.names, self.unit)
 
 
-class Covariates(Predictor):
+class Covariates(LinearPredictor):
     """The columns of one formula. The main formula's predictor takes the offset."""
 
     def __init__(self, key: str, design: Design, prefix: str = "", unit: float = 1.0) -> None:
@@ -97,13 +96,13 @@ class Covariates(Predictor):
         self.layout = Layout.of_design(design, prefix)
 
     def design(self, rows: Rows, time: Array) -> Array:
-        return rows[f"design:{self.key}"]
+        return rows.designs[self.key]
 
-    def offset(self, rows: Rows, time: Array) -> Any:
-        return rows.get("offset") if self.key == "main" else None
+    def offset(self, rows: Rows, time: Array) -> Array | None:
+        return rows.offset if self.key == "main" else None
 
 
-class Constant(Predictor):
+class Constant(LinearPredictor):
     """One parameter that is the same for everyone."""
 
     def __init__(self, name: str) -> None:

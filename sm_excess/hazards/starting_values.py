@@ -10,7 +10,7 @@ from sm_excess.numerics.arrays import Array
 _MOST_BANDS = 12
 
 
-class CrudeHazard:
+class RoughHazard:
     """A positive step function for the cohort's excess hazard, ignoring covariates.
 
     `time` holds the times of the rows that a start may give one value each for.
@@ -18,15 +18,15 @@ class CrudeHazard:
 
     def __init__(self, rows: Rows, time: Array) -> None:
         self.time = time
-        exits = (rows["time"] + rows.get("right", rows["time"])) / 2
-        event, entry = rows["event"], rows.get("entry")
+        exits = (rows.time + rows.end) / 2
+        event, entry = rows.event, rows.entry
         weights = rows.weights_or_ones
         deaths = exits[event]
         bands = int(np.clip(len(deaths) // 15, 1, _MOST_BANDS))
         inner = np.quantile(deaths[:: 1 + len(deaths) // 2000], np.arange(1, bands) / bands)
         self.longest, self.last_event = float(exits.max()), float(deaths.max())
         self.events = rows.total(event)
-        self.has_background = "bhazard" in rows
+        self.has_background = rows.bhazard is not None
         self.edges = np.unique([0.0, *inner, self.longest])
 
         def in_bands(row_weights: Array) -> Array:
@@ -36,7 +36,7 @@ class CrudeHazard:
         exposure = np.maximum(in_bands(weights), 1e-9 * self.longest * weights.mean())
         observed = np.bincount(self._band(deaths), weights[event], len(exposure))
         observed = np.maximum(observed, 0.5 * weights.mean())
-        expected = in_bands(weights * rows["bhazard"]) if self.has_background else 0.0
+        expected = 0.0 if rows.bhazard is None else in_bands(weights * rows.bhazard)
         self.excess = np.maximum(observed - expected, 0.05 * observed)
         self.rates = self.excess / exposure
         self.rate = float(self.excess.sum() / exposure.sum())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -10,8 +11,8 @@ import pandas as pd
 
 from sm_excess.data.design import Design
 from sm_excess.data.rows import Rows
-from sm_excess.data.table import Table
-from sm_excess.numerics.arrays import Array, interact
+from sm_excess.data.table import Table, Variable
+from sm_excess.numerics.arrays import Array, align, interact
 from sm_excess.numerics.splines import Basis
 
 # The step of a central difference in log time that balances truncation against rounding.
@@ -47,29 +48,34 @@ class SplineTerm:
     def _modified(self, rows: Rows, values: Array) -> Array:
         if self.modifiers is None:
             return values
-        return interact(rows["design:tvc"][self.modifiers], values)
+        return interact(rows.designs["tvc"][self.modifiers], values)
 
 
 @dataclass(frozen=True)
 class FormulaTerm:
-    """Any formula in the time column. `clocks` gives each such column per unit of time."""
+    """Any formula of time. With `from_zero`, its columns are less their values at time 0."""
 
     design: Design
-    clocks: dict[str, float]
     from_zero: bool
 
     def columns(self, rows: Rows, time: Array) -> Array:
         values = self._evaluate(rows, time)
-        return values - self._evaluate(rows, np.zeros(1)) if self.from_zero else values
+        if not self.from_zero:
+            return values
+        return values - align(self._evaluate(rows, np.zeros(1)), values.ndim - 1)
 
     def slopes(self, rows: Rows, time: Array) -> Array:
         later, earlier = (self._evaluate(rows, time * np.exp(s * _LOG_STEP)) for s in (1, -1))
         return (later - earlier) / (2 * _LOG_STEP * time)
 
     def _evaluate(self, rows: Rows, time: Array) -> Array:
-        values = {name: time * factor for name, factor in self.clocks.items()}
-        values |= {v: rows[f"variable:{v}"] for v in self.design.variables if v not in self.clocks}
+        values = {name: time * factor for name, factor in self.design.time_columns.items()}
+        values |= {name: rows.variables[name] for name in self.design.covariates}
         shape = np.broadcast_shapes(*(array.shape for array in values.values()))
-        columns = {k: pd.Series(np.broadcast_to(v, shape).flatten()) for k, v in values.items()}
-        matrix = self.design.matrix(Table(columns, pd.RangeIndex(int(np.prod(shape)))))
+        columns: dict[str, Variable] = {
+            k: pd.Series(np.broadcast_to(v, shape).flatten()) for k, v in values.items()
+        }
+        matrix = self.design.matrix(
+            Table(columns, pd.RangeIndex(math.prod(shape))), checks_rows=False
+        )
         return matrix.reshape(len(matrix), *shape)

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from sm_excess.hazards.family import At, HazardFamily
-from sm_excess.hazards.predictors import Predictor
-from sm_excess.hazards.starting_values import CrudeHazard
+from sm_excess.exceptions import CureNotIdentifiedWarning, FitWarning, TimeUnitWarning
+from sm_excess.hazards.family import At, Family
+from sm_excess.hazards.predictors import LinearPredictor
+from sm_excess.hazards.starting_values import RoughHazard
 from sm_excess.numerics.incomplete_beta import incomplete_beta
 from sm_excess.numerics.jet import Jet, where
 
-# Starts for tau, as multiples of the time by which half the crude excess hazard has passed.
+# Starts for tau, as multiples of the time by which half the rough excess hazard has passed.
 _TAU_FACTORS = (1.6, 3.0, 6.0)
 _FINER_TAU_FACTORS = (2.2, 3.7, 4.6)
 _FAR_BEYOND = 3.0
@@ -22,7 +23,7 @@ _BOUNDARY = 1e-3
 _UNITS = " TNEH's hazard is per year: if times are in other units, give time_unit=."
 
 
-class NullExcessHazard(HazardFamily):
+class NullExcessHazard(Family):
     """``h = (t/tau)^(alpha-1) (1 - t/tau)^(beta-1)`` a year, up to `tau`.
 
     The formula has no scale of its own, so it is tied to years: other units give the same curves.
@@ -30,10 +31,10 @@ class NullExcessHazard(HazardFamily):
 
     has_cure = True
     # Each event near tau leaves a dent in the likelihood.
-    _bumpy_below = 600
+    multimodal_below = 600
 
     def __init__(
-        self, predictors: Mapping[str, Predictor], is_log: bool, years_per_unit: float
+        self, predictors: Mapping[str, LinearPredictor], is_log: bool, years_per_unit: float
     ) -> None:
         super().__init__(predictors)
         self.is_log, self.years_per_unit = is_log, years_per_unit
@@ -52,21 +53,28 @@ class NullExcessHazard(HazardFamily):
         tau, alpha, beta = self._shapes(at)
         return tau * self.years_per_unit * incomplete_beta(1.0, alpha, beta)
 
-    def starts(self, crude: CrudeHazard) -> Iterator[dict[str, Any]]:
-        """For a few values of tau, the shapes that match the crude curve's height and timing."""
+    def starts(self, rough: RoughHazard) -> Iterator[dict[str, Any]]:
+        """For a few values of tau, the shapes that match the rough curve's height and timing."""
         alpha, beta = np.geomspace(0.3, 8, 24)[:, None], 1 + np.geomspace(1.2, 40, 12)
-        times = np.array([crude.time_of(share) for share in (0.25, 0.5, 0.8)])
+        times = np.array([rough.time_of(share) for share in (0.25, 0.5, 0.8)])
         # Without background mortality, an event after tau is impossible.
-        least = 0.0 if crude.has_background else 1.05 * crude.last_event
-        factors = _TAU_FACTORS + _FINER_TAU_FACTORS * (crude.events < self._bumpy_below)
-        taus = [max(factor * crude.time_of(0.5), least) for factor in factors]
-        for tau in dict.fromkeys([*taus, 1.2 * crude.longest]):
+        least = 0.0 if rough.has_background else 1.05 * rough.last_event
+        is_small = rough.events < self.multimodal_below
+        factors = (*_TAU_FACTORS, *_FINER_TAU_FACTORS) if is_small else _TAU_FACTORS
+        taus = [max(factor * rough.time_of(0.5), least) for factor in factors]
+        for tau in dict.fromkeys([*taus, 1.2 * rough.longest]):
             shares = special.betainc(alpha, beta, np.minimum(times / tau, 1)[:, None, None])
             cumhaz = tau * self.years_per_unit * special.beta(alpha, beta) * shares
-            misfit = (np.log(cumhaz / crude.cumhaz(times)[:, None, None]) ** 2).sum(0)
+            misfit = (np.log(cumhaz / rough.cumhaz(times)[:, None, None]) ** 2).sum(0)
             row, column = np.unravel_index(np.nanargmin(misfit), misfit.shape)
-            start = {"tau": tau, "alpha": alpha[row, 0], "beta": beta[column] - self.is_log}
-            yield {name: np.log(value) for name, value in start.items()} if self.is_log else start
+            if self.is_log:
+                yield {
+                    "tau": np.log(tau),
+                    "alpha": np.log(alpha[row, 0]),
+                    "beta": np.log(beta[column] - 1),
+                }
+            else:
+                yield {"tau": tau, "alpha": alpha[row, 0], "beta": beta[column]}
 
     def _shapes(self, at: At) -> tuple[Jet, Jet, Jet]:
         """tau, alpha and beta. Outside the valid region tau is NaN, which a line search avoids."""
@@ -76,26 +84,30 @@ class NullExcessHazard(HazardFamily):
         valid = (tau.value > 0) & (alpha.value > 0) & (beta.value > 1)
         return tau if valid.all() else tau * np.where(valid, 1.0, np.nan), alpha, beta
 
-    def _own_quantities(self) -> dict[str, Callable[[At], Jet]]:
+    def own_quantities(self) -> dict[str, Callable[[At], Jet]]:
         return {"tau": lambda at: self._shapes(at)[0]}
 
-    def _is_degenerate(self, at: At, longest: float) -> bool:
+    def is_degenerate(self, at: At, longest: float) -> bool:
         # As tau and beta grow together, the hazard takes a gamma density's shape and never ends.
         return bool(self._shapes(at)[0].value.min() > _FAR_BEYOND * longest)
 
-    def _diagnose(self, at: At, longest: float) -> list[str]:
+    def diagnose(self, at: At, longest: float) -> list[FitWarning]:
         tau, alpha, beta = (shape.value for shape in self._shapes(at))
-        notes = []
+        found: list[FitWarning] = []
         if (tau > longest).any():
             share = f"{np.mean(tau > longest):.0%}" if np.mean(tau > longest) > 0.01 else "under 1%"
-            notes.append(
-                f"tau lies beyond the follow-up ({longest:.4g}) for {share} "
-                f"of the rows, up to {tau.max():.4g}. Follow-up is too short for them: tau is "
-                "barely identified." + _UNITS * (self.years_per_unit == 1 and longest > 50)
+            hint = _UNITS if self.years_per_unit == 1 and longest > 50 else ""
+            message = (
+                f"tau lies beyond the follow-up ({longest:.4g}) for {share} of the rows, up to "
+                f"{tau.max():.4g}. Follow-up is too short for them: tau is barely identified.{hint}"
             )
+            found.append(CureNotIdentifiedWarning(message))
         distances = {"tau": tau.min() / longest, "alpha": alpha.min(), "beta": beta.min() - 1}
-        for name in (name for name, distance in distances.items() if distance < _BOUNDARY):
-            notes.append(f"The data cannot identify cure: the parameter {name} is at its boundary.")
-        if longest * self.years_per_unit > 100:
-            notes.append(f"Follow-up lasts {longest * self.years_per_unit:.0f} years.{_UNITS}")
-        return notes
+        for name, distance in distances.items():
+            if distance < _BOUNDARY:
+                message = f"The data cannot identify cure: the parameter {name} is at its boundary."
+                found.append(CureNotIdentifiedWarning(message))
+        years = longest * self.years_per_unit
+        if years > 100:
+            found.append(TimeUnitWarning(f"Follow-up lasts {years:.0f} years.{_UNITS}"))
+        return found

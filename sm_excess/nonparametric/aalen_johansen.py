@@ -22,11 +22,12 @@ class Counts:
     @classmethod
     def of(cls, rows: Rows, grid: Array, weights: Array | None) -> Counts:
         """`grid` starts at `ORIGIN` and holds every time at which a row fails."""
-        step = latest(grid, rows["time"])
+        assert rows.competing is not None and rows.censored is not None
+        step = latest(grid, rows.time)
         weights = np.ones(len(rows)) if weights is None else weights
         events, competing, censored = (
-            totals(step, weights * rows[kind], len(grid))
-            for kind in ("event", "competing", "censored")
+            totals(step, weights * ending, len(grid))
+            for ending in (rows.event, rows.competing, rows.censored)
         )
         later = np.cumsum((events + competing + censored)[:0:-1])[::-1]
         return cls(events, competing, np.append(later, 0) + censored)
@@ -52,7 +53,8 @@ class Counts:
 
 def failure_grid(rows: Rows) -> Array:
     """`ORIGIN`, and the times of the events of every cause."""
-    return distinct(np.append(ORIGIN, rows["time"][~rows["censored"]]))
+    assert rows.censored is not None
+    return distinct(np.append(ORIGIN, rows.time[~rows.censored]))
 
 
 def incidence_variance(counts: Counts, squares: Counts) -> Array:

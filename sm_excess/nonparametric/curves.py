@@ -4,21 +4,24 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from sm_excess.core.comparison import HypothesisTest
+from sm_excess.core.constructors import Endog, parse_call
+from sm_excess.data.cohort_keywords import CohortKeywords
+from sm_excess.data.frames import Data, PerRow, crossed
 from sm_excess.data.learning import MOST_COLUMNS
-from sm_excess.data.sample import Sample, select_rows
-from sm_excess.data.source import FromFormula, Source
-from sm_excess.data.table import as_codes, crossed, evaluate
+from sm_excess.data.selection import Selection, select_rows
+from sm_excess.data.survival_times import tie_tolerance
 from sm_excess.graphics import plots
 from sm_excess.messages import listing
 from sm_excess.numerics.arrays import Array
-from sm_excess.prediction.estimates import checked_times, describe_row
+from sm_excess.numerics.quadratic_forms import HypothesisTest
+from sm_excess.prediction.estimates import describe_row
+from sm_excess.prediction.keywords import requested_times
 from sm_excess.prediction.scales import Scale
 
 if TYPE_CHECKING:
@@ -45,34 +48,28 @@ class Groups:
         return describe_row({name: self.levels[name].iloc[group] for name in self.levels})
 
 
-class CurveEstimator(FromFormula):
+class CurveEstimator:
     """An estimator of one curve for each combination of the variables on a formula's right."""
 
-    def __init__(self, source: Source) -> None:
-        if not isinstance(source, Source):
-            raise TypeError(f"Build it with {type(self).__name__}.from_formula(formula, data).")
-        self._source, self.formula = source, source.text
+    _keywords_class: ClassVar[type[CohortKeywords]]
 
-    def _select(self, keywords: Mapping[str, Any], missing: str) -> tuple[Sample, Groups]:
-        source, formula = self._source, self._source.right_side
-        while True:
-            sample = select_rows(source, {}, keywords, missing, deferred={"groups": formula})
-            columns = {
-                name: as_codes(evaluate(code, sample.scope.namespace(), sample.table))
-                for name, code in formula.codes.items()
-            }
-            # An expression such as `pd.cut` can be missing where its variables are not.
-            gaps = np.any([codes < 0 for codes, _ in columns.values()], axis=0)
-            if not gaps.any():
-                break
-            source = source.excluding(gaps, sample.positions)
-        groups = Groups.of(columns, len(sample.index))
-        if len(groups) > MOST_COLUMNS:
+    def __init__(self, endog: Endog, exog: Data | PerRow | None = None, **keywords: Any) -> None:
+        name = type(self).__name__
+        source, parsed = parse_call(name, self._keywords_class, endog, exog, keywords)
+        selection = select_rows(source, replace(parsed.plan(source), grouping=source.right_side))
+        self.formula = source.formula
+        self._groups = Groups.of(selection.groups, len(selection.index))
+        if len(self._groups) > MOST_COLUMNS:
             raise ValueError(
-                f"{listing(formula.codes)} makes {len(groups):,} groups; the limit is "
+                f"{listing(selection.groups)} makes {len(self._groups):,} groups; the limit is "
                 f"{MOST_COLUMNS:,}. Is it an identifier, or a measurement that needs grouping?"
             )
-        return sample, groups
+        self._tolerance = tie_tolerance(selection)
+        self._prepare(parsed, selection)
+
+    def _prepare(self, keywords: Any, selection: Selection) -> None:
+        """Check the selected rows, and keep what `fit` needs."""
+        raise NotImplementedError
 
 
 class CurveResults(ABC):
@@ -98,7 +95,7 @@ class CurveResults(ABC):
 
         Without `times`, each group is shown at its own event times.
         """
-        times = None if times is None else checked_times(times)
+        times = None if times is None else requested_times(times)
         frames = [self._frame(group, times, alpha) for group in range(len(self._groups))]
         levels = self._groups.levels
         if levels.columns.empty:

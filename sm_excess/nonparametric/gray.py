@@ -4,32 +4,28 @@ from __future__ import annotations
 
 import numpy as np
 
-from sm_excess.core.comparison import HypothesisTest, chi2_pvalue
 from sm_excess.data.rows import Rows
 from sm_excess.nonparametric.aalen_johansen import Counts, failure_grid
 from sm_excess.numerics.arrays import Array, quotient
+from sm_excess.numerics.quadratic_forms import HypothesisTest, score_test
 from sm_excess.numerics.steps import members
-
-# Variances below this share of the largest are those of contrasts that the data cannot make.
-_NULL = 1e-10
 
 
 def gray_test(rows: Rows, groups: int) -> HypothesisTest:
     """Scores and their covariances are summed over the strata."""
     score, covariance = np.zeros(groups), np.zeros((groups, groups))
-    for at in members(rows.get("stratum", np.zeros(len(rows), dtype=int))):
+    for at in members(rows.strata):
         part = rows.take(at)
-        grid, present = failure_grid(part), np.unique(part["group"])
-        by_group = map(part.take, members(np.searchsorted(present, part["group"])))
-        own, spread = _score([Counts.of(one, grid, one.weights) for one in by_group])
+        assert part.group is not None
+        grid, present = failure_grid(part), np.unique(part.group)
+        by_group = map(part.take, members(np.searchsorted(present, part.group)))
+        own, spread = _score([Counts.of(one, grid, one.combined_weights) for one in by_group])
         score[present] += own
         covariance[np.ix_(present, present)] += spread
-    variances, contrasts = np.linalg.eigh(covariance)
-    is_made = variances > _NULL * max(variances.max(), 1)
-    if not is_made.any():
+    test = score_test(score, covariance)
+    if test is None:
         raise ValueError("The groups cannot be compared: no event has two of them at risk.")
-    statistic, df = np.sum((score @ contrasts[:, is_made]) ** 2 / variances[is_made]), is_made.sum()
-    return HypothesisTest(float(statistic), chi2_pvalue(statistic, df), int(df))
+    return test
 
 
 def _score(counts: list[Counts]) -> tuple[Array, Array]:

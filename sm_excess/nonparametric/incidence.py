@@ -2,23 +2,39 @@
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sm_excess.core.comparison import HypothesisTest
-from sm_excess.data.causes import read_outcomes
-from sm_excess.data.response import time_label
+from sm_excess.core.constructors import FromFormula
+from sm_excess.data.causes import CauseKeywords
 from sm_excess.data.rows import Rows
-from sm_excess.data.sample import WEIGHTS
+from sm_excess.data.selection import Argument, Selection
 from sm_excess.data.source import Source
-from sm_excess.data.strata import code_strata, strata_keywords
+from sm_excess.data.strata import Strata, code_strata, strata_arguments
 from sm_excess.nonparametric.aalen_johansen import Counts, failure_grid, incidence_variance
 from sm_excess.nonparametric.curves import CurveEstimator, CurveResults, Groups
 from sm_excess.nonparametric.gray import gray_test
 from sm_excess.numerics.arrays import Array
+from sm_excess.numerics.quadratic_forms import HypothesisTest
 from sm_excess.numerics.steps import latest, members
 from sm_excess.prediction.scales import FAILURE
+
+
+@dataclass(frozen=True, kw_only=True)
+class CumulativeIncidenceKeywords(CauseKeywords):
+    """The strata of the test.
+
+    Parameters
+    ----------
+    strata : per row or list of columns, optional
+        Gray's test compares the groups within these. The curves ignore them.
+    """
+
+    strata: Strata | None = None
+
+    def arguments(self, source: Source) -> list[Argument]:
+        return super().arguments(source) + strata_arguments("strata", self.strata, source.data)
 
 
 class CumulativeIncidence(CurveEstimator):
@@ -33,10 +49,7 @@ class CumulativeIncidence(CurveEstimator):
 
     Parameters
     ----------
-    status, cause, censored, freq_weights, weights, missing, zero_time
-        As for `FineGray`. Delayed entry is refused.
-    strata : per-row or list of columns, optional
-        Gray's test compares the groups within these. The curves ignore them.
+    {keywords}
 
     Examples
     --------
@@ -49,36 +62,21 @@ class CumulativeIncidence(CurveEstimator):
     0.27
     """
 
-    def __init__(
-        self,
-        source: Source,
-        *,
-        status: Any = None,
-        cause: Any = 1,
-        censored: Any = 0,
-        strata: Any = None,
-        freq_weights: Any = None,
-        weights: Any = None,
-        missing: str = "drop",
-        zero_time: str | float = "shift",
-    ) -> None:
-        super().__init__(source)
-        keywords = {"status": status, "freq_weights": freq_weights, "weights": weights}
-        keywords |= strata_keywords("strata", strata, source.data)
-        sample, self._groups = self._select(keywords, missing)
-        arrays: dict[str, Any] = {name: sample.numbers(name) for name in WEIGHTS}
-        arrays |= read_outcomes(sample, cause, censored, zero_time).arrays
-        arrays |= {
-            "group": self._groups.codes,
-            "stratum": code_strata("strata", sample.keywords)[0],
-        }
-        self._rows = Rows(len(sample.index), arrays).take(np.argsort(arrays["time"]))
+    from_formula = FromFormula(CumulativeIncidenceKeywords)
+
+    def _prepare(self, keywords: CumulativeIncidenceKeywords, selection: Selection) -> None:
+        rows, _ = keywords.cohort(selection, keywords.competing_rows(selection)[0], has_steps=True)
+        if rows.entry is not None:
+            raise ValueError("Delayed entry is not supported with competing risks.")
+        stratum = code_strata(selection.several("strata"))[0]
+        rows = replace(rows, group=self._groups.codes, stratum=stratum)
+        self._rows, cause = rows.take(np.argsort(rows.time)), keywords.cause
         self._label = f"Cumulative incidence of {'' if isinstance(cause, str) else 'cause '}{cause}"
+        self._time_label = selection.response.time_label
 
     def fit(self) -> CumulativeIncidenceResults:
         """Estimate the curves."""
-        axis = time_label(self._source.response)
-        return CumulativeIncidenceResults(self._rows, self._groups, self._label, axis)
+        return CumulativeIncidenceResults(self._rows, self._groups, self._label, self._time_label)
 
 
 class CumulativeIncidenceResults(CurveResults):
@@ -86,14 +84,15 @@ class CumulativeIncidenceResults(CurveResults):
 
     def __init__(self, rows: Rows, groups: Groups, label: str, time_label: str) -> None:
         super().__init__(groups, FAILURE, label, time_label)
+        assert rows.group is not None
         self._rows = rows
-        self._curves = [_Curve(rows.take(at)) for at in members(rows["group"])]
+        self._curves = [_Curve(rows.take(at)) for at in members(rows.group)]
 
     def test(self) -> HypothesisTest:
         """Gray's test that all the groups have the same cumulative incidence, within strata."""
         if len(self._groups) < 2:
             raise ValueError("Gray's test needs two groups or more, on the formula's right side.")
-        if "weights" in self._rows:
+        if self._rows.weights is not None:
             raise ValueError(
                 "Gray's test does not allow for sampling weights. Fit FineGray with them, and use "
                 "its wald_test_terms()."
@@ -112,10 +111,10 @@ class CumulativeIncidenceResults(CurveResults):
 
 class _Curve:
     def __init__(self, rows: Rows) -> None:
-        self.grid, end = failure_grid(rows), rows["time"].max()
-        counts = squares = Counts.of(rows, self.grid, rows.weights)
-        if "weights" in rows:
-            squares = Counts.of(rows, self.grid, rows.weights * rows["weights"])
+        self.grid, end = failure_grid(rows), rows.time.max()
+        counts = squares = Counts.of(rows, self.grid, rows.combined_weights)
+        if rows.weights is not None:
+            squares = Counts.of(rows, self.grid, rows.weights_or_ones * rows.weights)
         self.estimate, self.se = counts.incidence, np.sqrt(incidence_variance(counts, squares))
         #: The event times, and the end of follow-up so that a plot reaches it.
         self.times = np.union1d(self.grid[counts.events > 0], end)

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sm_excess.core.comparison import HypothesisTest, chi2_pvalue
 from sm_excess.nonparametric.net_curve import NetCurve, changes_of
 from sm_excess.numerics.arrays import Array, quotient
+from sm_excess.numerics.quadratic_forms import HypothesisTest, score_test
 
 # With inverse weights a group's share drifts between exits, so the trapezium rule needs steps.
 _STEPS_PER_YEAR = 365
@@ -17,15 +17,10 @@ _STEPS_PER_YEAR = 365
 def log_rank(strata: Sequence[Sequence[NetCurve]]) -> HypothesisTest:
     """Compare the groups within each stratum, and pool the strata."""
     scores, covariances = zip(*map(_score, strata), strict=True)
-    # The scores sum to 0, so one is left out; a group that is never at a death adds no freedom.
-    score, covariance = np.sum(scores, axis=0)[1:], np.sum(covariances, axis=0)[1:, 1:]
-    values, vectors = np.linalg.eigh(covariance)
-    informative = values > 1e-12 * values.max()
-    if not informative.any():
+    test = score_test(np.sum(scores, axis=0), np.sum(covariances, axis=0))
+    if test is None:
         raise ValueError("The groups cannot be compared: no two are at risk at any death.")
-    statistic = float(np.sum((score @ vectors[:, informative]) ** 2 / values[informative]))
-    df = int(informative.sum())
-    return HypothesisTest(statistic, chi2_pvalue(statistic, df), df)
+    return test
 
 
 def _score(curves: Sequence[NetCurve]) -> tuple[Array, Array]:

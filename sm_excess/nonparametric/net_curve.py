@@ -51,7 +51,7 @@ class Weighting:
 
     def steps(self, rows: Rows, times: Array) -> Steps:
         risk_set, count = RiskSet(rows, self.population), len(times)
-        entry, exit_ = (np.searchsorted(times, rows[name]) for name in ("entry", "time"))
+        entry, exit_ = (np.searchsorted(times, ends) for ends in (rows.entries, rows.time))
 
         def before(after: Array, at_entry: Array, at_exit: Array) -> Array:
             """A sum at the end of each step, from the sum just after it."""
@@ -59,10 +59,10 @@ class Weighting:
             return (after + lost)[1:]
 
         def over_deaths(values: Array) -> Array:
-            return np.bincount(exit_, values * rows["event"], count)[1:]
+            return np.bincount(exit_, values * rows.event, count)[1:]
 
-        mass, accrual = rows["mass"], self.accrual(rows, times)
-        accrued = [self._accrued(rows, until) for until in ("entry", "time")]
+        mass, accrual = rows.weights_or_ones, self.accrual(rows, times)
+        accrued = [self._accrued(rows, until) for until in (rows.entries, rows.time)]
         if self.is_inverse:
             weights = moves = [mass * np.exp(hazard) for hazard in accrued]
             at_risk = accrual
@@ -76,7 +76,9 @@ class Weighting:
             closing=np.where(present > 0, before(at_risk, *weights), 0.0),
             expected=np.where(present > 0, before(accrual, *moves) - accrual[:-1], 0.0),
             deaths=over_deaths(weights[1]),
-            variance=over_deaths(weights[1] ** 2 / rows.get("freq_weights", 1.0)),
+            variance=over_deaths(
+                weights[1] ** 2 / (1.0 if rows.freq_weights is None else rows.freq_weights)
+            ),
             all_die=(over_deaths(np.ones(len(rows))) == present) & (present > 0),
         )
 
@@ -96,10 +98,10 @@ class Weighting:
         share = quotient(expected, opening)
         return np.log1p(share) if self.is_inverse else share
 
-    def _accrued(self, rows: Rows, until: str) -> Array:
-        if self.population is None or not rows[until].any():
+    def _accrued(self, rows: Rows, until: Array) -> Array:
+        if self.population is None or not until.any():
             return np.zeros(len(rows))
-        return self.population.cumulative_hazard(rows, rows[until])
+        return self.population.cumulative_hazard(rows, until)
 
 
 class NetCurve:
@@ -149,4 +151,6 @@ class NetCurve:
 
 def changes_of(*parts: Rows) -> Array:
     """Time 0, and the times at which anyone enters or leaves."""
-    return np.unique(np.concatenate([[0.0], *(p[k] for p in parts for k in ("entry", "time"))]))
+    return np.unique(
+        np.concatenate([[0.0], *(ends for p in parts for ends in (p.entries, p.time))])
+    )

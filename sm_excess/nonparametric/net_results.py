@@ -8,17 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_excess.core.comparison import HypothesisTest
-from sm_excess.core.results import estimate_table
-from sm_excess.core.summary import Report, Summary
+from sm_excess.core.summary import Report, Summary, estimate_table
 from sm_excess.data.rows import Rows
 from sm_excess.messages import warn
 from sm_excess.nonparametric.curves import CurveResults, Groups
 from sm_excess.nonparametric.log_rank import log_rank
 from sm_excess.nonparametric.net_curve import NetCurve, Weighting
 from sm_excess.numerics.arrays import Array
+from sm_excess.numerics.quadratic_forms import HypothesisTest
 from sm_excess.population.standards import AgeStandard
-from sm_excess.prediction.estimates import checked_times
+from sm_excess.prediction.keywords import requested_times
 from sm_excess.prediction.scales import POSITIVE, SURVIVAL
 
 _REPORTED_YEARS = np.array([1, 3, 5, 10])
@@ -39,7 +38,7 @@ class NetSurvivalResults(CurveResults):
         standard: AgeStandard | None = None,
         notes: Sequence[str] = (),
     ) -> None:
-        """With a `standard`, the rows hold each one's `age_group`."""
+        """With a `standard`, the rows hold each one's age group as their `stratum`."""
         population = weighting.population
         label = "Net survival" if standard is None else "Age-standardised net survival"
         super().__init__(
@@ -50,7 +49,7 @@ class NetSurvivalResults(CurveResults):
         )
         self._weighting, self._standard, self._notes = weighting, standard, list(notes)
         self._weights = np.ones(1) if standard is None else standard.weights
-        self._nobs, self._events = rows.total(), rows.total(rows["event"])
+        self._nobs, self._events = rows.total_of_people(), rows.total(rows.event)
         self._curves = self._curves_of(rows)
         self._warn_of_gaps()
 
@@ -69,7 +68,7 @@ class NetSurvivalResults(CurveResults):
 
     def summary(self, times: Any = None, alpha: float = 0.05) -> Summary:
         """The estimates as text, HTML or LaTeX: by default at 1, 3, 5 and 10 years."""
-        times = self._reported_times() if times is None else checked_times(times)
+        times = self._reported_times() if times is None else requested_times(times)
         left = {"Method": self._weighting.name}
         left["Age standard"] = "none" if self._standard is None else self._standard.name
         right = {"No. Observations": f"{self._nobs:.10g}", "Events": f"{self._events:.10g}"}
@@ -104,12 +103,8 @@ class NetSurvivalResults(CurveResults):
     def _curves_of(self, rows: Rows) -> list[list[NetCurve]]:
         """For each group, the curve of each age group."""
         ages = len(self._weights)
-        rows = rows.replace(
-            mass=rows.weights_or_ones,
-            entry=rows.get("entry", np.zeros(len(rows))),
-        )
-        observed = np.flatnonzero(rows["time"] > 0)
-        cell = (self._groups.codes * ages + rows.get("age_group", 0))[observed]
+        observed = np.flatnonzero(rows.time > 0)
+        cell = (self._groups.codes * ages + rows.strata)[observed]
         sizes = np.bincount(cell, minlength=len(self._groups) * ages)
         if self._standard is not None and not sizes.all():
             raise ValueError(

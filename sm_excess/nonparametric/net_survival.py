@@ -3,25 +3,46 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
-from sm_excess.data.response import follow_up
-from sm_excess.data.rows import Rows
-from sm_excess.data.sample import WEIGHTS
-from sm_excess.data.source import Source
-from sm_excess.messages import check_choice, refuse_rows, warn
+from sm_excess.core.constructors import FromFormula
+from sm_excess.data.selection import Selection
+from sm_excess.data.survival_times import single_cause_rows
+from sm_excess.messages import refuse_rows, warn
 from sm_excess.nonparametric.curves import CurveEstimator
-from sm_excess.nonparametric.net_curve import METHODS, Weighting
+from sm_excess.nonparametric.net_curve import Weighting
 from sm_excess.nonparametric.net_results import NetSurvivalResults
-from sm_excess.population.background import Background
-from sm_excess.population.expected import Population
+from sm_excess.population.background import LifeTableKeywords, refuse_wrong_units
+from sm_excess.population.expected import position
 from sm_excess.population.standards import AgeStandard
-from sm_excess.population.table import LifeTable
 
 # Nobody outlives an expected survival of exp(-50); such a weight would also swamp all the others.
 _MOST_EXPECTED_HAZARD = 50
+
+
+@dataclass(frozen=True, kw_only=True)
+class NetSurvivalKeywords(LifeTableKeywords):
+    """The estimator, and its standardisation.
+
+    Parameters
+    ----------
+    method : {"pohar-perme", "ederer2"}
+        Whether people are weighted by the inverse of their expected survival, or equally.
+    age_standard : {"ICSS1", "ICSS2", "ICSS3"} or dict, optional
+        Average the curves of age groups, with an International Cancer Survival Standard or with
+        weights such as ``{"15-64": 0.42, "65+": 0.58}``.
+    """
+
+    method: Literal["pohar-perme", "ederer2"] = "pohar-perme"
+    age_standard: str | Mapping[str, float] | None = None
+
+    def check(self) -> None:
+        if self.life_table is None:
+            raise ValueError("NetSurvival needs life_table=, with age= and year= at time 0.")
+        super().check()
 
 
 class NetSurvival(CurveEstimator):
@@ -38,15 +59,7 @@ class NetSurvival(CurveEstimator):
 
     Parameters
     ----------
-    life_table : LifeTable
-    age, year : per-row
-        The age in years, and the decimal year or date, at time 0.
-    method : {"pohar-perme", "ederer2"}
-    age_standard : {"ICSS1", "ICSS2", "ICSS3"} or dict, optional
-        Average the curves of age groups, with an International Cancer Survival Standard or with
-        weights such as ``{"15-64": 0.42, "65+": 0.58}``.
-    by, time_unit, status, entry, freq_weights, weights, missing, zero_time
-        As in `ParametricModel`.
+    {keywords}
 
     Examples
     --------
@@ -59,64 +72,42 @@ class NetSurvival(CurveEstimator):
     [0.91, 0.83]
     """
 
-    def __init__(
-        self,
-        source: Source,
-        *,
-        life_table: LifeTable | None = None,
-        age: Any = None,
-        year: Any = None,
-        method: str = "pohar-perme",
-        age_standard: Any = None,
-        by: Mapping[str, Any] | None = None,
-        time_unit: str = "years",
-        status: Any = None,
-        entry: Any = None,
-        freq_weights: Any = None,
-        weights: Any = None,
-        missing: str = "drop",
-        zero_time: str | float = "shift",
-    ) -> None:
-        super().__init__(source)
-        check_choice("method", method, METHODS)
-        if life_table is None:
-            raise ValueError("NetSurvival needs life_table=, with age= and year= at time 0.")
-        if "left" in source.response:
-            raise ValueError("NetSurvival needs exact times, Surv(...), not Interval(...).")
-        self._weighting = Weighting(Population(life_table, time_unit), method == "pohar-perme")
-        self._standard = None if age_standard is None else AgeStandard.of(age_standard)
-        background = Background(None, None, life_table, age, year, by, time_unit, False)
-        keywords = {"status": status, "entry": entry}
-        keywords |= {"freq_weights": freq_weights, "weights": weights}
-        sample, self._groups = self._select(keywords | background.keywords(source.data), missing)
+    from_formula = FromFormula(NetSurvivalKeywords)
 
-        followed = follow_up(sample.response, sample.names, sample.index, zero_time)
-        arrays = {"time": followed.time, "event": followed.event}
-        rows = Rows(len(sample.index), arrays | {name: sample.numbers(name) for name in WEIGHTS})
+    def _prepare(self, keywords: NetSurvivalKeywords, selection: Selection) -> None:
+        if "left" in selection.outcome:
+            raise ValueError("NetSurvival needs exact times, Surv(...), not Interval(...).")
+        population, standard = keywords.population, keywords.age_standard
+        assert population is not None
+        self._weighting = Weighting(population, keywords.method == "pohar-perme")
+        self._standard = None if standard is None else AgeStandard.of(standard)
+        rows, self._notes = keywords.cohort(selection, single_cause_rows(selection), has_steps=True)
+        rows = population.place_selection(rows, selection)
+        # Pohar Perme's weights count from time 0, so the table must reach back to it.
+        whole = population.with_background(
+            replace(rows, entry=None) if self._weighting.is_inverse else rows
+        )
+        refuse_wrong_units(whole)
         if self._weighting.is_inverse:
-            # The weights count from time 0, so the table must reach back to it.
-            rows = background.attach(rows, sample).replace(entry=followed.entry)
             refuse_rows(
-                rows["cum_bhazard"] > _MOST_EXPECTED_HAZARD,
-                sample.index,
+                population.cumulative_hazard(rows, rows.time) > _MOST_EXPECTED_HAZARD,
+                selection.index,
                 "By the life table, survival to the exit time is all but impossible",
                 "Check their ages and dates; a death may have been missed.",
             )
-        else:
-            rows = background.attach(rows.replace(entry=followed.entry), sample)
         if self._standard is not None:
-            rows = rows.replace(age_group=self._standard.group_of(rows["age"], sample.index))
-        self._rows, self._notes = rows, [*sample.notes, *followed.notes]
+            rows = replace(
+                rows, stratum=self._standard.group_of(position(rows)[1], selection.index)
+            )
+        self._rows = rows
 
     def fit(self) -> NetSurvivalResults:
         """Estimate the curves."""
         rows, notes, population = self._rows, list(self._notes), self._weighting.population
         assert population is not None
-        at_risk = population.cumulative_hazard(rows, rows["time"], rows.get("entry", 0.0))
-        repeats, codes = rows.get("freq_weights", 1.0), self._groups.codes
-        expected, seen = (
-            np.bincount(codes, values * repeats) for values in (at_risk, rows["event"])
-        )
+        at_risk = population.cumulative_hazard(rows, rows.time, rows.start)
+        repeats, codes = 1.0 if rows.freq_weights is None else rows.freq_weights, self._groups.codes
+        expected, seen = (np.bincount(codes, values * repeats) for values in (at_risk, rows.event))
         short = np.flatnonzero((expected >= seen) & (expected > 0))
         if len(short):
             label = self._groups.label(int(short[0]))

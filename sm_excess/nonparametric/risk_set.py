@@ -50,7 +50,7 @@ class RiskSet:
     population: Population | None
 
     def mass(self, times: Array) -> Array:
-        return self._constant(times, self.rows["mass"])
+        return self._constant(times, self.rows.weights_or_ones)
 
     def count(self, times: Array) -> Array:
         """How many rows are at risk. Unlike a sum of weights, it is exactly 0 when none is."""
@@ -60,24 +60,23 @@ class RiskSet:
         """The sum of ``mass * f(B)``, where `series` is that of `f`."""
         assert self.population is not None
         length = 1 / self.population.years_per_unit
-        changes = np.sort(self.population.cell_changes(self.rows, length / 2), axis=0)
-        rows = self.rows.replace(changes=changes)
+        rows = self.rows
         starts = np.arange(times.max(initial=0) // length + 2) * length
         sums, firsts = np.zeros(len(times)), np.searchsorted(times, starts)
         for year in np.flatnonzero(np.diff(firsts)):
             start, stop = starts[year : year + 2]
-            rows = rows.take(np.flatnonzero(rows["time"] > start))
-            present = rows.take(np.flatnonzero(rows["entry"] < stop))
+            rows = rows.take(np.flatnonzero(rows.time > start))
+            present = rows.take(np.flatnonzero(rows.entries < stop))
             inside = slice(*firsts[year : year + 2])
             edges, intercept, slope = _pieces(self.population, present, start, stop)
-            terms = (term * present["mass"] for term in series(intercept, slope * length))
+            terms = (term * present.weights_or_ones for term in series(intercept, slope * length))
             x = (times[inside] - start) / length
             for power, sum_of_terms in enumerate(_sums_of_pieces(edges, terms, times[inside])):
                 sums[inside] += sum_of_terms * x**power
         return sums
 
     def _constant(self, times: Array, values: Array) -> Array:
-        edges = np.stack([self.rows["entry"], self.rows["time"]])
+        edges = np.stack([self.rows.entries, self.rows.time])
         return next(_sums_of_pieces(edges, [values[None]], times))
 
 
@@ -85,8 +84,9 @@ def _pieces(
     population: Population, rows: Rows, start: float, stop: float
 ) -> tuple[Array, Array, Array]:
     """In one year of follow-up, the edges of each row's three pieces, and `B` as a line on each."""
-    first, last = np.maximum(rows["entry"], start), np.minimum(rows["time"], stop)
-    edges = np.vstack([first, np.clip(start + rows["changes"], first, last), last])
+    changes = np.sort(population.cell_changes(rows, (stop - start) / 2), axis=0)
+    first, last = np.maximum(rows.entries, start), np.minimum(rows.time, stop)
+    edges = np.vstack([first, np.clip(start + changes, first, last), last])
     rates = population.hazard(rows, (edges[:-1] + edges[1:]) / 2)
     gains = rates * np.diff(edges, axis=0)
     at_starts = population.cumulative_hazard(rows, first) + gains.cumsum(axis=0) - gains

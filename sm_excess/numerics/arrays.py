@@ -16,12 +16,18 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 Array: TypeAlias = NDArray[Any]
+Floats: TypeAlias = NDArray[np.float64]
+Mask: TypeAlias = NDArray[np.bool_]
+#: Positions of rows, or each row's number among some levels.
+Codes: TypeAlias = NDArray[np.intp]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # BLAS runs a product this small from the cache and on one thread. On thin matrices that is twice
 # as fast as one large product, and leaves the cores to the row blocks.
 _SMALL_PRODUCT = 260_000
 _SMALL_FACTORISATION = 8_000
+_CACHED_ROWS = 4096
+BLOCK_ROWS = 16_384
 
 
 def quietly(function: Function) -> Function:
@@ -33,6 +39,12 @@ def quietly(function: Function) -> Function:
             return function(*args, **keywords)
 
     return cast(Function, quiet)
+
+
+def row_blocks(count: int, size: int = BLOCK_ROWS) -> list[slice]:
+    """Split `count` rows into near-equal blocks of at most `size`."""
+    pieces = max(1, -(-count // max(size, 1)))
+    return [slice(count * i // pieces, count * (i + 1) // pieces) for i in range(pieces)]
 
 
 def align(matrix: Array, ndim: int) -> Array:
@@ -62,6 +74,26 @@ def inner(a: Array, b: Array) -> Array:
         return a @ b.T
     (a_pieces, a_rest), (b_pieces, b_rest) = _cut(a, width), _cut(b, width)
     return (a_pieces @ b_pieces.swapaxes(1, 2)).sum(0) + a_rest @ b_rest.T
+
+
+def gram(design: Array, weights: Array) -> Array:
+    """``design @ diag(weights) @ design.T``, without a second copy of the design."""
+    product = np.zeros((len(design), len(design)))
+    for block in row_blocks(len(weights), _CACHED_ROWS):
+        product += inner(design[:, block] * weights[block], design[:, block])
+    return product
+
+
+def transform(matrix: Array, design: Array) -> Array:
+    """``matrix @ design``, written over `design`."""
+    for block in row_blocks(design.shape[1], _CACHED_ROWS):
+        design[:, block] = combine(matrix, design[:, block])
+    return design
+
+
+def over_rows(design: Array, values: Array) -> Array:
+    """``design @ values``, without the threads that BLAS would wake for so little work."""
+    return np.einsum("...n,n->...", design, values)
 
 
 def triangular_factor(design: Array) -> Array:
@@ -108,7 +140,7 @@ def interact(slow: Array, fast: Array) -> Array:
     return product.reshape(len(slow) * len(fast), *product.shape[2:])
 
 
-def quotient(numerator: Any, denominator: Array) -> Array:
+def quotient(numerator: Array | float, denominator: Array) -> Array:
     """The quotient, and 0 where the denominator is not positive."""
     shape = np.broadcast_shapes(np.shape(numerator), denominator.shape)
     return np.divide(numerator, denominator, out=np.zeros(shape), where=denominator > 0)

@@ -10,7 +10,6 @@ from typing import TypeVar
 from sm_excess.messages import check_count
 from sm_excess.numerics.arrays import quietly
 
-BLOCK_ROWS = 16_384
 THREADS_VARIABLE = "SM_EXCESS_NUM_THREADS"
 # Below this many blocks, starting threads costs more than they save.
 _FEWEST_THREADED = 4
@@ -19,12 +18,6 @@ _MOST_THREADS = 4
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-
-
-def row_blocks(count: int, size: int = BLOCK_ROWS) -> list[slice]:
-    """Split `count` rows into near-equal blocks of at most `size`."""
-    pieces = max(1, -(-count // max(size, 1)))
-    return [slice(count * i // pieces, count * (i + 1) // pieces) for i in range(pieces)]
 
 
 def map_blocks(function: Callable[[Item], Result], blocks: Sequence[Item]) -> Iterator[Result]:

@@ -8,19 +8,17 @@ tanh-sinh rule, which the singularities at both ends do not disturb.
 from __future__ import annotations
 
 from functools import cache
-from typing import Any
 
 import numpy as np
 from scipy import special
 
-from sm_excess.numerics.arrays import Array
-from sm_excess.numerics.blocks import row_blocks
-from sm_excess.numerics.jet import Jet, chain, value_of
+from sm_excess.numerics.arrays import Array, row_blocks
+from sm_excess.numerics.jet import Jet, Operand, chain, value_of
 
 _BLOCK_POINTS = 32_768
 
 
-def incomplete_beta(x: Any, a: Any, b: Any) -> Jet:
+def incomplete_beta(x: Operand, a: Operand, b: Operand) -> Jet:
     """The integral of ``s^(a-1) (1-s)^(b-1)`` from 0 to ``min(x, 1)``, for ``a > 0``, ``b > 1``."""
     operands = x, a, b
     x, a, b = np.broadcast_arrays(*(np.asarray(value_of(v), dtype=float) for v in operands))
@@ -38,17 +36,31 @@ def incomplete_beta(x: Any, a: Any, b: Any) -> Jet:
     within = np.where(inside, x, 0.5)
     log_x, log_rest = np.log(within), np.log1p(-within)
     d_x = inside * np.exp((a - 1) * log_x + (b - 1) * log_rest)
-    bends = {(0, 0): d_x * ((a - 1) / within - (b - 1) / (1 - within))}
-    bends |= {(0, 1): d_x * log_x, (0, 2): d_x * log_rest, (1, 1): d_aa, (1, 2): d_ab, (2, 2): d_bb}
-    return chain(value, operands, (d_x, d_a, d_b), bends)
+    seconds = {(0, 0): d_x * ((a - 1) / within - (b - 1) / (1 - within))}
+    seconds |= {
+        (0, 1): d_x * log_x,
+        (0, 2): d_x * log_rest,
+        (1, 1): d_aa,
+        (1, 2): d_ab,
+        (2, 2): d_bb,
+    }
+    return chain(value, operands, (d_x, d_a, d_b), seconds)
 
 
 def _complete_moments(a: Array, b: Array) -> Array:
     """The means of L, M, LL, LM and MM, with ``L = log s`` and ``M = log(1 - s)``."""
-    (slope_a, bend_a), (slope_b, bend_b), (slope, bend) = (_polygammas(v) for v in (a, b, a + b))
-    left, right = slope_a - slope, slope_b - slope
+    (digamma_a, trigamma_a), (digamma_b, trigamma_b), (digamma_sum, trigamma_sum) = (
+        _polygammas(v) for v in (a, b, a + b)
+    )
+    left, right = digamma_a - digamma_sum, digamma_b - digamma_sum
     return np.array(
-        [left, right, left**2 + bend_a - bend, left * right - bend, right**2 + bend_b - bend]
+        [
+            left,
+            right,
+            left**2 + trigamma_a - trigamma_sum,
+            left * right - trigamma_sum,
+            right**2 + trigamma_b - trigamma_sum,
+        ]
     )
 
 

@@ -26,8 +26,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from scipy import special
 
-from sm_excess.numerics.arrays import Array, quietly
-from sm_excess.numerics.blocks import row_blocks
+from sm_excess.numerics.arrays import Array, quietly, row_blocks
 from sm_excess.numerics.exprel import exprel, exprel_derivatives
 from sm_excess.numerics.jet import Input, Jet, chain, where
 from sm_excess.numerics.quadrature import legendre_rule

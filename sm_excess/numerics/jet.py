@@ -52,6 +52,7 @@ class Parameters:
         return self.linear(Input(slice(position, position + 1), np.ones((1, size))))
 
 
+Operand: TypeAlias = "Jet | Array | float"
 _Firsts: TypeAlias = "dict[Input, Any]"
 _Seconds: TypeAlias = "dict[tuple[Input, Input], Any]"
 
@@ -64,7 +65,9 @@ class Jet:
 
     __slots__ = ("first", "second", "value")
 
-    def __init__(self, value: Any, first: _Firsts | None = None, second: _Seconds | None = None):
+    def __init__(
+        self, value: Array | float, first: _Firsts | None = None, second: _Seconds | None = None
+    ):
         self.value: Array = np.asarray(value)
         self.first = first or {}
         self.second = second
@@ -80,8 +83,8 @@ class Jet:
         """First derivatives as one (parameters, ...) array, for at least `size` parameters."""
         size = max([size, *(source.where.stop for source in self.first)])
         jacobian = np.zeros((size, *self.value.shape))
-        for source, slope in self.first.items():
-            jacobian[source.where] += _times(align(source.design, self.value.ndim), slope)
+        for source, derivative in self.first.items():
+            jacobian[source.where] += _times(align(source.design, self.value.ndim), derivative)
         return jacobian
 
     def transformed(self, linear_map: Callable[[Array], Array]) -> Jet:
@@ -94,74 +97,77 @@ class Jet:
         """Sum along a (negative) axis, which stays with length 1. Keeps first derivatives only."""
         shape = self.value.shape
         first: _Firsts = {}
-        for source, slope in self.first.items():
-            design, slope = align(source.design, len(shape)), np.broadcast_to(slope, shape)
+        for source, derivative in self.first.items():
+            design, derivative = (
+                align(source.design, len(shape)),
+                np.broadcast_to(derivative, shape),
+            )
             if design.shape[axis] == 1:
-                first[source] = slope.sum(axis, keepdims=True)
+                first[source] = derivative.sum(axis, keepdims=True)
             else:
-                operands = np.moveaxis(design, axis, -1), np.moveaxis(slope, axis, -1)
+                operands = np.moveaxis(design, axis, -1), np.moveaxis(derivative, axis, -1)
                 summed = np.einsum("k...n,...n->k...", *operands)
                 first[Input(source.where, np.expand_dims(summed, axis))] = 1.0
         return Jet(self.value.sum(axis, keepdims=True), first)
 
-    def add_gradient(self, gradient: Array, weights: Any) -> None:
+    def add_gradient(self, gradient: Array, weights: Array | float) -> None:
         """Add the weighted sum of the first derivatives to `gradient`."""
-        for source, slope in self.first.items():
-            gradient[source.where] += inner(source.design, self._per_row(slope, weights)[None])[
-                :, 0
-            ]
+        for source, derivative in self.first.items():
+            gradient[source.where] += inner(
+                source.design, self._per_row(derivative, weights)[None]
+            )[:, 0]
 
-    def add_hessian(self, hessian: Array, weights: Any) -> None:
+    def add_hessian(self, hessian: Array, weights: Array | float) -> None:
         """Add the weighted sum of the second derivatives to `hessian`."""
-        for (a, b), bend in (self.second or {}).items():
+        for (a, b), second_derivative in (self.second or {}).items():
             if len(a.design) > len(b.design):
                 a, b = b, a
-            block = inner(a.design * self._per_row(bend, weights), b.design)
+            block = inner(a.design * self._per_row(second_derivative, weights), b.design)
             hessian[a.where, b.where] += block
             if a is not b:
                 hessian[b.where, a.where] += block.T
-        for source, slope in self.first.items():
+        for source, derivative in self.first.items():
             if source.curvature:
-                weighted = self._per_row(slope, weights)
+                weighted = self._per_row(derivative, weights)
                 hessian[source.where, source.where] += source.curvature(weighted)
 
-    def _per_row(self, derivative: Any, weights: Any) -> Array:
+    def _per_row(self, derivative: Array | float, weights: Array | float) -> Array:
         weighted = _times(derivative, weights)
         if np.shape(weighted) != self.value.shape:
             weighted = np.broadcast_to(weighted, self.value.shape).copy()
         return weighted if weighted.ndim == 1 else weighted.sum(tuple(range(weighted.ndim - 1)))
 
-    def __add__(self, other: Any) -> Jet:
+    def __add__(self, other: Operand) -> Jet:
         return chain(self.value + value_of(other), (self, other), (1.0, 1.0))
 
-    def __sub__(self, other: Any) -> Jet:
+    def __sub__(self, other: Operand) -> Jet:
         return chain(self.value - value_of(other), (self, other), (1.0, -1.0))
 
-    def __rsub__(self, other: Any) -> Jet:
+    def __rsub__(self, other: Array | float) -> Jet:
         return chain(other - self.value, (self,), (-1.0,))
 
     def __neg__(self) -> Jet:
         return chain(-self.value, (self,), (-1.0,))
 
-    def __mul__(self, other: Any) -> Jet:
+    def __mul__(self, other: Operand) -> Jet:
         factor = value_of(other)
         return chain(self.value * factor, (self, other), (factor, self.value), {(0, 1): 1.0})
 
-    def __truediv__(self, other: Any) -> Jet:
+    def __truediv__(self, other: Operand) -> Jet:
         inverse = np.reciprocal(other) if isinstance(other, Jet) else 1 / np.asarray(other)
         return self * inverse
 
-    def __rtruediv__(self, other: Any) -> Jet:
+    def __rtruediv__(self, other: Operand) -> Jet:
         return np.reciprocal(self) * other
 
-    def __pow__(self, power: Any) -> Jet:
+    def __pow__(self, power: Operand) -> Jet:
         if isinstance(power, Jet):
             return np.exp(np.log(self) * power)
         x = self.value
-        bend = power * (power - 1) * x ** (power - 2.0)
-        return chain(x**power, (self,), (power * x ** (power - 1.0),), {(0, 0): bend})
+        second_derivative = power * (power - 1) * x ** (power - 2.0)
+        return chain(x**power, (self,), (power * x ** (power - 1.0),), {(0, 0): second_derivative})
 
-    def __rpow__(self, base: Any) -> Jet:
+    def __rpow__(self, base: Array | float) -> Jet:
         return np.exp(self * np.log(base))
 
     __radd__ = __add__
@@ -181,11 +187,11 @@ class Jet:
         result = ufunc(self.value)
         if not self.first:
             return Jet(result)
-        slope, bend = _DERIVATIVES[ufunc](self.value, result)
-        return chain(result, (self,), (slope,), {(0, 0): bend})
+        derivative, second_derivative = _DERIVATIVES[ufunc](self.value, result)
+        return chain(result, (self,), (derivative,), {(0, 0): second_derivative})
 
 
-def value_of(operand: Any) -> Any:
+def value_of(operand: Operand) -> Any:
     """The plain value of a jet, an array or a number."""
     return operand.value if isinstance(operand, Jet) else operand
 
@@ -193,38 +199,38 @@ def value_of(operand: Any) -> Any:
 def chain(
     value: Array,
     operands: Sequence[Any],
-    slopes: Sequence[Any],
-    bends: Mapping[tuple[int, int], Any] | None = None,
+    firsts: Sequence[Any],
+    seconds: Mapping[tuple[int, int], Any] | None = None,
 ) -> Jet:
     """The chain rule: the jet of a function, from its derivatives in its `operands`.
 
-    `bends` maps ``(i, j)``, with ``i <= j``, to the second derivatives that are not zero.
+    `seconds` maps ``(i, j)``, with ``i <= j``, to the second derivatives that are not zero.
     """
     varying = {i: jet for i, jet in enumerate(operands) if isinstance(jet, Jet) and jet.first}
     first: _Firsts = {}
     for i, jet in varying.items():
-        for source, slope in jet.first.items():
-            _accumulate(first, source, _times(slopes[i], slope))
+        for source, derivative in jet.first.items():
+            _accumulate(first, source, _times(firsts[i], derivative))
     if any(jet.second is None for jet in varying.values()):
         return Jet(value, first)
 
     second: _Seconds = {}
     for i, jet in varying.items():
-        for (a, b), bend in (jet.second or {}).items():
-            _accumulate(second, _pair(second, a, b), _times(slopes[i], bend))
-    for (i, j), bend in (bends or {}).items():
+        for (a, b), second_derivative in (jet.second or {}).items():
+            _accumulate(second, _pair(second, a, b), _times(firsts[i], second_derivative))
+    for (i, j), second_derivative in (seconds or {}).items():
         if i not in varying or j not in varying:
             continue
         right = list(varying[j].first.items())
-        for position, (a, slope_a) in enumerate(varying[i].first.items()):
-            scaled = _times(bend, slope_a)
-            for b, slope_b in right[position if i == j else 0 :]:
-                term = _times(scaled, slope_b)
+        for position, (a, derivative_a) in enumerate(varying[i].first.items()):
+            scaled = _times(second_derivative, derivative_a)
+            for b, derivative_b in right[position if i == j else 0 :]:
+                term = _times(scaled, derivative_b)
                 _accumulate(second, _pair(second, a, b), 2 * term if a is b and i != j else term)
     return Jet(value, first, second)
 
 
-def where(condition: Any, chosen: Any, otherwise: Any) -> Jet:
+def where(condition: Array | bool, chosen: Operand, otherwise: Operand) -> Jet:
     """`np.where` for jets. NaN in the branch that is not taken does no harm."""
     a, b = (jet if isinstance(jet, Jet) else Jet(jet) for jet in (chosen, otherwise))
 
@@ -237,7 +243,13 @@ def where(condition: Any, chosen: Any, otherwise: Any) -> Jet:
     second = None
     if all(jet.second is not None for jet in (a, b) if jet.first):
         left = a.second or {}
-        second = pick(left, {_pair(left, *key): bend for key, bend in (b.second or {}).items()})
+        second = pick(
+            left,
+            {
+                _pair(left, *key): second_derivative
+                for key, second_derivative in (b.second or {}).items()
+            },
+        )
     return Jet(np.where(condition, a.value, b.value), pick(a.first, b.first), second)
 
 
@@ -268,8 +280,8 @@ def _of_log_ndtr(x: Array, y: Array) -> tuple[Array, Array]:
 
 
 def _of_ndtri_exp(x: Array, y: Array) -> tuple[Array, Array]:
-    slope = np.sqrt(2 * np.pi) * np.exp(x + 0.5 * y * y)
-    return slope, slope * (1 + y * slope)
+    derivative = np.sqrt(2 * np.pi) * np.exp(x + 0.5 * y * y)
+    return derivative, derivative * (1 + y * derivative)
 
 
 _OPERATORS = {
@@ -290,8 +302,8 @@ _DERIVATIVES: dict[np.ufunc, Callable[[Array, Array], tuple[Any, Any]]] = {
     np.reciprocal: lambda x, y: (-y * y, 2 * y * y * y),
     np.sqrt: lambda x, y: (0.5 / y, -0.25 / (x * y)),
     np.tanh: lambda x, y: (1 - y * y, -2 * y * (1 - y * y)),
-    special.expit: lambda x, y: ((slope := y * special.expit(-x)), slope * (1 - 2 * y)),
-    special.log_expit: lambda x, y: ((slope := -np.expm1(y)), -slope * np.exp(y)),
+    special.expit: lambda x, y: ((derivative := y * special.expit(-x)), derivative * (1 - 2 * y)),
+    special.log_expit: lambda x, y: ((derivative := -np.expm1(y)), -derivative * np.exp(y)),
     special.log_ndtr: _of_log_ndtr,
     special.ndtri_exp: _of_ndtri_exp,
     special.gammaln: lambda x, y: (special.digamma(x), special.zeta(2, x)),

@@ -63,8 +63,8 @@ class Optimum:
     converged: bool
     iterations: int
     unbounded: Array
-    #: A higher value, elsewhere, that a search from several starts passed over.
-    passed_over: float | None = None
+    #: A higher value that another start reached, at degenerate parameters.
+    higher_elsewhere: float | None = None
 
     @property
     def is_clean(self) -> bool:
@@ -90,14 +90,14 @@ class Curvature:
 
 
 @quietly
-def maximise(
+def maximize(
     objective: Objective,
     start: Array,
     maxiter: int = 200,
     scale: float = 1.0,
     callback: Callable[[Array], bool] | None = None,
 ) -> Optimum:
-    """Climb from `start` to the nearest maximum.
+    """The maximum nearest to `start`.
 
     Coordinates should be of order 1, and `objective` not finite outside its domain. `scale` is
     the size of one observation's weight, so that rescaling all weights changes nothing.
@@ -126,7 +126,9 @@ def maximise(
             unbounded = np.concatenate([creeping, curvature.flat])
             return Optimum(point, at, settled, iteration, unbounded)
         # Steps that only the slack allows must at least shrink the gradient.
-        stalls += moved[1].value - at.value < at.slack > 0 and decrement > 0.5 * previous
+        gain = moved[1].value - at.value
+        if at.slack > 0 and gain < at.slack and decrement > 0.5 * previous:
+            stalls += 1
         fraction, at = moved
         point = point + fraction * step
         radius, previous = max(_FIRST_RADIUS, 3 * fraction * length), decrement

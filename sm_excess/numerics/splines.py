@@ -62,8 +62,10 @@ class Basis:
         """
         nodes, weights = panel_nodes(self.breaks, 2)
         span = self.breaks[-1] - self.breaks[0]
-        bends = self.derivative().derivative()(nodes.ravel()) * np.sqrt(weights.ravel() * span**3)
-        _, singular, directions = np.linalg.svd(bends.T, full_matrices=False)
+        curvatures = self.derivative().derivative()(nodes.ravel()) * np.sqrt(
+            weights.ravel() * span**3
+        )
+        _, singular, directions = np.linalg.svd(curvatures.T, full_matrices=False)
         keep = singular > 1e-10 * max(singular[0], 1)
         return singular[keep, None] * directions[keep]
 

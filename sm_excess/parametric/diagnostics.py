@@ -2,18 +2,30 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
+from sm_excess.data.dates import YEARS_PER_UNIT
 from sm_excess.data.rows import Rows
-from sm_excess.hazards.family import At, HazardFamily, Points
-from sm_excess.messages import listing
-from sm_excess.numerics.arrays import Array
+from sm_excess.data.specification import Specification, Totals
+from sm_excess.estimation.fit import Estimate, infinite_estimate
+from sm_excess.estimation.hazard_model import HazardModel
+from sm_excess.exceptions import (
+    CureNotIdentifiedWarning,
+    FitWarning,
+    NegativeHazardWarning,
+    NoExcessDeathsWarning,
+    VarianceAtBoundaryWarning,
+)
+from sm_excess.hazards.family import At, Points
+from sm_excess.numerics.arrays import Array, quietly
 from sm_excess.numerics.jet import Parameters
+from sm_excess.parametric.settings import ParametricSettings
 from sm_excess.population.background import expected_deaths
-from sm_excess.prediction.curves import Cohort, Setting
+from sm_excess.prediction.curves import CurveOptions, Curves
 
 _MOST_ROWS = 20_000
 _MOST_CURE_ROWS = 2_000
@@ -24,98 +36,126 @@ _LATE_SHARE = 0.5
 _BOUNDARY = 1e-4
 # The yearly rise in the log death rate of adults.
 _AGEING = 0.09
+_AT_BOUNDARY = {
+    "log_frailty_var": (
+        "The random effect's variance is at its boundary, zero: the clusters differ no more than "
+        "by chance."
+    ),
+    "log_slope_var": "The random slope's variance is at its boundary, zero: leave out re_formula.",
+    "atanh_frailty_corr": (
+        "The correlation of the random intercept and slope is at its boundary, or not identified."
+    ),
+}
 
 
-def infinite_coefficients(names: list[str]) -> str:
-    return (
-        f"The estimate of {listing(names, 8)} may be infinite, or is not identified: the "
-        "likelihood is flat there. A level or period with no (excess) events does this; merge it "
-        "with another."
-    )
+@quietly
+def diagnose(
+    estimate: Estimate, model: HazardModel, rows: Rows, spec: Specification[ParametricSettings]
+) -> Estimate:
+    """The estimate with its warnings. If it ran off for want of deaths, it did not converge."""
+    fit, years_per_unit = estimate.fit, YEARS_PER_UNIT[spec.settings.background.time_unit]
+    checks = _Checks(model, rows, fit.params, spec.totals, years_per_unit)
+    found = list(checks.too_few_deaths(is_clean=fit.converged and not fit.infinite))
+    if found and fit.infinite:
+        fit = replace(fit, converged=False)
+    if fit.infinite:
+        for_cure = "The data cannot identify cure with a parameter at its boundary."
+        names = [model.layout.names[at] for at in fit.infinite]
+        found.append(infinite_estimate(names, for_cure if model.family.has_cure else ""))
+    found += checks.of_hazard()
+    if model.family.has_cure:
+        found += checks.of_cure()
+    if fit.frailty is not None:
+        found += [VarianceAtBoundaryWarning(_AT_BOUNDARY[name]) for name in fit.frailty.at_boundary]
+    return replace(estimate, fit=fit, warnings=found + estimate.warnings)
 
 
 @dataclass(frozen=True)
-class Checkup:
-    """A fitted family and its rows. `bhazard_scale` is the estimated factor, if there is one."""
+class _Checks:
+    """A fitted model beside its rows."""
 
-    family: HazardFamily
+    model: HazardModel
     rows: Rows
     params: Array
-    longest: float
+    totals: Totals
     years_per_unit: float
-    bhazard_scale: float | None
 
-    def too_few_deaths(self, is_clean: bool) -> str | None:
+    def too_few_deaths(self, is_clean: bool) -> Iterator[FitWarning]:
         """The warning for a cohort that dies no faster than the population."""
-        expected, seen = expected_deaths(self.rows), self.rows.total(self.rows["event"])
-        if self.bhazard_scale is not None or expected < seen:
-            return None
+        expected, seen = expected_deaths(self.rows), self.totals.events
+        if self.model.background is not None or expected < seen:
+            return
         if is_clean and self._expected_after(0.0) < seen:
-            return None
-        return (
+            return
+        yield NoExcessDeathsWarning(
             f"{round(expected, 1):.10g} deaths were expected from the population's rates and "
             f"{seen:.10g} seen, so there may be no excess hazard to model. Check the rates and "
             "their units."
         )
 
-    def of_curves(self) -> list[str]:
-        few = self.rows.thinned(_MOST_ROWS)
-        exits = few.get("right", few["time"])
-        at = At(Points(self.family, few, exits), Parameters(self.params))
-        notes, sign = self.family._diagnose(at, self.longest), self.family._hazard_sign(at)
-        negative = (
-            exits[:0] if sign is None else exits[(sign < -1e-10 / self.longest) & (exits > 0)]
-        )
+    def of_hazard(self) -> Iterator[FitWarning]:
+        few, family = self.rows.thinned(_MOST_ROWS), self.model.family
+        at = At(Points(family, few, few.end), Parameters(self.params))
+        yield from family.diagnose(at, self.totals.longest)
+        sign = family.hazard_sign(at)
+        if sign is None:
+            return
+        negative = few.end[(sign < -1e-10 / self.totals.longest) & (few.end > 0)]
         if len(negative):
-            notes.append(
-                f"The fitted {'excess ' * ('bhazard' in few)}hazard is negative for some rows, at "
-                f"times from {negative.min():.4g} to {negative.max():.4g}: survival rises there."
+            hazard = "hazard" if few.bhazard is None else "excess hazard"
+            yield NegativeHazardWarning(
+                f"The fitted {hazard} is negative for some rows, at times from "
+                f"{negative.min():.4g} to {negative.max():.4g}: survival rises there."
             )
-        return notes + (self._of_cure() if self.family.has_cure else [])
 
-    def _of_cure(self) -> list[str]:
-        few = self.rows.thinned(_MOST_CURE_ROWS)
-        weights = few.weights_or_ones
-        cohort = Cohort(Setting(self.family, self.longest), few, Parameters(self.params), weights)
-        limit, late = cohort.cumhaz_limit().value.item(), _PLATEAU_TIME * self.longest
-        cured = np.exp(cohort.cumhaz(np.full((1, 1), late)).value.item() - limit)
-        notes, evidence = [], None
+    def of_cure(self) -> Iterator[FitWarning]:
+        few = (
+            self.rows.take(np.flatnonzero(self.rows.is_first))
+            if self.rows.is_first is not None
+            else self.rows
+        )
+        few = few.thinned(_MOST_CURE_ROWS)
+        options = CurveOptions(self.model, self.totals)
+        curves = Curves(options, few, Parameters(self.params), few.weights_or_ones)
+        limit, late = curves.cumhaz_limit().value.item(), _PLATEAU_TIME * self.totals.longest
+        cured = np.exp(curves.cumhaz(np.full((1, 1), late)).value.item() - limit)
+        evidence = None
         if not cured >= _PLATEAU_CURED:
             evidence = f"at time {late:.4g}, only {cured:.0%} of survivors are cured by this fit"
         elif self._excess_persists(late):
             evidence = f"excess deaths go on after time {late:.4g}"
         if evidence:
-            notes.append(
+            yield CureNotIdentifiedWarning(
                 "The data cannot identify cure: follow-up is too short, or survival has no plateau "
                 f"({evidence}). The cure fraction and time to cure rest on the model's shape."
             )
         if not _BOUNDARY < np.exp(-limit) < 1 - _BOUNDARY:
-            notes.append(
+            yield CureNotIdentifiedWarning(
                 "The data cannot identify cure: the cure fraction is at its boundary, "
                 f"{np.exp(-limit):.0f}."
             )
-        return notes
 
     def _excess_persists(self, late: float) -> bool:
         """Whether the data show late excess deaths: a cure spline is flat even if they do."""
         rows = self.rows
-        seen, late_seen = (rows.total(rows["event"] & (rows["time"] > t)) for t in (-1, late))
-        excess, late_excess = (
-            seen - self._expected_after(0.0),
-            late_seen - self._expected_after(late),
-        )
-        exposure, late_exposure = (rows.total(self._exposure_after(t)) for t in (0.0, late))
-        is_clear = late_excess > 3 * np.sqrt(late_seen)
-        return bool(is_clear and late_excess * exposure > _LATE_SHARE * excess * late_exposure)
+        late_deaths = rows.total(rows.event & (rows.time > late))
+        late_excess = late_deaths - self._expected_after(late)
+        late_rate = np.divide(late_excess, rows.total(self._exposure_after(late)))
+        excess = self.totals.events - self._expected_after(0.0)
+        rate = excess / rows.total(self._exposure_after(0.0))
+        return bool(late_excess > 3 * np.sqrt(late_deaths) and late_rate > _LATE_SHARE * rate)
 
     def _exposure_after(self, start: float) -> Array:
-        return np.maximum(self.rows["time"] - np.maximum(self.rows.get("entry", 0.0), start), 0)
+        return np.maximum(self.rows.time - np.maximum(self.rows.start, start), 0)
 
     def _expected_after(self, start: float) -> float:
         """The population's deaths. Before exit the patient was younger, and the rate lower."""
-        rows, scale = self.rows, self.bhazard_scale or 1.0
-        if "cum_bhazard" in rows and not start:
-            return scale * expected_deaths(rows)
+        rows = self.rows
+        if rows.bhazard is None:
+            return 0.0
+        factor = self.model.background_factor(rows, self.params)
+        if rows.cum_bhazard is not None and not start:
+            return expected_deaths(rows, factor)
         span = self._exposure_after(start)
         younger = np.maximum(special.exprel(-_AGEING * span * self.years_per_unit), 0.5)
-        return scale * rows.total(rows.get("bhazard", 0.0) * span * younger)
+        return rows.total(factor * rows.bhazard * span * younger)

@@ -2,37 +2,85 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
 
 import numpy as np
 
+from sm_excess.core.constructors import FromFormula
 from sm_excess.data.design import Design
 from sm_excess.data.knots import check_knots, quantile_knots, require_distinct
 from sm_excess.data.rows import Rows
-from sm_excess.data.sample import Sample
-from sm_excess.hazards.family import HazardFamily
+from sm_excess.data.selection import Selection
+from sm_excess.hazards.family import Family
 from sm_excess.hazards.log_hazard import ShapePredictor, SplineHazard, WeibullHazard
 from sm_excess.hazards.predictors import Covariates, Layout
 from sm_excess.messages import check_choice, check_count
+from sm_excess.numerics.arrays import Floats
 from sm_excess.numerics.splines import Basis, b_spline, natural_spline
 from sm_excess.parametric import time_splines
-from sm_excess.parametric.model import Plan
-from sm_excess.parametric.time_splines import EVENT_TIMES, SplineModel
+from sm_excess.parametric.model import ParametricModel
+from sm_excess.parametric.settings import HazardSettings
+from sm_excess.parametric.time_splines import EVENT_TIMES, TimeSplineKeywords
+from sm_excess.storage.records import record
 
-_BASELINES = ("bspline", "nspline", "piecewise", "weibull")
+BaselineName: TypeAlias = Literal["bspline", "nspline", "piecewise", "weibull"]
 
 
-class FlexibleHazard(SplineModel):
-    r"""A spline for the log (excess) hazard, as in R's mexhaz.
+@record("flexible_hazard")
+@dataclass(frozen=True)
+class FlexibleHazardSettings(HazardSettings):
+    """The basis of the log hazard in time."""
 
-    .. math:: \log h(t \mid x) = x'\beta + s(t) + \sum_k z_k s_k(t)
+    baseline: BaselineName
+    degree: int
+    knots: Floats
+    bounds: Floats
+    penalized: bool = False
 
-    The hazard is integrated to a relative error below 1e-8.
+    def family(self, designs: Mapping[str, Design]) -> Family:
+        basis = self._basis()
+        size = 1 if basis is None else len(basis)
+        roughness = basis.roughness() if basis is not None and self.penalized else None
+        layout, modifiers = Layout(), designs["tvc"].names if "tvc" in designs else []
+        layout.add_time(size, roughness)
+        for term, columns in designs["tvc"].terms.items() if modifiers else ():
+            for position in columns:
+                layout.add_time(size, roughness, term, modifiers[position])
+        level, shape = Covariates("main", designs["main"]), ShapePredictor(layout, basis, modifiers)
+        if basis is None:
+            return WeibullHazard({"level": level, "shape": shape})
+        return SplineHazard(level, shape, self.bounds[1] if self.baseline == "bspline" else np.inf)
+
+    def facts(self) -> dict[str, str]:
+        if self.baseline == "weibull":
+            return {"Baseline": "Weibull"}
+        names = {
+            "bspline": f"B-spline, degree {self.degree}",
+            "nspline": "natural spline",
+            "piecewise": "piecewise constant",
+        }
+        return {"Baseline": names[self.baseline], "Knots": str(len(self.knots))}
+
+    @property
+    def jumps(self) -> Floats:
+        return self.knots if self.baseline == "piecewise" else np.empty(0)
+
+    def _basis(self) -> Basis | None:
+        if self.baseline == "weibull":
+            return None
+        if self.baseline == "nspline":
+            return natural_spline(self.knots, self.bounds)
+        return b_spline(self.knots, self.bounds, self.degree if self.baseline == "bspline" else 0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FlexibleHazardKeywords(TimeSplineKeywords):
+    """The basis of the log hazard in time.
 
     Parameters
     ----------
-    endog, exog
-        As in `ParametricModel`; `from_formula` is the usual way in.
     baseline : {"bspline", "nspline", "piecewise", "weibull"}
         R's ``bs`` or ``ns`` without intercept, a constant on bands closed on the right, or
         ``H = exp(x'beta) t^exp(time_1 + z'gamma)``.
@@ -50,8 +98,70 @@ class FlexibleHazard(SplineModel):
         formula are the effects at time 0.
     penalized : bool
         Penalise the roughness of the baseline and of each `tvc` curve; by default with 10 columns.
-    **keywords
-        Those of `ParametricModel`: background mortality, weights, random effects, smoothing.
+    """
+
+    baseline: BaselineName = "bspline"
+    degree: int = 3
+
+    def check(self) -> None:
+        check_count("degree", self.degree)
+        check_choice("degree", int(self.degree), (1, 2, 3))
+        super().check()
+        has_knots = self.knots is not None and np.size(self.knots) > 0
+        if self.baseline == "weibull" and (has_knots or self.df not in (None, 1)):
+            raise ValueError("baseline='weibull' has no knots or df.")
+        bends = self.baseline == "nspline" or (self.baseline == "bspline" and self.degree > 1)
+        if self.penalized and not bends:
+            raise ValueError(
+                "penalized=True needs a baseline that bends: "
+                "'nspline', or 'bspline' of degree 2 or 3."
+            )
+
+    @property
+    def df_without_knots(self) -> int:
+        return {"bspline": int(self.degree), "piecewise": 0}.get(self.baseline, 1)
+
+    def learn_hazard(self, selection: Selection, rows: Rows) -> FlexibleHazardSettings:
+        times, counts = time_splines.event_times(rows)
+        least, knots = self.df_without_knots, self.knots
+        if knots is not None:
+            df = least + np.size(knots)
+        elif self.df is None and self.penalized:
+            df = time_splines.generous_df(times, max(least, 2))
+        else:
+            df = self.df or least
+        if not self.penalized:
+            require_distinct(times, df, EVENT_TIMES)
+        if knots is None and df > least:
+            knots = quantile_knots(times, counts, df - least + 1, self.bounds, EVENT_TIMES)
+        bounds = (0.0, rows.end.max()) if self.bounds is None else self.bounds
+        knots, bounds = check_knots([] if knots is None else knots, bounds)
+        time_splines.warn_without_main_effect(selection, rows)
+        return FlexibleHazardSettings(
+            self.baseline, int(self.degree), knots, bounds, self.penalized
+        )
+
+
+class FlexibleHazard(ParametricModel):
+    r"""A spline for the log (excess) hazard, as in R's mexhaz.
+
+    .. math:: \log h(t \mid x) = x'\beta + s(t) + \sum_k z_k s_k(t)
+
+    The hazard is integrated to a relative error below 1e-8.
+
+    Parameters
+    ----------
+    endog : array_like, Surv or Interval
+        The exit times. `from_formula` is the usual way in.
+    exog : array_like, optional
+        The covariates. An intercept is added unless there is a column of ones.
+    {keywords}
+
+    References
+    ----------
+    Charvat and Belot (2021). mexhaz: an R package for fitting flexible hazard-based regression
+    models for overall and excess mortality with a random effect. Journal of Statistical Software
+    98(14).
 
     Examples
     --------
@@ -64,99 +174,14 @@ class FlexibleHazard(SplineModel):
     [0.69, 0.54, 0.89]
     """
 
-    def __init__(
-        self,
-        endog: Any,
-        exog: Any = None,
-        *,
-        baseline: str = "bspline",
-        degree: int = 3,
-        knots: Any = None,
-        df: int | None = None,
-        bounds: Any = None,
-        tvc: str | None = None,
-        penalized: bool = False,
-        **keywords: Any,
-    ) -> None:
-        check_choice("baseline", baseline, _BASELINES)
-        check_count("degree", degree)
-        check_choice("degree", int(degree), (1, 2, 3))
-        #: How many columns the basis has without any knot.
-        self._least_df = {"bspline": int(degree), "piecewise": 0}.get(baseline, 1)
-        if df is not None:
-            check_count("df", df, self._least_df)
-            if knots is not None and df != np.size(knots) + self._least_df:
-                raise ValueError("Give df or knots, not both.")
-        if baseline == "weibull" and (
-            np.size([] if knots is None else knots) or df not in (None, 1)
-        ):
-            raise ValueError("baseline='weibull' has no knots or df.")
-        if penalized and not (baseline == "nspline" or (baseline == "bspline" and degree > 1)):
-            raise ValueError(
-                "penalized=True needs a baseline that bends: "
-                "'nspline', or 'bspline' of degree 2 or 3."
-            )
-        self._asked = {"df": df, "knots": knots, "bounds": bounds, "tvc": tvc}
-        self._chosen = {"baseline": baseline, "degree": int(degree), "penalized": bool(penalized)}
-        super().__init__(endog, exog, **keywords)
+    from_formula = FromFormula(FlexibleHazardKeywords)
 
-    def _plan(self) -> Plan:
-        return Plan(time_splines.tvc_formula(self._asked["tvc"]), bare=("tvc",))
+    @property
+    def knots(self) -> Floats:
+        """The baseline's interior knots, on the time scale. The keyword `knots` takes them back."""
+        return self._spec.settings.hazard_as(FlexibleHazardSettings).knots.copy()
 
-    def _learn(self, sample: Sample, rows: Rows) -> tuple[Rows, dict[str, Any]]:
-        times, counts = time_splines.event_times(rows)
-        df, knots, bounds = (self._asked[name] for name in ("df", "knots", "bounds"))
-        penalized, least = self._chosen["penalized"], self._least_df
-        if df is None and knots is None and penalized:
-            df = time_splines.generous_df(times, max(least, 2))
-        if not penalized:
-            require_distinct(
-                times, least + np.size(knots) if knots is not None else df or least, EVENT_TIMES
-            )
-        if knots is None:
-            knots = (
-                []
-                if (df or least) == least
-                else quantile_knots(times, counts, df - least + 1, bounds, EVENT_TIMES)
-            )
-        if bounds is None:
-            bounds = 0.0, rows.get("right", rows["time"]).max()
-        knots, bounds = check_knots(knots, bounds)
-        time_splines.warn_without_main_effect(sample, rows)
-        return rows, {**self._chosen, "knots": knots, "bounds": bounds}
-
-    def _build_family(self, settings: dict[str, Any], designs: dict[str, Design]) -> HazardFamily:
-        basis = _basis(settings)
-        size = 1 if basis is None else len(basis)
-        roughness = basis.roughness() if basis is not None and settings["penalized"] else None
-        layout, modifiers = Layout(), designs["tvc"].names if "tvc" in designs else []
-        layout.add_time(size, roughness)
-        for term, columns in designs["tvc"].terms.items() if modifiers else ():
-            for position in columns:
-                layout.add_time(size, roughness, term, modifiers[position])
-        level, shape = Covariates("main", designs["main"]), ShapePredictor(layout, basis, modifiers)
-        if basis is None:
-            return WeibullHazard({"level": level, "shape": shape})
-        return SplineHazard(
-            level, shape, settings["bounds"][1] if settings["baseline"] == "bspline" else np.inf
-        )
-
-    def _describe(self) -> dict[str, str]:
-        settings = self._spec.settings
-        names = {"bspline": f"B-spline, degree {settings['degree']}", "nspline": "natural spline"}
-        names |= {"piecewise": "piecewise constant", "weibull": "Weibull"}
-        facts = {"Baseline": names[settings["baseline"]]}
-        return (
-            facts
-            if settings["baseline"] == "weibull"
-            else facts | {"Knots": str(len(settings["knots"]))}
-        )
-
-
-def _basis(settings: dict[str, Any]) -> Basis | None:
-    baseline, knots, bounds = settings["baseline"], settings["knots"], settings["bounds"]
-    if baseline == "weibull":
-        return None
-    if baseline == "nspline":
-        return natural_spline(knots, bounds)
-    return b_spline(knots, bounds, settings["degree"] if baseline == "bspline" else 0)
+    @property
+    def bounds(self) -> Floats:
+        """The baseline's boundary knots, on the time scale."""
+        return self._spec.settings.hazard_as(FlexibleHazardSettings).bounds.copy()

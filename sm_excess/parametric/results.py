@@ -2,35 +2,47 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from sm_excess.core.results import estimate_table
-from sm_excess.core.summary import Report
+from sm_excess.core.comparison import LikelihoodKind, Trait
+from sm_excess.core.regression_results import Ratios, RegressionResults
+from sm_excess.core.summary import Report, estimate_table
+from sm_excess.estimation.fit import Fit
 from sm_excess.graphics import plots
-from sm_excess.hazards.family import Span
-from sm_excess.messages import check_fraction, collecting_warnings
-from sm_excess.numerics.arrays import Array
-from sm_excess.numerics.blocks import map_blocks, row_blocks
-from sm_excess.numerics.jet import Parameters
-from sm_excess.parametric.random_effects import RandomEffectResults
-from sm_excess.prediction.curves import Setting
-from sm_excess.prediction.engine import Estimand
+from sm_excess.messages import as_flag, collecting_warnings, warning_once
+from sm_excess.numerics.quadratic_forms import HypothesisTest
+from sm_excess.parametric.fitting import has_unit_weights
+from sm_excess.parametric.random_effects import FittedEffect, NoRandomEffectError
+from sm_excess.parametric.residuals import cox_snell
+from sm_excess.parametric.settings import ParametricSettings
 from sm_excess.prediction.estimates import describe_row
-from sm_excess.prediction.quantities import CurveEstimand
+from sm_excess.prediction.hazard_predictor import HazardPredictor
+from sm_excess.prediction.keywords import NewRows, QuantityName
 
-_BACKGROUNDS = {
-    "none": ("none (all-cause)", "is for all-cause survival"),
-    "bhazard": ("bhazard", "omits the population's cumulative hazard (bhazard alone)"),
-    "cum_bhazard": ("cum_bhazard", "includes the population's cumulative hazard"),
-    "life_table": ("life table", "includes the population's cumulative hazard"),
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_BACKGROUND_LABELS = {"none": "none (all-cause)", "life_table": "life table"}
+_LIKELIHOOD_SCOPES = {
+    "none": "is for all-cause survival",
+    "bhazard": "omits the population's cumulative hazard (bhazard alone)",
+    "cum_bhazard": "includes the population's cumulative hazard",
+    "life_table": "includes the population's cumulative hazard",
 }
 
 
-class ParametricResults(RandomEffectResults):
-    """The results of `RoystonParmar`, `FlexibleHazard`, `TNEH`, `MixtureCure` and your own."""
+class ParametricResults(RegressionResults[ParametricSettings, HazardPredictor]):
+    """The results of a parametric model, such as `RoystonParmar` or one of your own.
+
+    Beside statsmodels' `params`, `bse`, `conf_int`, `aic` and tests, the main members are
+    `summary`, `predict`, `get_prediction`, `plot`, `bootstrap`, `save` and `to_json`.
+    """
 
     @property
     def edf(self) -> float:
@@ -40,13 +52,10 @@ class ParametricResults(RandomEffectResults):
     @property
     def smooth_terms(self) -> pd.DataFrame:
         """For each penalised curve: its `columns`, its `edf`, and its smoothing parameter `sp`."""
-        penalties, extras = self.model._layers.penalties, self._fit.extras
+        penalties, smoothing = self._predictor.model.layout.penalties, self._fit.smoothing
         columns = np.array([len(penalty.columns) for penalty in penalties], dtype=int)
-        values = {
-            "columns": columns,
-            "edf": columns - extras.get("lost_df", 0),
-            "sp": extras.get("sp", []),
-        }
+        sp, lost_df = (smoothing.sp, smoothing.lost_df) if smoothing else np.empty((2, 0))
+        values = {"columns": columns, "edf": columns - lost_df, "sp": sp}
         return pd.DataFrame(values, [penalty.label for penalty in penalties])
 
     @property
@@ -61,19 +70,88 @@ class ParametricResults(RandomEffectResults):
         A random effect is at its cluster's posterior mean. An event in an interval has the value
         expected there. With `bhazard` alone the population's part is unknown, and this is an error.
         """
-        return pd.Series(self._cox_snell(), self.model.data.row_labels, name="cox_snell")
+        residuals = cox_snell(self._predictor.model, self.model._rows, self._fit)
+        return pd.Series(residuals, self.model.data.row_labels, name="cox_snell")
 
     @property
     def martingale_residuals(self) -> pd.Series:
         """Each row's event indicator less its `cox_snell_residuals`."""
-        return (self.model._rows["event"] - self.cox_snell_residuals).rename("martingale")
+        return self.cox_snell_residuals.rsub(self.model._rows.event).rename("martingale")
+
+    @property
+    def frailty_var(self) -> float:
+        """With ``groups=``: the variance of the normal intercept, or of the gamma factor."""
+        return self._effect().variance
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """Each cluster's posterior mean effect on the log scale: `estimate`, `se` and 95% limits.
+
+        `se` covers the uncertainty of the parameters too. A random slope has the same columns,
+        prefixed ``slope_``.
+        """
+        return self._effect().table()
+
+    def variance_components(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The variances of the random effects, and their correlation.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of Wald's intervals, which are on the log scale (Fisher's z for
+            the correlation). A parameter at its boundary has no standard error and no interval.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `se`, `ci_lower` and `ci_upper` of `frailty_var`, and with a slope of
+            `slope_var` and `frailty_corr`.
+        """
+        return self._effect().components(alpha)
+
+    def test_frailty(self) -> HypothesisTest:
+        """The likelihood-ratio test against no random effect, allowing for the boundary.
+
+        The p-value is that of an even mixture of chi-squares with `df` and ``df - 1`` degrees of
+        freedom: exact in large samples for an intercept, and conservative with a slope.
+
+        Returns
+        -------
+        statistic, pvalue, df : float
+
+        References
+        ----------
+        Self and Liang (1987). Asymptotic properties of maximum likelihood estimators and
+        likelihood ratio tests under nonstandard conditions. JASA 82, 605-610.
+        """
+        return self._effect().test()
+
+    def plot_random_effects(
+        self, ax: Axes | None = None, alpha: float = 0.05, slope: bool = False
+    ) -> Axes:
+        """Draw a caterpillar plot of the clusters' effects.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw; by default in a new figure.
+        alpha : float
+            One minus the coverage of the intervals.
+        slope : bool
+            Draw the random slopes rather than the intercepts.
+
+        Returns
+        -------
+        Axes
+        """
+        return self._effect().plot(ax, alpha, as_flag("slope", slope))
 
     def plot(
         self,
-        exog: Any = None,
-        which: str | list[str] | None = None,
-        times: Any = None,
-        ax: Any = None,
+        exog: NewRows | None = None,
+        which: QuantityName | Sequence[QuantityName] | None = None,
+        times: ArrayLike | None = None,
+        ax: Axes | Sequence[Axes] | None = None,
         alpha: float = 0.05,
         **options: Any,
     ) -> Any:
@@ -88,7 +166,9 @@ class ParametricResults(RandomEffectResults):
         times : array_like, optional
             By default the whole follow-up.
         ax : matplotlib Axes, or one for each panel, optional
+            Where to draw; by default in a new figure.
         alpha : float
+            One minus the coverage of the bands.
         **options
             For `get_prediction`, such as ``average=True``.
 
@@ -96,22 +176,23 @@ class ParametricResults(RandomEffectResults):
         -------
         Axes, or an array of them for several panels
         """
-        family, title = self.model._family, ""
-        default = ["hazard", "survival", *["cure_probability"] * family.has_cure]
-        panels = [which] if isinstance(which, str) else which or default
+        has_cure, title = self._predictor.model.family.has_cure, ""
+        panels: list[QuantityName] = ["hazard", "survival"]
+        if which:
+            panels = [which] if isinstance(which, str) else list(which)
+        elif has_cure:
+            panels.append("cure_probability")
         if exog is None and not options.get("average"):
-            exog, title = self._typical_row(), describe_row(self.model._typical())
+            exog, title = self._typical_frame(), describe_row(self._typical)
             options = self._typical_options() | options
         if times is None:
-            totals = self.model._spec.totals
-            start = max(options.get("given") or 0.0, totals["earliest"])
-            times = np.linspace(start, totals["longest"], 201)
-        predictions = [self.get_prediction(exog, panel, times, **options) for panel in panels]
-        marks = (
-            self._cure_marks(exog, options)
-            if family.has_cure and "reference" not in options
-            else []
-        )
+            start = max(options.get("given") or 0.0, self._spec.totals.earliest)
+            times = np.linspace(start, self._spec.totals.longest, 201)
+        with warning_once():
+            predictions = [self.get_prediction(exog, panel, times, **options) for panel in panels]
+            marks = (
+                self._cure_marks(exog, options) if has_cure and "reference" not in options else []
+            )
         axes = plots.new_axes(ax, len(panels))
         for prediction, panel in zip(predictions, np.ravel(axes), strict=True):
             prediction.plot(panel, alpha=alpha)
@@ -120,161 +201,103 @@ class ParametricResults(RandomEffectResults):
         plots.entitle(axes, title)
         return axes
 
-    def _cure_marks(self, exog: Any, options: dict[str, Any]) -> list[tuple[float, str, str]]:
+    def _effect(self) -> FittedEffect:
+        settings, clusters = self._spec.settings.random_effect, self._fit.frailty
+        if settings is None or clusters is None:
+            raise NoRandomEffectError("This model has no random effect: fit it with groups=.")
+        is_weighted = self._spec.lookups.weights is not None
+        return FittedEffect(
+            settings, clusters, self._fit, self._predictor.model.blocks.frailty, is_weighted
+        )
+
+    def _own_quantities(self) -> list[QuantityName]:
+        return cast(list[QuantityName], list(self._predictor.model.family.own_quantities()))
+
+    def _cure_marks(
+        self, exog: NewRows | None, options: dict[str, Any]
+    ) -> list[tuple[float, str, str]]:
         """Time to cure and the family's own times; several rows share one entry of the legend."""
         marks = []
-        for name in ["ttc", *self.model._family._own_quantities()]:
+        names: list[QuantityName] = ["ttc", *self._own_quantities()]
+        for name in names:
             label, style = ("time to cure", "--") if name == "ttc" else (name, ":")
             values = self.get_prediction(exog, name, **options).predicted
             values = values[np.isfinite(values)]
-            label += f" {values[0]:.3g}" if len(values) == 1 else ""
-            marks += [(value, label * (i == 0), style) for i, value in enumerate(values)]
+            if len(values) == 1:
+                label += f" {values[0]:.3g}"
+            marks += [(value, "" if i else label, style) for i, value in enumerate(values)]
         return marks
 
-    def _estimand(
-        self,
-        which: str,
-        given: float,
-        *,
-        marginal: bool = False,
-        group: Any = None,
-        q: float = 0.5,
-        epsilon: float = 0.05,
-    ) -> Estimand:
-        check_fraction("q", q)
-        check_fraction("epsilon", epsilon)
-        model = self.model
-        effects, params, root = self._effects(marginal, group)
-        longest = model._spec.totals["longest"]
-        setting = Setting(
-            model._family,
-            longest,
-            model._population,
-            model._scale_position,
-            effects,
-            given,
-            q,
-            epsilon,
-        )
-        return CurveEstimand(which, setting, params, root, self._is_excess)
+    def _typical_frame(self) -> pd.DataFrame:
+        return pd.DataFrame({name: [value] for name, value in self._typical.items()}, index=[0])
 
-    @property
-    def _is_excess(self) -> bool:
-        return self.model._spec.settings["background"] != "none"
+    def _fit_without_data(self) -> Fit:
+        frailty = self._fit.frailty
+        return replace(self._fit, frailty=frailty and frailty.without_small_clusters())
 
-    @property
-    def _likelihood_label(self) -> str:
-        return "Pseudo Log-Lik." if self.model._spec.settings["is_weighted"] else "Log-Likelihood"
-
-    def _likelihood_kind(self) -> str:
-        settings = self.model._spec.settings
-        return (
-            _BACKGROUNDS[settings["background"]][1]
-            + " with sampling weights" * settings["is_weighted"]
+    def _likelihood_kind(self) -> LikelihoodKind:
+        model, background = self._predictor.model, self._spec.settings.background
+        is_weighted = self._spec.lookups.weights is not None
+        weighting = "has sampling weights" if is_weighted else "has no sampling weights"
+        scope = "cum_bhazard" if background.kind == "life_table" else background.kind
+        return LikelihoodKind(
+            self._spec.totals,
+            [Trait(scope, _LIKELIHOOD_SCOPES[scope]), Trait(is_weighted, weighting)],
+            is_pseudo=is_weighted,
+            background=background.total_at_events,
+            weight_scale=1.0 if has_unit_weights(model) else self._spec.totals.mean_weight,
+            n_random_effects=model.frailty.dimensions if model.frailty else 0,
         )
 
     def _terms(self) -> dict[str, list[int]]:
-        layout = self.model._family._layout
-        extra = list(super()._terms().items())[len(layout.names) :]
-        return layout.terms | dict(extra)
+        return self._predictor.model.layout.terms
 
-    def _ratios(self) -> tuple[str, list[int]]:
-        family, designs = self.model._family, self.model._spec.designs
-        if family.ratio is None:
-            return "ratio", []
-        varying = {
-            name
-            for key in ("tvc", "time")
-            if key in designs
-            for name in self.model._covariates_of(designs[key])
-        }
-        names = designs["main"].plain_columns(without=varying)
-        label = f"excess {family.ratio}" if self._is_excess else family.ratio
-        return label, [self.model.exog_names.index(name) for name in names]
-
-    def _time_label(self) -> str:
-        settings = self.model._spec.settings
-        return (
-            f"Time ({settings['time_unit']})" if settings["life_table"] else super()._time_label()
-        )
-
-    def _typical_row(self) -> pd.DataFrame:
-        return pd.DataFrame(
-            {name: [value] for name, value in self.model._typical().items()}, index=[0]
-        )
+    def _ratios(self) -> Ratios:
+        ratio, designs = self._predictor.model.family.ratio, self._spec.designs
+        if ratio is None:
+            return Ratios("ratio", [])
+        varying = [
+            name for key in ("tvc", "time") if key in designs for name in designs[key].covariates
+        ]
+        label = ratio if self._spec.settings.background.kind == "none" else f"excess {ratio}"
+        return Ratios(label, designs["main"].plain_columns(without=varying))
 
     def _report(self, alpha: float) -> Report:
-        report, model = super()._report(alpha), self.model
-        label, kind = _BACKGROUNDS[model._spec.settings["background"]]
-        report.left |= model._describe() | {"Background": label}
-        if self._is_excess:
-            report.notes.insert(0, f"The log-likelihood {kind}.")
-        if "passed_over" in self._fit.extras:
+        report, settings, model = super()._report(alpha), self._spec.settings, self._predictor.model
+        if settings.random_effect is not None:
+            self._effect().add_to(report, alpha)
+        kind = settings.background.kind
+        report.left |= (
+            settings.hazard.facts() if settings.hazard else {"Baseline": model.family.name}
+        )
+        report.left["Background"] = _BACKGROUND_LABELS.get(kind, kind)
+        if kind != "none":
+            report.notes.insert(0, f"The log-likelihood {_LIKELIHOOD_SCOPES[kind]}.")
+        if self._fit.higher_llf is not None:
             report.notes.append(
                 "This is an interior maximum. The log-likelihood is higher (at least "
-                f"{self._fit.extras['passed_over']:.1f}) towards a hazard that never ends."
+                f"{self._fit.higher_llf:.1f}) towards a hazard that never ends."
             )
-        if model._layers.penalties:
-            chosen = model._layers.smoothing
-            how = chosen.upper() if isinstance(chosen, str) else "fixed"
+        if model.layout.penalties:
+            how = settings.smoothing.criterion.upper() if settings.smoothing.sp is None else "fixed"
             report.tables.append((f"Penalised terms ({how} smoothing)", self.smooth_terms))
-        if model._family.has_cure:
+        if model.family.has_cure:
             self._report_cure(report, alpha)
         return report
 
     def _report_cure(self, report: Report, alpha: float) -> None:
-        labels = {"cure_fraction": "Cure fraction", "ttc": "Time to cure"}
-        labels |= {name: name for name in self.model._family._own_quantities()}
+        labels: dict[QuantityName, str] = {"cure_fraction": "Cure fraction", "ttc": "Time to cure"}
+        labels |= {name: name for name in self._own_quantities()}
+        row, options = self._typical_frame(), self._typical_options()
         try:
             with collecting_warnings():
-                found = [
-                    self.get_prediction(self._typical_row(), w, **self._typical_options())
-                    for w in labels
-                ]
+                found = [self.get_prediction(row, which, **options) for which in labels]
         except ValueError as error:
             report.notes.append(f"The cure fraction of a typical row cannot be shown. {error}")
             return
-        table = pd.concat([prediction.summary_frame(alpha) for prediction in found]).set_axis(
-            list(labels.values())
-        )
-        report.tables.append(("Cure", estimate_table(table, alpha)))
-        row = describe_row(self.model._typical())
+        table = pd.concat([prediction.summary_frame(alpha) for prediction in found])
+        report.tables.append(("Cure", estimate_table(table.set_axis(list(labels.values())), alpha)))
         report.notes.append(
-            f"Cure is shown for {row or 'everyone'}. "
+            f"Cure is shown for {describe_row(self._typical) or 'everyone'}. "
             "Time to cure is when 95% of survivors are cured."
         )
-
-    def _cox_snell(self) -> Array:
-        model, params = self.model, Parameters(self.params)
-        rows, scale = model._rows, model._bhazard_scale(self.params) or 1.0
-        if "bhazard" in rows and "cum_bhazard" not in rows:
-            raise ValueError("Residuals of an excess model need cum_bhazard= or life_table=.")
-        rows = rows.replace(**self._fitted_effects())
-
-        def of_block(block: slice) -> Array:
-            part = rows.take(block)
-
-            def total(start: Array | None, stop: Array, background: str) -> Array:
-                excess = Span(model._family, part, start, stop).cumhaz(params).value
-                return excess * part.get("factor", 1.0) + scale * part.get(background, 0.0)
-
-            lived = total(part.get("entry"), part["time"], "cum_bhazard")
-            if "right" not in part:
-                return lived
-            width = total(part["time"], part["right"], "interval_bhazard")
-            return lived + np.where(width > 0, 1 - width / np.expm1(width), 0.0)
-
-        return np.concatenate(list(map_blocks(of_block, row_blocks(len(rows)))))
-
-    def _fitted_effects(self) -> dict[str, Array]:
-        """The rows' posterior mean random effect, as their `offset` or as a `factor`."""
-        rows = self.model._rows
-        if "group" not in rows:
-            return {}
-        posterior = self._fit.extras["posterior"].take(rows["group"])
-        effects = posterior.nodes[0] + (
-            posterior.nodes[1] * rows["design:slope"] if len(posterior.nodes) > 1 else 0
-        )
-        if self._frailty.is_offset_in(self.model._family):
-            return {"offset": rows.get("offset", 0.0) + (posterior.weights * effects).sum(0)}
-        return {"factor": (posterior.weights * np.exp(effects)).sum(0)}

@@ -1,86 +1,162 @@
-"""What the two spline models share: knots from the event times, and time-varying terms."""
+"""What the two spline models share: their keywords, knots from the event times, and `tvc`."""
 
 from __future__ import annotations
 
-from typing import Any
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
-from sm_excess.data.design import Formula
-from sm_excess.data.knots import count_distinct
+from sm_excess.data.design import Design
+from sm_excess.data.formula import Formula
+from sm_excess.data.frames import as_numbers
+from sm_excess.data.knots import MOST_DF, count_distinct
+from sm_excess.data.learning import Repeats, learn_design
 from sm_excess.data.rows import Rows
-from sm_excess.data.sample import Sample
-from sm_excess.messages import listing, warn
-from sm_excess.numerics.arrays import Array
-from sm_excess.parametric.model import ParametricModel
+from sm_excess.data.selection import Plan, Selection
+from sm_excess.data.source import Source
+from sm_excess.data.table import Table
+from sm_excess.exceptions import FormulaWarning
+from sm_excess.messages import check_count, listing, warn
+from sm_excess.numerics.arrays import Floats
+from sm_excess.parametric.keywords import ParametricKeywords
 
-PENALISED_DF = 10
+PENALIZED_DF = 10
 EVENT_TIMES = "event times"
 
+#: The columns of each time-varying effect: one number for all, or one for each term.
+TvcSizes: TypeAlias = int | Sequence[int] | Mapping[str, int]
 
-class SplineModel(ParametricModel):
-    """A model whose baseline has knots."""
+
+@dataclass(frozen=True, kw_only=True)
+class TimeSplineKeywords(ParametricKeywords):
+    """The keywords of a baseline that is a spline in time. Each model describes them."""
+
+    df: int | None = None
+    knots: ArrayLike | None = None
+    bounds: ArrayLike | None = None
+    tvc: str | Sequence[str] | None = None
+    penalized: bool = False
+
+    def check(self) -> None:
+        super().check()
+        if self.df is not None:
+            check_count("df", self.df, self.least_df, MOST_DF)
+            if self.knots is not None and self.df != np.size(self.knots) + self.df_without_knots:
+                raise ValueError("Give df or knots, not both.")
 
     @property
-    def knots(self) -> Array:
-        """The baseline's interior knots, on the time scale. The keyword `knots` takes them back."""
-        return self._spec.settings["knots"].copy()
+    def df_without_knots(self) -> int:
+        """How many columns the baseline has without any interior knot."""
+        raise NotImplementedError
 
     @property
-    def bounds(self) -> Array:
-        """The baseline's boundary knots, on the time scale."""
-        return self._spec.settings["bounds"].copy()
+    def least_df(self) -> int:
+        return self.df_without_knots
+
+    def plan(self, source: Source) -> Plan:
+        plan, tvc = super().plan(source), self.tvc_formula()
+        return plan if tvc is None else plan.with_formulas(tvc=tvc)
+
+    def tvc_formula(self) -> Formula | None:
+        if self.tvc is None:
+            return None
+        text = " + ".join(self.tvc) if isinstance(self.tvc, list | tuple) else self.tvc
+        formula = Formula.parse(text, "tvc")
+        return formula.with_absorbed_intercept() if formula.codes else None
 
 
-def event_times(rows: Rows) -> tuple[Array, Array | None]:
+def tvc_sizes(formula: Formula | None, given: TvcSizes | None) -> dict[str, int | None]:
+    """Each term's `tvc_df`. A sequence follows the order in which the terms were written."""
+    terms = [] if formula is None else [":".join(term) for term in formula.terms if term]
+    sizes: dict[str, int | None] = {}
+    if isinstance(given, Mapping):
+        sizes = dict(given)
+    elif given is None or isinstance(given, numbers.Number | int):
+        sizes = dict.fromkeys(terms, given)
+    elif len(given) == len(terms):
+        sizes = dict(zip(terms, given, strict=True))
+    if set(sizes) != set(terms):
+        raise ValueError(f"tvc_df must be one number, or one for each of {listing(terms, 12)}.")
+    for df in sizes.values():
+        if df is not None:
+            check_count("tvc_df", df, most=MOST_DF)
+    return sizes
+
+
+def event_times(rows: Rows) -> tuple[Floats, Floats | None]:
     """The times that place knots, and their repeats: the events, or the ends of their intervals."""
-    event, repeats = rows["event"], rows.get("freq_weights")
-    times = rows["time"][event]
-    counts = None if repeats is None else repeats[event]
-    if "right" not in rows:
+    times = rows.time[rows.event]
+    counts = None if rows.freq_weights is None else rows.freq_weights[rows.event]
+    if rows.right is None:
         return times, counts
-    times = np.concatenate([times, rows["right"][event]])
+    times = np.concatenate([times, rows.right[rows.event]])
     return times[times > 0], None if counts is None else np.tile(counts, 2)[times > 0]
 
 
-def generous_df(times: Array, least: int) -> int:
+def generous_df(times: Floats, least: int) -> int:
     """The size of a penalised basis, as far as the distinct event times allow."""
-    return max(least, count_distinct(times, PENALISED_DF + 1) - 1)
+    return max(least, count_distinct(times, PENALIZED_DF + 1) - 1)
 
 
-def tvc_formula(tvc: Any) -> dict[str, Formula]:
-    if tvc is None:
-        return {}
-    formula = Formula.parse(" + ".join(tvc) if isinstance(tvc, list | tuple) else tvc, "tvc")
-    return {"tvc": formula} if formula.codes else {}
+def learn_time_formula(formula: Formula, selection: Selection, rows: Rows) -> Design:
+    """The design of a formula of time. Its transforms learn from the rows with an event."""
+    time_columns = _time_columns(selection)
+    read = {
+        name for code in formula.codes.values() for name in selection.expressions[code].variables
+    }
+    if not read & set(time_columns):
+        names = listing(time_columns) or "none"
+        raise ValueError(f"time_formula must use the response's time column ({names}).")
+    exits = {
+        name: pd.Series(rows.end * unit, selection.index) for name, unit in time_columns.items()
+    }
+    events = np.flatnonzero(rows.event)
+    table = Table(selection.table.columns | exits, selection.index).take(events)
+    repeats = Repeats(None if rows.freq_weights is None else rows.freq_weights[events])
+    return learn_design(formula, selection.expressions, table, repeats, time_columns)[0]
 
 
-def without_main_effect(sample: Sample, rows: Rows) -> list[str]:
+def _time_columns(selection: Selection) -> dict[str, float]:
+    """The columns that measure follow-up, each with its value per unit of the model's time."""
+    found, series = {}, selection.table.series
+    for role, part in selection.response.parts.items():
+        if role in ("status", "entry"):
+            continue
+        times = as_numbers(selection.outcome[role].values, role)
+        known = np.isfinite(times) & (times > 0)
+        for name in part.variables:
+            if name in series and series[name].dtype.kind in "iuf" and known.any():
+                ratios = as_numbers(series[name], name)[known] / times[known]
+                if np.allclose(ratios, ratios[0], rtol=1e-9, atol=0):
+                    found[name] = float(ratios[0])
+    return found
+
+
+def without_main_effect(selection: Selection, rows: Rows) -> list[str]:
     """The `tvc` columns that the main formula does not span."""
-    if "tvc" not in sample.designs:
+    designs = selection.designs
+    if "tvc" not in designs or set(designs["tvc"].names) <= set(designs["main"].names):
         return []
-    names = sample.designs["tvc"].names
-    if set(names) <= set(sample.designs["main"].names):
-        return []
-    few = rows.thinned(20_000)
-    main, varying = (m - m.mean(1, keepdims=True) for m in (few["design:main"], few["design:tvc"]))
-    main = (main / np.maximum(abs(main).max(1, keepdims=True, initial=0), 1e-300)).T
-    left = (
-        varying.T - main @ np.linalg.lstsq(main, varying.T, rcond=None)[0]
-        if main.size
-        else varying.T
-    )
-    return [
-        n
-        for n, rest, whole in zip(names, left.T, varying, strict=True)
-        if rest.std() > 1e-6 * whole.std()
-    ]
+    few = rows.thinned(20_000).designs
+    main, varying = (few[key].T - few[key].mean(axis=1) for key in ("main", "tvc"))
+    rest = varying
+    if main.size:
+        main = main / np.maximum(abs(main).max(axis=0), 1e-300)
+        rest = varying - main @ np.linalg.lstsq(main, varying, rcond=None)[0]
+    is_lacking = rest.std(axis=0) > 1e-6 * varying.std(axis=0)
+    return [name for name, lacks in zip(designs["tvc"].names, is_lacking, strict=True) if lacks]
 
 
-def warn_without_main_effect(sample: Sample, rows: Rows) -> None:
-    lacking = without_main_effect(sample, rows)
+def warn_without_main_effect(selection: Selection, rows: Rows) -> None:
+    lacking = without_main_effect(selection, rows)
     if lacking:
         warn(
             f"tvc has {listing(lacking)} but the formula does not, so its effect is forced to "
-            "start at zero. Add it to the formula."
+            "start at zero. Add it to the formula.",
+            FormulaWarning,
         )

@@ -1,133 +1,171 @@
-"""A life table matched to a cohort: the `life_table=` keyword and its companions."""
+"""Expected mortality: a life table matched to the rows of a cohort."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from sm_excess.data.dates import YEARS_PER_UNIT, decimal_years
+from sm_excess.data.dates import YEARS_PER_UNIT, TimeUnit, decimal_years
+from sm_excess.data.frames import PerRow, as_numbers
 from sm_excess.data.labels import find_name
 from sm_excess.data.rows import Rows
-from sm_excess.data.table import as_numbers
-from sm_excess.messages import check_choice, listing
-from sm_excess.numerics.arrays import Array
-from sm_excess.numerics.blocks import map_blocks, row_blocks
-from sm_excess.population.grid import OLDEST_AGE
+from sm_excess.data.selection import Argument, Selection
+from sm_excess.data.specification import Lookups, look_up
+from sm_excess.messages import listing
+from sm_excess.numerics.arrays import Array, Codes, Floats, Mask, row_blocks
+from sm_excess.numerics.blocks import map_blocks
+from sm_excess.population.grid import OLDEST_AGE, RateGrid
+from sm_excess.population.lookup import RateLookup
 from sm_excess.population.table import LifeTable, lookup_of
+from sm_excess.storage.records import NOT_SAVED, record
 
 
+@record("population")
 @dataclass(frozen=True)
 class Population:
-    """Expected mortality of `Rows` that hold `age`, `year` and `table_stratum` at time 0.
+    """The rates of a life table, for rows that have been placed in it.
 
-    Times and rates are in the cohort's own unit.
+    Times and rates are in the cohort's own unit, and include each row's `smr`.
     """
 
-    table: LifeTable
-    time_unit: str
+    grid: RateGrid
+    time_unit: TimeUnit
+    #: The table's own look-up, whose running sums every model of that table then shares.
+    shared_lookup: RateLookup | None = field(default=None, compare=False, metadata=NOT_SAVED)
 
-    def __post_init__(self) -> None:
-        if not isinstance(self.table, LifeTable):
+    @classmethod
+    def of(cls, table: LifeTable, time_unit: TimeUnit) -> Population:
+        if not isinstance(table, LifeTable):
             raise TypeError("life_table must be a LifeTable: see LifeTable.from_frame(frame).")
-        check_choice("time_unit", self.time_unit, YEARS_PER_UNIT)
+        return cls(lookup_of(table).grid, time_unit, lookup_of(table))
+
+    @property
+    def lookup(self) -> RateLookup:
+        if self.shared_lookup is None:
+            object.__setattr__(self, "shared_lookup", RateLookup(self.grid))
+        assert self.shared_lookup is not None
+        return self.shared_lookup
 
     @property
     def years_per_unit(self) -> float:
         return YEARS_PER_UNIT[self.time_unit]
 
-    @property
-    def is_timeless(self) -> bool:
-        """Whether the table's rates hold for all calendar years."""
-        return lookup_of(self.table).is_timeless
-
-    def keywords(
-        self, data: pd.DataFrame, age: Any, year: Any, by: Mapping[str, Any] | None
-    ) -> dict[str, Any]:
-        """The per-row inputs that the look-up needs, as keywords for the row selection."""
-        if year is None and self.is_timeless:
-            year = 0.0
-        if age is None or year is None:
-            raise ValueError("life_table needs age= and year=: the age and the date at time 0.")
-        strata, by = self.table.strata, {} if by is None else by
+    def stratum_arguments(
+        self, columns: pd.Index, by: Mapping[str, PerRow] | None
+    ) -> list[Argument]:
+        """For each of the table's strata, the data's column of that name or what `by` gives."""
+        strata, by = self.grid.levels, {} if by is None else by
         if not isinstance(by, Mapping) or any(find_name(strata, name) is None for name in by):
             raise ValueError(
                 f"by must map the life table's strata ({listing(strata)}) to columns of the data, "
                 "as in by={'sex': 'gender'}."
             )
-        by = {find_name(strata, name): column for name, column in by.items()}
-        keywords = {"age": age, "year": year}
+        named = {find_name(strata, name): values for name, values in by.items()}
+        arguments = []
         for name in strata:
-            keywords[f"by:{name}"] = by[name] if name in by else find_name(data.columns, name)
-            if keywords[f"by:{name}"] is None:
+            given = named[name] if name in named else find_name(columns, name)
+            if given is None:
                 raise ValueError(
                     f"The life table is stratified by {name!r}, but the data has no such column. "
                     f"Say which column it is, with by={{{name!r}: ...}}, or build the table "
                     "without it, with strata=."
                 )
-        return keywords
+            arguments.append(Argument("by", given, stem=name))
+        return arguments
 
-    def locate(self, values: Mapping[str, pd.Series]) -> dict[str, Array]:
-        """The arrays for `Rows`, from the values of `keywords`."""
-        age = as_numbers(values["age"], "age")
-        stratum = lookup_of(self.table).stratum(
-            {name: values[f"by:{name}"] for name in self.table.strata}
+    def place(
+        self, rows: Rows, age: pd.Series, year: pd.Series | None, strata: Sequence[pd.Series]
+    ) -> Rows:
+        """The rows with their age, year and stratum. A table for all years needs no `year`."""
+        stratum = self.lookup.stratum(dict(zip(self.grid.levels, strata, strict=True)))
+        is_dated = year is not None and not self.lookup.is_timeless
+        return replace(
+            rows,
+            age=as_numbers(age, "age"),
+            year=decimal_years(year) if is_dated else np.zeros(len(rows)),
+            table_stratum=np.broadcast_to(stratum, len(rows)).astype(np.intp),
         )
-        stratum = np.broadcast_to(stratum, age.shape).astype(np.int32)
-        return {"age": age, "year": decimal_years(values["year"]), "table_stratum": stratum}
 
-    def check_span(self, rows: Rows, start: Any, stop: Any) -> None:
+    def place_selection(self, rows: Rows, selection: Selection) -> Rows:
+        """`place` for the rows of a fit."""
+        (age,), year = selection.several("age"), selection.column("year")
+        strata = [found.values for found in selection.several("by")]
+        placed = self.place(rows, age.values, None if year is None else year.values, strata)
+        return replace(placed, smr=selection.numbers("smr"))
+
+    def place_frame(self, rows: Rows, frame: pd.DataFrame, lookups: Lookups) -> tuple[Rows, Mask]:
+        """`place` for the rows of a prediction, and whether each has all that it takes."""
+        assert lookups.age is not None
+        is_dated = lookups.year is not None and not self.lookup.is_timeless
+        year = look_up(frame, lookups.year) if is_dated and lookups.year is not None else None
+        strata = [look_up(frame, lookup) for lookup in lookups.by]
+        rows = self.place(rows, look_up(frame, lookups.age), year, strata)
+        if lookups.smr is not None:
+            rows = replace(rows, smr=as_numbers(look_up(frame, lookups.smr), "smr"))
+        stratum, age, years = position(rows)
+        return rows, (stratum >= 0) & np.isfinite(age + years + _scaled(0.0, rows))
+
+    def check_span(self, rows: Rows, start: Array | float, stop: Array) -> None:
         """Refuse times in the wrong units, and warn once if they leave the table."""
-        unit = self.years_per_unit
-        lookup_of(self.table).check_span(rows["age"], rows["year"], start * unit, stop * unit)
+        _, age, year = position(rows)
+        self.lookup.check_span(age, year, start * self.years_per_unit, stop * self.years_per_unit)
 
-    def check_follow_up(self, rows: Rows, start: Any, stop: Array) -> None:
-        """`check_span` for observed follow-up, which nobody outlives the oldest age in."""
-        oldest = np.max(rows["age"] + stop * self.years_per_unit)
-        if oldest > OLDEST_AGE >= rows["age"].max():
+    def check_follow_up(self, rows: Rows, start: Array | float) -> None:
+        """`check_span` for observed follow-up, in which nobody outlives the oldest age."""
+        _, age, _ = position(rows)
+        oldest = np.max(age + rows.end * self.years_per_unit)
+        if oldest > OLDEST_AGE >= age.max():
             raise ValueError(
                 f"Age plus follow-up reaches {oldest:.6g} years. Check the units: time_unit is "
                 f"{self.time_unit!r}, and age must be in years, at time 0."
             )
-        self.check_span(rows, start, stop)
+        self.check_span(rows, start, rows.end)
 
     def hazard(self, rows: Rows, time: Array) -> Array:
+        stratum, age, year = position(rows)
         years = time * self.years_per_unit
-        rate = lookup_of(self.table).rate(
-            rows["table_stratum"], rows["age"] + years, rows["year"] + years
-        )
-        return rate * self.years_per_unit
+        rate = self.lookup.rate(stratum, age + years, year + years)
+        return _scaled(rate * self.years_per_unit, rows)
 
-    def cumulative_hazard(self, rows: Rows, time: Array, start: Any = 0.0) -> Array:
+    def cumulative_hazard(self, rows: Rows, time: Array, start: Array | float = 0.0) -> Array:
+        stratum, age, year = position(rows)
         skipped, years = start * self.years_per_unit, (time - start) * self.years_per_unit
-        return lookup_of(self.table).cumulative(
-            rows["table_stratum"], rows["age"] + skipped, rows["year"] + skipped, years
-        )
+        return _scaled(self.lookup.cumulative(stratum, age + skipped, year + skipped, years), rows)
 
     def cell_changes(self, rows: Rows, until: float) -> Array:
         """Birthdays and new years up to `until` (and a few beyond), as (times, rows)."""
+        _, age, year = position(rows)
         whole = np.arange(np.ceil(until * self.years_per_unit))[:, None]
-        changes = [whole + -rows[clock] % 1 for clock in ("age", "year")]
-        return np.concatenate(changes) / self.years_per_unit
+        return np.concatenate([whole + -age % 1, whole + -year % 1]) / self.years_per_unit
 
-    def background(self, rows: Rows) -> dict[str, Array]:
-        """What the likelihood needs of the population, for each row's own follow-up."""
+    def with_background(self, rows: Rows) -> Rows:
+        """The rows with the population's hazards over their own follow-up."""
 
-        def look_up(block: slice) -> list[Array]:
+        def of_block(block: slice) -> list[Array]:
             part = rows.take(block)
-            time = part["time"]
             found = [
-                self.hazard(part, time),
-                self.cumulative_hazard(part, time, part.get("entry", 0.0)),
+                self.hazard(part, part.time),
+                self.cumulative_hazard(part, part.time, part.start),
             ]
-            if "right" in part:
-                found.append(self.cumulative_hazard(part, part["right"], time))
+            if part.right is not None:
+                found.append(self.cumulative_hazard(part, part.right, part.time))
             return found
 
-        self.check_follow_up(rows, rows.get("entry", 0.0), rows.get("right", rows["time"]))
-        found = zip(*map_blocks(look_up, row_blocks(len(rows))), strict=True)
-        names = ("bhazard", "cum_bhazard", "interval_bhazard")
-        return {name: np.concatenate(parts) for name, parts in zip(names, found, strict=False)}
+        self.check_follow_up(rows, rows.start)
+        blocks = map_blocks(of_block, row_blocks(len(rows)))
+        hazard, cumulative, *interval = (np.concatenate(p) for p in zip(*blocks, strict=True))
+        in_interval = interval[0] if interval else None
+        return replace(rows, bhazard=hazard, cum_bhazard=cumulative, interval_bhazard=in_interval)
+
+
+def position(rows: Rows) -> tuple[Codes, Floats, Floats]:
+    """The stratum, age and year of rows that have been placed in a life table."""
+    assert rows.table_stratum is not None and rows.age is not None and rows.year is not None
+    return rows.table_stratum, rows.age, rows.year
+
+
+def _scaled(hazard: Array | float, rows: Rows) -> Array:
+    return np.asarray(hazard) if rows.smr is None else hazard * rows.smr

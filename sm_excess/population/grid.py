@@ -14,11 +14,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from sm_excess.data.bands import Bands, adjoining_bands, band_edges, band_label
+from sm_excess.data.frames import as_numbers, crossed
 from sm_excess.data.labels import Level, level_key, plain_name
-from sm_excess.data.table import as_numbers, crossed
 from sm_excess.messages import counted, refuse_rows, warn
 from sm_excess.numerics.arrays import Array
 from sm_excess.population.columns import Measure, ProbabilitySpan, TableColumns
+from sm_excess.storage.records import record
 
 Years: TypeAlias = int | Iterable[int]
 
@@ -31,6 +32,7 @@ _VERY_OLD = 90
 _CENTENARIAN = 100
 
 
+@record("rate_grid")
 @dataclass(frozen=True)
 class RateGrid:
     """A life table's death rates per person-year, by stratum, band of age and band of years.

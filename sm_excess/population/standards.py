@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sm_excess.data.bands import Bands, band_label, parse_band
-from sm_excess.data.table import as_numbers
+from sm_excess.data.frames import as_numbers
 from sm_excess.messages import check_choice, refuse_rows
 from sm_excess.numerics.arrays import Array
 

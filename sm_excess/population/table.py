@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import os
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
@@ -12,8 +13,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from sm_excess.data.dates import decimal_years
+from sm_excess.data.frames import as_frame
 from sm_excess.data.labels import Level, find_name
-from sm_excess.data.source import as_frame
 from sm_excess.messages import listing
 from sm_excess.numerics.arrays import Array
 from sm_excess.population.columns import ProbabilitySpan, TableColumns
@@ -23,11 +24,13 @@ from sm_excess.population.grid import RateGrid, Years, grid_from_frame
 from sm_excess.population.lookup import RateLookup
 from sm_excess.population.readers import TableReader
 from sm_excess.population.wide import stack_years
+from sm_excess.storage.records import Restorable, record
+from sm_excess.storage.saved import Saved
 
 CalendarTime: TypeAlias = "ArrayLike | datetime.date | Sequence[datetime.date] | pd.Period"
 
 
-class LifeTable:
+class LifeTable(Saved):
     """Death rates of the general population, per person-year.
 
     Rates are constant on cells of age and calendar year, and a person moves through the cells
@@ -359,6 +362,20 @@ class LifeTable:
         lookup.check_span(ages, years, 0.0, times)
         return stratum, ages, years, times
 
+    def _to_record(self, remove_data: bool) -> SavedLifeTable:
+        return SavedLifeTable(self._lookup.grid)
+
+
+@record("life_table")
+@dataclass(frozen=True)
+class SavedLifeTable(Restorable):
+    """The saved form of a `LifeTable`."""
+
+    grid: RateGrid
+
+    def restore(self) -> LifeTable:
+        return LifeTable(self.grid)
+
 
 def lookup_of(table: LifeTable) -> RateLookup:
     """The arithmetic behind a life table, for the models and estimators that use it."""
@@ -366,11 +383,7 @@ def lookup_of(table: LifeTable) -> RateLookup:
 
 
 def _file_list(path: File | Sequence[File], more: Sequence[File]) -> list[File]:
-    files: list[File]
-    if isinstance(path, Sequence) and not isinstance(path, str | bytes):
-        files = [*path, *more]
-    else:
-        files = [path, *more]
+    files: list[File] = [*(path if isinstance(path, list | tuple) else [path]), *more]
     if not files:
         raise ValueError("A life table needs at least one file.")
     return files

@@ -9,7 +9,7 @@ import numpy as np
 from sm_excess.numerics.arrays import Array, align
 from sm_excess.numerics.jet import Jet, where
 from sm_excess.numerics.quadrature import panel_nodes
-from sm_excess.prediction.curves import Cohort, Setting
+from sm_excess.prediction.curves import CurveOptions, Curves
 
 _POINTS = 6
 # Panels shrink towards the start, where a hazard may be infinite.
@@ -23,11 +23,11 @@ CROSSING_POINTS = len(_NEAR)
 
 
 def integrate(
-    curve: Callable[[Array], Jet], setting: Setting, time: Array, kinks: Array | None = None
+    curve: Callable[[Array], Jet], options: CurveOptions, time: Array, kinks: Array | None = None
 ) -> Jet:
     """The integral from the landmark to each time. No panel straddles a knot or one of `kinks`."""
-    start, end = setting.given, time.max(axis=0, keepdims=True)
-    parts = [time, start + (end - start) * _PANEL_SHARES[:, None], setting.family._breaks[:, None]]
+    start, end = options.given, time.max(axis=0, keepdims=True)
+    parts = [time, start + (end - start) * _PANEL_SHARES[:, None], options.family.breaks[:, None]]
     parts += [] if kinks is None else [kinks]
     width = max(part.shape[1] for part in parts)
     edges = np.concatenate([np.broadcast_to(part, (len(part), width)) for part in parts])
@@ -47,13 +47,13 @@ def integrate(
     return curve(nodes.reshape(-1, width)).transformed(accumulate)
 
 
-def first_crossing(cohort: Cohort, level: Jet) -> Jet:
+def first_crossing(curves: Curves, level: Jet) -> Jet:
     """When the cumulative hazard first reaches `level`: the landmark at the earliest, or inf."""
-    plain, start = cohort.without_derivatives(), cohort.setting.given
+    plain, start = curves.without_derivatives(), curves.options.given
     lower, upper = _bracket(plain, level.value)
     found, at_once = np.isfinite(upper), level.value <= 0
     solvable = found & ~at_once
-    upper = np.where(solvable, upper, lower + cohort.setting.longest)
+    upper = np.where(solvable, upper, lower + curves.options.longest)
     time = (lower + upper) / 2
     for _ in range(200):
         excess = plain.cumhaz(time).value - level.value
@@ -66,19 +66,19 @@ def first_crossing(cohort: Cohort, level: Jet) -> Jet:
             break
         time = np.where(moving, following, time)
     # One Newton step on jets carries the implicit derivative -(dH/dparams) / (dH/dt).
-    crossing = time - (cohort.cumhaz(time) - level - excess) / slope
+    crossing = time - (curves.cumhaz(time) - level - excess) / slope
     undefined = np.where(np.isnan(excess), np.nan, np.inf)
     return where(solvable, crossing, np.where(at_once, start, undefined))
 
 
-def _bracket(cohort: Cohort, level: Array) -> tuple[Array, Array]:
+def _bracket(curves: Curves, level: Array) -> tuple[Array, Array]:
     """The grid times on both sides of the first crossing; the later is inf if there is none."""
-    setting = cohort.setting
-    grid, reached = np.array([setting.given]), []
+    options = curves.options
+    grid, reached = np.array([options.given]), []
     for shares in (_NEAR, _FAR):
-        times = setting.given + setting.longest * shares
+        times = options.given + options.longest * shares
         grid = np.concatenate([grid, times])
-        reached.append(cohort.cumhaz(times[:, None]).value >= level)
+        reached.append(curves.cumhaz(times[:, None]).value >= level)
         found = np.concatenate(reached).any(axis=0, keepdims=True)
         if found.all():
             break

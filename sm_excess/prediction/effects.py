@@ -12,21 +12,22 @@ from sm_excess.estimation.clusters import Posterior
 from sm_excess.estimation.frailty_distributions import LEAST_EFFECT, MARGINAL_GRID, Frailty
 from sm_excess.numerics.arrays import Array
 from sm_excess.numerics.jet import Input, Parameters
+from sm_excess.numerics.quadratic_forms import principal_axes
 
 
 @dataclass(frozen=True)
 class MarginalEffects:
-    """The population of clusters. The distribution's parameters are the last."""
+    """The population of clusters. `where` are the distribution's parameters."""
 
     frailty: Frailty
+    where: slice
     is_offset: bool
     size: int = len(MARGINAL_GRID)
 
     def __call__(self, rows: Rows, params: Parameters) -> tuple[Any, Any]:
-        count = len(params.values)
-        psi = [params.scalar(i) for i in range(count - len(self.frailty.names), count)]
+        psi = [params.scalar(i) for i in range(self.where.start, self.where.stop)]
         return self.frailty.marginal(
-            psi, rows["design:slope"][0] if "design:slope" in rows else None
+            psi, rows.designs["slope"][0] if "slope" in rows.designs else None
         )
 
 
@@ -40,15 +41,15 @@ class ClusterEffects:
     def __init__(self, posterior: Posterior, fitted: Array, is_offset: bool) -> None:
         self.is_offset, self.size = is_offset, len(posterior.weights)
         self._nodes, self._weights = posterior.nodes[..., 0], posterior.weights[:, :, None]
-        values, vectors = np.linalg.eigh(posterior.covariance[0])
-        self._moves = np.hstack([posterior.sensitivity[0], vectors * np.sqrt(abs(values))])
+        directions, spreads = principal_axes(posterior.covariance[0])
+        self._moves = np.hstack([posterior.sensitivity[0], directions * spreads])
         #: The model's parameters, then the extra ones.
-        self.params = np.concatenate([fitted, np.zeros(len(values))])
+        self.params = np.concatenate([fitted, np.zeros(len(spreads))])
 
     def __call__(self, rows: Rows, params: Parameters) -> tuple[Any, Any]:
         columns = np.ones((1, len(rows)))
-        if "design:slope" in rows:
-            columns = np.concatenate([columns, rows["design:slope"]])
+        if "slope" in rows.designs:
+            columns = np.concatenate([columns, rows.designs["slope"]])
         change = Parameters(params.values - self.params, params.order)
         shift = change.linear(Input(slice(0, len(self.params)), self._moves.T @ columns))
         return shift + np.maximum(self._nodes.T @ columns, LEAST_EFFECT)[:, None], self._weights

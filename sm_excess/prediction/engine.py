@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from sm_excess.data.rows import Rows
-from sm_excess.numerics.arrays import Array, combine
-from sm_excess.numerics.blocks import map_blocks, row_blocks
+from sm_excess.numerics.arrays import Array, combine, row_blocks
+from sm_excess.numerics.blocks import map_blocks
 from sm_excess.numerics.jet import Jet
 from sm_excess.prediction.scales import NATURAL, ONE_MINUS_RATIO, POSITIVE, Scale
 
@@ -50,6 +50,10 @@ class Estimand(ABC):
         """The scale, for a quantity whose range depends on the time."""
         return self.scale
 
+    def tied(self, time: Array) -> Array:
+        """The times, with those that miss a jump of the curve by rounding moved onto it."""
+        return time
+
     def check(self, rows: Rows, time: Array) -> None:  # noqa: B027
         """Refuse, or warn once about, the rows and times of a request."""
 
@@ -59,7 +63,10 @@ class Estimand(ABC):
 
 @dataclass(frozen=True)
 class Contrast:
-    """`label` has a place for the quantity's, and `scale` follows from the quantity's."""
+    """A comparison of two estimates, whose value for no effect is `null`.
+
+    `label` has a place for the quantity's, and `scale` follows from the quantity's.
+    """
 
     label: str
     combine: Callable[[Jet, Jet], Jet]
@@ -95,15 +102,22 @@ class Target:
         if chosen.all():
             return self
         at, reference = np.flatnonzero(chosen), self.reference
-        return Target(
-            self.rows.take(at),
-            self.time[:, at] if self.time.shape[1] == len(chosen) > 1 else self.time,
-            None if self.weights is None else self.weights[at],
-            reference.take(at)
-            if reference is not None and len(reference) == len(chosen)
-            else reference,
-            self.contrast,
-        )
+        if reference is not None and len(reference) == len(chosen):
+            reference = reference.take(at)
+        has_own_times = self.time.shape[1] == len(chosen) and len(chosen) > 1
+        time = self.time[:, at] if has_own_times else self.time
+        weights = None if self.weights is None else self.weights[at]
+        return Target(self.rows.take(at), time, weights, reference, self.contrast)
+
+    def check(self, estimand: Estimand) -> None:
+        """Let the estimand refuse, or warn about, the rows and the reference rows."""
+        if len(self.rows):
+            estimand.check(self.rows, self.time)
+        if len(self.rows) and self.reference is not None:
+            is_paired = len(self.reference) == len(self.rows)
+            estimand.check(
+                self.reference, self.time if is_paired else self.time.max(1, keepdims=True)
+            )
 
     def estimate(self, estimand: Estimand, with_se: bool) -> tuple[Array, Array]:
         """Values and standard errors (empty unless asked for), as (times, rows or 1)."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -10,28 +11,34 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from sm_excess.data.table import as_numbers
 from sm_excess.graphics import plots
 from sm_excess.messages import check_fraction, listing
-from sm_excess.numerics.arrays import Array
+from sm_excess.numerics.arrays import Array, Floats
 from sm_excess.prediction.scales import NATURAL, Scale
+from sm_excess.storage.records import Restorable, record
+from sm_excess.storage.saved import Saved
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@record("caption")
 @dataclass(frozen=True)
 class Caption:
-    """What a plot needs to say. `covariates` has a row for each predicted row."""
+    """What a plot needs to say.
+
+    `covariates` has a row for each predicted row, and a legend shows the columns it is `named_by`.
+    """
 
     quantity: str = "estimate"
     time: str = "Time"
     covariates: pd.DataFrame = field(default_factory=pd.DataFrame)
+    named_by: list[str] = field(default_factory=list)
     null: float | None = None
     is_step: bool = False
 
 
-class Prediction:
+class Prediction(Saved):
     """Estimates with standard errors: what `get_prediction` and `delta_method` return.
 
     Attributes
@@ -112,12 +119,8 @@ class Prediction:
             axis, x_label = self._covariate(x), x
             names = [""] if times is None else [f"{caption.time} = {time:g}" for time in times]
         elif times is not None and len(times) > 1:
-            axis, x_label, names, grids = (
-                times,
-                caption.time,
-                self._row_names(),
-                [g.T for g in grids],
-            )
+            axis, x_label = times, caption.time
+            names, grids = self._row_names(), [grid.T for grid in grids]
         else:
             quantity += "" if times is None else f" at {times[0]:g}"
             return plots.forest(
@@ -141,6 +144,16 @@ class Prediction:
 
     def __repr__(self) -> str:
         return f"<Prediction of {self._caption.quantity}>\n{self.summary_frame()!r}"
+
+    def _to_record(self, remove_data: bool) -> SavedPrediction:
+        rows, caption = self._rows, self._caption
+        if remove_data and len(caption.covariates):
+            # The rows may be patients, so they lose their labels and covariates.
+            rows = pd.RangeIndex(len(caption.covariates))
+            caption = replace(caption, covariates=pd.DataFrame(), named_by=[])
+        return SavedPrediction(
+            self._values, self._errors, self._scale, rows, self._times, caption, self._draws
+        )
 
     def _limits(self, alpha: float) -> tuple[Array, Array]:
         if self._draws is None:
@@ -185,23 +198,32 @@ class Prediction:
         if self._rows is None or (len(self._rows) == 1 and self._times is not None):
             return [""]
         covariates = self._caption.covariates
-        varying = [name for name in covariates if covariates[name].nunique() > 1]
+        varying = [name for name in self._caption.named_by if covariates[name].nunique() > 1]
         if not varying or self._rows.inferred_type == "string":
             return [str(label) for label in self._rows]
         return [describe_row(row) for row in covariates[varying].to_dict("records")]
 
 
-def checked_times(times: Any, given: float = 0.0) -> Array:
-    """The argument `times` as an array, in the order given."""
-    values = as_numbers(np.ravel(times), "times")
-    if np.ndim(times) > 1 or not len(values) or not np.all(np.isfinite(values) & (values >= 0)):
-        raise ValueError("times must be a list of finite times, 0 or more.")
-    if values.min() < given:
-        raise ValueError(f"times count from time 0, so none may be before given={given:g}.")
-    return values
+@record("prediction")
+@dataclass(frozen=True)
+class SavedPrediction(Restorable):
+    """The saved form of a `Prediction`."""
+
+    values: Floats
+    errors: Floats
+    scale: Scale
+    rows: pd.Index | None
+    times: Floats | None
+    caption: Caption
+    draws: Floats | None
+
+    def restore(self) -> Prediction:
+        return Prediction(
+            self.values, self.errors, self.scale, self.rows, self.times, self.caption, self.draws
+        )
 
 
-def describe_row(row: dict[str, Any]) -> str:
+def describe_row(row: Mapping[Any, object]) -> str:
     """``age = 70, sex = female``."""
     return ", ".join(
         f"{k} = {v:.10g}" if isinstance(v, float) else f"{k} = {v}" for k, v in row.items()

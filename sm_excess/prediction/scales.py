@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal
 
 import numpy as np
 from scipy import special
 
 from sm_excess.messages import check_fraction
-from sm_excess.numerics.arrays import Array
+from sm_excess.numerics.arrays import Array, Floats
+from sm_excess.storage.records import record
 
 
+@record("scale")
 @dataclass(frozen=True)
 class Scale:
     """Where the normal approximation is made: "natural", "log" or "loglog".
@@ -20,10 +22,10 @@ class Scale:
     transformation's domain, such as a negative excess hazard, gets a natural-scale interval.
     """
 
-    transform: str
+    transform: Literal["natural", "log", "loglog"]
     complement: bool = False
     lowest: float = -np.inf
-    highest: Any = np.inf
+    highest: float | Floats = np.inf
 
     def interval(self, estimate: Array, se: Array, alpha: float) -> tuple[Array, Array]:
         """The delta-method limits, from a standard error on the natural scale."""

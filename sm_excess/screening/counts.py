@@ -5,25 +5,77 @@ Each count brings one parameter, and goes by its name. `size` is its person-year
 
 from __future__ import annotations
 
-from typing import Any, TypeAlias
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
-from sm_excess.data.rows import Rows
-from sm_excess.numerics.arrays import Array
+from sm_excess.numerics.arrays import Array, Floats, Mask
 from sm_excess.screening.trial import GROUPS, Trial, positive_number
+from sm_excess.storage.records import record
 
-Counts: TypeAlias = dict[str, dict[str, float]]
+
+@record("trial_counts")
+@dataclass(frozen=True)
+class Counts:
+    """For each parameter, by its name: its `count`, out of `size` person-years or cases."""
+
+    names: list[str]
+    count: Floats
+    size: Floats
+
+    @property
+    def is_deaths(self) -> Mask:
+        return np.array([name.startswith("logit_fatality") for name in self.names])
+
+    @property
+    def design(self) -> Array:
+        """From parameters to each count's log rate or logit, as (parameters, counts)."""
+        matrix = np.eye(len(self.names))
+        matrix[self.names.index("log_incidence_late"), self.names.index("log_late_ratio")] = 1
+        return matrix
+
+    def estimate(self) -> Array:
+        """The parameters that reproduce the counts; not all finite if one is at a bound."""
+        with np.errstate(all="ignore"):
+            share = self.count / self.size
+            predictors = np.where(self.is_deaths, special.logit(share), np.log(share))
+            return predictors @ np.linalg.inv(self.design)
+
+    def moments(self, params: Array) -> tuple[Array, Array]:
+        """Each count's mean and variance."""
+        predictors = params @ self.design
+        with np.errstate(over="ignore"):
+            share = np.where(self.is_deaths, special.expit(predictors), np.exp(predictors))
+        mean = self.size * share
+        return mean, mean * np.where(self.is_deaths, special.expit(-predictors), 1)
+
+    def log_probabilities(self, params: Array) -> Array:
+        count, size, predictors = self.count, self.size, params @ self.design
+        poisson = count * np.log(size) - self.moments(params)[0]
+        orders = special.gammaln(size + 1) - special.gammaln(size - count + 1)
+        binomial = orders + size * special.log_expit(-predictors)
+        shared = count * predictors - special.gammaln(count + 1)
+        return shared + np.where(self.is_deaths, binomial, poisson)
+
+    def redrawn(self, rng: np.random.Generator) -> Counts:
+        """Another trial from the fitted model: new cases, and then new deaths among them."""
+        count, size = rng.poisson(self.count).astype(float), self.size.copy()
+        for at in np.flatnonzero(self.is_deaths):
+            among = self.names[at].replace("logit_fatality", "log_incidence")
+            size[at] = count[[name.startswith(among) for name in self.names]].sum()
+            count[at] = rng.binomial(int(size[at]), self.count[at] / self.size[at])
+        return replace(self, count=count, size=size)
 
 
-def of_trial(trial: Trial, total_deaths: Any) -> Counts:
+def of_trial(trial: Trial, total_deaths: object) -> Counts:
     """The `count` and `size` behind each parameter. Deaths are by stage without a total."""
     cases = {group: trial.cases_in("control", group) for group in (*GROUPS, "unknown")}
+    arms = {"control": trial.labels.control, "screen": trial.labels.screen}
     for arm, group in (("control", "early"), ("control", "late"), ("screen", "late")):
         if not trial.cases_in(arm, group):
             raise ValueError(
-                f"There are no {group} cases in the arm {trial.labels[arm][0]!r}, so the stage "
+                f"There are no {group} cases in the arm {arms[arm]!r}, so the stage "
                 "shift and its effect cannot be estimated. See mortality_reduction for planning."
             )
     years = trial.person_years
@@ -40,55 +92,8 @@ def of_trial(trial: Trial, total_deaths: Any) -> Counts:
         if not deaths.is_integer():
             raise ValueError(f"deaths must be a count, not {deaths}.")
         pairs["logit_fatality"] = _fatality(deaths, sum(cases.values()), "")
-    return {name: {"count": count, "size": size} for name, (count, size) in pairs.items() if count}
-
-
-def as_rows(counts: Counts) -> Rows:
-    arrays = {key: np.array([cell[key] for cell in counts.values()]) for key in ("count", "size")}
-    is_deaths = np.array([name.startswith("logit_fatality") for name in counts])
-    return Rows(len(counts), arrays | {"is_deaths": is_deaths})
-
-
-def design(names: list[str]) -> Array:
-    """From parameters to each count's log rate or logit, as (parameters, counts)."""
-    matrix = np.eye(len(names))
-    matrix[names.index("log_incidence_late"), names.index("log_late_ratio")] = 1
-    return matrix
-
-
-def estimate(rows: Rows, design: Array) -> Array:
-    """The parameters that reproduce the counts; not all finite if one is at a bound."""
-    with np.errstate(all="ignore"):
-        share = rows["count"] / rows["size"]
-        predictors = np.where(rows["is_deaths"], special.logit(share), np.log(share))
-        return predictors @ np.linalg.inv(design)
-
-
-def moments(rows: Rows, predictors: Array) -> tuple[Array, Array]:
-    """Each count's mean and variance."""
-    with np.errstate(over="ignore"):
-        share = np.where(rows["is_deaths"], special.expit(predictors), np.exp(predictors))
-    mean = rows["size"] * share
-    return mean, mean * np.where(rows["is_deaths"], special.expit(-predictors), 1)
-
-
-def log_probabilities(rows: Rows, predictors: Array) -> Array:
-    count, size = rows["count"], rows["size"]
-    poisson = count * np.log(size) - moments(rows, predictors)[0]
-    orders = special.gammaln(size + 1) - special.gammaln(size - count + 1)
-    binomial = orders + size * special.log_expit(-predictors)
-    shared = count * predictors - special.gammaln(count + 1)
-    return shared + np.where(rows["is_deaths"], binomial, poisson)
-
-
-def redrawn(rows: Rows, names: list[str], rng: np.random.Generator) -> Rows:
-    """Another trial from the fitted model: new cases, and then new deaths among them."""
-    count, size = rng.poisson(rows["count"]).astype(float), rows["size"].copy()
-    for at in np.flatnonzero(rows["is_deaths"]):
-        among = names[at].replace("logit_fatality", "log_incidence")
-        size[at] = sum(n for name, n in zip(names, count, strict=True) if name.startswith(among))
-        count[at] = rng.binomial(int(size[at]), rows["count"][at] / rows["size"][at])
-    return rows.replace(count=count, size=size)
+    names = [name for name, (count, _) in pairs.items() if count]
+    return Counts(names, *np.array([pairs[name] for name in names], dtype=float).T.copy())
 
 
 def _fatality(deaths: float, cases: float, kind: str) -> tuple[float, float]:

@@ -6,13 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from sm_excess.core.results import BaseResults, estimate_table
-from sm_excess.core.summary import Report
+from sm_excess.core.results import BaseResults
+from sm_excess.core.summary import Report, estimate_table
 from sm_excess.graphics import plots
 from sm_excess.numerics.arrays import Array
 from sm_excess.prediction.estimates import Prediction
 from sm_excess.prediction.scales import FAILURE, ONE_MINUS_RATIO, POSITIVE
+from sm_excess.screening.settings import StageShiftSettings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,11 +34,16 @@ _CAUTION = (
 )
 
 
-class StageShiftResults(BaseResults):
+class StageShiftResults(BaseResults[StageShiftSettings]):
     """A fitted stage-shift model. Its `bootstrap` is parametric: it draws new counts."""
 
     def estimates(self, alpha: float = 0.05) -> pd.DataFrame:
         """The model's quantities, with delta-method intervals for the trial's sampling error.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of the intervals.
 
         Returns
         -------
@@ -45,7 +52,8 @@ class StageShiftResults(BaseResults):
             `late_fraction` in the control arm, `late_reduction` (the stage shift), the death rates
             `hazard_early` and `hazard_late`, the `multiplier`, and the `mortality_reduction`.
         """
-        natural = self.delta_method(self.model.predict).summary_frame()
+        quantities = self._spec.settings.quantities
+        natural = self.delta_method(lambda params: quantities(params.to_numpy())).summary_frame()
         values, errors = (natural[name].to_numpy()[:, None, None] for name in ("predicted", "se"))
         lines = [
             Prediction(value, error, _SCALES[name], pd.Index([name])).summary_frame(alpha)
@@ -53,11 +61,13 @@ class StageShiftResults(BaseResults):
         ]
         return pd.concat(lines)
 
-    def predict(self) -> pd.Series:
+    def predict(self) -> pd.Series:  # type: ignore[override]
         """The quantities of `estimates`, without their uncertainty."""
-        return self.model.predict(self.params)
+        return self._spec.settings.quantities(self._fit.params)
 
-    def plot(self, observed: Any = None, ax: Axes | None = None, alpha: float = 0.05) -> Axes:
+    def plot(
+        self, observed: ArrayLike | None = None, ax: Axes | None = None, alpha: float = 0.05
+    ) -> Axes:
         """Draw the mortality reduction against the stage shift, and return the axes.
 
         Parameters
@@ -65,12 +75,16 @@ class StageShiftResults(BaseResults):
         observed : float or three floats, optional
             The reduction that the trial saw, as a proportion; then the limits of its interval.
         ax : matplotlib Axes, optional
+            Where to draw; by default in a new figure.
         alpha : float
             One minus the coverage of the line's band and of the prediction's interval.
         """
         seen = None if observed is None else 100 * _checked_observed(observed)
         percent = 100 * self.estimates(alpha).drop(columns="se")
-        shift, slopes = percent.at["late_reduction", "predicted"], percent.loc["multiplier"] / 100
+        shift, slopes = (
+            float(percent["predicted"]["late_reduction"]),
+            percent.loc["multiplier"] / 100,
+        )
         shifts = np.array([min(1.2 * shift, 0), 0, 100])
         line = plots.Curve("Model", shifts, *np.outer(slopes, shifts))
         labels = "Reduction in late-stage incidence (%)", "Reduction in cancer mortality (%)"
@@ -83,27 +97,27 @@ class StageShiftResults(BaseResults):
         return plots.finish(ax, *labels)
 
     def _report(self, alpha: float) -> Report:
-        report, settings = super()._report(alpha), self.model._spec.settings
-        labels, registry = settings["labels"], settings["registry"]
-        report.left["Duration (years)"] = f"{settings['duration']:g}"
+        report, settings = super()._report(alpha), self._spec.settings
+        labels, registry = settings.labels, settings.registry
+        report.left["Duration (years)"] = f"{settings.duration:g}"
         report.left["Death rates from"] = "deaths by stage" if registry is None else "registry"
         report.tables.append(("Estimates", estimate_table(self.estimates(alpha), alpha)))
-        stages = {group: ", ".join(labels[group]) for group in ("early", "late", "unknown")}
         report.notes += [
-            f"Control arm: {labels['control'][0]}. Screened arm: {labels['screen'][0]}.",
-            f"Early stages: {stages['early']}. Late stages: {stages['late']}.",
-            *[f"Counted as unknown stage: {stages['unknown']}."] * bool(labels["unknown"]),
-            *(
-                f"Registry, {group} ({', '.join(pooled['stages'])}): survival "
-                f"{pooled['survival']:.4f} at {pooled['interval']:g} years, taken as known."
-                for group, pooled in (registry or {}).items()
-            ),
-            _CAUTION,
+            f"Control arm: {labels.control}. Screened arm: {labels.screen}.",
+            f"Early stages: {', '.join(labels.early)}. Late stages: {', '.join(labels.late)}.",
         ]
+        if labels.unknown:
+            report.notes.append(f"Counted as unknown stage: {', '.join(labels.unknown)}.")
+        for group, pooled in (registry or {}).items():
+            report.notes.append(
+                f"Registry, {group} ({', '.join(pooled.stages)}): survival "
+                f"{pooled.survival:.4f} at {pooled.interval:g} years, taken as known."
+            )
+        report.notes.append(_CAUTION)
         return report
 
 
-def _checked_observed(observed: Any) -> Array:
+def _checked_observed(observed: ArrayLike) -> Array:
     values = np.ravel(observed).astype(float)
     is_interval = len(values) == 3 and values[1] <= values[0] <= values[2]
     if not ((len(values) == 1 or is_interval) and np.all(np.isfinite(values) & (values <= 1))):

@@ -2,28 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from numpy.typing import ArrayLike
 
+from sm_excess.core.constructors import Endog, FromFormula, parse_call
 from sm_excess.core.model import BaseModel
-from sm_excess.core.records import Solution, Specification
-from sm_excess.core.regression import as_source
-from sm_excess.data.rows import Rows
-from sm_excess.data.source import FromFormula
+from sm_excess.data.frames import Data, PerRow
+from sm_excess.estimation.fit import Estimate, Fit
 from sm_excess.estimation.search import Search
-from sm_excess.messages import warn
-from sm_excess.numerics.arrays import Array
-from sm_excess.screening import counts
-from sm_excess.screening.natural_history import calibrated_hazards, implied_hazard, multiplier
+from sm_excess.numerics.arrays import Array, Codes
+from sm_excess.screening.counts import Counts
 from sm_excess.screening.results import StageShiftResults
-from sm_excess.screening.trial import GROUPS, Trial, pooled_registry, positive_number
+from sm_excess.screening.settings import StageShiftKeywords, StageShiftSettings
 
 
-class StageShift(FromFormula, BaseModel):
+class StageShift(BaseModel[StageShiftSettings, StageShiftResults]):
     r"""The fall in cancer mortality that a trial's fall in late-stage incidence predicts.
 
     The model is that of Owens, Gulati and Etzioni. With incidence :math:`\lambda_d` and a death
@@ -41,23 +37,17 @@ class StageShift(FromFormula, BaseModel):
 
     Parameters
     ----------
-    endog, exog : array_like
-        The numbers of cases; the arm and the stage, as two columns. `from_formula` is the usual
-        way in. Rows of the same arm and stage are added.
-    control
-        The label of the arm without screening.
-    early, late : list
-        The labels of the stages. Any others count as unknown.
-    person_years : dict
-        Each arm's, by its label.
-    duration : float
-        The trial's length :math:`T`, in years.
-    deaths : per-row or int
-        The cancer deaths among each row's cases; or, with `registry`, the control arm's total.
-    registry : DataFrame, optional
-        Survival by stage, as from `read_seerstat`: `stage`, `cases`, `survival`, `interval`.
-    registry_early, registry_late : list, optional
-        The registry's labels, if they are not the trial's.
+    endog : array_like
+        The numbers of cases. `from_formula` is the usual way in.
+    exog : array_like
+        The arm and the stage, as two columns. Rows of the same arm and stage are added.
+    {keywords}
+
+    References
+    ----------
+    Owens, Gulati and Etzioni (2022). Stage shift as an endpoint in cancer screening trials:
+    implications for evaluating multicancer early detection tests. Cancer Epidemiology, Biomarkers
+    and Prevention 31, 1298-1304.
 
     Examples
     --------
@@ -76,145 +66,59 @@ class StageShift(FromFormula, BaseModel):
     [0.18, 0.06, 0.05, 0.29]
     """
 
+    def __init__(self, endog: Endog, exog: Data | PerRow | None = None, **keywords: Any) -> None:
+        source, parsed = parse_call(type(self).__name__, StageShiftKeywords, endog, exog, keywords)
+        self._assemble(parsed.specify(source), None)
+
+    from_formula = FromFormula(StageShiftKeywords)
     results_class = StageShiftResults
     _cov_types = ("nonrobust",)
 
-    def __init__(
-        self,
-        endog: Any,
-        exog: Any = None,
-        *,
-        control: Any,
-        early: Any,
-        late: Any,
-        person_years: Mapping[Any, float],
-        duration: float,
-        deaths: Any,
-        registry: pd.DataFrame | None = None,
-        registry_early: Any = None,
-        registry_late: Any = None,
-    ) -> None:
-        is_total = not isinstance(deaths, str) and np.ndim(deaths) == 0
-        has_labels = registry_early is not None or registry_late is not None
-        if deaths is None or is_total != (registry is not None) or (has_labels and not is_total):
-            raise ValueError(
-                "Give either deaths by stage, as a column, or the control arm's total deaths, as a "
-                "number, together with registry=."
-            )
-        source = as_source(endog, exog)
-        trial = Trial.of(source, control, early, late, person_years, None if is_total else deaths)
-        settings: dict[str, Any] = {
-            "labels": trial.labels,
-            "duration": positive_number("duration", duration),
-            "counts": counts.of_trial(trial, deaths if is_total else None),
-            "registry": None,
-        }
-        if is_total:
-            settings["registry"] = pooled_registry(
-                registry,
-                early if registry_early is None else registry_early,
-                late if registry_late is None else registry_late,
-            )
-        notes = []
-        if not is_total and "logit_fatality_early" not in settings["counts"]:
-            notes.append(
-                "No early case died in the control arm, so hazard_early is held at 0, and the "
-                "intervals are too narrow."
-            )
-            warn(notes[0])
-        totals: dict[str, float] = {"nobs": int(trial.cases.sum())}
-        spec = Specification(source.response_name, source.text, settings, totals, notes)
-        self._assemble(spec, counts.as_rows(settings["counts"]))
-        # Refuses, before any fit, a fatality that the registry's rates cannot be scaled to.
-        self.predict(counts.estimate(self._rows, self._design))
-
-    def loglike(self, params: Any) -> float:
+    def loglike(self, params: ArrayLike) -> float:
         """The log-likelihood of the counts."""
         return float(self.loglikeobs(params).sum())
 
-    def loglikeobs(self, params: Any) -> Array:
+    def loglikeobs(self, params: ArrayLike) -> Array:
         """Each count's share of `loglike`. There are as many counts as parameters."""
-        return counts.log_probabilities(self._rows, self._predictors(params))
+        return self._counts.log_probabilities(self._as_params(params))
 
-    def score(self, params: Any) -> Array:
+    def score(self, params: ArrayLike) -> Array:
         """The gradient of `loglike`."""
         return self.score_obs(params).sum(axis=0)
 
-    def score_obs(self, params: Any) -> Array:
+    def score_obs(self, params: ArrayLike) -> Array:  # type: ignore[override]
         """Each count's share of `score`, as (counts, parameters)."""
-        mean, _ = counts.moments(self._rows, self._predictors(params))
-        return (self._design * (self._rows["count"] - mean)).T
+        mean, _ = self._counts.moments(self._as_params(params))
+        return (self._counts.design * (self._counts.count - mean)).T
 
-    def hessian(self, params: Any) -> Array:
+    def hessian(self, params: ArrayLike) -> Array:
         """The second derivatives of `loglike`."""
-        _, variance = counts.moments(self._rows, self._predictors(params))
-        return -(self._design * variance) @ self._design.T
+        _, variance = self._counts.moments(self._as_params(params))
+        return -(self._counts.design * variance) @ self._counts.design.T
 
-    def predict(self, params: Any) -> pd.Series:
+    def predict(self, params: ArrayLike) -> pd.Series:  # type: ignore[override]
         """The quantities of the results' `estimates`, at any parameters."""
-        named = dict(zip(self.exog_names, self._as_params(params), strict=True))
-        duration = self._spec.settings["duration"]
-        # A count of 0 has no parameter: its rate is 0.
-        incidence = {
-            group: np.exp(named.get(f"log_incidence_{group}", -np.inf))
-            for group in (*GROUPS, "unknown")
-        }
-        total = sum(incidence.values())
-        if self._spec.settings["registry"] is None:
-            early, late = (
-                implied_hazard(
-                    incidence[group] * duration,
-                    special.expit(named.get(f"logit_fatality_{group}", -np.inf)),
-                )
-                for group in GROUPS
-            )
-        else:
-            early, late = self._calibrated(total * duration, special.expit(named["logit_fatality"]))
-        share, shift = incidence["late"] / total, -np.expm1(named["log_late_ratio"])
-        factor = float(multiplier(total * duration, early, late, share))
-        estimates = {"incidence": total, "late_fraction": share, "late_reduction": shift}
-        estimates |= {"hazard_early": early / duration, "hazard_late": late / duration}
-        return pd.Series(estimates | {"multiplier": factor, "mortality_reduction": factor * shift})
+        return self._spec.settings.quantities(self._as_params(params))
 
-    def _calibrated(self, incidence: float, fatality: float) -> Array:
-        """The registry's two cumulative hazards, scaled to the trial's `fatality`."""
-        survival, interval, cases = (
-            np.array([self._spec.settings["registry"][group][key] for group in GROUPS])
-            for key in ("survival", "interval", "cases")
-        )
-        hazards, shares = 0.0 - np.log(survival) / interval, cases / cases.sum()
-        overall = implied_hazard(incidence, fatality)
-        if np.exp(-overall) <= shares[hazards == 0].sum() > 0:
-            raise ValueError(
-                f"No death rates can produce the trial's fatality of {fatality:.3g}: in the "
-                "registry, no early case dies, and there are too few late ones."
-            )
-        return calibrated_hazards(hazards, shares, overall)
+    @property
+    def _counts(self) -> Counts:
+        return self._spec.settings.counts
 
-    def _set_up(self) -> list[str]:
-        names = list(self._spec.settings["counts"])
-        self._design = counts.design(names)
-        return names
+    def _parameter_names(self) -> list[str]:
+        return list(self._counts.names)
 
-    def _endog_and_exog(self, rows: Rows) -> tuple[Array, Array]:
-        return rows["count"], self._design.T
+    def _endog_and_exog(self) -> tuple[Array, Array]:
+        return self._counts.count, self._counts.design.T
 
-    def _predictors(self, params: Any) -> Array:
-        return self._as_params(params) @ self._design
+    def _estimate(self, search: Search) -> Estimate:
+        params = self._counts.estimate()
+        # The counts' own log rates and logits are independent, with these variances.
+        variances = 1 / self._counts.moments(params)[1]
+        cov_root = np.linalg.inv(self._counts.design.T) * np.sqrt(variances)
+        return Estimate(Fit(params, cov_root, self.loglike(params)))
 
-    def _estimate(self, search: Search) -> Solution:
-        params = counts.estimate(self._rows, self._design)
-        _, variance = counts.moments(self._rows, params @ self._design)
-        # The counts' own log rates and logits are the working coordinates: they are independent.
-        to_public, root = np.linalg.inv(self._design.T), np.diag(variance**-0.5)
-        no_residuals = np.zeros_like(root)
-        return Solution(
-            params, self.loglike(params), True, 0, to_public, root, lambda: no_residuals
-        )
-
-    def _resample(self, clusters: Array | None, rng: np.random.Generator) -> Rows:
-        return counts.redrawn(self._rows, self.exog_names, rng)
-
-    def _refit(self, rows: Rows, search: Search) -> Array | None:
-        params = counts.estimate(rows, self._design)
+    def _replicate(
+        self, search: Search, clusters: Codes | None, rng: np.random.Generator
+    ) -> Array | None:
+        params = self._counts.redrawn(rng).estimate()
         return params if np.isfinite(params).all() else None

@@ -3,27 +3,58 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from sm_excess.data.expressions import Categories
+from sm_excess.data.frames import Data, PerRow, as_list, as_numbers, column, to_pandas
 from sm_excess.data.labels import level_key
-from sm_excess.data.source import Source, chosen_positions
-from sm_excess.data.table import Categories, as_numbers, column, evaluate
+from sm_excess.data.selection import Argument, Plan, bind, evaluate_response
+from sm_excess.data.source import Source
 from sm_excess.messages import listing, refuse_rows
 from sm_excess.numerics.arrays import Array
+from sm_excess.storage.records import record
 
 GROUPS = ("early", "late")
+# A higher survival is a percentage.
+_MOST_RELATIVE_SURVIVAL = 1.2
+
+#: The label of one stage, or those of several.
+Stages: TypeAlias = Hashable | Sequence[Hashable]
+
+
+@record("trial_labels")
+@dataclass(frozen=True)
+class TrialLabels:
+    """The arms' labels, and the stages' in each group, as text."""
+
+    control: str
+    screen: str
+    early: list[str]
+    late: list[str]
+    unknown: list[str]
+
+
+@record("pooled_stages")
+@dataclass(frozen=True)
+class PooledStages:
+    """Some of a registry's `stages`: their `cases`, and their mean `survival` to the `interval`."""
+
+    stages: list[str]
+    cases: float
+    survival: float
+    interval: float
 
 
 @dataclass(frozen=True)
 class Trial:
     """A trial's table, with one value in each array for each of its rows.
 
-    `group` is "early", "late" or "unknown". `labels` holds the arms' and the stages' as text.
+    `group` is "early", "late" or "unknown".
     """
 
     cases: Array
@@ -31,12 +62,18 @@ class Trial:
     is_control: Array
     group: Array
     person_years: dict[str, float]
-    labels: dict[str, list[str]]
+    labels: TrialLabels
     index: pd.Index
 
     @classmethod
     def of(
-        cls, source: Source, control: Any, early: Any, late: Any, person_years: Any, deaths: Any
+        cls,
+        source: Source,
+        control: Hashable,
+        early: Stages,
+        late: Stages,
+        person_years: Mapping[Any, float],
+        deaths: PerRow | None,
     ) -> Trial:
         """`deaths` is a per-row keyword, or None."""
         table = _columns(source, deaths)
@@ -45,12 +82,13 @@ class Trial:
         arms, years = _arms(table["arm"], control, person_years)
         group, labels = _stage_groups(stages, early, late, "", "the trial's")
         unknown = stages[group == "unknown"].unique()
-        labels["unknown"] = ["(missing)" if pd.isna(stage) else str(stage) for stage in unknown]
-        if deaths is not None:
-            deaths = _counts(table["deaths"], "deaths")
-            refuse_rows(deaths > cases, table.index, "There are more deaths than cases")
+        others = ["(missing)" if pd.isna(stage) else str(stage) for stage in unknown]
+        died = None if deaths is None else _counts(table["deaths"], "deaths")
+        if died is not None:
+            refuse_rows(died > cases, table.index, "There are more deaths than cases")
+        named = TrialLabels(arms[0], arms[1], labels["early"], labels["late"], others)
         is_control = _among(table["arm"], [control])
-        return cls(cases, deaths, is_control, group, years, arms | labels, table.index)
+        return cls(cases, died, is_control, group, years, named, table.index)
 
     def cases_in(self, arm: str, group: str) -> float:
         return float(self.cases[self._cell(arm, group)].sum())
@@ -65,8 +103,9 @@ class Trial:
         return (self.is_control == (arm == "control")) & (self.group == group)
 
 
-def pooled_registry(registry: Any, early: Any, late: Any) -> dict[str, dict[str, Any]]:
-    """For each group: its `stages`, their `cases`, and their mean `survival` to the `interval`."""
+def pooled_registry(given: Data, early: Stages, late: Stages) -> dict[str, PooledStages]:
+    """The registry's survival in the early and in the late stages."""
+    registry = to_pandas(given)
     if not isinstance(registry, pd.DataFrame):
         raise TypeError("registry must be a DataFrame, as read_seerstat returns.")
     stages = column(registry, "stage", "registry")
@@ -84,29 +123,28 @@ def pooled_registry(registry: Any, early: Any, late: Any) -> dict[str, dict[str,
                 "Choose them, as in registry.query('interval == 10')."
             )
         survival[cases == 0] = 0
-        usable = (cases >= 0) & (survival >= 0) & (survival <= 1) & (interval > 0)
+        usable = (
+            (cases >= 0) & (survival >= 0) & (survival <= _MOST_RELATIVE_SURVIVAL) & (interval > 0)
+        )
         if not (usable.all() and 0 < cases.sum() < np.inf):
             unusable = rows["stage"] if usable.all() else rows["stage"][~usable]
             raise ValueError(
                 f"The registry's stage {listing(unusable)} needs its cases, its survival as a "
                 "proportion from 0 to 1, and the interval in years."
             )
-        pooled[name] = {
-            "stages": labels[name],
-            "cases": float(cases.sum()),
-            "survival": float(cases @ survival / cases.sum()),
-            "interval": float(interval[0]),
-        }
+        # Relative survival may pass 1, but a death rate cannot be negative.
+        mean = min(float(cases @ survival / cases.sum()), 1.0)
+        pooled[name] = PooledStages(labels[name], float(cases.sum()), mean, float(interval[0]))
         # Only early cancer may be harmless: the late rate is what the calibration scales.
-        if pooled[name]["survival"] in ((0,) if name == "early" else (0, 1)):
+        if pooled[name].survival in ((0,) if name == "early" else (0, 1)):
             raise ValueError(
-                f"The registry's {name}-stage survival is {pooled[name]['survival']:g}, which "
+                f"The registry's {name}-stage survival is {pooled[name].survival:g}, which "
                 "gives no death rate to scale. Use another interval."
             )
     return pooled
 
 
-def positive_number(name: str, value: Any) -> float:
+def positive_number(name: str, value: object) -> float:
     if isinstance(value, bool) or not (
         isinstance(value, numbers.Real) and 0 < float(value) < np.inf
     ):
@@ -114,27 +152,21 @@ def positive_number(name: str, value: Any) -> float:
     return float(value)
 
 
-def _columns(source: Source, deaths: Any) -> pd.DataFrame:
+def _columns(source: Source, deaths: PerRow | None) -> pd.DataFrame:
     """The chosen rows' `cases`, `arm`, `stage` and `deaths`. None is dropped for being missing."""
     codes = list(source.right_side.codes.values())
-    if len(codes) != 2 or {*source.response, *source.response_arrays} != {"time"}:
+    if len(codes) != 2 or source.roles != {"time"}:
         raise ValueError("The formula must be like 'cases ~ arm + stage': the arm, then the stage.")
-    table, scope = source.variables([*codes, *source.response.values()])
-
-    def values_of(code: str) -> Any:
-        values = evaluate(code, scope.namespace(), table)
-        return values.data if isinstance(values, Categories) else values
-
-    cases = (
-        values_of(source.response["time"]) if source.response else source.response_arrays["time"]
-    )
-    given = {"cases": cases, "arm": values_of(codes[0]), "stage": values_of(codes[1])}
-    given |= {} if deaths is None else {"deaths": deaths}
-    columns = {name: source.per_row(name, v).to_numpy(dtype=object) for name, v in given.items()}
-    frame = pd.DataFrame(columns, source.data.index, dtype=object)
-    if source.subset is None:
-        return frame
-    return frame.iloc[chosen_positions(source.data, source.subset)]
+    arguments = [] if deaths is None else [Argument("deaths", deaths)]
+    selection = bind(source, Plan(arguments, "raise", grouping=source.right_side))
+    # The one part of a plain response, which for survival data would be the time.
+    (cases,) = evaluate_response(selection).values()
+    columns = {"cases": cases.values} | {c.keyword: c.values for c in selection.several("deaths")}
+    for name, code in zip(("arm", "stage"), codes, strict=True):
+        values = selection.expressions[code].evaluate(selection.table)
+        columns[name] = values.data if isinstance(values, Categories) else values
+    arrays = {name: np.asarray(values, dtype=object) for name, values in columns.items()}
+    return pd.DataFrame(arrays, selection.index, dtype=object)
 
 
 def _counts(values: pd.Series, name: str) -> Array:
@@ -145,8 +177,8 @@ def _counts(values: pd.Series, name: str) -> Array:
 
 
 def _arms(
-    arms: pd.Series, control: Any, person_years: Any
-) -> tuple[dict[str, list[str]], dict[str, float]]:
+    arms: pd.Series, control: Hashable, person_years: Mapping[Any, float]
+) -> tuple[list[str], dict[str, float]]:
     """The label and the person-years of the control and of the screened arm."""
     refuse_rows(arms.isna().to_numpy(), arms.index, "The arm is missing")
     found = {level_key(arm): arm for arm in arms}
@@ -161,20 +193,17 @@ def _arms(
     _refuse_unknown("person_years", person_years.keys(), arms, "the trial's arms")
     given = {level_key(arm): years for arm, years in person_years.items()}
     keys = {"control": level_key(control), "screen": (set(found) - {level_key(control)}).pop()}
-    return {role: [str(found[key])] for role, key in keys.items()}, {
+    return [str(found[key]) for key in keys.values()], {
         role: positive_number(f"person_years of the arm {found[key]!r}", given.get(key))
         for role, key in keys.items()
     }
 
 
 def _stage_groups(
-    stages: pd.Series, early: Any, late: Any, prefix: str, whose: str
+    stages: pd.Series, early: Stages, late: Stages, prefix: str, whose: str
 ) -> tuple[Array, dict[str, list[str]]]:
     """Each row's group, and each group's labels."""
-    chosen = {
-        name: list(labels) if pd.api.types.is_list_like(labels) else [labels]
-        for name, labels in zip(GROUPS, (early, late), strict=True)
-    }
+    chosen = {name: as_list(labels) for name, labels in zip(GROUPS, (early, late), strict=True)}
     for name, labels in chosen.items():
         if not labels:
             raise ValueError(f"{prefix}{name} must name at least one stage.")

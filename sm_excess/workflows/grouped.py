@@ -3,57 +3,51 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sm_excess.data.source import (
-    as_frame,
-    caller_variables,
-    chosen_positions,
-    is_per_row,
-    per_row,
-)
-from sm_excess.data.table import Scope, column
+from sm_excess.core.constructors import per_row_keywords
+from sm_excess.data.frames import Data, PerRow, as_frame, column, is_per_row, per_row, to_pandas
+from sm_excess.data.patsy_bridge import caller_variables
+from sm_excess.data.source import Subset, chosen_positions
+from sm_excess.exceptions import ComparisonWarning, FailedFitsWarning
 from sm_excess.messages import collecting_warnings, counted, listing, warn
 from sm_excess.numerics.tasks import run_tasks
-
-# Keywords that may be arrays as long as the data, which must be split with it.
-_PER_ROW = (
-    *("status", "entry", "bhazard", "cum_bhazard", "age", "year", "offset", "groups"),
-    *("freq_weights", "weights", "strata", "censoring_strata", "admin_time"),
-)
 
 
 @dataclass(frozen=True)
 class _Job:
-    """What is the same for every group."""
+    """What is the same for every group. Modules travel to a worker by their names."""
 
     model: Any
     formula: str
-    scope: Scope
-    keywords: dict[str, Any]
-    fit_kwds: dict[str, Any]
+    variables: dict[str, object]
+    modules: dict[str, str]
+    keywords: dict[str, object]
+    fit_kwds: dict[str, object]
     collect: Callable[[Any], pd.DataFrame]
 
 
 def fit_by(
-    model: Any,
+    model: type,
     formula: str,
-    data: Any,
+    data: Data,
     by: str | Sequence[str],
     *,
-    subset: Any = None,
-    table_by: Mapping[str, Any] | None = None,
+    subset: Subset | None = None,
+    table_by: Mapping[str, PerRow] | None = None,
     fit_kwds: Mapping[str, Any] | None = None,
     collect: Callable[[Any], pd.DataFrame] | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
-    **keywords: Any,
+    **keywords: object,
 ) -> pd.DataFrame:
     """Fit a model to each group of rows, and return one tidy table.
 
@@ -63,10 +57,14 @@ def fit_by(
     ----------
     model : class
         Such as `RoystonParmar`.
-    formula, data, subset, **keywords
+    formula : str
         As for the model's `from_formula`.
+    data : DataFrame or dict
+        The rows of all the groups.
     by : str or list of str
         The columns that make the groups. A missing value is a group of its own.
+    subset : array_like or str, optional
+        The rows to use, as for `from_formula`.
     table_by : dict, optional
         The model's own keyword `by`, which matches a life table's strata to columns.
     fit_kwds : dict, optional
@@ -77,6 +75,8 @@ def fit_by(
         Threads, processes, or a Dask client's ``get_executor()``.
     progress : bool, optional
         By default a bar appears once the run is long.
+    **keywords
+        The model's own.
 
     Returns
     -------
@@ -93,25 +93,28 @@ def fit_by(
     >>> table.query("term == 'hormon'")["estimate"].round(1).tolist()
     [-0.4, -0.4]
     """
-    data, names = as_frame(data), [by] if isinstance(by, str) else list(by)
+    frame, names = as_frame(data), [by] if isinstance(by, str) else list(by)
     if not names:
         raise ValueError("by must name at least one column.")
     for name in names:
-        column(data, name, "by")
-    keywords |= {} if table_by is None else {"by": table_by}
-    data, scope = _with_variables(data, [formula, *keywords.values()], caller_variables(0))
-    data, keywords = _with_arrays(data, keywords, _PER_ROW)
+        column(frame, name, "by")
+    frame, variables = _with_variables(frame, [formula, *keywords.values()], caller_variables(0))
+    frame, keywords = _with_arrays(frame, keywords, per_row_keywords(model))
+    if table_by is not None:
+        frame, keywords["by"] = _with_arrays(frame, table_by, list(table_by), "by ")
     fit_kwds = dict(fit_kwds or {})
     if fit_kwds.get("cov_kwds"):
-        data, fit_kwds["cov_kwds"] = _with_arrays(data, fit_kwds["cov_kwds"], ["groups"], "cov ")
+        frame, fit_kwds["cov_kwds"] = _with_arrays(frame, fit_kwds["cov_kwds"], ["groups"], "cov ")
     if subset is not None:
-        data = data.iloc[chosen_positions(data, subset)]
-    if data.empty:
+        frame = frame.iloc[chosen_positions(frame, subset)]
+    if frame.empty:
         raise ValueError("No rows are left to fit: the data or subset is empty.")
 
-    job = _Job(model, formula, scope, keywords, fit_kwds, collect or _default_table)
+    modules = {k: v.__name__ for k, v in variables.items() if isinstance(v, ModuleType)}
+    variables = {k: v for k, v in variables.items() if k not in modules}
+    job = _Job(model, formula, variables, modules, keywords, fit_kwds, collect or _default_table)
     keys, tasks = [], []
-    for key, rows in data.groupby(names, observed=True, dropna=False):
+    for key, rows in frame.groupby(names, observed=True, dropna=False):
         keys.append(key)
         tasks.append((job, rows))
     tables = run_tasks(_fit_group, tasks, executor, progress, "fit_by")
@@ -120,41 +123,47 @@ def fit_by(
 
 
 def _with_variables(
-    data: pd.DataFrame, texts: list[Any], caller: Mapping[str, Any]
-) -> tuple[pd.DataFrame, Scope]:
-    """The caller's variables that the formulas may use: as columns if per row, else in a scope."""
+    data: pd.DataFrame, texts: list[object], caller: Mapping[str, object]
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The data with the caller's per-row variables that the formulas use, and their others."""
     words = {word for text in texts if isinstance(text, str) for word in re.findall(r"\w+", text)}
-    found = {name: caller[name] for name in words if name in caller and name not in data}
+    found = {name: to_pandas(caller[name]) for name in words if name in caller and name not in data}
     columns = {
         k: per_row(data, k, v) for k, v in found.items() if is_per_row(v, data) and np.ndim(v) == 1
     }
-    return data.assign(**columns), Scope.of({k: v for k, v in found.items() if k not in columns})
+    return data.assign(**columns), {k: v for k, v in found.items() if k not in columns}
 
 
 def _with_arrays(
     data: pd.DataFrame, keywords: Mapping[str, Any], names: Sequence[str], prefix: str = ""
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """Per-row keywords given as arrays, moved into the data."""
-    moved = {k: f"<{prefix}{k}>" for k in names if is_per_row(keywords.get(k), data)}
+    moved = {k: f"<{prefix}{k}>" for k in names if is_per_row(to_pandas(keywords.get(k)), data)}
     columns = {label: per_row(data, name, keywords[name]) for name, label in moved.items()}
     return data.assign(**columns), {**keywords, **moved}
 
 
 def _fit_group(job: _Job, rows: pd.DataFrame) -> pd.DataFrame:
-    table, converged, error, results = pd.DataFrame(index=[0]), False, None, None
+    table, converged = pd.DataFrame(index=[0]), False
+    error = results = None
     with collecting_warnings() as warned:
         try:
-            scope = job.scope.namespace()
+            scope = job.variables | {
+                name: import_module(path) for name, path in job.modules.items()
+            }
             model = job.model.from_formula(job.formula, rows, eval_env=scope, **job.keywords)
             results = model.fit(**job.fit_kwds)
             converged = bool(getattr(results, "converged", True))
             table = _labelled(pd.DataFrame(job.collect(results)))
         except Exception as failure:
-            # A wrong keyword is wrong for every group.
-            if results is None and isinstance(failure, TypeError):
+            # A wrong keyword is wrong for every group; a wrong value in the data is not.
+            is_of_call = isinstance(failure, TypeError) and not isinstance(failure, ValueError)
+            if results is None and is_of_call:
                 raise
             error = str(failure) if isinstance(failure, ValueError) else repr(failure)
-    return table.assign(converged=converged, warnings=" ".join(warned) or None, error=error)
+    return table.assign(
+        converged=converged, warnings=" ".join(map(str, warned)) or None, error=error
+    )
 
 
 def _labelled(table: pd.DataFrame) -> pd.DataFrame:
@@ -164,18 +173,22 @@ def _labelled(table: pd.DataFrame) -> pd.DataFrame:
     return table.reset_index(drop=not any(table.index.names))
 
 
-def _warn_about(keys: list[tuple[Any, ...]], tables: list[pd.DataFrame]) -> None:
+def _warn_about(keys: list[tuple[Hashable, ...]], tables: list[pd.DataFrame]) -> None:
     for name, verb in (("error", "could not be fitted"), ("warnings", "gave warnings")):
         which = [key for key, table in zip(keys, tables, strict=True) if table[name].notna().any()]
         if which:
             shown = listing(key[0] if len(key) == 1 else key for key in which)
-            warn(f"{counted(len(which), 'group')} {verb} ({shown}): see the column {name!r}.")
+            warn(
+                f"{counted(len(which), 'group')} {verb} ({shown}): see the column {name!r}.",
+                FailedFitsWarning,
+            )
     terms = [set(table["term"]) for table in tables if "term" in table]
     uneven = sorted(set.union(*terms) - set.intersection(*terms)) if terms else []
     if uneven:
         warn(
             f"Only some groups have {listing(uneven)}. A group that lacks a factor's reference "
-            "level compares with another: check before comparing their estimates."
+            "level compares with another: check before comparing their estimates.",
+            ComparisonWarning,
         )
 
 
@@ -190,7 +203,7 @@ def _default_table(results: Any) -> pd.DataFrame:
 
 
 def _stack(
-    names: list[str], keys: list[tuple[Any, ...]], tables: list[pd.DataFrame]
+    names: list[str], keys: list[tuple[Hashable, ...]], tables: list[pd.DataFrame]
 ) -> pd.DataFrame:
     outcome = ["converged", "warnings", "error"]
     stacked = pd.concat(

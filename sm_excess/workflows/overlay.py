@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
 
+from sm_excess.data.dates import TimeUnit
+from sm_excess.data.frames import PerRow, as_codes
 from sm_excess.data.rows import Rows
-from sm_excess.data.table import as_codes
+from sm_excess.data.specification import Sample, require_sample
+from sm_excess.data.survival_times import with_ties
 from sm_excess.graphics import plots
 from sm_excess.messages import check_choice, refuse_rows
 from sm_excess.nonparametric.curves import Groups
 from sm_excess.nonparametric.net_curve import METHODS, Weighting
 from sm_excess.nonparametric.net_results import NetSurvivalResults
 from sm_excess.parametric.model import ParametricModel
+from sm_excess.parametric.results import ParametricResults
 from sm_excess.population.expected import Population
 from sm_excess.population.table import LifeTable
 
@@ -26,17 +30,17 @@ _POINTS = 60
 
 
 def plot_fit(
-    results: Any,
+    results: ParametricResults,
     by: str | Sequence[str] | None = None,
     *,
-    method: str = "pohar-perme",
+    method: Literal["pohar-perme", "ederer2"] = "pohar-perme",
     ax: Axes | None = None,
     alpha: float = 0.05,
     life_table: LifeTable | None = None,
-    age: Any = None,
-    year: Any = None,
-    table_by: Mapping[str, Any] | None = None,
-    time_unit: str = "years",
+    age: PerRow | None = None,
+    year: PerRow | None = None,
+    table_by: Mapping[str, PerRow] | None = None,
+    time_unit: TimeUnit = "years",
 ) -> Axes:
     """Draw a model's standardised survival over the non-parametric estimate and its band.
 
@@ -71,56 +75,67 @@ def plot_fit(
     model = getattr(results, "model", None)
     if not isinstance(model, ParametricModel):
         raise TypeError("plot_fit takes the results of a parametric model, such as RoystonParmar.")
-    rows, population = model._rows, model._population
-    if "right" in rows:
+    sample, population = require_sample(model._sample), model._spec.settings.background.population
+    rows = sample.rows
+    if rows.right is not None:
         raise ValueError("The non-parametric curve needs exact times, not Interval(...).")
-    if ("bhazard" in rows and population is None) != (life_table is not None):
+    if (rows.bhazard is not None and population is None) != (life_table is not None):
         raise ValueError(
             "Give plot_fit life_table=, age= and year= if the model was fitted with bhazard=, and "
             "only then: the non-parametric curve needs the population's rate at all times."
         )
     if life_table is not None:
-        population = Population(life_table, time_unit)
-        rows = _located(model, population, age, year, table_by)
+        population = Population.of(life_table, time_unit)
+        rows = _placed(sample, population, age, year, table_by)
 
-    groups = _groups(model, [by] if isinstance(by, str) else list(by or ()))
+    groups = _groups(sample, [by] if isinstance(by, str) else list(by or ()))
     weighting = Weighting(population, population is not None and method == "pohar-perme")
     is_own_figure = ax is None
+    rows = with_ties(rows, model._spec.totals.tolerance)
     ax = NetSurvivalResults(rows, groups, weighting).plot(ax, alpha)
-    weights = rows.weights_or_ones
+    weights = 1.0 if rows.weights is None else rows.weights
     for group in range(len(groups)):
         member = groups.codes == group
         # Survival bends most at the start, so the points crowd there.
-        times = rows["time"][member].max() * np.linspace(0, 1, _POINTS) ** 2
+        times = rows.time[member].max() * np.linspace(0, 1, _POINTS) ** 2
         shares = pd.Series(member * weights, model.data.row_labels)
         fitted = results.predict(
-            times=times, average=True, agg_weights=shares, marginal="group" in rows
+            times=times, average=True, agg_weights=shares, marginal=rows.group is not None
         )
         label = None if group else "Model"
         ax.plot(times, fitted.to_numpy(), color="black", linewidth=1.0, label=label)
     plots.entitle(ax, f"{weighting.name} estimate and fitted model")
-    plots.finish(ax, results._time_label(), ax.get_ylabel())
+    plots.finish(ax, results._predictor.time_label, ax.get_ylabel())
     if is_own_figure and len(groups) > 1:
         # Curves from good to poor survival leave no corner free.
         ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
 
-def _located(model: ParametricModel, population: Population, age: Any, year: Any, by: Any) -> Rows:
-    data = model._covariates() if model._source is None else model._source.data
-    keywords = population.keywords(data, age, year, by)
-    rows = model._rows.replace(**population.locate(_complete_values(model, keywords)))
-    population.check_follow_up(rows, 0.0, rows["time"])
+def _placed(
+    sample: Sample,
+    population: Population,
+    age: PerRow | None,
+    year: PerRow | None,
+    by: Mapping[str, PerRow] | None,
+) -> Rows:
+    if age is None or (year is None and not population.lookup.is_timeless):
+        raise ValueError("life_table needs age= and year=: the age and the date at time 0.")
+    data = sample.table.to_frame() if sample.source is None else sample.source.data
+    arguments = population.stratum_arguments(data.columns, by)
+    strata = [_complete(sample, argument.stem, argument.given) for argument in arguments]
+    years = None if year is None else _complete(sample, "year", year)
+    rows = population.place(sample.rows, _complete(sample, "age", age), years, strata)
+    population.check_follow_up(rows, 0.0)
     return rows
 
 
-def _groups(model: ParametricModel, names: list[str]) -> Groups:
-    values = _complete_values(model, dict(zip(names, names, strict=True)))
-    return Groups.of({name: as_codes(column) for name, column in values.items()}, len(model._rows))
+def _groups(sample: Sample, names: list[str]) -> Groups:
+    coded = {name: as_codes(_complete(sample, name, name)) for name in names}
+    return Groups.of(coded, len(sample.rows))
 
 
-def _complete_values(model: ParametricModel, keywords: dict[str, Any]) -> dict[str, pd.Series]:
-    values = {name: model._fitted_values(name, given) for name, given in keywords.items()}
-    for name, column in values.items():
-        refuse_rows(column.isna().to_numpy(), column.index, f"{name} is missing")
+def _complete(sample: Sample, name: str, given: PerRow) -> pd.Series:
+    values = sample.values(name, given)
+    refuse_rows(values.isna().to_numpy(), values.index, f"{name} is missing")
     return values

@@ -101,6 +101,7 @@ def test_estimate_and_influences(case):
 
 
 @pytest.mark.parametrize("prepare", [lambda res: res, without_data], ids=["fitted", "saved"])
+@pytest.mark.filterwarnings("ignore:The fit has (freq_)?weights, but these rows lack")
 def test_predictions(case, prepare):
     res, own = prepare(case.res), case.data.assign(shift=0.0)
     requests = {
@@ -126,7 +127,7 @@ def test_cumulative_score_and_its_simulated_paths(case):
     point = np.append(res.params, np.zeros(count))
     assert_allclose(test.summary_frame()["statistic"], abs(oracle.paths(point)[0]).max(0))
 
-    fitted, paths = res._baseline, test._paths
+    fitted, paths = res._predictor.baseline, test._paths
     multipliers = np.random.default_rng(5).normal(size=fitted.units.count)
     reweighting = fitted.problem.sets.unsorted(fitted.units.scatter(multipliers))
     move = np.append(reweighting @ case.influence["params"], reweighting)

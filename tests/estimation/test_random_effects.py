@@ -161,7 +161,12 @@ def with_clinic_effects():
 def test_every_model_takes_an_effect(case, response, frailty):
     data = with_clinic_effects().query("time > entry")
     res = case.fit(
-        f"{response} ~ agec + male", data, groups="clinic", frailty=frailty, **life_table()
+        f"{response} ~ agec + male",
+        data,
+        groups="clinic",
+        frailty=frailty,
+        recurrent=False,
+        **life_table(),
     )
     assert res.converged
     assert_derivatives(res, 1e-4)

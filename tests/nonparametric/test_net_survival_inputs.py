@@ -42,11 +42,11 @@ def test_other_ways_to_give_the_same_data(registry, us_table):
     assert_same(res, net_survival("time ~ gender", other, us_table, **options))
 
 
-def test_deaths_at_time_zero_are_shifted_and_those_censored_then_are_harmless():
+def test_deaths_at_time_zero_are_shifted_with_those_censored_then():
     data = pd.concat([DATA, DATA.head(2).assign(time=0.0, dead=[1, 0])], ignore_index=True)
     with pytest.warns(ValueWarning, match="1 event at time 0"):
         res = net_survival(FORMULA, data)
-    moved = data.head(41).replace({"time": {0.0: DATA["time"].min() / 2}})
+    moved = data.replace({"time": {0.0: DATA["time"].min() / 2}})
     assert_same(res, net_survival(FORMULA, moved))
     assert "1 event at time 0" in str(res.summary())
     assert res.summary_frame([0]).to_numpy().tolist() == [[1, 0, 1, 1]] * 3

@@ -11,7 +11,7 @@ from sm_excess.numerics import arrays
 from sm_excess.numerics.exp_integral import ExpIntegral
 from sm_excess.numerics.incomplete_beta import incomplete_beta
 from sm_excess.numerics.jet import _DERIVATIVES, Input, Parameters, where
-from sm_excess.numerics.newton import Evaluation, maximise
+from sm_excess.numerics.newton import Evaluation, maximize
 from sm_excess.numerics.splines import b_spline, natural_spline
 from tests.support import differences
 
@@ -161,7 +161,7 @@ def test_newton_climbs_a_curved_valley_that_is_not_concave():
     def rosenbrock(p):
         return -((1 - p.scalar(0)) ** 2) - 100 * (p.scalar(1) - p.scalar(0) ** 2) ** 2
 
-    optimum = maximise(lambda x: Evaluation(*reduce_jet(rosenbrock, x)), np.array([-1.2, 3.0]))
+    optimum = maximize(lambda x: Evaluation(*reduce_jet(rosenbrock, x)), np.array([-1.2, 3.0]))
     assert optimum.is_clean
     assert_allclose(optimum.point, [1, 1])
 
@@ -170,5 +170,5 @@ def test_newton_tells_a_maximum_at_infinity():
     def creeping(p):
         return -np.exp(p.scalar(0)) - (p.scalar(1) - 2) ** 2
 
-    optimum = maximise(lambda x: Evaluation(*reduce_jet(creeping, x)), np.zeros(2))
+    optimum = maximize(lambda x: Evaluation(*reduce_jet(creeping, x)), np.zeros(2))
     assert_allclose(optimum.unbounded, [[-1, 0]], atol=1e-9)

@@ -61,8 +61,8 @@ def test_reproduces_the_rates_of_the_simulated_registry(registry, us_table, unit
     rows = sx.FlexibleHazard.from_formula(
         "Surv(time, dead) ~ 1", data, life_table=us_table, age="age", year="year", time_unit=unit
     )._rows
-    assert_allclose(rows["bhazard"] * per_year, registry["rate"], rtol=1e-5)
-    assert_allclose(rows["cum_bhazard"], registry["cumrate"], atol=1e-6)
+    assert_allclose(rows.bhazard * per_year, registry["rate"], rtol=1e-5)
+    assert_allclose(rows.cum_bhazard, registry["cumrate"], atol=1e-6)
 
 
 def test_a_sum_that_rounds_down_still_reaches_its_birthday():
@@ -97,10 +97,9 @@ def test_levels_and_names_match_whatever_their_case_and_spaces(us_table):
     assert_array_equal(us_table.hazard(70, 2000, Sex=[" FEMALE", "Male "]), expected)
     categories = pd.Series(pd.Categorical(["female", "male"], ["other", "male", "female"]))
     assert_array_equal(us_table.hazard(70, 2000, sex=categories), expected)
-    data = pd.DataFrame(columns=["SEX", "gender"])
-    population = Population(us_table, "years")
-    assert population.keywords(data, "a", "y", None)["by:sex"] == "SEX"
-    assert population.keywords(data, "a", "y", {"Sex": "gender"})["by:sex"] == "gender"
+    columns, population = pd.Index(["SEX", "gender"]), Population.of(us_table, "years")
+    assert population.stratum_arguments(columns, None)[0].given == "SEX"
+    assert population.stratum_arguments(columns, {"Sex": "gender"})[0].given == "gender"
 
 
 def test_each_of_several_strata_gets_its_own_rate():

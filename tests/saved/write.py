@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import sm_excess as sx
-from sm_excess.core.saving import FORMAT_VERSION
+from sm_excess.storage.saved import FORMAT_VERSION
 from tests.support import read_data
 
 FOLDER = Path(__file__).parent

@@ -10,8 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sm_excess as sx
-from sm_excess.core.bootstrap import resample
 from sm_excess.data.rows import Rows
+from sm_excess.estimation.bootstrap import resample
 from tests.cases import CASES, WITH_OWN, cohort, life_table, over, tolerant
 
 pytestmark = tolerant
@@ -43,14 +43,11 @@ def test_whole_clusters_are_resampled():
 
 def test_a_cluster_drawn_twice_is_two_clusters():
     group = np.array([2, 0, 1, 0, 2, 2])
-    drawn = resample(
-        Rows(6, {"group": group, "original": group, "id": np.arange(6)}),
-        group,
-        np.random.default_rng(5),
-    )
-    assert len(np.unique(drawn["original"])) < len(np.unique(drawn["group"])) == 3
+    rows = Rows(np.arange(6.0), np.ones(6, dtype=bool), group=group, stratum=group)
+    drawn = resample(rows, group, np.random.default_rng(5))
+    assert len(np.unique(drawn.stratum)) < len(np.unique(drawn.group)) == 3
     for label in range(3):
-        members = drawn["id"][drawn["group"] == label]
+        members = drawn.time[drawn.group == label].astype(int)
         assert members.tolist() == np.flatnonzero(group == group[members[0]]).tolist()
 
 

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
+from sm_excess.competing.model import IncidenceModel
 from sm_excess.competing.problem import OddsProblem, Problem
-from sm_excess.competing.regression import IncidenceModel
-from sm_excess.core.records import Solution
+from sm_excess.competing.settings import IncidenceKeywords
+from sm_excess.core.constructors import FromFormula
+from sm_excess.estimation.fit import Estimate, Maximum
 from sm_excess.estimation.search import Search
 from sm_excess.numerics.newton import Curvature
 
@@ -21,39 +25,18 @@ class FineGray(IncidenceModel):
     censoring. `loglike` is the weighted Breslow partial likelihood, a pseudo-likelihood. The
     covariance is the sandwich, with the term for estimating `G`.
 
-    A per-row keyword is a column name or an array, and follows `subset` and dropped rows.
-
     Parameters
     ----------
     endog : array_like or Surv
         The exit times. `from_formula` is the usual way in.
     exog : array_like, optional
         The covariates. There is no intercept: a column of ones is dropped.
-    status : per-row, optional
-        How follow-up ended, as numbers or words, if the response does not say.
-    entry : per-row, optional
-        Delayed entry is refused: entry times must all be 0.
-    cause : code
-        The status of interest.
-    censored : code or list of codes
-        The status of censored rows. Every other code is a competing event.
-    strata : per-row or list of columns, optional
-        Each stratum has its own baseline.
-    censoring_strata : per-row or list of columns, optional
-        Each has its own `G`. Use them when censoring depends on covariates.
-    admin_time : per-row, optional
-        When each row would have been censored administratively, known even after an event. A row
-        with a competing event stays in the risk sets until then.
-    admin_code : code or list of codes, optional
-        With `admin_time`, the status of the rows censored at that time. They are not events for
-        `G`. It overrides `censored` when they are equal.
-    freq_weights, weights : per-row, optional
-        Repeats of a row; sampling weights. Both also weigh the estimate of `G`.
-    offset : per-row, optional
-        Added to the linear predictor.
-    missing : {"drop", "raise"}
-    zero_time : {"shift", "raise"} or float
-        Events at time 0 move to half the smallest positive time, are refused, or move to this time.
+    {keywords}
+
+    References
+    ----------
+    Fine and Gray (1999). A proportional hazards model for the subdistribution of a competing
+    risk. Journal of the American Statistical Association 94, 496-509.
 
     Examples
     --------
@@ -66,17 +49,15 @@ class FineGray(IncidenceModel):
     mspike   2.45      1.81      3.32
     """
 
+    from_formula = FromFormula(IncidenceKeywords)
     _problem_class = Problem
-    _ratio = "subdistribution hazard ratio"
-    _cov_types = ("HC0", "cluster", "nonrobust")
+    _cov_types = ("HC0", "HC1", "cluster", "nonrobust")
 
-    def _estimate(self, search: Search) -> Solution:
+    def _estimate(self, search: Search) -> Estimate:
         problem = self._problem
         optimum = problem.solve(search)
         root = Curvature(optimum.at.hessian, problem.sets.scale).inverse_root
-        return self._solution(
-            optimum, optimum.at.value, root, lambda: problem.scores(optimum.point)
-        )
+        return self._estimate_at(Maximum(optimum, root), lambda: problem.scores(optimum.point))
 
 
 class LogitCIF(IncidenceModel):
@@ -90,7 +71,18 @@ class LogitCIF(IncidenceModel):
     ``sum p (x - E) = 0``. There is no likelihood, so `llf` and `aic` are NaN. The covariance is
     the sandwich, with the terms for estimating `A` and the censoring weights.
 
-    The parameters are those of `FineGray`.
+    Parameters
+    ----------
+    endog : array_like or Surv
+        The exit times. `from_formula` is the usual way in.
+    exog : array_like, optional
+        The covariates. There is no intercept: a column of ones is dropped.
+    {keywords}
+
+    References
+    ----------
+    Eriksson, Li, Scheike and Zhang (2015). The proportional odds cumulative incidence model for
+    competing risks. Biometrics 71, 687-695.
 
     Examples
     --------
@@ -103,15 +95,16 @@ class LogitCIF(IncidenceModel):
     mspike   2.59      1.86      3.61
     """
 
+    from_formula = FromFormula(IncidenceKeywords)
     _problem_class = OddsProblem
-    _ratio = "odds ratio"
-    _cov_types = ("HC0", "cluster")
+    _cov_types = ("HC0", "HC1", "cluster")
 
-    def _estimate(self, search: Search) -> Solution:
+    def _estimate(self, search: Search) -> Estimate:
         problem = self._problem
         optimum = problem.solve(search)
         # The Jacobian is not symmetric and so has no root: the scores come already solved.
-        root = np.eye(len(optimum.point))
-        return self._solution(
-            optimum, np.nan, root, lambda: problem.unsort(problem.influence(optimum.point))
+        maximum = Maximum(optimum, np.eye(len(optimum.point)))
+        estimate = self._estimate_at(
+            maximum, lambda: problem.unsort(problem.influence(optimum.point))
         )
+        return replace(estimate, fit=replace(estimate.fit, llf=np.nan))

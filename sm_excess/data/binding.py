@@ -1,0 +1,149 @@
+"""Binding a formula's names to the data's columns and to the caller's variables.
+
+What an expression takes from its caller is evaluated here, once. So ``study.cut`` becomes the
+number 70, and the object `study`, which may hold every patient, is neither kept nor saved.
+"""
+
+from __future__ import annotations
+
+import ast
+import builtins
+from collections.abc import Mapping
+from dataclasses import replace
+from types import ModuleType
+from typing import cast
+
+import numpy as np
+import pandas as pd
+
+from sm_excess.data.expressions import BUILTINS, Expression, names_in, parse
+from sm_excess.data.frames import column, is_per_row, per_row, snapshot, to_pandas
+from sm_excess.data.table import Table, Variable
+from sm_excess.storage.records import is_plain
+from sm_excess.storage.references import Function
+
+# A loop's `s` or `C` must not hide the formula's functions.
+_RESERVED = ("s", "C", "Q")
+_OUR_SPELLING = {
+    **{name: f"Write np.{name}(x)." for name in ("log", "log2", "log10", "log1p", "exp", "sqrt")},
+    **dict.fromkeys(("factor", "as_factor"), "Write C(x)."),
+    **dict.fromkeys(("rcs", "nsx"), "Write ns(x, df=3)."),
+    "relevel": "Write C(x, Treatment('reference')).",
+    "poly": "Write x + I(x ** 2), or ns(x, df=2).",
+    "scale": "Write standardize(x).",
+    "cut": "Import pandas as pd, and write pd.cut(x, [...]).",
+    "ifelse": "Write np.where(condition, a, b).",
+    "pmin": "Write np.minimum(a, b).",
+    "pmax": "Write np.maximum(a, b).",
+    "pspline": "Write s(x).",
+    "offset": "Give the keyword offset= instead.",
+    "strata": "Give the keyword strata=, or in a parametric model write x with tvc='x'.",
+    "cluster": "Write fit(cov_type='cluster', cov_kwds={'groups': 'x'}) instead.",
+    "frailty": "Give the keyword groups= instead.",
+    "tt": "Give the keyword tvc= instead.",
+}
+
+
+class Binder:
+    """Makes expressions from text, and gathers the per-row variables that they read."""
+
+    def __init__(self, data: pd.DataFrame, caller: Mapping[str, object]) -> None:
+        self._data, self._caller = data, caller
+        self._columns: dict[str, Variable] = {}
+        #: The caller's variables that were used.
+        self.taken: dict[str, object] = {}
+
+    @property
+    def table(self) -> Table:
+        return Table(dict(self._columns), self._data.index)
+
+    def bind(self, text: str) -> Expression:
+        names = names_in(text)
+        variables = [name for name in names.read if self._add_variable(name)]
+        if variables == [text]:
+            return Expression(text, text, variables)
+        found = {
+            name: self._take(name)
+            for name in names.read
+            if name not in variables and name in self._caller
+        }
+        for name in names.read:
+            is_builtin = name in BUILTINS or (name != text and hasattr(builtins, name))
+            if not (name in variables or name in found or is_builtin):
+                column(self._data, name, "the formula")
+        for name in set(names.called) - names.local:
+            if name not in _RESERVED and callable(self._caller.get(name)):
+                found[name] = self._take(name)
+            elif name not in BUILTINS and not hasattr(builtins, name):
+                advice = _OUR_SPELLING.get(name, "Import or define it before the call.")
+                raise ValueError(f"{text!r} in the formula calls the unknown {name}(). {advice}")
+
+        own = {k: v for k, v in found.items() if k not in BUILTINS or v is not BUILTINS[k]}
+        modules = {k: v.__name__ for k, v in own.items() if isinstance(v, ModuleType)}
+        values = {k: v for k, v in own.items() if k not in modules}
+        unfolded = Expression(text, text, variables, values, modules=modules)
+        return _ConstantFolder(unfolded).folded() if values else unfolded
+
+    def _add_variable(self, name: str) -> bool:
+        """Whether the name is a column, or else a variable of the caller's with as many rows."""
+        if name in self._data.columns:
+            self._columns[name] = column(self._data, name, "the formula")
+        elif name not in self._columns and is_per_row(
+            to_pandas(self._caller.get(name)), self._data
+        ):
+            value = self._take(name)
+            if isinstance(value, pd.DataFrame):
+                self._columns[name] = value
+            elif np.ndim(value) > 1:  # type: ignore[arg-type]
+                self._columns[name] = np.asarray(value)
+            else:
+                self._columns[name] = per_row(self._data, name, value)
+        return name in self._columns
+
+    def _take(self, name: str) -> object:
+        if name not in self.taken:
+            self.taken[name] = snapshot(self._caller[name])
+        return self.taken[name]
+
+
+class _ConstantFolder(ast.NodeTransformer):
+    """Replaces each largest part that reads only the caller's objects by a name for its value."""
+
+    def __init__(self, unfolded: Expression) -> None:
+        self._unfolded = unfolded
+        self._result = replace(unfolded, constants={}, functions={})
+        self._varying = {*unfolded.variables, *names_in(unfolded.code).local}
+
+    def folded(self) -> Expression:
+        tree = cast(ast.expr, self.visit(parse(self._unfolded.code)))
+        # ``Q("a name")`` reads the caller's variable without showing as one in the tree.
+        constants = self._unfolded.constants | self._result.constants
+        for name in self._result.functions:
+            constants.pop(name, None)
+        return replace(self._result, constants=constants).rewritten(tree)
+
+    def visit(self, node: ast.AST) -> ast.AST:
+        if not isinstance(node, ast.Name | ast.Attribute | ast.Subscript | ast.Call):
+            return self.generic_visit(node)
+        code = ast.unparse(node)
+        used = {*names_in(code).read, *names_in(code).called}
+        if used & self._varying or not used & set(self._unfolded.constants):
+            return self.generic_visit(node)
+        value = self._value(node)
+        if (
+            callable(value)
+            and isinstance(node, ast.Attribute)
+            and is_plain(self._value(node.value))
+        ):
+            # A method of plain data, as in ``scores.get``: keep the data.
+            return self.generic_visit(node)
+        if callable(value):
+            name = code if code.isidentifier() else self._result.unused_name("function")
+            self._result.functions[name] = Function.of(code, value)
+        else:
+            name = code if code.isidentifier() else self._result.unused_name("constant")
+            self._result.constants[name] = snapshot(value)
+        return ast.Name(name, ast.Load())
+
+    def _value(self, node: ast.expr) -> object:
+        return self._unfolded.rewritten(node).evaluate(Table({}, pd.RangeIndex(0)))

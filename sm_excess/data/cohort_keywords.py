@@ -1,0 +1,131 @@
+"""The keywords that every model and estimator of follow-up takes, and the rows that they give."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from sm_excess.data.dates import TimeUnit
+from sm_excess.data.frames import PerRow
+from sm_excess.data.keywords import Keywords
+from sm_excess.data.people import with_people
+from sm_excess.data.period import Period
+from sm_excess.data.rows import Rows
+from sm_excess.data.selection import Argument, Plan, Selection
+from sm_excess.data.source import Source
+from sm_excess.data.survival_times import (
+    ZeroTime,
+    check_zero_time,
+    tie_tolerance,
+    with_ties,
+    without_zero_times,
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CohortKeywords(Keywords):
+    """Who is followed, and when.
+
+    Parameters
+    ----------
+    status : per row, optional
+        How follow-up ended, if the response does not say.
+    entry : per row, optional
+        When follow-up started, if the response does not say.
+    id : per row, optional
+        The person, where one has several rows. A person counts once in `nobs` and in an average,
+        is resampled whole, is the unit of a sandwich covariance, and enters only at the first row.
+    period : pair of years or dates, optional
+        Period analysis: use only the follow-up between these two moments. It needs `year`.
+        Averages are over those diagnosed in the window.
+    year : per row, optional
+        The date or decimal year at time 0, for `period` or a life table.
+    time_unit : {"years", "months", "days"}
+        The unit of the follow-up times.
+    freq_weights : per row, optional
+        How many people the row stands for.
+    weights : per row, optional
+        Sampling weights. Standard errors then come from a sandwich.
+    missing : {"drop", "raise"}
+        What to do with a row that has a missing value.
+    zero_time : {"shift", "raise"} or float
+        Events at time 0 move to half the smallest positive time, are refused, or move to this time.
+    """
+
+    status: PerRow | None = None
+    entry: PerRow | None = None
+    id: PerRow | None = None
+    period: Sequence[object] | None = None
+    year: PerRow | None = None
+    time_unit: TimeUnit = "years"
+    freq_weights: PerRow | None = None
+    weights: PerRow | None = None
+    missing: Literal["drop", "raise", "none"] = "drop"
+    zero_time: ZeroTime = "shift"
+
+    def check(self) -> None:
+        check_zero_time(self.zero_time)
+        if self.window is not None and self.year is None:
+            raise ValueError("period needs year=: the date at time 0.")
+        if self.year is not None and not self.uses_year:
+            raise ValueError(
+                "year places a row in a life table or a period: give life_table= or period=."
+            )
+
+    @property
+    def window(self) -> Period | None:
+        return None if self.period is None else Period.parse(self.period, self.time_unit)
+
+    @property
+    def uses_year(self) -> bool:
+        return self.period is not None
+
+    def arguments(self, source: Source) -> list[Argument]:
+        """The per-row keywords that were given. A subclass adds its own."""
+        return arguments_of(
+            status=self.status,
+            entry=self.entry,
+            id=self.id,
+            year=self.year,
+            freq_weights=self.freq_weights,
+            weights=self.weights,
+        )
+
+    def plan(self, source: Source) -> Plan:
+        """What to select from the data. A subclass adds its formulas."""
+        return Plan(self.arguments(source), self.missing, self.window)
+
+    def cohort(
+        self, selection: Selection, followed: Rows, has_steps: bool
+    ) -> tuple[Rows, list[str]]:
+        """Complete the response's rows with these keywords; also return the summary's notes.
+
+        An estimator that `has_steps` at the event times needs its ties to be exact.
+        """
+        rows = replace(
+            followed,
+            designs=selection.matrices,
+            freq_weights=selection.numbers("freq_weights"),
+            weights=selection.numbers("weights"),
+            offset=selection.numbers("offset", signed=True),
+        )
+        notes, window, tolerance = selection.notes, self.window, tie_tolerance(selection)
+        if window is not None:
+            rows = window.clip(rows, selection.years())
+            notes.append(f"Period analysis: follow-up from {window}.")
+        if not rows.event.any():
+            raise ValueError(
+                "There are no events: every row is censored. Check the event indicator."
+            )
+        if has_steps:
+            rows = with_ties(rows, tolerance)
+        identifiers = selection.column("id")
+        if identifiers is not None:
+            rows = with_people(rows, identifiers, tolerance)
+        rows, moved = without_zero_times(rows, self.zero_time, selection.index, has_steps)
+        return rows, notes + moved
+
+
+def arguments_of(**given: PerRow | None) -> list[Argument]:
+    return [Argument(keyword, value) for keyword, value in given.items() if value is not None]

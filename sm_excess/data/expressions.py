@@ -1,0 +1,163 @@
+"""The Python expressions of a formula: which names they use, and how they are evaluated."""
+
+from __future__ import annotations
+
+import ast
+import importlib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from types import CodeType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sm_excess.data.frames import widen
+from sm_excess.data.patsy_bridge import PATSY_NAMES, Contrast
+from sm_excess.data.table import Table
+from sm_excess.data.transforms import OWN_TERMS, Transform
+from sm_excess.storage.records import record
+from sm_excess.storage.references import Function
+
+# Code that calls one of these deals with missing values itself.
+_HANDLES_MISSING = {"fillna", "isna", "isnan", "isnull", "nan_to_num", "notna", "notnull"}
+
+
+@dataclass(frozen=True)
+class Categories:
+    """What ``C(data, contrast, levels)`` means in a formula."""
+
+    data: pd.Series
+    contrast: Contrast | None
+    levels: Sequence[object] | None
+
+
+def categories(
+    data: Categories | pd.Series,
+    contrast: Contrast | None = None,
+    levels: Sequence[object] | None = None,
+) -> Categories:
+    """``C`` in a formula. As in patsy, an outer call keeps what it does not override."""
+    if not isinstance(data, Categories):
+        return Categories(data, contrast, levels)
+    return Categories(
+        data.data,
+        data.contrast if contrast is None else contrast,
+        data.levels if levels is None else levels,
+    )
+
+
+#: The names that every formula has.
+BUILTINS: dict[str, Any] = PATSY_NAMES | {"C": categories, "np": np} | OWN_TERMS
+
+
+@dataclass(frozen=True)
+class Names:
+    """The names that a piece of code reads as values, calls, and binds in a lambda or a loop."""
+
+    read: tuple[str, ...]
+    called: tuple[str, ...]
+    local: frozenset[str]
+    handles_missing: bool
+
+
+def parse(code: str) -> ast.expr:
+    try:
+        return ast.parse(code.strip(), mode="eval").body
+    except SyntaxError as error:
+        raise ValueError(f"{code!r} in the formula is not a valid expression.") from error
+
+
+@lru_cache(maxsize=1024)
+def names_in(code: str) -> Names:
+    nodes = list(ast.walk(parse(code)))
+    calls = [node for node in nodes if isinstance(node, ast.Call)]
+    called = [call.func.id for call in calls if isinstance(call.func, ast.Name)]
+    functions = {id(call.func) for call in calls}
+    variables = [node for node in nodes if isinstance(node, ast.Name)]
+    local = {node.id for node in variables if isinstance(node.ctx, ast.Store)}
+    local |= {node.arg for node in nodes if isinstance(node, ast.arg)}
+    read = [node.id for node in variables if id(node) not in functions and node.id not in local]
+    for call in calls:
+        is_quoted = isinstance(call.func, ast.Name) and call.func.id == "Q"
+        if is_quoted and call.args and isinstance(call.args[0], ast.Constant):
+            read.append(str(call.args[0].value))
+    methods = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+    handles_missing = bool(_HANDLES_MISSING & methods.union(called))
+    return Names(
+        tuple(dict.fromkeys(read)), tuple(dict.fromkeys(called)), frozenset(local), handles_missing
+    )
+
+
+@record("expression")
+@dataclass(frozen=True)
+class Expression:
+    """A piece of a formula, with all that it needs besides the per-row `variables`.
+
+    `text` is what the user wrote. In `code`, whatever came from the caller or was learned from the
+    data has a name of its own: ``ns(age - study.mean, 3)`` is ``transform_1(age - constant_1)``.
+    `modules` maps a name to the module that it stands for.
+    """
+
+    text: str
+    code: str
+    variables: list[str]
+    constants: dict[str, object] = field(default_factory=dict)
+    functions: dict[str, Function] = field(default_factory=dict)
+    modules: dict[str, str] = field(default_factory=dict)
+    transforms: dict[str, Transform] = field(default_factory=dict)
+
+    @property
+    def is_variable(self) -> bool:
+        """Whether it is one variable, as it stands."""
+        return self.variables == [self.code]
+
+    def evaluate(self, table: Table) -> Any:
+        """Its value on some rows."""
+        modules = {name: importlib.import_module(path) for name, path in self.modules.items()}
+        visible = BUILTINS | modules | self.constants | self.functions | self.transforms
+        for name in self.variables:
+            values = table.columns[name]
+            visible[name] = widen(values) if isinstance(values, pd.Series) else values
+        visible["Q"] = visible.__getitem__
+        try:
+            with np.errstate(all="ignore"):
+                return eval(_compiled(self.code), visible)
+        except Exception as error:
+            message = f"{self.text!r} in the formula could not be evaluated: {error}"
+            raise ValueError(message) from error
+
+    def rewritten(self, tree: ast.expr) -> Expression:
+        """The expression with other code, keeping only what that code uses."""
+        code = ast.unparse(tree)
+        used = {*names_in(code).read, *names_in(code).called}
+        return replace(
+            self,
+            code=code,
+            variables=[name for name in self.variables if name in used],
+            constants={name: v for name, v in self.constants.items() if name in used},
+            functions={name: v for name, v in self.functions.items() if name in used},
+            modules={name: v for name, v in self.modules.items() if name in used},
+            transforms={name: v for name, v in self.transforms.items() if name in used},
+        )
+
+    def unused_name(self, stem: str) -> str:
+        """``stem_1``, ``stem_2``, ...: the first that hides nothing."""
+        names = names_in(self.code)
+        taken = {*names.read, *names.called, *self.constants, *self.functions, *self.transforms}
+        number = 1
+        while f"{stem}_{number}" in taken:
+            number += 1
+        return f"{stem}_{number}"
+
+
+@lru_cache(maxsize=1024)
+def _compiled(code: str) -> CodeType:
+    return compile(code.strip(), "<formula>", "eval")
+
+
+def required_variables(expressions: Iterable[Expression]) -> list[str]:
+    """The variables whose missing values make a row incomplete: ``NaN > 70`` is not False."""
+    strict = [e for e in expressions if not names_in(e.code).handles_missing]
+    return list(dict.fromkeys(name for expression in strict for name in expression.variables))

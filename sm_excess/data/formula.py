@@ -1,0 +1,40 @@
+"""The right side of a formula, parsed but not yet bound to data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from sm_excess.data.patsy_bridge import bare_powers, parse_terms
+from sm_excess.exceptions import FormulaWarning
+from sm_excess.messages import warn
+
+
+@dataclass(frozen=True)
+class Formula:
+    """Each term's factor names, and each factor's code. The intercept is the empty term.
+
+    With `absorbs_intercept`, factors are coded as if there were an intercept, but it gets no
+    column: a baseline takes its place. `constant_terms` are columns of ones that the user brought.
+    """
+
+    terms: list[tuple[str, ...]]
+    codes: dict[str, str]
+    absorbs_intercept: bool = False
+    constant_terms: tuple[str, ...] = ()
+
+    @classmethod
+    def parse(cls, text: object, keyword: str = "formula") -> Formula:
+        if not isinstance(text, str):
+            raise TypeError(f"{keyword} must be a string such as 'age + stage', not {text!r}.")
+        terms = parse_terms(text, keyword)
+        for power in bare_powers(text):
+            warn(
+                f"In a formula, {power} means interactions, so it adds nothing. "
+                f"For the power, write I({power}).",
+                FormulaWarning,
+            )
+        return cls(terms, {name: name for term in terms for name in term})
+
+    def with_absorbed_intercept(self) -> Formula:
+        kept = [term for term in self.terms if term and term[0] not in self.constant_terms]
+        return replace(self, terms=[(), *kept], absorbs_intercept=True)

@@ -1,0 +1,237 @@
+"""The user's frames and columns, from any library, as pandas objects and as plain arrays."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any, Protocol, TypeAlias, TypeVar
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from sm_excess.messages import listing
+from sm_excess.numerics.arrays import Array, Codes, Floats
+
+Value = TypeVar("Value")
+
+
+class Convertible(Protocol):
+    """A frame or column of another library, such as polars or Arrow."""
+
+    def to_pandas(self) -> object: ...
+
+
+#: A table of data: a pandas, polars or Arrow frame, or a dict of columns.
+Data: TypeAlias = pd.DataFrame | Mapping[str, Any] | Convertible
+#: One value for each row of the data: a column's name, an array, or one number for all.
+PerRow: TypeAlias = ArrayLike | pd.Series | Convertible
+
+_COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
+_NUMBERS_AS_OBJECTS = ("integer", "floating", "decimal", "mixed-integer-float")
+
+
+def to_pandas(value: Any) -> Any:
+    """A polars or Arrow frame as a DataFrame, and their column as an array; anything else as is.
+
+    A column has no index, so it matches the data's rows by position.
+    """
+    library = type(value).__module__.partition(".")[0]
+    if library == "polars":
+        value = value.collect() if hasattr(value, "collect") else value
+        if hasattr(value, "columns"):
+            return pd.DataFrame({column.name: _from_polars(column) for column in value})
+        return _from_polars(value)
+    if library == "pyarrow":
+        if hasattr(value, "column_names"):
+            frame = value.to_pandas()
+            for name in frame.select_dtypes("category"):
+                frame[name] = _with_sorted_levels(frame[name].array)
+            return frame
+        return _with_sorted_levels(value.to_pandas().array)
+    return value
+
+
+def _from_polars(column: Any) -> Array | pd.Categorical:
+    """It goes through NumPy, since polars' own conversion needs Arrow to be installed."""
+    kind = str(column.dtype.base_type())
+    if kind == "Enum":
+        return pd.Categorical(column.to_list(), list(column.dtype.categories), ordered=True)
+    if kind == "Categorical":
+        return pd.Categorical(column.to_list())
+    return column.to_numpy()
+
+
+def _with_sorted_levels(values: Any) -> Any:
+    """Arrow lists unordered levels as it met them; the reference must not depend on that."""
+    if not isinstance(values, pd.Categorical):
+        return np.asarray(values)
+    return values if values.ordered else values.reorder_categories(values.categories.sort_values())
+
+
+def as_frame(data: object) -> pd.DataFrame:
+    """A DataFrame from any frame, from a mapping of columns, or from one row's values."""
+    data = to_pandas(data)
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, Mapping):
+        columns = {name: to_pandas(values) for name, values in data.items()}
+        is_one_row = all(np.ndim(values) == 0 for values in columns.values())
+        return pd.DataFrame(columns, index=[0] if is_one_row else None)
+    if hasattr(data, "to_pandas"):
+        return data.to_pandas()
+    raise TypeError(
+        f"The data must be a DataFrame or a dict of columns, not {type(data).__name__}."
+    )
+
+
+def snapshot(value: Value) -> Value:
+    """A copy that later changes to the user's frames, arrays and lists do not reach."""
+    converted = to_pandas(value)
+    if isinstance(converted, pd.DataFrame | pd.Series):
+        converted = converted.copy(deep=not _COPIES_ON_WRITE)
+    elif type(converted) is dict:
+        converted = {key: snapshot(item) for key, item in converted.items()}
+    elif isinstance(converted, np.ndarray | pd.Categorical | list | set):
+        converted = copy.copy(converted)
+    return converted
+
+
+def as_list(labels: object) -> list[Any]:
+    """One label or several as a list; None as an empty one."""
+    if isinstance(labels, Iterable) and not isinstance(labels, str):
+        return list(labels)
+    return [] if labels is None else [labels]
+
+
+def column(data: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
+    """One column, or an error that says what it was wanted for."""
+    if name not in data.columns:
+        raise ValueError(
+            f"The data has no column {name!r}, which {role} needs. "
+            f"Its columns are {listing(data.columns, 12)}."
+        )
+    values = data[name]
+    if isinstance(values, pd.DataFrame):
+        raise ValueError(f"The data has more than one column called {name!r}.")
+    return values
+
+
+def is_per_row(value: object, data: pd.DataFrame) -> bool:
+    """Whether one of the caller's variables has a value for each row."""
+    if not isinstance(value, np.ndarray | pd.Series | pd.DataFrame | pd.Categorical | list):
+        return False
+    return getattr(value, "ndim", 1) > 0 and len(value) == len(data)
+
+
+def per_row(data: pd.DataFrame, name: str, given: object) -> pd.Series:
+    """One value for each row of `data`, from a column name, an array or one number."""
+    values = to_pandas(given)
+    if isinstance(values, str):
+        return column(data, values, name)
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    if isinstance(values, pd.Series):
+        if values.index.equals(data.index):
+            return values
+        if values.index.is_unique and data.index.isin(values.index).all():
+            return values.reindex(data.index)
+        if len(values) == len(data):
+            raise ValueError(
+                f"The index of {name} is not the data's. To match rows by position, "
+                "pass its .to_numpy()."
+            )
+    if np.ndim(values) != 0 and np.shape(values) != (len(data),):
+        raise ValueError(
+            f"{name} must have one value for each of the data's {len(data):,} rows, "
+            f"but has shape {np.shape(values)}."
+        )
+    return pd.Series(values, index=data.index)
+
+
+def widen(values: pd.Series) -> pd.Series:
+    """Numbers as 64-bit NumPy types, however they were stored.
+
+    The square of an 8-bit age would overflow, and ages held as objects would become levels.
+    """
+    kind = values.dtype.kind
+    if kind == "O" and not isinstance(values.dtype, pd.CategoricalDtype):
+        stored = pd.api.types.infer_dtype(values, skipna=True)
+        if stored in _NUMBERS_AS_OBJECTS:
+            is_whole = stored == "integer" and not values.hasnans
+            return values.astype(np.int64) if is_whole else _as_floats(values.astype(object))
+    if kind not in "biuf":
+        return values
+    wide = {"b": np.bool_, "f": np.float64}.get(kind, np.int64)
+    if values.dtype == wide:
+        return values
+    return _as_floats(values) if values.hasnans else values.astype(wide)
+
+
+def _as_floats(values: pd.Series) -> pd.Series:
+    return pd.Series(values.to_numpy(dtype=float, na_value=np.nan), index=values.index)
+
+
+class NotNumbersError(TypeError, ValueError):
+    """A variable that must hold numbers holds something else."""
+
+
+def as_numbers(given: object, name: str) -> Floats:
+    """Floats, with NaN for what is missing; an error that names the variable if it is not."""
+    values = given if isinstance(given, pd.Series) else pd.Series(np.atleast_1d(to_pandas(given)))
+    if values.dtype.kind in "mM":
+        raise NotNumbersError(
+            f"{name} holds dates or durations, but must hold numbers: for a duration in years, "
+            "write (end - start).dt.days / 365.25."
+        )
+    if values.dtype.kind not in "biuf":
+        numbers = pd.to_numeric(values.astype(object), errors="coerce")
+        words = values[numbers.isna().to_numpy() & values.notna().to_numpy()]
+        if len(words):
+            raise NotNumbersError(f"{name} must hold numbers, but holds {listing(words.unique())}.")
+        values = numbers
+    if isinstance(values.dtype, np.dtype):
+        return values.to_numpy(dtype=float, copy=True)
+    return values.to_numpy(dtype=float, na_value=np.nan, copy=True)
+
+
+def as_codes(given: pd.Series | Array) -> tuple[Codes, list[Any]]:
+    """Codes (-1 where missing) and the levels that occur, in category or else sorted order."""
+    values = given if isinstance(given, pd.Series) else pd.Series(given)
+    try:
+        codes, levels = pd.factorize(values, sort=True)
+    except TypeError:
+        codes, levels = pd.factorize(values)
+        order = np.argsort([str(level) for level in levels], kind="stable")
+        codes, levels = np.append(np.argsort(order), -1)[codes], levels[order]
+    return codes, levels.tolist()
+
+
+def recode(codes: Codes, found: Sequence[object], levels: Sequence[object], name: str) -> Codes:
+    """Codes into the fitted `levels`, from codes into those `found` in other rows."""
+    position: dict[object, int] = {str(level): i for i, level in enumerate(levels)}
+    position |= {level: i for i, level in enumerate(levels)}
+    mapped = [position.get(level, position.get(str(level))) for level in found]
+    unseen = [level for level, at in zip(found, mapped, strict=True) if at is None]
+    if unseen:
+        raise ValueError(
+            f"{name} has the level {listing(unseen)}, which the model has not seen. "
+            f"Its levels are {listing(levels, 12)}."
+        )
+    return np.array([*mapped, -1])[codes]
+
+
+def crossed(
+    coded: Iterable[tuple[Codes, Sequence[Any]]], count: int
+) -> tuple[Codes, list[list[Any]]]:
+    """From the codes and levels of some variables, those of the combinations that occur, in order.
+
+    Each combination is a list of levels. Without variables, all `count` rows share the empty one.
+    """
+    combined: Codes = np.zeros(count, dtype=np.intp)
+    combinations: list[list[Any]] = [[]]
+    for codes, levels in coded:
+        size = len(levels)
+        combined, pairs = pd.factorize(combined * size + codes, sort=True)
+        combinations = [[*combinations[pair // size], levels[pair % size]] for pair in pairs]
+    return combined, combinations

@@ -1,0 +1,97 @@
+"""Expressions that Python evaluates without complaint, but not as a statistician means them."""
+
+from __future__ import annotations
+
+import ast
+import numbers
+from collections.abc import Callable, Iterator
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from sm_excess.data.expressions import Expression, parse
+from sm_excess.data.labels import level_key
+from sm_excess.data.table import Table
+from sm_excess.messages import listing
+
+_COMPARING_METHODS = {"eq", "ne", "lt", "le", "gt", "ge", "isin", "between"}
+_COMPARING_FUNCTIONS = {"isin", "in1d", "equal", "not_equal"}
+
+_Evaluate = Callable[[ast.expr], object]
+
+
+def refuse_pitfalls(expression: Expression, table: Table) -> None:
+    """Refuse ``^`` as a power, and comparisons that can never be true."""
+    if expression.is_variable:
+        return
+
+    def evaluate(node: ast.expr) -> object:
+        try:
+            return expression.rewritten(node).evaluate(table)
+        except ValueError:
+            # A part of a lambda has no value alone; a real fault shows when the whole is run.
+            return None
+
+    for node in ast.walk(parse(expression.code)):
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
+            _refuse_caret(node, evaluate, expression.text)
+        for left, right in _compared(node):
+            _refuse_mismatch(left, right, evaluate, expression.text)
+
+
+def _refuse_caret(node: ast.BinOp, evaluate: _Evaluate, text: str) -> None:
+    if any(np.asarray(evaluate(side)).dtype.kind != "b" for side in (node.left, node.right)):
+        power = ast.unparse(ast.BinOp(node.left, ast.Pow(), node.right))
+        raise ValueError(f"In {text!r}, ^ is Python's exclusive or. For a power write I({power}).")
+
+
+def _compared(node: ast.AST) -> Iterator[tuple[ast.expr, ast.expr]]:
+    if isinstance(node, ast.Compare):
+        yield from zip([node.left, *node.comparators], node.comparators, strict=False)
+    elif isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute) and node.args:
+        if node.func.attr in _COMPARING_FUNCTIONS and len(node.args) == 2:
+            yield node.args[0], node.args[1]
+        elif node.func.attr in _COMPARING_METHODS:
+            yield node.func.value, node.args[0]
+
+
+def _refuse_mismatch(left: ast.expr, right: ast.expr, evaluate: _Evaluate, text: str) -> None:
+    sides = [(ast.unparse(node), _some_values(evaluate(node))) for node in (left, right)]
+    for (name, values), (_, others) in (sides, sides[::-1]):
+        if _kind(values) == "text" and _kind(others) == "numbers":
+            raise ValueError(
+                f"{text!r} compares text with a number: {name} holds {listing(values)}. "
+                "Convert the column with pd.to_numeric, or put the code in quotes."
+            )
+    (name, values), (_, wanted) = sides
+    spellings = {level_key(value): value for value in values if isinstance(value, str)}
+    for label in wanted if isinstance(right, ast.Constant | ast.List | ast.Tuple) else ():
+        if isinstance(label, str) and label not in values and level_key(label) in spellings:
+            raise ValueError(
+                f"{text!r} looks for {label!r}, but {name} spells it "
+                f"{spellings[level_key(label)]!r}."
+            )
+
+
+def _some_values(value: object) -> list[object]:
+    """The distinct values that are not missing; of a numeric column, the first will do."""
+    if isinstance(value, set | frozenset | list | tuple):
+        value = pd.Series(list(value), dtype=object)
+    if not isinstance(value, pd.Series):
+        value = pd.Series(np.ravel(value) if isinstance(value, np.ndarray) else [value])
+    if value.dtype.kind in "biufmM":
+        return value.iloc[:1].fillna(0).tolist() if value.dtype.kind in "iuf" else []
+    try:
+        return value.dropna().unique().tolist()
+    except TypeError:
+        return []
+
+
+def _kind(values: list[object]) -> Literal["text", "numbers"] | None:
+    """Numbers among words, such as 0 and "dead", are neither, unless some words are digits."""
+    words = [value for value in values if isinstance(value, str)]
+    if words:
+        has_digits = any(isinstance(level_key(word), float) for word in words)
+        return "text" if has_digits or len(words) == len(values) else None
+    return "numbers" if values and all(isinstance(v, numbers.Number) for v in values) else None

@@ -1,0 +1,288 @@
+"""A model before it is fitted: a `Specification`, which holds no patient, and a `Sample`."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field, replace
+from typing import Generic, TypeAlias, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from sm_excess.data.design import Design
+from sm_excess.data.expressions import Expression, required_variables
+from sm_excess.data.frames import as_frame, as_numbers, column, per_row, to_pandas, widen
+from sm_excess.data.learning import typical_values
+from sm_excess.data.period import Period
+from sm_excess.data.response import Response
+from sm_excess.data.rows import Rows
+from sm_excess.data.selection import Selection
+from sm_excess.data.source import Source
+from sm_excess.data.survival_times import tie_tolerance
+from sm_excess.data.table import Table
+from sm_excess.exceptions import FormulaWarning, NewRowsWarning
+from sm_excess.messages import listing, warn
+from sm_excess.numerics.arrays import Array, Codes, Floats, Mask
+from sm_excess.numerics.ties import DOUBLE_TOLERANCE
+from sm_excess.storage.records import NOT_SAVED, record
+
+#: Where other rows have a per-row keyword: in a column, or as one number for all.
+Lookup: TypeAlias = str | float
+
+
+class Settings:
+    """The base of the records of what one kind of model chose and learned."""
+
+
+OwnSettings = TypeVar("OwnSettings", bound=Settings, covariant=True)
+NewSettings = TypeVar("NewSettings", bound=Settings)
+
+
+@record("totals")
+@dataclass(frozen=True)
+class Totals:
+    """What the summary says of the cohort, and what tells it from another.
+
+    `nobs` counts people. Follow-up runs from `earliest` to `longest`, and times within the
+    relative `tolerance` are tied. `checksum` sums over the events their weighted times; it is None
+    in results that were saved without it.
+    """
+
+    nobs: int | float
+    events: float = 0.0
+    person_time: float = 0.0
+    earliest: float = 0.0
+    longest: float = 0.0
+    n_missing: int = 0
+    tolerance: float = DOUBLE_TOLERANCE
+    mean_weight: float = 1.0
+    checksum: float | None = None
+
+    @classmethod
+    def of(cls, rows: Rows, selection: Selection) -> Totals:
+        nobs = rows.total_of_people()
+        mean_weight = 1.0 if rows.weights is None else rows.total_of_people(rows.weights) / nobs
+        events = replace(rows, designs={}, variables={}).take(np.flatnonzero(rows.event))
+        # Unequal powers, so that an interval differs from the exact time at its middle or end.
+        marks = events.time if events.right is None else np.cbrt(events.time * events.right**2)
+        return cls(
+            nobs=int(nobs) if nobs.is_integer() else nobs,
+            events=events.total(),
+            person_time=rows.total((rows.time + rows.end) / 2 - rows.start),
+            earliest=float(np.min(rows.start)),
+            longest=float(rows.end.max()),
+            n_missing=selection.n_missing,
+            tolerance=tie_tolerance(selection),
+            mean_weight=mean_weight,
+            checksum=float(marks @ events.weights_or_ones) / mean_weight,
+        )
+
+
+@record("lookups")
+@dataclass(frozen=True)
+class Lookups:
+    """Where other rows have each per-row keyword that a prediction needs; None if not given."""
+
+    offset: Lookup | None = None
+    id: Lookup | None = None
+    freq_weights: Lookup | None = None
+    weights: Lookup | None = None
+    age: Lookup | None = None
+    year: Lookup | None = None
+    smr: Lookup | None = None
+    #: One for each of the life table's strata, and for each variable of the baseline's.
+    by: list[Lookup] = field(default_factory=list)
+    strata: list[Lookup] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, selection: Selection) -> Lookups:
+        single = {found.keyword: found.lookup for found in selection.columns}
+        return cls(
+            offset=single.get("offset"),
+            id=single.get("id"),
+            freq_weights=single.get("freq_weights"),
+            weights=single.get("weights"),
+            age=single.get("age"),
+            year=single.get("year"),
+            smr=single.get("smr"),
+            by=[found.lookup for found in selection.several("by")],
+            strata=[found.lookup for found in selection.several("strata")],
+        )
+
+
+def look_up(frame: pd.DataFrame, lookup: Lookup) -> pd.Series:
+    """A per-row keyword's values in other rows."""
+    if isinstance(lookup, str):
+        return column(frame, lookup, "the prediction")
+    return pd.Series(lookup, frame.index)
+
+
+@record("specification")
+@dataclass(frozen=True)
+class Specification(Generic[OwnSettings]):
+    """What the user asked for, and what was learned from the data before fitting.
+
+    It can be applied to other data, and holds nothing about any one patient. `formula` is None for
+    a model built from arrays. `typical` is filled in when the sample is removed.
+    """
+
+    formula: str | None
+    response: Response
+    settings: OwnSettings
+    totals: Totals
+    designs: dict[str, Design] = field(default_factory=dict)
+    lookups: Lookups = field(default_factory=Lookups)
+    period: Period | None = None
+    notes: list[str] = field(default_factory=list)
+    typical: dict[str, object] | None = None
+
+    @property
+    def covariates(self) -> list[str]:
+        """The variables that the right sides read."""
+        return list(dict.fromkeys(n for design in self.designs.values() for n in design.covariates))
+
+    def typical_row(self, sample: Sample | None) -> dict[str, object]:
+        """The made-up covariates that summaries and plots show by default."""
+        if self.typical is not None or sample is None:
+            return self.typical or {}
+        rows = sample.rows
+        weights = rows.weights_or_ones * (True if rows.is_first is None else rows.is_first)
+        return typical_values(sample.table, list(self.designs.values()), weights)
+
+    def without_data(self, sample: Sample | None) -> Specification[OwnSettings]:
+        """The specification that stands alone, once its `sample` is dropped."""
+        return replace(self, typical=self.typical_row(sample))
+
+    def frame_of(self, exog: object) -> pd.DataFrame:
+        """Other rows as a frame. A model that was built from arrays also takes an array."""
+        exog, names = to_pandas(exog), self.designs["main"].covariates
+        if isinstance(exog, pd.Series):
+            return exog.to_frame() if exog.name in names else exog.to_frame().T.infer_objects()
+        if self.formula is not None or hasattr(exog, "keys"):
+            frame = as_frame(exog)
+            return frame if self.formula is not None else frame.rename(columns=str)
+        values = np.asarray(exog)
+        is_column = values.ndim < 2 and len(names) == 1
+        values = values.reshape(-1, 1) if is_column else np.atleast_2d(values)
+        if values.shape[1] != len(names):
+            raise ValueError(f"exog must have {len(names)} columns: {listing(names, 12)}.")
+        return pd.DataFrame(values, columns=names)
+
+    def rows_of(
+        self, frame: pd.DataFrame, offset: object = None, unused: Collection[str] = ()
+    ) -> tuple[Rows, Mask]:
+        """Other rows with their offset and all but the `unused` designs, and which are complete."""
+        designs: dict[str, Floats] = {}
+        variables: dict[str, Array] = {}
+        complete = np.ones(len(frame), dtype=bool)
+        for key, design in self.designs.items():
+            if key in unused:
+                continue
+            table = Table({name: look_up(frame, name) for name in design.covariates}, frame.index)
+            for gap in table.incomplete(required_variables(design.expressions)).values():
+                complete &= ~gap
+            if design.time_columns:
+                variables |= time_formula_variables(design, table)
+            else:
+                designs[key] = design.matrix(table)
+                complete &= ~np.isnan(designs[key]).any(axis=0)
+        offsets = self._offsets(frame, offset)
+        if offsets is not None:
+            complete &= ~np.isnan(offsets)
+        rows = Rows.unfollowed(len(frame))
+        return replace(rows, designs=designs, variables=variables, offset=offsets), complete
+
+    def _offsets(self, frame: pd.DataFrame, given: object) -> Floats | None:
+        if given is None:
+            given = self.lookups.offset
+            if isinstance(given, str) and given not in frame.columns:
+                warn(
+                    "The model has an offset, but the new rows have none: it is taken as 0. "
+                    "Give offset=.",
+                    NewRowsWarning,
+                )
+                return None
+        return None if given is None else as_numbers(per_row(frame, "offset", given), "offset")
+
+
+@record("sample")
+@dataclass(frozen=True)
+class Sample:
+    """All that a model holds about single patients. Dropping it is `remove_data`.
+
+    `table` has the variables behind the `rows`, and `group_labels` the clusters of a random effect.
+    Until the model is saved, the `positions` of the rows in their `source` reach its other columns.
+    """
+
+    rows: Rows
+    table: Table
+    group_labels: list[object] = field(default_factory=list)
+    source: Source | None = field(default=None, metadata=NOT_SAVED)
+    positions: Codes | None = field(default=None, metadata=NOT_SAVED)
+
+    @classmethod
+    def of(cls, rows: Rows, selection: Selection, group_labels: Iterable[object] = ()) -> Sample:
+        # With these columns too, applying the specification to the table gives the rows again.
+        keywords = ("offset", "age", "year", "smr", "by", "strata")
+        looked_up = {
+            found.lookup: found.values
+            for found in selection.columns
+            if found.keyword in keywords and isinstance(found.lookup, str)
+        }
+        table = Table(looked_up | selection.table.columns, selection.index)
+        return cls(rows, table, list(group_labels), selection.source, selection.positions)
+
+    def values(self, name: str, given: object) -> pd.Series:
+        """A per-row argument that comes after construction, for the fitted rows.
+
+        It may be any column of the data, or an array as long as the data or as the fitted rows.
+        """
+        given, count = to_pandas(given), len(self.rows)
+        if isinstance(given, pd.Series) and given.index.equals(self.table.index):
+            return given
+        is_array = not isinstance(given, str | pd.Series) and np.shape(given) == (count,)
+        if self.source is None or (is_array and count != len(self.source.data)):
+            return per_row(self.table.to_frame(), name, given)
+        values = per_row(self.source.data, name, given)
+        return values if self.positions is None else values.iloc[self.positions]
+
+
+def require_sample(sample: Sample | None) -> Sample:
+    if sample is None:
+        raise ValueError(
+            "This needs the fitted rows, which remove_data() has removed. "
+            "Predictions for new rows still work: pass them as exog."
+        )
+    return sample
+
+
+def specification_of(
+    selection: Selection, rows: Rows, settings: NewSettings, period: Period | None, notes: list[str]
+) -> Specification[NewSettings]:
+    """The specification that a selection and a model's own settings make."""
+    _warn_of_time_as_covariate(selection.response.parts.get("time"), selection.designs.values())
+    return Specification(
+        formula=selection.source.formula,
+        response=selection.response,
+        settings=settings,
+        totals=Totals.of(rows, selection),
+        designs=selection.designs,
+        lookups=Lookups.of(selection),
+        period=period,
+        notes=notes,
+    )
+
+
+def time_formula_variables(design: Design, table: Table) -> dict[str, Array]:
+    """The covariates of a formula of time, as `Rows` holds them."""
+    typed = design.typed(table.only(design.covariates))
+    return {name: np.array(widen(values)) for name, values in typed.series.items()}
+
+
+def _warn_of_time_as_covariate(time: Expression | None, designs: Iterable[Design]) -> None:
+    if time is not None and any(time.text in design.covariates for design in designs):
+        warn(
+            f"The exit time {time.text!r} is also a covariate, so the model sees the future. "
+            "Effects that change with time are tvc= in RoystonParmar and FlexibleHazard.",
+            FormulaWarning,
+        )

@@ -1,0 +1,148 @@
+"""The bootstrap: whole people or whole clusters, with every per-row input together."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from sm_excess.data.people import first_rows
+from sm_excess.data.rows import Rows
+from sm_excess.exceptions import FailedFitsWarning
+from sm_excess.messages import check_count, check_fraction, collecting_warnings, warn
+from sm_excess.numerics.arrays import Array, Codes, row_blocks
+from sm_excess.numerics.random import Seed, as_generator
+from sm_excess.numerics.tasks import run_tasks
+from sm_excess.storage.records import Restorable, record
+from sm_excess.storage.saved import Saved
+
+#: The estimates for one resample; None if they did not converge to finite values.
+Replicate: TypeAlias = Callable[[np.random.Generator], "Array | None"]
+
+MOST_REPLICATES = 1_000_000
+# Each task carries the data, so an executor gets a few dozen rather than one for each replicate.
+_MOST_TASKS = 40
+
+
+class BootstrapResults(Saved):
+    """The estimates of the replicates that converged to finite values.
+
+    Like statsmodels' bootstrap, it unpacks as ``mean, std, params``.
+
+    Attributes
+    ----------
+    params : DataFrame
+        One row for each successful replicate, indexed by its number.
+    n_failed : int
+        How many did not converge, or could not be fitted.
+    """
+
+    def __init__(self, params: pd.DataFrame, n_failed: int) -> None:
+        self.params, self.n_failed = params, n_failed
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard deviations of the estimates."""
+        return self.params.std()
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance matrix of the estimates."""
+        return self.params.cov()
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Percentile intervals with the coverage ``1 - alpha``, in the columns 0 and 1."""
+        check_fraction("alpha", alpha)
+        return self.params.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis([0, 1], axis=1)
+
+    def __iter__(self) -> Iterator[pd.Series | pd.DataFrame]:
+        return iter((self.params.mean(), self.bse, self.params))
+
+    def __getitem__(self, position: int) -> pd.Series | pd.DataFrame:
+        return list(self)[position]
+
+    def __repr__(self) -> str:
+        return f"<BootstrapResults: {len(self.params)} replicates, {self.n_failed} failed>"
+
+    def _to_record(self, remove_data: bool) -> SavedBootstrap:
+        return SavedBootstrap(self.params, self.n_failed)
+
+
+@record("bootstrap")
+@dataclass(frozen=True)
+class SavedBootstrap(Restorable):
+    """The saved form of `BootstrapResults`."""
+
+    params: pd.DataFrame
+    n_failed: int
+
+    def restore(self) -> BootstrapResults:
+        return BootstrapResults(self.params, self.n_failed)
+
+
+def bootstrap(
+    replicate: Replicate,
+    names: list[str],
+    nrep: int,
+    rng: Seed,
+    executor: Executor | None,
+    progress: bool | None,
+) -> BootstrapResults:
+    """Run `nrep` replicates, each from a seed of its own, so that any executor gives the same."""
+    check_count("nrep", nrep, most=MOST_REPLICATES)
+    seeds = as_generator(rng).integers(2**63, size=nrep).tolist()
+    size = 1 if executor is None else -(-nrep // _MOST_TASKS)
+    tasks = [(replicate, len(names), seeds[block]) for block in row_blocks(nrep, size)]
+    params = np.concatenate(run_tasks(_replicates, tasks, executor, progress, "bootstrap"))
+    frame = pd.DataFrame(params, columns=names).dropna()
+    n_failed = nrep - len(frame)
+    if n_failed:
+        message = f"{n_failed} of {nrep} bootstrap replicates failed to converge and are left out."
+        warn(message, FailedFitsWarning)
+    return BootstrapResults(frame, n_failed)
+
+
+def resample(rows: Rows, clusters: Codes | None, rng: np.random.Generator) -> Rows:
+    """Draw people, or clusters, with replacement. One that is drawn twice becomes two."""
+    if clusters is None and rows.freq_weights is not None:
+        person = np.arange(len(rows)) if rows.person is None else rows.person
+        repeats = rows.freq_weights if rows.person is None else rows.freq_weights[first_rows(rows)]
+        counts = rng.multinomial(round(repeats.sum()), repeats / repeats.sum())[person]
+        return replace(rows, freq_weights=counts.astype(float)).take(np.flatnonzero(counts))
+    if clusters is not None:
+        return _copies(rows, clusters, rng.integers(clusters.max() + 1, size=clusters.max() + 1))
+    count = len(rows) if rows.person is None else int(rows.person.max()) + 1
+    drawn = np.sort(rng.integers(count, size=count))
+    return rows.take(drawn) if rows.person is None else _copies(rows, rows.person, drawn)
+
+
+def _copies(rows: Rows, units: Codes, drawn: Codes) -> Rows:
+    """The rows of each unit that was drawn, with new codes for their people and clusters."""
+    sizes, order = np.bincount(units), np.argsort(units, kind="stable")
+    copy = np.repeat(np.arange(len(drawn)), sizes[drawn])
+    shift = np.cumsum(sizes)[drawn] - np.cumsum(sizes[drawn])
+    sample = rows.take(order[np.arange(len(copy)) + shift[copy]])
+
+    def recoded(codes: Codes | None) -> Codes | None:
+        return None if codes is None else pd.factorize(copy * len(rows) + codes)[0]
+
+    return replace(sample, group=recoded(sample.group), person=recoded(sample.person))
+
+
+def _replicates(replicate: Replicate, size: int, seeds: list[int]) -> Array:
+    params = np.full((len(seeds), size), np.nan)
+    for position, seed in enumerate(seeds):
+        try:
+            with collecting_warnings():
+                found = replicate(np.random.default_rng(seed))
+        except (ValueError, np.linalg.LinAlgError) as error:
+            # A function that a worker cannot find is missing for every replicate.
+            if isinstance(error.__cause__, NameError):
+                raise
+            continue
+        if found is not None:
+            params[position] = found
+    return params

@@ -1,0 +1,158 @@
+"""The record of a fit, and what estimation knows of it in working coordinates."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from sm_excess.estimation.clusters import Posterior
+from sm_excess.estimation.smoothing import SmoothingFit
+from sm_excess.exceptions import FitWarning, InfiniteEstimateWarning
+from sm_excess.messages import listing
+from sm_excess.numerics.arrays import Array, Codes, Floats
+from sm_excess.numerics.newton import Optimum
+from sm_excess.numerics.whitening import Whitening
+from sm_excess.storage.records import record
+
+CovType: TypeAlias = Literal["nonrobust", "HC0", "HC1", "cluster", "corrected"]
+
+#: The effect of a smaller cluster says too much about one patient to outlive `remove_data`.
+SMALLEST_KEPT_CLUSTER = 5
+
+
+@record("note")
+@dataclass(frozen=True)
+class Note:
+    """A warning about a fit, with the `code` of its class."""
+
+    code: str
+    message: str
+
+    @classmethod
+    def of(cls, warning: FitWarning) -> Note:
+        return cls(warning.code, str(warning))
+
+
+@record("covariance")
+@dataclass(frozen=True)
+class Covariance:
+    """Which covariance a fit has. A sandwich has been multiplied by `correction`."""
+
+    kind: CovType = "nonrobust"
+    n_clusters: int | None = None
+    correction: float = 1.0
+
+    def __str__(self) -> str:
+        return self.kind if self.n_clusters is None else f"{self.kind} ({self.n_clusters})"
+
+
+@record("frailty_fit")
+@dataclass(frozen=True)
+class FrailtyFit:
+    """A fitted random effect: each cluster's label, size and posterior, and the rule's nodes.
+
+    `at_boundary` names the distribution's parameters that have no interior maximum.
+    """
+
+    posterior: Posterior
+    labels: list[object]
+    sizes: Codes
+    quad_points: int
+    llf_without_effect: float
+    at_boundary: list[str]
+
+    def without_small_clusters(self) -> FrailtyFit:
+        kept = np.flatnonzero(self.sizes >= SMALLEST_KEPT_CLUSTER)
+        labels = [self.labels[i] for i in kept]
+        return replace(
+            self, posterior=self.posterior.take(kept), labels=labels, sizes=self.sizes[kept]
+        )
+
+
+class BaselineFit:
+    """The base of the records of a baseline that is estimated beside the parameters."""
+
+
+@record("fit")
+@dataclass(frozen=True)
+class Fit:
+    """The outcome of `fit`. ``cov_root @ cov_root.T`` is the covariance of `params`.
+
+    `notes` are for the summary. `infinite` holds the positions of the coefficients that have no
+    finite estimate. `higher_llf` is a higher log-likelihood that was found at degenerate
+    parameters. `baseline` is kept only once the data, which otherwise give it, have been removed.
+    """
+
+    params: Floats
+    cov_root: Floats
+    llf: float = np.nan
+    converged: bool = True
+    iterations: int = 0
+    method: str = "newton"
+    covariance: Covariance = field(default_factory=Covariance)
+    warnings: list[Note] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    infinite: list[int] = field(default_factory=list)
+    higher_llf: float | None = None
+    smoothing: SmoothingFit | None = None
+    frailty: FrailtyFit | None = None
+    baseline: BaselineFit | None = None
+
+    @property
+    def df(self) -> float:
+        """The number of parameters, less what the penalties take away."""
+        if self.smoothing is None:
+            return len(self.params)
+        return len(self.params) - float(self.smoothing.lost_df.sum())
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """Where a search ended, in working coordinates. `optimum.at` holds the unpenalised value.
+
+    ``inverse_root @ inverse_root.T`` is the inverse of the (penalised) information.
+    """
+
+    optimum: Optimum
+    inverse_root: Array
+    smoothing: SmoothingFit | None = None
+
+    def fit(self, whitening: Whitening) -> Fit:
+        """The same in public coordinates, with the inverse information as its covariance."""
+        optimum = self.optimum
+        return Fit(
+            params=whitening.to_public @ optimum.point,
+            cov_root=whitening.to_public @ self.inverse_root,
+            llf=optimum.at.value,
+            converged=optimum.converged,
+            iterations=optimum.iterations,
+            infinite=whitening.moved_by(optimum.unbounded).tolist(),
+            higher_llf=optimum.higher_elsewhere,
+            smoothing=self.smoothing,
+        )
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A fit whose covariance is still the inverse information, with what a sandwich needs.
+
+    `scores` gives each row's weighted score as (parameters, rows), in working coordinates. A row
+    moves the estimate by ``fit.cov_root @ inverse_root.T @ score``.
+    """
+
+    fit: Fit
+    warnings: list[FitWarning] = field(default_factory=list)
+    inverse_root: Array | None = None
+    scores: Callable[[], Array] | None = None
+
+
+def infinite_estimate(names: list[str], advice: str = "") -> InfiniteEstimateWarning:
+    """The warning that some coefficients have no finite estimate."""
+    return InfiniteEstimateWarning(
+        f"The estimate of {listing(names, 8)} may be infinite, or is not identified: the "
+        "likelihood is flat there. A level or period with no (excess) events does this; merge it "
+        f"with another. {advice}".strip()
+    )

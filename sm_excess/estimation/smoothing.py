@@ -1,0 +1,29 @@
+"""The smoothing parameters of a model's penalties: as asked for, and as fitted."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+from sm_excess.numerics.arrays import Floats
+from sm_excess.storage.records import record
+
+Criterion: TypeAlias = Literal["reml", "gcv", "bic"]
+
+
+@record("smoothing")
+@dataclass(frozen=True)
+class Smoothing:
+    """How the smoothing parameters are found: by the `criterion`, unless `sp` fixes them."""
+
+    criterion: Criterion = "reml"
+    sp: Floats | None = None
+
+
+@record("smoothing_fit")
+@dataclass(frozen=True)
+class SmoothingFit:
+    """For each penalty: its smoothing parameter, and the degrees of freedom that it takes away."""
+
+    sp: Floats
+    lost_df: Floats

@@ -1,0 +1,125 @@
+"""The package's warnings. Each kind has a class to filter on, and a `code` that never changes.
+
+Those about a fit are statsmodels' `ConvergenceWarning`, and their codes are kept on the results as
+`warning_codes`. Those about the data or a request are its `ValueWarning`.
+"""
+
+from __future__ import annotations
+
+from typing import ClassVar
+
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
+
+
+class FitWarning(ConvergenceWarning):
+    """A fit whose numbers may not be what they seem."""
+
+    code: ClassVar[str] = "fit"
+
+
+class NotConvergedWarning(FitWarning):
+    """The search did not reach a maximum."""
+
+    code = "not_converged"
+
+
+class InfiniteEstimateWarning(FitWarning):
+    """A coefficient is infinite, or not identified."""
+
+    code = "infinite_estimate"
+
+
+class NoExcessDeathsWarning(FitWarning):
+    """The cohort dies no faster than the population."""
+
+    code = "no_excess_deaths"
+
+
+class NegativeHazardWarning(FitWarning):
+    """The fitted survival curve rises."""
+
+    code = "negative_hazard"
+
+
+class CureNotIdentifiedWarning(FitWarning):
+    """The cure fraction or the time to cure rests on the model's shape, not on the data."""
+
+    code = "cure_not_identified"
+
+
+class VarianceAtBoundaryWarning(FitWarning):
+    """A random effect's variance is 0, or its correlation is 1 or -1."""
+
+    code = "variance_at_boundary"
+
+
+class QuadratureWarning(FitWarning):
+    """The integral over a random effect is not accurate."""
+
+    code = "quadrature"
+
+
+class TimeUnitWarning(FitWarning):
+    """The follow-up is too long to be in the unit that `time_unit` names."""
+
+    code = "time_unit"
+
+
+class InputWarning(ValueWarning):
+    """Data or a request that can be used, but may not mean what was intended."""
+
+    code: ClassVar[str] = "input"
+
+
+class FormulaWarning(InputWarning):
+    """A formula that probably does not say what was meant."""
+
+    code = "formula"
+
+
+class ZeroTimeWarning(InputWarning):
+    """Events at time 0 were moved."""
+
+    code = "zero_time"
+
+
+class StatusCodeWarning(InputWarning):
+    """A status that sounds like censoring counts as a competing event."""
+
+    code = "status_code"
+
+
+class DelayedEntryWarning(InputWarning):
+    """With delayed entry, the result depends on something that the data do not say."""
+
+    code = "delayed_entry"
+
+
+class ExtrapolationWarning(InputWarning):
+    """A time, an age or a year lies beyond the follow-up, the spline or the life table."""
+
+    code = "extrapolation"
+
+
+class NewRowsWarning(InputWarning):
+    """The rows of a prediction are incomplete, or lack the fit's weights or offset."""
+
+    code = "new_rows"
+
+
+class UndefinedEstimateWarning(InputWarning):
+    """An estimate, its interval or a test does not exist, and is NaN."""
+
+    code = "undefined_estimate"
+
+
+class ComparisonWarning(InputWarning):
+    """Fits whose likelihoods or estimates do not compare."""
+
+    code = "comparison"
+
+
+class FailedFitsWarning(InputWarning):
+    """Some groups or replicates could not be fitted, or gave warnings."""
+
+    code = "failed_fits"

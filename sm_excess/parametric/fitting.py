@@ -1,0 +1,103 @@
+"""Fitting a parametric model: the likelihood that its settings give, and its maximum."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from sm_excess.data.rows import Rows
+from sm_excess.estimation.censored import CensoredLikelihood
+from sm_excess.estimation.coordinates import Coordinates
+from sm_excess.estimation.fit import Estimate, FrailtyFit, Maximum
+from sm_excess.estimation.frailty import FrailtyLikelihood
+from sm_excess.estimation.hazard_model import HazardModel
+from sm_excess.estimation.likelihood import RowLikelihood
+from sm_excess.estimation.maximum import Maximizer, maximize_with_frailty
+from sm_excess.estimation.search import Search, default_starts
+from sm_excess.exceptions import FitWarning, QuadratureWarning
+from sm_excess.parametric.settings import ParametricSettings
+
+# In log-likelihood units.
+_TOLERATED_QUADRATURE_ERROR = 0.01
+
+
+def likelihood_of(
+    coordinates: Coordinates, rows: Rows, settings: ParametricSettings, points: int | None = None
+) -> CensoredLikelihood | FrailtyLikelihood:
+    """The model's log-likelihood without its penalties; a random effect's at `points` nodes."""
+    rows, effect = _with_unit_weights(rows, coordinates.model), settings.random_effect
+    if effect is None:
+        return CensoredLikelihood(coordinates, rows)
+    points = points or effect.quad_points or effect.frailty.default_points
+    return FrailtyLikelihood(coordinates, rows, effect.frailty, points, effect.is_selected)
+
+
+def fit_hazard_model(
+    coordinates: Coordinates,
+    rows: Rows,
+    settings: ParametricSettings,
+    search: Search,
+    group_labels: Sequence[object] = (),
+) -> Estimate:
+    """The maximum of the (penalised) likelihood. Given `group_labels`, with their effects."""
+    model = coordinates.model
+    maximizer = Maximizer(model.layout.penalties, settings.smoothing, rows.total_of_people())
+    likelihood = likelihood_of(coordinates, rows, settings)
+    if isinstance(likelihood, CensoredLikelihood):
+        return _estimate(likelihood, maximizer(likelihood, default_starts(likelihood), search))
+
+    plain = CensoredLikelihood(coordinates, likelihood.rows)
+    without_effect = maximizer(plain, default_starts(plain), Search())
+    refines = settings.random_effect is not None and settings.random_effect.quad_points is None
+    likelihood, maximum, error = maximize_with_frailty(
+        likelihood, without_effect, maximizer, search, refines
+    )
+    estimate = _estimate(likelihood, maximum)
+
+    # A variance at zero is an estimate like any other, not an infinite coefficient.
+    unbounded, first_variance = estimate.fit.infinite, model.blocks.frailty.start
+    fit = replace(estimate.fit, infinite=[at for at in unbounded if at < first_variance])
+    if group_labels:
+        is_counted = None if rows.is_first is None else rows.is_first.astype(float)
+        frailty = FrailtyFit(
+            posterior=likelihood.posterior(maximum.optimum.point),
+            labels=list(group_labels),
+            sizes=np.bincount(likelihood.groups, is_counted).astype(np.intp),
+            quad_points=likelihood.points,
+            llf_without_effect=without_effect.optimum.at.value,
+            at_boundary=[model.layout.names[at] for at in unbounded if at >= first_variance],
+        )
+        fit = replace(fit, frailty=frailty)
+    return replace(estimate, fit=fit, warnings=_quadrature_warnings(likelihood.points, error))
+
+
+def has_unit_weights(model: HazardModel) -> bool:
+    """Whether sampling weights are scaled to average 1, to weigh rightly against a penalty."""
+    return bool(model.layout.penalties) or model.frailty is not None
+
+
+def _with_unit_weights(rows: Rows, model: HazardModel) -> Rows:
+    if rows.weights is None or not has_unit_weights(model):
+        return rows
+    mean = rows.total_of_people(rows.weights) / rows.total_of_people()
+    return replace(rows, weights=rows.weights / mean)
+
+
+def _estimate(likelihood: RowLikelihood, maximum: Maximum) -> Estimate:
+    return Estimate(
+        maximum.fit(likelihood.whitening),
+        inverse_root=maximum.inverse_root,
+        scores=lambda: likelihood.per_row(maximum.optimum.point, 1).jacobian(),
+    )
+
+
+def _quadrature_warnings(points: int, error: float) -> list[FitWarning]:
+    if not error > _TOLERATED_QUADRATURE_ERROR:
+        return []
+    message = (
+        f"With {points} quadrature points the log-likelihood is off by about {error:.2g}. "
+        "Raise quad_points."
+    )
+    return [QuadratureWarning(message)]
