@@ -26,6 +26,11 @@ DistributionName: TypeAlias = Literal[
 #: Values of the level and of each shape.
 Start: TypeAlias = tuple[float, ...]
 
+# Beyond this cumulative hazard, the exponentiated Weibull's tail is the Weibull's times its power.
+_FAR_TAIL = 36.0
+# Beyond this, a cumulative hazard's derivatives may overflow.
+_HUGE = 1e280
+
 
 class Distribution(ABC):
     """A distribution at some positive times, with one value of each predictor for each row."""
@@ -52,6 +57,11 @@ class Distribution(ABC):
     @abstractmethod
     def through(cls, time: Array, cumhaz: Array) -> Iterator[Start]:
         """Predictors whose curves pass near some points of a cumulative hazard."""
+
+    @classmethod
+    def shape_unit(cls, exits: Array) -> float:
+        """The size of a large change in a shape, for follow-up that ends at these times."""
+        return 1.0
 
     def cumhaz_limit(self) -> Jet | None:
         """The cumulative hazard at infinity, or None if that is infinite for every row."""
@@ -93,10 +103,17 @@ class Gompertz(Distribution):
     ratio = "hazard ratio"
 
     def cumhaz(self) -> Jet:
-        return np.exp(self.level) * self.time * exprel(self.shapes[0] * self.time)
+        cumhaz = np.exp(self.level) * self.time * exprel(self.shapes[0] * self.time)
+        # With its derivatives dropped, those of survival are 0 there, and not NaN.
+        is_huge = cumhaz.value > _HUGE
+        return where(is_huge, cumhaz.value, cumhaz) if is_huge.any() else cumhaz
 
     def hazard(self) -> Jet:
         return np.exp(self.level + self.shapes[0] * self.time)
+
+    @classmethod
+    def shape_unit(cls, exits: Array) -> float:
+        return float(1 / exits.mean())
 
     def cumhaz_limit(self) -> Jet | None:
         (c,) = self.shapes
@@ -160,19 +177,19 @@ class LogLinear(Distribution):
         return self.link.cumhaz(self.eta)
 
     def hazard(self) -> Jet:
-        return self.slope() * self.power / self.time
+        return self.slope() * self.shape / self.time
 
     def slope(self) -> Jet:
         """The derivative of the cumulative hazard in `eta`."""
         return self.link.slope(self.eta)
 
     @cached_property
-    def power(self) -> Jet:
+    def shape(self) -> Jet:
         return np.exp(self.shapes[0])
 
     @cached_property
     def eta(self) -> Jet:
-        return self.level + self.power * np.log(self.time)
+        return self.level + self.shape * np.log(self.time)
 
     @classmethod
     def through(cls, time: Array, cumhaz: Array) -> Iterator[Start]:
@@ -235,6 +252,40 @@ class GeneralizedGamma(LogLinear):
                 yield *start, q
 
 
+class ExponentiatedWeibull(LogLinear):
+    """The Weibull's distribution function to a power, with ``eta = shape (level + log t)``."""
+
+    description = "exponentiated Weibull"
+    shape_names = ("log_shape", "log_power")
+
+    def cumhaz(self) -> Jet:
+        return self._curves[0]
+
+    def slope(self) -> Jet:
+        cumhaz, weibull, log_failure = self._curves
+        log_power = self.shapes[1]
+        log_factor = log_power + np.expm1(log_power) * log_failure - weibull + cumhaz
+        return weibull * where(weibull.value > _FAR_TAIL, 1.0, np.exp(log_factor))
+
+    @cached_property
+    def _curves(self) -> tuple[Jet, Jet, Jet]:
+        """The cumulative hazard, the Weibull's, and the log of its distribution function."""
+        weibull, log_power = np.exp(self.shape * (self.level + np.log(self.time))), self.shapes[1]
+        log_failure = _log_complement(weibull)
+        cumhaz = -_log_complement(-np.exp(log_power) * log_failure)
+        return where(weibull.value > _FAR_TAIL, weibull - log_power, cumhaz), weibull, log_failure
+
+    @classmethod
+    def through(cls, time: Array, cumhaz: Array) -> Iterator[Start]:
+        for level, log_shape in Weibull.through(time, cumhaz):
+            yield level / np.exp(log_shape), log_shape, 0.0
+
+
+def _log_complement(x: Jet) -> Jet:
+    """``log(1 - exp(-x))``, accurate for small and large `x`."""
+    return where(x.value < 0.7, np.log(-np.expm1(-x)), np.log1p(-np.exp(-x)))
+
+
 def _line(time: Array, eta: Array) -> Start:
     """The level and the log of the slope of a line in log time."""
     slope = np.clip(np.polyfit(np.log(time), eta, 1)[0], 0.2, 20)
@@ -249,4 +300,5 @@ DISTRIBUTIONS: dict[str, type[Distribution]] = {
     "gamma": Gamma,
     "gengamma": GeneralizedGamma,
     "gompertz": Gompertz,
+    "exp_weibull": ExponentiatedWeibull,
 }

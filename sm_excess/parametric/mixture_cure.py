@@ -12,36 +12,37 @@ from sm_excess.data.formula import Formula
 from sm_excess.data.rows import Rows
 from sm_excess.data.selection import Plan, Selection
 from sm_excess.data.source import Source
+from sm_excess.hazards.distributions import DISTRIBUTIONS, DistributionName
 from sm_excess.hazards.family import Family
-from sm_excess.hazards.mixture import DISTRIBUTIONS, CureHazard
+from sm_excess.hazards.mixture import CureHazard
 from sm_excess.hazards.predictors import Constant, Covariates, LinearPredictor
 from sm_excess.parametric.keywords import ParametricKeywords
 from sm_excess.parametric.model import ParametricModel
 from sm_excess.parametric.settings import HazardSettings
 from sm_excess.storage.records import record
 
-Distribution: TypeAlias = Literal["weibull", "exp_weibull", "lognormal", "loglogistic"]
+UncuredName: TypeAlias = Literal[DistributionName, "exp_weibull"]
 CureLink: TypeAlias = Literal["logit", "loglog"]
 
 
 @record("mixture_cure")
 @dataclass(frozen=True)
 class MixtureCureSettings(HazardSettings):
-    """The distribution of the uncured, and how the cure fraction enters."""
+    """The distribution of the uncured, a large change in its shape, and how cure enters."""
 
-    dist: Distribution
+    dist: UncuredName
     cure_link: CureLink
     mixture: bool
+    shape_unit: float = 1.0
 
     def family(self, designs: Mapping[str, Design]) -> Family:
-        predictors: dict[str, LinearPredictor] = {
-            "uncured": Covariates("main", designs["main"]),
-            "log_shape": Constant("log_shape"),
-        }
-        if self.dist == "exp_weibull":
-            predictors["log_power"] = Constant("log_power")
+        distribution = DISTRIBUTIONS[self.dist]
+        predictors: dict[str, LinearPredictor] = {"uncured": Covariates("main", designs["main"])}
+        for name in distribution.shape_names:
+            predictors[name] = Constant(name)
+            predictors[name].unit = self.shape_unit
         predictors["cure"] = Covariates("cure", designs["cure"], "cure_")
-        return CureHazard(predictors, DISTRIBUTIONS[self.dist], self.cure_link, self.mixture)
+        return CureHazard(predictors, distribution, self.cure_link, self.mixture)
 
     def facts(self) -> dict[str, str]:
         kind = "mixture" if self.mixture else "non-mixture"
@@ -59,8 +60,10 @@ class MixtureCureKeywords(ParametricKeywords):
     ----------
     cure_formula : str, optional
         The covariates of the cure fraction.
-    dist : {"weibull", "exp_weibull", "lognormal", "loglogistic"}
-        The distribution of the uncured's survival times.
+    dist : str
+        The distribution of the uncured's survival times: ``"exponential"``, ``"weibull"``,
+        ``"lognormal"``, ``"loglogistic"``, ``"gamma"``, ``"gengamma"``, ``"gompertz"`` or
+        ``"exp_weibull"``.
     cure_link : {"logit", "loglog"}
         ``logit(pi)`` or ``log(-log(pi))`` is linear. In the second, a positive coefficient means
         fewer are cured.
@@ -69,7 +72,7 @@ class MixtureCureKeywords(ParametricKeywords):
     """
 
     cure_formula: str | None = None
-    dist: Distribution = "weibull"
+    dist: UncuredName = "weibull"
     cure_link: CureLink = "logit"
     mixture: bool = True
 
@@ -80,7 +83,8 @@ class MixtureCureKeywords(ParametricKeywords):
         return super().plan(source).with_formulas(cure=cure)
 
     def learn_hazard(self, selection: Selection, rows: Rows) -> MixtureCureSettings:
-        return MixtureCureSettings(self.dist, self.cure_link, self.mixture)
+        shape_unit = DISTRIBUTIONS[self.dist].shape_unit(rows.end)
+        return MixtureCureSettings(self.dist, self.cure_link, self.mixture, shape_unit)
 
 
 class MixtureCure(ParametricModel):
@@ -91,7 +95,10 @@ class MixtureCure(ParametricModel):
     The formula's right side acts on the uncured; a positive coefficient means earlier events.
     With ``k = exp(log_shape)`` and ``eta = x'delta + k log t``, :math:`S_u` is ``exp(-exp(eta))``
     (Weibull), ``Phi(-eta)`` (log-normal) or ``1 / (1 + exp(eta))`` (log-logistic). The
-    exponentiated Weibull is ``1 - (1 - exp(-(exp(x'delta) t)^k))^exp(log_power)``.
+    generalised gamma is that of `SurvReg` with ``w = eta``. The exponential and the gamma (of
+    shape `k`) have the rate ``exp(x'delta)``, and the Gompertz hazard is
+    ``exp(x'delta + shape t)``. The exponentiated Weibull is
+    ``1 - (1 - exp(-(exp(x'delta) t)^k))^exp(log_power)``.
 
     Parameters
     ----------

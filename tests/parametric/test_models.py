@@ -155,7 +155,7 @@ def test_a_cure_spline_ends_at_its_upper_bound(registry):
         (sx.FlexibleHazard, {"baseline": "weibull", "knots": [1]}, "no knots"),
         (sx.TNEH, {"link": "logit"}, "link must be"),
         (sx.TNEH, {"alpha_formula": "dead ~ agec"}, "only a right side"),
-        (sx.MixtureCure, {"dist": "gamma"}, "dist must be"),
+        (sx.MixtureCure, {"dist": "cauchy"}, "dist must be"),
     ],
 )
 def test_bad_keywords(model, keywords, message, registry):
