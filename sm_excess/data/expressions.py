@@ -18,7 +18,7 @@ from sm_excess.data.patsy_bridge import PATSY_NAMES, Contrast
 from sm_excess.data.table import Table
 from sm_excess.data.transforms import OWN_TERMS, Transform
 from sm_excess.storage.records import record
-from sm_excess.storage.references import Function
+from sm_excess.storage.references import Function, Withheld
 
 # Code that calls one of these deals with missing values itself.
 _HANDLES_MISSING = {"fillna", "isna", "isnan", "isnull", "nan_to_num", "notna", "notnull"}
@@ -122,6 +122,9 @@ class Expression:
             visible[name] = widen(values) if isinstance(values, pd.Series) else values
         visible["Q"] = visible.__getitem__
         try:
+            for name, value in self.constants.items():
+                if isinstance(value, Withheld):
+                    visible[name] = value.resolve()
             with np.errstate(all="ignore"):
                 return eval(_compiled(self.code), visible)
         except Exception as error:

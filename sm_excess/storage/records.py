@@ -11,7 +11,7 @@ import typing
 from collections.abc import Callable, Mapping
 from functools import cache
 from types import MappingProxyType
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar, cast
 
 from sm_excess.messages import listing
 from sm_excess.storage.annotations import MismatchError, conform
@@ -78,6 +78,35 @@ def saved_fields(cls: type) -> dict[str, Any]:
     return {field.name: hints[field.name] for field in fields if field.metadata.get("saved", True)}
 
 
+def build(tag: str, /, **fields: object) -> Any:
+    """The record with this tag, or a ValueError if the fields are not its own."""
+    if tag not in _CLASSES:
+        raise ValueError(f"the record {tag!r} is unknown. {UPGRADE}")
+    hints = saved_fields(_CLASSES[tag])
+    unknown = [name for name in fields if name not in hints]
+    if unknown:
+        raise ValueError(f"the record {tag!r} has no field {listing(unknown)}. {UPGRADE}")
+    for name, value in fields.items():
+        try:
+            fields[name] = conform(value, hints[name])
+        except MismatchError as error:
+            raise ValueError(f"{error}, in {tag}.{name}") from None
+    return _CLASSES[tag](**fields)
+
+
+def rebuilt(value: object, change: Callable[[Any], object]) -> Any:
+    """The value with `change` applied to each record in it, innermost first."""
+    cls: type = type(value)
+    if cls in _TAGS:
+        fields = {name: rebuilt(getattr(value, name), change) for name in saved_fields(cls)}
+        return change(dataclasses.replace(cast(Any, value), **fields))
+    if isinstance(value, dict) and cls is dict:
+        return {key: rebuilt(item, change) for key, item in value.items()}
+    if isinstance(value, list | tuple) and cls in (list, tuple):
+        return cls(rebuilt(item, change) for item in value)
+    return value
+
+
 def registered() -> Mapping[str, type]:
     """Every class of record, by its tag."""
     return MappingProxyType(_CLASSES)
@@ -125,17 +154,4 @@ class RecordReader(Reader):
     def _build(self, parts: dict[str, Any]) -> object:
         if RECORD not in parts:
             return super()._build(parts)
-        tag = parts.pop(RECORD)
-        if tag not in _CLASSES:
-            raise ValueError(f"the record {tag!r} is unknown. {UPGRADE}")
-        hints = saved_fields(_CLASSES[tag])
-        unknown = [name for name in parts if name not in hints]
-        if unknown:
-            raise ValueError(f"the record {tag!r} has no field {listing(unknown)}. {UPGRADE}")
-        fields = {}
-        for name, value in parts.items():
-            try:
-                fields[name] = conform(value, hints[name])
-            except MismatchError as error:
-                raise ValueError(f"{error}, in {tag}.{name}") from None
-        return self._finish(_CLASSES[tag](**fields))
+        return self._finish(build(parts.pop(RECORD), **parts))

@@ -150,3 +150,24 @@ class ClassName(RefersToCode):
             f"the model is a {self.short_name}, whose code is not in the file. Pass that class as "
             f"functions={{{self.short_name!r}: ...}}."
         )
+
+
+@record("withheld")
+@dataclass(frozen=True)
+class Withheld(RefersToCode):
+    """A variable that a formula reads, which was left out since it may hold patients' data."""
+
+    name: str
+    live: object = field(default=None, compare=False, metadata=NOT_SAVED)
+
+    def resolve(self) -> object:
+        """The value, if it was passed in when loading; or else a NameError that names it."""
+        if self.live is None:
+            raise NameError(
+                f"{self.name!r} was removed with the data; pass functions={{{self.name!r}: ...}} "
+                "when loading"
+            )
+        return self.live
+
+    def vetted(self, functions: Functions) -> Withheld:
+        return replace(self, live=functions.get(self.name))

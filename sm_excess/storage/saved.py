@@ -18,14 +18,18 @@ from numpy.typing import ArrayLike
 
 from sm_excess.messages import listing, warn
 from sm_excess.storage.files import File, read_file, write_file
+from sm_excess.storage.first_release.models import model_or_results
+from sm_excess.storage.first_release.modules import make_importable
+from sm_excess.storage.first_release.objects import record_of
 from sm_excess.storage.records import (
     Functions,
     RecordReader,
     RecordWriter,
     RefersToCode,
     Restorable,
+    rebuilt,
 )
-from sm_excess.storage.references import ClassName, Function
+from sm_excess.storage.references import ClassName, Function, Withheld
 from sm_excess.storage.writing import NotPlainError
 
 FORMAT_VERSION = 2
@@ -121,11 +125,18 @@ class Saved:
         }
         return restore, ((document, classes) if classes else (document,))
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        # Only the first release's pickles have a state.
+        vars(self).update(vars(record_of(type(self).__name__, state).restore()))
+
     def __copy__(self: Self) -> Self:
         return copy.deepcopy(self)
 
     def __deepcopy__(self: Self, memo: dict[int, Any]) -> Self:
         return copy.deepcopy(self._to_record(False), memo).restore()
+
+
+make_importable(Saved)
 
 
 def load(fname: File, functions: Functions | None = None) -> Any:
@@ -196,6 +207,8 @@ def restore(document: dict[str, Any], functions: Functions | None = None) -> Any
     """Rebuild an object from its saved document. Pickles call this; you need not."""
     given = {**(functions or {}), **(_given.get() or {})}
     with _refusing("This file cannot be loaded"):
+        if document.get("format") == 1:
+            return rebuilt(model_or_results(document), partial(_bound, given)).restore()
         return _read(document, RecordReader(partial(_bound, given)))
 
 
@@ -272,6 +285,8 @@ def _vetted(functions: Functions, built: object) -> object:
 def _bound(functions: Functions, built: object) -> object:
     if isinstance(built, Function) and built.name in functions:
         return replace(built, live=functions[built.name])
+    if isinstance(built, Withheld):
+        return built.vetted(functions)
     if isinstance(built, ClassName) and built.module and built.short_name in functions:
         return built.vetted(functions)
     return built

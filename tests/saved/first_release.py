@@ -59,9 +59,7 @@ def stored():
             age_standard={"0-69": 0.6, "70+": 0.4},
             weights="weight",
         ).fit(),
-        "net_survival_estimator": net,
         "cumulative_incidence": incidence.fit(),
-        "cumulative_incidence_estimator": incidence,
         "prediction": res.get_prediction(NEW_ROWS, times=TIMES),
         "prediction_simulated": res.get_prediction(
             NEW_ROWS[:1],
@@ -93,7 +91,7 @@ def stored():
 
 def numbers(name, found):
     """What an object of this name must give again."""
-    if name == "model" or name.endswith("estimator"):
+    if name == "model":
         found = found.fit()
     if name == "life_table":
         values = [found.cumulative_hazard([61.5, 88], 1998.25, 7, sex=["male", "female"])]

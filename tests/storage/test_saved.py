@@ -15,7 +15,6 @@ import pytest
 from scipy.special import expit
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-import sm_excess as sx
 from sm_excess.storage import saved
 from sm_excess.storage.records import Restorable, record
 from sm_excess.storage.references import ClassName, Function
@@ -40,11 +39,6 @@ class Tally(saved.Saved):
     def _to_record(self, remove_data):
         rows = None if remove_data else self.rows
         return TallyRecord(ClassName.of(type(self)), rows, self.function)
-
-
-@pytest.fixture(autouse=True)
-def public_restore(monkeypatch):
-    monkeypatch.setattr(sx, "restore", saved.restore)
 
 
 def test_a_saved_file_names_only_restore(tmp_path):

@@ -104,7 +104,7 @@ def test_no_patients_row_is_left(case):
     assert res.predict().shape == (3000,)
 
     res.remove_data()
-    assert pickle.dumps(res, protocol=4) == content
+    assert saved(res) == content
     assert res.model.exog is None
     with pytest.raises(ValueError, match="remove_data"):
         res.predict()
@@ -164,4 +164,4 @@ def test_a_result_opens_without_the_users_function(monkeypatch):
 
 def test_a_newer_format_is_refused():
     with pytest.raises(ValueError, match="Upgrade sm_excess"):
-        sx.restore({"format": FORMAT_VERSION + 1})
+        sx.restore({"package": "sm_excess", "format": FORMAT_VERSION + 1})

@@ -1,0 +1,92 @@
+"""The first release's modules, as far as its pickles and its manual name them.
+
+A public class is today's class of that name, which converts the old attributes as it is
+unpickled. An inner class becomes a dict of its attributes.
+"""
+
+from __future__ import annotations
+
+import pkgutil
+import sys
+from collections.abc import Iterator, Sequence
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+
+from sm_excess.storage.first_release.values import State
+
+_PACKAGES = ("base", "registry")
+_PUBLIC = {
+    "base.bootstrap": ["BootstrapResults"],
+    "base.parametric_results": ["ParametricResults"],
+    "base.random_effects": ["RandomEffectResults"],
+    "base.regression_results": ["RegressionResults"],
+    "base.results": ["BaseResults"],
+    "competing.aalen_johansen": ["CumulativeIncidenceResults"],
+    "competing.proportionality": ["ProportionalityTest"],
+    "population.life_table": ["LifeTable"],
+    "prediction.results": ["Prediction"],
+    "registry.results": ["NetSurvivalResults"],
+}
+_INNER = {
+    "base.curves": ["Groups"],
+    "competing.aalen_johansen": ["_Curve"],
+    "competing.proportionality": ["ScorePaths"],
+    "numerics.rows": ["Rows"],
+    "population.bands": ["Bands"],
+    "population.cells": ["Cells"],
+    "population.matching": ["Population"],
+    "prediction.intervals": ["Scale"],
+    "prediction.results": ["Caption"],
+    "registry.curve": ["NetCurve", "Steps", "Weighting"],
+    "registry.standards": ["AgeStandard"],
+}
+# Their classes have the same attributes as then, so they only need to be found.
+_MOVED = {"base.comparison": "core.comparison", "base.summary": "core.summary"}
+_MOVED_CLASSES = {
+    "base.comparison": ["HypothesisTest"],
+    "base.summary": ["Report", "Summary", "Summary2"],
+}
+
+
+class _Attributes(dict[str, object]):
+    """An inner object of the first release."""
+
+    def __setstate__(self, state: State) -> None:
+        self.update(state)
+
+
+class _Finder(MetaPathFinder, Loader):
+    """Python asks it only for modules that have no file."""
+
+    def __init__(self, base: type) -> None:
+        self._base = base
+
+    def find_spec(
+        self, fullname: str, path: Sequence[str] | None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        package, _, name = fullname.partition(".")
+        if package != "sm_excess" or name not in (*_PACKAGES, *_PUBLIC, *_INNER, *_MOVED):
+            return None
+        return ModuleSpec(fullname, self, is_package=name in _PACKAGES)
+
+    def exec_module(self, module: ModuleType) -> None:
+        name = module.__name__.partition(".")[2]
+        for cls in _subclasses(self._base):
+            if cls.__module__.startswith("sm_excess.") and cls.__name__ in _PUBLIC.get(name, ()):
+                setattr(module, cls.__name__, cls)
+        for inner in _INNER.get(name, ()):
+            setattr(module, inner, _Attributes)
+        for moved in _MOVED_CLASSES.get(name, ()):
+            setattr(module, moved, pkgutil.resolve_name(f"sm_excess.{_MOVED[name]}:{moved}"))
+
+
+def _subclasses(base: type) -> Iterator[type]:
+    for cls in base.__subclasses__():
+        yield cls
+        yield from _subclasses(cls)
+
+
+def make_importable(base: type) -> None:
+    """Let `pickle.load` import the old modules. The public classes all derive from `base`."""
+    sys.meta_path.append(_Finder(base))
