@@ -38,6 +38,11 @@ def mortality_reduction(
     duration : array_like
         The trial's length in years.
 
+    Returns
+    -------
+    ndarray
+        The reduction, as a proportion.
+
     Examples
     --------
     >>> import sm_excess as sx
@@ -62,8 +67,20 @@ def required_stage_shift(
 ) -> Array:
     """The fall in late-stage incidence that a target `mortality_reduction` needs.
 
-    It is the inverse of the function `mortality_reduction`, whose other arguments it shares. A
-    target that even a complete shift would miss gives NaN, with a warning.
+    It is the inverse of the function `mortality_reduction`. The arguments broadcast against each
+    other.
+
+    Parameters
+    ----------
+    mortality_reduction : array_like
+        The target, as a proportion.
+    incidence, hazard_early, hazard_late, late_fraction, duration : array_like
+        The disease and the trial, as in the function `mortality_reduction`.
+
+    Returns
+    -------
+    ndarray
+        The stage shift. It is NaN, with a warning, where even a complete shift misses the target.
 
     Examples
     --------

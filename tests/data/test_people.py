@@ -1,0 +1,192 @@
+"""`id=` and `period=`: split rows are the unsplit ones, and a window is its recipe by hand."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import sm_excess as sx
+from sm_excess.exceptions import DelayedEntryWarning, NewRowsWarning
+from tests.cases import WITH_OWN, cohort, life_table, over, tolerant
+from tests.support import assert_same_fit, read_data
+
+pytestmark = tolerant
+DATA = read_data("own/registry").rename_axis("person").reset_index()
+TERMS = "ns(age, 2) + center(dep) + stage"
+
+
+def split(data, cuts=(0, 0.7, 2, 5)):
+    """The same follow-up as start-stop rows, in no order."""
+    data = data if "start" in data else data.assign(start=0.0)
+    parts = [
+        data[(data["time"] > start) & (data["start"] < stop)].assign(
+            start=lambda rows, start=start: rows["start"].clip(lower=start),
+            dead=lambda rows, stop=stop: rows["dead"] * (rows["time"] <= stop),
+            cause=lambda rows, stop=stop: rows["cause"] * (rows["time"] <= stop),
+            time=lambda rows, stop=stop: rows["time"].clip(upper=stop),
+        )
+        for start, stop in zip(cuts, [*cuts[1:], np.inf], strict=True)
+    ]
+    return pd.concat(parts, ignore_index=True).sample(frac=1, random_state=0)
+
+
+def build(data, terms=TERMS, **keywords):
+    response = "Surv(start, time, dead)" if "start" in data else "Surv(time, dead)"
+    options = {"baseline": "nspline", "df": 2} | life_table() | keywords
+    return sx.FlexibleHazard.from_formula(f"{response} ~ {terms}", data, **options)
+
+
+def standardised(res, *rows, **options):
+    return res.get_prediction(*rows, times=[1, 5], average=True, **options).summary_frame()
+
+
+@over(WITH_OWN)
+def test_split_rows_give_the_fit_and_the_average_of_whole_ones(case):
+    data = cohort().head(1500).rename_axis("person").reset_index()
+    whole = case.build(data=data, **life_table()).fit(cov_type="HC0")
+    formula = "Surv(start, time, dead) ~ agec + male"
+    res = case.build(formula, split(data), id="person", **life_table()).fit(cov_type="HC0")
+    assert_same_fit(res, whole, 1e-4)
+    assert (res.nobs, res.bic) == (whole.nobs, pytest.approx(whole.bic))
+    assert_allclose(standardised(res), standardised(whole), rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "fit"),
+    [
+        ({"weights": "weight"}, {}),
+        ({"freq_weights": "weight"}, {"cov_type": "HC1"}),
+        ({}, {"cov_type": "cluster", "cov_kwds": {"groups": "hospital"}}),
+        ({"groups": "hospital"}, {}),
+        ({"groups": "hospital", "frailty": "gamma", "weights": "weight"}, {}),
+        ({"terms": "s(age, 4)", "sp": 1e-3, "weights": "weight"}, {}),
+    ],
+    ids=str,
+)
+def test_with_weights_clusters_and_layers(keywords, fit):
+    whole = build(DATA, **keywords).fit(**fit)
+    res = build(split(DATA), id="person", **keywords).fit(**fit)
+    assert_same_fit(res, whole, 1e-4)
+    assert_allclose(standardised(res), standardised(whole), rtol=1e-5)
+    assert_allclose(standardised(res, split(DATA)), standardised(whole), rtol=1e-5)
+    assert sx.compare([whole, res])["delta_aic"].max() < 1e-4
+    if "groups" in keywords:
+        assert_allclose(res.random_effects, whole.random_effects, atol=1e-5)
+
+
+def test_only_a_persons_first_row_selects_a_cluster():
+    late = DATA.query("time > entry").assign(start=lambda rows: rows["entry"])
+    whole = build(late, groups="hospital", recurrent=False).fit()
+    assert_same_fit(build(split(late), groups="hospital", id="person").fit(), whole, 1e-4)
+
+
+@pytest.mark.parametrize(
+    "keywords", [{}, {"freq_weights": "weight"}, {"groups": "hospital"}], ids=str
+)
+def test_the_bootstrap_resamples_a_person_whole(keywords):
+    whole = build(DATA, "agec", **keywords).fit().bootstrap(2, rng=0)
+    res = build(split(DATA), "agec", id="person", **keywords).fit()
+    assert_allclose(res.bootstrap(2, rng=0).params, whole.params, rtol=1e-4)
+
+
+@pytest.mark.parametrize("model", [sx.FineGray, sx.LogitCIF])
+def test_a_regression_on_the_incidence_rejoins_split_rows(model):
+    options = {"strata": "sex", "weights": "weight"}
+    whole = model.from_formula(f"Surv(time, cause) ~ {TERMS}", DATA, **options).fit()
+    formula, rows = f"Surv(start, time, cause) ~ {TERMS}", split(DATA)
+    res = model.from_formula(formula, rows, id="person", **options).fit()
+    assert_same_fit(res, whole)
+    assert_allclose(standardised(res), standardised(whole))
+    with pytest.raises(ValueError, match="changes within a person.*CauseSpecific"):
+        model.from_formula(formula, rows.assign(dep=rows["start"]), id="person")
+    with pytest.raises(ValueError, match="CauseSpecific"):
+        model.from_formula("Surv(time, cause) ~ age", DATA, period=(1995, 2000), year="year")
+
+
+def test_rows_that_cannot_be_one_persons_are_refused():
+    rows = split(DATA)
+    with pytest.raises(ValueError, match="overlaps an earlier row"):
+        build(DATA, id="hospital")
+    with pytest.raises(ValueError, match="freq_weights changes within a person"):
+        build(rows, id="person", freq_weights=rows["start"] + 1)
+    with pytest.raises(ValueError, match="changes within a person"):
+        build(rows, id="person", groups="start")
+    with pytest.raises(ValueError, match="cluster changes within a person"):
+        build(rows, id="person").fit(cov_type="cluster", cov_kwds={"groups": "start"})
+
+
+def test_delayed_entry_that_is_not_explained_warns():
+    res = build(split(DATA)).fit()
+    with pytest.warns(DelayedEntryWarning, match="id=.*period="):
+        standardised(res)
+    with pytest.warns(DelayedEntryWarning, match="recurrent="):
+        build(split(DATA), groups="hospital")
+
+
+def test_survival_from_time_0_warns_if_nobody_was_at_risk_then():
+    res = build(DATA.query("time > 2").assign(start=2.0), "agec").fit()
+    with pytest.warns(DelayedEntryWarning, match="given=2"):
+        res.predict({"agec": 0}, times=[5])
+    assert res.predict({"agec": 0}, times=[5], given=2).notna().all(axis=None)
+    assert res.predict({"agec": 0}, "hazard", times=[5]).notna().all(axis=None)
+
+
+def in_window(data, start, stop):
+    rows = data.assign(start=(start - data["year"]).clip(lower=0))
+    rows["dead"] *= rows["time"] <= stop - rows["year"]
+    rows["time"] = rows["time"].clip(upper=stop - rows["year"])
+    return rows.query("time > start")
+
+
+@pytest.mark.parametrize("keywords", [{}, {"groups": "hospital"}], ids=str)
+def test_a_period_is_the_follow_up_in_its_window(keywords):
+    rows = in_window(DATA, 1996, 1999)
+    by_hand = build(rows, recurrent="groups" in keywords, **keywords).fit()
+    res = build(DATA, period=(1996, 1999), **keywords).fit()
+    assert_same_fit(res, by_hand)
+    assert_allclose(standardised(res), standardised(by_hand, rows.query("year >= 1996")))
+    assert "from 1996 to 1999" in str(res.summary())
+    both = build(split(DATA), id="person", period=("1996-01-01", pd.Timestamp("1999")), **keywords)
+    assert_same_fit(both.fit(), res, 1e-4)
+    assert_allclose(standardised(both.fit()), standardised(res), rtol=1e-5)
+
+
+def test_a_period_needs_no_life_table_and_takes_any_unit():
+    months = DATA.assign(time=12 * DATA["time"])
+    res = sx.RoystonParmar.from_formula(
+        "Surv(time, dead) ~ agec", months, period=(1996, 1999), year="year", time_unit="months"
+    ).fit()
+    rows = in_window(DATA, 1996, 1999)
+    by_hand = sx.RoystonParmar.from_formula("Surv(12 * start, 12 * time, dead) ~ agec", rows).fit()
+    assert_same_fit(res, by_hand)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"period": (1996, 1999)}, "needs year="),
+        ({"period": 1996, "year": "year"}, "start, stop"),
+        ({"period": (1999, 1996), "year": "year"}, "start before it stops"),
+        ({"period": (1900, 1910), "year": "year"}, "nobody is followed in the period"),
+        (
+            {"period": (1996, 1999), "year": "year", "bhazard": "rate", "cum_bhazard": "cumrate"},
+            "covers all",
+        ),
+    ],
+)
+def test_a_bad_period(keywords, message):
+    with pytest.raises(ValueError, match=message):
+        sx.RoystonParmar.from_formula("Surv(time, dead) ~ agec", DATA, **keywords)
+
+
+def test_an_average_keeps_the_weights_of_the_fit():
+    repeated = DATA.loc[DATA.index.repeat(DATA["weight"])]
+    res, plain = build(DATA, "stage", freq_weights="weight").fit(), build(repeated, "stage").fit()
+    for rows in ((), (DATA,)):
+        assert_allclose(standardised(res, *rows), standardised(plain))
+        assert_allclose(standardised(res, *rows, agg_weights="weight"), standardised(plain))
+        assert_allclose(
+            standardised(res, *rows, agg_weights="dep"), standardised(plain, agg_weights="dep")
+        )
+    with pytest.warns(NewRowsWarning, match="lack the column 'weight'"):
+        standardised(res, DATA[["stage"]])
