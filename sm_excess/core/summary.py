@@ -113,7 +113,7 @@ def _cells(frame: pd.DataFrame) -> list[list[str]]:
     ]
 
 
-def _as_text(cell: str) -> str:
+def as_spreadsheet_text(cell: str) -> str:
     """A cell that a spreadsheet will not run: an apostrophe marks a would-be formula as text."""
     try:
         float(cell)
@@ -185,7 +185,9 @@ class _Rendering:
                 [str(stub), *cells] for stub, cells in zip(frame.index, _cells(frame), strict=True)
             ]
         rows += [[note] for note in self._notes()]
-        csv.writer(file, lineterminator="\n").writerows([map(_as_text, row) for row in rows])
+        csv.writer(file, lineterminator="\n").writerows(
+            [map(as_spreadsheet_text, row) for row in rows]
+        )
         return file.getvalue()
 
     def as_html(self) -> str:

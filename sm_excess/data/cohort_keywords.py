@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import ClassVar, Literal
 
 from sm_excess.data.dates import TimeUnit
 from sm_excess.data.frames import PerRow
@@ -64,6 +64,9 @@ class CohortKeywords(Keywords):
     missing: Literal["drop", "raise", "none"] = "drop"
     zero_time: ZeroTime = "shift"
 
+    #: Whether rows without any event are refused.
+    needs_events: ClassVar[bool] = True
+
     def check(self) -> None:
         check_zero_time(self.zero_time)
         if self.window is not None and self.year is None:
@@ -114,7 +117,7 @@ class CohortKeywords(Keywords):
         if window is not None:
             rows = window.clip(rows, selection.years())
             notes.append(f"Period analysis: follow-up from {window}.")
-        if not rows.event.any():
+        if self.needs_events and not rows.event.any():
             raise ValueError(
                 "There are no events: every row is censored. Check the event indicator."
             )
