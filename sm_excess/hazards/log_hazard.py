@@ -11,8 +11,8 @@ from sm_excess.hazards.family import At, Family, Points
 from sm_excess.hazards.predictors import Layout, LinearPredictor
 from sm_excess.hazards.starting_values import RoughHazard
 from sm_excess.numerics.arrays import Array, align, combine, interact
-from sm_excess.numerics.exp_integral import ExpIntegral
-from sm_excess.numerics.jet import Input, Jet
+from sm_excess.numerics.exp_integral import HIGHEST_LOG, ExpIntegral
+from sm_excess.numerics.jet import Input, Jet, where
 from sm_excess.numerics.splines import Basis
 from sm_excess.numerics.whitening import Whitening
 
@@ -55,24 +55,27 @@ class SplineHazard(Family):
         return np.exp(at["level"] + at["shape"])
 
     def cumhaz(self, at: At) -> Jet:
-        return np.exp(at["level"]) * self._integral(at)
+        points, level, size = at.points, at["level"], len(self.basis)
+        if not size:
+            return np.exp(level) * (at.time - points.origin)
+
+        integral, shape = points.kept("integral", lambda: self._bind(points))
+        levels = level.value
+        if integral.z.shape[1] > 1:
+            levels = np.broadcast_to(levels, shape).ravel()
+        positions = self.where["shape"]
+        found = integral(at.params.values[positions].reshape(-1, size), levels, at.params.order > 0)
+        jacobian = found.jacobian.reshape(len(found.jacobian), *shape)
+        source = Input(positions, jacobian, found.curvature)
+        log_scale = level + found.log_scale.reshape(shape)
+        cumhaz = np.exp(log_scale) * at.params.track(found.values.reshape(shape), source)
+        is_infinite = cumhaz.value > np.exp(HIGHEST_LOG)
+        return where(is_infinite, np.inf, cumhaz) if is_infinite.any() else cumhaz
 
     def starts(self, rough: RoughHazard) -> list[dict[str, Any]]:
         first = rough.rates[0]
         following = {"level": np.log(first), "shape": np.log(rough.hazard(rough.time) / first)}
         return [following, {"level": np.log(rough.rate)}]
-
-    def _integral(self, at: At) -> Jet:
-        """The integral of ``exp(shape)`` over time."""
-        points, size = at.points, len(self.basis)
-        if not size:
-            return Jet(at.time - points.origin)
-
-        integral, shape = points.kept("integral", lambda: self._bind(points))
-        where, order = self.where["shape"], at.params.order
-        values, jacobian, curvature = integral(at.params.values[where].reshape(-1, size), order > 0)
-        source = Input(where, jacobian.reshape(len(jacobian), *shape), curvature)
-        return at.params.track(values.reshape(shape), source)
 
     def _bind(self, points: Points) -> tuple[ExpIntegral, tuple[int, ...]]:
         """The integral over the flattened points, and their shape."""

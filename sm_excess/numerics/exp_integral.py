@@ -1,14 +1,33 @@
 """Integrals of the exponential of a spline, with their derivatives in its coefficients.
 
-Row `i` has the log integrand ``z_i' C B(t)``. Time is cut into panels, none across a knot, whose
-nodes all rows share. A row takes Gauss weights on the panels that it passes, and on its last one
-the integral of the polynomial through the same nodes. Where `z` is one column for everyone, as
+Row `i` has the log hazard ``level_i + z_i' C B(t)``. Time is cut into panels, none across a knot,
+whose nodes all rows share. A row takes Gauss weights on the panels that it passes, and on its last
+one the integral of the polynomial through the same nodes. Where `z` is one column for everyone, as
 under proportional hazards, the integrand is evaluated once.
+
+**Level.** Each row's integrand is divided by its largest geometric mean over a panel, and the log
+of that is returned apart. So nothing overflows, however far the spline and the level offset each
+other.
+
+**Error.** On a panel mapped to ``[-1, 1]``, a row's log integrand is ``a_0 + sum a_k P_k(x)`` in
+Legendre polynomials. Products of those have no negative Legendre coefficient, so each coefficient
+of ``exp(sum a_k P_k)`` is at most, in size, that of ``exp(sum A_k P_k)`` for any ``A_k >= |a_k|``.
+The polynomial through the nodes is off by about the coefficients that it leaves out. They fall
+faster than geometrically, so the last two that it keeps, ``tail``, exceed their sum. As
+``|P_k| <= 1``, the integrand is at least ``exp(-sum A_k)``, and the relative error of the integral
+up to any point of the panel is below ``tail * exp(sum A_k)``. Panels are halved until that is
+below the tolerance for every row, except where the row's integral over the panel
+
+- is below 1e-30, or below a hundredth of the tolerance times its integral so far, or
+- follows a cumulative hazard above ``exp(HIGHEST_LOG)``, which callers report as infinite.
+
+There the integrand is taken as constant. A row that the most panels do not resolve gets NaN.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
@@ -18,13 +37,26 @@ from sm_excess.numerics.arrays import Array, combine, inner, interact
 from sm_excess.numerics.quadrature import legendre_rule, panel_nodes
 from sm_excess.numerics.splines import Basis
 
+#: The log of the largest cumulative hazard that is told from infinity. Its square is still finite.
+HIGHEST_LOG = 200.0
+_LOWEST_LOG = np.log(1e-30)
 _POINTS = 16
-# On the last Legendre coefficients of the integrand, which bound the interpolation's error.
 _TOLERANCE = 2e-9
-_MOST_HALVINGS = 40
+_MOST_HALVINGS = 60
 _MOST_PANELS = 256
-# Far out, a rising hazard is capped here: survival is 0 either way, and nothing overflows.
-_HIGHEST_LOG = 200.0
+
+
+@dataclass(frozen=True)
+class Integrals:
+    """Each row's integral as ``exp(log_scale) * values``, with the derivatives of `values`.
+
+    `curvature` gives the sum of the rows' Hessians with weights.
+    """
+
+    log_scale: Array
+    values: Array
+    jacobian: Array
+    curvature: Callable[[Array], Array]
 
 
 class ExpIntegral:
@@ -32,127 +64,190 @@ class ExpIntegral:
 
     def __init__(self, basis: Basis, z: Array, start: float, time: Array) -> None:
         self.basis, self.z, self.time = basis, z, time
-        lowest, highest, end = z.min(1), z.max(1), time.max()
-        self._middle, self._reach = (lowest + highest) / 2, (highest - lowest) / 2
+        end = time.max()
         knots = basis.breaks[(basis.breaks > start) & (basis.breaks < end)]
         self._panels = _Panels(self, np.concatenate([[start], knots, [end]]))
 
-    def __call__(
-        self, coefficients: Array, with_derivatives: bool
-    ) -> tuple[Array, Array, Callable[[Array], Array]]:
-        """The values, Jacobian and weighted Hessian at (modifiers, functions) coefficients."""
+    def __call__(self, coefficients: Array, level: Array, with_derivatives: bool) -> Integrals:
+        """The integrals at (modifiers, functions) coefficients.
+
+        `level` only decides where accuracy matters: the integrals do not include it. It has a
+        value for each row, or any number of them if `z` is one column.
+        """
         panels, tolerance = self._panels, _TOLERANCE
-        for _ in range(_MOST_HALVINGS if self.basis.degree else 0):
-            rough = panels.too_rough(coefficients, self._middle, self._reach, tolerance)
-            if not rough.any() or len(rough) > _MOST_PANELS:
+        shape = panels.examine(coefficients, level, tolerance)
+        for _ in range(_MOST_HALVINGS):
+            rough = np.flatnonzero(shape.unresolved.any(axis=1))
+            if not len(rough) or len(panels.weights) > _MOST_PANELS:
                 break
             # A shared integrand's panels are cheap but slow to set up: split them once and for all.
             tolerance = _TOLERANCE / (100 if self.z.shape[1] == 1 else 1)
             middles = (panels.edges[:-1] + panels.edges[1:])[rough] / 2
             panels = _Panels(self, np.sort(np.concatenate([panels.edges, middles])))
+            shape = panels.examine(coefficients, level, tolerance)
         # Finer panels serve the next iterations too, unless only a wild trial step needed them.
         if len(panels.edges) <= len(self._panels.edges) + 8:
             self._panels = panels
-        return panels.integrate(coefficients, with_derivatives)
+        return panels.integrate(coefficients, shape, with_derivatives)
+
+
+@dataclass(frozen=True)
+class _Shape:
+    """The log integrand on each panel, as (panels, sorted rows or 1).
+
+    `means` are its means. Where it `is_steep` the nodes cannot follow it, and where that matters
+    it is `unresolved`.
+    """
+
+    means: Array
+    is_steep: Array
+    unresolved: Array
 
 
 class _Panels:
     """One cutting of time, with the rows sorted by the panel in which they end."""
 
     def __init__(self, owner: ExpIntegral, edges: Array) -> None:
-        self.edges, self.z, self.time, self.degree = edges, owner.z, owner.time, owner.basis.degree
+        self.edges, self.time, self.degree = edges, owner.time, owner.basis.degree
         self.points = _POINTS if self.degree else 1
         nodes, self.weights = panel_nodes(edges, self.points)
         self.values = owner.basis(nodes)
         self.series = self.values @ _to_legendre(self.points)[: self.degree + 1].T
-
-    def too_rough(
-        self, coefficients: Array, middle_z: Array, reach_z: Array, tolerance: float
-    ) -> Array:
-        """The panels on which some row's integrand may be too far from a polynomial."""
-        series = combine(coefficients, self.series)
-        middle, reach = combine(middle_z, series), combine(reach_z, abs(series))
-        # With every coefficient at its largest and positive, the tail bounds that of each row.
-        largest = (abs(middle) + reach)[:, 1:]
-        worst = np.exp(largest @ _legendre_values()[1 : self.degree + 1])
-        swing = largest.sum(1)
-        rough = ~(abs(worst @ _to_legendre(_POINTS)[-2:].T).sum(1) * np.exp(swing) < tolerance)
-        if not rough.any():
-            return rough
-        # Where the integrand is capped or has died away, its shape no longer matters.
-        rough &= middle[:, 0] - reach[:, 0] - swing < _HIGHEST_LOG
-        level = middle[:, 0] + np.log(np.diff(self.edges))
-        before = np.concatenate([[-np.inf], np.logaddexp.accumulate(level - reach[:, 0])[:-1]])
-        return rough & (level + reach[:, 0] + swing > before + np.log(_TOLERANCE / 100))
+        self.unsorted_z, self.is_shared = owner.z, owner.z.shape[1] == 1
 
     @cached_property
-    def _rows(self) -> tuple[Array, Array, Array, list[tuple[slice, Array]]]:
-        """The sorting, its inverse, sorted `z`, and each panel's last rows with their weights."""
-        panel = np.searchsorted(self.edges[1:-1], self.time).astype(np.int16)
-        order = np.argsort(panel, kind="stable")
-        ranks = np.empty_like(order)
-        ranks[order] = np.arange(len(order))
-        time, first, ending = self.time[order], 0, []
-        for p, count in enumerate(np.bincount(panel, minlength=len(self.weights))):
+    def _last_panel(self) -> Array:
+        return np.searchsorted(self.edges[1:-1], self.time).astype(np.int16)
+
+    @cached_property
+    def _order(self) -> Array:
+        return np.argsort(self._last_panel, kind="stable")
+
+    @cached_property
+    def _ranks(self) -> Array:
+        ranks = np.empty_like(self._order)
+        ranks[self._order] = np.arange(len(ranks))
+        return ranks
+
+    @cached_property
+    def _z(self) -> Array:
+        return self.unsorted_z if self.is_shared else self.unsorted_z[:, self._order]
+
+    @cached_property
+    def _ending(self) -> list[tuple[slice, Array]]:
+        """For each panel, the sorted rows that end in it, with their weights."""
+        time, first, ending = self.time[self._order], 0, []
+        for p, count in enumerate(np.bincount(self._last_panel, minlength=len(self.weights))):
             rows, first = slice(first, first + count), first + count
             weights = _partial_weights(time[rows], self.edges[p], self.edges[p + 1], self.points)
             ending.append((rows, weights))
-        return order, ranks, self.z if self.z.shape[1] == 1 else self.z[:, order], ending
+        return ending
 
-    def integrate(
-        self, coefficients: Array, with_derivatives: bool
-    ) -> tuple[Array, Array, Callable[[Array], Array]]:
-        order, ranks, z, _ = self._rows
+    def examine(self, coefficients: Array, level: Array, tolerance: float) -> _Shape:
+        """Where some row's integrand may be too far from a polynomial, and whether it matters."""
+        by_degree = combine(coefficients, self.series).T
+        series = combine(np.concatenate(by_degree), self._z).reshape(*by_degree.shape[:2], -1)
+        means, sizes = series[0], abs(series[1:])
+        nowhere = np.zeros((len(means), 1), bool)
+        if not self.degree or (_error_bound(sizes.max(axis=2)) < tolerance).all():
+            return _Shape(means, nowhere, nowhere)
+
+        if self.is_shared:
+            lowest, highest = level.min(), level.max()
+        else:
+            lowest = highest = level[self._order]
+        swing = sizes.sum(axis=0)
+        # By Jensen's inequality, the integral over a panel is at least the exponential of this.
+        at_least = means + np.log(np.diff(self.edges))[:, None]
+        before = np.full_like(at_least, -np.inf)
+        np.maximum.accumulate(at_least[:-1], out=before[1:])
+        negligible = np.maximum(before + np.log(_TOLERANCE / 100), _LOWEST_LOG - highest)
+        matters = (at_least + swing > negligible) & (before + lowest <= HIGHEST_LOG)
+        if not self.is_shared:
+            matters &= np.arange(len(means))[:, None] <= self._last_panel[self._order]
+        is_rough = ~(_error_bound(np.where(matters, sizes, 0).max(axis=2)) < tolerance)
+        unresolved = matters & is_rough[:, None]
+        return _Shape(means, unresolved | (~matters & (swing > 1)), unresolved)
+
+    def integrate(self, coefficients: Array, shape: _Shape, with_derivatives: bool) -> Integrals:
+        z, ranks = self._z, self._ranks
         moments = np.ones((1, *self.weights.shape))
         moments = np.concatenate([moments, self.values]) if with_derivatives else moments
-        sum_up = self._for_everyone if z.shape[1] == 1 else self._for_each_row
-        sums, at_nodes = sum_up(combine(coefficients, self.values), moments)
+        sum_up = self._for_everyone if self.is_shared else self._for_each_row
+        peaks = np.maximum.accumulate(shape.means)
+        if shape.unresolved.any():
+            peaks[np.logical_or.accumulate(shape.unresolved)] = np.nan
+        log_scale, sums, at_nodes = sum_up(
+            combine(coefficients, self.values), shape, peaks, moments
+        )
 
         def curvature(row_weights: Array) -> Array:
-            weights = at_nodes(interact(z, z) * row_weights[order]).reshape(len(z), len(z), 1, -1)
+            weights = at_nodes(interact(z, z) * row_weights[self._order])
             values = self.values.reshape(len(self.values), -1)
-            blocks = (values * weights) @ values.T
+            blocks = (values * weights.reshape(len(z), len(z), 1, -1)) @ values.T
             return blocks.swapaxes(1, 2).reshape(coefficients.size, coefficients.size)
 
         sums = sums.take(ranks, axis=1)
-        return sums[0], interact(self.z, sums[1:]), curvature
+        return Integrals(log_scale[ranks], sums[0], interact(self.unsorted_z, sums[1:]), curvature)
 
-    def _for_everyone(self, logs: Array, moments: Array) -> tuple[Array, Callable[[Array], Array]]:
-        """The sorted rows' integrals of the `moments`, and their transpose: from rows to nodes."""
-        order, _, z, ending = self._rows
-        integrand = np.exp(np.minimum(combine(z[:, 0], logs), _HIGHEST_LOG)) * self.weights
+    def _for_everyone(
+        self, logs: Array, shape: _Shape, peaks: Array, moments: Array
+    ) -> tuple[Array, Array, Callable[[Array], Array]]:
+        """The sorted rows' scales and integrals of the `moments`, and the map back to the nodes."""
+        logs = np.where(shape.is_steep, shape.means, combine(self._z[:, 0], logs))
+        integrand = np.exp(logs - peaks) * self.weights
+        # What takes a sum from the scale of each panel to that of the next.
+        rescale = np.exp(-np.diff(peaks[:, 0], append=peaks[-1]))
         moments = moments * integrand
         wholes = moments.sum(axis=2, keepdims=True)
-        sums, passed = np.empty((len(moments), len(order))), 0.0
-        for p, (rows, partial) in enumerate(ending):
+        log_scale, sums = np.empty(len(self.time)), np.empty((len(moments), len(self.time)))
+        passed = 0.0
+        for p, (rows, partial) in enumerate(self._ending):
+            log_scale[rows] = peaks[p]
             np.add(combine(moments[:, p], partial), passed, out=sums[:, rows])
-            passed = passed + wholes[:, p]
+            passed = (passed + wholes[:, p]) * rescale[p]
 
         def at_nodes(weights: Array) -> Array:
             totals, later = np.empty((len(weights), *integrand.shape)), 0.0
-            for p, (rows, partial) in reversed(list(enumerate(ending))):
+            for p, (rows, partial) in reversed(list(enumerate(self._ending))):
+                later = later * rescale[p]
                 totals[:, p] = inner(weights[:, rows], partial) + later
                 later = later + weights[:, rows].sum(axis=1, keepdims=True)
             return totals * integrand
 
-        return sums, at_nodes
+        return log_scale, sums, at_nodes
 
-    def _for_each_row(self, logs: Array, moments: Array) -> tuple[Array, Callable[[Array], Array]]:
+    def _for_each_row(
+        self, logs: Array, shape: _Shape, peaks: Array, moments: Array
+    ) -> tuple[Array, Array, Callable[[Array], Array]]:
         """The same where every row has its own integrand, on the panels that it reaches."""
-        order, _, z, ending = self._rows
-        sums, terms = np.zeros((len(moments), len(order))), []
-        for p, (rows, partial) in enumerate(ending):
-            integrands = combine(logs[:, p].T, z[:, rows.start :])
-            np.exp(np.minimum(integrands, _HIGHEST_LOG, out=integrands), out=integrands)
+        log_scale = np.concatenate([peaks[p, rows] for p, (rows, _) in enumerate(self._ending)])
+        z = np.concatenate([self._z, log_scale[None]])
+        logs = np.concatenate([logs, -np.ones((1, *logs.shape[1:]))])
+        sums, terms = np.zeros((len(moments), len(self.time))), []
+        for p, (rows, partial) in enumerate(self._ending):
+            reached = slice(rows.start, None)
+            integrands = combine(logs[:, p].T, z[:, reached])
+            if shape.is_steep[p].any():
+                constant = shape.means[p, reached] - log_scale[reached]
+                integrands = np.where(shape.is_steep[p, reached], constant, integrands)
+            np.exp(integrands, out=integrands)
             integrands[:, : partial.shape[1]] *= partial
-            sums[:, rows.start :] += combine(moments[:, p] * self.weights[p], integrands)
-            terms.append((rows.start, integrands))
+            sums[:, reached] += combine(moments[:, p] * self.weights[p], integrands)
+            terms.append((reached, integrands))
 
         def at_nodes(weights: Array) -> Array:
-            totals = [inner(weights[:, first:], integrands) for first, integrands in terms]
+            totals = [inner(weights[:, reached], integrands) for reached, integrands in terms]
             return np.stack(totals, axis=1) * self.weights
 
-        return sums, at_nodes
+        return log_scale, sums, at_nodes
+
+
+def _error_bound(sizes: Array) -> Array:
+    """Each panel's relative error, from (degrees, panels) bounds on its Legendre coefficients."""
+    worst = np.exp(sizes.T @ _legendre_values()[1 : len(sizes) + 1])
+    tail = abs(worst @ _to_legendre(_POINTS)[-2:].T).sum(axis=1)
+    return tail * np.exp(sizes.sum(axis=0))
 
 
 def _partial_weights(time: Array, lower: float, upper: float, points: int) -> Array:

@@ -117,7 +117,8 @@ def test_integrals_have_a_relative_error_below_1e_8(seed, degree, size, varying)
     time = np.r_[1e-9, 1e-3, 0.3, rng.uniform(0, 12, 5)]
     z = np.array([np.ones(8), rng.normal(size=8)]) if varying else np.ones((1, 1))
     coefficients = rng.normal(0, size, (len(z), len(basis)))
-    found = ExpIntegral(basis, z, 0.0, time)(coefficients, False)[0]
+    integrals = ExpIntegral(basis, z, 0.0, time)(coefficients, np.zeros(8), False)
+    found = np.exp(integrals.log_scale) * integrals.values
     for value, end, row in zip(found, time, np.broadcast_to(z, (len(z), 8)).T, strict=True):
         wanted = integrate.quad(
             lambda t, row=row: np.exp(row @ coefficients @ basis([t])[:, 0]),
