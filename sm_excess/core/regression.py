@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
@@ -131,10 +131,9 @@ class RegressionModel(
         source = sample.source.excluding(gaps, sample.positions)
         return self._assembled(*self._keywords.specify(source))
 
-    def _applied_to(self: Self, data: pd.DataFrame) -> Self:
-        """The same model, with the same knots and levels, of another version of its data."""
-        assert isinstance(self, RegressionModel)
-        source = require_sample(self._sample).source
-        if source is None or self._keywords is None:
-            raise ValueError("A model that was saved cannot be applied to other data.")
-        return self._assembled(*self._keywords.specify(replace(source, data=data), self._spec))
+    def _applied_to(self: Self, source: Source) -> Self:
+        """The same model, with the same knots and levels, of other data."""
+        assert isinstance(self, RegressionModel) and self._keywords is not None
+        model = self._assembled(*self._keywords.specify(source, self._spec))
+        model._keywords = self._keywords
+        return model

@@ -122,7 +122,8 @@ def _fields(cls: type) -> dict[str, Field[Any]]:
 
 @_for_each_class
 def _hints(cls: type) -> dict[str, Any]:
-    return typing.get_type_hints(cls)
+    # Python 3.10 refuses the marker KW_ONLY as a type.
+    return typing.get_type_hints(cls, localns={"KW_ONLY": object})
 
 
 @_for_each_class

@@ -41,6 +41,8 @@ class Rows:
     is_first: Mask | None = None
     #: With ``period=``: whether the diagnosis, at time 0, falls in the window.
     is_diagnosed_in_period: Mask | None = None
+    #: In a prediction with ``given=`` for each row: the time at which it is known to be alive.
+    landmark: Floats | None = None
     #: The cluster that shares a random effect, or the group that shares a non-parametric curve.
     group: Codes | None = None
 
@@ -61,6 +63,8 @@ class Rows:
     admin_time: Floats | None = None
     stratum: Codes | None = None
     censoring_stratum: Codes | None = None
+    #: With a hazard for each cause: the position of an event's cause among them.
+    cause: Codes | None = None
 
     @classmethod
     def unfollowed(cls, count: int) -> Rows:

@@ -24,7 +24,7 @@ from sm_excess.storage.saved import Saved
 Replicate: TypeAlias = Callable[[np.random.Generator], "Array | None"]
 
 MOST_REPLICATES = 1_000_000
-# Each task carries the data, so an executor gets a few dozen rather than one for each replicate.
+# A task may carry the data, so an executor gets a few dozen rather than one for each replicate.
 _MOST_TASKS = 40
 
 
@@ -95,8 +95,10 @@ def bootstrap(
     check_count("nrep", nrep, most=MOST_REPLICATES)
     seeds = as_generator(rng).integers(2**63, size=nrep).tolist()
     size = 1 if executor is None else -(-nrep // _MOST_TASKS)
-    tasks = [(replicate, len(names), seeds[block]) for block in row_blocks(nrep, size)]
-    params = np.concatenate(run_tasks(_replicates, tasks, executor, progress, "bootstrap"))
+    tasks = [(len(names), seeds[block]) for block in row_blocks(nrep, size)]
+    params = np.concatenate(
+        run_tasks(_replicates, tasks, executor, progress, "bootstrap", [replicate])
+    )
     frame = pd.DataFrame(params, columns=names).dropna()
     n_failed = nrep - len(frame)
     if n_failed:

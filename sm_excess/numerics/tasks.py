@@ -6,7 +6,10 @@ import sys
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, as_completed
-from typing import Any, TypeVar
+from dataclasses import dataclass
+from typing import TypeVar
+
+from sm_excess.messages import as_flag
 
 _QUIET_SECONDS = 2.0
 _BAR_WIDTH = 30
@@ -16,27 +19,56 @@ Result = TypeVar("Result")
 
 def run_tasks(
     function: Callable[..., Result],
-    tasks: Sequence[tuple[Any, ...]],
+    tasks: Sequence[tuple[object, ...]],
     executor: Executor | None,
     progress: bool | None,
     label: str,
+    shared: Sequence[object] = (),
 ) -> list[Result]:
-    """``function(*task)`` for every task, in order."""
-    bar = _ProgressBar(label, len(tasks), progress)
+    """``function(*shared, *task)`` for every task, in order.
+
+    On a Dask cluster, `shared` travels once to each worker. An error or an interrupt cancels the
+    tasks that are pending.
+    """
+    bar = _ProgressBar(
+        label, len(tasks), None if progress is None else as_flag("progress", progress)
+    )
     if executor is None:
-        return [bar.count(function(*task)) for task in tasks]
+        return [bar.count(function(*shared, *task)) for task in tasks]
     if not hasattr(executor, "submit") or hasattr(executor, "get_executor"):
         raise TypeError(
             "executor must be a concurrent.futures executor; for Dask, client.get_executor()."
         )
-    futures = [executor.submit(function, *task) for task in tasks]
+    shared = [_on_workers(executor, value) for value in shared]
+    futures = []
     try:
+        for task in tasks:
+            futures.append(executor.submit(function, *shared, *task))
         for future in as_completed(futures):
             bar.count(future.result())
     finally:
         for future in futures:
             future.cancel()
     return [future.result() for future in futures]
+
+
+def _on_workers(executor: Executor, value: object) -> object:
+    """For Dask's executor, a handle to the value on the cluster; for any other, the value."""
+    client = getattr(executor, "_client", None)
+    if client is None:
+        return value
+    # A task, unlike scattered data, is made again if the worker that held its result dies.
+    return client.submit(_Constant(value), pure=False)
+
+
+@dataclass(frozen=True)
+class _Constant:
+    """A call that returns a value, which Dask would search for tasks if it were an argument."""
+
+    value: object
+
+    def __call__(self) -> object:
+        return self.value
 
 
 class _ProgressBar:

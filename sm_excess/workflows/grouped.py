@@ -116,8 +116,8 @@ def fit_by(
     keys, tasks = [], []
     for key, rows in frame.groupby(names, observed=True, dropna=False):
         keys.append(key)
-        tasks.append((job, rows))
-    tables = run_tasks(_fit_group, tasks, executor, progress, "fit_by")
+        tasks.append((rows,))
+    tables = run_tasks(_fit_group, tasks, executor, progress, "fit_by", [job])
     _warn_about(keys, tables)
     return _stack(names, keys, tables)
 

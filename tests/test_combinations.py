@@ -1,0 +1,227 @@
+"""Every pair of features together: each is refused clearly, or meets identities of the mathematics.
+
+The combinations are a seeded covering of all the pairs of values in `FACTORS`.
+"""
+
+import itertools
+import pickle
+import random
+import re
+import warnings
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import ModelWarning
+
+import sm_excess as sx
+from tests.cases import GompertzModel, cohort, life_table
+
+SPLINE_MODELS = ("RoystonParmar", "FlexibleHazard")
+MODELS = {
+    **{f"RoystonParmar {k}": (sx.RoystonParmar, {"link": k}) for k in ("ph", "po", "probit", "ah")},
+    "RoystonParmar ao": (sx.RoystonParmar, {"link": "ao", "theta": 0.5}),
+    "RoystonParmar cure": (sx.RoystonParmar, {"cure": True}),
+    "FlexibleHazard nspline": (sx.FlexibleHazard, {"baseline": "nspline", "df": 2}),
+    "FlexibleHazard piecewise": (sx.FlexibleHazard, {"baseline": "piecewise", "knots": [1.5, 4]}),
+    "FlexibleHazard weibull": (sx.FlexibleHazard, {"baseline": "weibull"}),
+    "TNEH": (sx.TNEH, {"link": "log"}),
+    "MixtureCure": (sx.MixtureCure, {"cure_formula": "agec"}),
+    "non-mixture": (sx.MixtureCure, {"mixture": False, "dist": "loglogistic"}),
+    "own family": (GompertzModel, {}),
+}
+TIME_TERMS = {
+    "proportional": {},
+    "tvc": {"tvc": "male"},
+    "time_formula": {"time_formula": "ns(np.log1p(time), 3) + male:np.log1p(time)"},
+}
+RESPONSES = {
+    "exact": ("Surv(time, dead)", {}),
+    "entry": ("Surv(entry, time, dead)", {"subset": "time > entry"}),
+    "interval": ("Interval(left, right)", {}),
+    "split": ("Surv(start, time, dead)", {"id": "person"}),
+    "period": ("Surv(time, dead)", {"period": (1993, 2006), "year": "year"}),
+}
+WEIGHTS = {"equal": {}, "repeats": {"freq_weights": "weight"}, "sampling": {"weights": "weight"}}
+BACKGROUNDS = {
+    "all-cause": {},
+    "bhazard": {"bhazard": "rate"},
+    "table": life_table(),
+    "smr": life_table() | {"smr": "factor"},
+    "scaled": life_table() | {"scale_bhazard": True},
+    "by covariate": life_table() | {"bhazard_formula": "male"},
+}
+LAYERS = {
+    "plain": ("", {}),
+    "offset": ("", {"offset": "shift"}),
+    "normal": ("", {"groups": "clinic", "quad_points": 5, "recurrent": True}),
+    "gamma": ("", {"groups": "clinic", "frailty": "gamma", "recurrent": False}),
+    "smooth": (" + s(year, 3)", {"sp": 0.01}),
+}
+REQUESTS = {
+    "rows": {},
+    "given": {"given": 0.8},
+    "average": {"average": True},
+    "given average": {"average": True, "given": 0.8},
+    "marginal": {"marginal": True},
+}
+QUANTITIES = [
+    "survival",
+    "hazard",
+    "rmst",
+    "quantile",
+    "cure_probability",
+    "cif",
+    "life_years_lost",
+]
+FACTORS = {
+    "model": MODELS,
+    "time": TIME_TERMS,
+    "response": RESPONSES,
+    "weights": WEIGHTS,
+    "background": BACKGROUNDS,
+    "layer": LAYERS,
+    "request": REQUESTS,
+    "which": QUANTITIES,
+}
+#: What a refusal may say. Any other error is a fault.
+REFUSALS = "|".join(
+    [
+        "unknown keyword '(tvc|time_formula)'",
+        "time_formula replaces the baseline",
+        "time_formula must use the response's time column",
+        "Interval censoring with background mortality needs life_table",
+        "the last event is impossible",
+        "It needs (life_table=|a cure model)",
+        "This model has no random effect",
+    ]
+)
+TIMES = np.array([1.2, 3.5])
+
+
+def is_meaningful(chosen):
+    """Whether the values chosen so far can be fitted and predicted at all."""
+    model, background = chosen.get("model", "RoystonParmar"), chosen.get("background", "table")
+    has_cure = "model" not in chosen or model.endswith(("cure", "Cure", "TNEH", "mixture"))
+    time, which, response = chosen.get("time"), chosen.get("which"), chosen.get("response")
+    return not (
+        (time in ("tvc", "time_formula") and not model.startswith(SPLINE_MODELS))
+        or (time == "time_formula" and (model.endswith("cure") or "Flexible" in model))
+        or (time == "time_formula" and response == "interval")
+        or (background == "bhazard" and response == "interval")
+        or (background == "all-cause" and model == "RoystonParmar cure")
+        or (which in ("cif", "life_years_lost") and background in ("all-cause", "bhazard"))
+        or (which == "cure_probability" and not has_cure)
+        or (
+            chosen.get("request") == "marginal"
+            and chosen.get("layer", "normal") not in ("normal", "gamma")
+        )
+    )
+
+
+def pairs_of(chosen):
+    return set(itertools.combinations(sorted(chosen.items()), 2))
+
+
+def covering():
+    """Meaningful combinations that hold every meaningful pair, and one for each other pair."""
+    rng = random.Random(0)
+    values = [(factor, value) for factor, options in FACTORS.items() for value in options]
+    pairs = [p for p in itertools.combinations(sorted(values), 2) if p[0][0] != p[1][0]]
+    open_pairs, found = {pair for pair in pairs if is_meaningful(dict(pair))}, []
+    while open_pairs:
+        seed = dict(min(open_pairs))
+        tries = ({f: rng.choice(list(o)) for f, o in FACTORS.items()} | seed for _ in range(10**5))
+        fits = itertools.islice(filter(is_meaningful, tries), 40)
+        found.append(max(fits, key=lambda chosen: len(pairs_of(chosen) & open_pairs)))
+        open_pairs -= pairs_of(found[-1])
+    plain = {factor: next(iter(options)) for factor, options in FACTORS.items()}
+    return found, [plain | dict(pair) for pair in pairs if not is_meaningful(dict(pair))]
+
+
+MEANINGFUL, MEANINGLESS = covering()
+
+
+@cache
+def people():
+    data = cohort().head(900).rename_axis("person").reset_index()
+    early = (data["cause"] == 1) + np.random.default_rng(2).normal(0, 1.5, len(data))
+    return data.assign(
+        clinic=pd.qcut(early, 12, labels=False),
+        shift=0.002 * (data.index % 3),
+        factor=1 + 0.2 * data["male"],
+    )
+
+
+def rows_for(chosen, data):
+    if chosen["response"] != "split":
+        return data
+    first = data.assign(
+        start=0.0, time=data["time"].clip(upper=2), dead=data["dead"] * (data["time"] <= 2)
+    )
+    return pd.concat([first, data.query("time > 2").assign(start=2.0)], ignore_index=True)
+
+
+def fit(chosen, data=None, **changes):
+    model, options = MODELS[chosen["model"]]
+    response, following = RESPONSES[chosen["response"]]
+    term, layer = LAYERS[chosen["layer"]]
+    keywords = options | TIME_TERMS[chosen["time"]] | following | layer
+    keywords |= WEIGHTS[chosen["weights"]] | BACKGROUNDS[chosen["background"]] | changes
+    data = rows_for(chosen, people() if data is None else data)
+    return model.from_formula(f"{response} ~ agec + male{term}", data, **keywords).fit()
+
+
+@pytest.fixture(autouse=True)
+def quiet():
+    """Many of these models fit the cohort poorly, and say so."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ModelWarning)
+        yield
+
+
+def name_of(chosen):
+    return "-".join(chosen.values())
+
+
+@pytest.mark.parametrize("chosen", MEANINGFUL, ids=name_of)
+def test_identities(chosen):
+    res, rows = fit(chosen), people().iloc[[3, 50, 200]]
+    which, options = chosen["which"], REQUESTS[chosen["request"]] | {"q": 0.05}
+
+    def predict(which, times=TIMES, rows=rows, source=res):
+        return np.asarray(source.predict(rows, which, times, **options))
+
+    # Deaths from all causes never cease, so TNEH may well have no maximum.
+    assert res.converged or (chosen["model"], chosen["background"]) == ("TNEH", "all-cause")
+    step = 1e-5
+    rise = (predict("cumhaz", TIMES + step) - predict("cumhaz", TIMES - step)) / (2 * step)
+    assert_allclose(rise, predict("hazard"), rtol=1e-5, atol=1e-8, err_msg="the hazard's integral")
+    if "life_table" in BACKGROUNDS[chosen["background"]]:
+        total = predict("cif") + predict("cif_other") + predict("total_survival")
+        assert_allclose(total, 1, atol=1e-7, err_msg="the sum of the probabilities")
+
+    found = res.get_prediction(rows, which, TIMES, **options)
+    if "average" not in options:
+        assert_allclose(predict(which, rows=rows[1:2])[0], predict(which)[1], rtol=1e-6)
+    numerical = res.delta_method(
+        lambda p: res.model.predict(p, rows, which, TIMES, **options).to_numpy()
+    )
+    # Differences say nothing along a direction in which the likelihood is flat.
+    is_finite = np.isfinite(found.predicted) & (res.bse.max() < 100)
+    assert_allclose(found.se[is_finite], numerical.se[is_finite], rtol=2e-3, atol=1e-7)
+    assert_allclose(predict(which, source=pickle.loads(pickle.dumps(res))), predict(which))
+
+    if chosen["weights"] == "repeats":
+        repeated = people().loc[people().index.repeat(people()["weight"])].reset_index(drop=True)
+        same = fit(chosen, repeated.assign(person=repeated.index), freq_weights=None)
+        assert same.llf == pytest.approx(res.llf, abs=1e-3)
+        assert_allclose(same.predict(rows, times=TIMES), res.predict(rows, times=TIMES), atol=1e-4)
+
+
+@pytest.mark.parametrize("chosen", MEANINGLESS, ids=name_of)
+def test_what_has_no_meaning_is_refused_in_words(chosen):
+    with pytest.raises((ValueError, TypeError), match=re.compile(REFUSALS)):
+        fit(chosen).predict(people()[:2], chosen["which"], TIMES, **REQUESTS[chosen["request"]])
