@@ -102,6 +102,17 @@ class ParametricKeywords(BackgroundKeywords, RegressionKeywords):
         plan = replace(self.plan(source), learned={} if like is None else like.designs)
         selection = select_rows(source, plan)
         rows, notes = self.cohort(selection, single_cause_rows(selection), has_steps=False)
+        return self.specify_for(plan, selection, rows, notes, like)
+
+    def specify_for(
+        self,
+        plan: Plan,
+        selection: Selection,
+        rows: Rows,
+        notes: list[str],
+        like: Specification[Any] | None,
+    ) -> tuple[Specification[ParametricSettings], Sample]:
+        """The rest of `specify`, once the rows are selected and their follow-up is checked."""
         rows, background = self.background(rows, selection)
         rows, random_effect, labels = self._random_effect(rows, selection)
 
