@@ -1,0 +1,38 @@
+"""The family of `SurvReg`: one of the standard distributions, in its usual regression form."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from sm_excess.hazards.distributions import Distribution
+from sm_excess.hazards.family import At, Family
+from sm_excess.hazards.predictors import LinearPredictor
+from sm_excess.hazards.starting_values import RoughHazard
+from sm_excess.numerics.jet import Jet
+
+
+class StandardHazard(Family):
+    """The predictors are the location and then each shape, as `from_regression` takes them."""
+
+    def __init__(
+        self, predictors: Mapping[str, LinearPredictor], distribution: type[Distribution]
+    ) -> None:
+        super().__init__(predictors)
+        self.distribution, self.ratio = distribution, distribution.ratio
+
+    def hazard(self, at: At) -> Jet:
+        return self._at(at).hazard()
+
+    def cumhaz(self, at: At) -> Jet:
+        return self._at(at).cumhaz()
+
+    def starts(self, rough: RoughHazard) -> Iterator[dict[str, float]]:
+        times = np.array([rough.time_of(share) for share in (0.1, 0.3, 0.6, 0.9)])
+        for start in self.distribution.through(times, rough.cumhaz(times)):
+            yield dict(zip(self.predictors, self.distribution.to_regression(*start), strict=True))
+
+    def _at(self, at: At) -> Distribution:
+        predictors = self.distribution.from_regression(*(at[name] for name in self.predictors))
+        return self.distribution(at.time, *predictors)
