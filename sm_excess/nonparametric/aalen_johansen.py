@@ -2,80 +2,110 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from sm_excess.data.rows import Rows
-from sm_excess.numerics.arrays import Array, quotient
+from sm_excess.numerics.arrays import Floats, quotient
 from sm_excess.numerics.steps import ORIGIN, distinct, latest, totals
+from sm_excess.numerics.tails import later_total
 
 
 @dataclass(frozen=True)
 class Counts:
     """Weighted counts at each time of a grid. `staying` are those at risk who do not fail then."""
 
-    events: Array
-    competing: Array
-    staying: Array
+    events: Floats
+    competing: Floats
+    staying: Floats
 
     @classmethod
-    def of(cls, rows: Rows, grid: Array, weights: Array | None) -> Counts:
+    def of(cls, rows: Rows, grid: Floats) -> Counts:
         """`grid` starts at `ORIGIN` and holds every time at which a row fails."""
         assert rows.competing is not None and rows.censored is not None
-        step = latest(grid, rows.time)
-        weights = np.ones(len(rows)) if weights is None else weights
-        events, competing, censored = (
-            totals(step, weights * ending, len(grid))
-            for ending in (rows.event, rows.competing, rows.censored)
+        step, size, weights = latest(grid, rows.time), len(grid), rows.weights_or_ones
+        events, competing = (
+            totals(step, weights * ends, size) for ends in (rows.event, rows.competing)
         )
-        later = np.cumsum((events + competing + censored)[:0:-1])[::-1]
-        return cls(events, competing, np.append(later, 0) + censored)
+        # A censored row stays through its last step, and so leaves one step later than the others.
+        leaves = step + rows.censored
+        staying = later_total(leaves, weights, size)
+        if rows.entry is not None:
+            joins, ones = latest(grid, rows.entry) + 1, np.ones(len(rows))
+            # Counts show without rounding when nobody stays.
+            is_anyone = later_total(leaves, ones, size) > later_total(joins, ones, size)
+            staying = np.where(is_anyone, staying - later_total(joins, weights, size), 0.0)
+        return cls(events, competing, staying)
 
     @property
-    def at_risk(self) -> Array:
+    def at_risk(self) -> Floats:
         return self.events + self.competing + self.staying
 
     @property
-    def survival(self) -> Array:
+    def survival(self) -> Floats:
         """The chance of no event of any cause, up to and including each time."""
         return np.cumprod(1 - quotient(self.events + self.competing, self.at_risk))
 
     @property
-    def share(self) -> Array:
+    def share(self) -> Floats:
         """The probability that each unit of weight at risk stands for."""
         return quotient(np.append(1.0, self.survival[:-1]), self.at_risk)
 
     @property
-    def incidence(self) -> Array:
+    def incidence(self) -> Floats:
         return np.minimum(np.cumsum(self.share * self.events), 1)
 
 
-def failure_grid(rows: Rows) -> Array:
+def failure_grid(rows: Rows) -> Floats:
     """`ORIGIN`, and the times of the events of every cause."""
     assert rows.censored is not None
     return distinct(np.append(ORIGIN, rows.time[~rows.censored]))
 
 
-def incidence_variance(counts: Counts, squares: Counts) -> Array:
-    """The infinitesimal jackknife at every time. `squares` counts with the squared weights.
+def incidence_variance(rows: Rows, grid: Floats, counts: Counts) -> Floats:
+    """The infinitesimal jackknife at every time of the grid. Each row is one person.
 
-    A row's influence at time `t` is ``constant + factor * F(t)``, where the two depend only on
-    its last step at risk by then and on what happened there.
+    Being at risk from time 0 through a step gives a row the influence ``constant + factor * F(t)``
+    on the estimate at any later time `t`. Failing in that step adds to the two, and entering late
+    takes off what they were at entry.
     """
-    incidence, share = counts.incidence, counts.share
+    assert rows.censored is not None
+    incidence, share, size = counts.incidence, counts.share, len(grid)
     leverage = quotient(1.0, counts.staying)
     drift = leverage * quotient(counts.events + counts.competing, counts.at_risk)
     factor = np.cumsum(drift)
     constant = -np.cumsum(share * quotient(counts.events, counts.at_risk) + drift * incidence)
 
-    still_at_risk = np.append(squares.at_risk[1:], 0)
-    variance = still_at_risk * (constant + factor * incidence) ** 2
-    for weight, a, b in [
-        (squares.events, constant + leverage * incidence + share, factor - leverage),
-        (squares.competing, constant + leverage * incidence, factor - leverage),
-        (squares.staying - still_at_risk, constant, factor),
-    ]:
-        aa, ab, bb = np.cumsum(weight * [a * a, a * b, b * b], axis=1)
-        variance += aa + incidence * (2 * ab + incidence * bb)
-    return np.maximum(variance, 0)
+    squares = rows.weights_or_ones if rows.weights is None else rows.weights_or_ones * rows.weights
+    last = latest(grid, rows.time)
+    failing = leverage[last] * ~rows.censored
+    own_constant = constant[last] + failing * incidence[last] + share[last] * rows.event
+    own_factor = factor[last] - failing
+
+    def sum_of_squares(total: Callable[[Floats], Floats], a: Floats, b: Floats) -> Floats:
+        """The total over some rows of ``(a + b * F(t)) ** 2``."""
+        return total(a * a) + incidence * (2 * total(a * b) + incidence * total(b * b))
+
+    def of_departed(values: Floats) -> Floats:
+        return np.cumsum(totals(last, squares * values, size))
+
+    from_start = constant + factor * incidence
+    if rows.entry is None:
+        variance = sum_of_squares(of_departed, own_constant, own_factor)
+        return np.maximum(variance + later_total(last, squares, size) * from_start**2, 0)
+
+    first = latest(grid, rows.entry)
+
+    def of_present(values: Floats) -> Floats:
+        return later_total(last, squares * values, size) - later_total(
+            first, squares * values, size
+        )
+
+    a, b = constant[first], factor[first]
+    variance = sum_of_squares(of_departed, own_constant - a, own_factor - b)
+    variance += sum_of_squares(of_present, a, b) + of_present(np.ones(len(rows))) * from_start**2
+    variance -= 2 * from_start * (of_present(a) + incidence * of_present(b))
+    # Before the first event the terms above cancel, but only up to their rounding.
+    return np.where(incidence > 0, np.maximum(variance, 0), 0.0)

@@ -19,7 +19,7 @@ def gray_test(rows: Rows, groups: int) -> HypothesisTest:
         assert part.group is not None
         grid, present = failure_grid(part), np.unique(part.group)
         by_group = map(part.take, members(np.searchsorted(present, part.group)))
-        own, spread = _score([Counts.of(one, grid, one.combined_weights) for one in by_group])
+        own, spread = _score([Counts.of(one, grid) for one in by_group])
         score[present] += own
         covariance[np.ix_(present, present)] += spread
     test = score_test(score, covariance)

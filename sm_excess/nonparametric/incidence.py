@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sm_excess.core.constructors import FromFormula
 from sm_excess.data.causes import CauseKeywords
-from sm_excess.data.rows import Rows
+from sm_excess.data.frames import as_codes
+from sm_excess.data.people import refuse_changes, rejoined
 from sm_excess.data.selection import Argument, Selection
 from sm_excess.data.source import Source
 from sm_excess.data.strata import Strata, code_strata, strata_arguments
-from sm_excess.nonparametric.aalen_johansen import Counts, failure_grid, incidence_variance
-from sm_excess.nonparametric.curves import CurveEstimator, CurveResults, Groups
-from sm_excess.nonparametric.gray import gray_test
-from sm_excess.numerics.arrays import Array
-from sm_excess.numerics.quadratic_forms import HypothesisTest
-from sm_excess.numerics.steps import latest, members
-from sm_excess.prediction.scales import FAILURE
+from sm_excess.nonparametric.curves import CurveEstimator, Groups
+from sm_excess.nonparametric.incidence_results import Causes, CumulativeIncidenceResults
+from sm_excess.numerics.arrays import Codes
+
+_MOST_CAUSES = 100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,16 +36,32 @@ class CumulativeIncidenceKeywords(CauseKeywords):
     def arguments(self, source: Source) -> list[Argument]:
         return super().arguments(source) + strata_arguments("strata", self.strata, source.data)
 
+    def all_causes(self, selection: Selection) -> tuple[list[Hashable], Codes] | None:
+        """With ``cause="all"``: the status's causes, and each row's place among them or -1."""
+        status = selection.outcome.get("status")
+        if self.cause != "all" or status is None:
+            return None
+        codes, levels = as_codes(status.values)
+        censored = np.ravel(np.array(self.censored, dtype=object)).tolist()
+        causes = [level for level in levels if level not in censored]
+        if "all" in levels or not causes:
+            return None
+        if len(causes) > _MOST_CAUSES:
+            raise ValueError(f"There are {len(causes):,} causes, but the limit is {_MOST_CAUSES}.")
+        places = [causes.index(level) if level in causes else -1 for level in levels]
+        return causes, np.array(places)[codes]
+
 
 class CumulativeIncidence(CurveEstimator):
-    r"""The Aalen-Johansen estimate of one cause's cumulative incidence, by group.
+    r"""The Aalen-Johansen estimate of a cause's cumulative incidence, by group.
 
     .. math:: F(t) = \sum_{u \le t} S(u-) \, d(u) / n(u)
 
     where `d` counts the events of that cause, `n` those at risk, and `S` is the Kaplan-Meier curve
     of all causes. Tied times are exact. Standard errors are the infinitesimal jackknife's.
 
-    Build it with `from_formula`, whose right side names the groups.
+    Build it with `from_formula`, whose right side names the groups. ``cause="all"`` gives a curve
+    for every cause.
 
     Parameters
     ----------
@@ -60,62 +76,48 @@ class CumulativeIncidence(CurveEstimator):
     [0.074, 0.055]
     >>> round(res.test().pvalue, 2)
     0.27
+
+    References
+    ----------
+    Aalen OO, Johansen S (1978). An empirical transition matrix for non-homogeneous Markov chains
+    based on censored observations. Scandinavian Journal of Statistics 5, 141-150.
+
+    Gray RJ (1988). A class of K-sample tests for comparing the cumulative incidence of a competing
+    risk. Annals of Statistics 16, 1141-1154.
     """
 
     from_formula = FromFormula(CumulativeIncidenceKeywords)
 
     def _prepare(self, keywords: CumulativeIncidenceKeywords, selection: Selection) -> None:
-        rows, _ = keywords.cohort(selection, keywords.competing_rows(selection)[0], has_steps=True)
-        if rows.entry is not None:
-            raise ValueError("Delayed entry is not supported with competing risks.")
-        stratum = code_strata(selection.several("strata"))[0]
-        rows = replace(rows, group=self._groups.codes, stratum=stratum)
-        self._rows, cause = rows.take(np.argsort(rows.time)), keywords.cause
-        self._label = f"Cumulative incidence of {'' if isinstance(cause, str) else 'cause '}{cause}"
-        self._time_label = selection.response.time_label
+        every = keywords.all_causes(selection)
+        if every is not None:
+            keywords = replace(keywords, cause=every[0][0])
+        followed, _ = keywords.competing_rows(selection)
+        if every is not None:
+            # Until the causes are told apart, a failure of any is the event.
+            followed = replace(
+                followed, event=every[1] >= 0, competing=np.zeros_like(followed.event)
+            )
+        rows, self._notes = keywords.cohort(selection, followed, has_steps=True)
+        rows = replace(rows, stratum=code_strata(selection.several("strata"))[0])
+        kept = np.arange(len(rows))
+        if rows.person is not None:
+            remedy = "Leave id= out to count each row by itself."
+            refuse_changes(rows, self._groups.codes, selection.index, "The group", remedy)
+            rows, kept = rejoined(rows, selection.index, remedy)
+            self._groups = Groups(self._groups.codes[kept], self._groups.levels)
+        self._causes = (
+            Causes([keywords.cause]) if every is None else Causes(every[0], every[1][kept])
+        )
+        self._rows, self._time_label = rows, selection.response.time_label
 
     def fit(self) -> CumulativeIncidenceResults:
-        """Estimate the curves."""
-        return CumulativeIncidenceResults(self._rows, self._groups, self._label, self._time_label)
+        """Estimate the curves.
 
-
-class CumulativeIncidenceResults(CurveResults):
-    """Aalen-Johansen curves. One is NaN after its group's follow-up, unless everyone has failed."""
-
-    def __init__(self, rows: Rows, groups: Groups, label: str, time_label: str) -> None:
-        super().__init__(groups, FAILURE, label, time_label)
-        assert rows.group is not None
-        self._rows = rows
-        self._curves = [_Curve(rows.take(at)) for at in members(rows.group)]
-
-    def test(self) -> HypothesisTest:
-        """Gray's test that all the groups have the same cumulative incidence, within strata."""
-        if len(self._groups) < 2:
-            raise ValueError("Gray's test needs two groups or more, on the formula's right side.")
-        if self._rows.weights is not None:
-            raise ValueError(
-                "Gray's test does not allow for sampling weights. Fit FineGray with them, and use "
-                "its wald_test_terms()."
-            )
-        return gray_test(self._rows, len(self._groups))
-
-    def _evaluate(self, group: int, times: Array) -> tuple[Array, Array]:
-        curve = self._curves[group]
-        step = latest(curve.grid, times)
-        known = np.where(times <= curve.known_until, 1.0, np.nan)
-        return curve.estimate[step] * known, curve.se[step] * known
-
-    def _own_times(self, group: int) -> Array:
-        return self._curves[group].times
-
-
-class _Curve:
-    def __init__(self, rows: Rows) -> None:
-        self.grid, end = failure_grid(rows), rows.time.max()
-        counts = squares = Counts.of(rows, self.grid, rows.combined_weights)
-        if rows.weights is not None:
-            squares = Counts.of(rows, self.grid, rows.weights_or_ones * rows.weights)
-        self.estimate, self.se = counts.incidence, np.sqrt(incidence_variance(counts, squares))
-        #: The event times, and the end of follow-up so that a plot reaches it.
-        self.times = np.union1d(self.grid[counts.events > 0], end)
-        self.known_until = end if counts.staying[-1] else np.inf
+        Returns
+        -------
+        CumulativeIncidenceResults
+        """
+        return CumulativeIncidenceResults(
+            self._rows, self._groups, self._causes, self._time_label, self._notes, self._tolerance
+        )

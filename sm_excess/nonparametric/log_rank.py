@@ -6,34 +6,33 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sm_excess.nonparametric.net_curve import NetCurve, changes_of
-from sm_excess.numerics.arrays import Array, quotient
+from sm_excess.data.rows import Rows
+from sm_excess.nonparametric.weighted_totals import Steps, Weighting, changes_of
+from sm_excess.numerics.arrays import Floats, quotient
 from sm_excess.numerics.quadratic_forms import HypothesisTest, score_test
 
 # With inverse weights a group's share drifts between exits, so the trapezium rule needs steps.
 _STEPS_PER_YEAR = 365
 
 
-def log_rank(strata: Sequence[Sequence[NetCurve]]) -> HypothesisTest:
+def log_rank(weighting: Weighting, strata: Sequence[Sequence[Rows]]) -> HypothesisTest:
     """Compare the groups within each stratum, and pool the strata."""
-    scores, covariances = zip(*map(_score, strata), strict=True)
+    scores, covariances = zip(*(_score(weighting, groups) for groups in strata), strict=True)
     test = score_test(np.sum(scores, axis=0), np.sum(covariances, axis=0))
     if test is None:
         raise ValueError("The groups cannot be compared: no two are at risk at any death.")
     return test
 
 
-def _score(curves: Sequence[NetCurve]) -> tuple[Array, Array]:
+def _score(weighting: Weighting, groups: Sequence[Rows]) -> tuple[Floats, Floats]:
     """Each group's excess deaths less its share of everyone's, and the covariance of these."""
-    weighting, times = curves[0].weighting, changes_of(*(curve.rows for curve in curves))
+    times = changes_of(*groups)
     if weighting.is_inverse and weighting.population is not None:
         day = 1 / (_STEPS_PER_YEAR * weighting.population.years_per_unit)
         times = np.union1d(times, np.arange(0, times[-1], day))
-    groups = [weighting.steps(curve.rows, times) for curve in curves]
-    opening, closing, expected, deaths, variance = (
-        np.array([getattr(steps, name) for steps in groups])
-        for name in ("opening", "closing", "expected", "deaths", "variance")
-    )
+    steps = Steps(*np.stack([Steps.of(weighting, rows, times) for rows in groups], axis=1))
+    opening, closing, expected = steps.opening, steps.closing, steps.expected
+    deaths, variance = steps.deaths, steps.squares
     share = quotient(closing, closing.sum(axis=0))
     mean_share = (quotient(opening, opening.sum(axis=0)) + share) / 2
     score = (deaths - share * deaths.sum(0) - expected + mean_share * expected.sum(0)).sum(axis=1)

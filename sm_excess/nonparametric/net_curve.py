@@ -1,156 +1,210 @@
-"""The net survival of one set of people: weighted deaths, less the population's hazard."""
+"""The curves of one set of people, and their weighted average over the strata of a standard."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from sm_excess.data.rows import Rows
-from sm_excess.nonparametric.risk_set import RiskSet, exponential, linear
-from sm_excess.numerics.arrays import Array, quotient
-from sm_excess.population.expected import Population
+from sm_excess.nonparametric.estimates import Estimate, Measure, Request, RiskCounts
+from sm_excess.nonparametric.increments import Increments
+from sm_excess.nonparametric.risk_table import risk_counts
+from sm_excess.nonparametric.standardization import Standard, with_brenner_weights
+from sm_excess.nonparametric.weighted_totals import METHODS as METHODS
+from sm_excess.nonparametric.weighted_totals import Intervals, Steps, Weighting, added, changes_of
+from sm_excess.numerics.arrays import Floats
+from sm_excess.numerics.steps import latest, members
+from sm_excess.storage.records import record
 
-#: Each method's name in print.
-METHODS = {"pohar-perme": "Pohar Perme", "ederer2": "Ederer II"}
+# A cluster's influence is the change in an estimate when its weight grows by this share.
+_NUDGE = 1e-6
+_MOST_CLUSTERS, _MOST_CLUSTER_STEPS = 20_000, 300_000_000
 
 
+@record("net_settings")
 @dataclass(frozen=True)
-class Steps:
-    """What happens between `times`, which include every entry and exit: one value for each step.
+class NetSettings:
+    """How curves are estimated. The rows hold their `stratum`, and their cluster as `group`."""
 
-    `opening` and `closing` are the weight at risk at a step's two ends, 0 if nobody is. The
-    `deaths` at its end have the weight and `variance` given; `expected` is the weighted number
-    that the population's rates give within it.
-    """
-
-    times: Array
-    opening: Array
-    closing: Array
-    expected: Array
-    deaths: Array
-    variance: Array
-    all_die: Array
-
-
-@dataclass(frozen=True)
-class Weighting:
-    """How an estimator counts people: by the inverse of their expected survival, or equally.
-
-    Without a population nobody is expected to die, which gives the Kaplan-Meier estimator.
-    """
-
-    population: Population | None
-    is_inverse: bool
+    standard: Standard | None = None
+    breaks: Floats | None = None
+    is_clustered: bool = False
+    use_correction: bool = True
 
     @property
-    def name(self) -> str:
-        if self.population is None:
-            return "Kaplan-Meier"
-        return METHODS["pohar-perme" if self.is_inverse else "ederer2"]
-
-    def steps(self, rows: Rows, times: Array) -> Steps:
-        risk_set, count = RiskSet(rows, self.population), len(times)
-        entry, exit_ = (np.searchsorted(times, ends) for ends in (rows.entries, rows.time))
-
-        def before(after: Array, at_entry: Array, at_exit: Array) -> Array:
-            """A sum at the end of each step, from the sum just after it."""
-            lost = np.bincount(exit_, at_exit, count) - np.bincount(entry, at_entry, count)
-            return (after + lost)[1:]
-
-        def over_deaths(values: Array) -> Array:
-            return np.bincount(exit_, values * rows.event, count)[1:]
-
-        mass, accrual = rows.weights_or_ones, self.accrual(rows, times)
-        accrued = [self._accrued(rows, until) for until in (rows.entries, rows.time)]
-        if self.is_inverse:
-            weights = moves = [mass * np.exp(hazard) for hazard in accrued]
-            at_risk = accrual
-        else:
-            weights, moves = [mass, mass], [mass * hazard for hazard in accrued]
-            at_risk = risk_set.mass(times)
-        present = risk_set.count(times)[:-1]
-        return Steps(
-            times,
-            opening=np.where(present > 0, at_risk[:-1], 0.0),
-            closing=np.where(present > 0, before(at_risk, *weights), 0.0),
-            expected=np.where(present > 0, before(accrual, *moves) - accrual[:-1], 0.0),
-            deaths=over_deaths(weights[1]),
-            variance=over_deaths(
-                weights[1] ** 2 / (1.0 if rows.freq_weights is None else rows.freq_weights)
-            ),
-            all_die=(over_deaths(np.ones(len(rows))) == present) & (present > 0),
-        )
-
-    def accrual(self, rows: Rows, times: Array) -> Array:
-        """A sum over those at risk whose growth is the weighted number of expected deaths."""
-        if self.population is None:
-            return np.zeros(len(times))
-        series = exponential if self.is_inverse else linear
-        return RiskSet(rows, self.population).total(series, times)
-
-    def expected_hazard(self, expected: Array, opening: Array) -> Array:
-        """The integral of the weighted mean population hazard, while nobody enters or leaves.
-
-        An inverse weight grows at the person's own hazard, so that mean is the slope of the
-        logarithm of their sum.
-        """
-        share = quotient(expected, opening)
-        return np.log1p(share) if self.is_inverse else share
-
-    def _accrued(self, rows: Rows, until: Array) -> Array:
-        if self.population is None or not until.any():
-            return np.zeros(len(rows))
-        return self.population.cumulative_hazard(rows, until)
+    def averages_strata(self) -> bool:
+        return self.standard is not None and self.standard.method == "traditional"
 
 
+@dataclass(frozen=True)
 class NetCurve:
-    """The product integral of the excess hazard, for rows that are all at risk for some time."""
+    """The estimates for some rows: at their exact times, or in the intervals between `breaks`.
 
-    def __init__(self, weighting: Weighting, rows: Rows) -> None:
-        self.weighting, self.rows = weighting, rows
-        self._steps = steps = weighting.steps(rows, changes_of(rows))
-        surviving = np.where(steps.all_die, 0.0, 1 - quotient(steps.deaths, steps.closing))
-        population = weighting.expected_hazard(steps.expected, steps.opening)
-        self._survival = np.r_[1.0, np.cumprod(np.maximum(surviving, 0) * np.exp(population))]
-        self._variance = np.r_[0.0, np.cumsum(quotient(steps.variance, steps.closing**2))]
+    Nothing is worked out until it is asked for, and then only as far as the last time asked for.
+    """
+
+    weighting: Weighting
+    rows: Rows
+    breaks: Floats | None = None
+
+    @cached_property
+    def changes(self) -> Floats:
+        """Time 0, and the times at which the hazards can change, up to the end of follow-up."""
+        if self.breaks is None:
+            return changes_of(self.rows)
+        return self.breaks[: np.searchsorted(self.breaks, self.rows.time.max()) + 1]
+
+    @property
+    def follow_up_end(self) -> float:
+        return float(self.changes[-1])
 
     @property
     def end(self) -> float:
-        """The last time at which the curve is known. One that has reached 0 stays there."""
-        return self.last_exit if self._survival[-1] else np.inf
+        """The last time at which survival is known. Once it has reached 0, it stays there."""
+        request = Request("observed", self.changes[-1:])
+        return self.follow_up_end if self.estimate(request).value[0] else np.inf
 
     @property
-    def last_exit(self) -> float:
-        return float(self._steps.times[-1])
+    def own_times(self) -> Floats:
+        """The times of the deaths, or the ends of the intervals."""
+        return self.rows.time[self.rows.event] if self.breaks is None else self.changes[1:]
 
-    @property
-    def death_times(self) -> Array:
-        return self._steps.times[1:][self._steps.deaths > 0]
+    def estimate(self, request: Request) -> Estimate:
+        """The measure with its variance; NaN at times that the data say nothing of."""
+        return self.read(self.increments(request), request)
 
-    def first_gap(self) -> Array | None:
-        """The first span in which delayed entry leaves nobody at risk."""
-        empty = np.flatnonzero(self._steps.opening == 0)
-        return self._steps.times[empty[0] : empty[0] + 2] if len(empty) else None
+    def increments(self, request: Request) -> Increments:
+        """The hazards that the request needs. They serve other measures of the same weighting."""
+        weighting, grid = self._weighting_for(request.which), self._grid(request)
+        return self._increments(self._totals(weighting, self.rows, grid), weighting, grid, request)
 
-    def evaluate(self, times: Array) -> tuple[Array, Array]:
-        """The estimates and their standard errors."""
-        steps = self._steps
-        at = np.searchsorted(steps.times, times, side="right") - 1
-        survival = np.where(times > self.end, np.nan, self._survival[at])
-        # Between exits the curve rises, by the population's hazard.
-        between = (times > steps.times[at]) & (times < self.last_exit)
-        if between.any():
-            step = at[between]
-            needed, position = np.unique([steps.times[step], times[between]], return_inverse=True)
-            start, stop = self.weighting.accrual(self.rows, needed)[position.reshape(2, -1)]
-            rise = self.weighting.expected_hazard(stop - start, steps.opening[step])
-            survival[between] *= np.exp(rise)
-        return survival, survival * np.sqrt(self._variance[at])
+    def read(self, increments: Increments, request: Request) -> Estimate:
+        """The request's estimate from its `increments`."""
+        value, variance = increments.measure(request.which)
+        at, is_known = latest(increments.times, request.times), request.times <= self.follow_up_end
+        if request.which != "expected":
+            is_known |= increments.survival[at] == 0
+        return Estimate(*(np.where(is_known, part[at], np.nan) for part in (value, variance)))
+
+    def influence(self, request: Request) -> Callable[[Rows], Floats]:
+        """The function that gives the estimate's derivative in the weight of some of the rows."""
+        weighting, grid = self._weighting_for(request.which), self._grid(request)
+        whole = self._totals(weighting, self.rows, grid)
+
+        def value(totals: Steps | Intervals) -> Floats:
+            return self.read(self._increments(totals, weighting, grid, request), request).value
+
+        estimate = value(whole)
+
+        def of_rows(rows: Rows) -> Floats:
+            nudged = added(whole, self._totals(weighting, rows, grid), _NUDGE)
+            return (value(nudged) - estimate) / _NUDGE
+
+        return of_rows
+
+    def _weighting_for(self, which: Measure) -> Weighting:
+        """Only net survival weights people by their expected survival."""
+        if which == "net":
+            return self.weighting
+        return Weighting(None if which == "observed" else self.weighting.population, False)
+
+    def _grid(self, request: Request) -> Floats:
+        changes, last = self.changes, request.times.max()
+        if self.breaks is not None:
+            return changes[: np.searchsorted(changes, last) + 1]
+        inside = changes[(changes > request.given) & (changes < last)]
+        return np.unique(np.r_[request.given, inside, request.times])
+
+    def _totals(self, weighting: Weighting, rows: Rows, grid: Floats) -> Steps | Intervals:
+        return (Steps if self.breaks is None else Intervals).of(weighting, rows, grid)
+
+    def _increments(
+        self, totals: Steps | Intervals, weighting: Weighting, grid: Floats, request: Request
+    ) -> Increments:
+        increments = totals.increments(weighting, grid)
+        return increments if self.breaks is None else increments.split(request.given, request.times)
 
 
-def changes_of(*parts: Rows) -> Array:
-    """Time 0, and the times at which anyone enters or leaves."""
-    return np.unique(
-        np.concatenate([[0.0], *(ends for p in parts for ends in (p.entries, p.time))])
-    )
+class GroupCurve:
+    """A group's estimate: a weighted sum of `parts`, which are curves of different people.
+
+    A group that has an `empty_stratum` cannot be standardised. It has no parts, and is NaN.
+    """
+
+    def __init__(self, weighting: Weighting, settings: NetSettings, rows: Rows) -> None:
+        self.rows, self._settings, standard = rows, settings, settings.standard
+        self.empty_stratum = None if standard is None else standard.empty_stratum(rows)
+        parts, self._weights = [rows], np.ones(1)
+        if self.empty_stratum is not None:
+            parts = []
+        elif standard is not None and settings.averages_strata:
+            parts, self._weights = standard.split(rows), standard.weights
+        elif standard is not None:
+            parts = [with_brenner_weights(rows, rows.strata, standard.weights)]
+        self.parts = [NetCurve(weighting, part, settings.breaks) for part in parts]
+
+    @cached_property
+    def changes(self) -> Floats:
+        changes = changes_of(self.rows)
+        if self._settings.breaks is None:
+            return changes
+        return np.unique(np.concatenate([changes, *(part.changes for part in self.parts)]))
+
+    @cached_property
+    def own_times(self) -> Floats:
+        """The times that the parts have, as far as all are known, and that end."""
+        if not self.parts:
+            return np.zeros(0)
+        longest = max(part.follow_up_end for part in self.parts)
+        end = min([longest, *(part.end for part in self.parts if part.follow_up_end < longest)])
+        times = np.unique(np.concatenate([[end], *(part.own_times for part in self.parts)]))
+        return times[times <= end]
+
+    def estimate(self, request: Request) -> Estimate:
+        if not self.parts:
+            return Estimate(*np.full((2, len(request.times)), np.nan))
+        values, variances = np.stack([part.estimate(request) for part in self.parts], axis=1)
+        variance = self._weights**2 @ variances
+        if self._settings.is_clustered and variance.any():
+            # Where deaths add no variance, the clusters' ages alone would give a spurious one.
+            variance = np.where(variance > 0, self._clustered_variance(request), variance)
+        return Estimate(self._weights @ values, variance)
+
+    def risk_counts(self, times: Floats) -> RiskCounts:
+        return risk_counts(self.rows, times)
+
+    def _clustered_variance(self, request: Request) -> Floats:
+        """The sum of the squared influences of the clusters, which the rows hold as `group`.
+
+        A cluster may have people in several parts. With fewer than two clusters it is NaN.
+        """
+        codes = [part.rows.group for part in self.parts if part.rows.group is not None]
+        clusters = np.unique(np.concatenate([[], *codes]))
+        if len(clusters) < 2:
+            return np.full(len(request.times), np.nan)
+        _check_size(len(clusters), sum(len(part.changes) for part in self.parts))
+        influences = [part.influence(request) for part in self.parts]
+        positions = [members(np.searchsorted(clusters, own)) for own in codes]
+        variance = np.zeros(len(request.times))
+        for cluster in range(len(clusters)):
+            total = np.zeros(len(request.times))
+            for weight, part, influence, at in zip(
+                self._weights, self.parts, influences, positions, strict=True
+            ):
+                if cluster < len(at) and len(at[cluster]):
+                    total += weight * influence(part.rows.take(at[cluster]))
+            variance += total**2
+        correction = len(clusters) / (len(clusters) - 1)
+        return variance * correction if self._settings.use_correction else variance
+
+
+def _check_size(clusters: int, steps: int) -> None:
+    if clusters > _MOST_CLUSTERS or clusters * steps > _MOST_CLUSTER_STEPS:
+        raise ValueError(
+            f"A curve has {clusters:,} clusters and {steps:,} distinct times. The limits are "
+            f"{_MOST_CLUSTERS:,} clusters, and {_MOST_CLUSTER_STEPS:,} for the product of the two. "
+            "breaks= makes the times fewer."
+        )

@@ -1,62 +1,198 @@
-"""Net survival by group: the table, the summary and the test."""
+"""Net survival by group: the tables, the summary, the plot and the test."""
 
 from __future__ import annotations
 
+import numbers
+import typing
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from sm_excess.core.summary import Report, Summary, estimate_table
+from sm_excess.core.summary import Summary
 from sm_excess.data.rows import Rows
-from sm_excess.messages import warn
-from sm_excess.nonparametric.curves import CurveResults, Groups
+from sm_excess.exceptions import DelayedEntryWarning, UndefinedEstimateWarning
+from sm_excess.graphics import plots
+from sm_excess.messages import check_choice, collecting_warnings, counted
+from sm_excess.nonparametric.curves import Groups
+from sm_excess.nonparametric.estimates import Estimate, Measure, Request, Tabulation
 from sm_excess.nonparametric.log_rank import log_rank
-from sm_excess.nonparametric.net_curve import NetCurve, Weighting
-from sm_excess.numerics.arrays import Array
+from sm_excess.nonparametric.net_curve import GroupCurve, NetSettings
+from sm_excess.nonparametric.results import (
+    CurveResults,
+    Tables,
+    as_curve,
+    estimate_frame,
+    summary_table,
+)
+from sm_excess.nonparametric.risk_table import describe_gaps
+from sm_excess.nonparametric.weighted_totals import Weighting
+from sm_excess.numerics.arrays import Floats
 from sm_excess.numerics.quadratic_forms import HypothesisTest
-from sm_excess.population.standards import AgeStandard
+from sm_excess.numerics.ties import DOUBLE_TOLERANCE
 from sm_excess.prediction.keywords import requested_times
-from sm_excess.prediction.scales import POSITIVE, SURVIVAL
+from sm_excess.prediction.scales import FAILURE, POSITIVE, SURVIVAL, Scale
+from sm_excess.storage.records import Restorable, record
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+IntervalScale: TypeAlias = Literal["log", "loglog"]
 
 _REPORTED_YEARS = np.array([1, 3, 5, 10])
+_PLOTTED_POINTS = 200
+_PLAIN = NetSettings()
+_LABELS: dict[Measure, str] = {
+    "net": "Net survival",
+    "observed": "Observed survival",
+    "expected": "Expected survival",
+    "cif": "Probability of death from the disease",
+    "cif_other": "Probability of death from other causes",
+    "life_years_lost": "Time lost to the disease",
+}
 
 
 class NetSurvivalResults(CurveResults):
-    """The curves of `NetSurvival`, with `summary`, `summary_frame`, `plot` and `test`.
+    """The curves of `NetSurvival`: `summary`, `summary_frame`, `risk_table`, `plot` and `test`.
 
-    A curve is NaN after its last exit, unless it has fallen to 0. Intervals are on the log scale
-    and, like the estimate, may pass 1.
+    A curve is NaN after its group's last exit, unless everyone has died by then.
     """
 
     def __init__(
         self,
-        rows: Rows,
+        cohort: Rows | Tables,
         groups: Groups,
         weighting: Weighting,
-        standard: AgeStandard | None = None,
+        settings: NetSettings = _PLAIN,
         notes: Sequence[str] = (),
+        tolerance: float = DOUBLE_TOLERANCE,
     ) -> None:
-        """With a `standard`, the rows hold each one's age group as their `stratum`."""
-        population = weighting.population
-        label = "Net survival" if standard is None else "Age-standardised net survival"
-        super().__init__(
-            groups,
-            SURVIVAL if population is None else POSITIVE,
-            "Survival" if population is None else label,
-            "Time" if population is None else f"Time ({population.time_unit})",
+        self._weighting, self._settings, population = weighting, settings, weighting.population
+        self._time_label = "Time" if population is None else f"Time ({population.time_unit})"
+        if isinstance(cohort, Tables):
+            super().__init__(cohort, groups, cohort.curves, notes, tolerance)
+        else:
+            curves = [GroupCurve(weighting, settings, rows) for rows in groups.split(cohort)]
+            super().__init__(cohort, groups, curves, notes, tolerance)
+            self._check_strata(curves)
+            self._warn_of_gaps(curves)
+
+    def summary_frame(
+        self,
+        times: ArrayLike | None = None,
+        alpha: float = 0.05,
+        *,
+        which: Measure = "net",
+        given: float | None = None,
+        ci_scale: IntervalScale = "log",
+    ) -> pd.DataFrame:
+        """Estimates with standard errors and pointwise limits, by group and time.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            By default each group's own times of death, or the `breaks`, and its end of follow-up.
+        alpha : float
+            The intervals have the level ``1 - alpha``.
+        which : {"net", "observed", "expected", "cif", "cif_other", "life_years_lost"}
+            Net survival; all-cause survival (Kaplan-Meier); the survival that the life table gives
+            those at risk (Ederer II); the crude probability of having died of the disease, or of
+            other causes; or the time lost to the disease, which is the area under `cif`.
+        given : float, optional
+            For those alive at this time. `times` still count from 0.
+        ci_scale : {"log", "loglog"}
+            The scale on which the limits are symmetric. Net survival and its log limits may pass
+            1. Log-log limits stay between 0 and 1 wherever the estimate does.
+
+        Returns
+        -------
+        DataFrame
+            The columns `estimate`, `se`, `ci_lower` and `ci_upper`. The limits are NaN before the
+            first death, since the standard error comes from the deaths.
+        """
+        frames = self._frames(times, alpha, which, given, ci_scale)
+        return self._groups.stacked(frames)
+
+    def summary(
+        self,
+        times: ArrayLike | None = None,
+        alpha: float = 0.05,
+        *,
+        which: Measure = "net",
+        given: float | None = None,
+        ci_scale: IntervalScale = "log",
+    ) -> Summary:
+        """The estimates as text, HTML or LaTeX.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            By default 1, 3, 5 and 10 years.
+        alpha, which, given, ci_scale
+            As for `summary_frame`.
+
+        Returns
+        -------
+        Summary
+        """
+        times = self._default_times(_start(given)) if times is None else times
+        frames, notes = self._frames(times, alpha, which, given, ci_scale), []
+        if any((frame["se"].eq(0) & frame["ci_lower"].isna()).any() for frame in frames):
+            notes.append("There is no interval before the first death.")
+        if (which, given) != ("net", None):
+            notes.insert(0, f"The estimates are: {self._label(which, given).lower()}.")
+        tables = [summary_table(frame, self._time_label, alpha) for frame in frames]
+        return self._summary("NetSurvival Results", self._described_settings(), tables, notes)
+
+    def plot(
+        self,
+        ax: Axes | None = None,
+        alpha: float = 0.05,
+        *,
+        which: Measure = "net",
+        given: float | None = None,
+        ci_scale: IntervalScale = "log",
+    ) -> Axes:
+        """Draw each group's curve with its band.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw; by default in a new figure.
+        alpha, which, given, ci_scale
+            As for `summary_frame`.
+
+        Returns
+        -------
+        Axes
+        """
+        scale, start, lines = self._scale(which, ci_scale), _start(given), []
+        is_kaplan_meier = which == "observed" or self._weighting.population is None
+        has_steps = (is_kaplan_meier or which == "net") and self._settings.breaks is None
+        for group, curve in enumerate(self._curves):
+            times = np.union1d(start, np.maximum(curve.own_times, start))
+            if not has_steps and self._has_all_times:
+                # It drops at a death, and between deaths it moves by the population's hazard.
+                between = np.linspace(start, times[-1], _PLOTTED_POINTS)
+                times = np.unique(np.r_[between, times, np.nextafter(times[1:], 0)])
+            frame = self._frame(group, Request(which, times, start), times, scale, alpha)
+            lines.append(as_curve(self._groups.label(group), frame))
+        return plots.curves(
+            ax,
+            lines,
+            self._time_label,
+            self._label(which, given),
+            steps=has_steps and self._has_all_times,
         )
-        self._weighting, self._standard, self._notes = weighting, standard, list(notes)
-        self._weights = np.ones(1) if standard is None else standard.weights
-        self._nobs, self._events = rows.total_of_people(), rows.total(rows.event)
-        self._curves = self._curves_of(rows)
-        self._warn_of_gaps()
 
     def test(self) -> HypothesisTest:
         """The log-rank type test that all the groups have the same excess hazard.
 
-        It uses the estimator's own weights. With `age_standard` it is stratified by age group.
+        It uses the estimator's own weights, and all the follow-up whatever the `breaks`. With a
+        standard it is stratified, and the standard's weights play no part.
 
         Returns
         -------
@@ -64,73 +200,171 @@ class NetSurvivalResults(CurveResults):
         """
         if len(self._groups) < 2:
             raise ValueError("A test needs two or more groups on the right of the formula.")
-        return log_rank(list(zip(*self._curves, strict=True)))
-
-    def summary(self, times: Any = None, alpha: float = 0.05) -> Summary:
-        """The estimates as text, HTML or LaTeX: by default at 1, 3, 5 and 10 years."""
-        times = self._reported_times() if times is None else requested_times(times)
-        left = {"Method": self._weighting.name}
-        left["Age standard"] = "none" if self._standard is None else self._standard.name
-        right = {"No. Observations": f"{self._nobs:.10g}", "Events": f"{self._events:.10g}"}
-        stubs = pd.Index([f"{self._time_label} = {time:g}" for time in times])
-        tables = [
-            (self._groups.label(g), estimate_table(self._frame(g, times, alpha), alpha))
-            for g in range(len(self._groups))
-        ]
-        tables = [(caption, table.set_axis(stubs)) for caption, table in tables]
-        return Summary(Report("NetSurvival Results", left, right, tables, list(self._notes)))
+        if self._settings.is_clustered:
+            raise ValueError("The test takes people to be independent: fit without cov_type.")
+        standard, by_group = self._settings.standard, self._groups.split(self._rows("A test"))
+        parts = [[rows] if standard is None else standard.split(rows) for rows in by_group]
+        return log_rank(self._weighting, list(zip(*parts, strict=True)))
 
     def __repr__(self) -> str:
-        return f"<NetSurvival results>\n{self.summary_frame(self._reported_times())!r}"
+        return f"<NetSurvival results>\n{self.summary_frame(self._default_times())!r}"
 
-    def _evaluate(self, group: int, times: Array) -> tuple[Array, Array]:
-        # Age groups are different people, so their variances add.
-        parts = np.array([curve.evaluate(times) for curve in self._curves[group]])
-        return self._weights @ parts[:, 0], np.sqrt(self._weights**2 @ parts[:, 1] ** 2)
+    def _frames(
+        self,
+        times: ArrayLike | None,
+        alpha: float,
+        which: Measure,
+        given: float | None,
+        ci_scale: IntervalScale,
+    ) -> list[pd.DataFrame]:
+        scale, start, frames = self._scale(which, ci_scale), _start(given), []
+        asked = None if times is None else requested_times(times, start)
+        for group, curve in enumerate(self._curves):
+            shown = curve.own_times if asked is None else asked
+            shown = shown[shown >= start]
+            if not len(shown):
+                shown = np.array([start])
+            exact = self._snapped(group, np.r_[start, shown])
+            request = Request(which, exact[1:], float(exact[0]))
+            frames.append(self._frame(group, request, shown, scale, alpha))
+        return frames
 
-    def _own_times(self, group: int) -> Array:
-        curves = self._curves[group]
-        end = min(min(curve.end for curve in curves), max(curve.last_exit for curve in curves))
-        times = np.unique(np.concatenate([[end], *(curve.death_times for curve in curves)]))
-        return times[times <= end]
+    def _frame(
+        self, group: int, request: Request, shown: Floats, scale: Scale, alpha: float
+    ) -> pd.DataFrame:
+        estimate = self._curves[group].estimate(request)
+        limits = confidence_limits(estimate, request, scale, alpha)
+        return estimate_frame(shown, estimate, limits)
 
-    def _reported_times(self) -> Array:
+    def _scale(self, which: Measure = "net", ci_scale: IntervalScale = "log") -> Scale:
+        check_choice("which", which, _LABELS)
+        check_choice("ci_scale", ci_scale, typing.get_args(IntervalScale))
+        if self._weighting.population is None:
+            return SURVIVAL
+        if ci_scale == "log":
+            return POSITIVE if which in ("net", "life_years_lost") else Scale("log", False, 0, 1)
+        if which == "life_years_lost":
+            raise ValueError("ci_scale='loglog' is for probabilities, not for life_years_lost.")
+        return FAILURE if which in ("cif", "cif_other") else SURVIVAL
+
+    def _label(self, which: Measure, given: float | None) -> str:
+        label, standard = _LABELS[which], self._settings.standard
+        if self._weighting.population is None:
+            label = "Survival"
+        elif standard is not None:
+            prefix = "Age-standardised" if standard.is_by_age_alone else "Standardised"
+            label = f"{prefix} {label.lower()}"
+        return label if given is None else f"{label}, if alive at {given:g}"
+
+    def _described_settings(self) -> dict[str, str]:
+        settings, standard = self._settings, self._settings.standard
+        described = {"Method": self._weighting.name}
+        kind = "Age standard" if standard is None or standard.is_by_age_alone else "Standard"
+        described[kind] = "none" if standard is None else standard.name
+        if standard is not None and standard.method == "brenner":
+            described["Standardised by"] = "Brenner's weights"
+        if settings.breaks is not None:
+            described["Intervals"] = str(len(settings.breaks) - 1)
+        if settings.is_clustered:
+            described["Covariance Type"] = "cluster"
+        return described
+
+    def _default_times(self, start: float = 0.0) -> Floats:
+        longest = max(curve.own_times.max(initial=start) for curve in self._curves)
+        if not self._has_all_times:
+            return np.union1d(longest, self._curves[0].own_times.clip(min=start))
+        times = _REPORTED_YEARS / self._years_per_unit
+        times = times[(times > start) & (times <= longest * (1 + self._tolerance))]
+        return times if len(times) else np.array([longest])
+
+    @property
+    def _years_per_unit(self) -> float:
         population = self._weighting.population
-        times = _REPORTED_YEARS / (1 if population is None else population.years_per_unit)
-        longest = max(curve.last_exit for curves in self._curves for curve in curves)
-        return times[times <= longest] if times[0] <= longest else np.array([longest])
+        return 1.0 if population is None else population.years_per_unit
 
-    def _curves_of(self, rows: Rows) -> list[list[NetCurve]]:
-        """For each group, the curve of each age group."""
-        ages = len(self._weights)
-        observed = np.flatnonzero(rows.time > 0)
-        cell = (self._groups.codes * ages + rows.strata)[observed]
-        sizes = np.bincount(cell, minlength=len(self._groups) * ages)
-        if self._standard is not None and not sizes.all():
-            raise ValueError(
-                f"Nobody is followed in {self._describe(*divmod(int(sizes.argmin()), ages))}. "
-                "Give age_standard fewer, wider age groups."
-            )
-        members = np.split(observed[np.argsort(cell, kind="stable")], sizes.cumsum()[:-1])
-        curves = [NetCurve(self._weighting, rows.take(at)) for at in members]
-        return [curves[first : first + ages] for first in range(0, len(curves), ages)]
+    def _tabulation(self) -> Tabulation:
+        longest = max(curve.changes[-1] for curve in self._curves) * self._years_per_unit
+        months = np.arange(np.ceil(12 * longest)) / 12 / self._years_per_unit
+        has_ratios = not (self._settings.averages_strata or self._settings.is_clustered)
+        return Tabulation(list(_LABELS), months, has_ratios)
 
-    def _warn_of_gaps(self) -> None:
-        gaps = [
-            f"from time {gap[0]:.4g} to {gap[1]:.4g} in {self._describe(group, age_group)}"
-            for group, curves in enumerate(self._curves)
-            for age_group, curve in enumerate(curves)
-            if (gap := curve.first_gap()) is not None
+    def _record(self, cohort: Rows | Tables, groups: Groups, notes: list[str]) -> SavedNetSurvival:
+        return SavedNetSurvival(
+            cohort, groups, self._weighting, self._settings, notes, self._tolerance
+        )
+
+    def _check_strata(self, curves: Sequence[GroupCurve]) -> None:
+        """Warn of the groups that cannot be standardised, unless that is all of them."""
+        empty = [
+            self._describe(group, curve.empty_stratum)
+            for group, curve in enumerate(curves)
+            if curve.empty_stratum is not None
         ]
-        if gaps:
-            others = f", and at some time in {len(gaps) - 1} more" * (len(gaps) > 1)
-            note = (
-                f"Nobody is at risk {gaps[0]}{others}. The curve counts no excess hazard there, "
-                "so it does not estimate survival from time 0."
-            )
-            warn(note)
-            self._notes.append(f"Warning: {note}")
+        if not empty:
+            return
+        verb = "followed" if self._settings.averages_strata else "diagnosed"
+        problem = f"Nobody is {verb} in {'; '.join(empty[:10])}"
+        remedy = "Give the standard fewer, wider groups."
+        if len(empty) == len(curves):
+            raise ValueError(f"{problem}. {remedy}")
+        outcome = f"the estimates of {counted(len(empty), 'group')} are NaN"
+        self._warn(f"{problem}, so {outcome}. {remedy}", UndefinedEstimateWarning)
 
-    def _describe(self, group: int, age_group: int) -> str:
-        ages = "" if self._standard is None else f"ages {self._standard.labels[age_group]}"
-        return ", ".join(filter(None, [self._groups.label(group), ages])) or "the data"
+    def _warn_of_gaps(self, curves: Sequence[GroupCurve]) -> None:
+        standard = self._settings.standard
+        strata = standard.labels if standard and self._settings.averages_strata else [""]
+        gaps = describe_gaps(
+            (self._describe(group, stratum), part.rows)
+            for group, curve in enumerate(curves)
+            for stratum, part in zip(strata, curve.parts, strict=False)
+            if part.rows.entry is not None
+        )
+        if gaps:
+            self._warn(
+                f"{gaps} The curve counts no excess hazard there, so it does not estimate survival "
+                "from time 0. Ask for survival from a later time, with given=.",
+                DelayedEntryWarning,
+            )
+
+    def _describe(self, group: int, stratum: str) -> str:
+        return ", ".join(filter(None, [self._groups.label(group), stratum]))
+
+
+@record("net_survival")
+@dataclass(frozen=True)
+class SavedNetSurvival(Restorable):
+    """The results of `NetSurvival`. From rows, they are estimated anew."""
+
+    cohort: Rows | Tables
+    groups: Groups
+    weighting: Weighting
+    settings: NetSettings
+    notes: list[str]
+    tolerance: float = DOUBLE_TOLERANCE
+
+    def restore(self) -> NetSurvivalResults:
+        with collecting_warnings():
+            return NetSurvivalResults(
+                self.cohort, self.groups, self.weighting, self.settings, self.notes, self.tolerance
+            )
+
+
+def confidence_limits(
+    estimate: Estimate, request: Request, scale: Scale, alpha: float
+) -> tuple[Floats, Floats]:
+    """The pointwise limits. Before any death there are none: a variance of 0 means nothing then."""
+    lower, upper = scale.interval(estimate.value, np.sqrt(estimate.variance), alpha)
+    is_unknown = (estimate.variance == 0) & (request.times > request.given)
+    if request.which == "expected":
+        return lower, upper
+    if request.which in ("net", "observed"):
+        is_unknown &= estimate.value > 0
+    return np.where(is_unknown, np.nan, lower), np.where(is_unknown, np.nan, upper)
+
+
+def _start(given: float | None) -> float:
+    if given is None:
+        return 0.0
+    if isinstance(given, bool) or not isinstance(given, numbers.Real) or not 0 <= given < np.inf:
+        raise ValueError(f"given must be one finite time, 0 or more, not {given!r}.")
+    return float(given)

@@ -4,17 +4,33 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sm_excess.core.constructors import FromFormula
-from sm_excess.data.selection import Selection
-from sm_excess.data.survival_times import single_cause_rows
+from sm_excess.core.fit_keywords import FitKeywords
+from sm_excess.data.frames import as_codes, per_row
+from sm_excess.data.rows import Rows
+from sm_excess.data.selection import Argument, Selection
+from sm_excess.data.source import Source
+from sm_excess.data.survival_times import single_cause_rows, tie_tolerance
 from sm_excess.messages import refuse_rows, warn
+from sm_excess.nonparametric.breaks import at_midpoints, checked_breaks, onto_breaks
 from sm_excess.nonparametric.curves import CurveEstimator
-from sm_excess.nonparametric.net_curve import Weighting
+from sm_excess.nonparametric.net_curve import NetSettings
 from sm_excess.nonparametric.net_results import NetSurvivalResults
+from sm_excess.nonparametric.standardization import (
+    AgeMethod,
+    Standard,
+    Standardize,
+    Strata,
+    standardized_columns,
+)
+from sm_excess.nonparametric.weighted_totals import Weighting
+from sm_excess.numerics.arrays import Codes, Floats
 from sm_excess.population.background import LifeTableKeywords, refuse_wrong_units
 from sm_excess.population.expected import position
 from sm_excess.population.standards import AgeStandard
@@ -24,25 +40,108 @@ _MOST_EXPECTED_HAZARD = 50
 
 
 @dataclass(frozen=True, kw_only=True)
-class NetSurvivalKeywords(LifeTableKeywords):
-    """The estimator, and its standardisation.
+class EstimatorKeywords(LifeTableKeywords):
+    """The estimator of net survival.
 
     Parameters
     ----------
     method : {"pohar-perme", "ederer2"}
         Whether people are weighted by the inverse of their expected survival, or equally.
-    age_standard : {"ICSS1", "ICSS2", "ICSS3"} or dict, optional
-        Average the curves of age groups, with an International Cancer Survival Standard or with
-        weights such as ``{"15-64": 0.42, "65+": 0.58}``.
+    breaks : array_like, optional
+        The ends of intervals, from 0, in each of which the hazards are taken to be constant. It is
+        for follow-up known only in whole months or years. Completed ones, which start at 0, are
+        taken at their midpoints.
     """
 
     method: Literal["pohar-perme", "ederer2"] = "pohar-perme"
-    age_standard: str | Mapping[str, float] | None = None
+    breaks: ArrayLike | None = None
 
     def check(self) -> None:
         if self.life_table is None:
-            raise ValueError("NetSurvival needs life_table=, with age= and year= at time 0.")
+            raise ValueError("Net survival needs life_table=, with age= and year= at time 0.")
         super().check()
+
+    @property
+    def weighting(self) -> Weighting:
+        return Weighting(self.population, self.method == "pohar-perme")
+
+    @property
+    def intervals(self) -> Floats | None:
+        return None if self.breaks is None else checked_breaks(self.breaks)
+
+    def followed(self, selection: Selection) -> tuple[Rows, list[str]]:
+        """The checked rows, placed in the life table, and the summary's notes.
+
+        Their `cum_bhazard` is over the follow-up that the estimator needs the table for.
+        """
+        if "left" in selection.outcome:
+            raise ValueError("Net survival needs exact times, Surv(...), not Interval(...).")
+        population, breaks = self.population, self.intervals
+        assert population is not None
+        rows, moved = single_cause_rows(selection), list[str]()
+        if breaks is not None and self.zero_time == "shift":
+            rows, moved = at_midpoints(rows, population.years_per_unit)
+        rows, notes = self.cohort(selection, rows, has_steps=True)
+        if breaks is not None:
+            rows = onto_breaks(rows, breaks, tie_tolerance(selection))
+        rows = population.place_selection(rows, selection)
+        # Pohar Perme's weights count from time 0, so the table must reach back to it.
+        is_inverse = self.weighting.is_inverse
+        whole = population.with_background(replace(rows, entry=None) if is_inverse else rows)
+        assert whole.cum_bhazard is not None
+        refuse_rows(
+            is_inverse & (whole.cum_bhazard > _MOST_EXPECTED_HAZARD),
+            selection.index,
+            "By the life table, survival to the exit time is all but impossible",
+            "Check their ages and dates; a death may have been missed.",
+        )
+        return replace(rows, cum_bhazard=whole.cum_bhazard), notes + moved
+
+
+@dataclass(frozen=True, kw_only=True)
+class NetSurvivalKeywords(EstimatorKeywords):
+    """The standard that makes groups comparable.
+
+    Parameters
+    ----------
+    age_standard : {"ICSS1", "ICSS2", "ICSS3", "ICSS1-prostate"} or dict, optional
+        Standardise by age, with an International Cancer Survival Standard or with weights such as
+        ``{"15-64": 0.42, "65+": 0.58}``.
+    standardize : str, list of str or dict, optional
+        Standardise over these columns too: to their joint distribution among all the patients, or
+        to weights such as ``{"stage": {"early": 0.6, "late": 0.4}}``. Weights of several columns,
+        and those of `age_standard`, are multiplied.
+    age_method : {"traditional", "brenner"}
+        Average the curves of the standard's strata; or weight each person by the stratum's weight
+        over its size, so that no stratum needs follow-up of its own to the end.
+    """
+
+    age_standard: str | Mapping[str, float] | None = None
+    standardize: Standardize | None = None
+    age_method: AgeMethod = "traditional"
+
+    def check(self) -> None:
+        super().check()
+        is_standardized = standardized_columns(self.standardize) or self.age_standard is not None
+        if self.age_method == "brenner" and not is_standardized:
+            raise ValueError("age_method says how to standardise: give age_standard= too.")
+
+    def arguments(self, source: Source) -> list[Argument]:
+        own = [Argument("standardize", name) for name in standardized_columns(self.standardize)]
+        return super().arguments(source) + own
+
+    def strata(self, rows: Rows, selection: Selection) -> Strata | None:
+        """The strata of `age_standard` and `standardize` together."""
+        columns = {str(found.lookup): found.values for found in selection.several("standardize")}
+        parts = []
+        if self.age_standard is not None:
+            _, age, _ = position(rows)
+            parts.append(Strata.of_age(AgeStandard.of(self.age_standard), age, selection.index))
+        if isinstance(weights := self.standardize, Mapping):
+            parts += [Strata.of_weights(name, columns[name], weights[name]) for name in columns]
+        elif columns:
+            parts.append(Strata.of_data(columns, rows))
+        return reduce(Strata.crossed_with, parts) if parts else None
 
 
 class NetSurvival(CurveEstimator):
@@ -70,55 +169,92 @@ class NetSurvival(CurveEstimator):
     ... ).fit()
     >>> res.summary_frame(times=[5])["estimate"].round(2).tolist()
     [0.91, 0.83]
+
+    References
+    ----------
+    Pohar Perme M, Stare J, Estève J (2012). On estimation in relative survival. Biometrics 68,
+    113-120.
+
+    Brenner H, Arndt V, Gefeller O, Hakulinen T (2004). An alternative approach to age adjustment
+    of cancer survival rates. European Journal of Cancer 40, 2317-2322.
     """
 
     from_formula = FromFormula(NetSurvivalKeywords)
 
     def _prepare(self, keywords: NetSurvivalKeywords, selection: Selection) -> None:
-        if "left" in selection.outcome:
-            raise ValueError("NetSurvival needs exact times, Surv(...), not Interval(...).")
-        population, standard = keywords.population, keywords.age_standard
-        assert population is not None
-        self._weighting = Weighting(population, keywords.method == "pohar-perme")
-        self._standard = None if standard is None else AgeStandard.of(standard)
-        rows, self._notes = keywords.cohort(selection, single_cause_rows(selection), has_steps=True)
-        rows = population.place_selection(rows, selection)
-        # Pohar Perme's weights count from time 0, so the table must reach back to it.
-        whole = population.with_background(
-            replace(rows, entry=None) if self._weighting.is_inverse else rows
-        )
-        refuse_wrong_units(whole)
-        if self._weighting.is_inverse:
-            refuse_rows(
-                population.cumulative_hazard(rows, rows.time) > _MOST_EXPECTED_HAZARD,
-                selection.index,
-                "By the life table, survival to the exit time is all but impossible",
-                "Check their ages and dates; a death may have been missed.",
-            )
-        if self._standard is not None:
-            rows = replace(
-                rows, stratum=self._standard.group_of(position(rows)[1], selection.index)
-            )
+        rows, self._notes = keywords.followed(selection)
+        refuse_wrong_units(rows)
+        strata, standard = keywords.strata(rows, selection), None
+        if strata is not None:
+            is_by_age = not selection.several("standardize")
+            method = keywords.age_method
+            standard = Standard(strata.name, strata.labels, strata.weights, method, is_by_age)
+            rows = replace(rows, stratum=strata.codes)
         self._rows = rows
+        self._data, self._positions = selection.source.data, selection.positions
+        self._weighting = keywords.weighting
+        self._settings = NetSettings(standard, keywords.intervals)
 
-    def fit(self) -> NetSurvivalResults:
-        """Estimate the curves."""
-        rows, notes, population = self._rows, list(self._notes), self._weighting.population
-        assert population is not None
-        at_risk = population.cumulative_hazard(rows, rows.time, rows.start)
+    def fit(
+        self,
+        cov_type: Literal["nonrobust", "cluster"] | None = None,
+        cov_kwds: Mapping[str, object] | None = None,
+    ) -> NetSurvivalResults:
+        """Estimate the curves.
+
+        Parameters
+        ----------
+        cov_type : {"nonrobust", "cluster"}, optional
+            Whether people are independent, or only clusters of them, such as hospitals.
+        cov_kwds : dict, optional
+            For ``"cluster"``: ``groups``, a column name or an array, and ``use_correction``
+            (True), the factor ``G / (G - 1)`` on the variance of a curve with `G` clusters.
+
+        Returns
+        -------
+        NetSurvivalResults
+        """
+        asked = FitKeywords.parse("newton", None, cov_type, cov_kwds, {}, ("nonrobust", "cluster"))
+        rows, settings = replace(self._rows, cum_bhazard=None), self._settings
+        if asked.cov_type == "cluster":
+            rows = replace(rows, group=self._clusters(asked.groups))
+            settings = replace(settings, is_clustered=True, use_correction=asked.use_correction)
+        notes = self._notes + self._warn_of_few_deaths()
+        return NetSurvivalResults(
+            rows, self._groups, self._weighting, settings, notes, self._tolerance
+        )
+
+    def _clusters(self, given: object) -> Codes:
+        values = per_row(self._data, "groups", given)
+        if self._positions is not None:
+            values = values.iloc[self._positions]
+        codes, levels = as_codes(values)
+        remedy = "Leave those rows out with subset=."
+        refuse_rows(codes < 0, values.index, "The cluster is missing", remedy)
+        if len(levels) < 2:
+            raise ValueError("cov_type='cluster' needs two clusters or more.")
+        return codes
+
+    def _warn_of_few_deaths(self) -> list[str]:
+        """Warn of groups that die no faster than the population; return the summary's note."""
+        rows, population = self._rows, self._weighting.population
+        assert population is not None and rows.cum_bhazard is not None
+        hazard = rows.cum_bhazard
+        if rows.entry is not None:
+            hazard = population.cumulative_hazard(rows, rows.time, rows.entry)
         repeats, codes = 1.0 if rows.freq_weights is None else rows.freq_weights, self._groups.codes
-        expected, seen = (np.bincount(codes, values * repeats) for values in (at_risk, rows.event))
+        expected, seen = (np.bincount(codes, values * repeats) for values in (hazard, rows.event))
         short = np.flatnonzero((expected >= seen) & (expected > 0))
-        if len(short):
-            label = self._groups.label(int(short[0]))
-            where = f" for {label}" * bool(label) + f" (and likewise in {len(short) - 1} more)" * (
-                len(short) > 1
-            )
-            note = (
-                f"{round(expected[short[0]], 1):.10g} deaths were expected from the population's "
-                f"rates and {seen[short[0]]:.10g} seen{where}, so net survival may pass 1; without "
-                "deaths it has no standard error. Check the rates and their units."
-            )
-            warn(note)
-            notes.append(f"Warning: {note}")
-        return NetSurvivalResults(rows, self._groups, self._weighting, self._standard, notes)
+        if not len(short):
+            return []
+        label = self._groups.label(int(short[0]))
+        where = f" for {label}" if label else ""
+        if len(short) > 1:
+            where += f" (and likewise in {len(short) - 1} more)"
+        note = (
+            f"{round(expected[short[0]], 1):.10g} deaths were expected from the population's "
+            f"rates and {seen[short[0]]:.10g} seen{where}, so net survival may pass 1; without "
+            "deaths it has no standard error. Check the rates and their units."
+        )
+        warn(note)
+        return [f"Warning: {note}"]

@@ -21,6 +21,10 @@ _ICSS_PERCENT = {
     "ICSS2": (28, 17, 21, 20, 14),
     "ICSS3": (60, 10, 10, 10, 10),
 }
+_STANDARDS = {
+    name: dict(zip(_ICSS_AGES, shares, strict=True)) for name, shares in _ICSS_PERCENT.items()
+}
+_STANDARDS["ICSS1-prostate"] = {"15-54": 19, "55-64": 23, "65-74": 29, "75-84": 23, "85+": 6}
 
 
 @dataclass(frozen=True)
@@ -36,9 +40,9 @@ class AgeStandard:
         """From the keyword `age_standard`: a standard's name, or weights by age group."""
         name = "given weights"
         if isinstance(given, str):
-            name = given.upper()
-            check_choice("age_standard", name, _ICSS_PERCENT)
-            given = dict(zip(_ICSS_AGES, _ICSS_PERCENT[name], strict=True))
+            name = {known.lower(): known for known in _STANDARDS}.get(given.lower(), given)
+            check_choice("age_standard", name, _STANDARDS)
+            given = _STANDARDS[name]
         if not isinstance(given, Mapping | pd.Series) or len(given) < 2:
             raise TypeError(
                 "age_standard must be a name such as 'ICSS1', or the weights of two or more age "

@@ -108,8 +108,8 @@ def test_refusals():
         fit(BY_SITE, data, weights="weight").test()
     with pytest.raises(ValueError, match="cannot be compared"):
         fit(BY_SITE, data, strata="site").test()
-    with pytest.raises(ValueError, match="Delayed entry"):
-        fit("Surv(time / 2, time, status) ~ 1", data)
+    with pytest.raises(ValueError, match="does not allow for delayed entry"):
+        fit(BY_SITE, data, entry=data["time"] / 2 * (data.index % 2)).test()
     with pytest.raises(ValueError, match="the codes of status are 0, 1, 2"):
         fit(ALL, data, cause="relapse")
 

@@ -1,0 +1,130 @@
+"""Estimated hazards step by step, and the measures of survival that follow from them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from sm_excess.nonparametric.estimates import Estimate, Measure
+from sm_excess.numerics.arrays import Floats, quotient
+from sm_excess.numerics.steps import latest
+
+
+@dataclass(frozen=True)
+class Increments:
+    """The weighted mean hazards of those at risk, for each step between `times`.
+
+    `observed` is the share who die at the step's end or, if `is_grouped`, the integral of a death
+    rate that is constant within it; `variance` is its variance. `expected` is the integral of the
+    population's hazard over the step, and `expected_area` the area under that integral.
+    """
+
+    times: Floats
+    observed: Floats
+    variance: Floats
+    expected: Floats
+    expected_area: Floats
+    is_grouped: bool
+
+    def split(self, start: float, times: Floats) -> Increments:
+        """Grouped steps from `start` on, divided in proportion at `times` too."""
+        grid = np.unique(np.r_[start, self.times[self.times > start], times])
+        step = latest(self.times, grid[:-1])
+        # After the last of the steps comes one without end, in which nothing happens.
+        share = np.diff(grid) / np.append(np.diff(self.times), np.inf)[step]
+        totals = (self.observed, self.variance, self.expected)
+        observed, variance, expected = (np.append(total, 0.0)[step] * share for total in totals)
+        area = expected * np.diff(grid) / 2
+        return Increments(grid, observed, variance, expected, area, is_grouped=True)
+
+    @property
+    def survival(self) -> Floats:
+        """The chance of surviving all causes, from the first of the times to each."""
+        surviving = np.exp(-self.observed) if self.is_grouped else 1 - self.observed
+        return np.r_[1.0, np.cumprod(surviving)]
+
+    def measure(self, which: Measure) -> Estimate:
+        """One of the measures at each of the times, for those alive at the first."""
+        return _MEASURES[which](self)
+
+
+def _net(steps: Increments) -> Estimate:
+    survival = steps.survival * np.exp(_accrued(steps.expected))
+    return Estimate(survival, survival**2 * _accrued(steps.variance))
+
+
+def _observed(steps: Increments) -> Estimate:
+    """With Greenwood's variance."""
+    variance = steps.variance if steps.is_grouped else quotient(steps.variance, 1 - steps.observed)
+    survival = steps.survival
+    return Estimate(survival, survival**2 * _accrued(variance))
+
+
+def _expected(steps: Increments) -> Estimate:
+    """The population's rates are taken as known."""
+    return Estimate(np.exp(-_accrued(steps.expected)), np.zeros(len(steps.times)))
+
+
+def _cif_other(steps: Increments) -> Estimate:
+    """Deaths at `u` change it at `t` in proportion to ``other(u) - other(t)``."""
+    other = _other_deaths(steps)
+    return Estimate(other, _variance(steps, [other, 1.0], [1.0, -other]))
+
+
+def _cif(steps: Increments) -> Estimate:
+    """Deaths at `u` change it at `t` in proportion to ``1 - other(u) - cif(t)``."""
+    other = _other_deaths(steps)
+    cif = 1 - steps.survival - other
+    return Estimate(cif, _variance(steps, [1 - other, 1.0], [1.0, -cif]))
+
+
+def _life_years_lost(steps: Increments) -> Estimate:
+    """The area under `cif`. A death's effect on it is the area under its effect on `cif`."""
+    survival, other, width = steps.survival[:-1], _other_deaths(steps), np.diff(steps.times)
+    alive, other_area = _mean_survival(steps), steps.expected_area
+    if steps.is_grouped:
+        falling = quotient(steps.expected * width * (1 - alive), steps.observed)
+        other_area = np.where(steps.observed > 0, falling, other_area)
+    lost = _accrued((1 - other[:-1] - survival * alive) * width - survival * other_area)
+    time = steps.times - steps.times[0]
+    at_death = [lost - (1 - other) * time, 1 - other, 1.0]
+    return Estimate(lost, _variance(steps, at_death, [1.0, time, -lost]))
+
+
+def _other_deaths(steps: Increments) -> Floats:
+    return _accrued(steps.survival[:-1] * _mean_survival(steps) * steps.expected)
+
+
+def _mean_survival(steps: Increments) -> Floats | float:
+    """The mean chance of being alive during a step, for those alive at its start."""
+    return special.exprel(-steps.observed) if steps.is_grouped else 1.0
+
+
+def _variance(
+    steps: Increments, at_death: Sequence[Floats | float], at_time: Sequence[Floats | float]
+) -> Floats:
+    """For a measure that a death changes by the sum of the products of these two lists."""
+    terms = np.array(np.broadcast_arrays(*at_death))
+    terms = (terms[:, :-1] + terms[:, 1:]) / 2 if steps.is_grouped else terms[:, 1:]
+    variance = np.zeros(len(steps.times))
+    for one, one_factor in zip(terms, at_time, strict=True):
+        for other, other_factor in zip(terms, at_time, strict=True):
+            variance += one_factor * other_factor * _accrued(steps.variance * one * other)
+    return np.maximum(variance, 0)
+
+
+def _accrued(increments: Floats) -> Floats:
+    return np.r_[0.0, np.cumsum(increments)]
+
+
+_MEASURES: dict[Measure, Callable[[Increments], Estimate]] = {
+    "net": _net,
+    "observed": _observed,
+    "expected": _expected,
+    "cif": _cif,
+    "cif_other": _cif_other,
+    "life_years_lost": _life_years_lost,
+}
