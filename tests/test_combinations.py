@@ -113,7 +113,7 @@ def is_meaningful(chosen):
         or (background == "bhazard" and response == "interval")
         or (background == "all-cause" and model == "RoystonParmar cure")
         or (which in ("cif", "life_years_lost") and background in ("all-cause", "bhazard"))
-        or (which == "cure_probability" and not has_cure)
+        or (which == "cure_probability" and (time == "time_formula" or not has_cure))
         or (
             chosen.get("request") == "marginal"
             and chosen.get("layer", "normal") not in ("normal", "gamma")
