@@ -10,6 +10,7 @@ from sm_excess.parametric.flexible_hazard import FlexibleHazard
 from sm_excess.parametric.mixture_cure import MixtureCure
 from sm_excess.parametric.model import ParametricModel
 from sm_excess.parametric.royston_parmar import RoystonParmar
+from sm_excess.parametric.survreg import SurvReg
 from sm_excess.parametric.tneh import TNEH
 from sm_excess.population.table import LifeTable
 from sm_excess.screening.planning import mortality_reduction, required_stage_shift
@@ -38,6 +39,7 @@ __all__ = [
     "RoystonParmar",
     "StageShift",
     "Surv",
+    "SurvReg",
     "compare",
     "datasets",
     "exceptions",

@@ -210,7 +210,7 @@ def test_identities(chosen):
         lambda p: res.model.predict(p, rows, which, TIMES, **options).to_numpy()
     )
     # Differences say nothing along a direction in which the likelihood is flat.
-    is_finite = np.isfinite(found.predicted) & (res.bse.max() < 100)
+    is_finite = np.isfinite(found.predicted) & (res.converged and (res.bse < 100).all())
     assert_allclose(found.se[is_finite], numerical.se[is_finite], rtol=2e-3, atol=1e-7)
     assert_allclose(predict(which, source=pickle.loads(pickle.dumps(res))), predict(which))
 

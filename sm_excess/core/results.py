@@ -202,7 +202,7 @@ class BaseResults(Saved, GenericLikelihoodModelResults, Generic[OwnSettings]):
         for direction in self._fit.cov_root.T:
             step = _DIFFERENCE_STEP / max(1.0, np.min(abs(direction[direction != 0]), initial=1.0))
             ahead, behind = at(params + step * direction), at(params - step * direction)
-            slopes.append((ahead.to_numpy() - behind.to_numpy()) / (2 * step))
+            slopes.append((ahead - behind).to_numpy() / (2 * step))
         errors = np.linalg.norm(slopes, axis=0)
         for moved in np.eye(len(params))[self._wald.undefined]:
             errors[at(params + moved).to_numpy() != estimate.to_numpy()] = np.nan
