@@ -136,6 +136,10 @@ class Saved:
         return copy.deepcopy(self._to_record(False), memo).restore()
 
 
+class SavedSteps(Saved):
+    """`Saved` for results that step at patients' own times, and can be kept on a grid instead."""
+
+
 make_importable(Saved)
 
 

@@ -82,7 +82,8 @@ class _Finder(MetaPathFinder, Loader):
 
 
 def _subclasses(base: type) -> Iterator[type]:
-    for cls in base.__subclasses__():
+    direct: list[type] = base.__subclasses__()
+    for cls in direct:
         yield cls
         yield from _subclasses(cls)
 
