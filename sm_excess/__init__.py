@@ -6,6 +6,7 @@ from sm_excess.data.response import Interval, Surv
 from sm_excess.hazards.family import HazardFamily
 from sm_excess.nonparametric.incidence import CumulativeIncidence
 from sm_excess.nonparametric.net_survival import NetSurvival
+from sm_excess.numerics.quadratic_forms import HypothesisTest as HypothesisTest
 from sm_excess.parametric.flexible_hazard import FlexibleHazard
 from sm_excess.parametric.mixture_cure import MixtureCure
 from sm_excess.parametric.model import ParametricModel

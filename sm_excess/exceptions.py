@@ -123,3 +123,9 @@ class FailedFitsWarning(InputWarning):
     """Some groups or replicates could not be fitted, or gave warnings."""
 
     code = "failed_fits"
+
+
+class PrivacyWarning(InputWarning):
+    """A file without the rows still shows something of single patients, or lacks a variable."""
+
+    code = "privacy"

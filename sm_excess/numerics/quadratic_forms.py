@@ -23,6 +23,10 @@ class HypothesisTest(NamedTuple):
     df: float
 
 
+# Pickles name it by this address, which outlasts any layout of the package.
+HypothesisTest.__module__ = "sm_excess"
+
+
 def principal_axes(covariance: Array) -> tuple[Array, Array]:
     """The directions (columns) of a covariance matrix, and the standard deviation along each."""
     variances, directions = np.linalg.eigh(covariance)
