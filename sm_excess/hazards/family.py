@@ -93,7 +93,11 @@ class Family(HazardFamily):
         return np.log(cumhaz)
 
     def own_quantities(self) -> dict[str, Callable[[At], Jet]]:
-        """Positive per-row quantities that only this family has."""
+        """Positive per-row times that only this family has, which summaries and plots show."""
+        return {}
+
+    def own_shapes(self) -> dict[str, Callable[[At], Jet]]:
+        """Other positive per-row parameters that can be predicted."""
         return {}
 
     def hazard_sign(self, at: At) -> Array | None:

@@ -87,6 +87,9 @@ class NullExcessHazard(Family):
     def own_quantities(self) -> dict[str, Callable[[At], Jet]]:
         return {"tau": lambda at: self._shapes(at)[0]}
 
+    def own_shapes(self) -> dict[str, Callable[[At], Jet]]:
+        return {"alpha": lambda at: self._shapes(at)[1]}
+
     def is_degenerate(self, at: At, longest: float) -> bool:
         # As tau and beta grow together, the hazard takes a gamma density's shape and never ends.
         return bool(self._shapes(at)[0].value.min() > _FAR_BEYOND * longest)
