@@ -164,14 +164,14 @@ def rows_for(chosen, data):
     return pd.concat([first, data.query("time > 2").assign(start=2.0)], ignore_index=True)
 
 
-def fit(chosen, data=None, **changes):
+def build(chosen, data=None, **changes):
     model, options = MODELS[chosen["model"]]
     response, following = RESPONSES[chosen["response"]]
     term, layer = LAYERS[chosen["layer"]]
     keywords = options | TIME_TERMS[chosen["time"]] | following | layer
     keywords |= WEIGHTS[chosen["weights"]] | BACKGROUNDS[chosen["background"]] | changes
     data = rows_for(chosen, people() if data is None else data)
-    return model.from_formula(f"{response} ~ agec + male{term}", data, **keywords).fit()
+    return model.from_formula(f"{response} ~ agec + male{term}", data, **keywords)
 
 
 @pytest.fixture(autouse=True)
@@ -188,7 +188,7 @@ def name_of(chosen):
 
 @pytest.mark.parametrize("chosen", MEANINGFUL, ids=name_of)
 def test_identities(chosen):
-    res, rows = fit(chosen), people().iloc[[3, 50, 200]]
+    res, rows = build(chosen).fit(), people().iloc[[3, 50, 200]]
     which, options = chosen["which"], REQUESTS[chosen["request"]] | {"q": 0.05}
 
     def predict(which, times=TIMES, rows=rows, source=res):
@@ -216,12 +216,17 @@ def test_identities(chosen):
 
     if chosen["weights"] == "repeats":
         repeated = people().loc[people().index.repeat(people()["weight"])].reset_index(drop=True)
-        same = fit(chosen, repeated.assign(person=repeated.index), freq_weights=None)
-        assert same.llf == pytest.approx(res.llf, abs=1e-3)
-        assert_allclose(same.predict(rows, times=TIMES), res.predict(rows, times=TIMES), atol=1e-4)
+        same = build(chosen, repeated.assign(person=repeated.index), freq_weights=None)
+        weighted = build(chosen)
+        assert same.loglike(res.params) == pytest.approx(weighted.loglike(res.params), abs=1e-6)
+        assert_allclose(
+            same.hessian(res.params), weighted.hessian(res.params), rtol=1e-5, atol=1e-5
+        )
 
 
 @pytest.mark.parametrize("chosen", MEANINGLESS, ids=name_of)
 def test_what_has_no_meaning_is_refused_in_words(chosen):
     with pytest.raises((ValueError, TypeError), match=re.compile(REFUSALS)):
-        fit(chosen).predict(people()[:2], chosen["which"], TIMES, **REQUESTS[chosen["request"]])
+        build(chosen).fit().predict(
+            people()[:2], chosen["which"], TIMES, **REQUESTS[chosen["request"]]
+        )
