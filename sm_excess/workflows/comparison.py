@@ -2,17 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from sm_excess.core.regression_results import RegressionResults
 from sm_excess.core.results import BaseResults, likelihood_kind
 from sm_excess.exceptions import ComparisonWarning
-from sm_excess.messages import warn
+from sm_excess.messages import check_fraction, warn, warning_once
+from sm_excess.prediction.keywords import NewRows, QuantityName
+
+Results = TypeVar("Results")
+#: One quantity, several, or several with the times of each.
+Quantities: TypeAlias = QuantityName | Sequence[QuantityName] | Mapping[QuantityName, Any]
 
 
-def compare(results: Mapping[Hashable, BaseResults] | Sequence[BaseResults]) -> pd.DataFrame:
+def compare(
+    results: Mapping[Any, BaseResults] | Sequence[BaseResults],
+    which: Quantities | None = None,
+    times: ArrayLike | None = None,
+    *,
+    exog: NewRows | None = None,
+    alpha: float | None = None,
+    **options: Any,
+) -> pd.DataFrame:
     """A table of fits to the same rows, with a warning if their likelihoods do not compare.
 
     They compare only for the same rows, response, weights and population rates. Where sampling
@@ -22,12 +38,24 @@ def compare(results: Mapping[Hashable, BaseResults] | Sequence[BaseResults]) -> 
     ----------
     results : dict or list of results
         A dict's keys label the rows; a list's rows are labelled by formula.
+    which : str, list or dict, optional
+        Quantities of `get_prediction` to add as columns, each standardised over the rows. A dict
+        gives each its own times, as in ``{"survival": [5, 10], "rmst": 40, "mean": None}``.
+    times : array_like, optional
+        The times of all the quantities. Without `which`, those of the model's default one.
+    exog : DataFrame or dict, optional
+        The rows to standardise over; by default the fitted ones.
+    alpha : float, optional
+        Add the predictions' limits, with the coverage ``1 - alpha``.
+    **options
+        For `get_prediction`, such as `at`, `reference` or `life_table`.
 
     Returns
     -------
     DataFrame
         `llf`, `k_params` (effective, for a penalised fit), `aic`, `bic`, and `delta_aic`, the
-        distance from the lowest AIC.
+        distance from the lowest AIC. Predictions follow as `survival_5`, and with `alpha` as
+        `survival_5_lower` and `survival_5_upper`.
 
     Examples
     --------
@@ -37,10 +65,13 @@ def compare(results: Mapping[Hashable, BaseResults] | Sequence[BaseResults]) -> 
     >>> fits = {df: sx.RoystonParmar.from_formula(model, data, df=df).fit() for df in (1, 4)}
     >>> sx.compare(fits)["aic"].round(1).tolist()
     [1741.7, 1696.4]
+    >>> sx.compare(fits, "survival", [5, 20])[["survival_5", "survival_20"]].round(2)
+       survival_5  survival_20
+    1        0.46         0.01
+    4        0.49         0.06
     """
-    fits = list(results.values() if isinstance(results, Mapping) else results)
-    if not fits:
-        raise ValueError("There are no results to compare.")
+    named = labelled(results)
+    fits = list(named.values())
     kinds = [likelihood_kind(fit) for fit in fits]
     for problem in dict.fromkeys(filter(None, map(kinds[0].mismatch, kinds[1:]))):
         warn(f"These likelihoods do not compare: {problem}", ComparisonWarning)
@@ -52,8 +83,64 @@ def compare(results: Mapping[Hashable, BaseResults] | Sequence[BaseResults]) -> 
     if not np.allclose(scales, scales[0], rtol=1e-9, atol=0):
         llf = llf / scales
     aic, bic = 2 * size - 2 * llf, np.log([fit.nobs for fit in fits]) * size - 2 * llf
-    names = [fit.model.formula or type(fit.model).__name__ for fit in fits]
-    numbered = [f"{number}: {name}" for number, name in enumerate(names, 1)]
-    index = pd.Index(list(results) if isinstance(results, Mapping) else numbered)
+    index = pd.Index(list(named))
     table = pd.DataFrame({"llf": llf, "k_params": size, "aic": aic, "bic": bic}, index)
-    return table.assign(delta_aic=table["aic"] - table["aic"].min())
+    table = table.assign(delta_aic=table["aic"] - table["aic"].min())
+    if which is None and times is None:
+        if exog is not None or alpha is not None or options:
+            name = "exog" if exog is not None else "alpha" if alpha is not None else min(options)
+            raise TypeError(f"compare() takes {name} only for predictions: give which= or times=.")
+        return table
+
+    for name in sorted({"by", "average"}.intersection(options)):
+        raise TypeError(f"compare() shows one average for each fit, so it takes no {name}.")
+    if alpha is not None:
+        check_fraction("alpha", alpha)
+    wanted, options = _times_of_each(which, times), {"exog": exog, "average": True} | options
+    with warning_once():
+        lines = [dict(_predicted(fit, wanted, alpha, options)) for fit in fits]
+    return pd.concat([table, pd.DataFrame(lines, index)], axis=1)
+
+
+def labelled(results: Mapping[Any, Results] | Sequence[Results]) -> dict[Hashable, Results]:
+    """Fits by their keys, or those of a list by their number and formula."""
+    fits = list(results.values() if isinstance(results, Mapping) else results)
+    if not fits:
+        raise ValueError("There are no results to compare.")
+    if isinstance(results, Mapping):
+        return dict(results)
+    models = [getattr(fit, "model", fit) for fit in fits]
+    names = [getattr(model, "formula", None) or type(model).__name__ for model in models]
+    return {f"{at + 1}: {name}": fits[at] for at, name in enumerate(names)}
+
+
+def _times_of_each(
+    which: Quantities | None, times: ArrayLike | None
+) -> Mapping[Any, ArrayLike | None]:
+    if not isinstance(which, Mapping):
+        return dict.fromkeys(which if isinstance(which, list | tuple) else [which], times)
+    if times is not None:
+        raise ValueError("Give the times in the dict `which` or as times=, not both.")
+    return which
+
+
+def _predicted(
+    fit: BaseResults,
+    wanted: Mapping[Any, ArrayLike | None],
+    alpha: float | None,
+    options: dict[str, Any],
+) -> Iterator[tuple[str, float]]:
+    """The name and value of each prediction's column."""
+    if not isinstance(getattr(fit, "_results", fit), RegressionResults):
+        raise TypeError(f"{type(fit.model).__name__} has no predictions to compare.")
+    results: Any = fit
+    for which, times in wanted.items():
+        prediction = results.get_prediction(which=which, times=times, **options)
+        frame = prediction.summary_frame(alpha or 0.05)
+        quantity = which or results._predictor.default_quantity
+        for time, line in frame.iterrows():
+            name = f"{quantity}_{time:.10g}" if frame.index.name == "time" else quantity
+            yield name, line["predicted"]
+            if alpha is not None:
+                yield f"{name}_lower", line["ci_lower"]
+                yield f"{name}_upper", line["ci_upper"]

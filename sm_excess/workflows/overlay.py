@@ -1,38 +1,43 @@
-"""A fitted model's curve over the non-parametric one, from the same rows."""
+"""Fitted models' curves over the non-parametric one, from the same rows."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Literal
+import numbers
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from sm_excess.core.comparison import LikelihoodKind, Trait
 from sm_excess.data.dates import TimeUnit
 from sm_excess.data.frames import PerRow, as_codes
 from sm_excess.data.rows import Rows
 from sm_excess.data.specification import Sample, require_sample
 from sm_excess.data.survival_times import with_ties
 from sm_excess.graphics import plots
-from sm_excess.messages import check_choice, refuse_rows
+from sm_excess.messages import check_choice, refuse_rows, warning_once
 from sm_excess.nonparametric.curves import Groups
-from sm_excess.nonparametric.net_curve import METHODS, Weighting
 from sm_excess.nonparametric.net_results import NetSurvivalResults
+from sm_excess.nonparametric.weighted_totals import METHODS, Weighting
 from sm_excess.parametric.model import ParametricModel
 from sm_excess.parametric.results import ParametricResults
 from sm_excess.population.expected import Population
 from sm_excess.population.table import LifeTable
+from sm_excess.workflows.comparison import labelled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _POINTS = 60
+_DASHES = ("-", "--", "-.", ":")
 
 
 def plot_fit(
-    results: ParametricResults,
+    results: ParametricResults | Mapping[Any, ParametricResults] | Sequence[ParametricResults],
     by: str | Sequence[str] | None = None,
     *,
+    horizon: float | None = None,
     method: Literal["pohar-perme", "ederer2"] = "pohar-perme",
     ax: Axes | None = None,
     alpha: float = 0.05,
@@ -42,22 +47,35 @@ def plot_fit(
     table_by: Mapping[str, PerRow] | None = None,
     time_unit: TimeUnit = "years",
 ) -> Axes:
-    """Draw a model's standardised survival over the non-parametric estimate and its band.
+    """Draw models' standardised survival over the non-parametric estimate and its band.
 
     The estimate is that of `NetSurvival` for an excess model, and Kaplan and Meier's for an
     all-cause one. Both curves use the fitted rows and their weights.
 
     Parameters
     ----------
-    results : results of a parametric model
+    results : results of a parametric model, or a dict or list of them
+        Several must be fits to the same rows. A dict's keys label their curves.
     by : str or list of str, optional
-        Columns of the data; each group gets both curves.
+        Columns of the data; each group gets its own curves.
+    horizon : float, optional
+        Extrapolate the models to this time. By default they end with the follow-up.
     method : {"pohar-perme", "ederer2"}
+        The estimator of net survival.
     ax : matplotlib Axes, optional
+        Where to draw; by default in a new figure.
     alpha : float
-    life_table, age, year, table_by, time_unit
-        Only for a model that was given `bhazard`, and so has no life table. `table_by` is the
-        keyword `by` of `NetSurvival`.
+        One minus the coverage of the band.
+    life_table : LifeTable, optional
+        The population's rates: only for a model that was given `bhazard`, and so has no table.
+    age : per row, optional
+        With `life_table`, the age at time 0.
+    year : per row, optional
+        With `life_table`, the date or decimal year at time 0.
+    table_by : dict, optional
+        With `life_table`, the column of each of its strata, as `by` is in `NetSurvival`.
+    time_unit : {"years", "months", "days"}
+        With `life_table`, the unit of the follow-up times.
 
     Returns
     -------
@@ -72,10 +90,12 @@ def plot_fit(
     'Survival'
     """
     check_choice("method", method, METHODS)
-    model = getattr(results, "model", None)
-    if not isinstance(model, ParametricModel):
-        raise TypeError("plot_fit takes the results of a parametric model, such as RoystonParmar.")
-    sample, population = require_sample(model._sample), model._spec.settings.background.population
+    if horizon is not None and not (isinstance(horizon, numbers.Real) and 0 < horizon < np.inf):
+        raise ValueError(f"horizon must be one time above 0, not {horizon!r}.")
+    is_several = isinstance(results, Mapping | Sequence)
+    fits = labelled(results) if isinstance(results, Mapping | Sequence) else {"Model": results}
+    first = _first_of_alike(list(fits.values()))
+    sample, population = _sample(first), first._spec.settings.background.population
     rows = sample.rows
     if rows.right is not None:
         raise ValueError("The non-parametric curve needs exact times, not Interval(...).")
@@ -88,28 +108,78 @@ def plot_fit(
         population = Population.of(life_table, time_unit)
         rows = _placed(sample, population, age, year, table_by)
 
-    groups = _groups(sample, [by] if isinstance(by, str) else list(by or ()))
+    names = [by] if isinstance(by, str) else list(by or ())
+    groups = _groups(sample, names)
     weighting = Weighting(population, population is not None and method == "pohar-perme")
-    is_own_figure = ax is None
-    rows = with_ties(rows, model._spec.totals.tolerance)
-    ax = NetSurvivalResults(rows, groups, weighting).plot(ax, alpha)
-    weights = 1.0 if rows.weights is None else rows.weights
-    for group in range(len(groups)):
-        member = groups.codes == group
-        # Survival bends most at the start, so the points crowd there.
-        times = rows.time[member].max() * np.linspace(0, 1, _POINTS) ** 2
-        shares = pd.Series(member * weights, model.data.row_labels)
-        fitted = results.predict(
-            times=times, average=True, agg_weights=shares, marginal=rows.group is not None
-        )
-        label = None if group else "Model"
-        ax.plot(times, fitted.to_numpy(), color="black", linewidth=1.0, label=label)
-    plots.entitle(ax, f"{weighting.name} estimate and fitted model")
-    plots.finish(ax, results._predictor.time_label, ax.get_ylabel())
+    with warning_once():
+        fitted = {label: list(_fitted_curves(fit, names, horizon)) for label, fit in fits.items()}
+
+    is_own_figure, ax = ax is None, plots.new_axes(ax)
+    earlier = {*ax.lines, *ax.collections}
+    rows = with_ties(rows, first._spec.totals.tolerance)
+    NetSurvivalResults(rows, groups, weighting).plot(ax, alpha)
+    if is_several:
+        # The colours go to the fits.
+        for drawn in {*ax.lines, *ax.collections} - earlier:
+            drawn.set_color(plots.GUIDE["color"])
+    for position, (label, curves) in enumerate(fitted.items()):
+        style = _style(position) if is_several else {"color": "black", "linewidth": 1.0}
+        for group, curve in enumerate(curves):
+            name = None if group else plots.as_text(label)
+            ax.plot(curve.index, curve.to_numpy(), label=name, **style)
+    if horizon is not None:
+        ax.set_xlim(right=horizon)
+    models = "models" if is_several else "model"
+    plots.entitle(ax, f"{weighting.name} estimate and fitted {models}")
+    plots.finish(ax, first._predictor.time_label, ax.get_ylabel())
     if is_own_figure and len(groups) > 1:
         # Curves from good to poor survival leave no corner free.
         ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
+
+
+def _first_of_alike(fits: list[ParametricResults]) -> ParametricResults:
+    """The first of some fits, which must all describe the same survival of the same rows."""
+    if not all(isinstance(getattr(fit, "model", None), ParametricModel) for fit in fits):
+        raise TypeError("plot_fit takes the results of a parametric model, such as RoystonParmar.")
+    kinds = []
+    for fit in fits:
+        background = fit._spec.settings.background
+        is_net = background.kind != "none"
+        scope = Trait(is_net, "is for net survival" if is_net else "is for all-cause survival")
+        kinds.append(
+            LikelihoodKind(fit._spec.totals, [scope], background=background.total_at_events)
+        )
+    for problem in filter(None, map(kinds[0].mismatch, kinds[1:])):
+        raise ValueError(f"These fits cannot be drawn over one estimate: {problem}")
+    return fits[0]
+
+
+def _fitted_curves(
+    fit: ParametricResults, by: list[str], horizon: float | None
+) -> Iterator[pd.Series]:
+    """Each group's standardised survival, up to the `horizon` or else its own last exit."""
+    sample = _sample(fit)
+    rows, groups = sample.rows, _groups(sample, by)
+    weights = 1.0 if rows.weights is None else rows.weights
+    for group in range(len(groups)):
+        member = groups.codes == group
+        # Survival bends most at the start, so the points crowd there.
+        times = (horizon or rows.time[member].max()) * np.linspace(0, 1, _POINTS) ** 2
+        shares = pd.Series(member * weights, fit.model.data.row_labels)
+        curve = fit.predict(
+            times=times, average=True, agg_weights=shares, marginal=rows.group is not None
+        )
+        yield pd.Series(curve.to_numpy(), times)
+
+
+def _style(position: int) -> dict[str, Any]:
+    turn, colour = divmod(position, len(plots.COLOURS))
+    return {"color": plots.COLOURS[colour], "linestyle": _DASHES[turn % len(_DASHES)]}
+
+
+def _sample(fit: ParametricResults) -> Sample:
+    return require_sample(fit.model._sample)
 
 
 def _placed(

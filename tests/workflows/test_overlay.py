@@ -19,7 +19,8 @@ def test_the_plot_shows_the_table(data, us_table):
     ax = res.plot()
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("Time (years)", "Age-standardised net survival")
     assert [line.get_label() for line in ax.lines] == ["sex = female", "sex = male"]
-    assert_allclose(ax.lines[1].get_ydata(), [1, *res.summary_frame().loc["male", "estimate"]])
+    table = res.summary_frame().loc["male", "estimate"]
+    assert_allclose(np.interp(table.index, *ax.lines[1].get_data()), table)
 
 
 @pytest.mark.filterwarnings("ignore:The fitted excess hazard is negative")
@@ -32,7 +33,8 @@ def test_an_excess_model_is_drawn_over_net_survival(data, us_table, has_table):
     ax = sx.plot_fit(res, by="sex", **({} if has_table else lookup))
     _, observed, _, fitted = ax.lines
     net = net_survival("Surv(time, dead) ~ sex", data, us_table, **shared)
-    assert_allclose(observed.get_ydata()[1:], net.summary_frame().loc["male", "estimate"])
+    table = net.summary_frame().loc["male", "estimate"]
+    assert_allclose(np.interp(table.index, *observed.get_data()), table)
     men = data.query("dep > 1 and sex == 'male'")
     curves = res.predict(men, times=fitted.get_xdata())
     assert_allclose(fitted.get_ydata(), np.average(curves, axis=0, weights=men["weight"]))

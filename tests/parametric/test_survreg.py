@@ -1,0 +1,116 @@
+"""`SurvReg`, and the distributions that `MixtureCure` shares with it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import sm_excess as sx
+from sm_excess.exceptions import CureNotIdentifiedWarning
+from tests.support import assert_derivatives
+
+FORMULA = "Surv(years, status) ~ hormon + nodes"
+DISTS = ["exponential", "weibull", "lognormal", "loglogistic", "gamma", "gengamma", "gompertz"]
+
+
+def fit(data, formula=FORMULA, **keywords):
+    return sx.SurvReg.from_formula(formula, data, **keywords).fit()
+
+
+def usual_parameters(res):
+    return res.summary2().tables[-1]
+
+
+@pytest.mark.parametrize(
+    ("dist", "known"),
+    [
+        ("weibull", stats.weibull_min),
+        ("lognormal", stats.lognorm),
+        ("loglogistic", stats.fisk),
+        ("gamma", stats.gamma),
+    ],
+)
+def test_the_summary_has_the_shape_and_scale_that_scipy_fits(dist, known):
+    time = known.rvs(1.6, scale=3, size=300, random_state=1)
+    shape, _, scale = known.fit(time, floc=0)
+    res = fit({"time": time}, "time ~ 1", dist=dist)
+    assert_allclose(usual_parameters(res)["estimate"], [scale, shape], rtol=1e-4)
+    assert_allclose(res.llf, known.logpdf(time, shape, scale=scale).sum(), rtol=1e-8)
+
+
+def test_the_exponential_by_hand():
+    data = {"time": [1, 2, 3, 6], "dead": [1, 0, 1, 1]}
+    res = fit(data, "Surv(time, dead) ~ 1", dist="exponential")
+    spread = np.exp(stats.norm.isf(0.025) / np.sqrt(3))
+    expected = [4, 4 / np.sqrt(3), 4 / spread, 4 * spread]
+    assert_allclose(usual_parameters(res).loc["scale"], expected)
+
+
+@pytest.mark.parametrize("dist", DISTS[1:])
+def test_a_factor_on_location_and_shape_fits_each_level_apart(gbsg, dist):
+    res = fit(gbsg, "Surv(years, status) ~ hormon", dist=dist, shape_formula="hormon")
+    assert_derivatives(res)
+    apart = [fit(arm, "Surv(years, status) ~ 1", dist=dist) for _, arm in gbsg.groupby("hormon")]
+    if dist == "gengamma":
+        # The arms share Q.
+        assert res.llf < sum(arm.llf for arm in apart)
+    else:
+        assert_allclose(res.llf, sum(arm.llf for arm in apart), rtol=1e-9)
+
+
+@pytest.mark.parametrize("dist", DISTS)
+@pytest.mark.parametrize("factor", [365.25, 1e-3])
+def test_the_unit_of_time_changes_no_effect(gbsg, dist, factor):
+    years, other = fit(gbsg, dist=dist), fit(gbsg.eval(f"years = years * {factor}"), dist=dist)
+    assert_allclose(other.exp_params(ratios_only=True), years.exp_params(ratios_only=True), 1e-6)
+    assert other.mle_retvals == years.mle_retvals
+
+
+def test_the_generalised_gamma_with_its_maximum_at_zero():
+    # Log times that are symmetric have no skewness for Q to explain.
+    z = stats.norm.ppf((np.arange(2000) + 0.5) / 2000)
+    res = fit({"time": np.exp(z)}, "time ~ 1", dist="gengamma")
+    assert abs(res.params["Q"]) < 1e-9
+    assert_allclose(res.llf, fit({"time": np.exp(z)}, "time ~ 1", dist="lognormal").llf)
+    # There the information on Q, once the location is allowed for, is from the fourth moment.
+    kurtosis = np.mean((z / z.std()) ** 4)
+    assert_allclose(res.bse["Q"], (2000 * (kurtosis / 12 + 1 / 6 - 1 / 4)) ** -0.5, rtol=1e-7)
+
+
+@pytest.mark.parametrize("model", [sx.SurvReg, sx.MixtureCure])
+@pytest.mark.parametrize("dist", DISTS)
+@pytest.mark.filterwarnings("ignore::sm_excess.exceptions.FitWarning")
+def test_errors_stay_finite_however_far_the_curve_is_extrapolated(gbsg, model, dist):
+    res = model.from_formula(FORMULA, gbsg, dist=dist).fit()
+    for which in ("survival", "rmst"):
+        found = res.get_prediction(gbsg.head(2), which, [0, 1e-9, 50, 1e4, 1e9]).summary_frame()
+        assert np.isfinite(found).all(axis=None)
+
+
+@pytest.mark.parametrize("mixture", [True, False])
+def test_a_falling_gompertz_hazard_adds_to_the_cure_fraction(mixture):
+    rng = np.random.default_rng(0)
+    time = np.where(rng.random(2000) < 0.4, np.inf, 0.5 * rng.pareto(0.7, 2000))
+    data = pd.DataFrame({"time": np.minimum(time, 4), "dead": time < 4})
+    model = sx.MixtureCure.from_formula(
+        "Surv(time, dead) ~ 1", data, dist="gompertz", mixture=mixture
+    )
+    with pytest.warns(CureNotIdentifiedWarning) as caught:
+        res = model.fit()
+    assert any("never have the event" in str(warning.message) for warning in caught)
+    plateau = res.predict(data.head(1), times=[1e3]).iloc[0, 0]
+    assert_allclose(res.predict(data.head(1), "cure_fraction"), plateau)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"dist": "exp_weibull"}, "dist must be"),
+        ({"dist": "exponential", "shape_formula": "age"}, "no shape"),
+        ({"shape_formula": "status ~ age"}, "only a right side"),
+    ],
+)
+def test_bad_keywords(gbsg, keywords, message):
+    with pytest.raises(ValueError, match=message):
+        fit(gbsg, **keywords)
