@@ -62,6 +62,10 @@ class IncidencePredictor(Predictor):
             raise ValueError("marginal= and group= need a random effect, which this model lacks.")
         if keywords.named & {"q", "epsilon", "cause"}:
             raise TypeError("q=, epsilon= and cause= belong to quantities that this model lacks.")
+        if keywords.discount or keywords.excess_until is not None:
+            raise ValueError(
+                "discount= and excess_until= need a model of survival. Use CauseSpecific."
+            )
         tolerance = self.spec.totals.tolerance
         return Incidence(self.baseline, self.fit.params, self.link.incidence, tolerance)
 

@@ -22,6 +22,10 @@ from sm_excess.population.lookup import RateLookup
 from sm_excess.population.table import LifeTable, lookup_of
 from sm_excess.storage.records import NOT_SAVED, record
 
+# A lifetime is followed to this cumulative hazard, where 1e-10 are left, in steps of the second.
+_LAST_CUMHAZ = 23.0
+_STEP_CUMHAZ = 0.5
+
 
 @record("population")
 @dataclass(frozen=True)
@@ -140,6 +144,40 @@ class Population:
         _, age, year = position(rows)
         whole = np.arange(np.ceil(until * self.years_per_unit))[:, None]
         return np.concatenate([whole + -age % 1, whole + -year % 1]) / self.years_per_unit
+
+    def rate_changes(self, rows: Rows, until: float) -> Array:
+        """Times that cut the follow-up to `until` into short stretches of constant rate.
+
+        They are birthdays and new years, as (times, rows), while the table lasts. After its last
+        age they are as far apart as the rate allows, and they end once hardly anyone is left.
+        """
+        _, age, year = position(rows)
+        years = np.ceil(until * self.years_per_unit)
+        birthdays_left = np.maximum(self.grid.ages.starts[-1] - np.ceil(age), 0)
+        count = np.arange(min(years, birthdays_left.max() + _LAST_CUMHAZ / _STEP_CUMHAZ))[:, None]
+        step = np.fmax(_STEP_CUMHAZ / np.maximum(self._last_rate(rows), 1e-9), 1)
+        birthdays = count + -age % 1 + np.maximum(count - birthdays_left, 0) * (step - 1)
+        years_left = 0 if self.lookup.is_timeless else self.grid.years.starts[-1] + 1 - year.min()
+        new_years = np.arange(min(years, years_left))[:, None] + -year % 1
+        return np.concatenate([birthdays, new_years]) / self.years_per_unit
+
+    def end_of_life(self, rows: Rows, start: Array | float, factor: Array | float) -> Array:
+        """When hardly any of those alive at `start` are left, at `factor` times the rates."""
+        _, age, year = position(rows)
+        years = np.maximum(self.grid.ages.starts[-1] - age, self.grid.years.starts[-1] - year)
+        settled = np.maximum(years / self.years_per_unit, start)
+        rate = factor * self.hazard(rows, settled + 1 / self.years_per_unit)
+        if not np.all(rate > 0):
+            raise ValueError(
+                "The population's death rate is 0 at the life table's last age, which is carried "
+                "on, so life would never end. Give that age a rate, or ask for 'total_rmst'."
+            )
+        left = _LAST_CUMHAZ - factor * self.cumulative_hazard(rows, settled, start)
+        return settled + np.maximum(left, 0) / rate
+
+    def _last_rate(self, rows: Rows) -> Array:
+        """The yearly rate at the table's last age and year; NaN if that cell is empty."""
+        return _scaled(self.grid.rates[position(rows)[0], -1, -1], rows)
 
     def with_background(self, rows: Rows) -> Rows:
         """The rows with the population's hazards over their own follow-up."""

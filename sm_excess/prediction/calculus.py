@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,10 +12,16 @@ from sm_excess.numerics.jet import Jet, where
 from sm_excess.numerics.quadrature import panel_nodes
 from sm_excess.prediction.curves import CurveOptions, Curves
 
-_POINTS = 6
-# Panels shrink towards the start, where a hazard may be infinite.
-_PANEL_SHARES = np.concatenate([[0], 2.0 ** np.arange(-22, -4), np.arange(1, 17) / 16])
-INTEGRAL_POINTS = _POINTS * len(_PANEL_SHARES)
+PANEL_POINTS = 6
+# The panels' edges, in units of the longest follow-up. They shrink towards the start, where a
+# hazard may be infinite, and grow beyond the follow-up.
+_NEAR_EDGES = np.concatenate([[0], 2.0 ** np.arange(-22, -4), np.arange(1, 17) / 16])
+_FAR_EDGES = 2.0 ** np.concatenate([np.arange(1, 32) / 4, np.arange(8, 1000)])
+INTEGRAL_POINTS = PANEL_POINTS * len(_NEAR_EDGES)
+
+# Where an integral to infinity may stop, in the same units, and the area that it may leave out.
+_ENDS = 2.0 ** np.array([0, 2, 4, 7, 10, 15, 20, 30, 50, 80, 120, 200])
+_NEGLIGIBLE_AREA = 1e-13
 
 # Where to look for a first crossing, in units of the longest follow-up.
 _NEAR = np.concatenate([np.geomspace(1e-9, 1 / 48, 8), np.arange(1, 25) / 24])
@@ -22,29 +29,78 @@ _FAR = np.geomspace(1.25, 1e9, 32)
 CROSSING_POINTS = len(_NEAR)
 
 
-def integrate(
-    curve: Callable[[Array], Jet], options: CurveOptions, time: Array, kinks: Array | None = None
-) -> Jet:
-    """The integral from the landmark to each time. No panel straddles a knot or one of `kinks`."""
-    start, end = options.given, time.max(axis=0, keepdims=True)
-    parts = [time, start + (end - start) * _PANEL_SHARES[:, None], options.family.breaks[:, None]]
-    parts += [] if kinks is None else [kinks]
-    width = max(part.shape[1] for part in parts)
-    edges = np.concatenate([np.broadcast_to(part, (len(part), width)) for part in parts])
-    edges = np.clip(edges, start, end)
-    order = np.argsort(edges, axis=0)
-    nodes, weights = panel_nodes(np.take_along_axis(edges, order, axis=0), _POINTS)
-    ranks = np.argsort(order, axis=0)[: len(time)]
+@dataclass(frozen=True)
+class Panels:
+    """Stretches of time from the landmark on, none of which straddles a knot or a requested time.
 
-    def accumulate(values: Array) -> Array:
-        by_panel = values.reshape(*values.shape[:-2], *nodes.shape[:2], values.shape[-1])
-        areas = np.einsum(
-            "...pkn,pkn->...pn", by_panel, np.broadcast_to(weights, by_panel.shape[-3:])
-        )
-        sums = np.concatenate([np.zeros_like(areas[..., :1, :]), areas.cumsum(axis=-2)], axis=-2)
-        return np.take_along_axis(sums, align(ranks[None], sums.ndim)[0], axis=-2)
+    `edges` is (edges, rows or 1), and `ranks` has each requested time's position among them.
+    """
 
-    return curve(nodes.reshape(-1, width)).transformed(accumulate)
+    edges: Array
+    ranks: Array
+
+    @classmethod
+    def up_to(cls, time: Array, options: CurveOptions, near: Array, far: Array) -> Panels:
+        """`near` divides the first stretch as long as the follow-up, and `far` what comes later."""
+        start = options.given
+        end = np.maximum(time.max(axis=0, keepdims=True), start)
+        unit = np.minimum(end - start, options.longest)
+        shares = np.concatenate([near, far[far * options.longest < np.nanmax(end - start)]])
+        parts = [time, start + unit * shares[:, None], options.breaks[:, None]]
+        width = max(part.shape[1] for part in parts)
+        edges = np.concatenate([np.broadcast_to(part, (len(part), width)) for part in parts])
+        edges = np.clip(edges, start, end)
+        order = np.argsort(edges, axis=0)
+        return cls(np.take_along_axis(edges, order, axis=0), np.argsort(order, axis=0)[: len(time)])
+
+    @property
+    def nodes(self) -> Array:
+        """The nodes of Gauss's rule in every panel, as (nodes, rows or 1)."""
+        return panel_nodes(self.edges, PANEL_POINTS)[0].reshape(-1, self.edges.shape[1])
+
+    @property
+    def weights(self) -> Array:
+        return panel_nodes(self.edges, PANEL_POINTS)[1].reshape(-1, self.edges.shape[1])
+
+    def totals(self, terms: Jet) -> Jet:
+        """From a term for each node, the sums up to each requested time."""
+        if len(self.ranks) == 1:
+            return terms.total(-2)
+
+        def accumulate(values: Array) -> Array:
+            areas = values.reshape(*values.shape[:-2], -1, PANEL_POINTS, values.shape[-1]).sum(-2)
+            sums = np.concatenate([np.zeros_like(areas[..., :1, :]), areas.cumsum(-2)], axis=-2)
+            return np.take_along_axis(sums, align(self.ranks[None], sums.ndim)[0], axis=-2)
+
+        return terms.transformed(accumulate)
+
+
+def integrate(curve: Callable[[Array], Jet], options: CurveOptions, time: Array) -> Jet:
+    """The integral from the landmark to each time, discounted if the `options` say so."""
+    panels = Panels.up_to(time, options, _NEAR_EDGES, _FAR_EDGES)
+    nodes = panels.nodes
+    terms = curve(nodes) * (panels.weights * options.discounting(nodes))
+    # A panel of no width may lie at time 0, where the curve may be infinite.
+    return panels.totals(terms if nodes.all() else where(nodes > 0, terms, 0.0))
+
+
+def unrestricted_mean(curves: Curves) -> Jet:
+    """The (discounted) area under the whole survival curve; inf if its tail is too heavy.
+
+    A tail that is not negligible even at 1e60 times the follow-up is taken to be a power of time.
+    """
+    options = curves.options
+    times = options.given + options.longest * _ENDS[:, None]
+    left = curves.without_derivatives().survival(times).value * options.discounting(times)
+    is_over = left * _ENDS[:, None] < _NEGLIGIBLE_AREA
+    has_tail = ~is_over.any(axis=0, keepdims=True)
+    last = np.where(has_tail, len(_ENDS) - 1, is_over.argmax(axis=0, keepdims=True))
+    end = np.take_along_axis(np.broadcast_to(times, is_over.shape), last, axis=0)
+    power = (curves.cumhaz(end) - curves.cumhaz(end / 2)) / np.log(2)
+    is_infinite = has_tail & ((power.value <= 1 + 1e-9) | np.isinf(left[-1:]))
+    area = integrate(curves.survival, options, np.where(is_infinite, options.given, end))
+    tail = where(has_tail, curves.survival(end) * end / (power - 1), 0.0)
+    return where(is_infinite, np.inf, area + tail)
 
 
 def first_crossing(curves: Curves, level: Jet) -> Jet:
@@ -74,13 +130,13 @@ def first_crossing(curves: Curves, level: Jet) -> Jet:
 def _bracket(curves: Curves, level: Array) -> tuple[Array, Array]:
     """The grid times on both sides of the first crossing; the later is inf if there is none."""
     options = curves.options
-    grid, reached = np.array([options.given]), []
+    grid, reached = np.zeros(1), []
     for shares in (_NEAR, _FAR):
-        times = options.given + options.longest * shares
-        grid = np.concatenate([grid, times])
-        reached.append(curves.cumhaz(times[:, None]).value >= level)
+        elapsed = options.longest * shares
+        grid = np.concatenate([grid, elapsed])
+        reached.append(curves.cumhaz(options.given + elapsed[:, None]).value >= level)
         found = np.concatenate(reached).any(axis=0, keepdims=True)
         if found.all():
             break
     first = np.concatenate(reached).argmax(axis=0, keepdims=True)
-    return grid[first], np.where(found, grid[first + 1], np.inf)
+    return options.given + grid[first], np.where(found, options.given + grid[first + 1], np.inf)

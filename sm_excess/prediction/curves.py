@@ -7,7 +7,7 @@ means weighted by who is alive at the landmark, so one `Curves` serves every qua
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -18,7 +18,7 @@ from sm_excess.estimation.hazard_model import HazardModel
 from sm_excess.hazards.family import At, Family, Points, Span
 from sm_excess.numerics.arrays import Array, row_blocks
 from sm_excess.numerics.blocks import map_blocks
-from sm_excess.numerics.jet import Jet, Operand, Parameters, where
+from sm_excess.numerics.jet import Jet, Operand, Parameters, value_of, where
 from sm_excess.population.expected import Population
 from sm_excess.prediction.engine import BLOCK_POINTS
 
@@ -40,15 +40,35 @@ class Effects(Protocol):
 
 @dataclass(frozen=True)
 class CurveOptions:
-    """What a prediction holds fixed. Curves are conditional on survival to time `given`."""
+    """What a prediction holds fixed.
+
+    Curves are conditional on survival to the landmark `given`, and the model's hazard ends at
+    `excess_until`. Areas are discounted at the continuous `discount_rate`, per unit of time.
+    """
 
     model: HazardModel
     totals: Totals
     population: Population | None = None
     effects: Effects | None = None
-    given: float = 0.0
+    given: float | Array = 0.0
     q: float = 0.5
     epsilon: float = 0.05
+    discount_rate: float = 0.0
+    excess_until: float = np.inf
+
+    def of(self, rows: Rows) -> CurveOptions:
+        """The options for some rows, which may each have a landmark of their own."""
+        return self if rows.landmark is None else replace(self, given=rows.landmark[None])
+
+    def discounting(self, time: Array) -> Array | float:
+        """The worth at the landmark of a unit of time that is lived at `time`."""
+        return np.exp(-self.discount_rate * (time - self.given)) if self.discount_rate else 1.0
+
+    @property
+    def breaks(self) -> Array:
+        """The times at which the curves are not smooth."""
+        breaks = self.family.breaks
+        return breaks if np.isinf(self.excess_until) else np.append(breaks, self.excess_until)
 
     @property
     def family(self) -> Family:
@@ -70,7 +90,7 @@ class ConditionalCurves:
         params: Parameters,
         effect: Array | Jet | None = None,
     ) -> None:
-        self.options, self.rows, self.params = options, rows, params
+        self.options, self.rows, self.params = options.of(rows), rows, params
         self._factor = None
         if effect is not None and options.effects and options.effects.is_offset:
             self.rows = rows.shifted(effect)
@@ -82,6 +102,8 @@ class ConditionalCurves:
 
     def hazard(self, time: Array) -> Jet:
         hazard = self._hazard(time)
+        if time.max() > self.options.excess_until:
+            hazard = where(time > self.options.excess_until, 0.0, hazard)
         if time.all():
             return hazard
         # At time 0 the hazard is a limit, which may be 0 or infinite.
@@ -93,27 +115,44 @@ class ConditionalCurves:
         return where(time > 0, hazard, limit)
 
     def cumhaz(self, time: Array, start: float | None = None) -> Jet:
-        start = self.options.given if start is None else start
-        span = Span(self.options.family, self.rows, np.full((1, 1), start), time)
-        cumhaz = self._scaled(span.cumhaz(self.params))
-        return where(time > start, cumhaz, 0.0) if start else cumhaz
+        until = self.options.excess_until
+        first = np.atleast_2d(np.minimum(self.options.given if start is None else start, until))
+        last = np.clip(time, first.min(), until)
+        cumhaz = self._scaled(Span(self.options.family, self.rows, first, last).cumhaz(self.params))
+        return where(last > first, cumhaz, 0.0) if first.any() else cumhaz
 
     def survival(self, time: Array) -> Jet:
         return np.exp(-self.cumhaz(time))
 
+    def failure(self, time: Array) -> Jet:
+        return -np.expm1(-self.cumhaz(time))
+
     def cumhaz_limit(self, time: Array) -> Jet:
-        given = np.full((1, 1), self.options.given)
+        if np.isfinite(self.options.excess_until):
+            return self.cumhaz(np.full((1, 1), self.options.excess_until))
+        given = np.atleast_2d(self.options.given)
         limit = self._scaled(self.options.family.cumhaz_limit(self.at(given)))
         return limit - self.cumhaz(given, 0.0)
 
     def expected_hazard(self, time: Array) -> Any:
-        return self._background_factor() * self.population.hazard(self.rows, time)
+        return self.background_factor * self.population.hazard(self.rows, time)
 
     def expected_survival(self, time: Array, start: float | None = None) -> Any:
-        start = self.options.given if start is None else start
+        since = self.options.given if start is None else start
         return np.exp(
-            -self._background_factor() * self.population.cumulative_hazard(self.rows, time, start)
+            -self.background_factor * self.population.cumulative_hazard(self.rows, time, since)
         )
+
+    def end_of_life(self) -> float:
+        """A time that practically none of the rows outlive, even without the disease."""
+        factor = value_of(self.background_factor)
+        return float(np.max(self.population.end_of_life(self.rows, self.options.given, factor)))
+
+    @property
+    def background_factor(self) -> Any:
+        """The estimated factor on the population's hazard, as a jet; or else 1."""
+        source = self.options.model.background_input(self.rows)
+        return 1.0 if source is None else np.exp(self.params.linear(source))
 
     @property
     def population(self) -> Population:
@@ -128,10 +167,6 @@ class ConditionalCurves:
     def _scaled(self, jet: Jet) -> Jet:
         return jet if self._factor is None else jet * self._factor
 
-    def _background_factor(self) -> Any:
-        source = self.options.model.background_input(self.rows)
-        return 1.0 if source is None else np.exp(self.params.linear(source))
-
 
 class Curves:
     """One curve for each row, or with `weights` the standardised curve of them all."""
@@ -139,7 +174,8 @@ class Curves:
     def __init__(
         self, options: CurveOptions, rows: Rows, params: Parameters, weights: Array | None = None
     ) -> None:
-        self.options, self.rows, self.params, self.weights = options, rows, params, weights
+        self.options, self.rows = options.of(rows), rows
+        self.params, self.weights = params, weights
         self._is_mixture = weights is not None or options.effects is not None
 
     def without_derivatives(self) -> Curves:
@@ -147,6 +183,11 @@ class Curves:
 
     def cumhaz(self, time: Array) -> Jet:
         return self._minus_log_mean(ConditionalCurves.cumhaz, time, time > self.options.given)
+
+    def survival(self, time: Array) -> Jet:
+        survival = np.exp(-self.cumhaz(time))
+        # Where the cumulative hazard overflows, the derivatives would be 0 times inf.
+        return survival if survival.value.all() else where(survival.value == 0, 0.0, survival)
 
     def cumhaz_limit(self) -> Jet:
         return self._minus_log_mean(ConditionalCurves.cumhaz_limit, np.ones((1, 1)), True)
@@ -170,7 +211,7 @@ class Curves:
         """
         if not self._is_mixture:
             values = quantity(ConditionalCurves(self.options, self.rows, self.params), time)
-            return _jet(values) + np.zeros((len(time), len(self.rows)))
+            return as_jet(values) + np.zeros((len(time), len(self.rows)))
 
         def sums(block: slice) -> tuple[Jet, Jet]:
             return self._sums(block, quantity, time, real_world)
@@ -201,12 +242,12 @@ class Curves:
             effect, probability = options.effects(rows, self.params)
             weight = weight * probability
         each = ConditionalCurves(options, rows, self.params, effect)
-        if options.given:
-            given = np.full((1, 1), options.given)
+        given = np.atleast_2d(options.given)
+        if given.any():
             weight = weight * np.exp(-each.cumhaz(given, 0.0))
             if real_world:
                 weight = weight * each.expected_survival(given, 0.0)
-        return self._pooled(_jet(quantity(each, time)) * weight), self._pooled(_jet(weight))
+        return self._pooled(as_jet(quantity(each, time)) * weight), self._pooled(as_jet(weight))
 
     def _pooled(self, jet: Jet) -> Jet:
         if self.weights is not None:
@@ -224,5 +265,6 @@ class Curves:
         return where(started, -np.log(survival), 0.0)
 
 
-def _jet(values: Operand) -> Jet:
+def as_jet(values: Operand) -> Jet:
+    """A jet, also from plain values that no parameter moves."""
     return values if isinstance(values, Jet) else Jet(values)

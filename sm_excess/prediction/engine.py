@@ -61,6 +61,20 @@ class Estimand(ABC):
         """Warn about the quantity's own estimates."""
 
 
+class ParametricEstimand(Estimand):
+    """A smooth function of `params`, whose sampling distribution is normal.
+
+    Its jets have their derivatives in those parameters. ``cov_root @ cov_root.T`` is their
+    covariance.
+    """
+
+    params: Array
+    cov_root: Array
+
+    def standard_error(self, estimate: Jet) -> Array:
+        return delta_error(estimate, self.cov_root)
+
+
 @dataclass(frozen=True)
 class Contrast:
     """A comparison of two estimates, whose value for no effect is `null`.

@@ -2,44 +2,36 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from sm_excess.graphics import plots
-from sm_excess.messages import check_fraction, listing
+from sm_excess.messages import as_flag, check_choice, listing
 from sm_excess.numerics.arrays import Array, Floats
+from sm_excess.prediction.drawing import describe_row, draw, draw_surface
 from sm_excess.prediction.scales import NATURAL, Scale
+from sm_excess.prediction.table import Caption, Estimates
 from sm_excess.storage.records import Restorable, record
 from sm_excess.storage.saved import Saved
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+__all__ = ["SINGLE", "Prediction", "SavedPrediction", "assembled", "describe_row", "parts_of"]
 
-@record("caption")
-@dataclass(frozen=True)
-class Caption:
-    """What a plot needs to say.
+#: The name of the only part of a prediction that was not asked for with a list of quantities.
+SINGLE = ""
 
-    `covariates` has a row for each predicted row, and a legend shows the columns it is `named_by`.
-    """
-
-    quantity: str = "estimate"
-    time: str = "Time"
-    covariates: pd.DataFrame = field(default_factory=pd.DataFrame)
-    named_by: list[str] = field(default_factory=list)
-    null: float | None = None
-    is_step: bool = False
+Kind = TypeVar("Kind", bound="Prediction")
 
 
 class Prediction(Saved):
     """Estimates with standard errors: what `get_prediction` and `delta_method` return.
+
+    If `which` was a list, the quantities follow one another, and ``prediction["rmst"]`` is one.
 
     Attributes
     ----------
@@ -58,39 +50,84 @@ class Prediction(Saved):
         draws: Array | None = None,
     ) -> None:
         """`values` and `errors` are (times, rows), and `draws` is (draws, times, rows)."""
-        self._values, self._errors, self._draws = values, errors, draws
-        self._scale, self._rows, self._times = scale, rows, times
-        self._caption = caption or Caption()
+        only = Estimates(values, errors, scale, rows, times, caption or Caption(), draws)
+        self._parts = {SINGLE: only}
 
     @property
     def predicted(self) -> Array:
-        return self._values.T.ravel()
+        return np.concatenate([part.values.T.ravel() for part in self._parts.values()])
 
     @property
     def se(self) -> Array:
-        return self._errors.T.ravel()
+        return np.concatenate([part.errors.T.ravel() for part in self._parts.values()])
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """The lower and upper limits, as two columns."""
-        return np.column_stack([limit.T.ravel() for limit in self._limits(alpha)])
+        limits = (part.limits(alpha) for part in self._parts.values())
+        return np.concatenate([np.column_stack([a.T.ravel(), b.T.ravel()]) for a, b in limits])
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The columns `predicted`, `se`, `ci_lower` and `ci_upper`, by row and time."""
-        lower, upper = self.conf_int(alpha).T
-        columns = {"predicted": self.predicted, "se": self.se, "ci_lower": lower, "ci_upper": upper}
-        return pd.DataFrame(columns, index=self._index())
+    def summary_frame(self, alpha: float = 0.05, covariates: bool = False) -> pd.DataFrame:
+        """The estimates and their intervals, with a line for each row (or group) and time.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of the intervals.
+        covariates : bool
+            Put the model's covariates of each row before the estimates.
+
+        Returns
+        -------
+        DataFrame
+            The columns `predicted`, `se`, `ci_lower` and `ci_upper`. With several quantities the
+            index starts with `which`, and the time is NaN for those that have none.
+        """
+        shows_covariates = as_flag("covariates", covariates)
+
+        def of_part(part: Estimates) -> pd.DataFrame:
+            lower, upper = part.limits(alpha)
+            table = _frame(
+                part, predicted=part.values, se=part.errors, ci_lower=lower, ci_upper=upper
+            )
+            return pd.concat([part.covariates(), table], axis=1) if shows_covariates else table
+
+        return self._stacked(of_part)
 
     def test(self, value: float | None = None) -> pd.DataFrame:
         """Wald tests that each estimate equals `value`, by default "no effect" for a contrast.
 
-        A ratio is tested on the log scale, so that the test agrees with its interval.
+        A ratio is tested on the log scale, so that the test agrees with its interval. With a
+        simultaneous band, the p-values allow for looking at all its times.
         """
-        null = self._caption.null if value is None else value
-        if null is None:
-            raise ValueError("Give the value to test against: this prediction is not a contrast.")
-        statistic = self._scale.z_score(self.predicted, self.se, null)
-        columns = {"predicted": self.predicted, "statistic": statistic}
-        return pd.DataFrame(columns | {"pvalue": 2 * special.ndtr(-abs(statistic))}, self._index())
+
+        def of_part(part: Estimates) -> pd.DataFrame:
+            null = part.caption.null if value is None else value
+            if null is None:
+                raise ValueError(
+                    "Give the value to test against: this prediction is not a contrast."
+                )
+            z = part.scale.z_score(part.values, part.errors, null)
+            return _frame(part, predicted=part.values, statistic=z, pvalue=part.pvalues(z))
+
+        return self._stacked(of_part)
+
+    def cov(self) -> pd.DataFrame:
+        """The joint covariance of the groups' estimates at all the times, for ``by=``.
+
+        The groups share the model's parameters, so their estimates are not independent.
+
+        Returns
+        -------
+        DataFrame
+            On the natural scale, with the lines of `summary_frame` on both axes.
+        """
+        only = self._only()
+        if only.covariance is None:
+            raise ValueError(
+                "The joint covariance is kept for a prediction with by=, unless it is very large "
+                "or pooled. In FineGray and LogitCIF it also needs the fitted rows."
+            )
+        return pd.DataFrame(only.covariance, only.index(), only.index(), copy=True)
 
     def plot(
         self,
@@ -104,6 +141,7 @@ class Prediction(Saved):
         Parameters
         ----------
         ax : matplotlib Axes, optional
+            Where to draw; by default in a new figure.
         x : str, optional
             A covariate for the horizontal axis; there is then one curve for each time. By default
             the axis is time, with one curve for each row; estimates at one time are points.
@@ -112,102 +150,78 @@ class Prediction(Saved):
         label : str, optional
             The legend's entry, or its prefix when there are several curves.
         """
-        caption, times = self._caption, self._times
-        grids = [self._values, *self._drawn_limits(alpha)]
-        quantity = caption.quantity[:1].upper() + caption.quantity[1:]
-        if x is not None:
-            axis, x_label = self._covariate(x), x
-            names = [""] if times is None else [f"{caption.time} = {time:g}" for time in times]
-        elif times is not None and len(times) > 1:
-            axis, x_label = times, caption.time
-            names, grids = self._row_names(), [grid.T for grid in grids]
-        else:
-            quantity += "" if times is None else f" at {times[0]:g}"
-            return plots.forest(
-                ax, self._row_names(), [g[0] for g in grids], quantity, caption.null
-            )
-        curves = [
-            plots.Curve(", ".join(filter(None, [label, name])), axis, *values)
-            for name, *values in zip(names, *grids, strict=True)
-        ]
-        return plots.curves(
-            ax, curves, x_label, quantity, caption.null, caption.is_step and x is None
-        )
+        return draw(self._only(), ax, x, alpha, label)
 
     def plot_surface(self, y: str, ax: Axes | None = None) -> Axes:
         """Draw a heat map of the estimates over time and the covariate `y`; return the axes."""
-        if self._times is None or min(self._values.shape) < 2:
-            raise ValueError("A surface needs several times and several rows.")
-        caption = self._caption
-        labels = caption.time, y, caption.quantity[:1].upper() + caption.quantity[1:]
-        return plots.heat_map(ax, self._times, self._covariate(y), self._values.T, *labels)
+        return draw_surface(self._only(), y, ax)
+
+    def __getitem__(self, which: str) -> Prediction:
+        if SINGLE in self._parts:
+            raise TypeError("This prediction is of one quantity. Its lines are in summary_frame().")
+        check_choice("The quantity", which, self._parts)
+        return assembled(Prediction, {SINGLE: self._parts[which]})
 
     def __repr__(self) -> str:
-        return f"<Prediction of {self._caption.quantity}>\n{self.summary_frame()!r}"
+        quantities = "; ".join(part.caption.quantity for part in self._parts.values())
+        return f"<{type(self).__name__} of {quantities}>\n{self.summary_frame()!r}"
 
-    def _to_record(self, remove_data: bool) -> SavedPrediction:
-        rows, caption = self._rows, self._caption
-        if remove_data and len(caption.covariates):
-            # The rows may be patients, so they lose their labels and covariates.
-            rows = pd.RangeIndex(len(caption.covariates))
-            caption = replace(caption, covariates=pd.DataFrame(), named_by=[])
-        return SavedPrediction(
-            self._values, self._errors, self._scale, rows, self._times, caption, self._draws
+    def _to_record(self, remove_data: bool) -> Restorable:
+        parts = self._parts.items()
+        return SavedEstimates(
+            {k: part.without_patients() if remove_data else part for k, part in parts}
         )
 
-    def _limits(self, alpha: float) -> tuple[Array, Array]:
-        if self._draws is None:
-            return self._scale.interval(self._values, self._errors, alpha)
-        check_fraction("alpha", alpha)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)  # an incomplete row is all NaN
-            limits = np.nanquantile(self._draws, [alpha / 2, 1 - alpha / 2], 0, method="nearest")
-        return self._scale.confine(self._values, *limits)
+    def _only(self) -> Estimates:
+        if len(self._parts) > 1:
+            raise ValueError(
+                f"This prediction holds {listing(self._parts)}. Choose one, as in "
+                f"prediction[{next(iter(self._parts))!r}]."
+            )
+        return next(iter(self._parts.values()))
 
-    def _drawn_limits(self, alpha: float) -> tuple[Array, Array]:
-        """Where a curve meets 0 or 1, a log-scale limit explodes though the error vanishes."""
-        lower, upper = self._limits(alpha)
-        known = self._values[np.isfinite(self._values)]
-        if self._times is None or len(self._times) < 2 or not len(known):
-            return lower, upper
-        natural = replace(self._scale, transform="natural").interval(
-            self._values, self._errors, alpha
-        )
-        with np.errstate(all="ignore"):
-            is_spike = upper - lower > 1.5 * (natural[1] - natural[0])
-            is_spike &= self._errors < 0.05 * np.ptp(known)
-        return np.where(is_spike, natural[0], lower), np.where(is_spike, natural[1], upper)
+    def _stacked(self, table_of: Callable[[Estimates], pd.DataFrame]) -> pd.DataFrame:
+        tables = {which: table_of(part) for which, part in self._parts.items()}
+        if SINGLE in tables:
+            return tables[SINGLE]
+        if any(part.times is not None for part in self._parts.values()):
+            for which, part in self._parts.items():
+                if part.times is None:
+                    tables[which].index = replace(part, times=np.array([np.nan])).index()
+        return pd.concat(tables, names=["which"])
 
-    def _index(self) -> pd.Index:
-        rows, times = self._rows, self._times
-        if times is None:
-            return pd.Index(["average"]) if rows is None else rows
-        if rows is None:
-            return pd.Index(times, name="time")
-        names = [rows.name or "row", "time"]
-        return pd.MultiIndex.from_product([rows.to_flat_index(), times], names=names)
 
-    def _covariate(self, name: str) -> Array:
-        covariates = self._caption.covariates
-        if name not in covariates:
-            raise ValueError(f"The predicted rows have no column {name!r}: {listing(covariates)}.")
-        return covariates[name].to_numpy()
+def parts_of(prediction: Prediction) -> Mapping[str, Estimates]:
+    """Each quantity's estimates by its name; the name is `SINGLE` unless a list was asked for."""
+    return prediction._parts
 
-    def _row_names(self) -> list[str]:
-        """Each row by the covariates that tell it from the others."""
-        if self._rows is None or (len(self._rows) == 1 and self._times is not None):
-            return [""]
-        covariates = self._caption.covariates
-        varying = [name for name in self._caption.named_by if covariates[name].nunique() > 1]
-        if not varying or self._rows.inferred_type == "string":
-            return [str(label) for label in self._rows]
-        return [describe_row(row) for row in covariates[varying].to_dict("records")]
+
+def assembled(kind: type[Kind], parts: Mapping[str, Estimates]) -> Kind:
+    """The prediction that has these parts."""
+    prediction = object.__new__(kind)
+    prediction._parts = dict(parts)
+    return prediction
+
+
+def _frame(part: Estimates, **columns: Array) -> pd.DataFrame:
+    return pd.DataFrame({name: grid.T.ravel() for name, grid in columns.items()}, part.index())
+
+
+@record("prediction_parts")
+@dataclass(frozen=True)
+class SavedEstimates(Restorable):
+    """The saved form of a `Prediction`."""
+
+    parts: dict[str, Estimates]
+
+    def restore(self) -> Prediction:
+        return assembled(Prediction, self.parts)
 
 
 @record("prediction")
 @dataclass(frozen=True)
 class SavedPrediction(Restorable):
-    """The saved form of a `Prediction`."""
+    """The form in which the first release saved a `Prediction`, which is still read."""
 
     values: Floats
     errors: Floats
@@ -221,10 +235,3 @@ class SavedPrediction(Restorable):
         return Prediction(
             self.values, self.errors, self.scale, self.rows, self.times, self.caption, self.draws
         )
-
-
-def describe_row(row: Mapping[Any, object]) -> str:
-    """``age = 70, sex = female``."""
-    return ", ".join(
-        f"{k} = {v:.10g}" if isinstance(v, float) else f"{k} = {v}" for k, v in row.items()
-    )

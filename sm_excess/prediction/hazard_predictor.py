@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from sm_excess.data.dates import YEARS_PER_UNIT
 from sm_excess.data.rows import Rows
 from sm_excess.data.specification import Sample, Settings, Specification
 from sm_excess.estimation.fit import Fit
@@ -15,12 +16,13 @@ from sm_excess.estimation.hazard_model import HazardModel
 from sm_excess.messages import listing
 from sm_excess.numerics.arrays import Array, Mask
 from sm_excess.population.background import Background
+from sm_excess.prediction.curve_estimand import CurveEstimand
 from sm_excess.prediction.curves import CurveOptions, Effects
 from sm_excess.prediction.effects import ClusterEffects, MarginalEffects
 from sm_excess.prediction.engine import Estimand
 from sm_excess.prediction.keywords import PredictionKeywords
 from sm_excess.prediction.predictor import Predictor
-from sm_excess.prediction.quantities import REAL_WORLD, CurveEstimand
+from sm_excess.prediction.quantities import REAL_WORLD, Quantity, choose_quantity
 
 
 @dataclass(frozen=True)
@@ -36,19 +38,31 @@ class HazardPredictor(Predictor):
     default_quantity = "survival"
 
     def estimand(self, which: str, keywords: PredictionKeywords) -> Estimand:
-        if keywords.cause is not None:
-            raise ValueError("cause= needs a model of several causes: see CauseSpecific.")
+        quantity = self.quantity(which, keywords)
+        asked = [self.quantity(name, keywords) for name in keywords.quantities or [which]]
+        if keywords.discount and not any(each.is_area for each in asked):
+            raise ValueError(
+                "discount= applies to areas under a curve, such as 'rmst' and 'life_expectancy'."
+            )
         effects, params, cov_root = self._random_effect(keywords)
         options = CurveOptions(
             model=self.model,
             totals=self.spec.totals,
-            population=self.background.population,
+            population=self.background.population if which in REAL_WORLD else None,
             effects=effects,
             given=keywords.landmark,
             q=keywords.q,
             epsilon=keywords.epsilon,
+            discount_rate=np.log1p(keywords.discount) * YEARS_PER_UNIT[self.background.time_unit],
+            excess_until=np.inf if keywords.excess_until is None else keywords.excess_until,
         )
-        return CurveEstimand(which, options, params, cov_root, self.background.kind != "none")
+        return CurveEstimand(quantity, options, params, cov_root, self.background.kind != "none")
+
+    def quantity(self, which: str, keywords: PredictionKeywords) -> Quantity:
+        """What `which` stands for, or an error that lists what the model has."""
+        if keywords.cause is not None:
+            raise ValueError("cause= needs a model of several causes: see CauseSpecific.")
+        return choose_quantity(which, self.model.family, self.background.population is not None)
 
     def rows_of(self, frame: pd.DataFrame, which: str, offset: object) -> tuple[Rows, Mask]:
         population = self.background.population

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sm_excess.data.frames import Data, PerRow, as_numbers, to_pandas
+from sm_excess.data.frames import Data, PerRow, as_list, as_numbers, to_pandas
 from sm_excess.data.keywords import Keywords, flag
 from sm_excess.messages import check_count, check_fraction
 from sm_excess.numerics.arrays import Floats
@@ -30,17 +30,26 @@ QuantityName: TypeAlias = Literal[
     "odds",
     "link",
     "rmst",
+    "mean",
     "quantile",
     "cure_fraction",
     "cure_probability",
     "ttc",
     "uncured_survival",
+    "uncured_quantile",
     "tau",
+    "alpha",
     "total_survival",
+    "expected_survival",
     "total_hazard",
     "cif",
     "cif_other",
+    "total_rmst",
     "life_years_lost",
+    "life_expectancy",
+    "population_life_expectancy",
+    "life_expectancy_lost",
+    "proportion_life_lost",
 ]
 #: Rows to predict for. A model that was built from arrays also takes an array.
 NewRows: TypeAlias = Data | pd.Series | ArrayLike
@@ -63,6 +72,7 @@ class PredictionKeywords(Keywords):
         - ``"density"``, ``"odds"``: ``S h`` and ``(1 - S) / S``.
         - ``"link"``: `RoystonParmar`'s link of `S`; for the other models ``log H``.
         - ``"rmst"``: the restricted mean, which is the integral of `S` up to the time.
+        - ``"mean"``: the integral of all of `S`; ``inf`` with cure or a heavy tail.
         - ``"quantile"``: the first time at which ``1 - S`` reaches `q`; ``inf`` if it never does.
 
         A cure model, in which `S` levels off at `p`, also has:
@@ -71,14 +81,22 @@ class PredictionKeywords(Keywords):
         - ``"cure_probability"``: ``p / S``, the share of the survivors who are cured.
         - ``"ttc"``: the time to cure, when that share reaches ``1 - epsilon``.
         - ``"uncured_survival"``: ``(S - p) / (1 - p)``.
-        - ``"tau"``: in `TNEH`, the time at which the excess hazard ends.
+        - ``"uncured_quantile"``: the time at which that curve falls to ``1 - q``.
+        - ``"tau"``, ``"alpha"``: in `TNEH`, when the excess hazard ends, and its first shape.
 
         With a life table, whose survival is `S*` and whose hazard is `b`, there are also:
 
         - ``"total_survival"``, ``"total_hazard"``: ``S* S`` and ``b + h``.
+        - ``"expected_survival"``: `S*`.
         - ``"cif"``: the crude probability of death from the disease, the integral of ``S* S h``.
         - ``"cif_other"``: that of death from other causes, the integral of ``S* S b``.
-        - ``"life_years_lost"``: the integral of ``S* (1 - S)``, in the unit of the times.
+        - ``"total_rmst"``, ``"life_years_lost"``: the integrals of ``S* S`` and ``S* (1 - S)``.
+        - ``"life_expectancy"``, ``"population_life_expectancy"``: the integrals of ``S* S`` and of
+          `S*` over the rest of life, with the table's last age and year carried on.
+        - ``"life_expectancy_lost"``: the second of those less the first.
+        - ``"proportion_life_lost"``: that loss over the population's life expectancy.
+
+        Areas, such as life expectancies, are in the unit of the times.
 
         `FineGray` and `LogitCIF` have only ``"cif"``, the cumulative incidence of their cause.
     times : array_like, optional
@@ -112,6 +130,10 @@ class PredictionKeywords(Keywords):
         The rows' offset, by default from the column that the fit used.
     cause : code, optional
         In `CauseSpecific`, the cause to predict for.
+    discount : float
+        A yearly rate, such as 0.035, at which areas are discounted to time 0, or to `given`.
+    excess_until : float, optional
+        The model's (excess) hazard is 0 after this time. By default it is extrapolated.
     """
 
     exog: NewRows | None = None
@@ -132,6 +154,8 @@ class PredictionKeywords(Keywords):
     epsilon: float = 0.05
     offset: PerRow | None = None
     cause: Hashable = None
+    discount: float = 0.0
+    excess_until: float | None = None
 
     #: Its choices depend on the model, whose predictor checks them.
     checked_later = ("which",)
@@ -153,15 +177,32 @@ class PredictionKeywords(Keywords):
             raise ValueError(f"given must be one time, 0 or more, not {given!r}.")
         if self.marginal and self.group is not None:
             raise ValueError("Give marginal=True or group=, not both.")
+        if not (_is_number(self.discount) and 0 <= self.discount < 1):
+            raise ValueError(
+                f"discount must be a yearly rate from 0 up to 1, such as 0.035 for 3.5%, not "
+                f"{self.discount!r}."
+            )
+        until = self.excess_until
+        if not (until is None or (_is_number(until) and until > 0)):
+            raise ValueError(f"excess_until must be one time, above 0, not {until!r}.")
         check_fraction("q", self.q)
         check_fraction("epsilon", self.epsilon)
         if self.interval == "simulation":
             check_count("n_sim", self.n_sim, 2, MOST_DRAWS)
 
     @property
+    def quantities(self) -> list[str]:
+        """The names that `which` gives; none for the model's default."""
+        return as_list(self.which)
+
+    @property
     def landmark(self) -> float:
         """The time that survival is conditioned on."""
         return float(self.given or 0.0)
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
 def requested_times(times: ArrayLike, given: float = 0.0) -> Floats:

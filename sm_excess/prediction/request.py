@@ -17,9 +17,10 @@ from sm_excess.numerics.arrays import Array, Floats, Mask
 from sm_excess.numerics.random import as_generator
 from sm_excess.prediction.averaging import fitted_weights, frame_weights
 from sm_excess.prediction.engine import CONTRASTS, Estimand, Target
-from sm_excess.prediction.estimates import Caption, Prediction
+from sm_excess.prediction.estimates import Prediction
 from sm_excess.prediction.keywords import PredictionKeywords, requested_times
 from sm_excess.prediction.predictor import Predictor
+from sm_excess.prediction.table import Caption
 
 #: The most numbers that a prediction may hold, draws included, and that an average may go over.
 MOST_VALUES = 200_000_000

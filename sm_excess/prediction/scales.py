@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from sm_excess.messages import check_fraction
-from sm_excess.numerics.arrays import Array, Floats
+from sm_excess.numerics.arrays import Array, Floats, quietly
 from sm_excess.storage.records import record
 
 
@@ -27,36 +27,56 @@ class Scale:
     lowest: float = -np.inf
     highest: float | Floats = np.inf
 
+    @quietly
+    def forward(self, estimate: Array, se: Array) -> tuple[Array, Array]:
+        """An estimate and its error on this scale, which rises with the estimate.
+
+        Outside the transformation's domain the first is not finite.
+        """
+        if self.transform == "natural":
+            return estimate, se
+        value = 1 - estimate if self.complement else estimate
+        log = np.log1p(-estimate) if self.complement else np.log(estimate)
+        sign = -1 if self.complement else 1
+        if self.transform == "log":
+            return sign * log, se / value
+        return -sign * np.log(-log), se / (value * -log)
+
+    @quietly
+    def inverse(self, point: Array, se: Array | float = 0.0) -> tuple[Array, Array]:
+        """The estimate and its error on the natural scale, from those that `forward` gives."""
+        if self.transform == "natural":
+            return point, np.asarray(se)
+        signed = -point if self.complement else point
+        log = signed if self.transform == "log" else -np.exp(-signed)
+        slope = np.exp(log) if self.transform == "log" else np.exp(log) * -log
+        return -np.expm1(log) if self.complement else np.exp(log), slope * se
+
     def interval(self, estimate: Array, se: Array, alpha: float) -> tuple[Array, Array]:
         """The delta-method limits, from a standard error on the natural scale."""
         check_fraction("alpha", alpha)
-        margin = -special.ndtri(alpha / 2) * se
-        value = 1 - estimate if self.complement else estimate
-        with np.errstate(all="ignore"):
-            inside, lower, upper = np.zeros_like(value, dtype=bool), value, value
-            if self.transform == "log":
-                inside, factor = value > 0, np.exp(margin / value)
-                lower, upper = value / factor, value * factor
-            elif self.transform == "loglog":
-                inside, power = (value > 0) & (value < 1), np.exp(-margin / (value * np.log(value)))
-                lower, upper = value**power, value ** (1 / power)
-            lower, upper = (
-                np.where(inside, lower, value - margin),
-                np.where(inside, upper, value + margin),
-            )
-        return self.confine(
-            estimate, *((1 - upper, 1 - lower) if self.complement else (lower, upper))
-        )
+        return self.limits(estimate, se, -special.ndtri(alpha / 2))
 
+    @quietly
+    def limits(self, estimate: Array, se: Array, critical: Array | float) -> tuple[Array, Array]:
+        """The limits that are `critical` standard errors away on this scale."""
+        point, error = self.forward(estimate, se)
+        is_transformed = np.isfinite(point) & (se > 0)
+        lower, upper = (
+            np.where(is_transformed, self.inverse(point + step * error)[0], estimate + step * se)
+            for step in (-critical, critical)
+        )
+        return self.confine(estimate, lower, upper)
+
+    @quietly
     def z_score(self, estimate: Array, se: Array, null: float) -> Array:
         """The Wald statistic against `null`: on the log scale where the interval is."""
-        sign = -1 if self.complement else 1
-        value, against = (1 - estimate, 1 - null) if self.complement else (estimate, null)
-        with np.errstate(all="ignore"):
-            natural = (estimate - null) / se
-            if self.transform != "log" or against <= 0:
-                return natural
-            return np.where(value > 0, sign * np.log(value / against) * value / se, natural)
+        natural = (estimate - null) / se
+        if self.transform != "log":
+            return natural
+        point, error = self.forward(estimate, se)
+        distance = point - self.forward(np.asarray(null, dtype=float), se)[0]
+        return np.where(np.isfinite(distance), distance / error, natural)
 
     def confine(self, estimate: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
         lower = np.where(estimate < self.lowest, lower, np.maximum(lower, self.lowest))

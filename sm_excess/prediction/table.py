@@ -1,0 +1,165 @@
+"""One quantity's estimates, with all that their intervals and their labels need."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from sm_excess.messages import check_fraction
+from sm_excess.numerics.arrays import Array, Codes, Floats
+from sm_excess.prediction.scales import Scale
+from sm_excess.storage.records import record
+
+_ALPHAS = [1, 0.8, 0.6, 0.5, 0.32, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005, 0.001, 1e-4, 1e-6]
+#: The normal quantiles of those values of alpha, which include all the usual ones.
+TABULATED_QUANTILES = -special.ndtri(np.array(_ALPHAS) / 2)
+
+
+@record("caption")
+@dataclass(frozen=True)
+class Caption:
+    """What a table or a plot needs to say.
+
+    `covariates` has a row for each predicted row, and a legend shows the columns it is `named_by`.
+    If the estimates are of groups, those columns are the groups' levels.
+    """
+
+    quantity: str = "estimate"
+    time: str = "Time"
+    covariates: pd.DataFrame = field(default_factory=pd.DataFrame)
+    named_by: list[str] = field(default_factory=list)
+    null: float | None = None
+    is_step: bool = False
+    is_of_groups: bool = False
+
+
+@record("tabulated_limits")
+@dataclass(frozen=True)
+class TabulatedLimits:
+    """Limits for those estimates whose standard error does not give them.
+
+    `cells` are positions among the flattened estimates. `lower` and `upper` are (quantiles, cells),
+    at each of the normal `quantiles`.
+    """
+
+    cells: Codes
+    lower: Floats
+    upper: Floats
+    quantiles: Floats = field(default_factory=lambda: TABULATED_QUANTILES)
+
+    def overwrite(self, limits: tuple[Array, Array], critical: Array | float) -> None:
+        """Put these limits, interpolated at the `critical` values, in the place of the others."""
+        critical = np.broadcast_to(critical, limits[0].shape).ravel()[self.cells]
+        place = np.interp(critical, self.quantiles, np.arange(len(self.quantiles)))
+        below, each = place.astype(int), np.arange(len(self.cells))
+        above, share = np.ceil(place).astype(int), place % 1
+        for limit, table in zip(limits, (self.lower, self.upper), strict=True):
+            near, far = table[below, each], table[above, each]
+            with np.errstate(invalid="ignore"):
+                between = np.where(share > 0, (1 - share) * near + share * far, near)
+            limit.flat[self.cells] = np.where(critical > self.quantiles[-1], np.nan, between)
+
+
+@record("estimates")
+@dataclass(frozen=True)
+class Estimates:
+    """`values` and their standard `errors` are (times, rows). Without `rows` they are an average.
+
+    Limits are percentiles of the `draws`, (draws, times, rows), or else the delta method's on the
+    `scale`. Those use the normal distribution; or with `df` Student's t; or for a band the
+    `maxima`, (draws, rows), of each curve's absolute standardised error. `covariance` is that of
+    all the estimates, with the times varying fastest.
+    """
+
+    values: Floats
+    errors: Floats
+    scale: Scale
+    rows: pd.Index | None
+    times: Floats | None
+    caption: Caption
+    draws: Floats | None = None
+    df: Floats | None = None
+    maxima: Floats | None = None
+    covariance: Floats | None = None
+    tabulated: TabulatedLimits | None = None
+
+    def rebuilt(self, values: Floats, errors: Floats, df: Floats | None = None) -> Estimates:
+        """The same lines with other values and errors, and plain pointwise intervals."""
+        return Estimates(values, errors, self.scale, self.rows, self.times, self.caption, df=df)
+
+    def without_patients(self) -> Estimates:
+        """The rows may be patients, so they lose their labels and covariates."""
+        caption = self.caption
+        if caption.is_of_groups or not len(caption.covariates):
+            return self
+        blank = replace(caption, covariates=pd.DataFrame(), named_by=[])
+        return replace(self, rows=pd.RangeIndex(len(caption.covariates)), caption=blank)
+
+    def critical_value(self, alpha: float) -> Array | float:
+        """How many standard errors the limits are from the estimates."""
+        check_fraction("alpha", alpha)
+        if self.df is not None:
+            return stats.t.isf(alpha / 2, self.df)
+        pointwise = -special.ndtri(alpha / 2)
+        if self.maxima is None:
+            return pointwise
+        return np.fmax(np.quantile(self.maxima, 1 - alpha, axis=0), pointwise)
+
+    def limits(self, alpha: float) -> tuple[Array, Array]:
+        critical = self.critical_value(alpha)
+        if self.draws is not None:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", RuntimeWarning)  # an incomplete row is all NaN
+                ends = np.nanquantile(self.draws, [alpha / 2, 1 - alpha / 2], 0, method="nearest")
+            return self.scale.confine(self.values, *ends)
+        limits = self.scale.limits(self.values, self.errors, critical)
+        if self.tabulated is not None:
+            self.tabulated.overwrite(limits, critical)
+        return limits
+
+    def pvalues(self, statistics: Array) -> Array:
+        """Two-sided, for Wald's `statistics` as (times, rows). A band's allow for all its times."""
+        size = abs(statistics)
+        if self.df is not None:
+            return 2 * stats.t.sf(size, self.df)
+        pointwise = 2 * special.ndtr(-size)
+        if self.maxima is None:
+            return pointwise
+        exceeded = np.array([(self.maxima >= at_time).mean(axis=0) for at_time in size])
+        return np.maximum(pointwise, exceeded)
+
+    def row_index(self) -> pd.Index:
+        """The labels of the rows or of the groups."""
+        if not self.caption.is_of_groups:
+            return pd.Index(["average"]) if self.rows is None else self.rows
+        return self.caption.covariates.set_index(self.caption.named_by).index
+
+    def index(self) -> pd.Index:
+        """A label for each estimate, with the times varying fastest."""
+        rows, times = self.rows, self.times
+        if times is None:
+            return self.row_index()
+        if rows is None:
+            return pd.Index(times, name="time")
+        if not self.caption.is_of_groups:
+            names = [rows.name or "row", "time"]
+            return pd.MultiIndex.from_product([rows.to_flat_index(), times], names=names)
+        groups = self.row_index().repeat(len(times))
+        levels = [groups.get_level_values(level) for level in range(groups.nlevels)]
+        return pd.MultiIndex.from_arrays(
+            [*levels, pd.Index(np.tile(times, len(rows)), name="time")]
+        )
+
+    def covariates(self) -> pd.DataFrame:
+        """The model's covariates, with a line for each estimate. An average has none."""
+        caption, (times, rows) = self.caption, self.values.shape
+        if self.rows is None or caption.is_of_groups:
+            return pd.DataFrame(index=self.index())
+        if len(caption.covariates) != rows:
+            raise ValueError("These estimates have no covariates, or were saved without them.")
+        repeated = caption.covariates[caption.named_by].iloc[np.arange(rows).repeat(times)]
+        return repeated.set_axis(self.index())
