@@ -12,6 +12,9 @@ from sm_excess.nonparametric.estimates import Estimate, Measure
 from sm_excess.numerics.arrays import Floats, quotient
 from sm_excess.numerics.steps import latest
 
+# The crude measures' variances take an interval's deaths to be spread over this many parts of it.
+_PARTS = 16
+
 
 @dataclass(frozen=True)
 class Increments:
@@ -30,8 +33,9 @@ class Increments:
     is_grouped: bool
 
     def split(self, start: float, times: Floats) -> Increments:
-        """Grouped steps from `start` on, divided in proportion at `times` too."""
-        grid = np.unique(np.r_[start, self.times[self.times > start], times])
+        """Grouped steps from `start` on, divided in proportion: evenly, and at `times` too."""
+        parts = np.linspace(self.times[:-1], self.times[1:], _PARTS + 1).ravel()
+        grid = np.unique(np.r_[start, parts[parts > start], times])
         step = latest(self.times, grid[:-1])
         # After the last of the steps comes one without end, in which nothing happens.
         share = np.diff(grid) / np.append(np.diff(self.times), np.inf)[step]

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -12,9 +12,15 @@ from sm_excess.data.rows import Rows
 from sm_excess.nonparametric.estimates import Estimate, Measure, Request, RiskCounts
 from sm_excess.nonparametric.increments import Increments
 from sm_excess.nonparametric.risk_table import risk_counts
-from sm_excess.nonparametric.standardization import Standard, with_brenner_weights
-from sm_excess.nonparametric.weighted_totals import METHODS as METHODS
-from sm_excess.nonparametric.weighted_totals import Intervals, Steps, Weighting, added, changes_of
+from sm_excess.nonparametric.standardization import Standard, brenner_factors
+from sm_excess.nonparametric.weighted_totals import (
+    Intervals,
+    Steps,
+    Weighting,
+    added,
+    changes_of,
+    reweighted,
+)
 from sm_excess.numerics.arrays import Floats
 from sm_excess.numerics.steps import latest, members
 from sm_excess.storage.records import record
@@ -75,6 +81,19 @@ class NetCurve:
     def estimate(self, request: Request) -> Estimate:
         """The measure with its variance; NaN at times that the data say nothing of."""
         return self.read(self.increments(request), request)
+
+    def reweighted_estimates(self, request: Request, factors: Floats) -> list[Estimate]:
+        """One estimate for each line of `factors`, which multiply the weights of the rows' strata.
+
+        The rows are gone through only once. A factor of 0 leaves a stratum out.
+        """
+        weighting, grid = self._weighting_for(request.which), self._grid(request)
+        strata = [self.rows.take(at) for at in members(self.rows.strata)]
+        by_stratum = [self._totals(weighting, rows, grid) for rows in strata]
+        sums = (reduce(added, map(reweighted, by_stratum, line)) for line in factors)
+        return [
+            self.read(self._increments(each, weighting, grid, request), request) for each in sums
+        ]
 
     def increments(self, request: Request) -> Increments:
         """The hazards that the request needs. They serve other measures of the same weighting."""
@@ -143,7 +162,10 @@ class GroupCurve:
         elif standard is not None and settings.averages_strata:
             parts, self._weights = standard.split(rows), standard.weights
         elif standard is not None:
-            parts = [with_brenner_weights(rows, rows.strata, standard.weights)]
+            factors = brenner_factors(rows, standard.weights)[rows.strata]
+            parts = [
+                replace(rows, weights=factors if rows.weights is None else factors * rows.weights)
+            ]
         self.parts = [NetCurve(weighting, part, settings.breaks) for part in parts]
 
     @cached_property

@@ -171,7 +171,7 @@ class NetSurvivalResults(CurveResults):
         """
         scale, start, lines = self._scale(which, ci_scale), _start(given), []
         is_kaplan_meier = which == "observed" or self._weighting.population is None
-        has_steps = (is_kaplan_meier or which == "net") and self._settings.breaks is None
+        has_steps = is_kaplan_meier and self._settings.breaks is None
         for group, curve in enumerate(self._curves):
             times = np.union1d(start, np.maximum(curve.own_times, start))
             if not has_steps and self._has_all_times:

@@ -67,8 +67,8 @@ class Pieces:
         last_year = self._first_year + self._years.lengths - 1
         year = np.clip((times / self._length).astype(np.intp), self._first_year, last_year)
         into_year = times - year * self._length
-        piece = (into_year > self._turns[0]).astype(np.int8) + (into_year > self._turns[1])
-        at = year + (self._years.starts - self._first_year) + piece * np.intp(len(self._owner))
+        piece = (into_year > self._turns[0]).astype(np.intp) + (into_year > self._turns[1])
+        at = year + (self._years.starts - self._first_year) + piece * len(self._owner)
         return self._intercepts.take(at) + self._rates.take(at) * into_year
 
     def inverse_survival(self, mass: Floats, times: Floats) -> Floats:

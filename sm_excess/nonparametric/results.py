@@ -21,7 +21,7 @@ from sm_excess.numerics.ties import snapped
 from sm_excess.prediction.keywords import requested_times
 from sm_excess.prediction.scales import Scale
 from sm_excess.storage.records import Restorable, record
-from sm_excess.storage.saved import Saved
+from sm_excess.storage.saved import SavedSteps
 
 
 @record("curve_tables")
@@ -34,7 +34,7 @@ class Tables:
     events: float
 
 
-class CurveResults(Saved):
+class CurveResults(SavedSteps):
     """Estimated curves with pointwise intervals."""
 
     def __init__(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import product
 from typing import Literal, TypeAlias
 
@@ -13,7 +13,7 @@ import pandas as pd
 from sm_excess.data.frames import as_codes, as_numbers, crossed
 from sm_excess.data.rows import Rows
 from sm_excess.messages import listing, refuse_rows
-from sm_excess.numerics.arrays import Codes, Floats
+from sm_excess.numerics.arrays import Codes, Floats, quotient
 from sm_excess.numerics.steps import totals
 from sm_excess.population.standards import AgeStandard
 from sm_excess.prediction.estimates import describe_row
@@ -115,10 +115,9 @@ class Standard:
         return None if counts.all() else self.labels[counts.argmin()]
 
 
-def with_brenner_weights(rows: Rows, stratum: Codes, weights: Floats) -> Rows:
-    """The rows with the standard's weight of their stratum, over its size, as sampling weights."""
-    factor = (weights / _sizes(rows, stratum, len(weights)))[stratum]
-    return replace(rows, weights=factor if rows.weights is None else factor * rows.weights)
+def brenner_factors(rows: Rows, weights: Floats) -> Floats:
+    """For each of the rows' strata, the standard's weight over its size at diagnosis."""
+    return quotient(weights, _sizes(rows, rows.strata, len(weights)))
 
 
 def standardized_columns(given: Standardize | None) -> list[str]:

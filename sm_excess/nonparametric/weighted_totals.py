@@ -182,6 +182,12 @@ def added(one: Totals, other: Totals, factor: float = 1.0) -> Totals:
     return type(one)(*sums)
 
 
+def reweighted(totals: Totals, factor: float) -> Totals:
+    """The totals if every row had `factor` times its sampling weight."""
+    scaled = type(totals)(*(factor * total for total in totals))
+    return type(totals)(**scaled._asdict() | {"squares": factor * scaled.squares})
+
+
 def within(rows: Rows, start: float, stop: float) -> Rows:
     """The follow-up between two times, of the rows that have any."""
     entry, time = np.maximum(rows.start, start), np.minimum(rows.time, stop)

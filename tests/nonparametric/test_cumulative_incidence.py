@@ -45,21 +45,25 @@ def test_with_one_cause_it_is_kaplan_meier():
     assert_allclose(frame["se"], curve.surv_prob_se)
 
 
-def test_errors_are_the_infinitesimal_jackknife():
+@pytest.mark.parametrize("is_delayed", [False, True])
+def test_errors_are_the_infinitesimal_jackknife(is_delayed):
     data = cohort(40, step=0.25)
+    entry = (data["time"] * np.resize([0, 0.5, 0.9], 40) * is_delayed).to_numpy()
     time, status = data["time"].to_numpy(), data["status"].to_numpy()
 
     def incidence(log_weights):
         weights, free, values = np.exp(log_weights), 1.0, np.zeros(len(TIMES))
         for now in np.unique(time):
-            hazards = weights * (time == now) / weights[time >= now].sum()
+            hazards = weights * (time == now) / weights[(time >= now) & (entry < now)].sum()
             values += free * hazards[status == 1].sum() * (now <= np.array(TIMES))
             free *= 1 - hazards[status > 0].sum()
         return values
 
     point = np.log(data["weight"] * data["repeats"]).to_numpy()
     variance = (1 / data["repeats"].to_numpy()) @ differences(incidence, point, 1e-5) ** 2
-    frame = fit(ALL, data, weights="weight", freq_weights="repeats").summary_frame(TIMES)
+    frame = fit(ALL, data, entry=entry, weights="weight", freq_weights="repeats").summary_frame(
+        TIMES
+    )
     assert_allclose(frame["estimate"], incidence(point))
     assert_allclose(frame["se"], np.sqrt(variance), rtol=1e-7)
 
@@ -98,6 +102,66 @@ def test_a_group_never_at_risk_takes_no_degree_of_freedom():
     data = cohort()
     extra = pd.concat([data, data[:3].assign(time=0.0, status=0, site="d")])
     assert_allclose(fit(BY_SITE, extra).test(), fit(BY_SITE, data).test())
+
+
+def test_a_persons_split_rows_count_once():
+    data = cohort(60).reset_index().assign(entry=0.0)
+    split = pd.concat(
+        [data.assign(time=data["time"] / 2, status=0), data.assign(entry=data["time"] / 2)]
+    )
+    one, other = fit(BY_SITE, data), fit(BY_SITE, split, entry="entry", id="index")
+    assert str(one.summary()) == str(other.summary())
+    assert_allclose(one.risk_table(), other.risk_table())
+    assert_allclose(one.test(), other.test())
+    with pytest.raises(ValueError, match="group changes within a person"):
+        fit("Surv(entry, time, status) ~ (entry > 0)", split, id="index")
+
+
+def test_a_period_is_delayed_entry(registry):
+    found = fit("Surv(time, cause) ~ sex", registry, period=(1997, 2000), year="year")
+    stop = np.minimum(registry["time"], 2000 - registry["year"])
+    window = registry.assign(
+        entry=(1997 - registry["year"]).clip(lower=0),
+        time=stop,
+        cause=registry["cause"] * (stop == registry["time"]),
+    )
+    expected = fit("Surv(entry, time, cause) ~ sex", window, subset="time > entry")
+    assert_allclose(found.summary_frame([1, 5]), expected.summary_frame([1, 5]))
+
+
+def test_a_time_with_nobody_at_risk_draws_a_warning():
+    data = pd.DataFrame({"entry": [0, 0, 3, 3], "time": [1, 2, 4, 5], "status": [1, 0, 1, 2]})
+    with pytest.warns(UserWarning, match="Nobody is at risk from time 2 to 3"):
+        res = fit("Surv(entry, time, status) ~ 1", data)
+    assert_allclose(res.summary_frame([2.5, 4, 9])["estimate"], [0.5, 0.75, 0.75])
+
+
+def test_all_causes_at_once():
+    data = cohort().replace({"status": {0: "alive", 1: "cancer", 2: "other"}})
+    res = fit(BY_SITE, data, cause="all", censored="alive")
+    assert res.summary_frame(TIMES).index.names == ["site", "cause", "time"]
+    for cause in ("cancer", "other"):
+        single = fit(BY_SITE, data, cause=cause, censored="alive")
+        for table in ("summary_frame", "risk_table"):
+            found = getattr(res, table)(TIMES).xs(cause, level="cause")
+            pd.testing.assert_frame_equal(found, getattr(single, table)(TIMES))
+        assert res.test(cause) == single.test()
+    assert "site = a, cause = other" in str(res.summary())
+    with pytest.raises(ValueError, match="which cause"):
+        res.test()
+
+
+def test_risk_table_and_summary_by_hand():
+    res = fit(ALL, pd.DataFrame({"time": [1, 1, 2, 2, 3], "status": [1, 2, 1, 0, 2]}))
+    table = res.risk_table([1, 3])
+    assert table.to_dict("list") == {
+        "at_risk": [5, 1],
+        "events": [1, 1],
+        "competing": [1, 1],
+        "censored": [0, 1],
+    }
+    assert "Time = 3 0.4000" in " ".join(str(res.summary()).split())
+    assert "0.4" in repr(res)
 
 
 def test_refusals():

@@ -1,0 +1,156 @@
+"""The keywords of `survival_report`."""
+
+from __future__ import annotations
+
+import datetime
+from collections.abc import Hashable, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import ClassVar, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from sm_excess.data.dates import YEARS_PER_UNIT
+from sm_excess.data.period import Period
+from sm_excess.messages import check_count, check_fraction, listing, warn
+from sm_excess.nonparametric.net_survival import EstimatorKeywords
+from sm_excess.numerics.arrays import Floats
+from sm_excess.population.standards import AgeStandard
+from sm_excess.prediction.keywords import requested_times
+
+OneStandard: TypeAlias = str | Mapping[str, float] | None
+
+_DEFAULT_YEARS = np.array([1.0, 5.0, 10.0])
+_MOST_TIMES = _MOST_WINDOWS = 200
+
+
+@dataclass(frozen=True)
+class Window:
+    """A span of calendar time: of follow-up, or of diagnosis. Without a `span` it is all time."""
+
+    label: str
+    span: Period | None = None
+    is_of_follow_up: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReportKeywords(EstimatorKeywords):
+    """What the report holds.
+
+    Parameters
+    ----------
+    times : array_like, optional
+        The times since diagnosis. By default 1, 5 and 10 years.
+    periods : list of (start, stop), optional
+        Windows of follow-up for period estimates, as years or dates. The stop is not included:
+        ``(2019, 2024)`` is 2019 to 2023.
+    cohorts : list of (start, stop), optional
+        Windows of diagnosis, in place of `periods`. Their patients are followed to the end.
+    age_standard : str or dict, optional
+        As in `NetSurvival`, and applied with Brenner's weights. It may differ by one of the
+        formula's variables: ``{"site": {"testis": "ICSS3", None: "ICSS1"}}``, where None stands
+        for the other levels.
+    min_patients : int
+        Estimates for fewer patients are withheld.
+    min_at_risk : int
+        Estimates at a time when fewer are at risk are withheld.
+    alpha : float
+        The intervals have the level ``1 - alpha``.
+    executor : concurrent.futures.Executor, optional
+        Threads, processes, or a Dask client's ``get_executor()``.
+    progress : bool, optional
+        By default a bar appears once the run is long.
+    """
+
+    times: ArrayLike | None = None
+    periods: Sequence[Sequence[object]] | None = None
+    cohorts: Sequence[Sequence[object]] | None = None
+    age_standard: OneStandard | Mapping[str, Mapping[Hashable, OneStandard]] = None
+    min_patients: int = 30
+    min_at_risk: int = 10
+    alpha: float = 0.05
+    executor: Executor | None = None
+    progress: bool | None = None
+
+    # A rare cancer without a death still gets its lines.
+    needs_events: ClassVar[bool] = False
+
+    def check(self) -> None:
+        if self.period is not None:
+            raise TypeError("A report takes a list of windows: periods=[(start, stop)].")
+        super().check()
+        if self.periods is not None and self.cohorts is not None:
+            raise ValueError("Give periods or cohorts, not both.")
+        if self.year is None and self.windows[0].span is not None:
+            raise ValueError("periods and cohorts need year=: the date of diagnosis.")
+        check_count("min_patients", self.min_patients, 0)
+        check_count("min_at_risk", self.min_at_risk, 0)
+        check_fraction("alpha", self.alpha)
+
+    @property
+    def reported_times(self) -> Floats:
+        if self.times is None:
+            return _DEFAULT_YEARS / YEARS_PER_UNIT[self.time_unit]
+        times = np.unique(requested_times(self.times))
+        check_count("The number of times", len(times), most=_MOST_TIMES)
+        if not times[-1]:
+            raise ValueError("times must include one after time 0.")
+        return times
+
+    @property
+    def windows(self) -> list[Window]:
+        """The periods or cohorts, in order of time."""
+        name, given = (
+            ("cohorts", self.cohorts) if self.periods is None else ("periods", self.periods)
+        )
+        if given is None:
+            return [Window("all years")]
+        is_list = pd.api.types.is_list_like
+        if not is_list(given) or not len(given) or not all(map(is_list, given)):
+            raise ValueError(f"{name} must be a list of pairs, as in [(2014, 2019), (2019, 2024)].")
+        check_count(f"The number of {name}", len(given), most=_MOST_WINDOWS)
+        spans = [(Period.parse(pair, self.time_unit), pair) for pair in given]
+        spans.sort(key=lambda parsed: (parsed[0].stop, parsed[0].start))
+        windows = [Window(_label(span, pair), span, name == "periods") for span, pair in spans]
+        return list({window.label: window for window in windows}.values())
+
+    def standards(self, levels: pd.DataFrame) -> list[AgeStandard | None]:
+        """The age standard of each group, from a line of its levels."""
+        given = self.age_standard
+        choices = list(given.values()) if isinstance(given, Mapping) else []
+        if not any(isinstance(choice, Mapping) for choice in choices):
+            return [_standard(given)] * len(levels)
+        assert isinstance(given, Mapping)
+        (name, by_level), *others = given.items()
+        if others or name not in levels or not isinstance(by_level, Mapping):
+            raise ValueError(
+                f"age_standard may differ by one of the formula's variables ({listing(levels)}), "
+                f"not by {listing(given)}."
+            )
+        standards = {level: _standard(choice) for level, choice in by_level.items()}
+        present = levels[name].unique().tolist()
+        lacking = [level for level in present if level not in standards]
+        if lacking and None not in standards:
+            raise ValueError(
+                f"age_standard has none for the {name} {listing(lacking)}. Give one to each, or to "
+                "all the others with the key None."
+            )
+        unused = [level for level in standards if level is not None and level not in present]
+        if unused:
+            warn(f"age_standard names {listing(unused)}, but {name} is {listing(present, 12)}.")
+        return [standards.get(level, standards.get(None)) for level in levels[name]]
+
+
+def _standard(given: object) -> AgeStandard | None:
+    return None if given is None else AgeStandard.of(given)
+
+
+def _label(span: Period, given: Sequence[object]) -> str:
+    """Whole years as registries write them, with the last one included."""
+    if span.start % 1 == span.stop % 1 == 0:
+        first, last = int(span.start), int(span.stop) - 1
+        return str(first) if first == last else f"{first}-{last}"
+    ends = [f"{end:%Y-%m-%d}" if isinstance(end, datetime.date) else str(end) for end in given]
+    return " to ".join(ends)

@@ -1,0 +1,103 @@
+"""The report's methods, in words, from the settings that were used."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from sm_excess.messages import counted
+from sm_excess.population.standards import AgeStandard
+from sm_excess.workflows.report.keywords import ReportKeywords
+from sm_excess.workflows.report.lines import SMALLEST_AGE_GROUP
+from sm_excess.workflows.report.page import Wording
+
+
+def wording(
+    keywords: ReportKeywords,
+    standards: Sequence[tuple[str, AgeStandard | None]],
+    notes: Sequence[str],
+) -> Wording:
+    """`standards` has each group's label and age standard, and `notes` say what befell the data."""
+    level = f"{100 * (1 - keywords.alpha):.4g}%"
+    paragraphs = [
+        _estimator(keywords, level),
+        _design(keywords),
+        _standardization(standards),
+        _rules(keywords),
+        " ".join(notes),
+    ]
+    return Wording(
+        period_heading="Diagnosed" if keywords.periods is None else "Period",
+        time_unit=keywords.time_unit.removesuffix("s"),
+        level=level,
+        is_standardized=any(standard for _, standard in standards),
+        methods=[paragraph for paragraph in paragraphs if paragraph],
+    )
+
+
+def _estimator(keywords: ReportKeywords, level: str) -> str:
+    population, breaks = keywords.population, keywords.intervals
+    assert population is not None
+    grid = population.grid
+    matched = ", ".join([*map(str, grid.levels), *([] if grid.is_timeless else ["calendar year"])])
+    how = "at the exact times of death"
+    if breaks is not None:
+        how = f"with constant hazards in {counted(len(breaks) - 1, 'interval')} of follow-up"
+    weighted = "" if keywords.weights is None else " Patients carry sampling weights."
+    return (
+        f"Net survival is estimated by the {keywords.weighting.name} method, {how}. Expected "
+        f"mortality comes from a life table ({', '.join(grid.coverage)}), matched by "
+        f"{f'{matched} and age' if matched else 'age'}. No cause of death is used. The {level} "
+        "confidence intervals are on the log scale. Net survival can pass 100% by chance, or if "
+        "the patients are healthier than the population. Observed survival counts deaths from all "
+        "causes. The crude probabilities of death divide those deaths between the cancer and other "
+        f"causes, by the life table. Neither is age-standardised.{weighted}"
+    )
+
+
+def _design(keywords: ReportKeywords) -> str:
+    labels = ", ".join(window.label for window in keywords.windows)
+    if keywords.periods is not None:
+        return (
+            "These are period estimates: each uses only the follow-up within its period "
+            f"({labels}), whenever the patient was diagnosed. Patients are those diagnosed in the "
+            "period. Deaths, which are counted up to each time, and numbers at risk include "
+            "earlier patients too."
+        )
+    who = "all the patients"
+    if keywords.cohorts is not None:
+        who = f"the patients diagnosed in each span of years ({labels})"
+    return (
+        f"These are cohort estimates: they follow {who} from diagnosis to death or to the end of "
+        "follow-up. Deaths are counted up to each time."
+    )
+
+
+def _standardization(standards: Sequence[tuple[str, AgeStandard | None]]) -> str:
+    users: dict[str, list[str]] = {}
+    for label, standard in standards:
+        users.setdefault("none" if standard is None else _described(standard), []).append(label)
+    if list(users) == ["none"]:
+        return ""
+    *special, usual = sorted(users, key=lambda described: len(users[described]))
+    sentences = [f"For {'; '.join(users[other])} the standard is {other}." for other in special]
+    sentences.append(f"{'For the other groups it' if special else 'The standard'} is {usual}.")
+    return (
+        "Age-standardised estimates weight each patient by the standard's weight for their age "
+        "group at diagnosis, over the number of patients in that group (Brenner's weights). An age "
+        f"group of fewer than {SMALLEST_AGE_GROUP} patients is merged with a neighbour, and their "
+        f"weights are added. {' '.join(sentences)}"
+    )
+
+
+def _described(standard: AgeStandard) -> str:
+    shares = zip(standard.labels, standard.weights, strict=True)
+    return f"{standard.name} ({', '.join(f'{ages}: {100 * share:.3g}%' for ages, share in shares)})"
+
+
+def _rules(keywords: ReportKeywords) -> str:
+    rules = ["after a time at which nobody was at risk"]
+    if keywords.min_at_risk:
+        rules.insert(0, f"at times when fewer than {keywords.min_at_risk} remain at risk")
+    if keywords.min_patients:
+        rules.insert(0, f"for fewer than {counted(keywords.min_patients, 'patient')}")
+    return f"In the tables and the charts alike, estimates are withheld {', and '.join(rules)}."

@@ -1,0 +1,179 @@
+"""The measures beside net survival, conditional survival, and clusters."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+from statsmodels.duration.survfunc import SurvfuncRight
+
+import sm_excess as sx
+from tests.nonparametric.support import TABLE, cohort, net_survival, slow_increments
+from tests.support import constant_table, differences
+
+pytestmark = pytest.mark.filterwarnings("ignore:.* deaths were expected")
+
+DELAYED = "Surv(entry, time, dead) ~ "
+TIMES = [1.0, 1.777, 3.0, 4.5]
+MEASURES = ["net", "observed", "expected", "cif", "cif_other", "life_years_lost"]
+
+
+def slow_crude(data, times):
+    """Each measure but net survival, with its standard error, from a list of every change."""
+    history, alive, other, expected, lost, before = [], 1.0, 0.0, 0.0, 0.0, 0.0
+    for stop, weights, rates, _, dies in slow_increments(data, "ederer2", times):
+        shares, width = weights[-1] / weights[-1].sum(), stop - before
+        gained = alive * width * (shares @ rates)
+        lost += width * (1 - alive - other - gained / 2)
+        other, expected = other + gained, expected + width * (shares @ rates)
+        alive, before = alive * (1 - shares @ dies), stop
+        history.append((stop, alive, other, 1 - alive - other, lost, expected, shares**2 @ dies))
+    u, alive, other, cif, lost, expected, jumps = np.transpose(history)
+    found = {name: [] for name in MEASURES[2:]}
+    for at in np.searchsorted(u, times):
+        effects = {
+            "expected": (np.exp(-expected[at]), 0 * u),
+            "cif": (cif[at], alive - (cif[at] - cif)),
+            "cif_other": (other[at], other[at] - other),
+            "life_years_lost": (lost[at], (alive + cif) * (u[at] - u) - (lost[at] - lost)),
+        }
+        for name, (value, effect) in effects.items():
+            found[name].append((value, np.sqrt((effect**2 * jumps)[: at + 1].sum())))
+    return found
+
+
+@settings(max_examples=3)
+@given(st.integers(0, 10_000))
+def test_crude_measures_agree_with_their_defining_integrals(seed):
+    data = cohort(12, seed)
+    res = net_survival(DELAYED + "1", data, weights="weight")
+    for which, expected in slow_crude(data, TIMES).items():
+        found = res.summary_frame(TIMES, which=which)[["estimate", "se"]]
+        assert_allclose(found, expected, rtol=1e-9, atol=1e-8, err_msg=which)
+
+
+def test_observed_survival_is_kaplan_meier_with_greenwoods_error(mgus2, us_table):
+    res = net_survival("Surv(years, death) ~ 1", mgus2, us_table, year="dxyr")
+    expected = SurvfuncRight(mgus2["years"], mgus2["death"])
+    frame = res.summary_frame(expected.surv_times[:-1], which="observed", ci_scale="loglog")
+    assert_allclose(frame["estimate"], expected.surv_prob[:-1])
+    assert_allclose(frame["se"], expected.surv_prob_se[:-1])
+    survival, se = frame["estimate"], frame["se"]
+    power = np.exp(-1.959964 * se / (survival * np.log(survival)))
+    assert_allclose(frame["ci_lower"], survival**power, rtol=1e-6)
+
+
+def test_after_everyone_has_died_the_measures_stay_known():
+    data = pd.DataFrame({"time": [1.0, 2.0], "dead": 1, "age": 60})
+    res = net_survival("Surv(time, dead) ~ 1", data, constant_table(0.1), year=None)
+    at_three = {which: res.summary_frame([3], which=which).iloc[0, 0] for which in MEASURES}
+    assert_allclose(list(at_three.values()), [0, 0, np.nan, 0.85, 0.15, -0.05 + 0.375 + 0.85])
+
+
+@pytest.mark.parametrize("breaks", [None, [0, 0.5, 1.5, 3, 4.5]])
+def test_conditional_survival_is_a_ratio(breaks):
+    res = net_survival(DELAYED + "1", cohort(60, 1), breaks=breaks)
+    whole, given = res.summary_frame(TIMES), res.summary_frame(TIMES, given=1)
+    assert_allclose(given["estimate"], whole["estimate"] / whole["estimate"].iloc[0])
+    variance = (whole["se"] / whole["estimate"]) ** 2
+    assert_allclose((given["se"] / given["estimate"]) ** 2, variance - variance.iloc[0], atol=1e-14)
+
+
+@pytest.mark.parametrize("which", MEASURES[1:])
+def test_the_other_measures_start_anew_among_survivors(which):
+    data = cohort(60, 2).assign(entry=0)
+    later = data.query("time > 1").eval("time = time - 1\nage = age + 1\nyear = year + 1")
+    given = net_survival(DELAYED + "1", data).summary_frame(TIMES, which=which, given=1)
+    anew = net_survival(DELAYED + "1", later).summary_frame(np.subtract(TIMES, 1), which=which)
+    assert_allclose(given, anew, atol=1e-7)
+
+
+def test_there_is_no_interval_before_the_first_death():
+    data = pd.DataFrame({"time": [2.0] * 19 + [1.5], "dead": [0] * 19 + [1], "age": 35})
+    res = net_survival("Surv(time, dead) ~ 1", data, constant_table(0.01), year=None)
+    for which in ("net", "observed", "cif"):
+        limits = res.conf_int([0, 1, 2], which=which)
+        assert limits.isna().all(axis=1).tolist() == [False, True, False]
+    assert "no interval before the first death" in str(res.summary())
+
+
+def test_the_plot_is_the_table_between_deaths_too():
+    res = net_survival(DELAYED + "1", cohort(12, 0))
+    times = np.linspace(0, 4.5, 23)
+    for which in MEASURES:
+        line = res.plot(which=which).lines[0]
+        drawn = np.interp(times + 1e-6, *line.get_path().vertices.T)
+        assert_allclose(drawn, res.summary_frame(times, which=which)["estimate"], atol=5e-4)
+
+
+@pytest.mark.parametrize(
+    ("which", "options"),
+    [
+        ("net", {"age_standard": {0: 1, 67: 2}}),
+        ("net", {"method": "ederer2"}),
+        ("net", {"breaks": [0, 1, 2, 4.5]}),
+        ("life_years_lost", {}),
+    ],
+)
+def test_a_clustered_variance_sums_the_squared_influences(which, options):
+    data = cohort(60, 3).assign(entry=0, clinic=np.arange(60) % 4)
+
+    def model(log_weights):
+        weights = data["weight"] * np.exp(log_weights)[data["clinic"]]
+        keywords = {"life_table": TABLE, "age": "age", "year": "year", "weights": weights}
+        return sx.NetSurvival.from_formula(DELAYED + "1", data, **keywords, **options)
+
+    def estimates(log_weights):
+        return model(log_weights).fit().summary_frame([1.5, 3], which=which)["estimate"].to_numpy()
+
+    variance = (differences(estimates, np.zeros(4), 1e-4) ** 2).sum(axis=0) * 4 / 3
+    res = model(np.zeros(4)).fit(cov_type="cluster", cov_kwds={"groups": "clinic"})
+    assert_allclose(res.summary_frame([1.5, 3], which=which)["se"] ** 2, variance, rtol=1e-4)
+
+
+def test_copies_in_one_cluster_add_no_information(registry, us_table):
+    data = registry.head(150).rename_axis("patient").reset_index()
+    keywords = {"life_table": us_table, "age": "age", "year": "year"}
+    twice = sx.NetSurvival.from_formula("Surv(time, dead) ~ 1", pd.concat([data] * 2), **keywords)
+    clustered = twice.fit(cov_type="cluster", cov_kwds={"groups": "patient"})
+    once = net_survival("Surv(time, dead) ~ 1", data, us_table)
+    assert_allclose(clustered.summary_frame([1, 3]), once.summary_frame([1, 3]), rtol=0.03)
+
+
+def test_risk_table_by_hand():
+    rows = [(1, 0, 1, 0), (1, 1, 3, 1), (2, 0, 0, 0), (3, 0, 2, 1), (4, 2, 5, 0), (5, 0, 4, 0)]
+    data = pd.DataFrame(rows, columns=["who", "entry", "time", "dead"]).assign(age=60, n=2)
+    options = {"year": None, "id": "who", "freq_weights": "n", "weights": np.arange(1, 7)}
+    res = net_survival(DELAYED + "1", data, constant_table(0.01), **options)
+    expected = {"at_risk": [8, 6, 4, 0], "events": [0, 2, 2, 0], "censored": [2, 0, 2, 2]}
+    index = pd.Index([0.0, 2, 4, 6], name="time")
+    assert_frame_equal(res.risk_table([6, 2, 0, 4]), pd.DataFrame(expected, index))
+    assert "No. Observations: 10" in " ".join(str(res.summary()).split())
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"which": "relative"}, "which must be one of"),
+        ({"ci_scale": "logit"}, "ci_scale must be one of"),
+        ({"ci_scale": "loglog", "which": "life_years_lost"}, "for probabilities"),
+        ({"given": 2}, "none may be before given=2"),
+        ({"given": [0.5]}, "one finite time"),
+    ],
+)
+def test_bad_requests_are_refused(keywords, message):
+    with pytest.raises(ValueError, match=message):
+        net_survival(DELAYED + "1", cohort(12, 0)).summary_frame([1], **keywords)
+
+
+def test_clusters_that_cannot_be_used_are_refused():
+    data = cohort(12, 0).assign(gappy=[None, *range(11)], one=1)
+    keywords = {"life_table": TABLE, "age": "age", "year": "year"}
+    model = sx.NetSurvival.from_formula(DELAYED + "group", data, **keywords)
+    for column, message in [("gappy", "cluster is missing in 1 row"), ("one", "two clusters")]:
+        with pytest.raises(ValueError, match=message):
+            model.fit(cov_type="cluster", cov_kwds={"groups": column})
+    with pytest.raises(ValueError, match="independent"):
+        model.fit(cov_type="cluster", cov_kwds={"groups": "repeats"}).test()

@@ -1,0 +1,81 @@
+import copy
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+
+import sm_excess as sx
+
+MEASURES = ["net", "observed", "expected", "cif", "cif_other", "life_years_lost"]
+TIMES = [0, 1, 2.5, 40]
+OPTIONS = {
+    "plain": {},
+    "traditional": {"age_standard": {0: 1, 70: 1}},
+    "brenner": {"age_standard": "ICSS1", "age_method": "brenner", "period": (1995, 2000)},
+    "breaks": {"breaks": np.arange(0, 5.1, 0.5), "weights": "weight"},
+    "clustered": {},
+}
+
+
+@pytest.fixture(params=[*OPTIONS, "incidence"])
+def results(request, registry, us_table):
+    data = registry.head(800)
+    if request.param == "incidence":
+        return sx.CumulativeIncidence.from_formula(
+            "Surv(time, cause) ~ sex", data, cause="all"
+        ).fit()
+    keywords = {"life_table": us_table, "age": "age", "year": "year"} | OPTIONS[request.param]
+    model = sx.NetSurvival.from_formula("Surv(time, dead) ~ sex", data, **keywords)
+    return model.fit(*["cluster", {"groups": "dep"}] if request.param == "clustered" else [])
+
+
+def assert_same_tables(one, other, times):
+    is_net = "NetSurvival" in type(one).__name__
+    for keywords in [{"which": which} for which in MEASURES] if is_net else [{}]:
+        assert_frame_equal(*(r.summary_frame(times, **keywords) for r in (one, other)), rtol=1e-3)
+    assert_frame_equal(*(r.summary_frame(times) for r in (one, other)), rtol=1e-6)
+    assert_frame_equal(one.risk_table(times), other.risk_table(times))
+
+
+def test_copies_keep_everything(results):
+    for other in (pickle.loads(pickle.dumps(results)), copy.deepcopy(results)):
+        assert_frame_equal(other.summary_frame([1.234]), results.summary_frame([1.234]))
+        assert str(other.summary()) == str(results.summary())
+
+
+def test_json_has_the_whole_curves_and_no_row(results, tmp_path):
+    with pytest.warns(UserWarning, match="times="):
+        results.to_json(tmp_path / "curves.json")
+    assert '"rows"' not in (tmp_path / "curves.json").read_text()
+    loaded = sx.load_json(tmp_path / "curves.json")
+    assert_same_tables(loaded, results, TIMES)
+    assert_frame_equal(loaded.summary_frame(), results.summary_frame(), rtol=1e-6)
+    assert_allclose(*(r.summary_frame([1.2345]) for r in (loaded, results)), atol=3e-4)
+    assert_frame_equal(loaded.risk_table([1.2345]), results.risk_table([1.2345]))
+    assert str(loaded.summary()) == str(results.summary())
+    assert len(loaded.plot().lines) == len(results.plot().lines)
+
+
+def test_a_grid_keeps_those_times_only(results, tmp_path):
+    results.to_json(tmp_path / "curves.json", times=[1, 2.5])
+    loaded = sx.load_json(tmp_path / "curves.json")
+    assert_same_tables(loaded, results, [1, 2.5])
+    assert_frame_equal(loaded.summary_frame(), results.summary_frame([1, 2.5]))
+    assert str(loaded.summary()) == str(results.summary([1, 2.5]))
+    assert loaded.plot().lines[0].get_xdata().tolist() == [0, 1, 2.5]
+    with pytest.raises(ValueError, match="saved at the times"):
+        loaded.summary_frame([2])
+    with pytest.raises(ValueError, match="needs the rows|independent"):
+        loaded.test()
+
+
+def test_conditional_survival_without_rows_is_right_or_refused(registry, us_table, tmp_path):
+    keywords = {"life_table": us_table, "age": "age", "year": "year"}
+    res = sx.NetSurvival.from_formula("Surv(time, dead) ~ sex", registry, **keywords).fit()
+    res.save(tmp_path / "curves", times=[1, 5])
+    loaded = sx.load(tmp_path / "curves")
+    assert_frame_equal(loaded.summary_frame([1, 5], given=1), res.summary_frame([1, 5], given=1))
+    with pytest.raises(ValueError, match="given= needs the rows"):
+        loaded.summary_frame([5], given=1, which="cif")
