@@ -68,13 +68,13 @@ class Distribution(ABC):
         return None
 
     @classmethod
-    def from_regression(cls, location: Jet, *shapes: Jet) -> tuple[Jet, ...]:
-        """The level and shapes of the usual regression, which adds `location` to log time."""
-        return -location, *shapes
+    def from_regression(cls, time: Array, location: Jet, *shapes: Jet) -> Distribution:
+        """The distribution in its usual regression, which adds `location` to log time."""
+        return cls(time, -location, *shapes)
 
     @classmethod
     def to_regression(cls, level: float, *shapes: float) -> Start:
-        """The inverse of `from_regression`."""
+        """The predictors with which `from_regression` gives the same distribution."""
         return -level, *shapes
 
 
@@ -131,9 +131,9 @@ class Gompertz(Distribution):
         yield np.log(cumhaz[-1] / time[-1]), 0.0
 
     @classmethod
-    def from_regression(cls, location: Jet, *shapes: Jet) -> tuple[Jet, ...]:
+    def from_regression(cls, time: Array, location: Jet, *shapes: Jet) -> Distribution:
         """Its usual regression is on the log hazard."""
-        return location, *shapes
+        return cls(time, location, *shapes)
 
     @classmethod
     def to_regression(cls, level: float, *shapes: float) -> Start:
@@ -172,12 +172,14 @@ class LogLinear(Distribution):
     link: ClassVar[links.Link]
     #: Whether the usual regression has ``sigma = 1 / shape`` in place of the shape.
     has_sigma: ClassVar[bool] = False
+    #: Whether the level multiplies time instead: ``eta = shape (level + log t)``.
+    is_accelerated = False
 
     def cumhaz(self) -> Jet:
         return self.link.cumhaz(self.eta)
 
     def hazard(self) -> Jet:
-        return self.slope() * self.shape / self.time
+        return self.slope() * (self.shape / self.time)
 
     def slope(self) -> Jet:
         """The derivative of the cumulative hazard in `eta`."""
@@ -189,6 +191,8 @@ class LogLinear(Distribution):
 
     @cached_property
     def eta(self) -> Jet:
+        if self.is_accelerated:
+            return self.shape * (self.level + np.log(self.time))
         return self.level + self.shape * np.log(self.time)
 
     @classmethod
@@ -196,9 +200,11 @@ class LogLinear(Distribution):
         yield _line(time, cls.link.eta(cumhaz))
 
     @classmethod
-    def from_regression(cls, location: Jet, *shapes: Jet) -> tuple[Jet, ...]:
+    def from_regression(cls, time: Array, location: Jet, *shapes: Jet) -> Distribution:
         log_shape = -shapes[0] if cls.has_sigma else shapes[0]
-        return -(location * np.exp(log_shape)), log_shape, *shapes[1:]
+        distribution = cls(time, -location, log_shape, *shapes[1:])
+        distribution.is_accelerated = True
+        return distribution
 
     @classmethod
     def to_regression(cls, level: float, *shapes: float) -> Start:
@@ -211,6 +217,9 @@ class Weibull(LogLinear):
 
     description = "Weibull"
     link = links.HAZARDS
+
+    def hazard(self) -> Jet:
+        return np.exp(self.eta + (self.shapes[0] - np.log(self.time)))
 
 
 class LogLogistic(LogLinear):
@@ -253,10 +262,11 @@ class GeneralizedGamma(LogLinear):
 
 
 class ExponentiatedWeibull(LogLinear):
-    """The Weibull's distribution function to a power, with ``eta = shape (level + log t)``."""
+    """The Weibull's distribution function to a power."""
 
     description = "exponentiated Weibull"
     shape_names = ("log_shape", "log_power")
+    is_accelerated = True
 
     def cumhaz(self) -> Jet:
         return self._curves[0]
@@ -270,7 +280,7 @@ class ExponentiatedWeibull(LogLinear):
     @cached_property
     def _curves(self) -> tuple[Jet, Jet, Jet]:
         """The cumulative hazard, the Weibull's, and the log of its distribution function."""
-        weibull, log_power = np.exp(self.shape * (self.level + np.log(self.time))), self.shapes[1]
+        weibull, log_power = np.exp(self.eta), self.shapes[1]
         log_failure = _log_complement(weibull)
         cumhaz = -_log_complement(-np.exp(log_power) * log_failure)
         return where(weibull.value > _FAR_TAIL, weibull - log_power, cumhaz), weibull, log_failure

@@ -28,11 +28,14 @@ class StandardHazard(Family):
     def cumhaz(self, at: At) -> Jet:
         return self._at(at).cumhaz()
 
+    def cumhaz_and_hazard(self, at: At) -> tuple[Jet, Jet]:
+        distribution = self._at(at)
+        return distribution.cumhaz(), distribution.hazard()
+
     def starts(self, rough: RoughHazard) -> Iterator[dict[str, float]]:
         times = np.array([rough.time_of(share) for share in (0.1, 0.3, 0.6, 0.9)])
         for start in self.distribution.through(times, rough.cumhaz(times)):
             yield dict(zip(self.predictors, self.distribution.to_regression(*start), strict=True))
 
     def _at(self, at: At) -> Distribution:
-        predictors = self.distribution.from_regression(*(at[name] for name in self.predictors))
-        return self.distribution(at.time, *predictors)
+        return self.distribution.from_regression(at.time, *(at[name] for name in self.predictors))

@@ -37,7 +37,7 @@ cases = pytest.mark.parametrize(("name", "point", "known"), CASES, ids=[c[0] for
 def at(name, point, order=0):
     kind, params = DISTRIBUTIONS[name], Parameters(np.asarray(point, dtype=float), order)
     predictors = [params.scalar(i, len(TIMES)) for i in range(len(point))]
-    return kind(TIMES, *kind.from_regression(*predictors))
+    return kind.from_regression(TIMES, *predictors)
 
 
 @cases
@@ -68,9 +68,10 @@ def test_some_start_is_near_the_curve_that_it_is_given(name, point, known):
     times = known.isf(np.exp(-cumhaz))
     errors = []
     for start in kind.through(times, cumhaz):
-        predictors = kind.from_regression(*map(Jet, kind.to_regression(*start)))
-        assert_allclose([jet.value for jet in predictors], start)
-        errors.append(abs(np.log(kind(times, *predictors).cumhaz().value / cumhaz)).max())
+        curve = kind(times, *map(Jet, start)).cumhaz().value
+        usual = kind.from_regression(times, *map(Jet, kind.to_regression(*start)))
+        assert_allclose(usual.cumhaz().value, curve)
+        errors.append(abs(np.log(curve / cumhaz)).max())
     assert min(errors) < 0.25
 
 
