@@ -1,0 +1,1 @@
+"""Competing risks with one parametric hazard for each cause."""

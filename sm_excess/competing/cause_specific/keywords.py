@@ -1,0 +1,230 @@
+"""The keywords of `CauseSpecific`, and its construction from them."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from sm_excess.competing.cause_specific.records import (
+    Cause,
+    CauseSpecificSettings,
+    joint_key,
+    rows_of_cause,
+)
+from sm_excess.core.regression import RegressionKeywords
+from sm_excess.data.causes import CauseKeywords, StatusCodes
+from sm_excess.data.formula import Formula
+from sm_excess.data.frames import as_codes, as_list
+from sm_excess.data.keywords import Keywords, Self
+from sm_excess.data.rows import Rows
+from sm_excess.data.selection import Plan, Selection, select_rows
+from sm_excess.data.source import Source
+from sm_excess.data.specification import Sample, Specification, specification_of
+from sm_excess.messages import listing, refuse_unknown_keywords, warning_once
+from sm_excess.parametric.keywords import ParametricKeywords
+from sm_excess.parametric.model import ParametricModel
+from sm_excess.parametric.royston_parmar import RoystonParmar
+from sm_excess.population.background import BackgroundKeywords
+from sm_excess.storage.references import ClassName
+
+MOST_CAUSES = 50
+
+
+def _names(keywords: type[Keywords]) -> set[str]:
+    return {parameter.name for parameter in keywords.parameters()}
+
+
+# Those that say who is followed, and so hold for all the causes alike.
+_OF_COHORT = _names(RegressionKeywords) | {"groups", "recurrent"}
+_OF_BACKGROUND = _names(BackgroundKeywords) - _OF_COHORT
+
+
+@dataclass(frozen=True)
+class _Asked:
+    """What was asked for one cause. `formula` is its own right side, if it has one."""
+
+    model: type[ParametricModel]
+    keywords: ParametricKeywords
+    formula: str | None
+
+    def source(self, shared: Source) -> Source:
+        if self.formula is None:
+            return shared
+        whole = None if shared.formula is None else f"{shared.response_name} ~ {self.formula}"
+        return replace(shared, right_side=Formula.parse(self.formula), formula=whole)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CauseSpecificKeywords(RegressionKeywords):
+    """The model of each cause.
+
+    Parameters
+    ----------
+    model : class
+        `RoystonParmar`, or any other parametric model.
+    censored : code or list of codes
+        The status of censored rows. Every other code is a cause.
+    causes : dict, optional
+        What differs for some causes, by their code: ``{2: {"formula": "age", "df": 2}}``. It may
+        hold a right side as ``"formula"``, the model's keywords, and another ``"model"``, which
+        inherits none of the first model's own keywords.
+    **keywords
+        The model's own, such as `df`, `tvc`, `dist` or `groups`, for every cause. There is no
+        background mortality.
+    """
+
+    model: type[ParametricModel] = RoystonParmar
+    censored: StatusCodes = 0
+    causes: Mapping[Any, Mapping[str, object]] | None = None
+    #: The call's keywords that are handed on to each cause's model.
+    handed_on: Mapping[str, object] = field(default_factory=dict, init=False)
+
+    @classmethod
+    def parse(
+        cls: type[Self], function: str, args: Sequence[object], keywords: Mapping[str, object]
+    ) -> Self:
+        model = _parametric(keywords.get("model", RoystonParmar))
+        refuse_unknown_keywords(function, keywords, _names(cls) | _names(model._keywords_class))
+        own = {name: keywords[name] for name in keywords if name in _names(cls)}
+        parsed = super().parse(function, args, own)  # type: ignore[misc]
+        not_handed_on = ("model", "censored", "causes")
+        handed_on = {name: keywords[name] for name in keywords if name not in not_handed_on}
+        object.__setattr__(parsed, "handed_on", handed_on)
+        return parsed
+
+    @classmethod
+    def per_row_names(cls) -> list[str]:
+        return [*super().per_row_names(), "groups"]
+
+    @classmethod
+    def parameters(cls) -> list[inspect.Parameter]:
+        return [*super().parameters(), inspect.Parameter("keywords", inspect.Parameter.VAR_KEYWORD)]
+
+    def check(self) -> None:
+        super().check()
+        causes = {} if self.causes is None else self.causes
+        if not isinstance(causes, Mapping) or not all(
+            isinstance(changes, Mapping) for changes in causes.values()
+        ):
+            raise TypeError(
+                "causes must map a code to its keywords, as in {2: {'formula': 'age', 'df': 2}}."
+            )
+        for code, changes in causes.items():
+            for name in sorted(_OF_COHORT.intersection(changes)):
+                raise ValueError(f"{name} holds for all causes: take it out of causes[{code!r}].")
+
+    def specify(
+        self, source: Source, like: Specification[Any] | None = None
+    ) -> tuple[Specification[CauseSpecificSettings], Sample]:
+        # Each cause would repeat what the others say about a shared formula.
+        with warning_once():
+            codes = self._codes(source) if like is None else [c.code for c in like.settings.causes]
+            asked = [self._asked_of(code) for code in codes]
+            plans = [each.keywords.plan(each.source(source)) for each in asked]
+            plan = replace(_joint_plan(plans), learned={} if like is None else like.designs)
+            selection = select_rows(source, plan)
+            rows, notes = self.cohort(selection, self._followed(selection, codes), has_steps=False)
+
+            causes, designs = [], dict(selection.designs)
+            for position, (code, each, own) in enumerate(zip(codes, asked, plans, strict=True)):
+                cause_rows = rows_of_cause(rows, position, list(own.formulas))
+                if not cause_rows.event.any():
+                    raise ValueError(
+                        f"No event of the cause {code!r} is left once incomplete rows, and "
+                        "follow-up outside the period, are dropped. Add it to censored=."
+                    )
+                spec, sample = each.keywords.specify_for(
+                    own,
+                    _selection_of_cause(selection, each.source(selection.source), position, own),
+                    cause_rows,
+                    [*notes, f"The event is the cause {code!r}; the others count as censoring."],
+                    None if like is None else like.settings.causes[position].specification,
+                )
+                causes.append(Cause(code, ClassName.of(each.model), spec))
+                designs |= {joint_key(position, key): d for key, d in spec.designs.items()}
+                rows = _completed(rows, sample.rows)
+
+            selection, settings = replace(selection, designs=designs), CauseSpecificSettings(causes)
+            spec_of_all = specification_of(selection, rows, settings, self.window, notes)
+        return spec_of_all, Sample.of(rows, selection, sample.group_labels)
+
+    def _codes(self, source: Source) -> list[object]:
+        """The codes of the status that are causes, in their order."""
+        status = select_rows(source, self.plan(source)).outcome.get("status")
+        levels = [1] if status is None else as_codes(status.values)[1]
+        codes = [_plain(level) for level in levels if level not in as_list(self.censored)]
+        if not codes:
+            raise ValueError("There are no events: every row is censored. Check censored=.")
+        if len(codes) > MOST_CAUSES:
+            raise ValueError(f"The status has {len(codes)} causes, but the limit is {MOST_CAUSES}.")
+        unknown = [code for code in self.causes or () if code not in codes]
+        if unknown:
+            raise ValueError(
+                f"causes names {listing(unknown)}, but the causes are {listing(codes, 12)}."
+            )
+        return codes
+
+    def _asked_of(self, code: object) -> _Asked:
+        changes = dict((self.causes or {}).get(code, {}))
+        model, formula = _parametric(changes.pop("model", self.model)), changes.pop("formula", None)
+        inherited = _names(model._keywords_class if model is self.model else ParametricKeywords)
+        given = {name: value for name, value in self.handed_on.items() if name in inherited}
+        for name in sorted(_OF_BACKGROUND.intersection(given | changes)):
+            raise ValueError(
+                f"CauseSpecific takes no {name}: the recorded causes of death take the place of "
+                "the population's mortality."
+            )
+        keywords = model._keywords_class.parse(model.__name__, (), given | changes)
+        assert isinstance(keywords, ParametricKeywords)
+        return _Asked(model, keywords, formula)  # type: ignore[arg-type]
+
+    def _followed(self, selection: Selection, codes: list[Any]) -> Rows:
+        """The follow-up, with an event of any cause as the event."""
+        position = np.full(len(selection.index), -1)
+        for at, code in enumerate(codes):
+            rows = CauseKeywords(cause=code, censored=self.censored).competing_rows(selection)[0]
+            position[rows.event] = at
+        return Rows(rows.time, position >= 0, rows.entry, cause=position)
+
+
+def _parametric(model: object) -> type[ParametricModel]:
+    if not (isinstance(model, type) and issubclass(model, ParametricModel)):
+        raise TypeError(
+            f"model must be the class of a parametric model, such as sx.SurvReg, not {model!r}."
+        )
+    return model
+
+
+def _plain(code: object) -> Hashable:
+    """A whole number as an int, since a status with missing values comes as floats."""
+    return int(code) if isinstance(code, float | bool) and float(code).is_integer() else code
+
+
+def _joint_plan(plans: list[Plan]) -> Plan:
+    """All the causes' formulas, so that a row that one of them cannot use is dropped for all."""
+    formulas: dict[str, Formula] = {}
+    deferred: dict[str, Formula] = {}
+    for position, plan in enumerate(plans):
+        formulas |= {joint_key(position, key): found for key, found in plan.formulas.items()}
+        deferred |= {joint_key(position, key): found for key, found in plan.deferred.items()}
+    return replace(plans[0], formulas=formulas, deferred=deferred)
+
+
+def _selection_of_cause(joint: Selection, source: Source, position: int, plan: Plan) -> Selection:
+    designs = {key: joint.designs[joint_key(position, key)] for key in plan.formulas}
+    matrices = {key: joint.matrices[joint_key(position, key)] for key in plan.formulas}
+    return replace(joint, source=source, designs=designs, matrices=matrices)
+
+
+def _completed(rows: Rows, of_cause: Rows) -> Rows:
+    """The rows with what one cause's model added: clusters, variables, and ties to its knots."""
+    return replace(
+        rows,
+        time=np.where(of_cause.event, of_cause.time, rows.time),
+        variables={**rows.variables, **of_cause.variables},
+        group=of_cause.group,
+    )

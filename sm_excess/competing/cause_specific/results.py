@@ -1,0 +1,154 @@
+"""The results of `CauseSpecific`."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sm_excess.competing.cause_specific.predictor import CauseSpecificPredictor
+from sm_excess.competing.cause_specific.records import CauseSpecificFit, CauseSpecificSettings
+from sm_excess.core.comparison import LikelihoodKind, Trait
+from sm_excess.core.regression_results import Ratios, RegressionResults
+from sm_excess.core.summary import Report
+from sm_excess.estimation.fit import Fit
+from sm_excess.graphics import plots
+from sm_excess.messages import warning_once
+from sm_excess.numerics.arrays import Codes
+from sm_excess.parametric.results import ParametricResults
+from sm_excess.prediction.estimates import describe_row
+from sm_excess.prediction.keywords import NewRows
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class CauseSpecificResults(RegressionResults[CauseSpecificSettings, CauseSpecificPredictor]):
+    """The results of `CauseSpecific`.
+
+    Beside statsmodels' `params`, `bse`, `conf_int`, `aic` and tests, the main members are
+    `causes`, `summary`, `predict`, `get_prediction`, `plot`, `bootstrap`, `save` and `to_json`.
+    """
+
+    def __init__(self, model: Any, fit: Fit, clusters: Codes | None) -> None:
+        super().__init__(model, fit, clusters)
+        self._causes: list[ParametricResults] = model._results_of_causes(fit, clusters)
+
+    @property
+    def causes(self) -> dict[Hashable, ParametricResults]:
+        """Each cause's own results, by its code. Their survival is as if it were the only cause."""
+        causes = self._spec.settings.causes
+        return {cause.code: own for cause, own in zip(causes, self._causes, strict=True)}
+
+    def plot(
+        self,
+        exog: NewRows | None = None,
+        times: ArrayLike | None = None,
+        ax: Axes | None = None,
+        **options: Any,
+    ) -> Axes:
+        """Draw the causes' cumulative incidence, stacked. What is left above them is survival.
+
+        Parameters
+        ----------
+        exog : DataFrame or dict, optional
+            One row, or with ``average=True`` the rows to standardise over. By default one made-up
+            row, which the title describes.
+        times : array_like, optional
+            By default the whole follow-up.
+        ax : matplotlib Axes, optional
+            Where to draw; by default in a new figure.
+        **options
+            For `predict`, such as ``average=True`` or `given`.
+
+        Returns
+        -------
+        Axes
+
+        Examples
+        --------
+        >>> import sm_excess as sx
+        >>> data = sx.datasets.load_mgus2()
+        >>> res = sx.CauseSpecific.from_formula("Surv(etime, event) ~ age", data).fit()
+        >>> res.plot(average=True).get_ylabel()
+        'Cumulative incidence'
+        """
+        title = ""
+        if exog is None and not options.get("average"):
+            exog = {name: [value] for name, value in self._typical.items()}
+            title, options = describe_row(self._typical), self._typical_options() | options
+        if times is None:
+            start = options.get("given") or 0.0
+            # Incidence bends most at the start, so the points crowd there.
+            times = start + (self._spec.totals.longest - start) * np.linspace(0, 1, 60) ** 2
+        with warning_once():
+            risks = {
+                f"Cause {code}": np.ravel(self.predict(exog, "cif", times, cause=code, **options))
+                for code in self.causes
+            }
+        if "reference" in options or any(len(risk) != np.size(times) for risk in risks.values()):
+            raise ValueError(
+                "A stacked plot shows one row, or one average. For several curves or a contrast, "
+                "use get_prediction(..., cause=).plot()."
+            )
+        ax = _stacked(plots.new_axes(ax), np.ravel(times), risks)
+        plots.entitle(ax, title)
+        return plots.finish(ax, self._predictor.time_label, "Cumulative incidence")
+
+    def t_test_pairwise(self, *args: object, **keywords: object) -> NoReturn:
+        """Not available for all the causes together: call it on one of `causes`."""
+        raise NotImplementedError("Compare levels within a cause: res.causes[1].t_test_pairwise.")
+
+    def _prefixed(self) -> list[tuple[str, ParametricResults]]:
+        causes = self._spec.settings.causes
+        return [(cause.prefix, own) for cause, own in zip(causes, self._causes, strict=True)]
+
+    def _fit_without_data(self) -> Fit:
+        assert isinstance(self._fit, CauseSpecificFit)
+        return replace(self._fit, causes=[own._fit_without_data() for own in self._causes])
+
+    def _likelihood_kind(self) -> LikelihoodKind:
+        kinds = [own._likelihood_kind() for own in self._causes]
+        events = sorted(round(kind.totals.events, 6) for kind in kinds)
+        counts = ", ".join(f"{count:.10g}" for count in events)
+        return replace(
+            kinds[0],
+            totals=self._spec.totals,
+            traits=[Trait(events, f"is for causes with {counts} events"), *kinds[0].traits],
+            n_random_effects=sum(kind.n_random_effects for kind in kinds),
+        )
+
+    def _terms(self) -> dict[str, list[int]]:
+        terms: dict[str, list[int]] = {}
+        start = 0
+        for prefix, own in self._prefixed():
+            terms |= {prefix + name: [start + i for i in at] for name, at in own._terms().items()}
+            start += len(own.params)
+        return terms
+
+    def _ratios(self) -> Ratios:
+        each = [(prefix, own._ratios()) for prefix, own in self._prefixed()]
+        labels = dict.fromkeys(ratios.label for _, ratios in each if ratios.names)
+        names = [prefix + name for prefix, ratios in each for name in ratios.names]
+        return Ratios(f"cause-specific {' or '.join(labels) or 'ratio'}", names)
+
+    def _report(self, alpha: float) -> Report:
+        report = super()._report(alpha)
+        for code, own in self.causes.items():
+            hazard = own._spec.settings.hazard
+            facts = [type(own.model).__name__, *(hazard.facts().values() if hazard else ())]
+            events = f"{own._spec.totals.events:.10g} events"
+            report.notes.append(f"Cause {code!r}, {events}: {'; '.join(facts)}.")
+        return report
+
+
+def _stacked(ax: Axes, times: np.ndarray, risks: dict[str, np.ndarray]) -> Axes:
+    order = np.argsort(times)
+    labels = [plots.as_text(label) for label in risks]
+    heights = [risk[order] for risk in risks.values()]
+    ax.stackplot(times[order], heights, labels=labels, colors=plots.COLOURS, edgecolor="white")
+    ax.set(xlim=(times.min(), times.max()), ylim=(0, 1))
+    return ax
