@@ -21,6 +21,8 @@ from sm_excess.storage.saved import load, load_json
 from sm_excess.storage.saved import restore as restore
 from sm_excess.workflows.comparison import compare
 from sm_excess.workflows.grouped import fit_by
+from sm_excess.workflows.imputation import impute
+from sm_excess.workflows.imputed_fits import fit_imputed
 from sm_excess.workflows.overlay import plot_fit
 
 __version__ = "0.1.0"
@@ -45,6 +47,8 @@ __all__ = [
     "datasets",
     "exceptions",
     "fit_by",
+    "fit_imputed",
+    "impute",
     "load",
     "load_json",
     "mortality_reduction",

@@ -127,7 +127,7 @@ def format_number(value: float, column: str = "") -> str:
     """Four decimals where they show enough digits, and else a power of ten."""
     if column == "columns":
         return f"{value:.0f}"
-    if column in ("z", "P>|z|"):
+    if column in ("z", "P>|z|", "t", "P>|t|", "missing"):
         return f"{value:.3f}" if not abs(value) >= 1e5 else f"{value:.2e}"
     is_extreme = 0 < abs(value) < 1e-3 or abs(value) >= 1e5
     return f"{value:.3e}" if is_extreme else f"{value:.4f}"

@@ -120,7 +120,7 @@ def _levels(values: pd.Series, name: str) -> tuple[Codes, Array]:
 
 
 def _predictors(selection: Selection, is_known: Array) -> Floats:
-    """The imputation model's design as (rows, columns), whitened on the rows that it learns from."""
+    """The imputation model's design as (rows, columns), whitened on the rows with a value."""
     (time,), (event,) = selection.several("time"), selection.several("event")
     exits, causes = time.numbers(), _causes(event)
     columns = {"Intercept": np.ones(len(exits))}
@@ -137,7 +137,9 @@ def _predictors(selection: Selection, is_known: Array) -> Floats:
 def _causes(event: Column) -> Floats:
     causes = event.numbers()
     if np.any(causes % 1) or len(np.unique(causes)) > MOST_LEVELS or not causes.any():
-        raise ValueError(f"{event.label} must be 0 for censoring, and 1 or a cause's number if not.")
+        raise ValueError(
+            f"{event.label} must be 0 for censoring, and 1 or a cause's number if not."
+        )
     return causes
 
 

@@ -1,0 +1,246 @@
+"""Results that are pooled over imputed data sets by Rubin's rules."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import stats
+
+from sm_excess.core.regression_results import RegressionResults
+from sm_excess.core.summary import Report, Summary, limit_labels
+from sm_excess.data.keywords import takes
+from sm_excess.messages import check_fraction, warning_once
+from sm_excess.nonparametric.results import CurveResults
+from sm_excess.numerics.arrays import Floats, quietly
+from sm_excess.prediction.estimates import Prediction, assembled, parts_of
+from sm_excess.prediction.keywords import PredictionKeywords
+from sm_excess.prediction.scales import NATURAL, Scale
+from sm_excess.storage.records import Restorable, record
+from sm_excess.storage.saved import Saved, SavedSteps
+
+
+@quietly
+def rubin(
+    estimates: Floats, errors: Floats, scale: Scale = NATURAL
+) -> tuple[Floats, Floats, Floats]:
+    """The pooled estimates, their errors and their degrees of freedom, over the first axis.
+
+    They are pooled on the `scale`, unless one of them lies outside its domain.
+    """
+    points, spreads = scale.forward(estimates, errors)
+    is_on_scale = np.isfinite(points).all(axis=0)
+    points, spreads = (
+        np.where(is_on_scale, points, estimates),
+        np.where(is_on_scale, spreads, errors),
+    )
+    count = len(points)
+    within, between = np.mean(spreads**2, axis=0), (1 + 1 / count) * points.var(axis=0, ddof=1)
+    df = np.where(between > 0, (count - 1) * (1 + within / between) ** 2, np.inf)
+    mean, error = points.mean(axis=0), np.sqrt(within + between)
+    natural, natural_error = scale.inverse(mean, error)
+    return np.where(is_on_scale, natural, mean), np.where(is_on_scale, natural_error, error), df
+
+
+class PooledResults(Saved):
+    """A regression model's fits to imputed data sets, pooled by Rubin's rules.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series
+        The pooled estimates, their standard errors, and Wald's tests on Student's t.
+    df : Series
+        The degrees of freedom of each.
+    missing_information : Series
+        The share of each one's variance that is due to the missing values.
+    results : list
+        Each data set's own results.
+    converged : bool
+        Whether all of those converged.
+    nobs : float
+        The mean number of people in a data set.
+    """
+
+    def __init__(self, results: Sequence[RegressionResults[Any, Any]]) -> None:
+        self.results = list(results)
+        self._each = pd.DataFrame([fit.params for fit in results])
+        errors = np.array([fit.bse for fit in results])
+        pooled = rubin(self._each.to_numpy(), errors)
+        self.params, self.bse, self.df = (pd.Series(part, self._each.columns) for part in pooled)
+        self.tvalues = self.params / self.bse
+        self.pvalues = pd.Series(2 * stats.t.sf(abs(self.tvalues), self.df), self.params.index)
+        self.missing_information = 1 - np.mean(errors**2, axis=0) / self.bse**2
+        self.converged = all(fit.converged for fit in results)
+        self.nobs = float(np.mean([fit.nobs for fit in results]))
+
+    def cov_params(self) -> pd.DataFrame:
+        """The total covariance: the mean of the fits' own, and that between them."""
+        within = np.mean([fit.cov_params() for fit in self.results], axis=0)
+        return (1 + 1 / len(self.results)) * self._each.cov() + within
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Intervals with the coverage ``1 - alpha``, in the columns 0 and 1."""
+        check_fraction("alpha", alpha)
+        margin = stats.t.isf(alpha / 2, self.df) * self.bse
+        return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+
+    def exp_params(self, alpha: float = 0.05, ratios_only: bool = False) -> pd.DataFrame:
+        """``exp`` of the parameters and of their limits, as for a single fit."""
+        layout = self.results[0].exp_params(alpha, ratios_only)
+        table = pd.concat([self.params, self.conf_int(alpha)], axis=1).loc[layout.index]
+        return pd.DataFrame(quietly(np.exp)(table.to_numpy()), layout.index, layout.columns)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The pooled coefficients as text, CSV, HTML or LaTeX, with ``1 - alpha`` intervals."""
+        model = self.results[0].model
+        columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
+        table = pd.concat([*columns, self.missing_information], axis=1)
+        headers = ["coef", "std err", "t", "P>|t|", *limit_labels(alpha), "missing"]
+        left = {"Response": model.endog_names, "No. Observations": f"{self.nobs:.10g}"}
+        right = {
+            "Imputations": str(len(self.results)),
+            "Converged": "yes" if self.converged else "NO",
+        }
+        notes = [
+            "Pooled by Rubin's rules. 'missing' is the share of the variance due to imputation."
+        ]
+        codes = dict.fromkeys(code for fit in self.results for code in fit.warning_codes)
+        if codes:
+            notes.append(f"Warning: some fits warned ({', '.join(codes)}). See their summaries.")
+        title = f"Pooled {type(model).__name__} Results"
+        return Summary(Report(title, left, right, [("", table.set_axis(headers, axis=1))], notes))
+
+    @takes(PredictionKeywords)
+    def get_prediction(self, keywords: PredictionKeywords) -> Prediction:
+        """Predict in each data set, and pool on the scale of the intervals.
+
+        Without `exog`, an average is over each data set's own rows. To set a covariate in those,
+        use `at`.
+
+        Parameters
+        ----------
+        {keywords}
+
+        Returns
+        -------
+        Prediction
+            Its intervals and tests use Student's t.
+        """
+        if keywords.interval != "delta":
+            raise ValueError("Rubin's rules pool standard errors, so interval must be 'delta'.")
+        given = {name: getattr(keywords, name) for name in keywords.named}
+        with warning_once():
+            predictions = [fit.get_prediction(**given) for fit in self.results]
+        pooled = {}
+        for name, first in parts_of(predictions[0]).items():
+            parts = [parts_of(prediction)[name] for prediction in predictions]
+            if not all(part.index().equals(first.index()) for part in parts):
+                raise ValueError(
+                    "The data sets have different rows or groups, so these predictions cannot be "
+                    "pooled. Give exog=, or average over the rows."
+                )
+            values, errors = np.array([(part.values, part.errors) for part in parts]).swapaxes(0, 1)
+            pooled[name] = first.rebuilt(*rubin(values, errors, first.scale))
+        return assembled(Prediction, pooled)
+
+    @takes(PredictionKeywords)
+    def predict(self, keywords: PredictionKeywords) -> pd.Series | pd.DataFrame:
+        """The estimates of `get_prediction`, in the shape of a single fit's `predict`.
+
+        Parameters
+        ----------
+        {keywords}
+
+        Returns
+        -------
+        Series or DataFrame
+        """
+        given = {name: getattr(keywords, name) for name in keywords.named}
+        with warning_once():
+            layout, pooled = self.results[0].predict(**given), self.get_prediction(**given)
+        layout.iloc[:] = pooled.predicted.reshape(layout.shape)
+        return layout
+
+    def __repr__(self) -> str:
+        return f"<{len(self.results)} pooled: {self.results[0]!r}>"
+
+    def _to_record(self, remove_data: bool) -> SavedPooled:
+        with warning_once():
+            return SavedPooled([fit._to_record(remove_data) for fit in self.results])
+
+
+class PooledCurves(SavedSteps):
+    """Non-parametric curves of imputed data sets, pooled by Rubin's rules.
+
+    Attributes
+    ----------
+    results : list
+        Each data set's own results.
+    """
+
+    def __init__(self, results: Sequence[CurveResults]) -> None:
+        self.results = list(results)
+
+    def summary_frame(
+        self, times: ArrayLike, alpha: float = 0.05, **keywords: object
+    ) -> pd.DataFrame:
+        """The curves at some times, pooled on the scale of their intervals.
+
+        Parameters
+        ----------
+        times : array_like
+            The times. An estimate that any data set lacks is NaN.
+        alpha : float
+            One minus the coverage of the intervals, which use Student's t.
+        **keywords
+            Those of the estimator's own `summary_frame`, such as `which` and `given`.
+
+        Returns
+        -------
+        DataFrame
+            The columns `estimate`, `se`, `ci_lower` and `ci_upper`, by group and time.
+        """
+        check_fraction("alpha", alpha)
+        with warning_once():
+            frames, scales = zip(
+                *(fit._poolable(times, **keywords) for fit in self.results), strict=True
+            )
+        index = frames[0].index
+        if not all(frame.index.equals(index) for frame in frames):
+            raise ValueError("Some group is empty in one of the data sets. Use wider groups.")
+        values, errors = np.array([frame[["estimate", "se"]] for frame in frames]).transpose(
+            2, 0, 1
+        )
+        estimate, se, df = rubin(values, errors, scales[0])
+        lower, upper = scales[0].limits(estimate, se, stats.t.isf(alpha / 2, df))
+        columns = {"estimate": estimate, "se": se, "ci_lower": lower, "ci_upper": upper}
+        return pd.DataFrame(columns, index)
+
+    def __repr__(self) -> str:
+        return f"<{len(self.results)} pooled sets of curves>"
+
+    def _to_record(self, remove_data: bool) -> SavedPooled:
+        with warning_once():
+            return SavedPooled([fit._to_record(remove_data) for fit in self.results])
+
+    def _to_grid_record(self, times: ArrayLike) -> SavedPooled:
+        return SavedPooled([fit._to_grid_record(times) for fit in self.results])
+
+
+@record("pooled")
+@dataclass(frozen=True)
+class SavedPooled(Restorable):
+    """The saved form of pooled results: that of each data set's."""
+
+    results: list[Restorable]
+
+    def restore(self) -> PooledResults | PooledCurves:
+        results = [saved.restore() for saved in self.results]
+        if len(results) < 2:
+            raise ValueError("pooled results need two or more data sets")
+        is_curves = isinstance(results[0], CurveResults)
+        return PooledCurves(results) if is_curves else PooledResults(results)

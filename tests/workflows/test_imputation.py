@@ -1,0 +1,172 @@
+"""Imputation against a known truth, and pooling against Rubin's rules by hand."""
+
+import io
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import sm_excess as sx
+from sm_excess.exceptions import NewRowsWarning
+from tests.cases import life_table, tolerant
+from tests.support import read_data
+
+pytestmark = tolerant
+FULL = read_data("own/registry")
+CHANCE = np.where((FULL["dead"] == 1) & (FULL["time"] < 1), 0.6, 0.1)
+IS_GAP = np.random.default_rng(0).random(len(FULL)) < CHANCE
+DATA = FULL.assign(stage=FULL["stage"].mask(IS_GAP))
+FORMULA = "Surv(time, dead) ~ ns(age, 2) + stage"
+
+
+def impute(data=DATA, formula="stage ~ age + sex", **keywords):
+    return sx.impute(data, formula, **{"time": "time", "event": "dead", "rng": 0} | keywords)
+
+
+@pytest.fixture(scope="module")
+def frames():
+    return impute(m=4)
+
+
+@pytest.fixture(scope="module")
+def pooled(frames):
+    return sx.fit_imputed(sx.RoystonParmar, FORMULA, frames, bhazard="rate")
+
+
+@pytest.mark.parametrize("dtype", [object, "string", "category"])
+def test_only_the_gaps_change(dtype):
+    data = DATA.astype({"stage": dtype}).set_axis(np.zeros(len(DATA)))
+    before, frames = data.copy(), impute(data, m=2)
+    pd.testing.assert_frame_equal(data, before)
+    for frame in frames:
+        assert frame["stage"].notna().all()
+        pd.testing.assert_frame_equal(frame[~IS_GAP], data[~IS_GAP])
+    assert not frames[0].equals(frames[1])
+    assert impute(data, m=2)[1].equals(frames[1])
+
+
+def test_the_stages_of_those_who_died_early_are_recovered():
+    rng, size = np.random.default_rng(1), 20_000
+    is_late = rng.random(size) < 0.3
+    death = rng.exponential(1 / np.where(is_late, 0.5, 0.1))
+    is_gap = rng.random(size) < np.where(death < 1, 0.7, 0.1)
+    stage = pd.Series(np.where(is_late, "late", "early")).mask(is_gap)
+    data = pd.DataFrame({"time": death.clip(max=3), "dead": death < 3, "stage": stage})
+    shares = [(frame["stage"] == "late").mean() for frame in impute(data, "stage ~ 1")]
+    assert (stage.dropna() == "late").mean() < is_late.mean() - 0.04
+    assert np.mean(shares) == pytest.approx(is_late.mean(), abs=0.008)
+
+
+def test_a_row_that_lacks_a_predictor_keeps_its_gap():
+    lacking = np.flatnonzero(IS_GAP)[:3]
+    with pytest.warns(NewRowsWarning, match="3 rows"):
+        frames = impute(DATA.assign(age=DATA["age"].mask(DATA.index.isin(lacking))), m=2)
+    assert np.flatnonzero(frames[0]["stage"].isna()).tolist() == lacking.tolist()
+
+
+def test_a_level_that_one_group_never_has_is_seldom_imputed_there():
+    data = DATA.assign(stage=DATA["stage"].mask((DATA["male"] == 1) & (DATA["stage"] == "A"), "B"))
+    with pytest.warns(UserWarning, match="weak prior"):
+        frames = impute(data, event="cause", m=10)
+    filled = pd.concat([frame[IS_GAP] for frame in frames])
+    assert (filled.query("male == 1")["stage"] == "A").mean() < 0.01
+    assert (filled.query("male == 0")["stage"] == "A").mean() > 0.03
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"data": FULL}, "no missing value"),
+        ({"formula": "right ~ age"}, "2 to 30 levels"),
+        ({"formula": "stage ~ stage + age"}, "cannot predict itself"),
+        ({"event": "rate"}, "0 for censoring"),
+        ({"m": 1}, "at least 2"),
+        ({"m": 10**6}, "limit"),
+    ],
+)
+def test_bad_imputations(keywords, message):
+    with pytest.raises(ValueError, match=message):
+        impute(**keywords)
+
+
+def by_hand(estimates, errors):
+    """The mean, its error, and the half-width of its 95% interval, for four imputations."""
+    within, between = np.mean(np.square(errors), axis=0), 1.25 * np.var(estimates, axis=0, ddof=1)
+    error = np.sqrt(within + between)
+    return (
+        np.mean(estimates, axis=0),
+        error,
+        stats.t.ppf(0.975, 3 * (1 + within / between) ** 2) * error,
+    )
+
+
+def test_coefficients_follow_rubins_rules(frames, pooled):
+    fits = [sx.RoystonParmar.from_formula(FORMULA, f, bhazard="rate").fit() for f in frames]
+    mean, error, margin = by_hand([fit.params for fit in fits], [fit.bse for fit in fits])
+    assert_allclose(pooled.params, mean)
+    assert_allclose(pooled.bse, error)
+    assert_allclose(np.diag(pooled.cov_params()), error**2)
+    assert_allclose(pooled.conf_int(), np.column_stack([mean - margin, mean + margin]))
+    assert_allclose(
+        pooled.exp_params().loc["stage[T.D]", "ratio"], np.exp(pooled.params["stage[T.D]"])
+    )
+    assert f"{pooled.bse['stage[T.D]']:.4f}" in pooled.summary().as_text()
+
+
+def test_predictions_are_pooled_on_the_scale_of_their_intervals(pooled):
+    options = {"times": [1, 5], "average": True, "by": "stage"}
+    each = [fit.get_prediction(**options) for fit in pooled.results]
+    survival, errors = np.array([p.predicted for p in each]), np.array([p.se for p in each])
+    mean, _, margin = by_hand(np.log(-np.log(survival)), errors / survival / np.log(survival))
+    found = pooled.get_prediction(**options)
+    assert_allclose(found.predicted, np.exp(-np.exp(mean)))
+    assert_allclose(found.conf_int().T, np.exp(-np.exp([mean + margin, mean - margin])))
+    assert_allclose(np.ravel(pooled.predict(**options)), found.predicted)
+    with pytest.raises(ValueError, match="must be 'delta'"):
+        pooled.get_prediction(interval="simulation", **options)
+
+
+def test_curves_are_pooled_on_the_log_scale(frames):
+    formula = "Surv(time, dead) ~ stage"
+    each = [sx.NetSurvival.from_formula(formula, f, **life_table()).fit() for f in frames]
+    tables = np.array([fit.summary_frame([2]) for fit in each])
+    mean, _, margin = by_hand(np.log(tables[..., 0]), tables[..., 1] / tables[..., 0])
+    curves = sx.fit_imputed(sx.NetSurvival, formula, frames, **life_table())
+    found = curves.summary_frame([2])
+    assert_allclose(found[["estimate", "ci_lower"]].T, np.exp([mean, mean - margin]))
+    file = io.BytesIO()
+    curves.to_json(file, times=[2])
+    assert_allclose(sx.load_json(io.BytesIO(file.getvalue())).summary_frame([2]), found)
+
+
+def test_knots_are_learned_once_and_a_condition_holds_in_each_frame(frames):
+    pooled = sx.fit_imputed(
+        sx.RoystonParmar, "Surv(time, dead) ~ ns(age, 2)", frames, subset="stage == 'D'"
+    )
+    assert [fit.nobs for fit in pooled.results] == [(f["stage"] == "D").sum() for f in frames]
+    assert len({tuple(fit.model.knots) for fit in pooled.results}) == 1
+
+
+def test_an_executor_gives_the_serial_numbers_with_clusters(frames):
+    frames = [frame.assign(hospital=frame["hospital"].mask(frame.index < 9)) for frame in frames]
+    fit_kwds = {"cov_type": "cluster", "cov_kwds": {"groups": "hospital"}}
+    formula = "Surv(time, cause) ~ stage"
+    serial = sx.fit_imputed(sx.FineGray, formula, frames, fit_kwds=fit_kwds)
+    with ThreadPoolExecutor(2) as pool:
+        spread = sx.fit_imputed(sx.FineGray, formula, frames, fit_kwds=fit_kwds, executor=pool)
+    assert_allclose(spread.bse, serial.bse)
+    assert_allclose(
+        serial.results[2].bse, sx.FineGray.from_formula(formula, frames[2]).fit(**fit_kwds).bse
+    )
+
+
+def test_pooled_results_are_saved(pooled):
+    file, rows = io.BytesIO(), FULL[:3]
+    pooled.to_json(file)
+    for loaded in (sx.load_json(io.BytesIO(file.getvalue())), pickle.loads(pickle.dumps(pooled))):
+        assert str(loaded.summary()) == str(pooled.summary())
+        assert_allclose(loaded.predict(rows, times=[5]), pooled.predict(rows, times=[5]))
