@@ -1,7 +1,9 @@
 """Population-based cancer survival for statsmodels."""
 
 from sm_excess import datasets, exceptions
+from sm_excess.competing.cause_specific.model import CauseSpecific
 from sm_excess.competing.fine_gray import FineGray, LogitCIF
+from sm_excess.data.extract import follow_up
 from sm_excess.data.response import Interval, Surv
 from sm_excess.hazards.family import HazardFamily
 from sm_excess.nonparametric.incidence import CumulativeIncidence
@@ -24,11 +26,13 @@ from sm_excess.workflows.grouped import fit_by
 from sm_excess.workflows.imputation import impute
 from sm_excess.workflows.imputed_fits import fit_imputed
 from sm_excess.workflows.overlay import plot_fit
+from sm_excess.workflows.report.survival_report import survival_report
 
 __version__ = "0.1.0"
 
 __all__ = [
     "TNEH",
+    "CauseSpecific",
     "CumulativeIncidence",
     "FineGray",
     "FlexibleHazard",
@@ -48,6 +52,7 @@ __all__ = [
     "exceptions",
     "fit_by",
     "fit_imputed",
+    "follow_up",
     "impute",
     "load",
     "load_json",
@@ -55,4 +60,5 @@ __all__ = [
     "plot_fit",
     "read_seerstat",
     "required_stage_shift",
+    "survival_report",
 ]
