@@ -154,13 +154,15 @@ class CurveResults(SavedSteps):
         all_notes = [*notes, *self._notes, *self._warnings]
         return Summary(Report(title, settings, counts, captioned, all_notes))
 
+    @property
+    def _times_shown(self) -> str | None:
+        if isinstance(self._cohort, Tables) and not self._cohort.curves[0].is_complete:
+            return None
+        return "the curves step at the patients' own times of entry and exit"
+
     def _to_record(self, remove_data: bool) -> Restorable:
         if not remove_data or isinstance(self._cohort, Tables):
             return self._record(self._cohort, self._groups, self._notes)
-        warn(
-            "The curves step at the patients' own times of entry and exit, so the file shows those "
-            "times, by group. To keep the curves only at some times, give times=."
-        )
         kept = self._tabulation()
         return self._without_rows([TabulatedCurve.whole(curve, kept) for curve in self._curves])
 
