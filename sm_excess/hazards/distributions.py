@@ -30,6 +30,8 @@ Start: TypeAlias = tuple[float, ...]
 _FAR_TAIL = 36.0
 # Beyond this, a cumulative hazard's derivatives may overflow.
 _HUGE = 1e280
+# Beyond this, the generalised gamma is all but its limit: a power of time, cut off at one end.
+_LARGEST_Q = 30.0
 
 
 class Distribution(ABC):
@@ -65,6 +67,10 @@ class Distribution(ABC):
 
     def cumhaz_limit(self) -> Jet | None:
         """The cumulative hazard at infinity, or None if that is infinite for every row."""
+        return None
+
+    def runaway(self) -> str | None:
+        """If the shapes are near a limit outside the distribution: which, and what to fit."""
         return None
 
     @classmethod
@@ -253,6 +259,20 @@ class GeneralizedGamma(LogLinear):
     @cached_property
     def _standard(self) -> LogGamma:
         return LogGamma(self.eta, self.shapes[1])
+
+    def runaway(self) -> str | None:
+        q = self.shapes[1].value.flat[0]
+        if q < -_LARGEST_Q:
+            return (
+                "Q runs to minus infinity, towards a Pareto distribution with no hazard at all "
+                "before some time. Use dist='lognormal', or a model with a plateau."
+            )
+        if q > _LARGEST_Q:
+            return (
+                "Q runs to infinity, towards a distribution that nobody outlives beyond some "
+                "time. Use dist='weibull' or dist='gompertz'."
+            )
+        return None
 
     @classmethod
     def through(cls, time: Array, cumhaz: Array) -> Iterator[Start]:
