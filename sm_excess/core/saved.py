@@ -5,16 +5,19 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+import pandas as pd
+
+from sm_excess.data.design import Design
 from sm_excess.data.specification import Sample, Settings, Specification
 from sm_excess.estimation.fit import Fit
 from sm_excess.numerics.arrays import Codes
-from sm_excess.storage.records import Restorable, record
+from sm_excess.storage.records import Functions, RefersToCode, Restorable, record
 from sm_excess.storage.references import ClassName
 
 
 @record("model")
 @dataclass(frozen=True)
-class SavedModel(Restorable):
+class SavedModel(Restorable, RefersToCode):
     """A model: its class, its specification, and its sample unless the data were removed."""
 
     kind: ClassName
@@ -23,6 +26,13 @@ class SavedModel(Restorable):
 
     def restore(self) -> Any:
         return self.kind.resolve()._assembled(self.specification, self.sample)
+
+    def vetted(self, functions: Functions) -> SavedModel:
+        if self.sample is not None:
+            raise ValueError("it holds patients' rows, which to_json never writes")
+        for design in self.specification.designs.values():
+            _check_columns(design)
+        return self
 
 
 @record("results")
@@ -35,4 +45,28 @@ class SavedResults(Restorable):
     clusters: Codes | None
 
     def restore(self) -> Any:
-        return self.model.restore()._results(self.fit, self.clusters)
+        model, fit = self.model.restore(), self.fit
+        count = len(model.exog_names)
+        if fit.params.shape != (count,) or fit.cov_root.ndim != 2 or len(fit.cov_root) != count:
+            raise ValueError(f"its estimates are not those of the model's {count} parameters")
+        return model._results(fit, self.clusters)
+
+    def rehearse(self, restored: Any) -> None:
+        restored.summary().as_text()
+        typical = self.model.specification.typical
+        if self.model.specification.designs and typical is not None:
+            restored.get_prediction(pd.DataFrame(typical, index=[0]), times=[1]).summary_frame()
+
+
+def _check_columns(design: Design) -> None:
+    """Each subterm's contrasts must fit its factors' levels and its columns' names."""
+    for subterm in design.subterms:
+        width = 1
+        for name, contrast in subterm.contrasts.items():
+            levels = design.factors[name].levels
+            rows, columns = (None, 1) if contrast is None else contrast.shape
+            if rows != (None if levels is None else len(levels)):
+                raise ValueError(f"the contrasts of {name!r} do not fit its levels")
+            width *= columns
+        if not subterm.names or not width or len(subterm.names) % width:
+            raise ValueError(f"the term {subterm.term!r} has the wrong number of columns")

@@ -13,11 +13,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_excess.data.frames import widen
+from sm_excess.data.frames import as_numbers, widen
 from sm_excess.data.patsy_bridge import PATSY_NAMES, Contrast
 from sm_excess.data.table import Table
 from sm_excess.data.transforms import OWN_TERMS, Transform
-from sm_excess.storage.records import record
+from sm_excess.storage import allowed
+from sm_excess.storage.expressions import Vocabulary, check_expression
+from sm_excess.storage.records import NOT_SAVED, Functions, RefersToCode, record
 from sm_excess.storage.references import Function, Withheld
 
 # Code that calls one of these deals with missing values itself.
@@ -92,12 +94,13 @@ def names_in(code: str) -> Names:
 
 @record("expression")
 @dataclass(frozen=True)
-class Expression:
+class Expression(RefersToCode):
     """A piece of a formula, with all that it needs besides the per-row `variables`.
 
     `text` is what the user wrote. In `code`, whatever came from the caller or was learned from the
     data has a name of its own: ``ns(age - study.mean, 3)`` is ``transform_1(age - constant_1)``.
-    `modules` maps a name to the module that it stands for.
+    `modules` maps a name to the module that it stands for. In code from an untrusted file, the
+    variables that are `multiplied` must not be text, which could then grow without bound.
     """
 
     text: str
@@ -107,6 +110,7 @@ class Expression:
     functions: dict[str, Function] = field(default_factory=dict)
     modules: dict[str, str] = field(default_factory=dict)
     transforms: dict[str, Transform] = field(default_factory=dict)
+    multiplied: frozenset[str] = field(default=frozenset(), compare=False, metadata=NOT_SAVED)
 
     @property
     def is_variable(self) -> bool:
@@ -119,6 +123,8 @@ class Expression:
         visible = BUILTINS | modules | self.constants | self.functions | self.transforms
         for name in self.variables:
             values = table.columns[name]
+            if name in self.multiplied and np.asarray(values).dtype.kind in "OSU":
+                values = pd.Series(as_numbers(pd.Series(np.asarray(values)), name), table.index)
             visible[name] = widen(values) if isinstance(values, pd.Series) else values
         visible["Q"] = visible.__getitem__
         try:
@@ -130,6 +136,23 @@ class Expression:
         except Exception as error:
             message = f"{self.text!r} in the formula could not be evaluated: {error}"
             raise ValueError(message) from error
+
+    def vetted(self, functions: Functions) -> Expression:
+        bound = [*self.constants, *self.functions, *self.modules, *self.transforms]
+        names = [*bound, *{*self.variables, "Q", "__builtins__"}]
+        if len(set(names)) < len(names):
+            raise ValueError(f"the term {self.text!r} gives a name two meanings")
+        for name, module in self.modules.items():
+            if module not in allowed.MODULES:
+                raise ValueError(
+                    f"the term {self.text!r} uses the module {module}, which is not on the "
+                    f"allow-list for formulas. Import what you need from {name} under its own name."
+                )
+        constants = {k: v.live if isinstance(v, Withheld) else v for k, v in self.constants.items()}
+        known = Vocabulary(
+            self.variables, constants | self.functions, self.modules, self.transforms
+        )
+        return replace(self, multiplied=frozenset(check_expression(self.code, known, self.text)))
 
     def rewritten(self, tree: ast.expr) -> Expression:
         """The expression with other code, keeping only what that code uses."""

@@ -9,6 +9,7 @@ from typing import Generic, TypeAlias, TypeVar
 import numpy as np
 import pandas as pd
 
+from sm_excess.data import privacy
 from sm_excess.data.design import Design
 from sm_excess.data.expressions import Expression, required_variables
 from sm_excess.data.frames import as_frame, as_numbers, column, per_row, to_pandas, widen
@@ -151,7 +152,12 @@ class Specification(Generic[OwnSettings]):
 
     def without_data(self, sample: Sample | None) -> Specification[OwnSettings]:
         """The specification that stands alone, once its `sample` is dropped."""
-        return replace(self, typical=self.typical_row(sample))
+        table = None if sample is None else sample.table
+        typical = privacy.shareable_row(self.typical_row(sample), self.designs.values(), table)
+        designs = {key: privacy.shareable_design(d, table) for key, d in self.designs.items()}
+        parts = {k: privacy.shareable_expression(e) for k, e in self.response.parts.items()}
+        response = replace(self.response, parts=parts)
+        return replace(self, response=response, designs=designs, typical=typical)
 
     def frame_of(self, exog: object) -> pd.DataFrame:
         """Other rows as a frame. A model that was built from arrays also takes an array."""

@@ -60,29 +60,20 @@ FUNCTIONS = {
 }
 
 CONSTANTS = ("numpy.pi", "numpy.e", "numpy.inf", "numpy.nan", "math.pi", "math.e", "math.inf")
+POWERS = ("numpy.power", "numpy.square")
 MODULES = ("numpy", "pandas", "scipy", "scipy.special", "math")
 
-#: The words of the formula language, which need no import.
+#: The words of the formula language. Splines and the like have become learned transforms by now.
 TERMS = {
     "I": _ONE,
     "C": Signature("data contrast levels", "labels"),
-    "center": Signature("x", "numbers"),
-    "standardize": Signature("x center rescale ddof", "numbers"),
-    "scale": Signature("x center rescale ddof", "numbers"),
-    "ns": Signature("x df knots bounds", "numbers"),
-    "s": Signature("x df knots bounds", "numbers"),
-    "bs": Signature("x df knots degree include_intercept lower_bound upper_bound", "numbers"),
-    "cr": Signature("x df knots lower_bound upper_bound constraints", "numbers"),
-    "cc": Signature("x df knots lower_bound upper_bound constraints", "numbers"),
-    "te": Signature("a b c d * constraints df knots", "numbers"),
-    "ti": Signature("a b c d * df knots", "numbers"),
-    "ranef": Signature("x", "labels"),
     "Treatment": Signature("reference", "labels"),
     "Sum": Signature("omit", "labels"),
     "Poly": Signature("scores", "labels"),
     "Helmert": Signature("", "labels"),
     "Diff": Signature("", "labels"),
 }
+CONTRASTS = ("Treatment", "Sum", "Poly", "Helmert", "Diff")
 
 #: The methods of a column. `astype` and `map` have rules of their own.
 METHODS = {
@@ -94,7 +85,7 @@ METHODS = {
     "round": Signature("decimals"),
     "clip": Signature("lower upper"),
     "fillna": Signature("value"),
-    "replace": Signature("to_replace value"),
+    "replace": Signature("to_replace value", "labels"),
     "to_numpy": Signature(""),
     **dict.fromkeys(("str.lower", "str.upper", "str.strip"), Signature("", "labels")),
     **dict.fromkeys(("str.startswith", "str.endswith"), Signature("pat * na", "numbers")),
@@ -106,5 +97,5 @@ NUMBER_TYPES = ("int", "float", "bool", "int64", "float64")
 LABEL_TYPES = ("str", "category")
 
 #: Parameters that say how much to compute, and the most that they may ask for.
-COUNTS = ("df", "degree", "bins", "decimals", "precision")
+COUNTS = ("bins", "decimals", "precision")
 LARGEST_COUNT = 1000

@@ -45,26 +45,30 @@ _COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 
 @dataclass(frozen=True)
 class Vocabulary:
-    """What the names in a term stand for. Any other name is a column.
+    """What the names in a term stand for.
 
-    `values` are constants and `Function` references, `modules` gives each alias its module,
-    `transforms` have a method ``transform``, and `labels` are the columns that do not hold numbers.
+    `values` are constants and `Function` references, `modules` gives each alias its module, and
+    `transforms` are the splines and the like that the fit learned.
     """
 
+    columns: Collection[str] = ()
     values: Mapping[str, object] = field(default_factory=dict)
     modules: Mapping[str, str] = field(default_factory=dict)
     transforms: Collection[str] = ()
-    labels: Collection[str] = ()
 
 
-def check_expression(code: str, vocabulary: Vocabulary, term: str | None = None) -> None:
-    """Raise a ValueError that names the `term`, unless all of its code is on the allow-list."""
+def check_expression(code: str, vocabulary: Vocabulary, term: str | None = None) -> set[str]:
+    """Raise a ValueError that names the `term`, unless all of its code is on the allow-list.
+
+    The code is safe only if the columns that are returned do not hold text.
+    """
+    checker = _Checker(vocabulary)
     shown = (term or code)[:200]
     if len(code) > MAX_CODE_LENGTH:
         raise ValueError(f"the term {shown!r} is longer than {MAX_CODE_LENGTH} characters")
     try:
         with np.errstate(all="ignore"):
-            _Checker(vocabulary).check(ast.parse(code.strip(), mode="eval").body)
+            checker.check(ast.parse(code.strip(), mode="eval").body)
     except _NotAllowedError as error:
         raise ValueError(
             f"the term {shown!r} uses {error}, which is not on the allow-list for formulas. "
@@ -74,6 +78,7 @@ def check_expression(code: str, vocabulary: Vocabulary, term: str | None = None)
         raise ValueError(f"the term {shown!r} is not a valid expression") from error
     except (ArithmeticError, LookupError, TypeError, ValueError) as error:
         raise ValueError(f"the term {shown!r} cannot be evaluated: {error}") from error
+    return checker.multiplied
 
 
 class _NotAllowedError(Exception):
@@ -87,7 +92,10 @@ class _Constant:
 
 @dataclass(frozen=True)
 class _Column:
+    """If `is_numeric`, it holds numbers as long as the data's columns `inherited` do."""
+
     is_numeric: bool
+    inherited: frozenset[str] = frozenset()
 
 
 _Meaning: TypeAlias = _Constant | _Column
@@ -116,12 +124,26 @@ def _is_numeric(meaning: _Meaning) -> bool:
     return value is None or _is_number(value)
 
 
+def _alike(arguments: list[_Meaning]) -> _Column:
+    """A column that holds numbers if all the arguments do."""
+    inherited = [argument.inherited for argument in arguments if isinstance(argument, _Column)]
+    return _Column(all(map(_is_numeric, arguments)), frozenset().union(*inherited))
+
+
+def _result(signature: Signature, arguments: list[_Meaning]) -> _Column:
+    if signature.result == "alike":
+        return _alike(arguments)
+    return _Column(is_numeric=signature.result == "numbers")
+
+
 class _Checker:
     def __init__(self, vocabulary: Vocabulary) -> None:
         self._values = vocabulary.values
         self._transforms = vocabulary.transforms
-        self._labels = vocabulary.labels
+        self._columns = vocabulary.columns
         self._modules = {"np": "numpy", **vocabulary.modules}
+        #: The columns that are repeated or raised to a power, if they turn out to be text.
+        self.multiplied: set[str] = set()
 
     def check(self, node: ast.expr) -> _Meaning:
         match node:
@@ -141,7 +163,8 @@ class _Checker:
             case ast.BinOp(left=left, op=sign, right=right):
                 return self._arithmetic(node, sign, [self.check(left), self.check(right)])
             case ast.Compare(left, [sign], [right]) if isinstance(sign, _COMPARISONS):
-                return self._per_row(node, [self.check(left), self.check(right)], is_numeric=True)
+                self._check_per_row(node, [self.check(left), self.check(right)])
+                return _Column(is_numeric=True)
             case ast.Attribute():
                 return self._attribute(node)
             case ast.Subscript():
@@ -159,20 +182,22 @@ class _Checker:
         return meaning if isinstance(meaning, _Column) else _refuse(node)
 
     def _variable(self, node: ast.expr, name: str) -> _Meaning:
-        if name.startswith("__") or name in self._transforms:
-            _refuse(node)
+        if name in self._columns:
+            return _Column(True, frozenset([name]))
         if name in self._values:
             return _Constant(self._values[name])
-        if name in self._modules:
-            _refuse(node)
-        return _Column(is_numeric=name not in self._labels)
+        return _Column(is_numeric=False) if name in allowed.CONTRASTS else _refuse(node)
 
-    def _per_row(self, node: ast.expr, operands: list[_Meaning], is_numeric: bool) -> _Column:
-        """The column that the operands make. A matrix among them would multiply its size."""
+    def _check_per_row(self, node: ast.expr, operands: list[_Meaning]) -> None:
+        """The operands must make a column. A matrix among them would multiply its size."""
         constants = [operand.value for operand in operands if isinstance(operand, _Constant)]
         if len(constants) == len(operands) or any(np.ndim(value) > 1 for value in constants):
             _refuse(node)
-        return _Column(is_numeric)
+
+    def _multiply(self, node: ast.expr, result: _Column) -> None:
+        if not result.is_numeric:
+            _refuse(node)
+        self.multiplied |= result.inherited
 
     def _arithmetic(self, node: ast.expr, sign: ast.AST, operands: list[_Meaning]) -> _Meaning:
         if type(sign) not in _OPERATORS:
@@ -181,10 +206,12 @@ class _Checker:
         is_numeric = all(map(_is_numeric, operands))
         is_numeric &= not any(isinstance(value, list | tuple | dict) for value in constants)
         if len(constants) < len(operands):
-            # Text can be joined and dates subtracted, but not repeated or used as a template.
-            if not is_numeric and isinstance(sign, ast.Mult | ast.Pow | ast.Mod):
-                _refuse(node)
-            return self._per_row(node, operands, is_numeric)
+            self._check_per_row(node, operands)
+            result = _Column(is_numeric, _alike(operands).inherited)
+            # Text can be joined, but not repeated or used as a template.
+            if isinstance(sign, ast.Mult | ast.Pow | ast.Mod):
+                self._multiply(node, result)
+            return result
         if not is_numeric:
             _refuse(node)
         if isinstance(sign, ast.Pow) and all(isinstance(value, int) for value in constants):
@@ -247,31 +274,31 @@ class _Checker:
         if public_name in allowed.FUNCTIONS:
             return self._library_call(node, public_name)
         match node.func:
-            case ast.Name(id=name) if isinstance(self._values.get(name), Function):
+            case ast.Name(id=name) if self._is_bound_function(name):
                 self._any_arguments(node)
                 return _Column(is_numeric=True)
             case ast.Name(id=name) if name in allowed.TERMS and name not in self._values:
                 signature = allowed.TERMS[name]
                 arguments = list(self._arguments(node, signature).values())
-                return arguments[0] if name == "I" else self._result(signature, arguments)
-            case ast.Attribute(ast.Name(id=name), "transform") if name in self._transforms:
-                self._any_arguments(node)
-                return _Column(is_numeric=True)
+                return arguments[0] if name == "I" else _result(signature, arguments)
             case ast.Attribute(ast.Attribute(owner, "str"), method):
                 return self._method_call(node, owner, f"str.{method}")
             case ast.Attribute(owner, method) if public_name is None:
                 return self._method_call(node, owner, method)
         _refuse(node.func)
 
+    def _is_bound_function(self, name: str) -> bool:
+        return name in self._transforms or isinstance(self._values.get(name), Function)
+
     def _library_call(self, node: ast.Call, public_name: str) -> _Meaning:
         signature = allowed.FUNCTIONS[public_name]
         arguments = list(self._arguments(node, signature).values())
-        is_numeric = all(map(_is_numeric, arguments))
-        if public_name == "numpy.power" and not is_numeric:
-            _refuse(node)
+        if public_name in allowed.POWERS:
+            self._multiply(node, _alike(arguments))
         if any(isinstance(argument, _Column) for argument in arguments):
-            return self._per_row(node, arguments, self._result(signature, arguments).is_numeric)
-        if not is_numeric or node.keywords:
+            self._check_per_row(node, arguments)
+            return _result(signature, arguments)
+        if not _alike(arguments).is_numeric or node.keywords:
             _refuse(node)
         constants = [argument.value for argument in arguments if isinstance(argument, _Constant)]
         return _Constant(pkgutil.resolve_name(public_name)(*constants))
@@ -282,13 +309,14 @@ class _Checker:
         column = self._column(owner)
         if method in allowed.METHODS:
             signature = allowed.METHODS[method]
-            return self._result(signature, [column, *self._arguments(node, signature).values()])
+            return _result(signature, [column, *self._arguments(node, signature).values()])
         if len(node.args) != 1 or node.keywords:
             _refuse(node)
         if method == "astype":
             return self._conversion(node.args[0])
         rule = self._constant(node.args[0])
-        if isinstance(rule, Function):
+        # A library's function could be one that multiplies.
+        if isinstance(rule, Function) and rule.public_name not in allowed.POWERS:
             return _Column(is_numeric=True)
         # Given text or a dict of it, `apply` would call the method of that name.
         if method == "apply" or not isinstance(rule, dict | pd.Series):
@@ -325,8 +353,3 @@ class _Checker:
     def _any_arguments(self, node: ast.Call) -> None:
         for argument in [*node.args, *(keyword.value for keyword in node.keywords)]:
             self.check(argument)
-
-    def _result(self, signature: Signature, arguments: list[_Meaning]) -> _Column:
-        if signature.result == "alike":
-            return _Column(all(map(_is_numeric, arguments)))
-        return _Column(is_numeric=signature.result == "numbers")

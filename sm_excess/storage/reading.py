@@ -9,12 +9,13 @@ from collections import namedtuple
 from collections.abc import Callable
 from decimal import Decimal
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
 
 from sm_excess.numerics.arrays import Array
-from sm_excess.storage.writing import LITERAL_TYPES, MAX_DEPTH, TIME_ZONE, TYPE, Node
+from sm_excess.storage.writing import CARRIED, LITERAL_TYPES, MAX_DEPTH, TIME_ZONE, TYPE, Node
 
 UPGRADE = "If a later release wrote the file, upgrade sm_excess."
 # A few characters can describe a range, or an empty array, of any length.
@@ -34,6 +35,8 @@ class Reader:
         """The value of a node. A damaged one may raise any exception."""
         if type(node) in LITERAL_TYPES or isinstance(node, float | bytes):
             return node
+        if isinstance(node, dict) and node.get(TYPE) == CARRIED:
+            return node["object"]
         # Each level of a value takes at most three in the document.
         if self._depth >= 3 * MAX_DEPTH:
             raise ValueError(f"a value is nested more than {MAX_DEPTH} deep")
@@ -181,6 +184,7 @@ _BUILDERS: dict[str, Callable[..., object]] = {
     "float": lambda text: float(text),
     "decimal": _decimal,
     "bytes": lambda hex: bytes.fromhex(hex),
+    "uuid": lambda hex: UUID(hex),
     "missing": lambda: pd.NA,
     "missing_time": lambda: pd.NaT,
     "date": lambda text: datetime.date.fromisoformat(text),

@@ -18,7 +18,8 @@ from sm_excess.storage.annotations import MismatchError, conform
 from sm_excess.storage.reading import UPGRADE, Reader
 from sm_excess.storage.writing import Node, NotPlainError, Writer
 
-Functions: TypeAlias = Mapping[str, Callable[..., Any]]
+#: The user's functions, and any class or variable that a file names but does not hold.
+Functions: TypeAlias = Mapping[str, Any]
 Class = TypeVar("Class", bound=type)
 
 RECORD = "$record"
@@ -57,6 +58,10 @@ class Restorable:
     def restore(self) -> Any:
         """The public object that this record describes."""
         raise NotImplementedError
+
+    def rehearse(self, restored: Any) -> None:
+        """Use the restored object as its user will, so that damage shows when it is loaded."""
+        repr(restored)
 
 
 class RefersToCode:
@@ -107,6 +112,11 @@ def rebuilt(value: object, change: Callable[[Any], object]) -> Any:
     return value
 
 
+def tag_of(built: object) -> str:
+    """The tag of a record."""
+    return _TAGS[type(built)]
+
+
 def registered() -> Mapping[str, type]:
     """Every class of record, by its tag."""
     return MappingProxyType(_CLASSES)
@@ -124,8 +134,8 @@ def is_plain(value: object) -> bool:
 class RecordWriter(Writer):
     """Writes records as well as plain values, and lists in `records` those that it has met."""
 
-    def __init__(self, binary: bool) -> None:
-        super().__init__(binary)
+    def __init__(self, binary: bool, carries: Callable[[object], bool] = lambda _: False) -> None:
+        super().__init__(binary, carries)
         self.records: list[object] = []
 
     def _node(self, value: Any) -> Node:

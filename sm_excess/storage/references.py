@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import importlib
+import inspect
+import pickle
 import pkgutil
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any
+
+import numpy as np
 
 from sm_excess.storage import allowed
 from sm_excess.storage.records import NOT_SAVED, Functions, RefersToCode, record
@@ -45,7 +49,7 @@ class Function(RefersToCode):
 
     Once saved it is looked up when it is called, so that results open without it: as `path` in
     `module`, and then in the running script. It is `shadowed` if the script had another function
-    of its name, which must not be taken for it.
+    of its name, which must not be taken for it. One that `is_private` is never pickled.
     """
 
     name: str
@@ -53,6 +57,7 @@ class Function(RefersToCode):
     path: str | None = None
     shadowed: bool = False
     live: Callable[..., Any] | None = field(default=None, compare=False, metadata=NOT_SAVED)
+    is_private: bool = field(default=False, compare=False, metadata=NOT_SAVED)
 
     @classmethod
     def of(cls, name: str, function: Callable[..., Any]) -> Function:
@@ -73,6 +78,18 @@ class Function(RefersToCode):
     def is_importable(self) -> bool:
         """Whether a new process would find it by itself."""
         return self.module not in (None, "__main__")
+
+    @property
+    def travels(self) -> bool:
+        """Whether a pickle holds it whole, as it can a `partial` or a method with its object."""
+        is_code = inspect.isfunction(self.live) or isinstance(self.live, np.vectorize | type)
+        if self.live is None or is_code or self.is_importable or self.is_private:
+            return False
+        try:
+            pickle.dumps(self.live)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            return False
+        return True
 
     def resolve(self) -> Callable[..., Any]:
         """The function itself, or a NameError that names it."""
@@ -99,7 +116,7 @@ class Function(RefersToCode):
     def vetted(self, functions: Functions) -> Function:
         if self.public_name is not None:
             return replace(self, live=pkgutil.resolve_name(self.public_name))
-        if self.name not in functions:
+        if not callable(functions.get(self.name)):
             raise ValueError(
                 f"the formula calls {self.name!r}, whose code is not in the file. Pass it as "
                 f"functions={{{self.name!r}: ...}}."
@@ -169,5 +186,13 @@ class Withheld(RefersToCode):
             )
         return self.live
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> Withheld:
+        return self
+
     def vetted(self, functions: Functions) -> Withheld:
-        return replace(self, live=functions.get(self.name))
+        if functions.get(self.name) is None:
+            raise ValueError(
+                f"the formula reads {self.name!r}, which was removed with the data. Pass it as "
+                f"functions={{{self.name!r}: ...}}."
+            )
+        return replace(self, live=functions[self.name])

@@ -10,10 +10,11 @@ import datetime
 import math
 import re
 from collections import OrderedDict
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from decimal import Decimal
 from types import MappingProxyType
 from typing import Any, TypeAlias
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,7 @@ from sm_excess.numerics.arrays import Array
 Node: TypeAlias = "bool | int | float | str | bytes | list[Any] | dict[str, Any] | None"
 
 TYPE = "$type"
+CARRIED = "python_object"
 MAX_DEPTH = 50
 LITERAL_TYPES = frozenset({bool, int, str, type(None)})
 NULLABLE = re.compile(r"boolean|U?Int(8|16|32|64)|Float(32|64)")
@@ -40,10 +42,14 @@ def tagged(kind: str, **parts: Node) -> dict[str, Node]:
 
 
 class Writer:
-    """Turns values into nodes. With `binary`, an array's numbers are bytes instead of a list."""
+    """Turns values into nodes. With `binary`, an array's numbers are bytes instead of a list.
 
-    def __init__(self, binary: bool) -> None:
+    An object that is not plain is an error, unless the document `carries` it for pickle to save.
+    """
+
+    def __init__(self, binary: bool, carries: Callable[[object], bool] = lambda _: False) -> None:
         self.binary = binary
+        self._carries = carries
         self._depth = 0
 
     def write(self, value: object) -> Node:
@@ -133,7 +139,12 @@ class Writer:
         if isinstance(value, pd.Interval):
             left, right = self.write(value.left), self.write(value.right)
             return tagged("interval", left=left, right=right, closed=value.closed)
-        return _scalar(value)
+        try:
+            return _scalar(value)
+        except NotPlainError:
+            if not self._carries(value):
+                raise
+        return {TYPE: CARRIED, "object": value}
 
     def _column(self, column: pd.Series) -> Node:
         """The values of a Series, with their dtype."""
@@ -182,6 +193,8 @@ def _scalar(value: object) -> Node:
         return tagged("period", ordinal=value.ordinal, frequency=value.freqstr)
     if isinstance(value, Decimal):
         return tagged("decimal", text=str(value))
+    if isinstance(value, UUID):
+        return tagged("uuid", hex=value.hex)
     if type(value) is bytes:
         return tagged("bytes", hex=value.hex())
     raise NotPlainError(f"a value of type {type(value).__name__} is not plain data")

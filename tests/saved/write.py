@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import sm_excess as sx
-from sm_excess.storage.saved import FORMAT_VERSION
+from sm_excess.storage.documents import FORMAT_VERSION
 from tests.support import read_data
 
 FOLDER = Path(__file__).parent
@@ -82,8 +82,47 @@ def fits():
     return {name: model.fit() for name, model in models.items()}
 
 
-def numbers(res, has_data):
-    """What a loaded result must give again."""
+def objects():
+    """Those fits, and one of each other thing that can be saved."""
+    found = fits()
+    data, competing = read_data("own/registry")[:120], read_data("own/competing")[:100]
+    rates = read_data("public/us_life_table").query("age % 10 == 0 and year in (1990, 2000, 2010)")
+    table = sx.LifeTable.from_frame(rates)
+    net = sx.NetSurvival.from_formula(
+        "Surv(time, dead) ~ sex",
+        data,
+        life_table=table,
+        age="age",
+        year="year",
+        age_standard={"0-69": 2, "70+": 1},
+    )
+    return found | {
+        "life_table": table,
+        "net_survival": net.fit(),
+        "incidence": sx.CumulativeIncidence.from_formula(
+            "Surv(time, status) ~ z2", competing
+        ).fit(),
+        "prediction": found["tneh"].get_prediction(NEW_ROWS, times=[1, 3]),
+        "bootstrap": found["logit_cif"].bootstrap(4, rng=0),
+    }
+
+
+def numbers(loaded, has_data):
+    """What a loaded object must give again."""
+    if isinstance(loaded, sx.LifeTable):
+        found = {"cumulative": loaded.cumulative_hazard([55, 72.5], 1995.5, 8, sex="male")}
+    elif hasattr(loaded, "n_failed"):
+        found = {"params": loaded.params, "limits": loaded.conf_int()}
+    elif hasattr(loaded, "risk_table"):
+        found = {"table": loaded.summary_frame([1, 3]), "risk": loaded.risk_table([1, 3])}
+    elif hasattr(loaded, "model"):
+        found = _numbers_of_fit(loaded, has_data)
+    else:
+        found = {"table": loaded.summary_frame()}
+    return {name: np.ravel(values).tolist() for name, values in found.items()}
+
+
+def _numbers_of_fit(res, has_data):
     found = {"params": res.params, "cov": res.cov_params(), "aic": res.aic}
     if isinstance(res.model, sx.StageShift):
         found["estimates"] = res.estimates()
@@ -95,7 +134,7 @@ def numbers(res, has_data):
         found["cluster"] = res.get_prediction(NEW_ROWS, times=[2], group=14).summary_frame()
     if "life table" in res.summary().as_text():
         found["cif"] = res.get_prediction(NEW_ROWS, "cif", [5]).summary_frame()
-    return {name: np.ravel(values).tolist() for name, values in found.items()}
+    return found
 
 
 def main():

@@ -30,7 +30,7 @@ VOCABULARY = Vocabulary(
     },
     modules={"pd": "pandas", "math": "math", "special": "scipy.special", "os": "os"},
     transforms=["spline"],
-    labels=["sex", "stage", "start", "end"],
+    columns=["age", "age at diagnosis", "dep", "sex", "stage", "start", "end"],
 )
 ALLOWED = """
 age
@@ -49,10 +49,7 @@ recode(age, by=groups) ** 2
 C(stage, Treatment(reference='B'), levels=['A', 'B'])
 C(stage, Sum)
 pd.cut(age, [0, 60, np.inf], right=False, labels=['a', 'b'])
-ns(np.log(time), knots=np.log([1, 2]))
-bs(year, df=4, lower_bound=1990)
-te(cr(age, df=3), cc(dep, df=3), constraints='center')
-spline.transform(age, df=3)
+spline(np.log(age) - np.log(70))
 stage.isin(['A', 'B']).astype(int) * 3
 stage.map({'A': 1, 'B': 2}) ** 2
 stage.map(groups).str.upper().str[:1]
@@ -86,7 +83,7 @@ REFUSED = {
         recode(np)
         recode(open('missing'))
         spline.basis()
-        spline.transform(eval('1'))
+        spline(eval('1'))
         cut(age)
         '{0.__class__}'.format(age)
         f'{age}'
@@ -111,7 +108,6 @@ REFUSED = {
         1 << 10**12
         word * 10**12
         knots * 10**12
-        sex * 10**12
         age.astype(str) * 10**12
         age.astype('U999999999')
         age.astype(object)**age
@@ -133,7 +129,12 @@ REFUSED = {
 
 @pytest.mark.parametrize("code", ALLOWED.strip().splitlines())
 def test_an_ordinary_term_is_allowed(code):
-    assert check_expression(code, VOCABULARY) is None
+    assert check_expression(code, VOCABULARY) <= {"age", "dep"}
+
+
+def test_the_columns_that_must_not_be_text_are_returned():
+    code = "np.where(age > 1, sex.fillna(0), 1) * 9 + np.square(stage + dep) - end"
+    assert check_expression(code, VOCABULARY) == {"sex", "stage", "dep"}
 
 
 @pytest.mark.parametrize(

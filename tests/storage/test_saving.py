@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from statsmodels.iolib.smpickle import load_pickle
 
 import sm_excess as sx
-from sm_excess.storage.saved import FORMAT_VERSION
+from sm_excess.storage.documents import FORMAT_VERSION
 from tests.cases import CASES, VARIANTS, WITH_OWN, cohort, ignoring, life_table, over, tolerant
 from tests.saved import write
 from tests.support import ROOT, assert_same_fit
@@ -108,16 +108,6 @@ def test_no_patients_row_is_left(case):
     assert res.model.exog is None
     with pytest.raises(ValueError, match="remove_data"):
         res.predict()
-
-
-def test_a_frame_that_the_formula_reads_is_removed_too():
-    everyone = cohort().assign(name="patient-x")
-    res = CASES["royston_parmar"].fit(
-        "Surv(time, dead) ~ I(age - everyone.age.mean())", everyone[:500]
-    )
-    assert res.predict(everyone[:1]).item() == pytest.approx(res.predict().iloc[0])
-    with pytest.warns(UserWarning, match="'everyone', which may hold patients' data"):
-        assert b"patient-x" not in saved(res, remove_data=True)
 
 
 def test_the_effects_of_tiny_clusters_are_removed(registry):

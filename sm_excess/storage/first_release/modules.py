@@ -42,10 +42,9 @@ _INNER = {
     "registry.standards": ["AgeStandard"],
 }
 # Their classes have the same attributes as then, so they only need to be found.
-_MOVED = {"base.comparison": "core.comparison", "base.summary": "core.summary"}
-_MOVED_CLASSES = {
-    "base.comparison": ["HypothesisTest"],
-    "base.summary": ["Report", "Summary", "Summary2"],
+_MOVED = {
+    "base.comparison": ("sm_excess", ["HypothesisTest"]),
+    "base.summary": ("sm_excess.core.summary", ["Report", "Summary", "Summary2"]),
 }
 
 
@@ -77,8 +76,9 @@ class _Finder(MetaPathFinder, Loader):
                 setattr(module, cls.__name__, cls)
         for inner in _INNER.get(name, ()):
             setattr(module, inner, _Attributes)
-        for moved in _MOVED_CLASSES.get(name, ()):
-            setattr(module, moved, pkgutil.resolve_name(f"sm_excess.{_MOVED[name]}:{moved}"))
+        home, classes = _MOVED.get(name, ("", []))
+        for moved in classes:
+            setattr(module, moved, pkgutil.resolve_name(f"{home}:{moved}"))
 
 
 def _subclasses(base: type) -> Iterator[type]:

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import ast
+import re
 from collections.abc import Callable
 
+import numpy as np
 import pandas as pd
 
-from sm_excess.storage.first_release.models import rate_grid
+from sm_excess.numerics.arrays import Array
+from sm_excess.storage.first_release.models import rate_grid, rows
 from sm_excess.storage.first_release.values import State
 from sm_excess.storage.records import Restorable, build
 
@@ -42,9 +46,93 @@ def _proportionality_test(state: State) -> Restorable:
     )
 
 
+def _cumulative_incidence(state: State) -> Restorable:
+    arrays = dict(state["_rows"]["arrays"])
+    codes = arrays.pop("group")
+    cause = state["_label"].removeprefix("Cumulative incidence of ")
+    if re.fullmatch(r"cause (True|False|-?\d+(\.\d+)?)", cause):
+        cause = ast.literal_eval(cause.removeprefix("cause "))
+    return build(
+        "cumulative_incidence",
+        cohort=rows(arrays),
+        groups=build("curve_groups", codes=codes, levels=state["_groups"]["levels"]),
+        causes=build("curve_causes", names=[cause]),
+        time_label=state["_time_label"],
+        notes=[],
+    )
+
+
+def _net_survival(state: State) -> Restorable:
+    arrays, codes = _net_survival_rows(state)
+    population, standard = state["_weighting"]["population"], state["_standard"]
+    # The table has been unpickled already, and so is today's.
+    grid = population["table"]._to_record(remove_data=False).grid
+    return build(
+        "net_survival",
+        cohort=rows(arrays),
+        groups=build("curve_groups", codes=codes, levels=state["_groups"]["levels"]),
+        weighting=build(
+            "weighting",
+            population=build("population", grid=grid, time_unit=population["time_unit"]),
+            is_inverse=state["_weighting"]["is_inverse"],
+        ),
+        settings=build("net_settings", standard=standard and _standard(standard)),
+        # That warning is found again.
+        notes=[n for n in state["_notes"] if not n.startswith("Warning: Nobody is at risk")],
+    )
+
+
+def _net_survival_rows(state: State) -> tuple[State, Array]:
+    """The rows of all the curves, and each one's group."""
+    parts = [
+        curve["rows"]["arrays"] | {"group": np.full(curve["rows"]["count"], group)}
+        for group, curves in enumerate(state["_curves"])
+        for curve in curves
+    ]
+    arrays: State = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    # Rows that were censored at time 0 were only counted. A copy of any row stands for each.
+    sizes = np.bincount(state["_groups"]["codes"])
+    lost = sizes - np.bincount(arrays["group"], minlength=len(sizes))
+    if lost.any():
+        stand_in = {name: values[0] for name, values in arrays.items()}
+        stand_in |= {"time": 0.0, "entry": 0.0, "event": False}
+        stand_in["group"] = np.repeat(np.arange(len(lost)), lost)
+        if "freq_weights" in arrays:
+            stand_in["freq_weights"] = (state["_nobs"] - arrays["freq_weights"].sum()) / lost.sum()
+        for name, value in stand_in.items():
+            arrays[name] = np.append(arrays[name], np.broadcast_to(value, lost.sum()))
+    codes = arrays.pop("group")
+    arrays["stratum"] = arrays.pop("age_group", None)
+    if not arrays["entry"].any():
+        del arrays["entry"]
+    del arrays["mass"]
+    return arrays, codes
+
+
+def _standard(standard: State) -> object:
+    starts = standard["bands"]["starts"]
+    ends = [*starts[1:], standard["bands"]["end"]]
+    return build(
+        "curve_standard",
+        name=standard["name"],
+        labels=[f"ages {_band(start, end)}" for start, end in zip(starts, ends, strict=True)],
+        weights=standard["weights"],
+        method="traditional",
+        is_by_age_alone=True,
+    )
+
+
+def _band(start: float, end: float) -> str:
+    if np.isinf(end):
+        return f"{start:.0f}+"
+    return f"{start:.0f}-{end - 1:.0f}" if end > start + 1 else f"{start:.0f}"
+
+
 _CONVERTERS: dict[str, Callable[[State], Restorable]] = {
     "LifeTable": _life_table,
     "Prediction": _prediction,
     "BootstrapResults": lambda state: build("bootstrap", **state),
     "ProportionalityTest": _proportionality_test,
+    "CumulativeIncidenceResults": _cumulative_incidence,
+    "NetSurvivalResults": _net_survival,
 }

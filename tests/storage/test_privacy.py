@@ -1,0 +1,192 @@
+"""A file without data holds no planted identifier, wherever the formula or the data had it."""
+
+import copy
+import enum
+import functools
+import io
+import pickle
+import warnings
+from collections import namedtuple
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import patsy
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import expit
+
+import sm_excess as sx
+from sm_excess.exceptions import PrivacyWarning
+from tests.support import read_data
+
+SECRET = b"SECRET"
+REGISTRY = read_data("own/registry")
+pytestmark = pytest.mark.filterwarnings("ignore:.*whose code is not saved")
+
+
+@dataclass
+class Study:
+    patients: pd.DataFrame
+    cut: float = 70.0
+
+    def is_old(self, age):
+        return (age > self.cut) * 1.0
+
+
+class Arm(enum.Enum):
+    CONTROL, TREATED = 0, 1
+
+
+class Ranks:
+    """A stateful transform that keeps all that it has seen."""
+
+    def memorize_chunk(self, x):
+        self.seen = pd.Series(x).sort_values()
+
+    def memorize_finish(self):
+        pass
+
+    def transform(self, x):
+        return np.searchsorted(self.seen, x) / len(self.seen)
+
+
+def over_cut(age, study):
+    return (age > study.cut) * 1.0
+
+
+def patients(count=300):
+    names = [f"{'AB'[i % 2]}-SECRET-{i}" for i in range(count)]
+    data = REGISTRY[:count].set_axis(names).assign(name=names, code=pd.Categorical(names))
+    return data.assign(seen=pd.Timestamp("1990-01-01") + pd.to_timedelta(np.arange(count) * 9, "D"))
+
+
+def fit(terms, data=None, **variables):
+    data = patients() if data is None else data
+    formula = f"Surv(time, dead) ~ {terms}"
+    return sx.RoystonParmar.from_formula(formula, data, df=1, eval_env=variables).fit()
+
+
+def saved(res, **options):
+    file = io.BytesIO()
+    res.save(file, **options)
+    return file.getvalue()
+
+
+def as_json(res, **options):
+    file = io.BytesIO()
+    res.to_json(file, **options)
+    return file.getvalue()
+
+
+def assert_predicts_alike(loaded, res, data=None):
+    rows = (patients() if data is None else data)[:4]
+    assert_allclose(loaded.predict(rows, times=[2]), res.predict(rows, times=[2]), rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "I(age > study.cut)",
+        "I(age - study.patients.age.mean())",
+        "name.str.startswith('A')",
+        "code.str[0]",
+        "I(seen.dt.year - 1990)",
+        "expit(age / limits.high) + stage.map(scores)",
+        "C(stage, contrast)",
+    ],
+)
+def test_only_the_plain_values_that_a_formula_used_are_kept(terms):
+    res = fit(
+        terms,
+        study=Study(patients(200)),
+        expit=expit,
+        limits=namedtuple("Limits", "high names")(90, list(patients().index)),
+        scores=pd.Series([0, 1, 3, 4], list("ABCD")),
+        contrast=patsy.Sum(),
+    )
+    for content, load in ((saved(res, remove_data=True), sx.load), (as_json(res), sx.load_json)):
+        assert SECRET not in content
+        assert b"1990-01-01" not in content
+        assert_predicts_alike(load(io.BytesIO(content)), res)
+
+
+@pytest.mark.parametrize(
+    ("terms", "name", "value"),
+    [
+        ("over_cut(age, study)", "study", Study(patients(20))),
+        ("name.isin(chosen)", "chosen", list(patients(150).index)),
+        ("name.isin(chosen['a'])", "constant_1 in name.isin(chosen['a'])", patients(150).index),
+    ],
+    ids=["object", "long list", "part of one"],
+)
+def test_what_may_hold_patients_is_withheld_and_can_be_passed_in(terms, name, value):
+    variables = {name: value} if name.isidentifier() else {"chosen": {"a": value}}
+    res = fit(terms, over_cut=over_cut, **variables)
+    assert_predicts_alike(pickle.loads(saved(res)), res)
+    with pytest.warns(PrivacyWarning, match="may hold patients' data"):
+        contents = saved(res, remove_data=True), as_json(res)
+    assert SECRET not in b"".join(contents)
+    with pytest.raises(ValueError, match="was removed with the data"):
+        pickle.loads(contents[0]).predict(patients(2))
+    with pytest.raises(ValueError, match="was removed with the data"):
+        sx.load_json(io.BytesIO(contents[1]), {"over_cut": over_cut})
+    for content, load in zip(contents, (sx.load, sx.load_json), strict=True):
+        assert_predicts_alike(load(io.BytesIO(content), {name: value, "over_cut": over_cut}), res)
+
+
+def test_a_frame_is_withheld_however_short():
+    res = fit("minus(age, few)", minus=lambda age, few: age - few.age.mean(), few=patients(3))
+    with pytest.warns(PrivacyWarning, match="'few'"):
+        assert SECRET not in saved(res, remove_data=True)
+
+
+@pytest.mark.parametrize("terms", ["study.is_old(age)", "old(age)", "ranks(age)"])
+def test_an_object_that_is_called_is_saved_with_the_data_only(terms):
+    study = Study(patients(20))
+    old, ranks = functools.partial(over_cut, study=study), patsy.stateful_transform(Ranks)
+    res = fit(terms, study=study, old=old, ranks=ranks)
+    for loaded in (pickle.loads(saved(res)), pickle.loads(pickle.dumps(res)), copy.deepcopy(res)):
+        assert_predicts_alike(loaded, res)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PrivacyWarning)
+        assert SECRET not in saved(res, remove_data=True)
+        res.remove_data()
+    assert SECRET not in pickle.dumps(res) + saved(res)
+
+
+def test_levels_may_be_members_of_an_enum_except_in_json():
+    data = patients().assign(arm=lambda frame: frame["male"].map(Arm))
+    res = fit("arm", data)
+    assert_predicts_alike(pickle.loads(saved(res, remove_data=True)), res, data)
+    with pytest.raises(ValueError, match="type Arm is not plain data"):
+        as_json(res)
+
+
+@pytest.mark.filterwarnings("ignore::sm_excess.exceptions.FitWarning")
+def test_many_rare_levels_give_a_warning():
+    res = fit("C(practice)", patients().assign(practice=np.r_[np.arange(298) % 21, 99, 99]))
+    with pytest.warns(PrivacyWarning, match="1 level with fewer than 5 rows"):
+        as_json(res)
+
+
+def test_a_prediction_loses_its_rows_labels_and_columns():
+    data = patients().assign(number=987654321)
+    for found in (fit("age").get_prediction(data, times=[1]), fit("age").get_prediction(times=[1])):
+        content = as_json(found)
+        assert SECRET not in content
+        assert b"987654321" not in content
+        assert_allclose(sx.load_json(io.BytesIO(content)).predicted, found.predicted)
+
+
+@pytest.mark.parametrize("estimator", [sx.CumulativeIncidence])
+def test_steps_warn_unless_they_are_kept_on_a_grid(estimator):
+    data = patients().assign(status=lambda frame: frame["dead"] * (1 + frame["dep"] % 2))
+    res = estimator.from_formula("Surv(time, status) ~ male", data).fit()
+    times = data.query("status == 1 and time % 1 > 0")["time"]
+    with pytest.warns(PrivacyWarning, match="times="):
+        whole = as_json(res)
+    on_grid = as_json(res, times=[1, 5])
+    assert SECRET not in whole + on_grid
+    assert all(repr(time).encode() in whole for time in times)
+    assert not any(repr(time).encode() in on_grid for time in times)
