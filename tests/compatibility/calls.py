@@ -45,7 +45,9 @@ def fitter(model, default_formula, default_data):
     """A function from a model's keywords to its fit, which is made when first asked for."""
 
     def later(formula=default_formula, data=default_data, fit=None, **keywords):
-        return cache(lambda: model.from_formula(formula, data, **keywords).fit(**fit or {}))
+        return cache(
+            lambda **more: model.from_formula(formula, data, **keywords, **more).fit(**fit or {})
+        )
 
     return later
 

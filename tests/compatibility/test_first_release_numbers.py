@@ -2,17 +2,28 @@
 
 import pytest
 
-from tests.compatibility.calls import CALLS, NUMBERS
+from tests.compatibility.calls import CALLS, FITS, NUMBERS, of_penalised
 from tests.compatibility.records import assert_as_recorded, read_json
 
 RECORDED = read_json(NUMBERS)
+CHOOSE_SMOOTHING = ["fh_reml", "rp_reml", "rp_gcv", "rp_bic"]
 
 
 @pytest.mark.filterwarnings("ignore:Follow-up goes beyond the life table")
 @pytest.mark.filterwarnings("ignore:The data cannot identify cure")
-@pytest.mark.parametrize("name", RECORDED)
+@pytest.mark.parametrize("name", [name for name in RECORDED if name not in CHOOSE_SMOOTHING])
 def test_a_call_gives_the_first_releases_numbers(name):
     assert_as_recorded(CALLS[name](), RECORDED[name], rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", CHOOSE_SMOOTHING)
+def test_a_criterion_chooses_the_first_releases_smoothing(name):
+    """Its search stopped up to 0.1% short of the best sp. At its sp, every number is the same."""
+    sp = RECORDED[name]["smooth terms"]["values"][-1]
+    chosen, fixed = FITS[name](), FITS[name](sp=sp)
+    assert_as_recorded(of_penalised(fixed), RECORDED[name], rtol=1e-6)
+    assert chosen.sp.item() == pytest.approx(sp, rel=1e-3)
+    assert (abs(chosen.params - fixed.params) < 1e-3 * fixed.bse).all()
 
 
 def test_every_call_has_its_numbers():

@@ -18,11 +18,15 @@ _FORMULA_WORDS = ("np", "Treatment", "Sum", "Poly", "Helmert", "Diff", "Contrast
 _PYTHON_WORDS = ("int", "float", "bool", "str", "object", "abs", "len", "min", "max", "round")
 
 
-def design(old: State, columns: Mapping[str, object], clocks: dict[str, float]) -> object:
+def design(
+    old: State, columns: Mapping[str, object], clocks: dict[str, float], penalizes: bool
+) -> object:
     """A design. `columns` are the fitted rows' variables, if they were kept."""
     factors = {}
     for name, factor in old["factors"].items():
-        converter = _Converter(old["scope"], factor["transforms"], in_time=bool(clocks))
+        converter = _Converter(
+            old["scope"], factor["transforms"], penalizes=penalizes, in_time=bool(clocks)
+        )
         text = name if factor["source"] == f"Q({name!r})" else factor["source"]
         factors[name] = build(
             "factor",
@@ -74,9 +78,12 @@ def _names(tree: ast.AST) -> tuple[list[str], list[str]]:
 class _Converter(ast.NodeTransformer):
     """Replaces each ``_patsy_stobj0__bs__.transform(x, ...)`` by ``transform_1(x)``."""
 
-    def __init__(self, scope: State, transforms: Mapping[str, Any], in_time: bool) -> None:
+    def __init__(
+        self, scope: State, transforms: Mapping[str, Any], in_time: bool, penalizes: bool = False
+    ) -> None:
         self._values, self._modules = scope["values"], scope["modules"]
         self._old, self._in_time = transforms, in_time
+        self._penalizes = penalizes
         self._transforms: dict[str, object] = {}
 
     def expression(self, text: str, code: str, variables: Collection[str]) -> object:
@@ -127,7 +134,8 @@ class _Converter(ast.NodeTransformer):
         kind = old[KIND]
         if kind in ("ns", "s"):
             knots, bounds = _floats(old["knots"]), _floats(old["bounds"])
-            return build("natural_spline", knots=knots, bounds=bounds, is_penalized=kind == "s")
+            is_penalized = kind == "s" and self._penalizes
+            return build("natural_spline", knots=knots, bounds=bounds, is_penalized=is_penalized)
         if kind == "center":
             mean = _floats(old["_sum"] / old["_count"])
             return build("standardization", shift=mean, scale=np.ones(1))

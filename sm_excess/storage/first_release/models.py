@@ -78,7 +78,8 @@ def _specification(content: State) -> object:
         settings=own,
         totals=_totals(spec["totals"], content["rows"]),
         designs={
-            key: formulas.design(design, columns, clocks.get(key, {}))
+            # In tvc, s(x) had no penalty.
+            key: formulas.design(design, columns, clocks.get(key, {}), key != "tvc")
             for key, design in spec["designs"].items()
         },
         lookups=build(
