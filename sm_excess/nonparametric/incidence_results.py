@@ -81,7 +81,11 @@ class CumulativeIncidenceResults(CurveResults):
         by_cause = [groups.split(causes.of_interest(cohort, at)) for at in range(len(causes.names))]
         curves = [_Curve(rows) for parts in zip(*by_cause, strict=True) for rows in parts]
         super().__init__(cohort, groups, curves, notes, tolerance)
-        gaps = describe_gaps((groups.label(at), rows) for at, rows in enumerate(by_cause[0]))
+        gaps = describe_gaps(
+            (groups.label(at), rows)
+            for at, rows in enumerate(by_cause[0])
+            if rows.entry is not None
+        )
         if gaps:
             self._warn(
                 f"{gaps} The curve counts no events there, so it does not estimate the incidence "

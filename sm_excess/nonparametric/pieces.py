@@ -40,12 +40,14 @@ class Pieces:
         # The birthday and the new year come at the same two points of every year of follow-up.
         _, age, year = position(rows)
         birthday, new_year = np.ceil(age) - age, np.ceil(year) - year
-        self._turns = length * np.stack([np.fmin(birthday, new_year), np.fmax(birthday, new_year)])
+        turning_points = length * np.stack(
+            [np.fmin(birthday, new_year), np.fmax(birthday, new_year)]
+        )
 
         people, origin = rows.take(owner), self._year_starts[self._year]
         start = np.maximum(origin, people.start)
         stop = np.minimum(self._year_starts[self._year + 1], people.time)
-        self._turning_times = origin + self._turns.take(owner, axis=1)
+        self._turning_times = origin + turning_points.take(owner, axis=1)
         turns = np.minimum(np.maximum(self._turning_times, start), stop)
         self._edges = edges = np.vstack([start, turns, stop])
         self._rates = rates = population.hazard(people, (edges[:-1] + edges[1:]) / 2)
@@ -63,13 +65,24 @@ class Pieces:
         self._intercepts = at_starts - rates * (edges[:-1] - origin)
 
     def cumulative_hazard(self, times: Floats) -> Floats:
-        """`B` at times, as (any, rows), that lie within each row's own follow-up."""
-        last_year = self._first_year + self._years.lengths - 1
-        year = np.clip((times / self._length).astype(np.intp), self._first_year, last_year)
-        into_year = times - year * self._length
-        piece = (into_year > self._turns[0]).astype(np.intp) + (into_year > self._turns[1])
-        at = year + (self._years.starts - self._first_year) + piece * len(self._owner)
-        return self._intercepts.take(at) + self._rates.take(at) * into_year
+        """`B` at sorted times, as (times, rows). Outside a row's follow-up its slope carries on."""
+        hazard = np.empty((len(times), len(self._exit)))
+        of_years = np.append(np.searchsorted(times, self._year_starts[:-1]), len(times))
+        for year, (first, stop) in enumerate(pairwise(of_years)):
+            passed = np.minimum(np.maximum(year - self._first_year, 0), self._years.lengths - 1)
+            at, time = self._years.starts + passed, times[first:stop, None]
+            (early, middle, late), (_, turn, second_turn, _) = (
+                self._rates[:, at],
+                self._edges[:, at],
+            )
+            # The middle piece's line, bent at its two ends.
+            level = self._intercepts[1, at] - middle * self._year_starts[self._year[at]]
+            level -= (early - middle) * turn + (late - middle) * second_turn
+            in_year = np.multiply(middle, time, out=hazard[first:stop])
+            in_year += level
+            in_year += (early - middle) * np.minimum(time, turn)
+            in_year += (late - middle) * np.maximum(time, second_turn)
+        return hazard
 
     def inverse_survival(self, mass: Floats, times: Floats) -> Floats:
         """The sum of ``mass * exp(B)`` over those at risk just after each of the sorted times."""

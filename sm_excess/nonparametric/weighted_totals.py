@@ -15,8 +15,8 @@ import numpy as np
 from sm_excess.data.rows import Rows
 from sm_excess.nonparametric.increments import Increments
 from sm_excess.nonparametric.pieces import Pieces
-from sm_excess.numerics.arrays import Floats, quotient
-from sm_excess.numerics.steps import totals
+from sm_excess.numerics.arrays import Codes, Floats, quotient
+from sm_excess.numerics.steps import distinct, totals
 from sm_excess.numerics.tails import later_total
 from sm_excess.population.expected import Population
 from sm_excess.storage.records import record
@@ -25,7 +25,7 @@ from sm_excess.storage.records import record
 METHODS = {"pohar-perme": "Pohar Perme", "ederer2": "Ederer II"}
 
 # Blocks of rows are sized so that their working arrays stay in the processor's cache.
-_ROWS_IN_BLOCK, _CELLS_IN_BLOCK = 4096, 32_768
+_ROWS_IN_BLOCK, _CELLS_IN_BLOCK = 4096, 131_072
 
 
 @record("weighting")
@@ -128,37 +128,29 @@ class Intervals(NamedTuple):
     def of(cls, weighting: Weighting, rows: Rows, breaks: Floats) -> Intervals:
         rows = within(rows, breaks[0], breaks[-1])
         # In order of exit, the rows of a block pass through much the same intervals.
-        blocks = _blocks(rows.take(np.argsort(rows.time)), 2 * _CELLS_IN_BLOCK // len(breaks) + 1)
+        blocks = _blocks(rows.take(np.argsort(rows.time)), _CELLS_IN_BLOCK // len(breaks) + 1)
         return _summed(cls, [cls._of_block(weighting, block, breaks) for block in blocks], breaks)
 
     @classmethod
     def _of_block(cls, weighting: Weighting, rows: Rows, breaks: Floats) -> Intervals:
         count, last = len(breaks) - 1, np.searchsorted(breaks, rows.time) - 1
         breaks = breaks[: last.max() + 2]
-        middles = (breaks[:-1] + breaks[1:]) / 2
-        followed = np.minimum(np.maximum(breaks[:, None], rows.start), rows.time)
-        time = np.diff(followed, axis=0)
-        weight, expected = np.broadcast_to(rows.weights_or_ones, time.shape), np.zeros(time.shape)
-        if weighting.population is not None and weighting.is_inverse:
-            # The middle of an interval may lie before a row's entry, or after its exit.
-            reach = replace(rows, entry=None, time=np.maximum(rows.time, middles[last]))
-            pieces = Pieces(weighting.population, reach, from_diagnosis=True)
-            at_middles = pieces.cumulative_hazard(np.minimum(middles[:, None], reach.time))
-            weight = weight * np.exp(at_middles)
-            expected = np.diff(pieces.cumulative_hazard(followed), axis=0)
-        elif weighting.population is not None:
-            pieces = Pieces(weighting.population, rows, from_diagnosis=False)
-            expected = np.diff(pieces.cumulative_hazard(followed), axis=0)
+        weight, accrued = _weights_and_hazards(weighting, rows, breaks, last)
+        followed = _confined(np.repeat(breaks[:, None], len(rows), axis=1), rows.start, rows.time)
 
-        def over_rows(values: Floats) -> Floats:
-            return np.r_[np.einsum("ir,ir->i", weight, values), np.zeros(count - len(middles))]
+        def growth(values: Floats) -> Floats:
+            """The weighted sum over the rows of how much the values grow in each interval."""
+            before, after = (
+                np.einsum("ir,ir->i", weight, end) for end in (values[:-1], values[1:])
+            )
+            return np.pad(after - before, (0, count - len(weight)))
 
         at_death = weight[last, np.arange(len(rows))] * rows.event
         deaths, squares = (
             totals(last, at_death, count),
             totals(last, _squared(at_death, rows), count),
         )
-        return cls(over_rows(time), over_rows(expected), deaths, squares)
+        return cls(growth(followed), growth(accrued), deaths, squares)
 
     def increments(self, weighting: Weighting, breaks: Floats) -> Increments:
         width = np.diff(breaks)
@@ -204,7 +196,39 @@ def within(rows: Rows, start: float, stop: float) -> Rows:
 def changes_of(*parts: Rows) -> Floats:
     """Time 0, and the times at which anyone enters or leaves."""
     entries = [rows.entry for rows in parts if rows.entry is not None]
-    return np.unique(np.concatenate([[0.0], *entries, *(rows.time for rows in parts)]))
+    return distinct(np.concatenate([[0.0], *entries, *(rows.time for rows in parts)]))
+
+
+def _weights_and_hazards(
+    weighting: Weighting, rows: Rows, breaks: Floats, last: Codes
+) -> tuple[Floats, Floats]:
+    """Each row's weight in each interval, and its expected cumulative hazard at each break.
+
+    The hazard accrues only during the row's follow-up, which ends in the interval `last`.
+    """
+    population, mass = weighting.population, rows.weights_or_ones
+    equal = np.broadcast_to(mass, (len(breaks) - 1, len(rows)))
+    if population is None:
+        return equal, np.zeros((len(breaks), len(rows)))
+    if not weighting.is_inverse:
+        pieces = Pieces(population, rows, from_diagnosis=False)
+        return equal, _confined(pieces.cumulative_hazard(breaks), 0.0, pieces.at_exit)
+    # The middle of an interval may lie before a row's entry, or after its exit.
+    middles = (breaks[:-1] + breaks[1:]) / 2
+    reach = replace(rows, entry=None, time=np.maximum(rows.time, middles[last]))
+    pieces = Pieces(population, reach, from_diagnosis=True)
+    hazards = pieces.cumulative_hazard(np.sort(np.r_[breaks, middles]))
+    weight = np.exp(_confined(hazards[1::2], 0.0, pieces.at_exit), out=hazards[1::2])
+    weight *= mass
+    # The huge weight of someone who has left would leave its rounding in the others' sums.
+    weight *= np.arange(len(middles))[:, None] <= last
+    at_entry = 0.0 if rows.entry is None else population.cumulative_hazard(rows, rows.entry)
+    return weight, _confined(hazards[::2], at_entry, population.cumulative_hazard(rows, rows.time))
+
+
+def _confined(values: Floats, lowest: Floats | float, highest: Floats) -> Floats:
+    """`np.clip` in place, and faster."""
+    return np.minimum(np.maximum(values, lowest, out=values), highest, out=values)
 
 
 def _squared(weight: Floats, rows: Rows) -> Floats:

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+import sm_excess as sx
 from tests.nonparametric.support import TABLE, cohort, net_survival
 from tests.support import constant_table
 
@@ -88,6 +89,13 @@ def test_a_death_that_misses_a_break_by_rounding_is_on_it():
     data = pd.DataFrame({"time": [0.1 + 0.2, 0.77], "dead": [1, 0], "age": 60})
     res = net_survival(ALL, data, constant_table(0), year=None, breaks=[0, 0.3, 0.6])
     assert_allclose(res.summary_frame([0.3, 0.1 * 6])["estimate"], np.exp(-0.5))
+
+
+def test_vast_weights_leave_no_rounding_behind_them():
+    table = sx.LifeTable.from_frame(pd.DataFrame({"age": [0, 100], "rate": [0.1, 9]}), year=None)
+    data = pd.DataFrame({"time": [4.3, 6, 8], "dead": [0, 1, 0], "age": [100.2, 30, 40]})
+    res = net_survival(ALL, data, table, year=None, breaks=[0, 5, 8], freq_weights=[1, 100, 100])
+    assert res.summary_frame([8], given=5)["estimate"].item() == pytest.approx(np.exp(0.3 - 3 / 4))
 
 
 @pytest.mark.parametrize("breaks", [[1, 2], [0], [0, 2, 1], [0, np.inf], 12, np.arange(10**5)])
