@@ -21,7 +21,7 @@ from sm_excess.prediction.estimates import Prediction, assembled, parts_of
 from sm_excess.prediction.keywords import PredictionKeywords
 from sm_excess.prediction.scales import NATURAL, Scale
 from sm_excess.storage.records import Restorable, record
-from sm_excess.storage.saved import Saved, SavedSteps
+from sm_excess.storage.saved import SavedSteps
 
 
 @quietly
@@ -46,7 +46,27 @@ def rubin(
     return np.where(is_on_scale, natural, mean), np.where(is_on_scale, natural_error, error), df
 
 
-class PooledResults(Saved):
+class _Pooled(SavedSteps):
+    """The results of several data sets, which are saved as each of those is."""
+
+    results: list[Any]
+
+    @property
+    def _times_shown(self) -> str | None:
+        return self.results[0]._times_shown
+
+    def _to_record(self, remove_data: bool) -> SavedPooled:
+        with warning_once():
+            return SavedPooled([fit._to_record(remove_data) for fit in self.results])
+
+    def _to_grid_record(self, times: ArrayLike) -> SavedPooled:
+        if self._times_shown is None:
+            raise ValueError("times= is for estimates that step at patients' times. Leave it out.")
+        with warning_once():
+            return SavedPooled([fit._to_grid_record(times) for fit in self.results])
+
+
+class PooledResults(_Pooled):
     """A regression model's fits to imputed data sets, pooled by Rubin's rules.
 
     Attributes
@@ -168,12 +188,8 @@ class PooledResults(Saved):
     def __repr__(self) -> str:
         return f"<{len(self.results)} pooled: {self.results[0]!r}>"
 
-    def _to_record(self, remove_data: bool) -> SavedPooled:
-        with warning_once():
-            return SavedPooled([fit._to_record(remove_data) for fit in self.results])
 
-
-class PooledCurves(SavedSteps):
+class PooledCurves(_Pooled):
     """Non-parametric curves of imputed data sets, pooled by Rubin's rules.
 
     Attributes
@@ -223,13 +239,6 @@ class PooledCurves(SavedSteps):
     def __repr__(self) -> str:
         return f"<{len(self.results)} pooled sets of curves>"
 
-    def _to_record(self, remove_data: bool) -> SavedPooled:
-        with warning_once():
-            return SavedPooled([fit._to_record(remove_data) for fit in self.results])
-
-    def _to_grid_record(self, times: ArrayLike) -> SavedPooled:
-        return SavedPooled([fit._to_grid_record(times) for fit in self.results])
-
 
 @record("pooled")
 @dataclass(frozen=True)
@@ -244,3 +253,7 @@ class SavedPooled(Restorable):
             raise ValueError("pooled results need two or more data sets")
         is_curves = isinstance(results[0], CurveResults)
         return PooledCurves(results) if is_curves else PooledResults(results)
+
+    def rehearse(self, restored: PooledResults | PooledCurves) -> None:
+        for saved, results in zip(self.results, restored.results, strict=True):
+            saved.rehearse(results)
