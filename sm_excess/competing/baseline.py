@@ -2,8 +2,9 @@
 
 Both work with the log baseline at the covariates `centre`. The coefficients' error is ``root @ z``
 for a standard normal `z`. The log baseline's error is ``slopes.T @ z``, through the coefficients,
-plus the error it would have at fixed coefficients. That part has the covariance `cross` with `z`,
-and `covariance` between strata at one time. Nothing needs a covariance between different times.
+plus the error that it would have at fixed coefficients. That second part has the covariance `cross`
+with `z`, and `covariance` between strata at one time. Nothing here needs a covariance between
+different times. See docs/fine-gray-methods.md, "The baseline's variance".
 """
 
 from __future__ import annotations
@@ -20,8 +21,8 @@ import numpy as np
 from sm_excess.competing.problem import Problem, SortedUnits
 from sm_excess.competing.sweep import Sweep
 from sm_excess.estimation.fit import BaselineFit
+from sm_excess.messages import listing
 from sm_excess.numerics.arrays import (
-    Array,
     Codes,
     Floats,
     combine,
@@ -31,7 +32,8 @@ from sm_excess.numerics.arrays import (
     quotient,
 )
 from sm_excess.numerics.quadratic_forms import principal_axes
-from sm_excess.numerics.steps import Timeline, distinct, latest, members
+from sm_excess.numerics.steps import ORIGIN, Timeline, distinct, latest, members
+from sm_excess.numerics.ties import snapped
 from sm_excess.storage.records import record
 
 #: The most strata whose covariances with each other are saved, as they take strata x events.
@@ -41,15 +43,20 @@ _NULL = 1e-13
 
 
 class Loadings(NamedTuple):
-    root: Array
-    slopes: Array
-    cross: Array
+    """How errors follow `z`: `root` is (coefficients, z), and the other two are (z, steps)."""
+
+    root: Floats
+    slopes: Floats
+    cross: Floats
 
 
 @record("step_baseline")
 @dataclass(frozen=True)
 class SavedBaseline(BaselineFit):
-    """A `Baseline` as plain arrays. `covariances` has a table for each pair of strata."""
+    """A `Baseline` as plain arrays. `covariances` has a table for each pair of strata.
+
+    With `kept_times` it steps at those times and not at the events, and is known only there.
+    """
 
     lengths: Codes
     time: Floats
@@ -61,19 +68,26 @@ class SavedBaseline(BaselineFit):
     cross: Floats
     is_diagonal: bool
     covariances: dict[tuple[int, int], Floats]
+    kept_times: Floats | None = None
 
 
 class Baseline(ABC):
-    """`ends` is where each stratum's follow-up stops."""
+    """Each stratum's baseline, with all that a prediction needs of its error."""
 
+    #: Each stratum's event times, after an origin.
     steps: Timeline
-    centre: Array
-    log_level: Array
-    ends: Array
+    #: The log baseline at each step, for a row with the covariates `centre` and no offset.
+    log_level: Floats
+    centre: Floats
+    #: Where each stratum's follow-up stops.
+    ends: Floats
+    #: If it was saved at some times only, those. Nothing is known of it between them.
+    kept_times: Floats | None = None
 
     @property
     @abstractmethod
-    def loadings(self) -> Loadings: ...
+    def loadings(self) -> Loadings:
+        """How the errors of the coefficients and of the log baseline are related."""
 
     @property
     @abstractmethod
@@ -81,17 +95,18 @@ class Baseline(ABC):
         """Whether the strata are independent at fixed coefficients."""
 
     @abstractmethod
-    def _table(self, one: int, other: int) -> Array:
-        """The covariance at the times of `_grid`, with ``one <= other``."""
+    def _table(self, one: int, other: int) -> Floats:
+        """The covariance of two strata at their `_joint_times`, with ``one <= other``."""
 
-    def covariance(self, one: int, other: int, time: Array) -> Array:
+    def covariance(self, one: int, other: int, time: Floats) -> Floats:
+        """The covariance of two strata's log baselines at each time, at fixed coefficients."""
         if one != other and self.is_diagonal:
             return np.zeros(time.shape)
         table = self._table(min(one, other), max(one, other))
-        return table[latest(self._grid(one, other), time)]
+        return table[latest(_joint_times(self.steps, one, other), time)]
 
-    def covariances(self, one: Array, other: Array, time: Array) -> Array:
-        """For a pair of strata in each row, as (times, rows)."""
+    def covariances(self, one: Codes, other: Codes, time: Floats) -> Floats:
+        """The same for a pair of strata in each row, as (times, rows)."""
         time, one, other = np.broadcast_arrays(time, one, other)
         pairs, codes = np.unique(one[0] * len(self.steps) + other[0], return_inverse=True)
         covariances = np.empty(time.shape)
@@ -100,55 +115,120 @@ class Baseline(ABC):
             covariances[:, at] = self.covariance(first, second, time[:, at])
         return covariances
 
-    def variance_of_sum(self, shares: Array, time: Array) -> Array:
-        """For a sum over the strata, with `shares` as (strata, times)."""
+    def variance_of_sum(self, shares: Floats, time: Floats) -> Floats:
+        """The same for a sum over the strata with itself, with `shares` as (strata, times)."""
         used = np.flatnonzero(shares.any(axis=1)).tolist()
         variance = np.zeros(len(time))
         for one in used:
             variance += shares[one] ** 2 * self.covariance(one, one, time)
-        for one, other in () if self.is_diagonal else combinations(used, 2):
-            variance += 2 * shares[one] * shares[other] * self.covariance(one, other, time)
+        if not self.is_diagonal:
+            for one, other in combinations(used, 2):
+                variance += 2 * shares[one] * shares[other] * self.covariance(one, other, time)
         return variance
 
+    def log_variance_at_zero(self, stratum: int, time: Floats) -> Floats:
+        """The whole variance of a stratum's log baseline at covariates 0."""
+        root, slopes, cross = self.loadings
+        step = self.steps.at(stratum, time)
+        through_z = slopes[:, step] - (self.centre @ root)[:, None]
+        shared = (through_z * (through_z + 2 * cross[:, step])).sum(axis=0)
+        return np.maximum(shared + self.covariance(stratum, stratum, time), 0)
+
     @cached_property
-    def step_times(self) -> Array:
+    def step_times(self) -> Floats:
         """The times at which any stratum's baseline steps."""
         return distinct(self.steps.time)[1:]
 
     @quietly
     def saved(self) -> SavedBaseline:
         """All that predictions need of the baseline once the rows are gone."""
+        tables = {pair: self._table(*pair) for pair in self._saved_pairs()}
+        return self._record(self.steps, slice(None), self.ends, tables, self.kept_times)
+
+    @quietly
+    def saved_at(self, times: Floats, tolerance: float) -> SavedBaseline:
+        """The same at some times only, so that no patient's time is in it."""
+        kept = np.union1d(0.0, times)
+        own = np.append(ORIGIN, kept[1:])
+        tied = snapped(own, self.step_times, tolerance)
+        # A stratum with no events keeps only its origin, by which predictions know it.
+        lengths = np.where(self.steps.lengths > 1, len(own), 1)
+        steps = Timeline(lengths, np.concatenate([own[:length] for length in lengths]))
+        at = np.concatenate([self.steps.at(s, tied[:length]) for s, length in enumerate(lengths)])
+        tables = {
+            (one, other): self.covariance(one, other, tied[: max(lengths[one], lengths[other])])
+            for one, other in self._saved_pairs()
+        }
+        return self._record(steps, at, kept[latest(kept, self.ends)], tables, kept)
+
+    def _saved_pairs(self) -> list[tuple[int, int]]:
         strata = range(len(self.steps))
         pairs = [(one, one) for one in strata]
         if len(strata) <= MOST_JOINT_STRATA and not self.is_diagonal:
             pairs += combinations(strata, 2)
+        return pairs
+
+    def _record(
+        self,
+        steps: Timeline,
+        at: Codes | slice,
+        ends: Floats,
+        covariances: dict[tuple[int, int], Floats],
+        kept_times: Floats | None,
+    ) -> SavedBaseline:
+        """The record with these `steps`, whose values are those `at` some of the own steps."""
         return SavedBaseline(
-            lengths=self.steps.lengths,
-            time=self.steps.time,
-            ends=self.ends,
+            lengths=steps.lengths,
+            time=steps.time,
+            ends=ends,
             centre=self.centre,
-            log_level=self.log_level,
+            log_level=self.log_level[at],
             root=self.loadings.root,
-            slopes=self.loadings.slopes,
-            cross=self.loadings.cross,
+            slopes=self.loadings.slopes[:, at],
+            cross=self.loadings.cross[:, at],
             is_diagonal=bool(self.is_diagonal),
-            covariances={pair: self._table(*pair) for pair in pairs},
+            covariances=covariances,
+            kept_times=kept_times,
         )
 
-    def _grid(self, one: int, other: int) -> Array:
-        time, steps = self.steps.time, self.steps
-        if one == other:
-            return time[steps[one]]
-        return distinct(np.append(time[steps[one]], time[steps[other]]))
+
+def _joint_times(steps: Timeline, one: int, other: int) -> Floats:
+    """The times at which either of two strata steps, after the origin."""
+    if one == other:
+        return steps.time[steps[one]]
+    return distinct(np.append(steps.time[steps[one]], steps.time[steps[other]]))
+
+
+class _KeptSteps(Timeline):
+    """Steps at the kept times, which refuse any other: the last step before it would be stale."""
+
+    def __init__(self, lengths: Codes, time: Floats, kept_times: Floats) -> None:
+        super().__init__(lengths, time)
+        self._kept_times = kept_times
+
+    def at(self, group: Codes | int, time: Floats) -> Codes:
+        unknown = time[(time > 0) & ~np.isin(time, self._kept_times)]
+        if len(unknown):
+            raise ValueError(
+                f"These results were saved at the times {listing(self._kept_times.tolist(), 12)} "
+                f"only, and not at {unknown[0]:.10g}."
+            )
+        return super().at(group, time)
 
 
 class KeptBaseline(Baseline):
     """The baseline of results whose rows have been removed."""
 
     def __init__(self, saved: SavedBaseline) -> None:
-        self._saved, self._tables = saved, saved.covariances
-        self.steps = Timeline(saved.lengths, saved.time)
-        self.centre, self.log_level, self.ends = saved.centre, saved.log_level, saved.ends
+        self._saved = saved
+        self.kept_times = saved.kept_times
+        if saved.kept_times is None:
+            self.steps = Timeline(saved.lengths, saved.time)
+        else:
+            self.steps = _KeptSteps(saved.lengths, saved.time, saved.kept_times)
+        self.log_level = saved.log_level
+        self.centre = saved.centre
+        self.ends = saved.ends
 
     @property
     def loadings(self) -> Loadings:
@@ -158,36 +238,55 @@ class KeptBaseline(Baseline):
     def is_diagonal(self) -> bool:
         return self._saved.is_diagonal
 
-    def _table(self, one: int, other: int) -> Array:
-        if (one, other) not in self._tables:
+    def _table(self, one: int, other: int) -> Floats:
+        if (one, other) not in self._saved.covariances:
             raise ValueError(
                 f"With more than {MOST_JOINT_STRATA} strata, the standard error of an average or "
                 "contrast across strata needs the fitted rows, which remove_data() has removed. "
                 "predict() still gives the estimate."
             )
-        return self._tables[one, other]
+        return self._saved.covariances[one, other]
 
 
 class FittedBaseline(Baseline):
-    """The errors are worked out when first asked for, so that a fit does not pay for them."""
+    """The baseline of results that have their rows.
+
+    Its errors are worked out when first asked for, so that a fit does not pay for them. They are
+    summed within `clusters`, and variances are multiplied by the small-sample `correction`.
+    """
 
     @quietly
     def __init__(
-        self, problem: Problem, params: Array, clusters: Array | None, correction: float
+        self, problem: Problem, params: Floats, clusters: Codes | None, correction: float
     ) -> None:
         sets, centered = problem.sets, problem.centered
-        self.problem, self.units, self.correction = problem, SortedUnits(sets, clusters), correction
+        self.problem = problem
+        self.units = SortedUnits(sets, clusters)
+        self.correction = correction
+        self._params = params
+        self._clusters = clusters
         self.point = problem.whitening.to_working @ params
-        self.steps, self.centre = sets.steps, centered.centre
-        self.equations = problem.at(self.point)[0]
-        centring = params @ centered.shifts + centered.offset_means
-        self.log_level = np.log(self.equations.baseline) - centring.repeat(self.steps.lengths)
+        self.equations, _ = problem.at(self.point)
+
+        self.steps = sets.steps
+        self.centre = centered.centre
+        # The equations' baseline is that of each stratum's own mean row.
+        mean_predictors = params @ centered.shifts + centered.offset_means
+        self.log_level = np.log(self.equations.baseline)
+        self.log_level -= mean_predictors.repeat(self.steps.lengths)
         self.log_level[self.steps.starts] = -np.inf
         self.ends = np.zeros(len(self.steps))
         np.maximum.at(self.ends, sets.stratum, sets.sorted(sets.rows.time))
-        self._tables: dict[tuple[int, int], Array] = {}
+
+        self._tables: dict[tuple[int, int], Floats] = {}
         # Blocks of predictions run in threads, which must not each repeat the work.
         self._lock = threading.RLock()
+
+    @cached_property
+    def with_known_censoring(self) -> FittedBaseline:
+        """The same baseline, whose influences and errors have no censoring term."""
+        problem = self.problem.with_known_censoring()
+        return FittedBaseline(problem, self._params, self._clusters, self.correction)
 
     @property
     def loadings(self) -> Loadings:
@@ -198,7 +297,7 @@ class FittedBaseline(Baseline):
     def is_diagonal(self) -> bool:
         return self._sweep.is_diagonal
 
-    def covariance(self, one: int, other: int, time: Array) -> Array:
+    def covariance(self, one: int, other: int, time: Floats) -> Floats:
         times = distinct(time.ravel())
         with self._lock:
             if len(times) >= self._sweep.cost(one, other):
@@ -206,23 +305,31 @@ class FittedBaseline(Baseline):
             exact = self._sweep.by_passes(self.steps.at(one, times), self.steps.at(other, times))
         return self.correction * exact[latest(times, time)]
 
-    def variance_of_sum(self, shares: Array, time: Array) -> Array:
+    def variance_of_sum(self, shares: Floats, time: Floats) -> Floats:
         if shares.any(axis=1).sum() <= 1:
             return super().variance_of_sum(shares, time)
         # One pass for each time costs the same however many strata there are.
         steps = self.steps.at(np.arange(len(self.steps)), time[:, None])
-        sums = (self._sweep.influence(*pair) for pair in zip(steps, shares.T, strict=True))
-        return self.correction * np.array([over_rows(x, x) for x in map(self.units.gather, sums)])
+        variance = np.empty(len(time))
+        for j in range(len(time)):
+            terms = self.units.gather(self._sweep.influence(steps[j], shares[:, j]))
+            variance[j] = over_rows(terms, terms)
+        return self.correction * variance
 
-    def influence(self, steps: Array) -> Array:
+    def influence(self, steps: Codes) -> Floats:
         """Each row's influence on the log baseline at covariates 0, as (steps, rows)."""
-        problem, to_public = self.problem, self.problem.whitening.to_public
+        problem = self.problem
         slopes = self._slopes(np.eye(len(self.point)))[:, steps]
-        slopes -= (self.centre @ to_public)[:, None]
+        slopes -= (self.centre @ problem.whitening.to_public)[:, None]
         influence = slopes.T @ problem.influence(self.point)
         for values, step in zip(influence, steps, strict=True):
             values += self._sweep.influence(np.array([step]))
         return problem.unsort(influence)
+
+    def coefficient_influence(self) -> Floats:
+        """Each row's influence on the coefficients, as (coefficients, rows)."""
+        working = self.problem.unsort(self.problem.influence(self.point))
+        return self.problem.whitening.to_public @ working
 
     @cached_property
     def _sweep(self) -> Sweep:
@@ -236,32 +343,38 @@ class FittedBaseline(Baseline):
         if not np.isfinite(covariance).all():
             raise ValueError("The risks overflow at these estimates, so they have no errors.")
         directions, spreads = principal_axes(covariance)
-        variances, factor = spreads**2, np.sqrt(self.correction)
-        cross, still = np.zeros((len(terms), self.steps.size)), np.zeros(len(self.problem.rows))
+        variances = spreads**2
+        factor = np.sqrt(self.correction)
+
+        # A sum over the units of the baseline's influence times a number for each unit is the
+        # baseline's change when their log weights move by those numbers: here, by their `z`.
+        cross = np.zeros((len(terms), self.steps.size))
+        no_shift = np.zeros(len(self.problem.rows))
         for j in np.flatnonzero(variances > _NULL * variances.max(initial=0)):
             reweighting = self.units.scatter(combine(directions[:, j] / spreads[j], terms))
-            cross[j] = factor * self._log_change(reweighting, still)
-        del terms
+            cross[j] = factor * self._log_change(reweighting, no_shift)
+        del terms  # as large as the design, which `_slopes` builds next
         root = factor * directions * spreads
         return Loadings(self.problem.whitening.to_public @ root, self._slopes(root), cross)
 
-    def _slopes(self, moves: Array) -> Array:
+    def _slopes(self, moves: Floats) -> Floats:
         """The log baseline's change for each column of `moves` in the working coefficients."""
         problem = self.problem
-        design, still = problem.centered.design(problem.sets), np.zeros(len(problem.rows))
-        centring = (problem.whitening.to_public @ moves).T @ problem.centered.shifts
-        slopes = -centring.repeat(self.steps.lengths, axis=1)
+        design = problem.centered.design(problem.sets)
+        no_reweighting = np.zeros(len(problem.rows))
+        mean_predictors = (problem.whitening.to_public @ moves).T @ problem.centered.shifts
+        slopes = -mean_predictors.repeat(self.steps.lengths, axis=1)
         for slope, move in zip(slopes, moves.T, strict=True):
-            slope += self._log_change(still, combine(move, design))
+            slope += self._log_change(no_reweighting, combine(move, design))
         return slopes
 
-    def _log_change(self, reweighting: Array, shift: Array) -> Array:
+    def _log_change(self, reweighting: Floats, shift: Floats) -> Floats:
         change = self.equations.baseline_change(reweighting, shift)
         return quotient(change, self.equations.baseline)
 
-    def _table(self, one: int, other: int) -> Array:
+    def _table(self, one: int, other: int) -> Floats:
         with self._lock:
             if (one, other) not in self._tables:
-                table = self._sweep.covariance(one, other, self._grid(one, other))
+                table = self._sweep.covariance(one, other, _joint_times(self.steps, one, other))
                 self._tables[one, other] = self.correction * table
             return self._tables[one, other]

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,9 @@ from sm_excess.messages import check_choice
 from sm_excess.numerics.arrays import Array, combine, over_rows, quietly, transform
 from sm_excess.storage.records import Restorable, record
 from sm_excess.storage.saved import Saved
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _KEPT_PATHS = 50
 _KEPT_TIMES = 500
@@ -35,36 +39,45 @@ class ScorePaths:
 
 @quietly
 def simulate_scores(fitted: FittedBaseline, count: int, rng: np.random.Generator) -> ScorePaths:
-    """Perturb each unit's weight by a normal multiplier, and follow the fit to first order."""
+    """The observed cumulative scores, and `count` that are simulated under the model.
+
+    A draw moves each unit's log weight by a normal multiplier, and follows the coefficients and
+    the score to first order.
+    """
     problem, sets = fitted.problem, fitted.problem.sets
     influence = problem.influence(fitted.point)
     equations, design = problem.at(fitted.point)
     means = np.array([equations.mean(column) for column in design])
-    order = np.argsort(sets.steps.time, kind="stable")
-    time = sets.steps.time[order]
-    is_last = np.append(time[1:] != time[:-1], True)
+    step_order = np.argsort(sets.steps.time, kind="stable")
+    time = sets.steps.time[step_order]
+    is_last_at_time = np.append(time[1:] != time[:-1], True)
 
-    def path(steps: Array) -> Array:
-        sums = np.cumsum(steps.take(order, axis=1), axis=1).compress(is_last, axis=1)
-        return transform(problem.whitening.to_working.T, sums)
+    def path(terms: Array) -> Array:
+        """From every stratum's steps' terms, the public score up to each time."""
+        sums = np.cumsum(terms.take(step_order, axis=1), axis=1)
+        return transform(problem.whitening.to_working.T, sums.compress(is_last_at_time, axis=1))
 
-    events = np.array([sets.of_events(equations.mass * column[sets.events]) for column in design])
-    observed = path(events - means * sets.of_events(equations.mass))
-    rounding = _ROUNDING * problem.whitening.spread * equations.mass.mean()
+    event_weight = equations.event_weight
+    of_events = np.array([sets.sum_events(event_weight * column[sets.events]) for column in design])
+    observed = path(of_events - means * sets.sum_events(event_weight))
+    rounding = _ROUNDING * problem.whitening.spread * event_weight.mean()
     threshold = abs(observed).max(axis=1) - rounding
 
     kept = np.unique(np.linspace(0, observed.shape[1] - 1, _KEPT_TIMES).astype(int))
-    simulated, exceeding = [], np.zeros(len(design))
+    simulated = []
+    exceeding = np.zeros(len(design))
     for draw in range(count):
         multipliers = rng.normal(0, np.sqrt(fitted.correction), fitted.units.count)
         reweighting = fitted.units.scatter(multipliers)
         shift = combine(over_rows(influence, reweighting), design)
         drawn = path(equations.score_change(design, means, reweighting, shift))
-        exceeding += np.heaviside(abs(drawn).max(axis=1) - threshold, 1)  # NaN stays NaN
+        # Unlike a comparison, this leaves the count NaN if a path is.
+        exceeding += np.heaviside(abs(drawn).max(axis=1) - threshold, 1)
         if draw < _KEPT_PATHS:
             simulated.append(drawn[:, kept])
     pvalues = (1 + exceeding) / (1 + count)
-    return ScorePaths(np.maximum(time[is_last], 0), observed, pvalues, kept, np.array(simulated))
+    from_zero = np.maximum(time[is_last_at_time], 0)
+    return ScorePaths(from_zero, observed, pvalues, kept, np.array(simulated))
 
 
 class ProportionalityTest(Saved):
@@ -75,14 +88,33 @@ class ProportionalityTest(Saved):
     """
 
     def __init__(self, paths: ScorePaths, names: list[str], time_label: str) -> None:
-        self._paths, self._names, self._time_label = paths, list(names), time_label
+        self._paths = paths
+        self._names = list(names)
+        self._time_label = time_label
 
     def summary_frame(self) -> pd.DataFrame:
-        """For each coefficient, the largest absolute cumulative score and its `pvalue`."""
+        """The test of each coefficient.
+
+        Returns
+        -------
+        DataFrame
+            `statistic` is the largest absolute cumulative score. `pvalue` is the share of the
+            paths, the observed one included, that stray at least as far.
+
+        Examples
+        --------
+        >>> import sm_excess as sx
+        >>> data = sx.datasets.load_mgus2()
+        >>> res = sx.FineGray.from_formula("Surv(etime, event) ~ age + mspike", data).fit()
+        >>> res.test_proportionality(100, rng=0).summary_frame()["statistic"].round(1).tolist()
+        [280.7, 4.8]
+        """
         statistic = abs(self._paths.observed).max(axis=1)
         return pd.DataFrame({"statistic": statistic, "pvalue": self._paths.pvalues}, self._names)
 
-    def plot(self, params: str | list[str] | None = None, ax: Any = None) -> Any:
+    def plot(
+        self, params: str | list[str] | None = None, ax: Axes | Sequence[Axes] | None = None
+    ) -> Any:
         """Draw the observed path among up to 50 simulated ones.
 
         Parameters
@@ -90,15 +122,24 @@ class ProportionalityTest(Saved):
         params : str or list of str, optional
             The coefficients, one to a panel; by default all.
         ax : matplotlib Axes, or one for each panel, optional
+            Where to draw; by default in a new figure.
 
         Returns
         -------
         Axes, or an array of them for several panels
+
+        Examples
+        --------
+        >>> import sm_excess as sx
+        >>> data = sx.datasets.load_mgus2()
+        >>> res = sx.FineGray.from_formula("Surv(etime, event) ~ age + mspike", data).fit()
+        >>> ax = res.test_proportionality(100, rng=0).plot("age")
         """
         names = [params] if isinstance(params, str) else params or self._names
         for name in names:
             check_choice("params", name, self._names)
-        axes, paths = plots.new_axes(ax, len(names)), self._paths
+        axes = plots.new_axes(ax, len(names))
+        paths = self._paths
         for name, panel in zip(names, np.ravel(axes), strict=True):
             at = self._names.index(name)
             style = {"color": "0.75", "linewidth": 0.6, "drawstyle": "steps-post"}

@@ -1,147 +1,184 @@
-"""The estimating equations of both links, and their exact derivatives.
+"""The estimating equations of `FineGray` and `LogitCIF`, and their exact derivatives.
 
-With risks ``r = exp(x'beta)`` and their sums `S0` over the weighted risk sets, the baseline `A`
-jumps by ``sum(p) / S0`` at each event time, and the coefficients solve ``sum p (x - E) = 0`` over
-the events, where `E` is the risk set's mean. Proportional hazards have ``p = 1``; proportional odds
-have ``p = 1 + r A(t-)``. A row's influence is the derivative in the log of its weight, through the
-censoring curve too.
+With the risks ``R = w exp(x'beta)`` and their sums `S0` over the weighted risk sets, the baseline
+`A` jumps by ``sum(e) / S0`` at each event time, and the coefficients solve ``sum e (x - E) = 0``
+over the events, where `E` is the risk set's mean. The event weight `e` is `w` under proportional
+hazards, and ``w + R A(t-)`` under proportional odds. A row's influence is the derivative in the log
+of its weight `w`, through the censoring curve too.
+
+The symbols are those of docs/fine-gray-methods.md, "The estimate" and "Influence".
 """
 
 from __future__ import annotations
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from sm_excess.competing.risk_sets import RiskSets
-from sm_excess.numerics.arrays import Array, gram, inner, over_rows
+from sm_excess.numerics.arrays import Array, Floats, gram, inner, over_rows
 from sm_excess.numerics.newton import Curvature
+
+# A singular value of the Jacobian below this share of the largest is rounding.
+_SINGULAR = 1e-13
+
+
+class _Changes(NamedTuple):
+    """How the parts of the equations move, to first order, with the weights and the predictor."""
+
+    baseline: Floats
+    event_weight: Floats
+    s0: Floats
+    log_g: Floats
 
 
 class HazardEquations:
-    """Fine and Gray's equations at one linear predictor. Arrays follow the risk sets' order."""
+    """Fine and Gray's equations at one linear predictor. Per-row arrays are in order of time.
+
+    A `design` is (columns, rows), and a `column` is one covariate of it.
+    """
 
     #: What ``exp`` of a coefficient is.
     ratio = "subdistribution hazard ratio"
-    #: The product of the factors by which the baseline's early errors grow.
-    growth: Array | float = 1.0
+    #: `P` at each step: an error in the jump at `s` has grown by ``P(t) / P(s)`` at `t`.
+    product_integral: Floats | float = 1.0
 
-    def __init__(self, sets: RiskSets, predictor: Array) -> None:
-        self.sets, self._event_predictor = sets, predictor[sets.events]
-        self._event_weight = sets.weight[sets.events]
-        #: Weight times risk, and its sum `S0` at each step.
+    def __init__(self, sets: RiskSets, predictor: Floats) -> None:
+        self.sets = sets
+        self._event_predictor = predictor[sets.events]
+        #: `w` for each event.
+        self._case_weight = sets.weight[sets.events]
+        #: `R` for each row.
         self.risk = sets.weight * np.exp(predictor)
-        self.size = sets.total(self.risk)
-        self.size[sets.steps.starts] = 1.0
-        #: Weight times `p`, for each event.
-        self.mass = self._masses()
-        self.jump = sets.of_events(self.mass) / self.size
+        #: `S0` at each step. An origin has no event, and any value but 0 serves there.
+        self.s0 = sets.sum_at_risk(self.risk)
+        self.s0[sets.steps.starts] = 1.0
+        #: `e` for each event.
+        self.event_weight = self._event_weights()
+        #: ``dA`` at each step.
+        self.jump = sets.sum_events(self.event_weight) / self.s0
 
     @staticmethod
-    def incidence(link: Array) -> tuple[Array, Array]:
-        """The cumulative incidence at ``log A + x'beta``, and its slope."""
-        cumulative = np.exp(link)
-        return -np.expm1(-cumulative), np.exp(link - cumulative)
+    def incidence(predictor: Array) -> tuple[Array, Array]:
+        """The cumulative incidence at the `predictor` ``log A + x'beta``, and its derivative."""
+        cumulative = np.exp(predictor)
+        return -np.expm1(-cumulative), np.exp(predictor - cumulative)
 
     @cached_property
-    def baseline(self) -> Array:
+    def baseline(self) -> Floats:
+        """`A` at each step."""
         return self.sets.steps.cumsum(self.jump)
 
-    def log_likelihoods(self) -> Array:
+    def log_likelihoods(self) -> Floats:
         """Each event's term of the pseudo log-likelihood."""
-        return self.mass * (self._event_predictor - self.sets.at_events(np.log(self.size)))
+        return self.event_weight * (self._event_predictor - self.sets.at_events(np.log(self.s0)))
 
-    def mean(self, column: Array) -> Array:
+    def mean(self, column: Floats) -> Floats:
         """`E` at each step."""
-        return self.sets.total(self.risk * column) / self.size
+        return self.sets.sum_at_risk(self.risk * column) / self.s0
 
-    def linearised(self, design: Array) -> tuple[Array, Array]:
-        """The estimating function, and its Jacobian in the coefficients."""
+    def score_and_jacobian(self, design: Floats) -> tuple[Floats, Floats]:
+        """The estimating function `U`, and its derivatives `J` in the coefficients."""
         expected = self._expected(self.jump)
-        score = self._score(design, expected)
         means = np.empty((len(design), self.sets.steps.size))
         for column, mean in zip(design, means, strict=True):
             mean[:] = self.mean(column)
-        return score, gram(means, self.jump * self.size) - gram(design, expected)
+        jacobian = gram(means, self.jump * self.s0) - gram(design, expected)
+        return self._score(design, expected), jacobian
 
-    def bread(self, jacobian: Array) -> Array:
-        """The matrix that turns scores into influences."""
-        root = Curvature(jacobian, self.sets.scale).inverse_root
+    def bread(self, jacobian: Floats, scale: float) -> Floats:
+        """The inverse of ``-J``, which turns scores into influences. `scale` is a mean weight."""
+        root = Curvature(jacobian, scale).inverse_root
         return root @ root.T
 
-    def into_scores(self, design: Array) -> Array:
-        """Overwrite `design`, to save memory, with each row's influence on the equations."""
-        sets, expected = self.sets, self._expected(self.jump)
+    def into_scores(self, design: Floats) -> Floats:
+        """Overwrite `design`, to save memory, with each row's influence on `U`.
+
+        It is the influence of ``h = x - centre``: first of `x`, and then of what the rows share.
+        """
+        sets = self.sets
+        expected = self._expected(self.jump)
         for column in design:
-            slopes = sets.censoring_slopes(self.risk * column, self.jump)
-            centre, own = self._centre(column), self.mass * column[sets.events]
+            log_g_gradient = sets.log_g_gradient(self.risk * column, self.jump)
+            centre = self._centre(column)
+            observed = self.event_weight * column[sets.events]
             column *= -expected
-            column[sets.events] += own
-            column += self._residuals(-centre, slopes)
+            column[sets.events] += observed
+            column += self._influence(-centre, log_g_gradient)
         return design
 
-    def baseline_influence(self, shares: Array) -> Array:
+    def baseline_influence(self, shares: Floats) -> Floats:
         """Each row's influence on ``shares @ baseline``, at fixed coefficients."""
-        return self._residuals(self._pull_back(shares) / self.size)
+        return self._influence(self._jump_gradient(shares) / self.s0)
 
-    def baseline_change(self, reweighting: Array, shift: Array) -> Array:
-        """The baseline's change when the log weights and the linear predictor change."""
-        return self._changes(reweighting, shift)[0]
+    def baseline_change(self, reweighting: Floats, shift: Floats) -> Floats:
+        """The change in `A` when each row's log weight and linear predictor change by these."""
+        return self._changes(reweighting, shift).baseline
 
-    def score_change(self, design: Array, means: Array, reweighting: Array, shift: Array) -> Array:
-        """The change in each step's part of the estimating function, likewise."""
-        sets, relative = self.sets, reweighting + shift
-        _, mass, size, log_change = self._changes(reweighting, shift)
-        change = means * (self.jump * size - sets.of_events(mass))
-        for column, row in zip(design, change, strict=True):
-            row += sets.of_events(mass * column[sets.events])
-            row -= self.jump * sets.total_change(self.risk * column, relative, log_change)
-        return change
+    def score_change(
+        self, design: Floats, means: Floats, reweighting: Floats, shift: Floats
+    ) -> Floats:
+        """The change in each step's term of `U`, likewise. `means` holds each column's `mean`."""
+        sets = self.sets
+        changes = self._changes(reweighting, shift)
+        relative = reweighting + shift
+        terms = means * (self.jump * changes.s0 - sets.sum_events(changes.event_weight))
+        for column, term in zip(design, terms, strict=True):
+            term += sets.sum_events(changes.event_weight * column[sets.events])
+            term -= self.jump * sets.sum_at_risk_change(self.risk * column, relative, changes.log_g)
+        return terms
 
-    def _masses(self) -> Array:
-        return self._event_weight
+    def _event_weights(self) -> Floats:
+        return self._case_weight
 
-    def _centre(self, column: Array) -> Array:
-        """What a row's covariate is compared with in its score."""
+    def _centre(self, column: Floats) -> Floats:
+        """At each step, what a row's covariate is compared with in its score."""
         return self.mean(column)
 
-    def _propagate(self, errors: Array) -> Array:
-        """From errors in the jumps, the baseline's."""
-        return self.growth * self.sets.steps.cumsum(errors / self.growth)
+    def _accumulate(self, errors: Floats) -> Floats:
+        """From errors in the jumps at fixed ``A(t-)``, the error in `A`."""
+        return self.product_integral * self.sets.steps.cumsum(errors / self.product_integral)
 
-    def _pull_back(self, shares: Array) -> Array:
-        """The transpose of `_propagate`."""
-        return self.sets.steps.tails(shares * self.growth) / self.growth
+    def _jump_gradient(self, shares: Floats) -> Floats:
+        """The derivatives of ``shares @ A`` in those errors: the transpose of `_accumulate`."""
+        return self.sets.steps.tails(shares * self.product_integral) / self.product_integral
 
-    def _expected(self, rates: Array) -> Array:
+    def _expected(self, rates: Floats) -> Floats:
+        """Each row's sum of ``R Y rates`` over the steps; with `jump`, its expected events."""
         expected = self.sets.exposure(rates)
         expected *= self.risk
         return expected
 
-    def _score(self, design: Array, expected: Array) -> Array:
-        residuals = -expected
-        residuals[self.sets.events] += self.mass
-        return over_rows(design, residuals)
+    def _score(self, design: Floats, expected: Floats) -> Floats:
+        martingale_residuals = -expected
+        martingale_residuals[self.sets.events] += self.event_weight
+        return over_rows(design, martingale_residuals)
 
-    def _residuals(self, values: Array, slopes: Array | float = 0.0) -> Array:
-        """Each row's integral of `values` over its martingale, with the term for estimating `G`."""
-        sets, rates = self.sets, values * self.jump
-        residuals = sets.censoring.pull_back(-slopes - sets.censoring_slopes(self.risk, rates))
-        residuals *= sets.weight
-        residuals -= self._expected(rates)
-        residuals[sets.events] += self.mass * sets.at_events(values)
-        return residuals
+    def _influence(self, integrand: Floats, log_g_gradient: Floats | float = 0.0) -> Floats:
+        """``I(h)`` for each row, where `h` is an `integrand` for each step.
 
-    def _changes(self, reweighting: Array, shift: Array) -> tuple[Array, Array, Array, Array]:
-        """The changes in the baseline, `mass`, `size` and ``log G``."""
+        `log_g_gradient` adds the censoring term of a part of `h` that differs between the rows.
+        """
         sets = self.sets
-        log_change = sets.censoring.log_change(sets.weight * reweighting)
-        size = sets.total_change(self.risk, reweighting + shift, log_change)
-        mass = self.mass * reweighting[sets.events]
-        mass += (self.mass - self._event_weight) * shift[sets.events]
-        baseline = self._propagate((sets.of_events(mass) - self.jump * size) / self.size)
-        return baseline, mass, size, log_change
+        rates = integrand * self.jump
+        log_g_gradient = log_g_gradient + sets.log_g_gradient(self.risk, rates)
+        influence = sets.censoring.weight_gradient(-log_g_gradient)
+        influence *= sets.weight
+        # That was the censoring term. The martingale term is observed less expected.
+        influence[sets.events] += self.event_weight * sets.at_events(integrand)
+        influence -= self._expected(rates)
+        return influence
+
+    def _changes(self, reweighting: Floats, shift: Floats) -> _Changes:
+        sets = self.sets
+        log_g = sets.censoring.log_change(sets.weight * reweighting)
+        s0 = sets.sum_at_risk_change(self.risk, reweighting + shift, log_g)
+        event_weight = self.event_weight * reweighting[sets.events]
+        event_weight += (self.event_weight - self._case_weight) * shift[sets.events]
+        jump_errors = (sets.sum_events(event_weight) - self.jump * s0) / self.s0
+        return _Changes(self._accumulate(jump_errors), event_weight, s0, log_g)
 
 
 class OddsEquations(HazardEquations):
@@ -150,52 +187,59 @@ class OddsEquations(HazardEquations):
     ratio = "odds ratio"
 
     @staticmethod
-    def incidence(link: Array) -> tuple[Array, Array]:
-        incidence = special.expit(link)
-        return incidence, incidence * special.expit(-link)
+    def incidence(predictor: Array) -> tuple[Array, Array]:
+        incidence = special.expit(predictor)
+        return incidence, incidence * special.expit(-predictor)
 
-    def log_likelihoods(self) -> Array:
-        return np.full(len(self.mass), np.nan)
+    def log_likelihoods(self) -> Floats:
+        return np.full(len(self.event_weight), np.nan)
 
-    def linearised(self, design: Array) -> tuple[Array, Array]:
-        sets, feedback = self.sets, self.mass - self._event_weight
+    def score_and_jacobian(self, design: Floats) -> tuple[Floats, Floats]:
+        sets = self.sets
         expected = self._expected(self.jump)
         score = self._score(design, expected)
-        expected[sets.events] -= feedback
-        centres, drifts = np.empty((2, len(design), sets.steps.size))
-        for column, centre, drift in zip(design, centres, drifts, strict=True):
+        # R A(t-): the part of an event's weight that moves with its linear predictor.
+        moving = self.event_weight - self._case_weight
+        expected[sets.events] -= moving
+        centres = np.empty((len(design), sets.steps.size))
+        step_slopes = np.empty_like(centres)
+        for j, column in enumerate(design):
             mean = self.mean(column)
-            centre[:] = mean - self._feedback(column, mean)
-            drift[:] = self.jump * self.size * mean - sets.of_events(feedback * column[sets.events])
-        return score, inner(centres, drifts) - gram(design, expected)
+            centres[j] = mean - self._feedback(column, mean)
+            step_slopes[j] = self.jump * self.s0 * mean
+            step_slopes[j] -= sets.sum_events(moving * column[sets.events])
+        return score, inner(centres, step_slopes) - gram(design, expected)
 
-    def bread(self, jacobian: Array) -> Array:
+    def bread(self, jacobian: Floats, scale: float) -> Floats:
         left, values, right = np.linalg.svd(-jacobian)
         # An unidentified direction must get a huge variance, not the 0 of a pseudo-inverse.
-        return right.T / np.maximum(values, 1e-13 * values.max(initial=self.sets.scale)) @ left.T
+        return right.T / np.maximum(values, _SINGULAR * values.max(initial=scale)) @ left.T
 
-    def _masses(self) -> Array:
-        sets, risk = self.sets, self.risk[self.sets.events]
-        self.growth = np.exp(sets.steps.cumsum(np.log1p(sets.of_events(risk) / self.size)))
-        baseline = self._propagate(sets.of_events(self._event_weight) / self.size)
-        return self._event_weight + risk * self._just_before(baseline)
+    def _event_weights(self) -> Floats:
+        """Solve the recursion for `A`, which is linear, and keep its product integral."""
+        sets = self.sets
+        event_risk = self.risk[sets.events]
+        log_factors = np.log1p(sets.sum_events(event_risk) / self.s0)
+        self.product_integral = np.exp(sets.steps.cumsum(log_factors))
+        baseline = self._accumulate(sets.sum_events(self._case_weight) / self.s0)
+        return self._case_weight + event_risk * self._just_before(baseline)
 
-    def _centre(self, column: Array) -> Array:
+    def _centre(self, column: Floats) -> Floats:
         mean = self.mean(column)
         return mean - self._feedback(column, mean)
 
-    def _feedback(self, column: Array, mean: Array) -> Array:
-        """How the later events' terms respond to the mass at each step."""
+    def _feedback(self, column: Floats, mean: Floats) -> Floats:
+        """`f`: how the later events' terms of `U` respond to more event weight at each step."""
         sets = self.sets
-        later = sets.of_events(
-            self.risk[sets.events] * (column[sets.events] - sets.at_events(mean))
-        )
-        return self._pull_back(sets.steps.following(later)) / self.size
+        deviations = column[sets.events] - sets.at_events(mean)
+        per_baseline = sets.sum_events(self.risk[sets.events] * deviations)
+        return self._jump_gradient(sets.steps.following(per_baseline)) / self.s0
 
-    def _changes(self, reweighting: Array, shift: Array) -> tuple[Array, Array, Array, Array]:
-        baseline, mass, size, log_change = super()._changes(reweighting, shift)
-        mass += self.risk[self.sets.events] * self._just_before(baseline)
-        return baseline, mass, size, log_change
+    def _changes(self, reweighting: Floats, shift: Floats) -> _Changes:
+        changes = super()._changes(reweighting, shift)
+        through_baseline = self.risk[self.sets.events] * self._just_before(changes.baseline)
+        return changes._replace(event_weight=changes.event_weight + through_baseline)
 
-    def _just_before(self, baseline: Array) -> Array:
+    def _just_before(self, baseline: Floats) -> Floats:
+        """From a value at each step, that at the step before each event."""
         return self.sets.at_events(self.sets.steps.previous(baseline))

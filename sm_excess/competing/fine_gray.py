@@ -10,9 +10,8 @@ from sm_excess.competing.model import IncidenceModel
 from sm_excess.competing.problem import OddsProblem, Problem
 from sm_excess.competing.settings import IncidenceKeywords
 from sm_excess.core.constructors import FromFormula
-from sm_excess.estimation.fit import Estimate, Maximum
+from sm_excess.estimation.fit import Estimate
 from sm_excess.estimation.search import Search
-from sm_excess.numerics.newton import Curvature
 
 
 class FineGray(IncidenceModel):
@@ -52,12 +51,6 @@ class FineGray(IncidenceModel):
     from_formula = FromFormula(IncidenceKeywords)
     _problem_class = Problem
     _cov_types = ("HC0", "HC1", "cluster", "nonrobust")
-
-    def _estimate(self, search: Search) -> Estimate:
-        problem = self._problem
-        optimum = problem.solve(search)
-        root = Curvature(optimum.at.hessian, problem.sets.scale).inverse_root
-        return self._estimate_at(Maximum(optimum, root), lambda: problem.scores(optimum.point))
 
 
 class LogitCIF(IncidenceModel):
@@ -100,11 +93,5 @@ class LogitCIF(IncidenceModel):
     _cov_types = ("HC0", "HC1", "cluster")
 
     def _estimate(self, search: Search) -> Estimate:
-        problem = self._problem
-        optimum = problem.solve(search)
-        # The Jacobian is not symmetric and so has no root: the scores come already solved.
-        maximum = Maximum(optimum, np.eye(len(optimum.point)))
-        estimate = self._estimate_at(
-            maximum, lambda: problem.unsort(problem.influence(optimum.point))
-        )
+        estimate = super()._estimate(search)
         return replace(estimate, fit=replace(estimate.fit, llf=np.nan))

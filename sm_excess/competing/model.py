@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -11,11 +10,13 @@ from numpy.typing import ArrayLike
 
 from sm_excess.competing.equations import HazardEquations
 from sm_excess.competing.predictor import IncidencePredictor
-from sm_excess.competing.problem import Problem
+from sm_excess.competing.problem import Problem, units_in_order
 from sm_excess.competing.results import IncidenceResults
 from sm_excess.competing.settings import IncidenceSettings
+from sm_excess.core.fit_keywords import FitKeywords
 from sm_excess.core.regression import RegressionModel
 from sm_excess.data.rows import Rows
+from sm_excess.estimation.covariance import Units
 from sm_excess.estimation.fit import Estimate, Fit, Maximum, infinite_estimate
 from sm_excess.estimation.search import Search
 from sm_excess.exceptions import FitWarning
@@ -30,33 +31,130 @@ class IncidenceModel(RegressionModel[IncidenceSettings, IncidenceResults, Incide
 
     @quietly
     def loglike(self, params: ArrayLike) -> float:
-        """The pseudo log-likelihood; NaN for a model that has none."""
+        """The pseudo log-likelihood: Breslow's partial likelihood on the weighted risk sets.
+
+        Parameters
+        ----------
+        params : array_like
+            The coefficients.
+
+        Returns
+        -------
+        float
+            NaN for `LogitCIF`, which has none.
+
+        Examples
+        --------
+        >>> import sm_excess as sx
+        >>> data = sx.datasets.load_mgus2()
+        >>> model = sx.FineGray.from_formula("Surv(etime, event) ~ age + mspike", data)
+        >>> round(model.loglike([0.0, 0.0]), 1)
+        -793.1
+        """
         return float(self._equations_at(params)[0].log_likelihoods().sum())
 
     @quietly
     def loglikeobs(self, params: ArrayLike) -> Array:
-        """Each row's share of `loglike`, which is 0 unless it has the event."""
+        """Each row's share of `loglike`.
+
+        Parameters
+        ----------
+        params : array_like
+            The coefficients.
+
+        Returns
+        -------
+        ndarray
+            One value for each fitted row, which is 0 unless it has the event.
+
+        Examples
+        --------
+        >>> import sm_excess as sx
+        >>> data = sx.datasets.load_mgus2()
+        >>> model = sx.FineGray.from_formula("Surv(etime, event) ~ age + mspike", data)
+        >>> model.loglikeobs([0.0, 0.0]).shape
+        (1373,)
+        """
         sets, shares = self._problem.sets, np.zeros(len(self._rows))
         shares[sets.events] = self._equations_at(params)[0].log_likelihoods()
         return sets.unsorted(shares)
 
     @quietly
     def score(self, params: ArrayLike) -> Array:
-        """The estimating function: the gradient of `loglike`, where there is one."""
+        """The estimating function: the gradient of `loglike`, where there is one.
+
+        Parameters
+        ----------
+        params : array_like
+            The coefficients.
+
+        Returns
+        -------
+        ndarray
+            One value for each coefficient. They are 0 at the estimate.
+
+        Examples
+        --------
+        >>> import sm_excess as sx
+        >>> data = sx.datasets.load_mgus2()
+        >>> model = sx.FineGray.from_formula("Surv(etime, event) ~ age + mspike", data)
+        >>> bool(abs(model.score(model.fit().params)).max() < 1e-6)
+        True
+        """
         equations, design = self._equations_at(params)
-        return equations.linearised(design)[0] @ self._problem.whitening.to_working
+        return equations.score_and_jacobian(design)[0] @ self._problem.whitening.to_working
 
     @quietly
     def hessian(self, params: ArrayLike) -> Array:
-        """The derivatives of `score`, with one row for each of its elements."""
+        """The derivatives of `score` in the coefficients.
+
+        Parameters
+        ----------
+        params : array_like
+            The coefficients.
+
+        Returns
+        -------
+        ndarray
+            One row for each element of `score`. For `LogitCIF` it is not symmetric.
+
+        Examples
+        --------
+        >>> import sm_excess as sx
+        >>> data = sx.datasets.load_mgus2()
+        >>> model = sx.FineGray.from_formula("Surv(etime, event) ~ age + mspike", data)
+        >>> model.hessian([0.0, 0.0]).shape
+        (2, 2)
+        """
         equations, design = self._equations_at(params)
         to_working = self._problem.whitening.to_working
-        return to_working.T @ equations.linearised(design)[1] @ to_working
+        return to_working.T @ equations.score_and_jacobian(design)[1] @ to_working
 
     @quietly
     def score_obs(self, params: ArrayLike) -> Array:  # type: ignore[override]
-        """Each row's share of `score`, with its effect on the censoring weights."""
-        return self._problem.scores(self._working(params)).T @ self._problem.whitening.to_working
+        """Each row's share of `score`, with its effect on the censoring weights.
+
+        Parameters
+        ----------
+        params : array_like
+            The coefficients.
+
+        Returns
+        -------
+        ndarray
+            Rows by coefficients. The columns sum to `score`.
+
+        Examples
+        --------
+        >>> import sm_excess as sx
+        >>> data = sx.datasets.load_mgus2()
+        >>> model = sx.FineGray.from_formula("Surv(etime, event) ~ age + mspike", data)
+        >>> model.score_obs([0.0, 0.0]).shape
+        (1373, 2)
+        """
+        problem = self._problem
+        scores = problem.unsort(problem.scores(self._working(params)))
+        return scores.T @ problem.whitening.to_working
 
     @cached_property
     def _problem(self) -> Problem:
@@ -74,18 +172,24 @@ class IncidenceModel(RegressionModel[IncidenceSettings, IncidenceResults, Incide
     def _refuse_collinear(self) -> None:
         self._problem = self._problem_class(self._rows, self.exog_names)
 
-    def _estimate_at(self, maximum: Maximum, scores: Callable[[], Array]) -> Estimate:
-        fit, found = maximum.fit(self._problem.whitening), list[FitWarning]()
+    def _estimate(self, search: Search) -> Estimate:
+        solution = self._problem.solve(search)
+        fit = Maximum(solution.optimum, solution.inverse_root).fit(self._problem.whitening)
+        found: list[FitWarning] = []
         if fit.infinite:
             found.append(infinite_estimate([self.exog_names[at] for at in fit.infinite]))
-        return Estimate(fit, found, maximum.inverse_root, scores)
+        return Estimate(fit, found, solution.inverse_root, cache(solution.scores))
+
+    def _with_covariance(self, estimate: Estimate, units: Units, asked: FitKeywords) -> Fit:
+        # The scores are in order of time, and it is cheaper to sort the units than to unsort them.
+        return super()._with_covariance(estimate, units_in_order(units, self._problem.order), asked)
 
     def _refit(self, rows: Rows, search: Search) -> Array | None:
         problem = self._problem_class(rows, self.exog_names)
-        optimum = problem.solve(search)
+        optimum = problem.solve(search).optimum
         return problem.whitening.to_public @ optimum.point if optimum.is_clean else None
 
     def _predictor(self, fit: Fit, clusters: Codes | None) -> IncidencePredictor:
         problem = None if self._sample is None else self._problem
-        link = self._problem_class.link
+        link = self._problem_class.equations_class
         return IncidencePredictor(self._spec, self._sample, link, problem, fit, clusters)

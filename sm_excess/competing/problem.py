@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar, TypeAlias
 
@@ -11,58 +13,101 @@ import numpy as np
 from sm_excess.competing.centered_design import CenteredDesign
 from sm_excess.competing.equations import HazardEquations, OddsEquations
 from sm_excess.competing.risk_sets import RiskSets
+from sm_excess.competing.single_stratum import SingleStratum
 from sm_excess.data.rows import Rows
 from sm_excess.estimation.covariance import Units
 from sm_excess.estimation.search import Search
-from sm_excess.numerics.arrays import Array, quietly, transform
+from sm_excess.numerics.arrays import Array, Codes, Floats, quietly, transform
 from sm_excess.numerics.newton import Curvature, Evaluation, Optimum, maximize
+from sm_excess.numerics.steps import stable_order
 
 _WARM_UP_STEPS = 30
+# Above this many rows, the search starts from the fit to one row in so many.
+_WARM_UP_ABOVE = 100_000
+_WARM_UP_SHARE = 16
 
-_Objective: TypeAlias = Callable[[Array, int], Evaluation]
+#: A function of the working coefficients, and of the order of the derivatives that are wanted.
+_Objective: TypeAlias = Callable[[Floats, int], Evaluation]
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Where the search ended, with the two halves of a sandwich in working coordinates.
+
+    A row moves the estimate by ``inverse_root @ inverse_root.T`` times its column of `scores`,
+    which are in order of time. They take over the design's memory, so they can be had only once.
+    """
+
+    optimum: Optimum
+    inverse_root: Floats
+    scores: Callable[[], Floats]
 
 
 class Problem:
-    """Fine and Gray's. Points are in working centered; no copy of the design is kept."""
+    """Estimates Fine and Gray's coefficients from some rows, and each row's influence on them.
 
-    link: ClassVar[type[HazardEquations]] = HazardEquations
+    A `point` holds the coefficients of the centred and whitened design, the *working* ones. That
+    design is built anew for each task, because to keep it would double the memory of a fit.
+    """
+
+    equations_class: ClassVar[type[HazardEquations]] = HazardEquations
 
     def __init__(self, rows: Rows, names: Sequence[str]) -> None:
-        self.rows, self.centered = rows, CenteredDesign(rows, names)
+        self.rows = rows
+        self.centered = CenteredDesign(rows, names)
         self.whitening = self.centered.whitening
+        weights = rows.combined_weights
+        #: The size of one row's weight.
+        self.scale = 1.0 if weights is None else float(weights.mean())
+
+    @cached_property
+    def order(self) -> Codes:
+        """The rows in order of time. Tied rows keep their order, so that seeded draws repeat."""
+        return stable_order(self.rows.time)
 
     @cached_property
     def sets(self) -> RiskSets:
-        return RiskSets(self.rows)
+        return RiskSets(self.rows, self.order)
 
-    def at(self, point: Array) -> tuple[HazardEquations, Array]:
+    def with_known_censoring(self) -> Problem:
+        """The same estimate, with influences that have no censoring term."""
+        known = copy.copy(self)
+        known.sets = self.sets.with_known_censoring()
+        return known
+
+    def at(self, point: Floats) -> tuple[HazardEquations, Floats]:
         """The equations at a point, and a new working design."""
         design = self.centered.design(self.sets)
-        return self.link(self.sets, self.centered.predictor(self.sets, design, point)), design
+        return self._equations(design, point), design
 
     @quietly
-    def solve(self, search: Search) -> Optimum:
-        design = self.centered.design(self.sets)
-        start = None if search.start is None else self.whitening.to_working @ search.start
-        objective, start = self._objective(design, start)
-        optimum = search.run(objective, start, self.whitening, self.sets.scale)
-        if not optimum.at.is_finite:
-            culprit = "the offset" if search.start is None else "start_params"
-            raise ValueError(f"The risks overflow at the first step. Check {culprit}.")
-        return optimum
+    def solve(self, search: Search) -> Solution:
+        """Maximise the pseudo-likelihood."""
+        if SingleStratum.suits(self.rows):
+            start = self._warm_start() if search.start is None else self._start(search)
+            single = SingleStratum(self.rows, self.order, self.centered)
+            optimum = self._run(search, single.evaluate, start)
+            into_scores = single.into_scores
+        else:
+            design = self.centered.design(self.sets)
+            optimum = self._run(search, self._likelihood(design), self._start(search))
+
+            def into_scores(point: Floats) -> Floats:
+                return self._equations(design, point).into_scores(design)
+
+        root = Curvature(optimum.at.hessian, self.scale).inverse_root
+        return Solution(optimum, root, quietly(lambda: into_scores(optimum.point)))
 
     @quietly
-    def influence(self, point: Array) -> Array:
-        """Each row's influence on the working coefficients, in the order of the risk sets."""
+    def influence(self, point: Floats) -> Floats:
+        """Each row's influence on the working coefficients, as (columns, rows) in order of time."""
+        return self._into_influence(self.centered.design(self.sets), point)
+
+    @quietly
+    def scores(self, point: Floats) -> Floats:
+        """Each row's influence on the working equations, as (columns, rows) in order of time."""
         equations, design = self.at(point)
-        bread = equations.bread(equations.linearised(design)[1])
-        return transform(bread, equations.into_scores(design))
-
-    @quietly
-    def scores(self, point: Array) -> Array:
-        """Each row's influence on the working equations, in the order of the rows."""
-        equations, design = self.at(point)
-        return self.unsort(equations.into_scores(design))
+        return equations.into_scores(design)
 
     def unsort(self, matrix: Array) -> Array:
         """Put the columns of a matrix in the order of the rows, in place."""
@@ -70,56 +115,103 @@ class Problem:
             values[:] = self.sets.unsorted(values)
         return matrix
 
-    def _objective(self, design: Array, start: Array | None) -> tuple[_Objective, Array]:
-        """What the estimate maximises, and where to start."""
+    def _equations(self, design: Floats, point: Floats) -> HazardEquations:
+        return self.equations_class(self.sets, self.centered.predictor(self.sets, design, point))
+
+    def _into_influence(self, design: Floats, point: Floats) -> Floats:
+        equations = self._equations(design, point)
+        _, jacobian = equations.score_and_jacobian(design)
+        return transform(equations.bread(jacobian, self.scale), equations.into_scores(design))
+
+    def _likelihood(self, design: Floats) -> _Objective:
+        """Fine and Gray's pseudo log-likelihood."""
         size = len(design)
 
-        def likelihood(point: Array, order: int = 2) -> Evaluation:
+        def likelihood(point: Floats, order: int) -> Evaluation:
             at = HazardEquations(self.sets, self.centered.predictor(self.sets, design, point))
-            slopes = at.linearised(design) if order else (np.zeros(size), np.zeros((size, size)))
-            return Evaluation(float(at.log_likelihoods().sum()), *slopes)
+            value = float(at.log_likelihoods().sum())
+            if not order:
+                return Evaluation(value, np.zeros(size), np.zeros((size, size)))
+            return Evaluation(value, *at.score_and_jacobian(design))
 
-        return likelihood, np.zeros(size) if start is None else start
+        return likelihood
+
+    def _start(self, search: Search) -> Floats:
+        if search.start is None:
+            return np.zeros(len(self.whitening.to_working))
+        return self.whitening.to_working @ search.start
+
+    def _warm_start(self) -> Floats:
+        """The fit to a subsample of a large cohort, which saves a step on all the rows; or 0."""
+        zero = np.zeros(len(self.whitening.to_working))
+        if len(self.rows) <= _WARM_UP_ABOVE:
+            return zero
+        few = self.rows.thinned(len(self.rows) // _WARM_UP_SHARE)
+        rough = SingleStratum(few, stable_order(few.time), self.centered)
+        optimum = maximize(rough.evaluate, zero, _WARM_UP_STEPS, self.scale)
+        return optimum.point if optimum.is_clean else zero
+
+    def _run(self, search: Search, objective: _Objective, start: Floats) -> Optimum:
+        optimum = search.run(objective, start, self.whitening, self.scale)
+        if not optimum.at.is_finite:
+            culprit = "the offset" if search.start is None else "start_params"
+            raise ValueError(f"The risks overflow at the first step. Check {culprit}.")
+        return optimum
 
 
 class OddsProblem(Problem):
-    """Proportional odds have no likelihood, so their root is found as the least of a norm."""
+    """The same for proportional odds, which have equations but no likelihood."""
 
-    link = OddsEquations
+    equations_class = OddsEquations
 
-    def _objective(self, design: Array, start: Array | None) -> tuple[_Objective, Array]:
+    @quietly
+    def solve(self, search: Search) -> Solution:
+        """Find the root of the equations as the least of their norm."""
+        design = self.centered.design(self.sets)
         # Fine and Gray's fit is near, and its information puts the norm on a likelihood's scale.
-        likelihood, point = super()._objective(design, start)
-        steps = _WARM_UP_STEPS if start is None else 0
-        near = maximize(lambda x: likelihood(x, 2), point, steps, self.sets.scale)
-        if not near.at.is_finite:
-            return likelihood, point
-        root = Curvature(near.at.hessian, self.sets.scale).inverse_root
+        likelihood = self._likelihood(design)
+        steps = _WARM_UP_STEPS if search.start is None else 0
+        near = maximize(lambda point: likelihood(point, 2), self._start(search), steps, self.scale)
+        # If even that overflows, `_run` reports it.
+        objective = self._norm(design, near.at.hessian) if near.at.is_finite else likelihood
+        optimum = self._run(search, objective, near.point)
+        # The Jacobian is not symmetric and so has no root: the scores come already solved.
+        influence = quietly(lambda: self._into_influence(design, optimum.point))
+        return Solution(optimum, np.eye(len(design)), influence)
 
-        def norm(point: Array, order: int) -> Evaluation:
-            at = OddsEquations(self.sets, self.centered.predictor(self.sets, design, point))
-            score, jacobian = (root.T @ part for part in at.linearised(design))
+    def _norm(self, design: Floats, hessian: Floats) -> _Objective:
+        """Minus half the squared norm of the equations, in the metric of a `hessian`."""
+        root = Curvature(hessian, self.scale).inverse_root
+
+        def norm(point: Floats, order: int) -> Evaluation:
+            score, jacobian = self._equations(design, point).score_and_jacobian(design)
+            score, jacobian = root.T @ score, root.T @ jacobian
             # With this Hessian, the steps are Newton's for the root.
             return Evaluation(-float(score @ score) / 2, -score @ jacobian, -jacobian.T @ jacobian)
 
-        return norm, near.point
+        return norm
+
+
+def units_in_order(units: Units, order: Codes) -> Units:
+    """The same units for the rows in another order. Each row here is a whole person already."""
+    return Units(
+        clusters=None if units.clusters is None else units.clusters[order],
+        repeats=None if units.repeats is None else units.repeats[order],
+    )
 
 
 class SortedUnits:
-    """The independent units, clusters or else people, of rows in the order of the risk sets."""
+    """The `count` independent units, clusters or else people, of rows in order of time."""
 
-    def __init__(self, sets: RiskSets, clusters: Array | None) -> None:
-        self.clusters = None if clusters is None else sets.sorted(clusters)
+    def __init__(self, sets: RiskSets, clusters: Codes | None) -> None:
+        self._units = units_in_order(Units.of(sets.rows, clusters), sets.order)
+        self.clusters = self._units.clusters
         self.count = len(sets.order) if clusters is None else int(clusters.max()) + 1
-        repeats = sets.rows.freq_weights
-        self._units = Units(
-            self.clusters, repeats=None if repeats is None else sets.sorted(repeats)
-        )
 
-    def gather(self, influence: Array) -> Array:
+    def gather(self, influence: Floats) -> Floats:
         """From rows' influences, terms whose squares sum to the variance."""
         return self._units.gather(influence)
 
-    def scatter(self, values: Array) -> Array:
-        """The transpose of `gather`."""
+    def scatter(self, values: Floats) -> Floats:
+        """From a value for each unit, one for each row: the transpose of `gather`."""
         return self.gather(values) if self.clusters is None else values[self.clusters]

@@ -14,15 +14,17 @@ from sm_excess.competing.predictor import IncidencePredictor
 from sm_excess.competing.settings import IncidenceSettings
 from sm_excess.core.comparison import LikelihoodKind, Trait
 from sm_excess.core.regression_results import Ratios, RegressionResults
+from sm_excess.core.saved import SavedResults
 from sm_excess.core.summary import Report
 from sm_excess.estimation.fit import Fit
 from sm_excess.graphics import plots
-from sm_excess.messages import check_count, listing
+from sm_excess.messages import check_choice, check_count, listing
 from sm_excess.numerics.arrays import Array
 from sm_excess.numerics.random import Seed, as_generator
 from sm_excess.numerics.ties import snapped
 from sm_excess.prediction.estimates import describe_row
 from sm_excess.prediction.keywords import MOST_DRAWS, NewRows, requested_times
+from sm_excess.storage.saved import SavedSteps
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,13 +33,35 @@ _MOST_PLOTTED_TIMES = 400
 _MOST_PLOTTED_STRATA = 7
 
 
-class IncidenceResults(RegressionResults[IncidenceSettings, IncidencePredictor]):
+class IncidenceResults(RegressionResults[IncidenceSettings, IncidencePredictor], SavedSteps):
     """The results of `FineGray` and `LogitCIF`. They predict ``which="cif"``."""
 
     def baseline(self, times: ArrayLike) -> pd.Series:
-        """The baseline at covariates and offset 0, by stratum and time.
+        """The baseline `A`, at covariates and offset 0.
 
         It is the cumulative subdistribution hazard for `FineGray`, and the odds for `LogitCIF`.
+
+        Parameters
+        ----------
+        times : array_like
+            When to read it. After a stratum's last event it is constant.
+
+        Returns
+        -------
+        Series
+            By time, or by stratum and time.
+
+        See Also
+        --------
+        standard_errors : Its standard errors.
+
+        Examples
+        --------
+        >>> import sm_excess as sx
+        >>> data = sx.datasets.load_mgus2()
+        >>> res = sx.FineGray.from_formula("Surv(etime, event) ~ age + mspike", data).fit()
+        >>> res.baseline([60, 120]).round(3).tolist()
+        [0.034, 0.064]
         """
         steps, index = self._baseline_steps(times)
         baseline = self._predictor.baseline
@@ -45,27 +69,109 @@ class IncidenceResults(RegressionResults[IncidenceSettings, IncidencePredictor])
             values = np.exp(baseline.log_level[steps] - self._fit.params @ baseline.centre)
         return pd.Series(values, index, name="baseline")
 
-    def influence(self, times: ArrayLike | None = None) -> pd.DataFrame:
+    def influence(
+        self,
+        times: ArrayLike | None = None,
+        *,
+        part: Literal["total", "martingale", "censoring"] = "total",
+    ) -> pd.DataFrame:
         """Each fitted row's influence on the coefficients, or with `times` on `baseline`.
 
         It is about how far the estimate falls when the row is left out, and includes the row's
         weight. The products of two columns sum to their covariance: after summing within
         clusters, or else dividing each product by the row's frequency weight.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            The times of the baseline. Without them, the influence is on the coefficients.
+        part : {"total", "martingale", "censoring"}
+            The total is the sum of two parts. The martingale part is the influence that the row
+            would have if the censoring curve were known. The censoring part is what it has through
+            its share in estimating that curve.
+
+        Returns
+        -------
+        DataFrame
+            A line for each fitted row; with ``id=``, for each person's last. A column for each
+            coefficient, or for each entry of ``baseline(times)``.
+
+        References
+        ----------
+        Fine and Gray (1999). A proportional hazards model for the subdistribution of a competing
+        risk. Journal of the American Statistical Association 94, 496-509.
+
+        Examples
+        --------
+        >>> import sm_excess as sx
+        >>> data = sx.datasets.load_mgus2()
+        >>> res = sx.FineGray.from_formula("Surv(etime, event) ~ age + mspike", data).fit()
+        >>> (res.influence() ** 2).sum().pow(0.5).round(4).tolist()
+        [0.0058, 0.1551]
         """
+        check_choice("part", part, ("total", "martingale", "censoring"))
+        if part == "censoring":
+            return self.influence(times) - self.influence(times, part="martingale").to_numpy()
         fitted, labels = self._predictor.fitted_baseline, self.model.data.row_labels
+        if part == "martingale":
+            fitted = fitted.with_known_censoring
         if times is None:
-            problem = fitted.problem
-            influence = problem.unsort(problem.influence(fitted.point))
-            return pd.DataFrame(
-                influence.T @ problem.whitening.to_public.T, labels, self.model.exog_names
-            )
+            return pd.DataFrame(fitted.coefficient_influence().T, labels, self.model.exog_names)
         steps, index = self._baseline_steps(times)
         with np.errstate(all="ignore"):
             influence = fitted.influence(steps).T * self.baseline(times).to_numpy()
         return pd.DataFrame(influence, labels, index)
 
+    def standard_errors(
+        self, times: ArrayLike | None = None, *, part: Literal["total", "martingale"] = "total"
+    ) -> pd.Series:
+        """The standard errors of the coefficients, or with `times` of `baseline`.
+
+        They are those that `influence` implies, with the fit's clusters and small-sample factor.
+        So the coefficients' are `bse`, unless the fit has ``cov_type="nonrobust"``.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            The times of the baseline. Without them, the errors are the coefficients'.
+        part : {"total", "martingale"}
+            ``"martingale"`` treats the censoring curve as known, as a robust Cox fit with fixed
+            censoring weights does. It needs the fitted rows.
+
+        Returns
+        -------
+        Series
+            Labelled as `params`, or as ``baseline(times)``. For an interval of the baseline, work
+            on the log scale: ``baseline * exp(+/- 1.96 * se / baseline)``.
+
+        Examples
+        --------
+        >>> import sm_excess as sx
+        >>> data = sx.datasets.load_mgus2()
+        >>> res = sx.FineGray.from_formula("Surv(etime, event) ~ age + mspike", data).fit()
+        >>> res.standard_errors([60, 120]).round(3).tolist()
+        [0.015, 0.03]
+        >>> res.standard_errors(part="martingale").round(4).tolist()
+        [0.0058, 0.1551]
+        """
+        check_choice("part", part, ("total", "martingale"))
+        baseline = self._predictor.baseline
+        if part == "martingale":
+            baseline = self._predictor.fitted_baseline.with_known_censoring
+        if times is None:
+            errors = np.linalg.norm(baseline.loadings.root, axis=1)
+            errors[self._fit.infinite] = np.nan
+            return pd.Series(errors, self.model.exog_names, name="se")
+        tied = self._tied(requested_times(times))
+        strata = range(len(baseline.steps))
+        variances = np.concatenate([baseline.log_variance_at_zero(s, tied) for s in strata])
+        return (self.baseline(times) * np.sqrt(variances)).rename("se")
+
     def test_proportionality(self, n_sim: int = 1000, rng: Seed = None) -> ProportionalityTest:
         """Test that each coefficient is the same at all times, by its cumulative score.
+
+        The score of a coefficient, summed over the events up to each time, is compared with paths
+        that are simulated under the model, by giving each row or cluster a normal multiplier.
 
         Parameters
         ----------
@@ -77,6 +183,21 @@ class IncidenceResults(RegressionResults[IncidenceSettings, IncidencePredictor])
         Returns
         -------
         ProportionalityTest
+            With `summary_frame` and `plot`.
+
+        References
+        ----------
+        Li, Scheike and Zhang (2015). Checking Fine and Gray subdistribution hazards model with
+        cumulative sums of residuals. Lifetime Data Analysis 21, 197-217.
+
+        Examples
+        --------
+        >>> import sm_excess as sx
+        >>> data = sx.datasets.load_mgus2()
+        >>> res = sx.FineGray.from_formula("Surv(etime, event) ~ age + mspike", data).fit()
+        >>> test = res.test_proportionality(n_sim=200, rng=0)
+        >>> (test.summary_frame()["pvalue"] < 0.05).to_dict()
+        {'age': True, 'mspike': False}
         """
         check_count("n_sim", n_sim, most=MOST_DRAWS)
         if not len(self.params):
@@ -95,7 +216,7 @@ class IncidenceResults(RegressionResults[IncidenceSettings, IncidencePredictor])
         alpha: float = 0.05,
         **options: Any,
     ) -> Axes:
-        """Draw the cumulative incidence with its band, and return the axes.
+        """Draw the cumulative incidence with its band.
 
         Parameters
         ----------
@@ -112,6 +233,17 @@ class IncidenceResults(RegressionResults[IncidenceSettings, IncidencePredictor])
             One minus the coverage of the band.
         **options
             For `get_prediction`, such as ``average=True``.
+
+        Returns
+        -------
+        matplotlib Axes
+
+        Examples
+        --------
+        >>> import sm_excess as sx
+        >>> data = sx.datasets.load_mgus2()
+        >>> res = sx.FineGray.from_formula("Surv(etime, event) ~ age + mspike", data).fit()
+        >>> ax = res.plot({"age": [60, 80], "mspike": 1.2})
         """
         title = ""
         if exog is None and not options.get("average"):
@@ -130,11 +262,20 @@ class IncidenceResults(RegressionResults[IncidenceSettings, IncidencePredictor])
     def _fit_without_data(self) -> Fit:
         return replace(self._fit, baseline=self._predictor.baseline.saved())
 
+    def _to_grid_record(self, times: ArrayLike) -> SavedResults:
+        tolerance = self._spec.totals.tolerance
+        baseline = self._predictor.baseline.saved_at(requested_times(times), tolerance)
+        model = self.model._to_record(remove_data=True)
+        return SavedResults(model, replace(self._fit, baseline=baseline), None)
+
+    def _tied(self, times: Array) -> Array:
+        """The times, with those that differ from an event time only by rounding moved onto it."""
+        return snapped(times, self._predictor.baseline.step_times, self._spec.totals.tolerance)
+
     def _baseline_steps(self, given: ArrayLike) -> tuple[Array, pd.Index]:
         """The baseline's step in each stratum at each of the times, and their labels."""
         times, levels = requested_times(given), self._spec.settings.strata
-        baseline = self._predictor.baseline
-        tied = snapped(times, baseline.step_times, self._spec.totals.tolerance)
+        baseline, tied = self._predictor.baseline, self._tied(times)
         steps = np.concatenate([baseline.steps.at(stratum, tied) for stratum in range(len(levels))])
         if not self._strata_columns:
             return steps, pd.Index(times, name="time")

@@ -88,10 +88,11 @@ class IncidenceKeywords(CauseKeywords, RegressionKeywords):
         selection = select_rows(
             source, replace(self.plan(source), learned=like.designs if like else {})
         )
-        for label, _, _ in selection.designs["main"].smooths():
+        smooths = [label for label, _, _ in selection.designs["main"].smooths()]
+        if smooths:
             raise ValueError(
-                f"A regression on the cumulative incidence has no penalised terms such as {label}. "
-                "Use a spline with fixed knots, as in ns(x, df=3)."
+                "A regression on the cumulative incidence has no penalised terms such as "
+                f"{smooths[0]}. Use a spline with fixed knots, as in ns(x, df=3)."
             )
         rows, endings = self.competing_rows(selection, self.admin_code)
         rows, notes = self.cohort(selection, rows, has_steps=True)

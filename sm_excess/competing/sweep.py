@@ -1,102 +1,111 @@
 """The covariance of the baseline at every event time, in one sweep over the rows.
 
-A row's influence on the baseline is a function of time. Before the row's exit it combines two
-curves that all rows share, and afterwards two others. So its square, summed over the rows, needs
-only running sums of products of their coefficients, and never a matrix of rows by times.
+A row's influence on ``A(t) / P(t)`` is a function of time. Before the row's exit it combines two
+curves that all rows share, ``a(t)`` and ``c(t)``, and afterwards two others, 1 and ``b(t)``. This
+module finds the curves and each row's coefficients, and `spells` sums their products.
+
+The symbols are those of docs/fine-gray-methods.md, "The sweep".
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from sm_excess.competing.contributors import Contributors, Register
+from sm_excess.competing.censoring_rows import CensoringRowFinder, CensoringRows
 from sm_excess.competing.equations import HazardEquations
 from sm_excess.competing.problem import SortedUnits
-from sm_excess.numerics.arrays import Array, over_rows, quotient
-from sm_excess.numerics.steps import Runs, distinct, latest, totals
+from sm_excess.competing.spells import RowFunctions, Spells, sum_of_products
+from sm_excess.numerics.arrays import Codes, Floats, Mask, over_rows, quotient
+from sm_excess.numerics.steps import distinct, latest, totals
 
-# Where the censoring term needs a pass over the rows for each time: how many times get one.
+# Where the censoring term needs a pass over the rows for each time: how many times get one, at
+# the least, and how many rows times passes may be spent on more.
 _FEWEST_KNOTS = 64
 _KNOT_BUDGET = 4_000_000
-_EARLY, _LATE, _ALL = slice(0, 2), slice(2, 4), slice(0, 4)
+# Which of the curves (a, c, 1, b) a spell combines.
+_BEFORE_EXIT = slice(0, 2)
+_AFTER_EXIT = slice(2, 4)
 
 
-@dataclass(frozen=True)
-class _Spells:
-    """From position `start` up to `stop`, an influence is ``coefficients @ curves[which]``."""
+class _CensoringTerm(NamedTuple):
+    """The censoring term of a baseline's influence.
 
-    start: Array
-    stop: Array
-    coefficients: Array
-    which: slice
+    It is ``-weight * c(t)`` before a row's exit, and ``constant + slope * b(t)`` afterwards.
+    """
 
-
-@dataclass(frozen=True)
-class _Influence:
-    """The influence of one censoring stratum's `rows` on one stratum's baseline."""
-
-    rows: Array
-    curves: Array
-    spells: list[_Spells]
+    c: Floats
+    constant: Floats
+    slope: Floats
 
 
 class Sweep:
     """Covariances of the strata's log baselines, at fixed coefficients."""
 
     def __init__(self, equations: HazardEquations, units: SortedUnits) -> None:
-        self._equations, self._units = equations, units
+        self._equations = equations
+        self._units = units
         self._sets = sets = equations.sets
-        self._until = (
-            sets.sorted(sets.rows.admin_time) if sets.rows.admin_time is not None else None
-        )
-        self._register = Register(sets, units)
-        self._passed: dict[tuple[int, int], Array] = {}
-        self._inverse = quotient(1.0, equations.baseline)
+        admin_time = sets.rows.admin_time
+        self._admin_time = None if admin_time is None else sets.sorted(admin_time)
+        self._finder = CensoringRowFinder(sets, units)
+        self._passed: dict[tuple[int, int], Floats] = {}
 
-        unit = equations.size * equations.growth
-        self._rates = equations.jump / unit
-        self._own, self._inflated = np.zeros((2, len(sets.rows)))
-        self._own[sets.events] = equations.mass / sets.at_events(unit)
-        self._inflated[sets.carried] = equations.risk[sets.carried] * sets.inflation
-        self._scale = equations.growth * self._inverse
-        # If carried rows leave, the censoring term is no combination of a few curves.
-        self._is_exact = not (len(sets.pieces.leaving) and len(sets.censoring.censored))
+        self._inverse_baseline = quotient(1.0, equations.baseline)
+        #: What turns an influence on ``A / P`` into one on ``log A``.
+        self._to_log = equations.product_integral * self._inverse_baseline
+        divisor = equations.s0 * equations.product_integral
+        #: ``da`` at each step.
+        self._rates = equations.jump / divisor
+        #: For each row, ``e / (S0 P)`` if it has the event, and ``R / G(T-)`` if it is retained.
+        self._event_term = np.zeros(len(sets.rows))
+        self._event_term[sets.events] = equations.event_weight / sets.at_events(divisor)
+        self._risk_over_g = np.zeros(len(sets.rows))
+        self._risk_over_g[sets.retained] = equations.risk[sets.retained] * sets.inverse_g
+        # If retained rows leave, the censoring term is no combination of a few curves.
+        self._interpolates = len(sets.pieces.leaving) > 0 and sets.censoring.has_error
 
-        self._groups = _incidence(sets.stratum, sets.censoring.group)
+        #: Which censoring strata each stratum's rows are in, and which of those share a unit.
+        self._groups = _occurring(sets.stratum, sets.censoring.group)
         self._linked = sparse.identity(len(sets.censoring.steps), format="csr")
         sharing = [self._groups]
         if units.clusters is not None:
-            shared = _incidence(sets.censoring.group, units.clusters)
-            self._linked = (shared @ shared.T).tocsr()
-            sharing.append(_incidence(sets.stratum, units.clusters))
+            group_clusters = _occurring(sets.censoring.group, units.clusters)
+            self._linked = (group_clusters @ group_clusters.T).tocsr()
+            sharing.append(_occurring(sets.stratum, units.clusters))
         #: Whether no two strata share a censoring curve or a cluster.
         self.is_diagonal = all(matrix.getnnz(axis=0).max() <= 1 for matrix in sharing)
 
-    def covariance(self, one: int, other: int, grid: Array) -> Array:
-        """At each time of a `grid` that holds all the steps of both strata."""
+    def covariance(self, one: int, other: int, grid: Floats) -> Floats:
+        """The covariance of two strata at each time of a `grid` that holds the steps of both."""
         covariance = np.zeros(len(grid))
-        for group, partner in self._pairs(one, other):
-            whom = self._register.find({one, other}, group, grid)
-            partners = whom if partner == group else self._register.find({other}, partner, grid)
-            left = self._influence(one, whom, grid)
-            is_same = (one, group) == (other, partner)
-            right = left if is_same else self._influence(other, partners, grid)
-            covariance += (1 + (one == other and not is_same)) * self._product(left, right)
-        steps = [self._sets.steps.at(stratum, grid) for stratum in (one, other)]
-        covariance *= self._scale[steps[0]] * self._scale[steps[1]]
-        return covariance if self._is_exact else self._corrected(covariance, *steps)
+        for group, partner in self._group_pairs(one, other):
+            rows = self._finder.find({one, other}, group, grid)
+            left = self._influences(one, rows, grid)
+            if partner != group:
+                right = self._influences(other, self._finder.find({other}, partner, grid), grid)
+            else:
+                right = left if one == other else self._influences(other, rows, grid)
+            # Within one stratum, a pair of groups also stands for its mirror image.
+            copies = 2 if one == other and partner != group else 1
+            covariance += copies * sum_of_products(left, right, self._units.clusters)
+        one_steps = self._sets.steps.at(one, grid)
+        other_steps = self._sets.steps.at(other, grid)
+        covariance *= self._to_log[one_steps] * self._to_log[other_steps]
+        if self._interpolates:
+            return self._with_censoring_term(covariance, one_steps, other_steps)
+        return covariance
 
-    def influence(self, steps: Array, shares: Array | float = 1.0) -> Array:
-        """Each row's influence on a weighted sum of the log baseline at some steps."""
-        weights = self._sets.steps.totals(steps, shares * self._inverse[steps])
+    def influence(self, steps: Codes, shares: Floats | float = 1.0) -> Floats:
+        """Each row's influence on a weighted sum of the log baseline at some steps: one pass."""
+        weights = self._sets.steps.totals(steps, shares * self._inverse_baseline[steps])
         return self._equations.baseline_influence(weights)
 
-    def by_passes(self, one: Array, other: Array) -> Array:
-        """The covariance at pairs of steps, by a pass over the rows for each."""
+    def by_passes(self, one: Codes, other: Codes) -> Floats:
+        """The exact covariance at pairs of steps, by a pass over the rows for each step."""
         pairs = list(zip(one.tolist(), other.tolist(), strict=True))
         for pair in set(pairs).difference(self._passed):
             terms = [self._units.gather(self.influence(np.array([step]))) for step in set(pair)]
@@ -104,106 +113,98 @@ class Sweep:
         return np.array([self._passed[pair] for pair in pairs])
 
     def cost(self, one: int, other: int) -> int:
-        """Roughly how many of those passes a sweep is worth."""
-        return sum(1 for _ in self._pairs(one, other))
+        """Roughly how many of those passes take as long as `covariance`."""
+        return sum(1 for _ in self._group_pairs(one, other))
 
-    def _corrected(self, covariance: Array, one: Array, other: Array) -> Array:
-        """Add the censoring term: exactly at the knots, and by interpolation between them."""
-        count, size = max(_FEWEST_KNOTS, _KNOT_BUDGET // len(self._sets.rows)), len(covariance)
-        knots = np.arange(size)
-        if size > count:
-            knots = distinct(np.rint((size - 1) * np.sin(np.linspace(0, np.pi / 2, count)) ** 2))
-            knots = knots.astype(int)
-        exact = self.by_passes(one[knots], other[knots])
-        return covariance + np.interp(np.arange(size), knots, exact - covariance[knots])
+    def _with_censoring_term(self, covariance: Floats, one: Codes, other: Codes) -> Floats:
+        """Add what the censoring term adds: exactly at knots, and by interpolation between."""
+        count = max(_FEWEST_KNOTS, _KNOT_BUDGET // len(self._sets.rows))
+        positions = knots = np.arange(len(covariance))
+        if len(positions) > count:
+            # The knots crowd at both ends, where the term changes fastest.
+            fractions = np.sin(np.linspace(0, np.pi / 2, count)) ** 2
+            knots = distinct(np.rint(positions[-1] * fractions).astype(np.intp))
+        missing = self.by_passes(one[knots], other[knots]) - covariance[knots]
+        return covariance + np.interp(positions, knots, missing)
 
-    def _pairs(self, one: int, other: int) -> Iterator[tuple[int, int]]:
+    def _group_pairs(self, one: int, other: int) -> Iterator[tuple[int, int]]:
         """The censoring strata of two strata that share units; each pair once within a stratum."""
-        partners = set(_row(self._groups, other))
-        for group in _row(self._groups, one):
-            for partner in _row(self._linked, group):
+        partners = set(_nonzero_columns(self._groups, other))
+        for group in _nonzero_columns(self._groups, one):
+            for partner in _nonzero_columns(self._linked, group):
                 if partner in partners and (one != other or partner >= group):
                     yield group, partner
 
-    def _influence(self, stratum: int, whom: Contributors, grid: Array) -> _Influence:
-        sets, rows, interval = self._sets, whom.rows, whom.interval
-        own, censoring = sets.steps[stratum], sets.censoring
-        survival = censoring.survival[censoring.steps.before(whom.group, sets.steps.time[own])]
-        step, position = latest(sets.steps.time[own], grid), latest(grid, whom.edges)
-        observed = np.cumsum(self._rates[own])[step]
-        carried = np.cumsum(self._rates[own] * survival)[step]
+    def _influences(self, stratum: int, rows: CensoringRows, grid: Floats) -> RowFunctions:
+        """The influence of one censoring stratum's `rows` on one stratum's ``A / P``."""
+        exits = rows.exits
+        a, b = self._exposures(stratum, rows.group, grid)
+        # Only the stratum's own rows have a martingale term.
+        is_own = exits.stratum == stratum
+        own_factor = np.where(is_own, exits.unit_factor, 0.0)
+        event_term = self._event_term[exits.position] * own_factor
+        risk = self._equations.risk[exits.position] * own_factor
+        risk_over_g = self._risk_over_g[exits.position] * own_factor
+        censoring = self._censoring_term(rows, is_own, b, grid)
 
-        inside = (whom.stratum == stratum) * whom.scale
-        risk, inflated = self._equations.risk[rows] * inside, self._inflated[rows] * inside
-        # A fall of log G in an interval lowers the later weights of the rows carried by then,
-        # and so raises the baseline by slope * carried - level.
-        slope = np.cumsum(totals(interval, self._inflated[rows] * (inside > 0), len(position)))
-        slope *= self._is_exact
-        level, drifts = slope * carried[position], np.diff(whom.drift)
-        slopes, levels = (np.append(0, np.cumsum(part[:-1] * drifts)) for part in (slope, level))
-        edge = latest(whom.edges, grid)
-        expected = slopes[edge] * carried - levels[edge]
+        at_exit = latest(grid, rows.edges)[exits.interval]
+        constant = event_term - risk * a[at_exit] + risk_over_g * b[at_exit] + censoring.constant
+        slope = censoring.slope - risk_over_g
 
-        leaves = position[interval]
-        constant = self._own[rows] * inside - risk * observed[leaves] + inflated * carried[leaves]
-        constant -= whom.surprise * level[interval] - whom.weight * levels[interval]
-        factor = whom.surprise * slope[interval] - whom.weight * slopes[interval] - inflated
-
-        start, end = np.zeros_like(leaves), np.full_like(leaves, len(grid))
-        dropped = end if self._until is None else latest(grid, self._until[rows]).clip(leaves)
+        start = np.zeros_like(at_exit)
+        at_admin = end = np.full_like(at_exit, len(grid))
+        if self._admin_time is not None:
+            at_admin = np.maximum(latest(grid, self._admin_time[exits.position]), at_exit)
         spells = [
-            _Spells(start, leaves, np.array([-risk, -whom.weight]), _EARLY),
-            _Spells(leaves, dropped, np.array([constant, factor]), _LATE),
+            Spells(start, at_exit, np.array([-risk, -exits.weight]), _BEFORE_EXIT),
+            Spells(at_exit, at_admin, np.array([constant, slope]), _AFTER_EXIT),
         ]
-        if self._until is not None:
-            final = np.array([constant - inflated * carried[dropped], factor + inflated])
-            spells.append(_Spells(dropped, end, final, _LATE))
-        return _Influence(rows, np.array([observed, expected, np.ones(len(grid)), carried]), spells)
+        if self._admin_time is not None:
+            # A row that is retained no longer keeps the martingale term that it had reached.
+            frozen = [constant - risk_over_g * b[at_admin], slope + risk_over_g]
+            spells.append(Spells(at_admin, end, np.array(frozen), _AFTER_EXIT))
+        curves = np.array([a, censoring.c, np.ones(len(grid)), b])
+        return RowFunctions(exits.position, curves, spells)
 
-    def _product(self, left: _Influence, right: _Influence) -> Array:
-        """The sum over the units of the product of two influences."""
-        if self._units.clusters is None:
-            pairs = list(zip(left.spells, right.spells, strict=True))
-        else:
-            pairs = [self._by_cluster(left, right)]
-        size = left.curves.shape[1]
-        product = np.zeros(size)
-        for a, b in pairs:
-            for one, curve in zip(a.coefficients, left.curves[a.which], strict=True):
-                for other, partner in zip(b.coefficients, right.curves[b.which], strict=True):
-                    terms = one * other
-                    changes = totals(a.start, terms, size + 1) - totals(a.stop, terms, size + 1)
-                    product += np.cumsum(changes[:size]) * curve * partner
-        return product
+    def _exposures(self, stratum: int, group: int, grid: Floats) -> tuple[Floats, Floats]:
+        """``a(t)`` and ``b(t)``: the running sums of ``da``, and of ``G(t-) da``."""
+        steps, censoring = self._sets.steps, self._sets.censoring
+        time = steps.time[steps[stratum]]
+        rates = self._rates[steps[stratum]]
+        g_before = censoring.survival[censoring.steps.before(group, time)]
+        step = latest(time, grid)
+        return np.cumsum(rates)[step], np.cumsum(rates * g_before)[step]
 
-    def _by_cluster(self, left: _Influence, right: _Influence) -> tuple[_Spells, _Spells]:
-        """Each cluster's summed influences, in spells that end whenever one of its rows' does."""
-        assert self._units.clusters is not None
-        size, sides = left.curves.shape[1], [left] if left is right else [left, right]
-        bases = [self._units.clusters[side.rows] * (size + 1) for side in sides]
-        ends = [
-            [base + spells.start for spells in side.spells] + [base + size]
-            for base, side in zip(bases, sides, strict=True)
-        ]
-        keys = distinct(np.concatenate([part for parts in ends for part in parts]))
-        cluster, start = np.divmod(keys, size + 1)
-        lengths = np.bincount(cluster)
-        runs = Runs(lengths[lengths > 0])
-        stop, summed = np.roll(start, -1), []
-        stop[runs.stops - 1] = size
-        for side, parts in zip(sides, ends, strict=True):
-            at, changes = [np.searchsorted(keys, part) for part in parts], np.zeros((4, len(keys)))
-            for spells, first, last in zip(side.spells, at, at[1:], strict=False):
-                for change, values in zip(changes[spells.which], spells.coefficients, strict=True):
-                    change += totals(first, values, len(keys)) - totals(last, values, len(keys))
-            summed.append(_Spells(start, stop, np.array([runs.cumsum(c) for c in changes]), _ALL))
-        return summed[0], summed[-1]
+    def _censoring_term(
+        self, rows: CensoringRows, is_own: Mask, b: Floats, grid: Floats
+    ) -> _CensoringTerm:
+        """The integral of ``q(u, t) = C(u) (b(t) - b(u))`` over each row's censoring martingale.
+
+        `C`, the risk over `G` of the rows retained by `u`, and `b` are constant between the edges.
+        """
+        exits, interval = rows.exits, rows.exits.interval
+        retained_risk = np.zeros(len(rows.edges))
+        if not self._interpolates:
+            entering = np.where(is_own, self._risk_over_g[exits.position], 0.0)
+            retained_risk = np.cumsum(totals(interval, entering, len(rows.edges)))
+        retained_risk_b = retained_risk * b[latest(grid, rows.edges)]
+
+        # The integrals of C and of C b over the compensator, up to each edge.
+        widths = np.diff(rows.compensator)
+        k1 = np.append(0, np.cumsum(retained_risk[:-1] * widths))
+        k2 = np.append(0, np.cumsum(retained_risk_b[:-1] * widths))
+        edge = latest(rows.edges, grid)
+        return _CensoringTerm(
+            c=k1[edge] * b - k2[edge],
+            constant=exits.weight * k2[interval] - exits.increment * retained_risk_b[interval],
+            slope=exits.increment * retained_risk[interval] - exits.weight * k1[interval],
+        )
 
 
-def _incidence(one: Array, other: Array) -> sparse.csr_matrix:
-    """Which pairs of two codes occur."""
+def _occurring(one: Codes, other: Codes) -> sparse.csr_matrix:
+    """A matrix that is positive at the pairs of two codes that occur."""
     return sparse.csr_matrix((np.ones(len(one)), (one, other)))
 
 
-def _row(matrix: sparse.csr_matrix, row: int) -> list[int]:
+def _nonzero_columns(matrix: sparse.csr_matrix, row: int) -> list[int]:
     return matrix.indices[matrix.indptr[row] : matrix.indptr[row + 1]].tolist()

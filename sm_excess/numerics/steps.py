@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
-from sm_excess.numerics.arrays import Array
+from sm_excess.numerics.arrays import Array, Codes, Floats, quietly
 
 #: The time of each group's first step, at which nothing has happened yet.
 ORIGIN = -1.0
+# From this many times on, it pays to see whether they are in order before searching for them.
+_MANY_TIMES = 4096
 
 
 class Runs:
@@ -86,11 +88,11 @@ class Timeline(Runs):
         keys = distinct(np.append(np.arange(groups) + 1j * ORIGIN, _keys(group, time)))
         return cls(np.bincount(keys.real.astype(np.intp)), keys.imag.copy())
 
-    def at(self, group: Any, time: Array) -> Array:
+    def at(self, group: Codes | int, time: Array) -> Array:
         """A group's last step at or before a time."""
         return self._search(group, time, "right")
 
-    def before(self, group: Any, time: Array) -> Array:
+    def before(self, group: Codes | int, time: Array) -> Array:
         """A group's last step strictly before a time, or else its origin."""
         return self._search(group, np.maximum(time, 0), "left")
 
@@ -98,10 +100,12 @@ class Timeline(Runs):
         """The sum of the values at each step."""
         return totals(step, values, self.size)
 
-    def _search(self, group: Any, time: Array, side: Any) -> Array:
-        if len(self) == 1:
-            return np.searchsorted(self.time, time, side) - 1
-        return np.searchsorted(self._keys, _keys(group, time), side) - 1
+    def _search(self, group: Codes | int, time: Array, side: Literal["left", "right"]) -> Array:
+        if len(self) > 1:
+            return np.searchsorted(self._keys, _keys(group, time), side) - 1
+        if time.ndim == 1 and len(time) >= _MANY_TIMES and (time[:-1] <= time[1:]).all():
+            return _search_in_order(self.time, time, side) - 1
+        return np.searchsorted(self.time, time, side) - 1
 
     @cached_property
     def _keys(self) -> Array:
@@ -121,6 +125,18 @@ def distinct(values: Array) -> Array:
     return ordered[is_new]
 
 
+@quietly
+def stable_order(times: Floats) -> Codes:
+    """The stable `argsort` of times that are not negative, three times as fast.
+
+    Such floats are in the order of their bits, and NumPy sorts 16 bits in linear time. That puts
+    them in order to single precision, which leaves a merge sort next to nothing to do.
+    """
+    bits = abs(times.astype(np.float32)).view(np.uint32)
+    rough = np.lexsort([bits.astype(np.uint16), (bits >> 16).astype(np.uint16)])
+    return rough[np.argsort(times[rough], kind="stable")]
+
+
 def latest(times: Array, time: Array) -> Array:
     """The position of the last of some sorted `times` that is at or before `time`."""
     return np.searchsorted(times, time, "right") - 1
@@ -132,7 +148,16 @@ def members(codes: Array) -> list[Array]:
     return np.split(np.argsort(codes, kind="stable"), ends[:-1])
 
 
-def _keys(group: Any, time: Array) -> Array:
+def _search_in_order(marks: Floats, times: Floats, side: Literal["left", "right"]) -> Codes:
+    """`searchsorted` for times in order, by placing the fewer `marks` among them instead."""
+    first, last = np.searchsorted(marks, times[[0, -1]], side)
+    if last - first > len(times):
+        return np.searchsorted(marks, times, side)
+    passed_at = np.searchsorted(times, marks[first:last], "left" if side == "right" else "right")
+    return np.repeat(np.arange(first, last + 1), np.diff(passed_at, prepend=0, append=len(times)))
+
+
+def _keys(group: Codes | int, time: Array) -> Array:
     """Complex numbers, because NumPy orders them by the real part and then the imaginary."""
     keys = np.empty(np.broadcast_shapes(np.shape(group), time.shape), dtype=complex)
     keys.real, keys.imag = group, time

@@ -29,11 +29,12 @@ def cohort(n=300, seed=0, step=None, **options):
 class Oracle:
     """A `point` holds the coefficients, and then the rows' changes in log weight."""
 
-    def __init__(self, data, model, options):
+    def __init__(self, data, model, options, knows_censoring=False):
         def column(keyword, default):
             name = options.get(keyword)
             return np.full(len(data), default) if name is None else data[name].to_numpy()
 
+        self.knows_censoring = knows_censoring
         self.is_logit = model is sx.LogitCIF
         self.time, self.status = data["time"].to_numpy(), data["status"].to_numpy()
         self.x, self.offset = data[["z1", "z2"]].to_numpy(), column("offset", 0.0)
@@ -51,6 +52,7 @@ class Oracle:
         return same @ leaving / np.maximum(same @ (self.time[:, None] >= self.grid), 1e-300)
 
     def risk_weights(self, weight):
+        weight = self.weight if self.knows_censoring else weight
         moved = np.exp(self.fitted_hazards - self.censoring_hazards(weight))
         after = np.cumprod((1 - self.fitted_hazards) * moved, axis=1)
         before = np.column_stack([np.ones(len(weight)), after[:, :-1]])

@@ -14,7 +14,7 @@ import sm_excess as sx
 from sm_excess.competing import sweep
 from sm_excess.numerics.steps import Runs
 from tests.competing.oracle import ADMIN, FORMULA, MODELS, Oracle, cohort
-from tests.support import assert_derivatives, differences
+from tests.support import assert_derivatives, differences, read_data
 
 TIMES = [2.0, 0.0, 0.3, 1.0, 0.75]
 NEW = pd.DataFrame({"z1": [-1.0, 0.5, 1.0], "z2": [0, 1, 1], "site": list("abc"), "shift": 0.0})
@@ -35,12 +35,12 @@ pytestmark = pytest.mark.filterwarnings("ignore:Some times are beyond")
 
 
 @cache
-def build(model, design):
+def build(model, design, knows_censoring=False):
     drawing, options, groups = DESIGNS[design]
     data = cohort(70, 3, **drawing)
     clustered = {"cov_type": "cluster", "cov_kwds": {"groups": groups, "use_correction": False}}
     res = model.from_formula(FORMULA, data, **options).fit(**clustered if groups else {})
-    oracle = Oracle(data, model, options)
+    oracle = Oracle(data, model, options, knows_censoring)
     x, strata = NEW[["z1", "z2"]].to_numpy(), NEW["site"] if "strata" in options else ["a"] * 3
 
     def quantities(point):
@@ -101,6 +101,40 @@ def test_estimate_and_influences(case):
 
 
 @pytest.mark.parametrize("prepare", [lambda res: res, without_data], ids=["fitted", "saved"])
+def test_standard_errors(case, prepare):
+    res = prepare(case.res)
+    assert_allclose(res.standard_errors(), case.errors["params"], rtol=1e-6)
+    assert_allclose(res.standard_errors(TIMES), case.errors["baseline"], rtol=1e-6, atol=1e-9)
+    assert res.standard_errors(TIMES).index.equals(res.baseline(TIMES).index)
+
+
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("design", ["crossed", "clusters", "admin and random"])
+def test_the_two_parts_of_the_influence(model, design):
+    """The martingale part is the derivative with the censoring curve held fixed."""
+    whole, known = build(model, design), build(model, design, knows_censoring=True)
+    for name, times in [("params", None), ("baseline", TIMES)]:
+        martingale, censoring = known.influence[name], whole.influence[name] - known.influence[name]
+        assert abs(censoring).max() > 1e-4
+        assert_allclose(whole.res.influence(times, part="martingale"), martingale, atol=1e-7)
+        assert_allclose(whole.res.influence(times, part="censoring"), censoring, atol=1e-7)
+        errors = whole.res.standard_errors(times, part="martingale")
+        assert_allclose(errors, known.errors[name], rtol=1e-6, atol=1e-9)
+        assert_allclose(whole.res.standard_errors(times), whole.errors[name], rtol=1e-6, atol=1e-9)
+
+
+def test_parts_and_baseline_errors_agree_with_mets():
+    """mets 1.3.2: `se1.coef`, `iid.naive` and `iid` of cifreg, and IIDbaseline.cifreg."""
+    res = sx.FineGray.from_formula(FORMULA, read_data("own/competing")).fit()
+    assert_allclose(res.standard_errors(part="martingale"), [0.05522398869, 0.11011422749])
+    martingale, censoring = (res.influence(part=part) for part in ("martingale", "censoring"))
+    assert_allclose(martingale.iloc[2], [-2.883264443e-05, -0.0016832246290], rtol=1e-6)
+    assert_allclose(censoring.iloc[2], [-4.974586937e-05, 1.987594898e-05], rtol=1e-6)
+    assert_allclose(res.baseline([0.5, 1, 3]), [0.07606377596, 0.1490497185, 0.3171638856])
+    assert_allclose(res.standard_errors([0.5, 1, 3]), [0.00924182177, 0.0143015464, 0.02473797715])
+
+
+@pytest.mark.parametrize("prepare", [lambda res: res, without_data], ids=["fitted", "saved"])
 @pytest.mark.filterwarnings("ignore:The fit has (freq_)?weights, but these rows lack")
 def test_predictions(case, prepare):
     res, own = prepare(case.res), case.data.assign(shift=0.0)
@@ -129,7 +163,9 @@ def test_cumulative_score_and_its_simulated_paths(case):
 
     fitted, paths = res._predictor.baseline, test._paths
     multipliers = np.random.default_rng(5).normal(size=fitted.units.count)
-    reweighting = fitted.problem.sets.unsorted(fitted.units.scatter(multipliers))
+    # Tied rows get their multipliers in the order of the data, whatever NumPy's sort would do.
+    reweighting = np.empty(count)
+    reweighting[np.argsort(oracle.time, kind="stable")] = fitted.units.scatter(multipliers)
     move = np.append(reweighting @ case.influence["params"], reweighting)
     (slope,) = differences(lambda size: oracle.paths(point + size * move)[0], [0.0], 1e-5)
     expected = np.vstack([[0, 0], slope])[np.searchsorted(oracle.grid, paths.time, "right")]

@@ -115,9 +115,51 @@ def test_the_saved_file_holds_no_row(tmp_path):
     assert not any(value.tobytes() in saved for value in private)
     assert data["time"][data["status"] == 1].to_numpy()[0].tobytes() in saved
     bare = sx.load(tmp_path / "fit")
+    with pytest.raises(ValueError, match="remove_data"):
+        bare.standard_errors(part="martingale")
     for needs_rows in (bare.influence, bare.test_proportionality, bare.predict, bare.bootstrap):
         with pytest.raises(ValueError, match="remove_data"):
             needs_rows()
+
+
+@pytest.mark.parametrize("fitting", [{}, {"cov_type": "cluster", "cov_kwds": {"groups": "family"}}])
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.filterwarnings("ignore:The stratum of 1 row has no events")
+def test_saved_at_some_times_only(model, fitting, tmp_path):
+    data = DATA.assign(site=DATA["site"].mask((DATA["status"] != 1) & (DATA.index < 30), "d"))
+    res, new = (
+        model.from_formula(FORMULA, data, strata="site").fit(**fitting),
+        NEW.assign(site=list("abcd")),
+    )
+    res.to_json(tmp_path / "fit.json", times=[1.0, *TIMES])
+    sx.load_json(tmp_path / "fit.json").save(tmp_path / "again", remove_data=True)
+    res.save(tmp_path / "fit", times=TIMES)
+    assert not any(
+        time.tobytes() in (tmp_path / "fit").read_bytes() for time in np.sort(data["time"])[:-1]
+    )
+
+    times = [2.0, 0.0, 0.5]
+    for kept in (sx.load(tmp_path / "fit"), sx.load(tmp_path / "again")):
+        assert_allclose(kept.baseline(times), res.baseline(times))
+        assert_allclose(kept.standard_errors(times), res.standard_errors(times))
+        for options in [{}, {"average": True}, {"reference": new[:1]}]:
+            frames = [
+                r.get_prediction(new, times=times, **options).summary_frame() for r in (kept, res)
+            ]
+            assert_allclose(*frames, atol=1e-12)
+        assert set(kept.plot(new[:1]).lines[0].get_xdata()) <= {0, 0.5, 1, 2}
+        for ask in (kept.baseline, kept.standard_errors, lambda t, r=kept: r.predict(new, times=t)):
+            with pytest.raises(
+                ValueError, match=r"saved at the times .*0\.5.* only, and not at 1\.5"
+            ):
+                ask([0.5, 1.5])
+
+
+def test_parts_that_do_not_exist(res):
+    with pytest.raises(ValueError, match="part must be one of"):
+        res.influence(part="naive")
+    with pytest.raises(ValueError, match="part must be one of"):
+        res.standard_errors(part="censoring")
 
 
 def test_pickled_with_data(res):
