@@ -78,15 +78,15 @@ def follow_up(
     Examples
     --------
     >>> import pandas as pd
-    >>> from sm_excess.data.extract import follow_up
+    >>> import sm_excess as sx
     >>> extract = pd.DataFrame({
     ...     "dob": ["1950-07-01", "1941-02-15"],
     ...     "dx": ["2020-07-01", "2021-12-31"],
     ...     "last_seen": ["2021-07-01", "2024-05-20"],
     ...     "status": ["D", "D"],
     ... })
-    >>> data = follow_up(extract, birth="dob", diagnosis="dx", exit="last_seen",
-    ...                  dead="status == 'D'", close="2023-12-31")
+    >>> data = sx.follow_up(extract, birth="dob", diagnosis="dx", exit="last_seen",
+    ...                     dead="status == 'D'", close="2023-12-31")
     >>> data[["time", "dead", "age", "year"]].round(1)
        time  dead   age    year
     0   1.0     1  70.0  2020.5

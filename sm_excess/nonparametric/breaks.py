@@ -14,13 +14,14 @@ from sm_excess.numerics.arrays import Floats
 from sm_excess.numerics.ties import snapped
 
 _MOST_BREAKS = 10_000
+_WIDEST_YEARS = 25
 # In months. A month that is stored as 0.083 years is still a whole one.
 _ROUNDING = 0.01
 # So many deaths on anniversaries of the diagnosis, and on no other day, are no coincidence.
 _MANY_DEATHS = 20
 
 
-def checked_breaks(given: ArrayLike) -> Floats:
+def checked_breaks(given: ArrayLike, years_per_unit: float) -> Floats:
     if np.size(given) > _MOST_BREAKS:
         raise ValueError(f"There are {np.size(given):,} breaks, but the limit is {_MOST_BREAKS:,}.")
     breaks = as_numbers(np.ravel(given), "breaks")
@@ -29,6 +30,12 @@ def checked_breaks(given: ArrayLike) -> Floats:
         raise ValueError(
             "breaks must be finite times that start at 0 and increase: for ten years in months, "
             "np.linspace(0, 10, 121)."
+        )
+    widest = np.diff(breaks).max() * years_per_unit
+    if widest > _WIDEST_YEARS:
+        raise ValueError(
+            f"An interval of breaks is {widest:.4g} years wide, but the limit is {_WIDEST_YEARS}. "
+            "They must be in the unit of the follow-up times."
         )
     return breaks
 

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from sm_excess.core.constructors import FromFormula
 from sm_excess.core.fit_keywords import FitKeywords
+from sm_excess.data.dates import YEARS_PER_UNIT
 from sm_excess.data.frames import as_codes, per_row
 from sm_excess.data.rows import Rows
 from sm_excess.data.selection import Argument, Selection
@@ -67,7 +68,9 @@ class EstimatorKeywords(LifeTableKeywords):
 
     @property
     def intervals(self) -> Floats | None:
-        return None if self.breaks is None else checked_breaks(self.breaks)
+        if self.breaks is None:
+            return None
+        return checked_breaks(self.breaks, YEARS_PER_UNIT[self.time_unit])
 
     def followed(self, selection: Selection) -> tuple[Rows, list[str]]:
         """The checked rows, placed in the life table, and the summary's notes.

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import sm_excess as sx
-from sm_excess.data.extract import follow_up
+from sm_excess import follow_up
 
 ROLES = {"birth": "dob", "diagnosis": "dx", "exit": "seen", "dead": "status == 'D'"}
 DATES = ["dob", "dx", "seen"]

@@ -98,7 +98,9 @@ def test_vast_weights_leave_no_rounding_behind_them():
     assert res.summary_frame([8], given=5)["estimate"].item() == pytest.approx(np.exp(0.3 - 3 / 4))
 
 
-@pytest.mark.parametrize("breaks", [[1, 2], [0], [0, 2, 1], [0, np.inf], 12, np.arange(10**5)])
+@pytest.mark.parametrize(
+    "breaks", [[1, 2], [0], [0, 2, 1], [0, np.inf], [0, 365], 12, np.arange(10**5)]
+)
 def test_bad_breaks_are_refused(breaks):
     with pytest.raises(ValueError, match="breaks"):
         net_survival(ALL, cohort(12, 0), breaks=breaks)

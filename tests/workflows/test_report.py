@@ -12,7 +12,6 @@ from pandas.testing import assert_frame_equal
 import sm_excess as sx
 from sm_excess.exceptions import FailedFitsWarning
 from sm_excess.workflows.report.lines import merged_age_groups
-from sm_excess.workflows.report.survival_report import survival_report
 
 BY_SEX = "Surv(time, dead) ~ sex"
 TIMES = [1, 5]
@@ -31,7 +30,7 @@ def population(us_table):
 @pytest.fixture(scope="module")
 def report(population):
     def make(data, formula=BY_SEX, **keywords):
-        return survival_report(formula, data, **population, **{"times": TIMES} | keywords)
+        return sx.survival_report(formula, data, **population, **{"times": TIMES} | keywords)
 
     return make
 
@@ -159,6 +158,12 @@ def test_no_deaths_an_empty_period_and_a_gap(registry, report):
     assert table["note"][2] == "Nobody at risk from time 0 to 9.5."
 
 
+def test_dropped_rows_are_counted(registry, report):
+    found = report(registry.assign(sex=registry["sex"].mask(registry.index < 7)))
+    assert found.notes == ["7 rows with missing values dropped."]
+    assert found.notes[0] in repr(found)
+
+
 def test_processes_give_the_same_table_and_progress_shows(registry, report, capsys):
     with ProcessPoolExecutor(1) as executor:
         table = report(registry, executor=executor, progress=True).table
@@ -203,7 +208,9 @@ def test_what_is_withheld_leaves_no_trace_in_the_page(registry, us_table, tmp_pa
         data["year"] = 2000.0
         rates.loc[rates["year"] >= 2002, "rate"] *= 1 + shift
         keywords = {"life_table": sx.LifeTable.from_frame(rates), "age": "age", "year": "year"}
-        found = survival_report("Surv(time, dead) ~ stage", data, age_standard="ICSS1", **keywords)
+        found = sx.survival_report(
+            "Surv(time, dead) ~ stage", data, age_standard="ICSS1", **keywords
+        )
         found.to_html(tmp_path / "page.html")
         files.append((tmp_path / "page.html").read_text())
         assert found.table["net"].notna().tolist() == [False] * 3 + [True, False, False]

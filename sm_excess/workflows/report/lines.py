@@ -89,7 +89,7 @@ def lines_of(rows: Rows, standard: AgeStandard | None, rules: Rules) -> pd.DataF
             columns[name][shown] = values
         for line in np.flatnonzero(shown):
             notes[line] += remarks
-            if not columns["deaths"][line]:
+            if times[line] > 0 and not columns["deaths"][line]:
                 notes[line].append("No deaths, so no interval.")
     return pd.DataFrame(columns | {"note": [" ".join(parts) for parts in notes]})
 

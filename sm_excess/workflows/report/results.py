@@ -27,10 +27,14 @@ class SurvivalReport:
         - `note`, which says what rule applied, and is empty if none did.
 
         An estimate that is withheld is NaN.
+    notes : list of str
+        What was done to the data, such as dropping rows with missing values.
     """
 
-    def __init__(self, table: pd.DataFrame, groups: Sequence[GroupLines], wording: Wording) -> None:
-        self.table = table
+    def __init__(
+        self, table: pd.DataFrame, notes: list[str], groups: Sequence[GroupLines], wording: Wording
+    ) -> None:
+        self.table, self.notes = table, notes
         self._groups, self._wording = groups, wording
 
     def to_csv(self, path: File) -> None:
@@ -68,7 +72,7 @@ class SurvivalReport:
         write_file(page.encode("ascii", "xmlcharrefreplace"), path)
 
     def __repr__(self) -> str:
-        return f"<Survival report>\n{self.table!r}"
+        return "\n".join(["<Survival report>", repr(self.table), *self.notes])
 
 
 def _as_cell(value: object) -> object:

@@ -79,7 +79,7 @@ def survival_report(
     --------
     >>> import sm_excess as sx
     >>> data, table = sx.datasets.load_mgus2(), sx.datasets.load_us_life_table()
-    >>> report = survival_report(
+    >>> report = sx.survival_report(
     ...     "Surv(years, death) ~ sex", data, life_table=table, age="age", year="dxyr", times=[5]
     ... )
     >>> report.table[["sex", "patients", "at_risk", "observed", "net"]].round(2)
@@ -115,7 +115,9 @@ def survival_report(
         for at in range(len(groups))
     ]
     labelled = [(section.label, own) for section, own in zip(sections, standards, strict=True)]
-    return SurvivalReport(_table(groups, sections), sections, wording(parsed, labelled, notes))
+    return SurvivalReport(
+        _table(groups, sections), notes, sections, wording(parsed, labelled, notes)
+    )
 
 
 survival_report.__doc__ = ReportKeywords.documented(survival_report.__doc__)
