@@ -98,7 +98,10 @@ class RegressionModel(
     def _endog_and_exog(self) -> tuple[Array | None, Array | None]:
         if self._sample is None:
             return None, None
-        return self._rows.time, self._rows.designs["main"].T
+        endog, exog = self._rows.time.view(), self._rows.designs["main"].T
+        # They are the model's own arrays, which the user may read but not change.
+        endog.flags.writeable = exog.flags.writeable = False
+        return endog, exog
 
     def _replicate(
         self, search: Search, clusters: Codes | None, rng: np.random.Generator

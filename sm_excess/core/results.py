@@ -19,14 +19,14 @@ from sm_excess.core.model import BaseModel
 from sm_excess.core.saved import SavedResults
 from sm_excess.core.summary import Report, Summary, Summary2, fit_report
 from sm_excess.core.wald import Wald, contrast_results
-from sm_excess.data.frames import PerRow
+from sm_excess.data.frames import PerRow, as_list
 from sm_excess.data.patsy_bridge import linear_constraint
 from sm_excess.data.specification import OwnSettings
 from sm_excess.estimation.bootstrap import BootstrapResults, bootstrap
 from sm_excess.estimation.covariance import Units, score_products
 from sm_excess.estimation.fit import Fit
 from sm_excess.estimation.search import Method, Search
-from sm_excess.messages import as_flag, check_fraction
+from sm_excess.messages import as_flag, check_fraction, listing
 from sm_excess.numerics.arrays import Array, Codes
 from sm_excess.numerics.quadratic_forms import HypothesisTest, chi2_pvalue
 from sm_excess.numerics.random import Seed
@@ -166,8 +166,11 @@ class BaseResults(Saved, GenericLikelihoodModelResults, Generic[OwnSettings]):
         tests: list[tuple[str, object]] = [
             (name, identity[at]) for name, at in terms.items() if len(at) >= fewest
         ]
-        for part in combine_terms or ():
-            tests.append((part, identity[[i for n, at in terms.items() if part in n for i in at]]))
+        for part in as_list(combine_terms):
+            positions = [i for name, at in terms.items() if part in name for i in at]
+            if not positions:
+                raise ValueError(f"No term contains {part!r}. They are {listing(terms, 30)}.")
+            tests.append((part, identity[positions]))
         rows = {}
         for name, hypothesis in [*tests, *(extra_constraints or ())]:
             statistic, df = self._wald.test(*linear_constraint(self.model.exog_names, hypothesis))

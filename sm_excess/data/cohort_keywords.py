@@ -37,7 +37,8 @@ class CohortKeywords(Keywords):
         The person, where one has several rows. A person counts once in `nobs` and in an average,
         is resampled whole, is the unit of a sandwich covariance, and enters only at the first row.
     period : pair of years or dates, optional
-        Period analysis: use only the follow-up between these two moments. It needs `year`.
+        Period analysis: use only the follow-up from the first moment up to the second, so that
+        ``(2015, 2020)`` is the five years to the end of 2019. It needs `year`.
         Averages are over those diagnosed in the window.
     year : per row, optional
         The date or decimal year at time 0, for `period` or a life table.

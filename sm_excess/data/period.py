@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from sm_excess.data.dates import YEARS_PER_UNIT, TimeUnit, decimal_years
 from sm_excess.data.rows import Rows
@@ -28,6 +29,8 @@ class Period:
     def parse(cls, given: object, unit: TimeUnit) -> Period:
         if not isinstance(given, tuple | list | np.ndarray) or len(given) != 2:
             raise ValueError(f"period must be (start, stop), as years or dates, not {given!r}.")
+        if any(isinstance(end, pd.Period) for end in given):
+            raise TypeError("period takes two moments: give a pandas Period's start_time.")
         start, stop = (float(decimal_years([end], "period")[0]) for end in given)
         if not start < stop:
             raise ValueError(f"period must start before it stops, but is {given!r}.")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
@@ -48,7 +49,7 @@ class Source:
         """`caller` holds the variables that the formula may use besides the columns."""
         name, response, right_side = split_formula(formula)
         frame = snapshot(as_frame(data))
-        chosen = None if subset is None else chosen_positions(frame, subset)
+        chosen = None if subset is None else chosen_positions(frame, subset, caller)
         return cls(frame, Formula.parse(right_side), name, response, {}, formula, caller, chosen)
 
     @classmethod
@@ -93,12 +94,15 @@ def _covariates(exog: object, time: pd.Series) -> pd.DataFrame:
     return data.set_axis([f"x{i + 1}" for i in range(data.shape[1])], axis=1)
 
 
-def chosen_positions(data: pd.DataFrame, subset: Subset) -> Codes:
-    """The positions that a mask, index labels or a condition choose."""
+def chosen_positions(data: pd.DataFrame, subset: Subset, caller: Mapping[str, object]) -> Codes:
+    """The positions that a mask, index labels or a condition choose.
+
+    As in pandas, a condition reaches the `caller`'s variables as ``@name``.
+    """
     index = data.index
     if isinstance(subset, slice):
         return pd.Series(np.arange(len(index)), index).loc[subset].to_numpy()
-    values = _condition(data, subset) if isinstance(subset, str) else to_pandas(subset)
+    values = _condition(data, subset, caller) if isinstance(subset, str) else to_pandas(subset)
     kind = pd.api.types.infer_dtype(values)
     # As labels, a column of zeros and ones would be many copies of two rows.
     is_indicator = kind in ("integer", "floating") and len(values) == len(data) > 2
@@ -113,13 +117,14 @@ def chosen_positions(data: pd.DataFrame, subset: Subset) -> Codes:
     return index.get_indexer(values) if index.is_unique else np.flatnonzero(index.isin(values))
 
 
-def _condition(data: pd.DataFrame, text: str) -> Any:
+def _condition(data: pd.DataFrame, text: str, caller: Mapping[str, object]) -> Any:
     """The value of a condition in pandas' query language, checked where it is also Python."""
-    try:
+    with contextlib.suppress(SyntaxError):
         ast.parse(text.strip(), mode="eval")
-    except SyntaxError:
-        return data.eval(text)
-    names = [name for name in names_in(text).read if name in data.columns]
-    table = Table({name: column(data, name, "subset") for name in names}, data.index)
-    refuse_pitfalls(Expression(text, text, names), table)
-    return data.eval(text)
+        names = [name for name in names_in(text).read if name in data.columns]
+        table = Table({name: column(data, name, "subset") for name in names}, data.index)
+        refuse_pitfalls(Expression(text, text, names), table)
+    try:
+        return data.eval(text, local_dict=dict(caller), global_dict={})
+    except (NameError, SyntaxError) as error:
+        raise ValueError(f"subset={text!r} could not be evaluated: {error}") from error

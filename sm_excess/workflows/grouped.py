@@ -98,7 +98,8 @@ def fit_by(
         raise ValueError("by must name at least one column.")
     for name in names:
         column(frame, name, "by")
-    frame, variables = _with_variables(frame, [formula, *keywords.values()], caller_variables(0))
+    caller = caller_variables(0)
+    frame, variables = _with_variables(frame, [formula, *keywords.values()], caller)
     frame, keywords = _with_arrays(frame, keywords, per_row_keywords(model))
     if table_by is not None:
         frame, keywords["by"] = _with_arrays(frame, table_by, list(table_by), "by ")
@@ -106,7 +107,7 @@ def fit_by(
     if fit_kwds.get("cov_kwds"):
         frame, fit_kwds["cov_kwds"] = _with_arrays(frame, fit_kwds["cov_kwds"], ["groups"], "cov ")
     if subset is not None:
-        frame = frame.iloc[chosen_positions(frame, subset)]
+        frame = frame.iloc[chosen_positions(frame, subset, caller)]
     if frame.empty:
         raise ValueError("No rows are left to fit: the data or subset is empty.")
 

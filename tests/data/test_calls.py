@@ -293,3 +293,22 @@ def test_text_among_one_groups_times_fails_only_that_group():
         table = sx.fit_by(sx.RoystonParmar, "Surv(time, dead) ~ agec", data, by="sex", df=1)
     assert table.dropna(subset="error")["sex"].tolist() == [DATA["sex"][0]]
     assert table["converged"].sum() == 3
+
+
+def test_a_condition_reaches_the_callers_variables_and_no_others():
+    oldest = 80
+    assert fit(subset="age < @oldest").nobs == (DATA["age"] < oldest).sum()
+    with pytest.raises(ValueError, match="could not be evaluated"):
+        fit(subset="age < @text")
+
+
+def test_the_models_arrays_cannot_be_written_to():
+    with pytest.raises(ValueError, match="read-only"):
+        fit().model.exog[:] = 0
+
+
+def test_one_name_for_combine_terms_is_not_its_letters():
+    table = fit().wald_test_terms(combine_terms="age").table
+    assert table.loc["age", "df_constraint"] == 4
+    with pytest.raises(ValueError, match="No term contains 'sex'"):
+        fit().wald_test_terms(combine_terms=["sex"])
