@@ -83,6 +83,7 @@ CASES = {
     "flexible_hazard": Case(sx.FlexibleHazard, {"baseline": "nspline", "df": 3}),
     "tneh": Case(sx.TNEH, {"link": "log", "alpha_formula": "agec"}, "tau_"),
     "mixture": Case(sx.MixtureCure, {"cure_formula": "agec"}),
+    "survreg": Case(sx.SurvReg, {"dist": "gompertz", "shape_formula": "agec"}),
 }
 WITH_OWN = CASES | {"own_family": Case(GompertzModel)}
 
@@ -107,8 +108,9 @@ VARIANTS = WITH_OWN | {
     "tneh_identity": Case(sx.TNEH, {"alpha_formula": "agec"}, "tau_"),
     **{
         f"mixture_{dist}": Case(sx.MixtureCure, {"dist": dist, "cure_formula": "agec"})
-        for dist in ("exp_weibull", "lognormal", "loglogistic")
+        for dist in ("exp_weibull", "lognormal", "loglogistic", "gengamma")
     },
+    **{f"survreg_{dist}": Case(sx.SurvReg, {"dist": dist}) for dist in ("gamma", "gengamma")},
     "non_mixture": Case(sx.MixtureCure, {"mixture": False, "cure_link": "loglog"}),
 }
 

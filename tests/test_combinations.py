@@ -30,6 +30,8 @@ MODELS = {
     "TNEH": (sx.TNEH, {"link": "log"}),
     "MixtureCure": (sx.MixtureCure, {"cure_formula": "agec"}),
     "non-mixture": (sx.MixtureCure, {"mixture": False, "dist": "loglogistic"}),
+    "SurvReg gengamma": (sx.SurvReg, {"dist": "gengamma"}),
+    "SurvReg gompertz": (sx.SurvReg, {"dist": "gompertz", "shape_formula": "male"}),
     "own family": (GompertzModel, {}),
 }
 TIME_TERMS = {

@@ -44,7 +44,7 @@ def test_a_pages_examples_run_in_order(page, capsys):
 )
 def test_a_tutorial_runs_and_saves_a_plot(script, tmp_path):
     runpy.run_path(str(script), run_name="__main__")
-    assert list(tmp_path.glob("*.png"))
+    assert [*tmp_path.glob("*.png"), *tmp_path.glob("*.html")]
 
 
 @pytest.mark.parametrize("docstring", DOCSTRINGS, ids=lambda test: test.name)

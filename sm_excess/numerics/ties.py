@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-import pandas as pd
 
 from sm_excess.numerics.arrays import Floats
+from sm_excess.numerics.steps import distinct, stable_order
 
 #: The relative distance within which two times are one, by the precision they were stored in.
 DOUBLE_TOLERANCE, SINGLE_TOLERANCE = 1e-8, 1e-6
@@ -13,12 +13,13 @@ DOUBLE_TOLERANCE, SINGLE_TOLERANCE = 1e-8, 1e-6
 
 def tied(times: Floats, tolerance: float) -> Floats:
     """The times, with each set of near neighbours moved to the earliest of them."""
-    ordered = np.sort(times)
+    order = stable_order(times)
+    ordered = times[order]
     gaps = np.diff(ordered)
     close = np.flatnonzero((gaps > 0) & (gaps <= tolerance * ordered[1:]))
     if not len(close):
         return times
-    involved = np.union1d(ordered[close], ordered[close + 1])
+    involved = distinct(np.append(ordered[close], ordered[close + 1]))
     starts_run = np.diff(involved, prepend=-np.inf) > tolerance * involved
     run_start = involved[starts_run][np.cumsum(starts_run) - 1]
     # In a huge cohort neighbours chain up; a long run is cut, so that no time moves far.
@@ -26,9 +27,12 @@ def tied(times: Floats, tolerance: float) -> Floats:
     starts_set = starts_run | (np.diff(stretch, prepend=0) != 0)
     earliest = involved[starts_set][np.cumsum(starts_set) - 1]
 
-    moving = np.flatnonzero(pd.Index(times).isin(involved))
+    # Each time that moves fills a stretch of the sorted times.
+    starts = np.searchsorted(ordered, involved, "left")
+    counts = np.searchsorted(ordered, involved, "right") - starts
+    moving = np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
     moved = times.copy()
-    moved[moving] = earliest[np.searchsorted(involved, times[moving])]
+    moved[order[moving]] = np.repeat(earliest, counts)
     return moved
 
 
