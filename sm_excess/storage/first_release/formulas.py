@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import builtins
 import importlib
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -15,6 +16,7 @@ from sm_excess.storage.records import build
 from sm_excess.storage.references import ClassName, Function, Withheld
 
 _FORMULA_WORDS = ("np", "Treatment", "Sum", "Poly", "Helmert", "Diff", "ContrastMatrix")
+# In a response, any other of Python's names, such as `type` or `exit`, is taken for a column.
 _PYTHON_WORDS = ("int", "float", "bool", "str", "object", "abs", "len", "min", "max", "round")
 
 
@@ -95,7 +97,7 @@ class _Converter(ast.NodeTransformer):
         read, called = _names(tree)
         others = [name for name in read if name not in variables]
         values = {name: self._values[name] for name in others + called if name in self._values}
-        known = {*values, *self._modules, *_FORMULA_WORDS, *_PYTHON_WORDS}
+        known = {*values, *self._modules, *_FORMULA_WORDS, *dir(builtins)}
         # A long collection of the caller's was removed with the data.
         removed = {name: Withheld(name) for name in others if name not in known}
         return build(
