@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import ast
 import builtins
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, MappingView
 from dataclasses import replace
 from types import ModuleType
 from typing import cast
@@ -129,7 +129,14 @@ class _ConstantFolder(ast.NodeTransformer):
         used = {*names_in(code).read, *names_in(code).called}
         if used & self._varying or not used & set(self._unfolded.constants):
             return self.generic_visit(node)
-        value = self._value(node)
+        try:
+            value = self._value(node)
+        except ValueError:
+            # It may be in a branch that is never taken; if not, the whole term will say so.
+            return self.generic_visit(node)
+        if isinstance(value, Iterator | MappingView) and not isinstance(node, ast.Name):
+            # These cannot be used twice, or saved: keep what they are made from.
+            return self.generic_visit(node)
         if (
             callable(value)
             and isinstance(node, ast.Attribute)

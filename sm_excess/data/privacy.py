@@ -14,6 +14,7 @@ import pandas as pd
 
 from sm_excess.data.design import Design
 from sm_excess.data.expressions import Expression, names_in
+from sm_excess.data.response import Response, Role
 from sm_excess.data.table import Table, VariableType
 from sm_excess.data.transforms import OwnTransform
 from sm_excess.exceptions import PrivacyWarning
@@ -30,11 +31,11 @@ _MOST_CLASSES = 20
 _CHARACTERS_PER_ENTRY = 100
 
 
-def shareable_expression(expression: Expression) -> Expression:
-    """With only small, plain constants. The others are withheld, and can be passed in again."""
+def shareable_expression(expression: Expression, most: int = MOST_ENTRIES) -> Expression:
+    """With only plain constants of at `most` so many entries. The others can be passed in again."""
     own = {k: v for k, v in expression.transforms.items() if isinstance(v, OwnTransform)}
-    doubtful = {k: v for k, v in expression.constants.items() if not _is_small(v)}
-    doubtful |= {k: v for k, v in own.items() if not _is_small(v.attributes)}
+    doubtful = {k: v for k, v in expression.constants.items() if not _is_small(v, most)}
+    doubtful |= {k: v for k, v in own.items() if not _is_small(v.attributes, most)}
     written = {*names_in(expression.text).read} if doubtful else set()
     withheld = {
         name: Withheld(name if name in written else f"{name} in {expression.text}", value)
@@ -55,12 +56,25 @@ def shareable_expression(expression: Expression) -> Expression:
     )
 
 
+def shareable_response(response: Response) -> Response:
+    """With only what finds the follow-up times in the columns of new rows."""
+    parts: dict[Role, Expression] = {}
+    for role, part in response.parts.items():
+        if role != "status":
+            # A part that reads no column is the caller's own array, whose name is all that is kept.
+            as_column = Expression(part.text, f"Q({part.text!r})", [part.text])
+            is_array = part.constants and not part.variables
+            parts[role] = as_column if is_array else shareable_expression(part)
+    return replace(response, parts=parts)
+
+
 def shareable_design(design: Design, table: Table | None) -> Design:
     """With shareable expressions, and without the categories of a column of identifiers."""
-    factors = {
-        name: replace(factor, expression=shareable_expression(factor.expression))
-        for name, factor in design.factors.items()
-    }
+    factors = {}
+    for name, factor in design.factors.items():
+        # A term that new rows cannot have may be made of a value for each fitted row.
+        most = MOST_ENTRIES if factor.is_rowwise else 1
+        factors[name] = replace(factor, expression=shareable_expression(factor.expression, most))
     if table is None:
         return replace(design, factors=factors)
     for name, factor in design.factors.items():
@@ -111,8 +125,8 @@ def _warn_of_rare_levels(name: str, counts: pd.Series) -> None:
         )
 
 
-def _is_small(value: object) -> bool:
-    return isinstance(value, Withheld) or (is_plain(value) and _entries(value) <= MOST_ENTRIES)
+def _is_small(value: object, most: int) -> bool:
+    return isinstance(value, Withheld) or (is_plain(value) and _entries(value) <= most)
 
 
 def _entries(value: object) -> float:

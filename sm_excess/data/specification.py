@@ -155,8 +155,7 @@ class Specification(Generic[OwnSettings]):
         table = None if sample is None else sample.table
         typical = privacy.shareable_row(self.typical_row(sample), self.designs.values(), table)
         designs = {key: privacy.shareable_design(d, table) for key, d in self.designs.items()}
-        parts = {k: privacy.shareable_expression(e) for k, e in self.response.parts.items()}
-        response = replace(self.response, parts=parts)
+        response = privacy.shareable_response(self.response)
         return replace(self, response=response, designs=designs, typical=typical)
 
     def frame_of(self, exog: object) -> pd.DataFrame:

@@ -135,6 +135,33 @@ def test_what_may_hold_patients_is_withheld_and_can_be_passed_in(terms, name, va
         assert_predicts_alike(load(io.BytesIO(content), {name: value, "over_cut": over_cut}), res)
 
 
+def test_a_small_cohorts_own_arrays_are_not_taken_for_constants():
+    data = patients(80)
+    own = {"time": data["time"].to_numpy(), "age": data["age"].to_numpy() + 0.000123}
+    variables = {"own": own, "died": list(data.query("dead == 1").index)}
+    formula = "Surv(own['time'], name.isin(died)) ~ own['age']"
+    res = sx.RoystonParmar.from_formula(formula, data, df=1, eval_env=variables).fit()
+    with pytest.warns(PrivacyWarning, match="may hold patients' data"):
+        content = as_json(res)
+    assert SECRET not in content
+    # The spline's bounds, and the longest follow-up, are somebody's times.
+    assert sum(repr(time).encode() in content for time in set(own["time"].tolist())) <= 3
+    assert repr(own["age"].tolist()[0]).encode() not in content
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "stage.isin(scores.keys())",
+        "stage.isin(map(str, scores))",
+        "I(stage == 'A' if scores else scores['absent'])",
+    ],
+)
+def test_a_constant_that_cannot_be_worked_out_once_is_left_in_the_term(terms):
+    res = fit(terms, scores={"A": 1})
+    assert_predicts_alike(pickle.loads(saved(res, remove_data=True)), fit("I(stage == 'A')"))
+
+
 def test_a_frame_is_withheld_however_short():
     res = fit("minus(age, few)", minus=lambda age, few: age - few.age.mean(), few=patients(3))
     with pytest.warns(PrivacyWarning, match="'few'"):
