@@ -120,6 +120,13 @@ def test_merged_groups_add_their_weights_and_children_are_left_out(registry, pop
     assert table["note"].str.contains(r"without 1 patient not aged 15\+.*within 15-54").all()
 
 
+def test_children_do_not_make_up_the_numbers_of_a_standardised_estimate(registry, report):
+    data = registry.head(100).assign(age=np.r_[[9.0] * 71, [60.0] * 29])
+    table = report(data, "Surv(time, dead) ~ 1", age_standard="ICSS1").table
+    assert table["net"].notna().all()
+    assert table["standardized"].isna().all()
+
+
 def test_the_standard_may_differ_by_group(registry, report):
     table = report(registry, age_standard={"sex": {"male": "ICSS3", None: "ICSS1"}}).table
     assert_frame_equal(table[:2], report(registry, age_standard="ICSS1").table[:2])

@@ -17,7 +17,7 @@ from sm_excess.nonparametric.net_results import confidence_limits
 from sm_excess.nonparametric.risk_table import first_gap, risk_counts
 from sm_excess.nonparametric.standardization import brenner_factors
 from sm_excess.nonparametric.weighted_totals import Weighting, changes_of
-from sm_excess.numerics.arrays import Array, Codes, Floats
+from sm_excess.numerics.arrays import Array, Codes, Floats, Mask
 from sm_excess.numerics.steps import totals
 from sm_excess.numerics.ties import snapped
 from sm_excess.population.expected import position
@@ -122,11 +122,8 @@ def _estimates(
     for name, estimate in zip(factors, estimates, strict=True):
         lower, upper = confidence_limits(estimate, request, POSITIVE, rules.alpha)
         columns |= {name: estimate.value, f"{name}_lower": lower, f"{name}_upper": upper}
-    if standard is not None and not (is_weighted := factors["standardized"][rows.strata] > 0).all():
-        # The rules hold for those that the standardised estimate rests on, too.
-        included = rows.take(np.flatnonzero(is_weighted))
-        is_withheld = _reasons_to_withhold(included, times, rules) != ""
-        is_withheld |= included.total(included.is_averaged) < rules.min_patients
+    if standard is not None:
+        is_withheld = _rests_on_too_few(rows, factors["standardized"], times, rules)
         for name in ("standardized", "standardized_lower", "standardized_upper"):
             columns[name] = np.where(is_withheld, np.nan, columns[name])
 
@@ -134,6 +131,17 @@ def _estimates(
     for which in ("observed", "cif", "cif_other"):
         columns[which] = curve.read(unweighted, Request(which, times)).value
     return columns, remarks
+
+
+def _rests_on_too_few(rows: Rows, factors: Floats, times: Floats, rules: Rules) -> Mask | bool:
+    """Where the rules withhold an estimate that leaves out the strata whose factor is 0."""
+    is_included = factors[rows.strata] > 0
+    if is_included.all():
+        return False
+    included = rows.take(np.flatnonzero(is_included))
+    if included.total(included.is_averaged) < rules.min_patients:
+        return True
+    return _reasons_to_withhold(included, times, rules) != ""
 
 
 def _age_strata(rows: Rows, standard: AgeStandard) -> tuple[Rows, Floats, list[str]]:
@@ -165,11 +173,11 @@ def merged_age_groups(sizes: Floats) -> Codes:
     The smallest group joins the smaller of its neighbours, until none is too small.
     """
     merged = np.arange(len(sizes))
-    while (
-        merged[-1] > 0
-        and (current := totals(merged, sizes, merged[-1] + 1)).min() < SMALLEST_AGE_GROUP
-    ):
+    while merged[-1] > 0:
+        current = totals(merged, sizes, merged[-1] + 1)
         smallest = current.argmin()
+        if current[smallest] >= SMALLEST_AGE_GROUP:
+            break
         younger, older = np.r_[np.inf, current, np.inf][[smallest, smallest + 2]]
         merged[merged >= (smallest if younger <= older else smallest + 1)] -= 1
     return merged

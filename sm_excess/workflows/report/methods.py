@@ -47,8 +47,9 @@ def _estimator(keywords: ReportKeywords, level: str) -> str:
         f"Net survival is estimated by the {keywords.weighting.name} method, {how}. Expected "
         f"mortality comes from a life table ({', '.join(grid.coverage)}), matched by "
         f"{f'{matched} and age' if matched else 'age'}. No cause of death is used. The {level} "
-        "confidence intervals are on the log scale. Net survival can pass 100% by chance, or if "
-        "the patients are healthier than the population. Observed survival counts deaths from all "
+        "confidence intervals are on the log scale. Net survival can pass 100%, and the "
+        "probability of death from the cancer fall below 0, by chance or if the patients are "
+        "healthier than the population. Observed survival counts deaths from all "
         "causes. The crude probabilities of death divide those deaths between the cancer and other "
         f"causes, by the life table. Neither is age-standardised.{weighted}"
     )
