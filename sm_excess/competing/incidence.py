@@ -8,7 +8,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from sm_excess.competing.baseline import MOST_JOINT_STRATA, Baseline
+from sm_excess.competing.baseline import MOST_JOINT_STRATA, Baseline, FittedBaseline
 from sm_excess.data.rows import Rows
 from sm_excess.exceptions import ExtrapolationWarning
 from sm_excess.messages import counted, warn
@@ -17,6 +17,7 @@ from sm_excess.numerics.blocks import map_blocks
 from sm_excess.numerics.jet import Input, Jet
 from sm_excess.numerics.ties import snapped
 from sm_excess.prediction.engine import BLOCK_POINTS, Estimand
+from sm_excess.prediction.sampling import Sampling
 from sm_excess.prediction.scales import FAILURE
 
 
@@ -24,10 +25,12 @@ from sm_excess.prediction.scales import FAILURE
 class _Link(Input):
     """An input whose design stacks its loadings on `z` and its `cross` (see `baseline`).
 
-    It also holds a row's log baseline in `stratum`, or `shares` of those of all the strata.
+    It also holds a row's log baseline in `stratum`, or `shares` of those of all the strata, and
+    its derivatives in the coefficients at a fixed baseline, which are the `covariates`.
     """
 
     time: Array
+    covariates: Array
     stratum: Array | None = None
     shares: Array | None = None
 
@@ -57,14 +60,19 @@ class Incidence(Estimand):
         root, slopes, cross = self.baseline.loadings
         loadings = (root.T @ covariates)[:, None] + slopes[:, step] + cross[:, step]
         design = np.concatenate([loadings, np.broadcast_to(cross[:, step], loadings.shape)])
-        return Jet(value, {_Link(slice(0, len(design)), design, time=time, stratum=stratum): slope})
+        own = rows.designs["main"][:, None]
+        link = _Link(slice(0, len(design)), design, time=time, covariates=own, stratum=stratum)
+        return Jet(value, {link: slope})
+
+    def plain_mean(self, rows: Rows, time: Array, weights: Array, order: int) -> Jet:
+        return self.evaluate(rows, time, weights, order)
 
     def standard_error(self, estimate: Jet) -> Array:
         size = len(self.params)
         squares = estimate.jacobian(2 * size) ** 2
         # The loadings hold the part of the baseline's own error that follows `z`: count it once.
         variance = squares[:size].sum(0) - squares[size:].sum(0)
-        links = [(link, slope) for link, slope in estimate.first.items() if isinstance(link, _Link)]
+        links = _links(estimate)
         shares = [link.shares * slope for link, slope in links if link.shares is not None]
         if shares:
             summed, time = np.sum(shares, axis=0)[..., 0], links[0][0].time[:, 0]
@@ -75,6 +83,38 @@ class Incidence(Estimand):
                 covariance = self.baseline.covariances(a.stratum, b.stratum, a.time)
                 variance += (1 if a is b else 2) * slope * other * covariance
         return np.sqrt(np.maximum(variance, 0))
+
+    def gradient(self, estimate: Jet) -> Array:
+        loadings, cross = np.split(estimate.jacobian(2 * len(self.params)), 2)
+        return combine(np.linalg.pinv(self.baseline.loadings.root.T), loadings - cross)
+
+    def influences(self, estimate: Jet, sampling: Sampling) -> Iterator[Array]:
+        baseline, links, shape = self.baseline, _links(estimate), estimate.value.shape
+        assert isinstance(baseline, FittedBaseline)
+        strata, time = np.arange(len(baseline.steps)), links[0][0].time[:, 0]
+        gradient = np.sum([link.covariates * np.broadcast_to(s, shape) for link, s in links], 0)
+        on_coefficients = baseline.coefficient_influence()
+        for column in range(shape[1]):
+            shares = np.zeros((len(strata), len(time)))
+            for link, slope in links:
+                slopes = np.broadcast_to(slope, shape)[:, column]
+                if link.shares is not None:
+                    shares += link.shares[..., 0] * slopes
+                elif link.stratum is not None:
+                    shares[np.broadcast_to(link.stratum, shape[1])[column]] += slopes
+            influence = combine(gradient[..., column].T, on_coefficients)
+            for stratum in strata[shares.any(axis=1)]:
+                own = baseline.influence(baseline.steps.at(stratum, time))
+                influence += shares[stratum, :, None] * own
+            yield influence
+
+    def error_roots(self, estimate: Jet, sampling: Sampling) -> Iterator[Array]:
+        return map(sampling.root_of, self.influences(estimate, sampling))
+
+    def root_size(self, times: int, sampling: Sampling) -> float:
+        if not isinstance(self.baseline, FittedBaseline):
+            return np.inf
+        return times * len(self.baseline.steps) * len(self.baseline.problem.rows)
 
     def draws(self, rng: np.random.Generator, count: int) -> Iterator[Estimand]:
         if len(self.baseline.steps) > MOST_JOINT_STRATA:
@@ -142,7 +182,13 @@ class Incidence(Estimand):
         root, slopes, cross = self.baseline.loadings
         through, own = (np.einsum("kts,stn->ktn", m[:, steps], shares) for m in (slopes, cross))
         design = np.concatenate([combine(root.T, gradient) + through + own, own])
-        return Jet(value, {_Link(slice(0, len(design)), design, time=time, shares=shares): 1.0})
+        gradient = gradient + self.baseline.centre[:, None, None] * shares.sum(axis=0)
+        link = _Link(slice(0, len(design)), design, time=time, covariates=gradient, shares=shares)
+        return Jet(value, {link: 1.0})
+
+
+def _links(estimate: Jet) -> list[tuple[_Link, Array]]:
+    return [(link, slope) for link, slope in estimate.first.items() if isinstance(link, _Link)]
 
 
 class _BaselineErrors:

@@ -53,7 +53,7 @@ class IncidencePredictor(Predictor):
 
     def estimand(self, which: str, keywords: PredictionKeywords) -> Estimand:
         check_choice("which", which, ("cif",))
-        if keywords.landmark:
+        if keywords.landmark or keywords.has_own_landmarks:
             raise ValueError(
                 "given= needs the chance of having had no event of any cause, which this does not "
                 "model. Use CauseSpecific, or refit to the rows still at risk then."

@@ -2,25 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, Generic
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, Generic, Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from statsmodels.stats.contrast import MultiCompResult, t_test_multi
 
+from sm_excess.core.margins import MarginalEffects, SavedMarginalEffects
 from sm_excess.core.regression import OwnPredictor, RegressionModel
 from sm_excess.core.results import BaseResults
 from sm_excess.core.summary import Report, limit_labels
 from sm_excess.data.keywords import takes
 from sm_excess.data.specification import OwnSettings
+from sm_excess.estimation.search import Search
 from sm_excess.graphics import plots
 from sm_excess.messages import as_flag, check_choice, check_fraction
+from sm_excess.prediction.decomposition import Decomposition, decompose
 from sm_excess.prediction.estimates import Prediction
-from sm_excess.prediction.keywords import PredictionKeywords
+from sm_excess.prediction.keywords import PredictionKeywords, QuantityName, RowsFunction
+from sm_excess.prediction.marginal_effects import marginal_effects
+from sm_excess.prediction.question import Question
 from sm_excess.prediction.request import Request
+from sm_excess.prediction.sampling import Sampling
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,8 +60,8 @@ class RegressionResults(BaseResults[OwnSettings], Generic[OwnSettings, OwnPredic
         Returns
         -------
         Series or DataFrame
-            Rows by times. It is a Series over the rows without `times`, and over the times with
-            ``average=True``.
+            Rows, or the groups of `by`, by times. It is a Series over the rows without `times`,
+            and over the times for one average. A list of quantities gives a column for each.
 
         Examples
         --------
@@ -98,7 +105,121 @@ class RegressionResults(BaseResults[OwnSettings], Generic[OwnSettings, OwnPredic
         >>> gain.summary_frame().round(2).loc[5].tolist()
         [0.12, 0.04, 0.04, 0.2]
         """
-        return Request.of(self._predictor, keywords).prediction()
+        return Request.of(self._predictor, keywords).prediction(self._sampling)
+
+    def get_margeff(
+        self,
+        which: QuantityName | None = None,
+        times: ArrayLike | None = None,
+        *,
+        at: Literal["overall"] | Mapping[str, object] | RowsFunction = "overall",
+        method: Literal["dydx"] = "dydx",
+        dummy: bool = False,
+        **options: object,
+    ) -> MarginalEffects:
+        """Average marginal effects of the data's variables on a quantity.
+
+        For a number it is the mean over the rows of the derivative, through all the terms that
+        use it. For a factor it is the mean change from the reference level to each other one.
+
+        Parameters
+        ----------
+        which : str, optional
+            The quantity, as in `get_prediction`.
+        times : array_like, optional
+            The times, if the quantity depends on them.
+        at : "overall", dict or callable
+            By default the rows as they are; otherwise changed as in `get_prediction`.
+        method : "dydx"
+            As in statsmodels. For relative effects take ``which="log_hazard"`` or ``"link"``.
+        dummy : bool
+            For a variable of zeros and ones, give the change from 0 to 1, not the derivative.
+        **options
+            As in `get_prediction`, such as `exog`, `given`, `age_standard` and `unconditional`.
+
+        Returns
+        -------
+        MarginalEffects
+            With statsmodels' `summary`, `summary_frame`, `margeff`, `margeff_se` and `conf_int`.
+
+        Examples
+        --------
+        >>> import sm_excess as sx
+        >>> data = sx.datasets.load_gbsg()
+        >>> res = sx.RoystonParmar.from_formula("Surv(years, status) ~ hormon + nodes", data).fit()
+        >>> res.get_margeff("survival", times=[5], dummy=True).margeff.round(2).tolist()
+        [0.12, -0.02]
+        """
+        check_choice("method", method, ["dydx"])
+        if not isinstance(at, str):
+            options |= {"at": at}
+        elif at != "overall":
+            raise ValueError(
+                f"at={at!r} is no patient when there are splines or factors. Give 'overall', or "
+                "the values, as in at={'age': 70}."
+            )
+        question = self._question_of_averages("get_margeff", which, times, options)
+        found = marginal_effects(question, as_flag("dummy", dummy), self._sampling)
+        name = type(self.model).__name__
+        return SavedMarginalEffects(found, name, question.keywords.unconditional).restore()
+
+    def decompose(
+        self,
+        column: str,
+        level: Hashable,
+        reference: Hashable = None,
+        which: QuantityName | None = None,
+        times: ArrayLike | None = None,
+        **options: object,
+    ) -> Decomposition:
+        """Split the gap between two groups into case mix, excess hazard and other-cause mortality.
+
+        Going from the reference group to the other takes three switches: whose rows are averaged
+        over, the value of `column` in the model's hazard, and its value in the life table (and in
+        `bhazard_formula`). Each part is one switch's effect, averaged over the six orders in which
+        they can be made. These Shapley values sum to the gap.
+
+        Parameters
+        ----------
+        column : str
+            The column that defines the groups. The model or its life table must read it.
+        level : label
+            The group whose gap is to be explained.
+        reference : label, optional
+            The group to compare with. It may be left out if there is only one other.
+        which : str, optional
+            The quantity, as in `get_prediction`. A net one has no part for other causes.
+        times : array_like, optional
+            The times, if the quantity depends on them.
+        **options
+            As in `get_prediction`, such as `exog`, `given`, `life_table` and `interval`. Give
+            ``unconditional=True`` for intervals that allow for chance in the groups' case mix.
+
+        Returns
+        -------
+        Decomposition
+            With `summary_frame`, `avoidable_deaths`, `test` and `plot`.
+
+        References
+        ----------
+        Shorrocks (2013). Decomposition procedures for distributional analysis: a unified framework
+        based on the Shapley value. Journal of Economic Inequality 11, 99-126.
+
+        Examples
+        --------
+        >>> import sm_excess as sx
+        >>> data, table = sx.datasets.simulate_registry(rng=0), sx.datasets.load_us_life_table()
+        >>> rates = {"life_table": table, "age": "age", "year": "year"}
+        >>> formula = "Surv(time, dead) ~ age + sex + stage"
+        >>> res = sx.RoystonParmar.from_formula(formula, data, **rates).fit()
+        >>> gap = res.decompose("sex", "male", "female", "total_survival", [5], unconditional=True)
+        >>> gap.summary_frame().index.unique("part").tolist()
+        ['case_mix', 'excess_hazard', 'population_mortality', 'total']
+        """
+        if options.get("at") is not None:
+            raise TypeError("decompose() sets the column itself, and takes no at=. Pass exog=.")
+        question = self._question_of_averages("decompose", which, times, options)
+        return decompose(question, column, level, reference, self._sampling)
 
     def exp_params(self, alpha: float = 0.05, ratios_only: bool = False) -> pd.DataFrame:
         """``exp`` of the parameters and of their limits.
@@ -174,12 +295,35 @@ class RegressionResults(BaseResults[OwnSettings], Generic[OwnSettings, OwnPredic
         label = f"{self._ratios().label.capitalize()} ({100 * (1 - alpha):g}% interval)"
         return plots.forest(ax, list(table.index), table.to_numpy().T, label, null=1, log=True)
 
+    def _question_of_averages(
+        self, function: str, which: object, times: object, options: Mapping[str, object]
+    ) -> Question:
+        """The checked arguments of a `function` that makes its own averages and contrasts."""
+        refused = [name for name in ("by", "reference", "contrast", "average") if name in options]
+        if refused:
+            raise TypeError(
+                f"{function}() makes its own averages and contrasts, so it takes no {refused[0]}=. "
+                "For some of the rows, pass them as exog=."
+            )
+        if not isinstance(which, str | None):
+            raise TypeError(f"{function}() takes one quantity as which=, and the times as times=.")
+        given = {**options, "which": which, "times": times, "average": True}
+        return Question.of(self._predictor, PredictionKeywords.parse(function, (), given), which)
+
     def _ratios(self) -> Ratios:
         raise NotImplementedError
 
     @cached_property
     def _predictor(self) -> OwnPredictor:
         return self.model._predictor(self._fit, self._clusters)
+
+    @cached_property
+    def _sampling(self) -> Sampling:
+        model, fit = self.model, self._fit
+        estimate = partial(model._estimate, Search(fit.params))
+        if model._sample is None:
+            return Sampling(fit, self._wald.undefined, 0, None, estimate)
+        return Sampling(fit, self._wald.undefined, len(model._rows), self._units(None), estimate)
 
     @cached_property
     def _typical(self) -> dict[str, object]:

@@ -1,18 +1,99 @@
-"""The weight of each row in a standardised curve."""
+"""The groups of rows that standardised curves are over, and the weight of each row."""
 
 from __future__ import annotations
+
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
-from sm_excess.data.frames import as_codes, as_numbers, per_row
+from sm_excess.data.frames import as_codes, as_list, as_numbers, crossed, per_row
 from sm_excess.data.specification import Lookup, Sample, Settings, Specification, look_up
 from sm_excess.exceptions import DelayedEntryWarning, NewRowsWarning
-from sm_excess.messages import refuse_rows, warn
-from sm_excess.numerics.arrays import Floats
+from sm_excess.messages import counted, refuse_rows, warn
+from sm_excess.numerics.arrays import Codes, Floats, Mask
+from sm_excess.numerics.steps import members
+from sm_excess.population.standards import AgeStandard
+from sm_excess.prediction.drawing import describe_row
+from sm_excess.prediction.subjects import Subjects
+from sm_excess.prediction.targets import Group
 
 
-def fitted_weights(spec: Specification[Settings], sample: Sample, agg_weights: object) -> Floats:
+def group_codes(subjects: Subjects) -> tuple[Codes, pd.DataFrame]:
+    """Each row's group of `by` (-1 if it is missing), and a line of levels for each group."""
+    names, count = as_list(subjects.keywords.by), len(subjects.index)
+    if not names:
+        return np.zeros(count, dtype=np.intp), pd.DataFrame(index=pd.RangeIndex(1))
+    coded = [as_codes(subjects.values("by", name)) for name in names]
+    is_known = np.all([codes >= 0 for codes, _ in coded], axis=0)
+    known, levels = crossed([(c[is_known], found) for c, found in coded], int(is_known.sum()))
+    codes = np.full(count, -1)
+    codes[is_known] = known
+    return codes, pd.DataFrame(levels, columns=names)
+
+
+def groups_of(
+    subjects: Subjects, complete: Mask, codes: Codes, levels: pd.DataFrame
+) -> dict[int, Group]:
+    """By their code, the groups that have a complete row with a positive weight; -1 is no group."""
+    keywords, sample, spec = subjects.keywords, subjects.sample, subjects.predictor.spec
+    if sample is None:
+        weights = _frame_weights(spec, subjects.frame, keywords.agg_weights)
+    else:
+        weights = _fitted_weights(spec, sample, keywords.agg_weights)
+    age = None if keywords.age_standard is None else _ages(subjects)
+    if age is not None:
+        complete = complete & ~np.isnan(age)
+    if not complete.all():
+        left_out = counted((~complete).sum(), "incomplete row")
+        warn(f"{left_out} left out of the average.", NewRowsWarning)
+    at = np.flatnonzero(complete & (codes >= 0) & (weights > 0))
+    if not len(at):
+        raise ValueError("There is no complete row with a positive weight to average over.")
+    split = [at[own] for own in members(codes[at])]
+    groups = {code: Group(own, weights[own]) for code, own in enumerate(split) if len(own)}
+    if age is None:
+        return groups
+    standard, age_group = AgeStandard.of(keywords.age_standard), np.zeros(len(age), dtype=np.intp)
+    age_group[at] = standard.group_of(age[at], subjects.index[at])
+    return {
+        code: _age_standardised(
+            group, standard, age_group, describe_row(levels.iloc[code].to_dict())
+        )
+        for code, group in groups.items()
+    }
+
+
+def is_in(groups: Iterable[Group], count: int) -> Mask:
+    """Which of `count` rows are in one of the groups."""
+    found = np.zeros(count, dtype=bool)
+    for group in groups:
+        found[group.positions] = True
+    return found
+
+
+def _ages(subjects: Subjects) -> Floats:
+    given = subjects.keywords.age
+    lookup = subjects.predictor.spec.lookups.age if given is None else given
+    if lookup is None:
+        raise ValueError("age_standard needs the age at diagnosis: name its column with age=.")
+    return as_numbers(look_up(subjects.frame, lookup), "age")
+
+
+def _age_standardised(group: Group, standard: AgeStandard, of_all: Codes, name: str) -> Group:
+    """The group with weights that sum to the standard's within each age group."""
+    age_group = of_all[group.positions]
+    totals = np.bincount(age_group, group.weights, len(standard.weights))
+    if not totals.all():
+        raise ValueError(
+            f"Nobody is aged {standard.labels[totals.argmin()]}{' where ' + name if name else ''}, "
+            "so that age group's weight cannot be met. Give age_standard wider age groups, as in "
+            "{'15-64': 0.42, '65+': 0.58}."
+        )
+    return Group(group.positions, group.weights * (standard.weights / totals)[age_group], age_group)
+
+
+def _fitted_weights(spec: Specification[Settings], sample: Sample, agg_weights: object) -> Floats:
     """For the fitted rows: one for each person, and in a period for those diagnosed in it."""
     rows = sample.rows
     if rows.entry is not None and rows.person is None and spec.period is None:
@@ -33,7 +114,7 @@ def fitted_weights(spec: Specification[Settings], sample: Sample, agg_weights: o
     return _times_repeats(given, rows.freq_weights) * rows.is_averaged
 
 
-def frame_weights(
+def _frame_weights(
     spec: Specification[Settings], frame: pd.DataFrame, agg_weights: object
 ) -> Floats:
     """For other rows: the columns that weighed the fit, and one row for each person."""

@@ -13,10 +13,12 @@ from sm_excess.messages import counted, warn
 from sm_excess.numerics.arrays import Array, quietly
 from sm_excess.numerics.jet import Jet, Parameters
 from sm_excess.numerics.ties import snapped
+from sm_excess.prediction.cure_limits import CureLimits
 from sm_excess.prediction.curves import ConditionalCurves, CurveOptions, Curves
-from sm_excess.prediction.engine import Estimand, ParametricEstimand
+from sm_excess.prediction.engine import Estimand, Found, ParametricEstimand
 from sm_excess.prediction.quantities import CURE, NET, Quantity
 from sm_excess.prediction.scales import Scale
+from sm_excess.prediction.table import TabulatedLimits
 
 # Before the first entry, this share of the follow-up is too short to matter.
 _NEGLIGIBLE_START = 0.002
@@ -50,6 +52,10 @@ class CurveEstimand(ParametricEstimand):
         curves = Curves(self.options, rows, Parameters(self.params, order), weights)
         return self.quantity.compute(curves, time)
 
+    def deviations(self, rows: Rows, time: Array, weights: Array) -> Array:
+        curves = Curves(self.options, rows, Parameters(self.params), weights, tracks_weights=True)
+        return self.quantity.compute(curves, time).jacobian(len(rows))[..., 0].T
+
     def draws(self, rng: np.random.Generator, count: int) -> Iterator[Estimand]:
         for noise in rng.standard_normal((count, self.cov_root.shape[1])):
             params = self.params + self.cov_root @ noise
@@ -59,10 +65,19 @@ class CurveEstimand(ParametricEstimand):
         effects, points = self.options.effects, self.quantity.points
         return (effects.size if effects else 1) * (points + times * (6 if points else 1))
 
-    def scale_at(self, time: Array) -> Scale:
+    def points_per_mean(self, times: int) -> int:
+        return times if self.options.population else self.quantity.points + times
+
+    def scale_after(self, elapsed: Array) -> Scale:
         if self.quantity.is_area and self.depends_on_time:
-            return replace(self.scale, highest=time - self.options.given)
+            return replace(self.scale, highest=elapsed)
         return self.scale
+
+    def special_limits(self, found: Found) -> TabulatedLimits | None:
+        def estimand_of(quantity: Quantity) -> Estimand:
+            return CurveEstimand(quantity, self.options, self.params, self.cov_root, self.is_excess)
+
+        return CureLimits(self.quantity, self.options, found, estimand_of).tabulated()
 
     def tied(self, time: Array) -> Array:
         family = self.options.family

@@ -6,8 +6,9 @@ means weighted by who is alive at the landmark, so one `Curves` serves every qua
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any, Protocol
 
 import numpy as np
@@ -169,13 +170,22 @@ class ConditionalCurves:
 
 
 class Curves:
-    """One curve for each row, or with `weights` the standardised curve of them all."""
+    """One curve for each row, or with `weights` the standardised curve of them all.
+
+    If it `tracks_weights`, derivatives are in the logs of the weights, and `params` has none.
+    """
 
     def __init__(
-        self, options: CurveOptions, rows: Rows, params: Parameters, weights: Array | None = None
+        self,
+        options: CurveOptions,
+        rows: Rows,
+        params: Parameters,
+        weights: Array | None = None,
+        tracks_weights: bool = False,
     ) -> None:
         self.options, self.rows = options.of(rows), rows
         self.params, self.weights = params, weights
+        self._tracks_weights = tracks_weights
         self._is_mixture = weights is not None or options.effects is not None
 
     def without_derivatives(self) -> Curves:
@@ -220,13 +230,15 @@ class Curves:
         if self.weights is not None:
             nodes = self.options.effects.size if self.options.effects else 1
             blocks = row_blocks(len(self.rows), BLOCK_POINTS // (nodes * (len(time) + points)))
-        total, mass = Jet(0.0), Jet(0.0)
-        for block_total, block_mass in map_blocks(sums, blocks):
-            total, mass = (
-                (a + b).transformed(np.asarray)
-                for a, b in ((total, block_total), (mass, block_mass))
-            )
-        return total / mass
+        totals, masses = zip(*map_blocks(sums, blocks), strict=True)
+        return self._added(totals) / self._added(masses)
+
+    def _added(self, parts: Sequence[Jet]) -> Jet:
+        """The sum of the blocks' sums, or of their rows' terms if the weights are tracked."""
+        if not self._tracks_weights:
+            return reduce(lambda total, part: (total + part).transformed(np.asarray), parts)
+        terms = np.concatenate([part.value for part in parts], axis=-1)
+        return Jet.from_jacobian(terms.sum(axis=-1, keepdims=True), terms.T[..., None])
 
     def _sums(
         self,
@@ -250,7 +262,7 @@ class Curves:
         return self._pooled(as_jet(quantity(each, time)) * weight), self._pooled(as_jet(weight))
 
     def _pooled(self, jet: Jet) -> Jet:
-        if self.weights is not None:
+        if self.weights is not None and not self._tracks_weights:
             jet = jet.total(-1)
         if self.options.effects:
             jet = jet.total(-3).transformed(lambda array: array[..., 0, :, :])

@@ -1,4 +1,4 @@
-"""From any estimand to estimates, contrasts and their uncertainty, block by block."""
+"""The interface between a model and the prediction engine: one quantity, with its errors."""
 
 from __future__ import annotations
 
@@ -9,17 +9,41 @@ from dataclasses import dataclass
 import numpy as np
 
 from sm_excess.data.rows import Rows
-from sm_excess.numerics.arrays import Array, combine, row_blocks
+from sm_excess.numerics.arrays import Array, Codes, combine, row_blocks
 from sm_excess.numerics.blocks import map_blocks
 from sm_excess.numerics.jet import Jet
+from sm_excess.prediction.sampling import Sampling
 from sm_excess.prediction.scales import NATURAL, ONE_MINUS_RATIO, POSITIVE, Scale
+from sm_excess.prediction.table import TabulatedLimits
 
 #: How many pairs of a row and a time are evaluated at once.
 BLOCK_POINTS = 65_536
+#: The most numbers that a prediction may hold, draws included, and that it may go over.
+MOST_VALUES = 200_000_000
+MOST_EVALUATED = 20_000_000_000
+
+
+@dataclass(frozen=True)
+class Found:
+    """Estimates and their errors as (times, columns), where the columns are rows or averages.
+
+    `remeasure` gives the same of another estimand, at other times, for some of the columns.
+    """
+
+    values: Array
+    errors: Array
+    time: Array
+    landmark: Array | float
+    is_average: bool
+    remeasure: Callable[[Estimand, Array, Codes], tuple[Array, Array]]
 
 
 class Estimand(ABC):
-    """One quantity of one fitted model."""
+    """One quantity of one fitted model.
+
+    The methods that take an `estimate` accept anything that was computed from first-order results
+    of `evaluate`, such as a contrast.
+    """
 
     label: str
     scale: Scale
@@ -36,19 +60,76 @@ class Estimand(ABC):
 
     @abstractmethod
     def standard_error(self, estimate: Jet) -> Array:
-        """For anything computed from first-order results of `evaluate`."""
+        """With the rows held fixed."""
+
+    @abstractmethod
+    def gradient(self, estimate: Jet) -> Array:
+        """The derivatives in the fitted parameters, which are the first axis."""
+
+    @abstractmethod
+    def influences(self, estimate: Jet, sampling: Sampling) -> Iterator[Array]:
+        """For each column, how each fitted row moves it through the fit, as (times, rows)."""
+
+    @abstractmethod
+    def error_roots(self, estimate: Jet, sampling: Sampling) -> Iterator[Array]:
+        """For each column, its error's loadings on independent standard normals: (those, times).
+
+        All columns share the normals, so the roots give covariances across times and columns.
+        """
+
+    @abstractmethod
+    def root_size(self, times: int, sampling: Sampling) -> float:
+        """How many numbers one of those roots takes to work out; inf if it cannot be."""
 
     @abstractmethod
     def draws(self, rng: np.random.Generator, count: int) -> Iterator[Estimand]:
         """The same quantity at parameters drawn from their sampling distribution."""
 
+    def plain_mean(self, rows: Rows, time: Array, weights: Array, order: int) -> Jet:
+        """The weighted mean of the rows' own values, as (times, 1)."""
+        shares = weights / weights.sum()
+
+        def of_block(block: slice) -> Jet:
+            return (self.evaluate(rows.take(block), time, None, order) * shares[block]).total(-1)
+
+        total = Jet(0.0)
+        for part in map_blocks(of_block, self.blocks(len(rows), len(time))):
+            total = (total + part).transformed(np.asarray)
+        return total
+
+    def plain_deviations(self, rows: Rows, time: Array, weights: Array) -> Array:
+        """The derivatives of `plain_mean` in the logs of the weights, as (times, rows)."""
+
+        def of_block(block: slice) -> Array:
+            return self.evaluate(rows.take(block), time, None, 0).value
+
+        values = np.hstack(list(map_blocks(of_block, self.blocks(len(rows), len(time)))))
+        shares = weights / weights.sum()
+        return (values - (values @ shares)[:, None]) * shares
+
+    def deviations(self, rows: Rows, time: Array, weights: Array) -> Array:
+        """The same of the standardised quantity, which by default is that plain mean."""
+        return self.plain_deviations(rows, time, weights)
+
+    def blocks(self, rows: int, times: int) -> list[slice]:
+        """Blocks of rows that are small enough to evaluate at once."""
+        return row_blocks(rows, BLOCK_POINTS // self.points_per_row(times))
+
     def points_per_row(self, times: int) -> int:
-        """Roughly how many points `evaluate` needs for one row, to size the blocks."""
+        """Roughly how many points `evaluate` needs for one row."""
         return times
 
-    def scale_at(self, time: Array) -> Scale:
-        """The scale, for a quantity whose range depends on the time."""
+    def points_per_mean(self, times: int) -> int:
+        """Roughly how many means over the rows a standardised estimate is made of."""
+        return times
+
+    def scale_after(self, elapsed: Array) -> Scale:
+        """The scale, for a quantity whose range depends on the time since the landmark."""
         return self.scale
+
+    def special_limits(self, found: Found) -> TabulatedLimits | None:
+        """Limits for those estimates whose standard errors do not give honest ones."""
+        return None
 
     def tied(self, time: Array) -> Array:
         """The times, with those that miss a jump of the curve by rounding moved onto it."""
@@ -72,7 +153,24 @@ class ParametricEstimand(Estimand):
     cov_root: Array
 
     def standard_error(self, estimate: Jet) -> Array:
-        return delta_error(estimate, self.cov_root)
+        # From the covariance's root, which loses no digits to cancellation.
+        loadings = self._loadings(estimate)
+        return np.sqrt(np.einsum("k...,k...->...", loadings, loadings))
+
+    def gradient(self, estimate: Jet) -> Array:
+        return estimate.jacobian(len(self.params))
+
+    def influences(self, estimate: Jet, sampling: Sampling) -> Iterator[Array]:
+        return (combine(slopes, sampling.influence) for slopes in self.gradient(estimate).T)
+
+    def error_roots(self, estimate: Jet, sampling: Sampling) -> Iterator[Array]:
+        return iter(np.moveaxis(self._loadings(estimate), -1, 0))
+
+    def root_size(self, times: int, sampling: Sampling) -> float:
+        return times * len(self.params)
+
+    def _loadings(self, estimate: Jet) -> Array:
+        return combine(self.cov_root.T, self.gradient(estimate))
 
 
 @dataclass(frozen=True)
@@ -99,79 +197,3 @@ CONTRASTS = {
         "attributable fraction of {}", lambda a, b: 1 - a / b, 0.0, lambda _: ONE_MINUS_RATIO
     ),
 }
-
-
-@dataclass(frozen=True)
-class Target:
-    """Whom to predict for, and when. With `weights` the rows are standardised over."""
-
-    rows: Rows
-    time: Array
-    weights: Array | None = None
-    reference: Rows | None = None
-    contrast: Contrast = CONTRASTS["difference"]
-
-    def only(self, chosen: Array) -> Target:
-        """The target for the rows in a mask."""
-        if chosen.all():
-            return self
-        at, reference = np.flatnonzero(chosen), self.reference
-        if reference is not None and len(reference) == len(chosen):
-            reference = reference.take(at)
-        has_own_times = self.time.shape[1] == len(chosen) and len(chosen) > 1
-        time = self.time[:, at] if has_own_times else self.time
-        weights = None if self.weights is None else self.weights[at]
-        return Target(self.rows.take(at), time, weights, reference, self.contrast)
-
-    def check(self, estimand: Estimand) -> None:
-        """Let the estimand refuse, or warn about, the rows and the reference rows."""
-        if len(self.rows):
-            estimand.check(self.rows, self.time)
-        if len(self.rows) and self.reference is not None:
-            is_paired = len(self.reference) == len(self.rows)
-            estimand.check(
-                self.reference, self.time if is_paired else self.time.max(1, keepdims=True)
-            )
-
-    def estimate(self, estimand: Estimand, with_se: bool) -> tuple[Array, Array]:
-        """Values and standard errors (empty unless asked for), as (times, rows or 1)."""
-
-        def of_block(block: slice) -> tuple[Array, Array]:
-            jet = self._evaluate(estimand, block, int(with_se))
-            if not with_se:
-                return jet.value, np.empty((0, 0))
-            return jet.value, np.where(np.isfinite(jet.value), estimand.standard_error(jet), np.nan)
-
-        if not len(self.rows):
-            return np.empty((len(self.time), 0)), np.empty((len(self.time), 0))
-        blocks = [slice(None)]
-        if self.weights is None:
-            blocks = row_blocks(
-                len(self.rows), BLOCK_POINTS // estimand.points_per_row(len(self.time))
-            )
-        values, errors = zip(*map_blocks(of_block, blocks), strict=True)
-        return np.concatenate(values, axis=1), np.concatenate(errors, axis=1)
-
-    def simulate(self, estimand: Estimand, rng: np.random.Generator, count: int) -> Array:
-        """Values at drawn parameters, as (draws, times, rows or 1)."""
-        return np.array([self.estimate(drawn, False)[0] for drawn in estimand.draws(rng, count)])
-
-    def _evaluate(self, estimand: Estimand, block: slice, order: int) -> Jet:
-        time = self.time if self.time.shape[1] == 1 else self.time[:, block]
-        jet = estimand.evaluate(self.rows.take(block), time, self.weights, order)
-        if self.reference is None:
-            return jet
-        reference, weights = self.reference, self.weights
-        if len(reference) == len(self.rows):
-            reference = reference.take(block)
-        elif weights is not None:
-            weights = np.ones(1)
-        elif time.shape[1] > 1:
-            reference = reference.take(np.zeros(time.shape[1], dtype=int))
-        return self.contrast.combine(jet, estimand.evaluate(reference, time, weights, order))
-
-
-def delta_error(estimate: Jet, cov_root: Array) -> Array:
-    """Standard errors from a root of the covariance, which loses no digits to cancellation."""
-    projected = combine(cov_root.T, estimate.jacobian(len(cov_root)))
-    return np.sqrt(np.einsum("k...,k...->...", projected, projected))

@@ -124,8 +124,8 @@ class Prediction(Saved):
         only = self._only()
         if only.covariance is None:
             raise ValueError(
-                "The joint covariance is kept for a prediction with by=, unless it is very large "
-                "or pooled. In FineGray and LogitCIF it also needs the fitted rows."
+                "The joint covariance is kept for a prediction with by=, unless it is very large, "
+                "simulated or pooled. In FineGray and LogitCIF it also needs the fitted rows."
             )
         return pd.DataFrame(only.covariance, only.index(), only.index(), copy=True)
 

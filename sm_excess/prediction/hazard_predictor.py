@@ -2,27 +2,36 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy import linalg
 
 from sm_excess.data.dates import YEARS_PER_UNIT
+from sm_excess.data.labels import find_name
 from sm_excess.data.rows import Rows
-from sm_excess.data.specification import Sample, Settings, Specification
+from sm_excess.data.specification import Lookup, Lookups, Sample, Settings, Specification
 from sm_excess.estimation.fit import Fit
 from sm_excess.estimation.hazard_model import HazardModel
 from sm_excess.messages import listing
 from sm_excess.numerics.arrays import Array, Mask
+from sm_excess.numerics.jet import Parameters
 from sm_excess.population.background import Background
+from sm_excess.population.expected import Population
 from sm_excess.prediction.curve_estimand import CurveEstimand
-from sm_excess.prediction.curves import CurveOptions, Effects
+from sm_excess.prediction.curves import ConditionalCurves, CurveOptions, Effects
 from sm_excess.prediction.effects import ClusterEffects, MarginalEffects
 from sm_excess.prediction.engine import Estimand
 from sm_excess.prediction.keywords import PredictionKeywords
 from sm_excess.prediction.predictor import Predictor
 from sm_excess.prediction.quantities import REAL_WORLD, Quantity, choose_quantity
+from sm_excess.prediction.rising import telling_rows, warn_if_rising
+from sm_excess.prediction.subjects import Subjects
+
+# New rows' curves are checked from this share of the follow-up on, unless asked for earlier.
+_EARLY = 0.01
 
 
 @dataclass(frozen=True)
@@ -72,11 +81,86 @@ class HazardPredictor(Predictor):
         rows, is_placed = population.place_frame(rows, frame, self.spec.lookups)
         return rows, complete & is_placed
 
+    def columns(self, which: str) -> list[str]:
+        if which in REAL_WORLD and self.background.population is not None:
+            return list(dict.fromkeys([*self.spec.covariates, *self._life_table_columns()]))
+        designs = [design for key, design in self.spec.designs.items() if key != "bhazard"]
+        return list(dict.fromkeys(name for design in designs for name in design.covariates))
+
+    def with_life_table(self, keywords: PredictionKeywords) -> Predictor:
+        if keywords.life_table is None or self.background.kind == "none":
+            return super().with_life_table(keywords)
+        if not any(which in REAL_WORLD for which in keywords.quantities):
+            raise ValueError(
+                "Net quantities do not depend on a life table. life_table= is for "
+                f"{listing(REAL_WORLD, 20)}."
+            )
+        population = Population.of(keywords.life_table, self.background.time_unit)
+        lookups = self._lookups_in(population, keywords)
+        background = replace(self.background, population=population)
+        return replace(self, spec=replace(self.spec, lookups=lookups), background=background)
+
+    def check_new_rows(
+        self, rows: Rows, frame: pd.DataFrame, time: Array | None, keywords: PredictionKeywords
+    ) -> None:
+        totals, at = self.spec.totals, telling_rows(rows)
+        first, last = _EARLY * totals.longest, totals.longest
+        if time is not None:
+            first, last = time[time > 0].min(initial=first), time.max()
+        first = max(first, totals.earliest, keywords.landmark)
+        last = min(last, keywords.excess_until or np.inf)
+        if first >= last:
+            return
+        options = CurveOptions(self.model, totals, given=keywords.landmark)
+        each = ConditionalCurves(options, rows.take(at), Parameters(self.fit.params))
+        warn_if_rising(
+            each,
+            first,
+            last,
+            lambda t: self._expected_survival(frame.iloc[at], t, keywords.landmark),
+        )
+
+    @property
+    def all_cause_survival(self) -> str:
+        return "survival" if self.background.kind == "none" else "total_survival"
+
     @property
     def time_label(self) -> str:
         if self.background.population is None:
             return self.spec.response.time_label
         return f"Time ({self.background.time_unit})"
+
+    def _life_table_columns(self) -> list[str]:
+        lookups, population = self.spec.lookups, self.background.population
+        year = None if population is None or population.lookup.is_timeless else lookups.year
+        needed = [lookups.age, year, *lookups.by, lookups.smr]
+        return [lookup for lookup in needed if isinstance(lookup, str)]
+
+    def _lookups_in(self, population: Population, keywords: PredictionKeywords) -> Lookups:
+        """Where the rows have their place in another table: as in the fit's, or else by name."""
+        fitted, own = self.spec.lookups, self.background.population
+        age = fitted.age if keywords.age is None else keywords.age
+        year = fitted.year if keywords.year is None else keywords.year
+        if age is None or (year is None and not population.lookup.is_timeless):
+            raise ValueError("life_table needs age= and year=: the age and the date at time 0.")
+        known = {} if own is None else dict(zip(own.grid.levels, fitted.by, strict=True))
+        columns = Subjects(self, keywords, self.default_quantity).frame.columns
+        by: list[Lookup] = []
+        for stratum in population.grid.levels:
+            name = find_name(known, stratum)
+            by.append(find_name(columns, stratum) or stratum if name is None else known[name])
+        return replace(fitted, age=age, year=year, by=by)
+
+    def _expected_survival(self, frame: pd.DataFrame, time: Array, start: float) -> Array:
+        """For rows that cannot be placed in a life table, at the mean rate of the fit's deaths."""
+        background, population = self.background, self.background.population
+        if population is not None and set(self._life_table_columns()) <= set(frame.columns):
+            with suppress(ValueError):
+                unplaced = Rows.unfollowed(len(frame))
+                rows, is_placed = population.place_frame(unplaced, frame, self.spec.lookups)
+                if is_placed.all():
+                    return np.exp(-population.cumulative_hazard(rows, time, start))
+        return np.exp(-(time - start) * background.total_at_events / self.spec.totals.events)
 
     def _random_effect(self, keywords: PredictionKeywords) -> tuple[Effects | None, Array, Array]:
         """What to integrate a prediction over, with its parameters and their covariance root."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Literal, TypeAlias
 
@@ -13,12 +13,15 @@ from numpy.typing import ArrayLike
 
 from sm_excess.data.frames import Data, PerRow, as_list, as_numbers, to_pandas
 from sm_excess.data.keywords import Keywords, flag
+from sm_excess.data.specification import Lookup
 from sm_excess.messages import check_count, check_fraction
 from sm_excess.numerics.arrays import Floats
 from sm_excess.numerics.random import Seed
+from sm_excess.population.table import LifeTable
 
 MOST_TIMES = 1_000_000
 MOST_DRAWS = 1_000_000
+_FEWEST_BAND_DRAWS = 10_000
 
 QuantityName: TypeAlias = Literal[
     "survival",
@@ -53,6 +56,8 @@ QuantityName: TypeAlias = Literal[
 ]
 #: Rows to predict for. A model that was built from arrays also takes an array.
 NewRows: TypeAlias = Data | pd.Series | ArrayLike
+#: From the rows' frame, the frame with some columns changed, or just those columns.
+RowsFunction: TypeAlias = Callable[[pd.DataFrame], Data]
 
 
 @dataclass(frozen=True)
@@ -63,9 +68,10 @@ class PredictionKeywords(Keywords):
     ----------
     exog : DataFrame or dict, optional
         The rows to predict for; by default the fitted ones. An incomplete row gives NaN.
-    which : str, optional
-        The quantity: by default ``"survival"``, and ``"cif"`` for competing risks. With `S` and
-        `h` the model's (net) survival and (excess) hazard, every parametric model has:
+    which : str or list of str, optional
+        The quantity, or several for one table: by default ``"survival"``, and ``"cif"`` for
+        competing risks. With `S` and `h` the model's (net) survival and (excess) hazard, every
+        parametric model has:
 
         - ``"survival"``, ``"failure"``: `S` and ``1 - S``.
         - ``"hazard"``, ``"log_hazard"``, ``"cumhaz"``: `h`, its log, and ``H = -log S``.
@@ -106,22 +112,25 @@ class PredictionKeywords(Keywords):
         apply, and a person with several rows counts once.
     agg_weights : per row, optional
         Weights for that mean, in place of sampling weights. They multiply frequency weights.
-    reference : DataFrame or dict, optional
-        As many rows as `exog`, or one, to contrast with.
+    reference : DataFrame, dict or callable, optional
+        What to contrast with: as many rows as `exog`, or one. A dict that lacks some covariates,
+        or a function, changes the rows as `at` does, starting from the rows as they were given.
     contrast : {"difference", "ratio", "attributable"}
         How to compare with `reference`. The last is 1 minus the ratio.
-    given : float, optional
-        Condition on being alive at this time. `times` still count from time 0.
+    given : float or per row, optional
+        Condition on being alive at this time. `times` still count from time 0; those before a
+        row's own `given` are NaN.
     marginal : bool
         Integrate over the random effect, which is otherwise 0.
     group : label, optional
         Integrate over the posterior of this one cluster's random effect.
-    interval : {"delta", "simulation"}
-        Limits by the delta method, or as percentiles over draws of the parameters.
+    interval : {"delta", "simulation", "simultaneous"}
+        Limits at each time by the delta method, or as percentiles over draws of the parameters;
+        or for each curve a band that holds at all the `times` together.
     n_sim : int
-        The number of those draws.
+        The number of those draws. A band takes at least 10,000.
     rng : int or numpy Generator, optional
-        Their seed.
+        Their seed. A band has a fixed one by default, so that it can be repeated.
     q : float
         The probability of ``"quantile"``.
     epsilon : float
@@ -130,6 +139,23 @@ class PredictionKeywords(Keywords):
         The rows' offset, by default from the column that the fit used.
     cause : code, optional
         In `CauseSpecific`, the cause to predict for.
+    by : str or list of str, optional
+        Standardise within each group of these columns, in the order of their levels.
+    at : dict or callable, optional
+        Overwrite columns of the rows, as in ``{"stage": "A"}``. A value may also be one for each
+        row, or a function of the rows' frame. `at` itself may be a function that returns the
+        changed frame. Groups and age groups are those of the rows before the change.
+    age_standard : {"ICSS1", "ICSS2", "ICSS3", "ICSS1-prostate"} or dict, optional
+        Standardise with these weights for the age groups, as in ``{"15-64": 0.42, "65+": 0.58}``.
+    unconditional : bool
+        Give the interval for the population that the fitted rows are a sample of. By default an
+        average's interval is for these very rows, and so narrower.
+    life_table : LifeTable, optional
+        Other population rates than the fit's, or rates for a model fitted with `bhazard`. They
+        take the place of `b` and `S*`; `smr` and an estimated factor still multiply them.
+    age, year : str or float, optional
+        The columns of the age and the date at time 0, for `life_table` (and `age` for
+        `age_standard`), or one number for all. By default those of the fit.
     discount : float
         A yearly rate, such as 0.035, at which areas are discounted to time 0, or to `given`.
     excess_until : float, optional
@@ -137,16 +163,16 @@ class PredictionKeywords(Keywords):
     """
 
     exog: NewRows | None = None
-    which: QuantityName | None = None
+    which: QuantityName | Sequence[QuantityName] | None = None
     times: ArrayLike | None = None
     average: bool = flag("To average within groups, give by=.")
     agg_weights: PerRow | None = None
-    reference: NewRows | None = None
+    reference: NewRows | RowsFunction | None = None
     contrast: Literal["difference", "ratio", "attributable"] = "difference"
-    given: float | None = None
+    given: PerRow | None = None
     marginal: bool = flag("For one cluster, give group=.")
     group: Hashable = None
-    interval: Literal["delta", "simulation"] = "delta"
+    interval: Literal["delta", "simulation", "simultaneous"] = "delta"
     _: KW_ONLY
     n_sim: int = 1000
     rng: Seed = None
@@ -154,6 +180,13 @@ class PredictionKeywords(Keywords):
     epsilon: float = 0.05
     offset: PerRow | None = None
     cause: Hashable = None
+    by: str | Sequence[str] | None = None
+    at: Mapping[str, object] | RowsFunction | None = None
+    age_standard: str | Mapping[str, float] | None = None
+    unconditional: bool = False
+    life_table: LifeTable | None = None
+    age: Lookup | None = None
+    year: Lookup | None = None
     discount: float = 0.0
     excess_until: float | None = None
 
@@ -161,22 +194,21 @@ class PredictionKeywords(Keywords):
     checked_later = ("which",)
 
     def check(self) -> None:
-        if not isinstance(self.which, str | None):
+        if not _are_names(self.which):
             raise TypeError(
-                f"which must name a quantity, such as 'survival', not {self.which!r}. "
-                "Give the times as times=."
+                f"which must name a quantity, such as 'survival', or list different ones, not "
+                f"{self.which!r}. Give the times as times=."
             )
-        if self.reference is None and self.contrast != "difference":
-            raise ValueError(
-                f"contrast={self.contrast!r} needs the rows to compare with: reference=."
-            )
-        if self.agg_weights is not None and not self.average:
-            raise ValueError("agg_weights weigh an average: give average=True.")
-        given = 0.0 if self.given is None else self.given
-        if not (isinstance(given, numbers.Real) and 0 <= given < np.inf):
-            raise ValueError(f"given must be one time, 0 or more, not {given!r}.")
+        self._check_numbers()
+        self._check_rows()
         if self.marginal and self.group is not None:
             raise ValueError("Give marginal=True or group=, not both.")
+        if self.unconditional:
+            self._check_unconditional()
+
+    def _check_numbers(self) -> None:
+        if not (self.has_own_landmarks or 0 <= self.landmark < np.inf):
+            raise ValueError(f"given must be one time, 0 or more, not {self.given!r}.")
         if not (_is_number(self.discount) and 0 <= self.discount < 1):
             raise ValueError(
                 f"discount must be a yearly rate from 0 up to 1, such as 0.035 for 3.5%, not "
@@ -187,8 +219,53 @@ class PredictionKeywords(Keywords):
             raise ValueError(f"excess_until must be one time, above 0, not {until!r}.")
         check_fraction("q", self.q)
         check_fraction("epsilon", self.epsilon)
-        if self.interval == "simulation":
+        if self.interval != "delta":
             check_count("n_sim", self.n_sim, 2, MOST_DRAWS)
+
+    def _check_rows(self) -> None:
+        if self.reference is None and self.contrast != "difference":
+            raise ValueError(
+                f"contrast={self.contrast!r} needs the rows to compare with: reference=."
+            )
+        if self.agg_weights is not None and not self.is_averaged:
+            raise ValueError("agg_weights weigh an average: give average=True.")
+        if not _are_names(self.by):
+            raise TypeError("by must name a column, or list different ones.")
+        if not (self.at is None or isinstance(self.at, Mapping) or callable(self.at)):
+            raise TypeError("at must be a dict such as {'stage': 'A'}, or a function of the rows.")
+        if self.has_own_landmarks and self.is_averaged:
+            raise ValueError(
+                "A standardised curve starts at one time, so given must be the same for all its "
+                "rows. Give one number, or predict for each row."
+            )
+        for name, lookup in {"age": self.age, "year": self.year}.items():
+            if not (isinstance(lookup, str | None) or _is_number(lookup)):
+                raise TypeError(f"{name} must name a column of the rows, or be one number.")
+        if self.life_table is None and self.year is not None:
+            raise ValueError("year= looks up a life table: give life_table= too.")
+        if self.life_table is None and self.age_standard is None and self.age is not None:
+            raise ValueError("age= is for life_table= or age_standard=. To set the age, use at=.")
+
+    def _check_unconditional(self) -> None:
+        if not self.is_averaged:
+            raise ValueError(
+                "unconditional=True is for an average over a population: give average=True or by=."
+            )
+        if self.exog is not None:
+            raise ValueError(
+                "unconditional=True needs the fitted rows, whose influence on the fit is known. "
+                "Leave out exog: change their columns with at=, and pick some with by=."
+            )
+        if self.interval == "simulation":
+            raise ValueError(
+                "interval='simulation' draws only the parameters, so it cannot be unconditional. "
+                "Use 'delta' or 'simultaneous'."
+            )
+        if self.group is not None:
+            raise ValueError(
+                "group= is about one cluster, but unconditional=True samples them all anew. "
+                "Use marginal=True."
+            )
 
     @property
     def quantities(self) -> list[str]:
@@ -196,9 +273,29 @@ class PredictionKeywords(Keywords):
         return as_list(self.which)
 
     @property
+    def is_averaged(self) -> bool:
+        return self.average or self.by is not None or self.age_standard is not None
+
+    @property
+    def has_own_landmarks(self) -> bool:
+        """Whether `given` has a time for each row."""
+        return not isinstance(self.given, numbers.Real | None)
+
+    @property
     def landmark(self) -> float:
-        """The time that survival is conditioned on."""
-        return float(self.given or 0.0)
+        """The time that all the rows' survival is conditioned on; 0 if each has its own."""
+        return float(self.given) if isinstance(self.given, numbers.Real) else 0.0
+
+    @property
+    def band_draws(self) -> int:
+        return max(self.n_sim, _FEWEST_BAND_DRAWS)
+
+
+def _are_names(given: object) -> bool:
+    """Whether this is nothing, one name, or a list of different names."""
+    if not isinstance(given, list | tuple):
+        return isinstance(given, str | None)
+    return all(isinstance(name, str) for name in given) and 0 < len(given) == len(set(given))
 
 
 def _is_number(value: object) -> bool:

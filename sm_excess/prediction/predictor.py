@@ -9,7 +9,7 @@ import pandas as pd
 
 from sm_excess.data.rows import Rows
 from sm_excess.data.specification import Sample, Settings, Specification
-from sm_excess.numerics.arrays import Mask
+from sm_excess.numerics.arrays import Array, Mask
 from sm_excess.prediction.engine import Estimand
 from sm_excess.prediction.keywords import PredictionKeywords
 
@@ -28,6 +28,27 @@ class Predictor(ABC):
     @abstractmethod
     def rows_of(self, frame: pd.DataFrame, which: str, offset: object) -> tuple[Rows, Mask]:
         """The rows of a frame with all that `which` needs, and whether each is complete."""
+
+    def columns(self, which: str) -> list[str]:
+        """The columns that `rows_of` needs."""
+        strata = [lookup for lookup in self.spec.lookups.strata if isinstance(lookup, str)]
+        return list(dict.fromkeys([*self.spec.covariates, *strata]))
+
+    def with_life_table(self, keywords: PredictionKeywords) -> Predictor:
+        """The predictor with the population's rates that the keywords give, if they give any."""
+        if keywords.life_table is not None:
+            raise ValueError("life_table= needs a model of the excess hazard, which this is not.")
+        return self
+
+    def check_new_rows(  # noqa: B027
+        self, rows: Rows, frame: pd.DataFrame, time: Array | None, keywords: PredictionKeywords
+    ) -> None:
+        """Warn if the model does not hold for rows that it was not fitted to, up to the times."""
+
+    @property
+    def all_cause_survival(self) -> str | None:
+        """The quantity that is survival from all causes, if the model has one."""
+        return None
 
     @property
     def time_label(self) -> str:

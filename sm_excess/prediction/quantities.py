@@ -167,7 +167,7 @@ REAL_WORLD = {
 def choose_quantity(which: str, family: Family, has_life_table: bool) -> Quantity:
     """The quantity called `which`, or an error that lists those the model has."""
     available = NET | (CURE if family.has_cure else {}) | (REAL_WORLD if has_life_table else {})
-    for name, own in family.own_quantities().items():
+    for name, own in (family.own_quantities() | family.own_shapes()).items():
         available[name] = Quantity(
             name, _mean_of(own), depends_on_time=False, is_instantaneous=True
         )

@@ -2,216 +2,198 @@
 
 from __future__ import annotations
 
-import warnings
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from sm_excess.data.frames import as_numbers, snapshot
-from sm_excess.data.rows import Rows
-from sm_excess.data.specification import require_sample
-from sm_excess.exceptions import NewRowsWarning, UndefinedEstimateWarning
-from sm_excess.messages import counted, refuse_rows, warn, warning_once
-from sm_excess.numerics.arrays import Array, Floats, Mask
-from sm_excess.numerics.random import as_generator
-from sm_excess.prediction.averaging import fitted_weights, frame_weights
-from sm_excess.prediction.engine import CONTRASTS, Estimand, Target
-from sm_excess.prediction.estimates import Prediction
-from sm_excess.prediction.keywords import PredictionKeywords, requested_times
+from sm_excess.data.frames import snapshot
+from sm_excess.messages import refuse_rows, warning_once
+from sm_excess.numerics.arrays import Array, Floats
+from sm_excess.prediction.averaging import group_codes, groups_of, is_in
+from sm_excess.prediction.engine import CONTRASTS
+from sm_excess.prediction.estimates import SINGLE, Prediction, assembled
+from sm_excess.prediction.keywords import PredictionKeywords
 from sm_excess.prediction.predictor import Predictor
-from sm_excess.prediction.table import Caption
-
-#: The most numbers that a prediction may hold, draws included, and that an average may go over.
-MOST_VALUES = 200_000_000
-MOST_AVERAGED = 20_000_000_000
+from sm_excess.prediction.question import Question
+from sm_excess.prediction.sampling import Sampling
+from sm_excess.prediction.scales import Scale
+from sm_excess.prediction.subjects import Scenario
+from sm_excess.prediction.table import Caption, Estimates
+from sm_excess.prediction.targets import Average, Averages, EachRow, Statistic, Target
+from sm_excess.prediction.uncertainty import Measured, Uncertainty
 
 
 @dataclass(frozen=True)
 class Request:
-    """A checked request. The `target` holds only those rows of the `frame` that are `included`."""
+    """A checked request, with an answer for each quantity. It is `SINGLE` without a list."""
 
-    predictor: Predictor
-    keywords: PredictionKeywords
-    estimand: Estimand
-    target: Target
-    frame: pd.DataFrame
-    included: Mask
-    times: Floats | None
+    answers: dict[str, _Answer]
 
     @classmethod
     def of(cls, predictor: Predictor, keywords: PredictionKeywords) -> Request:
-        which = keywords.which or predictor.default_quantity
-        estimand, times = predictor.estimand(which, keywords), None
-        if estimand.depends_on_time and keywords.times is not None:
-            times = requested_times(keywords.times, keywords.landmark)
-        frame, rows, included = _rows(predictor, which, keywords)
-        _refuse_oversized(len(frame), 1 if times is None else len(times), keywords)
-        reference = None
-        if keywords.reference is not None:
-            reference, is_known = _reference_rows(predictor, which, keywords, len(frame))
-            included = included & is_known
-
-        time = np.ones((1, 1)) if times is None else times[:, None]
-        if estimand.depends_on_time and times is None:
-            time = _own_times(predictor, keywords, frame, rows)[None]
-            included = included & (time[0] >= keywords.landmark)
-        weights = None
-        if keywords.average:
-            weights = _average_weights(predictor, keywords, frame, included)
-            included = included & (weights > 0)
-        contrast = CONTRASTS[keywords.contrast]
-        target = Target(rows, estimand.tied(time), weights, reference, contrast).only(included)
+        kind = _ForGroups if keywords.is_averaged else _ForRows
+        is_list = not isinstance(keywords.which, str | None)
         with warning_once():
-            target.check(estimand)
-        return cls(predictor, keywords, estimand, target, frame, included, times)
+            questions = {
+                which if is_list else SINGLE: Question.of(predictor, keywords, which)
+                for which in keywords.quantities or [predictor.default_quantity]
+            }
+            return cls({name: kind(question) for name, question in questions.items()})
 
     def table(self) -> pd.Series | pd.DataFrame:
-        """The estimates without their uncertainty, as rows by times."""
-        values = self._for_all_rows(self._estimate(with_se=False)[0])
-        name = self.keywords.which or self.predictor.default_quantity
-        if self.times is None:
-            index = pd.Index(["average"]) if self.keywords.average else self.frame.index
-            return pd.Series(values[0], index, name=name)
-        times = pd.Index(self.times, name="time")
-        if self.keywords.average:
-            return pd.Series(values[:, 0], times, name=name)
-        return pd.DataFrame(values.T, self.frame.index, times)
+        """The estimates without their uncertainty: rows by times, or a column for each quantity."""
+        if SINGLE in self.answers:
+            return self.answers[SINGLE].table()
+        parts = {which: answer.estimates(None) for which, answer in self.answers.items()}
+        fullest = max(parts.values(), key=lambda part: part.times is not None)
+        columns = {
+            which: np.broadcast_to(part.values, fullest.values.shape).T.ravel()
+            for which, part in parts.items()
+        }
+        return pd.DataFrame(columns, fullest.index())
 
-    def prediction(self) -> Prediction:
+    def prediction(self, sampling: Sampling) -> Prediction:
         """The estimates with their standard errors and intervals."""
-        keywords, estimand, target = self.keywords, self.estimand, self.target
-        values, errors = self._estimate(with_se=keywords.interval == "delta")
-        draws = None
-        if keywords.interval == "simulation":
-            draws = target.simulate(estimand, as_generator(keywords.rng), keywords.n_sim)
-            errors = _spread_of(draws, values)
-        if target.reference is not None:
-            scale = target.contrast.scale(estimand.scale)
-        elif self.times is None and estimand.depends_on_time:
-            scale = estimand.scale_at(self._for_all_rows(target.time))
+        parts = {which: answer.estimates(sampling) for which, answer in self.answers.items()}
+        return assembled(Prediction, parts)
+
+
+class _Answer(ABC):
+    """One quantity, for the rows as they are asked about and any reference rows."""
+
+    target: Target
+
+    def __init__(self, question: Question) -> None:
+        self.question, self.keywords = question, question.keywords
+        self.asked, self.reference = question.subjects.asked(), question.subjects.reference()
+        self.contrast = None if self.reference is None else CONTRASTS[self.keywords.contrast]
+        self.scenarios: list[Scenario] = [self.asked]
+        self.included = self.asked.complete
+        if self.reference is not None:
+            self.scenarios.append(self.reference)
+            self.included = self.included & self.reference.complete
+
+    def table(self) -> pd.Series | pd.DataFrame:
+        found, name = self.estimates(None), self.question.subjects.which
+        if found.times is None:
+            return pd.Series(found.values[0], found.row_index(), name=name)
+        times = pd.Index(found.times, name="time")
+        if found.rows is None:
+            return pd.Series(found.values[:, 0], times, name=name)
+        return pd.DataFrame(found.values.T, found.row_index(), times)
+
+    def estimates(self, sampling: Sampling | None) -> Estimates:
+        """Without `sampling`, the errors are not worked out."""
+        estimand, target, caption = self.question.estimand, self.target, self.question.caption
+        if sampling is None:
+            values = target.values(estimand)
+            measured = Measured(values, np.broadcast_to(np.nan, values.shape))
         else:
-            scale = estimand.scale_at(target.time)
-        return Prediction(
-            self._for_all_rows(values),
-            self._for_all_rows(errors),
-            scale,
-            None if keywords.average else self.frame.index,
-            self.times,
-            self._caption(),
-            None if draws is None else self._for_all_rows(draws),
-        )
+            uncertainty = Uncertainty(self.keywords, sampling)
+            measured = uncertainty.measure(target, estimand, self.keywords.by is not None)
+            if self.contrast is None:
+                measured = uncertainty.with_special_limits(measured, target, estimand)
+        if self.contrast is None:
+            estimand.review(measured.values)
+            scale = estimand.scale_after(self._elapsed())
+        else:
+            scale, label = self.contrast.scale(estimand.scale), self.contrast.label
+            caption = replace(
+                caption, quantity=label.format(caption.quantity), null=self.contrast.null
+            )
+        return self._labelled(measured, scale, caption)
 
-    def _estimate(self, with_se: bool) -> tuple[Array, Array]:
-        values, errors = self.target.estimate(self.estimand, with_se)
-        if self.target.reference is None:
-            self.estimand.review(values)
-        return values, errors
+    @abstractmethod
+    def _elapsed(self) -> Array:
+        """The time from the landmark to each estimate."""
 
-    def _for_all_rows(self, values: Array) -> Array:
-        """Put NaN where rows were left out."""
-        if self.keywords.average or self.included.all():
-            return values
-        spread = np.full((*values.shape[:-1], len(self.included)), np.nan)
-        spread[..., self.included] = values
-        return spread
+    @abstractmethod
+    def _labelled(self, measured: Measured, scale: Scale, caption: Caption) -> Estimates:
+        """The target's estimates as the lines of a table."""
 
-    def _caption(self) -> Caption:
-        keywords, spec, label = self.keywords, self.predictor.spec, self.estimand.label
-        if keywords.marginal:
-            label = f"marginal {label}"
-        if keywords.average:
-            label = f"standardised {label}"
-        if keywords.landmark:
-            label += f", given alive at {keywords.landmark:g}"
-        caption = Caption(label, self.predictor.time_label, is_step=self.estimand.is_step)
-        if self.target.reference is not None:
-            contrast = self.target.contrast
-            caption = replace(caption, quantity=contrast.label.format(label), null=contrast.null)
-        if keywords.average:
-            return caption
-        lookups = spec.lookups
+
+class _ForRows(_Answer):
+    """An estimate for each row. The target holds only those that are `included`."""
+
+    def __init__(self, question: Question) -> None:
+        super().__init__(question)
+        rows, estimand = self.asked.rows, question.estimand
+        question.refuse_oversized(len(rows), len(rows))
+        self.landmark = self.keywords.landmark if rows.landmark is None else rows.landmark
+        self.time = time = question.shared_time
+        has_own_times = estimand.depends_on_time and question.times is None
+        if has_own_times:
+            self.time = estimand.tied(self._own_times()[None])
+            self.included = self.included & (self.time[0] >= self.landmark)
+            time = self.time[:, self.included]
+        question.check(self.scenarios, self.included, time)
+        reference = None if self.reference is None else self.reference.rows
+        self.target = EachRow(rows, time, reference, self.contrast)
+        if not self.included.all():
+            self.target = self.target.part(np.flatnonzero(self.included), time)
+
+    def _own_times(self) -> Floats:
+        subjects = self.question.subjects
+        if subjects.sample is not None:
+            return subjects.sample.rows.end
+        time = subjects.predictor.spec.response.exits_in(self.asked.frame)
+        refuse_rows((time < 0) | np.isinf(time), subjects.index, "The time is negative or infinite")
+        return time
+
+    def _elapsed(self) -> Array:
+        return self.time - self.landmark
+
+    def _labelled(self, measured: Measured, scale: Scale, caption: Caption) -> Estimates:
+        times, frame = self.question.times, self.asked.frame
+        if not self.included.all():
+            measured = measured.spread(self.included)
+        if times is not None and self.keywords.has_own_landmarks:
+            measured = measured.blanked(self._elapsed() < 0)
+        lookups = (spec := self.question.subjects.predictor.spec).lookups
         used = [*spec.covariates, *lookups.strata, *lookups.by, lookups.age, lookups.year]
-        frame = self.frame.loc[:, ~self.frame.columns.duplicated()]
+        if not frame.columns.is_unique:
+            frame = frame.loc[:, ~frame.columns.duplicated()]
         named = [name for name in frame.columns if name in used]
-        kept = [name for name in frame.columns if name in used or frame[name].dtype.kind in "biuf"]
-        return replace(caption, covariates=snapshot(frame[kept]), named_by=named)
+        if self.question.subjects.sample is not None:
+            kept = frame.columns.isin([*named, *self.question.subjects.sample.table.columns])
+            frame = frame.loc[:, kept]
+        shown = [name in used or kind.kind in "biuf" for name, kind in frame.dtypes.items()]
+        caption = replace(caption, covariates=snapshot(frame.loc[:, shown]), named_by=named)
+        return measured.labelled(scale, frame.index, times, caption)
 
 
-def _rows(
-    predictor: Predictor, which: str, keywords: PredictionKeywords
-) -> tuple[pd.DataFrame, Rows, Mask]:
-    """The rows to predict for, as a frame and as numbers, and whether each is complete."""
-    if keywords.exog is not None:
-        frame = predictor.spec.frame_of(keywords.exog)
-        return frame, *predictor.rows_of(frame, which, keywords.offset)
-    sample = require_sample(predictor.sample)
-    rows = sample.rows
-    if keywords.offset is not None:
-        rows = replace(rows, offset=as_numbers(sample.values("offset", keywords.offset), "offset"))
-    return sample.table.to_frame(), rows, np.ones(len(rows), dtype=bool)
+class _ForGroups(_Answer):
+    """An estimate that is standardised over all the rows, or one for each group of `by`."""
 
+    def __init__(self, question: Question) -> None:
+        super().__init__(question)
+        subjects, time = question.subjects, question.shared_time
+        codes, levels = group_codes(subjects)
+        groups = groups_of(subjects, self.included & (codes >= 0), codes, levels)
+        self.levels = levels.iloc[list(groups)].reset_index(drop=True)
+        question.refuse_oversized(len(codes), len(groups))
+        question.check(self.scenarios, is_in(groups.values(), len(codes)), time)
 
-def _reference_rows(
-    predictor: Predictor, which: str, keywords: PredictionKeywords, count: int
-) -> tuple[Rows, Mask]:
-    frame = predictor.spec.frame_of(keywords.reference)
-    if len(frame) not in (1, count):
-        raise ValueError(f"reference must have 1 row or {count}, not {len(frame)}.")
-    offset = keywords.offset
-    is_shared = isinstance(offset, str | int | float) or len(frame) == count
-    return predictor.rows_of(frame, which, offset if is_shared else None)
+        averages = [Average(self.asked.rows, group) for group in groups.values()]
+        statistics = [Statistic([at]) for at in range(len(groups))]
+        if self.reference is not None and (contrast := self.contrast) is not None:
+            rows = self.reference.rows
+            averages += [
+                Average(rows, g if len(rows) == len(codes) else None) for g in groups.values()
+            ]
+            statistics = [
+                Statistic([at, at + len(groups)], lambda pair: contrast.combine(*pair))
+                for at in range(len(groups))
+            ]
+        self.target = Averages(averages, statistics, time)
 
+    def _elapsed(self) -> Array:
+        return self.target.time - self.keywords.landmark
 
-def _own_times(
-    predictor: Predictor, keywords: PredictionKeywords, frame: pd.DataFrame, rows: Rows
-) -> Floats:
-    if keywords.average:
-        raise ValueError("average=True needs the times to standardise at: times=.")
-    time = rows.end if keywords.exog is None else predictor.spec.response.exits_in(frame)
-    refuse_rows((time < 0) | np.isinf(time), frame.index, "The time is negative or infinite")
-    return time
-
-
-def _average_weights(
-    predictor: Predictor, keywords: PredictionKeywords, frame: pd.DataFrame, complete: Mask
-) -> Floats:
-    if keywords.exog is None:
-        sample = require_sample(predictor.sample)
-        weights = fitted_weights(predictor.spec, sample, keywords.agg_weights)
-    else:
-        weights = frame_weights(predictor.spec, frame, keywords.agg_weights)
-    if not complete.all():
-        left_out = counted((~complete).sum(), "incomplete row")
-        warn(f"{left_out} left out of the average.", NewRowsWarning)
-    if not weights[complete].sum() > 0:
-        raise ValueError("There is no complete row with a positive weight to average over.")
-    return weights
-
-
-def _refuse_oversized(rows: int, times: int, keywords: PredictionKeywords) -> None:
-    draws = keywords.n_sim if keywords.interval == "simulation" else 1
-    evaluated = rows * times * draws
-    held = times * draws if keywords.average else evaluated
-    if held > MOST_VALUES or evaluated > MOST_AVERAGED:
-        request = f"{counted(rows, 'row')} at {counted(times, 'time')}"
-        if draws > 1:
-            request += f" and {counted(draws, 'draw')}"
-        raise ValueError(
-            f"{request} make {evaluated:,} predictions. The limit is {MOST_VALUES:,}, or "
-            f"{MOST_AVERAGED:,} in an average. Ask for fewer at once."
-        )
-
-
-def _spread_of(draws: Array, values: Array) -> Array:
-    """The draws' standard deviation, without those at which the model is not defined."""
-    undefined = (np.isnan(draws) & ~np.isnan(values)).mean(axis=0).max(initial=0)
-    if undefined > 0.01:
-        warn(
-            f"The quantity is undefined at up to {undefined:.0%} of the drawn parameters, "
-            "which are left out.",
-            UndefinedEstimateWarning,
-        )
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore", RuntimeWarning)
-        return np.nanstd(draws, axis=0, ddof=1)
+    def _labelled(self, measured: Measured, scale: Scale, caption: Caption) -> Estimates:
+        if self.keywords.by is None:
+            return measured.labelled(scale, None, self.question.times, caption)
+        caption = caption.of_groups(self.levels)
+        return measured.labelled(scale, self.levels.index, self.question.times, caption)

@@ -36,6 +36,10 @@ class Caption:
     is_step: bool = False
     is_of_groups: bool = False
 
+    def of_groups(self, levels: pd.DataFrame) -> Caption:
+        """The caption of estimates that are labelled by the lines of `levels`."""
+        return replace(self, covariates=levels, named_by=list(levels.columns), is_of_groups=True)
+
 
 @record("tabulated_limits")
 @dataclass(frozen=True)
@@ -119,6 +123,7 @@ class Estimates:
         limits = self.scale.limits(self.values, self.errors, critical)
         if self.tabulated is not None:
             self.tabulated.overwrite(limits, critical)
+            return self.scale.confine(self.values, *limits)
         return limits
 
     def pvalues(self, statistics: Array) -> Array:

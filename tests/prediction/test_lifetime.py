@@ -1,7 +1,5 @@
 """Means, life expectancies and their options, against closed forms and brute-force sums."""
 
-from functools import cache
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +8,8 @@ from scipy import special
 
 import sm_excess as sx
 from sm_excess.exceptions import ExtrapolationWarning
-from tests.cases import GompertzModel, life_table, tolerant
+from tests.cases import CASES, GompertzModel, tolerant
+from tests.prediction.fits import PATIENTS, registry_fit
 from tests.support import constant_table, read_data
 
 pytestmark = tolerant
@@ -21,16 +20,6 @@ LIFELONG = [
     "life_expectancy_lost",
     "proportion_life_lost",
 ]
-PATIENTS = pd.DataFrame(
-    {"age": [31.3, 78.6], "sex": ["female", "male"], "stage": ["C", "B"], "year": [1996.25, 2001.5]}
-)
-
-
-@cache
-def registry_fit(**options):
-    formula = "Surv(time, dead) ~ age + sex + stage"
-    data = read_data("own/registry")
-    return sx.RoystonParmar.from_formula(formula, data, df=3, **life_table(), **options).fit()
 
 
 def constant_hazards(rate=0.05, unit=1.0, **options):
@@ -166,6 +155,12 @@ def test_the_quantile_of_the_uncured(options):
     times = res.predict(PATIENTS, "uncured_quantile", q=0.3, **options)
     reached = np.atleast_2d(res.predict(PATIENTS, "uncured_survival", times, **options))
     assert_allclose(np.diag(reached), 0.7)
+
+
+def test_tneh_predicts_its_first_shape():
+    res = CASES["tneh"].fit(bhazard="rate")
+    wanted = np.exp(res.params["alpha_Intercept"] + 2 * res.params["alpha_agec"])
+    assert res.predict({"agec": 2, "male": 0}, "alpha").item() == pytest.approx(wanted)
 
 
 def test_a_negative_extrapolated_hazard_warns_unless_it_is_ended():

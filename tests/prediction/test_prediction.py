@@ -45,7 +45,13 @@ def fitted(case):
 
 def quantities(case):
     has_cure = any(case is other for other in CURE_CASES.values())
-    return [*NET, "quantile", *REAL_WORLD, *CURE * has_cure, *["tau"] * (case.model is sx.TNEH)]
+    return [
+        *NET,
+        "quantile",
+        *REAL_WORLD,
+        *CURE * has_cure,
+        *["tau", "alpha"] * (case.model is sx.TNEH),
+    ]
 
 
 def values(res, which, times=TIMES, rows=ROWS, **options):

@@ -1,0 +1,118 @@
+"""Average marginal effects, with the members that statsmodels gives its own."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from sm_excess.core.summary import Report, Summary, limit_labels
+from sm_excess.numerics.arrays import Array
+from sm_excess.prediction.estimates import SINGLE, Prediction, assembled
+from sm_excess.prediction.table import Estimates
+from sm_excess.storage.records import Restorable, record
+from sm_excess.storage.saved import Saved
+
+# statsmodels' own names, with its spelling of the last.
+_COLUMNS = ["dy/dx", "Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."]
+
+
+class MarginalEffects(Saved):
+    """Average marginal effects: what `get_margeff` returns.
+
+    Attributes
+    ----------
+    margeff, margeff_se, tvalues, pvalues : ndarray
+        One value for each variable (or level) and time, times varying fastest.
+    margeff_cov : ndarray
+        Their joint covariance.
+    """
+
+    def __init__(self, saved: SavedMarginalEffects) -> None:
+        self._saved = saved
+        self._prediction = assembled(Prediction, {SINGLE: saved.estimates})
+
+    @property
+    def margeff(self) -> Array:
+        return self._prediction.predicted
+
+    @property
+    def margeff_se(self) -> Array:
+        return self._prediction.se
+
+    @property
+    def margeff_cov(self) -> Array:
+        return self._prediction.cov().to_numpy()
+
+    @property
+    def tvalues(self) -> Array:
+        return self._prediction.test()["statistic"].to_numpy()
+
+    @property
+    def pvalues(self) -> Array:
+        return self._prediction.test()["pvalue"].to_numpy()
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """The lower and upper limits, as two columns."""
+        return self._prediction.conf_int(alpha)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The effects under statsmodels' headings, by variable and, if there are several, time.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+        """
+        found = self._saved.estimates
+        index = found.index() if len(found.values) > 1 else found.row_index()
+        columns = self.margeff, self.margeff_se, self.tvalues, self.pvalues, *self.conf_int(alpha).T
+        return pd.DataFrame(dict(zip(_COLUMNS, columns, strict=True)), index)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The effects as text, CSV, HTML or LaTeX.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of the intervals.
+
+        Returns
+        -------
+        Summary
+        """
+        saved, times = self._saved, self._saved.estimates.times
+        table = self.summary_frame(alpha)
+        table.columns = pd.Index(["dy/dx", "std err", "z", "P>|z|", *limit_labels(alpha)])
+        left = {"Quantity": saved.estimates.caption.quantity}
+        if times is not None and len(times) > 1:
+            table.index = pd.Index([f"{name} at {time:g}" for name, time in table.index])
+        elif times is not None:
+            left["Time"] = f"{times[0]:g}"
+        right = {"Errors": "unconditional" if saved.is_unconditional else "for these rows"}
+        notes = ["For a level of a factor, dy/dx is the change from the reference level."]
+        return Summary(Report(f"{saved.model} Marginal Effects", left, right, [("", table)], notes))
+
+    def __repr__(self) -> str:
+        quantity = self._saved.estimates.caption.quantity
+        return f"<Marginal effects on the {quantity}>\n{self.summary_frame()!r}"
+
+    def _to_record(self, remove_data: bool) -> SavedMarginalEffects:
+        return self._saved
+
+
+@record("marginal_effects")
+@dataclass(frozen=True)
+class SavedMarginalEffects(Restorable):
+    """The saved form of `MarginalEffects`. `model` is the name of the model's class."""
+
+    estimates: Estimates
+    model: str
+    is_unconditional: bool
+
+    def restore(self) -> MarginalEffects:
+        return MarginalEffects(self)

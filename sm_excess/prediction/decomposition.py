@@ -1,0 +1,232 @@
+"""The gap between two groups, split into case mix, excess hazard and other-cause mortality."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import permutations, product
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from sm_excess.data.frames import as_codes, column
+from sm_excess.data.rows import Rows
+from sm_excess.graphics import plots
+from sm_excess.graphics.parts import waterfall
+from sm_excess.messages import listing, warn
+from sm_excess.numerics.arrays import Array, Codes, Floats
+from sm_excess.numerics.jet import Jet
+from sm_excess.prediction.averaging import groups_of, is_in
+from sm_excess.prediction.drawing import axis_title
+from sm_excess.prediction.engine import CONTRASTS
+from sm_excess.prediction.estimates import SINGLE, Prediction, assembled
+from sm_excess.prediction.question import Question
+from sm_excess.prediction.sampling import Sampling
+from sm_excess.prediction.scales import NATURAL
+from sm_excess.prediction.subjects import Subjects, with_columns
+from sm_excess.prediction.table import Caption, Estimates
+from sm_excess.prediction.targets import Average, Averages, Statistic
+from sm_excess.prediction.uncertainty import Uncertainty
+from sm_excess.storage.records import Restorable, record
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+PARTS = ["case_mix", "excess_hazard", "population_mortality", "total"]
+# Whose rows, whose hazard and whose life table: 0 is the reference's, and 1 the level's.
+_CORNERS = list(product((0, 1), repeat=3))
+# A column with more values than this is no other coding of the groups.
+_MOST_CODES = 20
+
+
+class Decomposition(Prediction):
+    """The gap between two groups and its three parts: what `decompose` returns.
+
+    It is a `Prediction` whose rows are `case_mix`, `excess_hazard`, `population_mortality` and
+    their sum, `total`. It has `summary_frame`, `test`, `cov`, `plot` and `avoidable_deaths`.
+    """
+
+    _avoidable: Estimates | None
+
+    def avoidable_deaths(self, alpha: float = 0.05) -> pd.DataFrame:
+        """How many fewer of the group would have died if it had the reference's excess hazard.
+
+        The group keeps its own covariates and its own mortality from other causes. The deaths are
+        postponed, not prevented for good, so their number depends on the time.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            `predicted`, `se`, `ci_lower` and `ci_upper`, with a line for each time.
+        """
+        if self._avoidable is None:
+            raise ValueError(
+                "Avoidable deaths are deaths from all causes among the patients as diagnosed. "
+                "Decompose which='total_survival' ('survival' in a model without background "
+                "mortality), with neither given= nor age_standard=."
+            )
+        return assembled(Prediction, {SINGLE: self._avoidable}).summary_frame(alpha)
+
+    def plot(  # type: ignore[override]
+        self, ax: Axes | None = None, alpha: float = 0.05
+    ) -> Axes:
+        """Draw the parts and the total with their intervals: as curves, or at one time as bars.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw; by default in a new figure.
+        alpha : float
+            One minus the coverage of the intervals.
+
+        Returns
+        -------
+        Axes
+        """
+        found = self._only()
+        grids, title = [found.values, *found.limits(alpha)], axis_title(found.caption)
+        labels = [part.replace("_", " ").capitalize() for part in PARTS]
+        if found.times is None or len(found.times) == 1:
+            title += "" if found.times is None else f", at {found.times[0]:g}"
+            return waterfall(ax, labels, [grid[0] for grid in grids], title)
+        curves = [
+            plots.Curve(label, found.times, *(grid[:, part] for grid in grids))
+            for part, label in enumerate(labels)
+        ]
+        return plots.curves(ax, curves, found.caption.time, title, 0.0, found.caption.is_step)
+
+    def _to_record(self, remove_data: bool) -> SavedDecomposition:
+        return SavedDecomposition(self._only(), self._avoidable)
+
+
+@record("decomposition")
+@dataclass(frozen=True)
+class SavedDecomposition(Restorable):
+    """The saved form of a `Decomposition`."""
+
+    parts: Estimates
+    avoidable: Estimates | None
+
+    def restore(self) -> Decomposition:
+        decomposition = assembled(Decomposition, {SINGLE: self.parts})
+        decomposition._avoidable = self.avoidable
+        return decomposition
+
+
+def decompose(
+    question: Question, name: str, level: Hashable, reference: Hashable, sampling: Sampling
+) -> Decomposition:
+    """Split the gap in a quantity between the rows with two levels of the column `name`."""
+    subjects, estimand, time = question.subjects, question.estimand, question.shared_time
+    codes, levels = _two_groups(subjects, name, level, reference)
+    switched = [subjects.scenario(with_columns(subjects.frame, {name: each})) for each in levels]
+    complete = (switched[0].complete & switched[1].complete) | (codes < 0)
+    groups = groups_of(subjects, complete, codes, pd.DataFrame({name: levels}))
+    if len(groups) < 2:
+        raise ValueError(f"Both levels of {name!r} need a complete row with a positive weight.")
+    question.refuse_oversized(4 * len(codes), len(PARTS))
+    question.check(switched, is_in(groups.values(), len(codes)), time)
+    _warn_of_other_codings(subjects, name, codes)
+
+    averages = [
+        Average(_with_population_of(switched[table].rows, switched[hazard].rows), groups[rows])
+        for rows, hazard, table in _CORNERS
+    ]
+    uncertainty = Uncertainty(question.keywords, sampling)
+    target = Averages(averages, [_weighted_sum(weights) for weights in _shapley_weights()], time)
+    caption = question.caption
+    quantity = f"gap in {caption.quantity}\n{name}: {levels[1]} minus {levels[0]}"
+    caption = replace(caption, quantity=quantity, null=0.0).of_groups(pd.DataFrame({"part": PARTS}))
+    measured = uncertainty.measure(target, estimand, is_joint=True)
+    estimand.review(np.where(np.isnan(measured.values[:, -1:]), np.nan, 0.0))
+    scale = CONTRASTS["difference"].scale(estimand.scale)
+    parts = measured.labelled(scale, pd.RangeIndex(len(PARTS)), question.times, caption)
+
+    keywords, avoidable = question.keywords, None
+    is_as_diagnosed = not keywords.landmark and keywords.age_standard is None
+    if is_as_diagnosed and subjects.which == subjects.predictor.all_cause_survival:
+        weights = groups[1].weights.sum() * (_corner(1, 0, 1) - _corner(1, 1, 1))
+        deaths = uncertainty.measure(Averages(averages, [_weighted_sum(weights)], time), estimand)
+        avoidable = deaths.labelled(NATURAL, None, question.times, Caption("avoidable deaths"))
+    return SavedDecomposition(parts, avoidable).restore()
+
+
+def _two_groups(
+    subjects: Subjects, name: str, level: Hashable, reference: Hashable
+) -> tuple[Codes, list[Hashable]]:
+    """Each row's group (0 for the reference, 1 for the level, or else -1), and those two levels."""
+    read = subjects.predictor.columns(subjects.which)
+    if not isinstance(name, str) or name not in read:
+        raise ValueError(
+            f"The gap can be split only by a column that this prediction reads, not {name!r}: "
+            f"{listing(read, 20) or 'it reads none'}."
+        )
+    codes, found = as_codes(column(subjects.frame, name, "decompose"))
+    others = [each for each in found if each != level]
+    if reference is None and len(others) == 1:
+        (reference,) = others
+    if level not in found or reference not in others:
+        raise ValueError(
+            f"level and reference must be two of the values of {name!r} ({listing(found, 12)}), "
+            f"not {level!r} and {reference!r}."
+        )
+    first, second = found.index(reference), found.index(level)
+    return np.select([codes == first, codes == second], [0, 1], -1), [found[first], found[second]]
+
+
+def _warn_of_other_codings(subjects: Subjects, name: str, codes: Codes) -> None:
+    """A model may read `male` where the life table reads `sex`; only one of them is switched."""
+    for other in subjects.predictor.columns(subjects.which):
+        first, second = (set(subjects.frame[other][codes == code].unique()) for code in (0, 1))
+        if other != name and not first & second and len(first | second) <= _MOST_CODES:
+            warn(
+                f"The column {other!r} also tells the two groups apart, but only {name!r} is "
+                f"switched, so the effect of {other!r} counts as case mix. If they mean the same, "
+                "use one column in the formula and for the life table."
+            )
+
+
+def _with_population_of(population: Rows, rows: Rows) -> Rows:
+    """The rows with another version's place in the life table, and its factors on the rates."""
+    factor = {key: design for key, design in population.designs.items() if key == "bhazard"}
+    return replace(
+        rows,
+        designs={**rows.designs, **factor},
+        age=population.age,
+        year=population.year,
+        table_stratum=population.table_stratum,
+        smr=population.smr,
+    )
+
+
+def _corner(*switches: int) -> Floats:
+    """The weights that pick one of the averages."""
+    return np.eye(len(_CORNERS))[_CORNERS.index(switches)]
+
+
+def _shapley_weights() -> Array:
+    """For each part, the weights of the averages: a switch's effect, averaged over all orders."""
+    weights, orders = np.zeros((3, len(_CORNERS))), list(permutations(range(3)))
+    for order in orders:
+        switches = [0, 0, 0]
+        for part in order:
+            weights[part] -= _corner(*switches)
+            switches[part] = 1
+            weights[part] += _corner(*switches)
+    return np.vstack([weights / len(orders), _corner(1, 1, 1) - _corner(0, 0, 0)])
+
+
+def _weighted_sum(weights: Floats) -> Statistic:
+    terms = np.flatnonzero(weights).tolist()
+    return Statistic(terms, partial(_dot, weights[terms]))
+
+
+def _dot(weights: Floats, terms: Sequence[Jet]) -> Jet:
+    return sum((term * weight for term, weight in zip(terms, weights, strict=True)), Jet(0.0))

@@ -1,0 +1,94 @@
+"""One quantity of a request, with its rows and its times: where every kind of answer starts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sm_excess.messages import counted, warning_once
+from sm_excess.numerics.arrays import Array, Floats, Mask
+from sm_excess.prediction.engine import MOST_EVALUATED, MOST_VALUES, Estimand
+from sm_excess.prediction.keywords import PredictionKeywords, requested_times
+from sm_excess.prediction.predictor import Predictor
+from sm_excess.prediction.subjects import Scenario, Subjects
+from sm_excess.prediction.table import Caption
+
+
+@dataclass(frozen=True)
+class Question:
+    """`times` is None if the quantity has none, or if each row is evaluated at its own."""
+
+    subjects: Subjects
+    estimand: Estimand
+    times: Floats | None
+
+    @classmethod
+    def of(cls, predictor: Predictor, keywords: PredictionKeywords, which: str | None) -> Question:
+        which = which or predictor.default_quantity
+        predictor = predictor.with_life_table(keywords)
+        estimand, times = predictor.estimand(which, keywords), None
+        if estimand.depends_on_time and keywords.times is not None:
+            times = requested_times(keywords.times, keywords.landmark)
+        if estimand.depends_on_time and times is None and keywords.is_averaged:
+            raise ValueError("An average needs the times to standardise at: times=.")
+        if keywords.interval == "simultaneous" and times is None:
+            raise ValueError(
+                "A simultaneous band holds over times=, for a quantity that depends on them. "
+                f"This request for the {estimand.label} has none."
+            )
+        return cls(Subjects(predictor, keywords, which), estimand, times)
+
+    @property
+    def keywords(self) -> PredictionKeywords:
+        return self.subjects.keywords
+
+    @property
+    def shared_time(self) -> Array:
+        """The times as (times, 1); any one time for a quantity that has none."""
+        return np.ones((1, 1)) if self.times is None else self.estimand.tied(self.times[:, None])
+
+    @property
+    def caption(self) -> Caption:
+        keywords, label = self.keywords, self.estimand.label
+        if keywords.marginal:
+            label = f"marginal {label}"
+        if keywords.is_averaged:
+            label = f"{'' if keywords.age_standard is None else 'age-'}standardised {label}"
+        if keywords.landmark:
+            label += f", given alive at {keywords.landmark:g}"
+        elif keywords.has_own_landmarks:
+            label += ", given alive at each row's own time"
+        return Caption(label, self.subjects.predictor.time_label, is_step=self.estimand.is_step)
+
+    def check(self, scenarios: list[Scenario], included: Mask, time: Array) -> None:
+        """Refuse, or warn once about, the `included` rows at the times that they are asked for."""
+        predictor, at = self.subjects.predictor, np.flatnonzero(included)
+        with warning_once():
+            for scenario in scenarios if len(at) else ():
+                rows, frame = scenario.rows, scenario.frame
+                is_paired = len(rows) == len(included)
+                if is_paired and not included.all():
+                    rows, frame = rows.take(at), frame.iloc[at]
+                self.estimand.check(rows, time if is_paired else time.max(axis=1, keepdims=True))
+                if scenario.is_new:
+                    asked = time if self.estimand.depends_on_time else None
+                    predictor.check_new_rows(rows, frame, asked, self.keywords)
+
+    def refuse_oversized(self, rows: int, curves: int) -> None:
+        """Refuse to evaluate too many `rows`, or to hold too many `curves`."""
+        keywords, times = self.keywords, 1 if self.times is None else len(self.times)
+        draws = {"simulation": keywords.n_sim, "simultaneous": keywords.band_draws}.get(
+            keywords.interval, 1
+        )
+        evaluated, held = rows * times * draws, curves * times * draws
+        if keywords.interval == "simultaneous":
+            evaluated, held = max(rows, curves * draws) * times, curves * max(times, draws)
+        if held > MOST_VALUES or evaluated > MOST_EVALUATED:
+            request = f"{counted(rows, 'row')} at {counted(times, 'time')}"
+            if draws > 1:
+                request += f" and {counted(draws, 'draw')}"
+            raise ValueError(
+                f"{request} make {evaluated:,} predictions. The limit is {MOST_VALUES:,}, or "
+                f"{MOST_EVALUATED:,} in an average. Ask for fewer at once."
+            )

@@ -1,0 +1,56 @@
+"""Whether a model's curve for other rows than the fitted ones is still a survival curve."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from sm_excess.data.rows import Rows
+from sm_excess.exceptions import NegativeHazardWarning
+from sm_excess.messages import warn
+from sm_excess.numerics.arrays import Array, Codes, quietly
+from sm_excess.prediction.curves import ConditionalCurves
+
+#: The most that all-cause survival may rise without a warning.
+TOLERATED_RISE = 0.01
+_MOST_ROWS = 100
+_STEPS = np.linspace(0, 1, 32)
+
+
+def telling_rows(rows: Rows) -> Codes:
+    """The rows worth checking: all of a few, or else a spread and each column's extremes."""
+    if len(rows) <= _MOST_ROWS:
+        return np.arange(len(rows))
+    chosen = [np.linspace(0, len(rows) - 1, _MOST_ROWS).astype(np.intp)]
+    numeric = [np.atleast_2d(v) for v in rows.variables.values() if v.dtype.kind in "biuf"]
+    for columns in [*rows.designs.values(), *numeric]:
+        chosen += [columns.argmin(axis=1), columns.argmax(axis=1)]
+    return np.unique(np.concatenate(chosen))
+
+
+@quietly
+def warn_if_rising(
+    each: ConditionalCurves, first: float, last: float, expected: Callable[[Array], Array | float]
+) -> None:
+    """Warn if survival from all causes rises between the times `first` and `last`.
+
+    `expected` gives the population's survival.
+    """
+    time = np.sort(np.r_[first * (last / first) ** _STEPS, first + (last - first) * _STEPS])[
+        :, None
+    ]
+    sign = each.options.family.hazard_sign(each.at(time))
+    if sign is None or not (sign < 0).any():
+        return
+    survival = each.survival(time).value * expected(time)
+    rises = np.nan_to_num(survival - np.fmin.accumulate(survival, axis=0), posinf=np.inf)
+    end, row = np.unravel_index(rises.argmax(), rises.shape)
+    if rises[end, row] > TOLERATED_RISE:
+        start = np.nanargmin(survival[:end, row])
+        warn(
+            "The fitted hazard is negative for some of these rows: their survival from all causes "
+            f"rises by up to {rises[end, row]:.2g}, from time {time[start, 0]:.3g} to "
+            f"{time[end, 0]:.3g}. The model does not hold for such covariates or times.",
+            NegativeHazardWarning,
+        )

@@ -1,0 +1,46 @@
+"""How a fit would vary from one sample to the next: what each of its rows does to it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sm_excess.estimation.covariance import Units
+from sm_excess.estimation.fit import Estimate, Fit
+from sm_excess.numerics.arrays import Array, combine
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """A fit with the `count` of its rows, and their independent `units` until they are removed.
+
+    `unbounded` are the parameters that have no standard error. `estimate` repeats the last step
+    of the fit, for its scores.
+    """
+
+    fit: Fit
+    unbounded: list[int]
+    count: int
+    units: Units | None
+    estimate: Callable[[], Estimate]
+
+    @cached_property
+    def influence(self) -> Array:
+        """Each row's influence on the parameters, as (parameters, rows)."""
+        found = self.estimate()
+        assert found.inverse_root is not None and found.scores is not None
+        return combine(found.fit.cov_root @ found.inverse_root.T, found.scores())
+
+    @property
+    def is_bayesian(self) -> bool:
+        """Whether the covariance allows for the bias of penalties, which influences do not."""
+        is_sandwich = self.fit.covariance.kind in ("HC0", "HC1", "cluster")
+        return self.fit.smoothing is not None and not is_sandwich
+
+    def root_of(self, influence: Array) -> Array:
+        """From (times, rows) influences on an estimate, a (units, times) root of its covariance."""
+        assert self.units is not None
+        return self.units.gather(influence).T * np.sqrt(self.fit.covariance.correction)
