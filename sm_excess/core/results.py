@@ -28,7 +28,7 @@ from sm_excess.estimation.fit import Fit
 from sm_excess.estimation.search import Method, Search
 from sm_excess.messages import as_flag, check_fraction, listing
 from sm_excess.numerics.arrays import Array, Codes
-from sm_excess.numerics.quadratic_forms import HypothesisTest, chi2_pvalue
+from sm_excess.numerics.quadratic_forms import HypothesisTest, chi2_pvalue, covariance_root
 from sm_excess.numerics.random import Seed
 from sm_excess.prediction.estimates import Prediction
 from sm_excess.prediction.scales import NATURAL
@@ -90,13 +90,17 @@ class BaseResults(Saved, GenericLikelihoodModelResults, Generic[OwnSettings]):
     def covjac(self) -> Array:
         """The inverse of the outer product of the scores, summed within the independent units."""
         root, products = self._score_products
+        if np.linalg.matrix_rank(products, hermitian=True) < len(products):
+            raise ValueError("There are too few clusters to invert their scores' outer product.")
         return root @ np.linalg.solve(products, root.T)
 
     @property
     def covjhj(self) -> Array:
         """The sandwich over the independent units, without a small-sample factor."""
         root, products = self._score_products
-        return root @ products @ root.T
+        return Wald(
+            self._fit.params, root @ covariance_root(products), self._fit.infinite
+        ).covariance()
 
     @cached_property
     def _score_products(self) -> tuple[Array, Array]:
@@ -117,6 +121,11 @@ class BaseResults(Saved, GenericLikelihoodModelResults, Generic[OwnSettings]):
         others = None if other is None else np.atleast_2d(other)
         return self._wald.covariance(np.asarray(r_matrix), others)
 
+    def conf_int(self, alpha: float = 0.05, *args: Any, **keywords: Any) -> Any:
+        """Wald's limits with the coverage ``1 - alpha``, in the columns 0 and 1."""
+        check_fraction("alpha", alpha)
+        return super().conf_int(alpha, *args, **keywords)
+
     def wald_test(
         self,
         r_matrix: object,
@@ -133,7 +142,7 @@ class BaseResults(Saved, GenericLikelihoodModelResults, Generic[OwnSettings]):
         if cov_p is not None or invcov is not None:
             return super().wald_test(r_matrix, cov_p, invcov, use_f, df_constraints, scalar=scalar)
         statistic, df = self._wald.test(*linear_constraint(self.model.exog_names, r_matrix))
-        df_resid = self.df_resid if use_f else None
+        df_resid = self.df_resid if use_f is not None and as_flag("use_f", use_f) else None
         return contrast_results(statistic, df_constraints or df, df_resid, scalar is not False)
 
     def wald_test_terms(

@@ -11,7 +11,7 @@ from sm_excess.estimation.fit import Fit
 from sm_excess.exceptions import UndefinedEstimateWarning
 from sm_excess.messages import warn
 from sm_excess.numerics.arrays import Array, quietly
-from sm_excess.numerics.quadratic_forms import wald_statistic
+from sm_excess.numerics.quadratic_forms import row_rank, wald_statistic
 
 
 @dataclass(frozen=True)
@@ -40,18 +40,17 @@ class Wald:
         root = self.root_of(np.eye(len(self.params)) if contrasts is None else contrasts)
         return root @ (root if others is None else self.root_of(others)).T
 
-    def test(self, contrasts: Array, values: Array | float = 0.0) -> tuple[float, int]:
+    def test(self, contrasts: Array, values: Array) -> tuple[float, int]:
         """The chi-square for ``contrasts @ params == values``, and its degrees of freedom.
 
         It is NaN if the covariance cannot support so many constraints.
         """
-        root, wanted = (
-            self.root_of(contrasts),
-            wald_statistic(np.zeros(len(contrasts)), contrasts)[1],
-        )
+        root, wanted = self.root_of(contrasts), row_rank(contrasts)
+        if row_rank(np.column_stack([contrasts, values])) > wanted:
+            raise ValueError("The constraints contradict each other.")
         if not np.isfinite(root).all():
             return np.nan, wanted
-        statistic, rank = wald_statistic(contrasts @ self.params - values, root)
+        rank = row_rank(root)
         if rank < wanted:
             warn(
                 f"The covariance has rank {rank}, too low to test {wanted} constraints together, "
@@ -59,7 +58,7 @@ class Wald:
                 UndefinedEstimateWarning,
             )
             return np.nan, rank
-        return statistic, rank
+        return wald_statistic(contrasts @ self.params - values, root), rank
 
 
 def contrast_results(

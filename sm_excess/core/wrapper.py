@@ -45,7 +45,7 @@ def wrapped(results: Results) -> Results:
 def _wrapper_class(results_class: type) -> type[ResultsWrapper]:
     """A wrapper that names the results' members, so that `help` and completion show them."""
     members: dict[str, object] = {"__doc__": results_class.__doc__}
-    for name in dir(results_class):
+    for name in sorted(set(dir(results_class)) - set(ResultsWrapper._attrs)):
         member = inspect.getattr_static(results_class, name)
         is_public = not name.startswith("_") or name in ("__copy__", "__deepcopy__")
         if is_public and inspect.isfunction(member):

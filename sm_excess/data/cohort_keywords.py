@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import ClassVar, Literal
 
+import pandas as pd
+
 from sm_excess.data.dates import TimeUnit
-from sm_excess.data.frames import PerRow
+from sm_excess.data.frames import PerRow, as_codes
 from sm_excess.data.keywords import Keywords
-from sm_excess.data.people import with_people
+from sm_excess.data.people import after_event, refuse_changes, with_people
 from sm_excess.data.period import Period
 from sm_excess.data.rows import Rows
 from sm_excess.data.selection import Argument, Plan, Selection
@@ -21,6 +24,8 @@ from sm_excess.data.survival_times import (
     with_ties,
     without_zero_times,
 )
+from sm_excess.messages import refuse_rows
+from sm_excess.numerics.arrays import Mask
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,7 +82,7 @@ class CohortKeywords(Keywords):
                 "year places a row in a life table or a period: give life_table= or period=."
             )
 
-    @property
+    @cached_property
     def window(self) -> Period | None:
         return None if self.period is None else Period.parse(self.period, self.time_unit)
 
@@ -127,8 +132,23 @@ class CohortKeywords(Keywords):
         identifiers = selection.column("id")
         if identifiers is not None:
             rows = with_people(rows, identifiers, tolerance)
+            for at_start in (*selection.several("age"), *selection.several("year")):
+                remedy = "It is the value at time 0, not at the row's entry."
+                refuse_changes(
+                    rows, as_codes(at_start.values)[0], selection.index, at_start.label, remedy
+                )
+            self.check_recurrence(after_event(rows), selection.index)
         rows, moved = without_zero_times(rows, self.zero_time, selection.index, has_steps)
         return rows, notes + moved
+
+    def check_recurrence(self, is_after_event: Mask, index: pd.Index) -> None:
+        """Refuse the rows in which a person is followed after an event."""
+        refuse_rows(
+            is_after_event,
+            index,
+            "A person (id=) is followed after an event",
+            "When follow-up is split, only the last row has the event.",
+        )
 
 
 def arguments_of(**given: PerRow | None) -> list[Argument]:

@@ -38,11 +38,16 @@ def to_pandas(value: Any) -> Any:
     """
     library = type(value).__module__.partition(".")[0]
     if library == "polars":
+        if type(value).__name__ == "Expr":
+            raise TypeError(
+                "Give a polars column, not an expression: data.select(...).to_series()."
+            )
         value = value.collect() if hasattr(value, "collect") else value
         if hasattr(value, "columns"):
             return pd.DataFrame({column.name: _from_polars(column) for column in value})
         return _from_polars(value)
     if library == "pyarrow":
+        value = value.read_all() if hasattr(value, "read_all") else value
         if hasattr(value, "column_names"):
             frame = value.to_pandas()
             for name in frame.select_dtypes("category"):
@@ -129,6 +134,8 @@ def per_row(data: pd.DataFrame, name: str, given: object) -> pd.Series:
     values = to_pandas(given)
     if isinstance(values, str):
         return column(data, values, name)
+    if isinstance(values, bool) and name != "status":
+        raise TypeError(f"{name} is no flag: it takes a column's name, an array or a number.")
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
     if isinstance(values, pd.Series):
@@ -162,10 +169,25 @@ def widen(values: pd.Series) -> pd.Series:
             return values.astype(np.int64) if is_whole else _as_floats(values.astype(object))
     if kind not in "biuf":
         return values
+    if is_single_precision(values):
+        return pd.Series(_as_written(values.to_numpy(np.float32, na_value=np.nan)), values.index)
     wide = {"b": np.bool_, "f": np.float64}.get(kind, np.int64)
     if values.dtype == wide:
         return values
     return _as_floats(values) if values.hasnans else values.astype(wide)
+
+
+def is_single_precision(values: pd.Series) -> bool:
+    return values.dtype.kind == "f" and getattr(values.dtype, "itemsize", 8) == 4
+
+
+def _as_written(single: Array) -> Floats:
+    """In double precision, as the short decimals that they stand for: 60.1, not 60.09999847."""
+    exact = single.astype(float)
+    with np.errstate(all="ignore"):
+        scale = 10.0 ** (6 - np.floor(np.log10(abs(exact))))
+        decimal = np.round(exact * scale) / scale
+        return np.where(decimal.astype(np.float32) == single, decimal, exact)
 
 
 def _as_floats(values: pd.Series) -> pd.Series:

@@ -35,6 +35,15 @@ def with_people(rows: Rows, identifiers: Column, tolerance: float) -> Rows:
     return rows
 
 
+def after_event(rows: Rows) -> Mask:
+    """The rows that follow one of the same person that ended in an event of any cause."""
+    found = np.zeros(len(rows), dtype=bool)
+    if rows.person is not None:
+        earlier, later = _successive(rows.person, rows.entries, rows.time)
+        found[later] = rows.has_failed[earlier]
+    return found
+
+
 def refuse_changes(rows: Rows, values: Array, index: pd.Index, name: str, remedy: str = "") -> None:
     """Refuse values, along the last axis, that differ between the rows of one person."""
     if rows.person is not None:
@@ -58,9 +67,8 @@ def rejoined(rows: Rows, index: pd.Index, remedy: str) -> tuple[Rows, Codes]:
     assert rows.person is not None
     entry = rows.entries
     earlier, later = _successive(rows.person, entry, rows.time)
-    has_failed: Mask = rows.event if rows.competing is None else rows.event | rows.competing
     is_broken = np.zeros(len(rows), dtype=bool)
-    is_broken[later] = (entry[later] > rows.time[earlier]) | has_failed[earlier]
+    is_broken[later] = (entry[later] > rows.time[earlier]) | rows.has_failed[earlier]
     problem = "A person's follow-up (id=) goes on after a gap or an event"
     refuse_rows(is_broken, index, problem, remedy)
     fixed = [

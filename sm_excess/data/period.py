@@ -14,6 +14,7 @@ from sm_excess.storage.records import record
 
 # In years, a third of a second: a sum such as 1995.1 + 1.9 may miss the new year by its rounding.
 _ROUNDING = 1e-8
+_LONGEST_LIFE = 125
 
 
 @record("period")
@@ -27,7 +28,10 @@ class Period:
 
     @classmethod
     def parse(cls, given: object, unit: TimeUnit) -> Period:
-        if not isinstance(given, tuple | list | np.ndarray) or len(given) != 2:
+        if (
+            not isinstance(given, tuple | list | np.ndarray | pd.Index | pd.Series)
+            or len(given) != 2
+        ):
             raise ValueError(f"period must be (start, stop), as years or dates, not {given!r}.")
         if any(isinstance(end, pd.Period) for end in given):
             raise TypeError("period takes two moments: give a pandas Period's start_time.")
@@ -52,6 +56,11 @@ class Period:
     def clip(self, rows: Rows, year: Floats) -> Rows:
         """The rows' follow-up within the window. What happens after it is censored at its end."""
         years = YEARS_PER_UNIT[self.unit]
+        if rows.time.max() * years > _LONGEST_LIFE:
+            raise ValueError(
+                f"Follow-up lasts up to {rows.time.max() * years:.0f} years. If times are in "
+                "days or months, say so with time_unit=."
+            )
         is_diagnosed = self.contains(year)
         entry = np.maximum(np.where(is_diagnosed, 0.0, (self.start - year) / years), rows.start)
         is_cut = year + rows.time * years > self.stop + _ROUNDING

@@ -13,7 +13,8 @@ import pandas as pd
 from sm_excess.data.expressions import Expression, parse
 from sm_excess.data.labels import level_key
 from sm_excess.data.table import Table
-from sm_excess.messages import listing
+from sm_excess.exceptions import FormulaWarning
+from sm_excess.messages import listing, warn
 
 _COMPARING_METHODS = {"eq", "ne", "lt", "le", "gt", "ge", "isin", "between"}
 _COMPARING_FUNCTIONS = {"isin", "in1d", "equal", "not_equal"}
@@ -41,7 +42,8 @@ def refuse_pitfalls(expression: Expression, table: Table) -> None:
 
 
 def _refuse_caret(node: ast.BinOp, evaluate: _Evaluate, text: str) -> None:
-    if any(np.asarray(evaluate(side)).dtype.kind != "b" for side in (node.left, node.right)):
+    sides = (np.asarray(evaluate(side)) for side in (node.left, node.right))
+    if not all(np.isin(side, [0, 1]).all() for side in sides):
         power = ast.unparse(ast.BinOp(node.left, ast.Pow(), node.right))
         raise ValueError(f"In {text!r}, ^ is Python's exclusive or. For a power write I({power}).")
 
@@ -61,17 +63,17 @@ def _refuse_mismatch(left: ast.expr, right: ast.expr, evaluate: _Evaluate, text:
     for (name, values), (_, others) in (sides, sides[::-1]):
         if _kind(values) == "text" and _kind(others) == "numbers":
             raise ValueError(
-                f"{text!r} compares text with a number: {name} holds {listing(values)}. "
-                "Convert the column with pd.to_numeric, or put the code in quotes."
+                f"{text!r} compares text with a number: {name} is text ({listing(values)}). Make "
+                "both sides numbers, as with pd.to_numeric, or both text, in quotes."
             )
     (name, values), (_, wanted) = sides
-    spellings = {level_key(value): value for value in values if isinstance(value, str)}
     for label in wanted if isinstance(right, ast.Constant | ast.List | ast.Tuple) else ():
-        if isinstance(label, str) and label not in values and level_key(label) in spellings:
-            raise ValueError(
-                f"{text!r} looks for {label!r}, but {name} spells it "
-                f"{spellings[level_key(label)]!r}."
-            )
+        variants = [v for v in values if v not in wanted and level_key(v) == level_key(label)]
+        if isinstance(label, str) and variants:
+            message = f"{text!r} looks for {label!r}, but {name} spells it {listing(variants)}"
+            if label not in values:
+                raise ValueError(f"{message}.")
+            warn(f"{message} too. Those rows do not match.", FormulaWarning)
 
 
 def _some_values(value: object) -> list[object]:

@@ -85,6 +85,11 @@ class Rows:
         return self.time if self.right is None else self.right
 
     @property
+    def has_failed(self) -> Mask:
+        """Whether follow-up ends in an event of any cause."""
+        return self.event if self.competing is None else self.event | self.competing
+
+    @property
     def strata(self) -> Codes:
         """Each row's stratum; without strata, 0."""
         return np.zeros(len(self), dtype=np.intp) if self.stratum is None else self.stratum

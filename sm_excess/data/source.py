@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import contextlib
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
@@ -103,27 +104,38 @@ def chosen_positions(data: pd.DataFrame, subset: Subset, caller: Mapping[str, ob
     if isinstance(subset, slice):
         return pd.Series(np.arange(len(index)), index).loc[subset].to_numpy()
     values = _condition(data, subset, caller) if isinstance(subset, str) else to_pandas(subset)
-    kind = pd.api.types.infer_dtype(values)
-    # As labels, a column of zeros and ones would be many copies of two rows.
-    is_indicator = kind in ("integer", "floating") and len(values) == len(data) > 2
-    if kind == "boolean" or (is_indicator and pd.Series(values).dropna().isin([0, 1]).all()):
-        mask = per_row(data, "subset", values).astype("boolean")
-        return np.flatnonzero(mask.to_numpy(dtype=bool, na_value=False))
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    if np.ndim(values) != 1:
+        raise ValueError("subset must be a mask, index labels, or a condition such as 'age < 90'.")
+    plain = pd.Series(np.asarray(values)).infer_objects()
+    # As labels, zeros and ones would be many copies of two rows.
+    is_indicator = len(plain) > 2 and plain.dropna().isin([0, 1]).all()
+    if is_indicator or pd.api.types.infer_dtype(plain) == "boolean":
+        mask = per_row(data, "subset", values)
+        return np.flatnonzero(mask.isin([True, 1]))
     if isinstance(subset, str):
         raise ValueError(f"subset={subset!r} must be a condition, such as 'age < 90'.")
-    unknown = pd.Index(values).difference(index)
+    labels = pd.Index(values)
+    if len(labels) == len(data) > 4 * labels.nunique():
+        raise ValueError(
+            f"subset looks like a column with the values {listing(labels.unique())}. As index "
+            "labels those would repeat a few rows. Give a mask, such as column == value."
+        )
+    unknown = labels.difference(index)
     if len(unknown):
         raise ValueError(f"subset has labels that the data's index lacks: {listing(unknown)}.")
-    return index.get_indexer(values) if index.is_unique else np.flatnonzero(index.isin(values))
+    return index.get_indexer(labels) if index.is_unique else np.flatnonzero(index.isin(labels))
 
 
 def _condition(data: pd.DataFrame, text: str, caller: Mapping[str, object]) -> Any:
     """The value of a condition in pandas' query language, checked where it is also Python."""
+    code = re.sub("`([^`]*)`", lambda quoted: f"Q({quoted[1]!r})", text).replace("@", "")
     with contextlib.suppress(SyntaxError):
-        ast.parse(text.strip(), mode="eval")
-        names = [name for name in names_in(text).read if name in data.columns]
+        ast.parse(code.strip(), mode="eval")
+        names = [name for name in names_in(code).read if name in data.columns]
         table = Table({name: column(data, name, "subset") for name in names}, data.index)
-        refuse_pitfalls(Expression(text, text, names), table)
+        refuse_pitfalls(Expression(text, code, names), table)
     try:
         return data.eval(text, local_dict=dict(caller), global_dict={})
     except (NameError, SyntaxError) as error:

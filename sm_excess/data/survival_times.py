@@ -9,7 +9,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
-from sm_excess.data.frames import as_numbers
+from sm_excess.data.frames import as_numbers, is_single_precision
 from sm_excess.data.rows import Rows
 from sm_excess.data.selection import Column, Selection
 from sm_excess.exceptions import ZeroTimeWarning
@@ -26,9 +26,7 @@ def tie_tolerance(selection: Selection) -> float:
     series = selection.table.series
     stored = [series[name] for part in parts for name in part.variables if name in series]
     stored += [found.values for role, found in selection.outcome.items() if role != "status"]
-    is_single = any(
-        str(values.dtype).lower().startswith(("float32", "float[")) for values in stored
-    )
+    is_single = any(map(is_single_precision, stored))
     return SINGLE_TOLERANCE if is_single else DOUBLE_TOLERANCE
 
 
@@ -84,8 +82,7 @@ def without_zero_times(
 
     With `keeps_ties`, rows censored at time 0 move too, and so are at risk of those events.
     """
-    has_failed = rows.event if rows.competing is None else rows.event | rows.competing
-    at_zero = has_failed & (rows.end == 0)
+    at_zero = rows.has_failed & (rows.end == 0)
     if not at_zero.any():
         return rows, []
     if zero_time == "raise" or (zero_time == "shift" and not rows.time.any()):

@@ -45,14 +45,25 @@ def covariance_root(covariance: Array) -> Array:
     return spreads[:, None] * directions * axes
 
 
-def wald_statistic(distance: Array, root: Array) -> tuple[float, int]:
-    """``distance' V^- distance`` and the rank of ``V = root @ root.T``, without forming `V`."""
+def wald_statistic(distance: Array, root: Array) -> float:
+    """``distance' V^- distance`` for ``V = root @ root.T``, without forming `V`."""
+    unit, directions, spreads = _varying_directions(root)
+    standardized = (distance / unit) @ directions / spreads
+    return float(standardized @ standardized)
+
+
+def row_rank(matrix: Array) -> int:
+    """The rank of a matrix, whatever the scale of each of its rows."""
+    return len(_varying_directions(matrix)[2])
+
+
+def _varying_directions(root: Array) -> tuple[Array, Array, Array]:
+    """The rows' lengths, and with those made 1, the singular vectors and values that are not 0."""
     lengths = np.linalg.norm(root, axis=1)
     unit = np.where(lengths > 0, lengths, 1)
     directions, spreads, _ = np.linalg.svd(root / unit[:, None], full_matrices=False)
     varies = spreads > _NULL_SPREAD * max(root.shape)
-    standardized = (distance / unit) @ directions[:, varies] / spreads[varies]
-    return float(standardized @ standardized), int(varies.sum())
+    return unit, directions[:, varies], spreads[varies]
 
 
 def score_test(score: Array, covariance: Array) -> HypothesisTest | None:

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 from statsmodels.discrete.discrete_model import MNLogit
 
+from sm_excess.data.expressions import names_in
 from sm_excess.data.formula import Formula
 from sm_excess.data.frames import Data, PerRow, as_codes, as_frame, column
 from sm_excess.data.patsy_bridge import caller_variables
@@ -40,7 +41,8 @@ def impute(
     Parameters
     ----------
     data : DataFrame
-        It is never changed.
+        One row for each person, followed from time 0: impute before splitting or aggregating
+        rows. It is never changed.
     formula : str
         The column to fill, and what predicts it, as in ``"stage ~ ns(age, 3) + sex"``. Include
         every covariate of the later analysis. A row that lacks one of them keeps its gap.
@@ -77,14 +79,19 @@ def impute(
     """
     check_count("m", m, 2, MOST_IMPUTATIONS)
     frame, generator = as_frame(data), as_generator(rng)
-    name, _, right_side = split_formula(formula)
+    left_side, _, right_side = split_formula(formula)
+    # ``Q("a name")`` and ``C(stage)`` name their column too.
+    name = next((name for name in names_in(left_side).read if name in frame.columns), left_side)
     values = column(frame, name, "the formula's left side")
     source = Source(frame, Formula.parse(right_side), name, caller=caller_variables(0))
     formulas = {"main": source.right_side.with_absorbed_intercept()}
     plan = Plan([Argument("time", time), Argument("event", event)], "drop", formulas=formulas)
     selection = select_rows(source, plan)
-    if name in selection.designs["main"].covariates:
+    covariates = selection.designs["main"].covariates
+    if name in covariates:
         raise ValueError(f"{name} cannot predict itself: leave it out of the formula's right side.")
+    if isinstance(event, str) and event in covariates:
+        raise ValueError(f"{event} is a predictor already: leave it out of the formula.")
 
     positions = np.arange(len(frame)) if selection.positions is None else selection.positions
     codes, levels = _levels(values.iloc[positions], name)
@@ -152,24 +159,29 @@ def _nelson_aalen(time: Floats, event: Array) -> Floats:
 
 def _coefficients(codes: Codes, design: Floats, name: str) -> tuple[Floats, Floats]:
     """The mean of the coefficients, level by level, and a root of their covariance."""
-    for model in (MNLogit(codes, design), _MNLogitWithPrior(codes, design)):
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
-            try:
-                fit = model.fit(disp=False)
-                root = np.linalg.cholesky(np.linalg.inv(-model.hessian(fit.params)))
-            except np.linalg.LinAlgError:
-                continue
-        if fit.mle_retvals["converged"] and np.linalg.norm(root, axis=1).max() < _SEPARATED:
-            break
-    else:
-        raise ValueError(f"The model for {name} cannot be fitted. Use fewer terms or levels.")
-    if isinstance(model, _MNLogitWithPrior):
+    found = _normal_approximation(MNLogit(codes, design))
+    if found is None:
         warn(
             f"Some level of {name} never occurs with some value of a predictor. A weak prior keeps "
             "the imputation model finite; consider merging rare levels."
         )
-    return np.ravel(fit.params, order="F"), root
+        found = _normal_approximation(_MNLogitWithPrior(codes, design))
+    if found is None:
+        raise ValueError(f"The model for {name} cannot be fitted. Use fewer terms or levels.")
+    return found
+
+
+def _normal_approximation(model: MNLogit) -> tuple[Floats, Floats] | None:
+    """A model's estimates and the root of their covariance; None if it has no finite maximum."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        try:
+            fit = model.fit(disp=False)
+            root = np.linalg.cholesky(np.linalg.inv(-model.hessian(fit.params)))
+        except np.linalg.LinAlgError:
+            return None
+    is_finite = fit.mle_retvals["converged"] and np.linalg.norm(root, axis=1).max() < _SEPARATED
+    return (np.ravel(fit.params, order="F"), root) if is_finite else None
 
 
 class _MNLogitWithPrior(MNLogit):

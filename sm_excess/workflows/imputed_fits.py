@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from typing import Any
 
 import pandas as pd
 
 from sm_excess.core.regression import RegressionModel
-from sm_excess.data.frames import Data, per_row
+from sm_excess.data.frames import Data, as_frame, per_row, to_pandas
 from sm_excess.data.patsy_bridge import caller_variables
 from sm_excess.data.source import Source, Subset
 from sm_excess.data.specification import require_sample
@@ -25,8 +25,9 @@ _Model = RegressionModel[Any, Any, Any]
 
 def fit_imputed(
     model: type,
+    /,
     formula: str,
-    frames: Sequence[Data],
+    frames: Iterable[Data],
     *,
     subset: Subset | None = None,
     fit_kwds: Mapping[str, Any] | None = None,
@@ -81,11 +82,11 @@ def fit_imputed(
         raise TypeError(
             f"model must be a class such as RoystonParmar or NetSurvival, not {model!r}."
         )
-    if isinstance(frames, pd.DataFrame | Mapping) or len(frames) < 2:
-        raise ValueError("frames must be a list of two or more data sets, as impute returns.")
+    completed = _as_frames(frames)
+    _refuse_shared_rows(completed, keywords.get("id"), keywords.get("freq_weights"))
     caller, options = caller_variables(0), dict(fit_kwds or {})
     with warning_once():
-        sources = [Source.from_formula(formula, frame, subset, caller) for frame in frames]
+        sources = [Source.from_formula(formula, frame, subset, caller) for frame in completed]
         if issubclass(model, CurveEstimator):
             tasks = [(model(source, None, **keywords), options) for source in sources]
             outcomes = run_tasks(_fit_curves, tasks, executor, progress, "fit_imputed")
@@ -99,6 +100,35 @@ def fit_imputed(
         fits = run_tasks(_fit_model, jobs, executor, progress, "fit_imputed")
         pairs = zip(models, fits, strict=True)
         return PooledResults([each._results(*_passing_on(*fit)) for each, fit in pairs])
+
+
+def _as_frames(frames: Iterable[Data]) -> list[pd.DataFrame]:
+    is_one = isinstance(to_pandas(frames), pd.DataFrame | Mapping)
+    completed = [] if is_one else [as_frame(frame) for frame in frames]
+    if len(completed) < 2:
+        raise ValueError("frames must be a list of two or more data sets, as impute returns.")
+    if len({frame.shape for frame in completed}) > 1:
+        raise ValueError("The frames must be versions of one data set, with its rows and columns.")
+    return completed
+
+
+def _refuse_shared_rows(frames: list[pd.DataFrame], identifiers: object, repeats: object) -> None:
+    """Refuse imputed values that are not one for each person."""
+    first, other = frames[0], frames[-1].set_axis(frames[0].index)
+    for name in first.columns if identifiers is not None or repeats is not None else ():
+        is_drawn = first[name].astype(object).ne(other[name].astype(object)) & first[name].notna()
+        if repeats is not None and (is_drawn & (per_row(first, "freq_weights", repeats) > 1)).any():
+            raise ValueError(
+                f"One imputed {name} cannot stand for the several people of a frequency weight. "
+                "Impute with one row for each person."
+            )
+        if identifiers is not None and is_drawn.any():
+            person = per_row(first, "id", identifiers).to_numpy()
+            varies = first[name].groupby(person).transform("nunique") > 1
+            if (varies & is_drawn).any():
+                raise ValueError(
+                    f"The imputed {name} changes within a person. Impute before splitting."
+                )
 
 
 def _with_known_clusters(source: Source, groups: object) -> Source:

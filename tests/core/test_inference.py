@@ -59,6 +59,9 @@ def test_a_wald_test_is_that_of_statsmodels():
         assert_allclose([ours.statistic, ours.pvalue], [theirs.statistic, theirs.pvalue])
         assert str(ours)[:10] == str(theirs)[:10]
     assert res.wald_test("agec = 0, 2 * agec = 0").df_denom == 1
+    with pytest.raises(ValueError, match="contradict"):
+        res.wald_test("agec = 0, agec = 1")
+    assert res.normalized_cov_params.equals(res.cov_params())
 
 
 @ignoring("The fit did not converge")
@@ -74,6 +77,7 @@ def test_an_infinite_coefficient_has_no_error_from_a_sandwich(model):
     assert_allclose(errors, [res.bse["agec"], np.nan])
     assert_allclose(res.t_test("agec").sd, res.bse["agec"])
     assert 0 < res.bse["agec"] < 0.1
+    assert np.isnan(res.bsejhj[res.params.index.get_loc("male")])
 
 
 @pytest.mark.parametrize(

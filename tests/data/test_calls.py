@@ -133,6 +133,7 @@ def test_a_caret_is_no_power(term):
 
 def test_a_caret_between_conditions_is_an_exclusive_or():
     assert fit("I((male == 1) ^ (dep > 2))").llf == fit("I((male == 1) != (dep > 2))").llf
+    assert fit("I(male ^ 1)").llf == fit("I(1 - male)").llf
 
 
 def test_a_bare_square_warns_but_crossed_terms_do_not():
@@ -312,3 +313,32 @@ def test_one_name_for_combine_terms_is_not_its_letters():
     assert table.loc["age", "df_constraint"] == 4
     with pytest.raises(ValueError, match="No term contains 'sex'"):
         fit().wald_test_terms(combine_terms=["sex"])
+
+
+@pytest.mark.parametrize("dtype", ["category", "Int8", float, object])
+def test_a_mask_of_zeros_and_ones_is_never_read_as_labels(dtype):
+    mask = DATA["male"].astype(dtype)
+    assert fit(subset=mask).nobs == fit(subset=mask.to_frame()).nobs == DATA["male"].sum()
+    with pytest.raises(ValueError, match="one value for each"):
+        fit(subset=mask.to_numpy()[1:])
+
+
+def test_a_column_is_no_subset_but_resampled_labels_are():
+    with pytest.raises(ValueError, match="looks like a column"):
+        fit(subset=DATA["dep"])
+    assert fit(subset=np.random.default_rng(0).choice(DATA.index, len(DATA))).nobs == len(DATA)
+
+
+def test_a_label_in_two_spellings_warns():
+    vital = np.where(DATA["dead"], "Dead", np.where(DATA["male"], "Alive", "alive "))
+    with pytest.warns(FormulaWarning, match="spells it 'alive ' too"):
+        fit(data=DATA.assign(vital=vital), response="Surv(time, vital != 'Alive')")
+    with pytest.raises(ValueError, match="compares text with a number"):
+        fit(data=DATA.assign(**{"a b": DATA["dep"].astype(str)}), subset="`a b` != 1")
+
+
+def test_true_is_not_a_column():
+    with pytest.raises(TypeError, match="weights is no flag"):
+        fit(weights=True)
+    with pytest.raises(TypeError, match="'cov_type'"):
+        fit().model.fit(method="bfgs", cov_typ="HC0")

@@ -190,3 +190,21 @@ def test_an_average_keeps_the_weights_of_the_fit():
         )
     with pytest.warns(NewRowsWarning, match="lack the column 'weight'"):
         standardised(res, DATA[["stage"]])
+
+
+def test_a_status_that_was_copied_to_every_piece_does_not_pass():
+    rows = split(DATA).assign(dead=lambda rows: rows["person"].map(DATA["dead"]))
+    with pytest.warns(DelayedEntryWarning, match="followed after an event"):
+        build(rows, id="person")
+    with pytest.raises(ValueError, match="followed after an event"):
+        sx.NetSurvival.from_formula(
+            "Surv(start, time, dead) ~ 1", rows, id="person", **life_table()
+        )
+
+
+def test_age_and_year_are_those_at_time_0():
+    rows = split(DATA)
+    with pytest.raises(ValueError, match="age.*changes within a person.*at time 0"):
+        build(rows.assign(age=rows["age"] + rows["start"]), id="person")
+    with pytest.raises(ValueError, match="time_unit="):
+        build(DATA.assign(time=12 * DATA["time"]), life_table=None, age=None, period=(1996, 1999))

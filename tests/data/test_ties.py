@@ -82,3 +82,11 @@ def test_those_censored_at_time_0_are_at_risk_of_the_events_then():
     assert curve.summary_frame([1])["estimate"].item() == pytest.approx(1 / 6)
     res = sx.FineGray.from_formula("Surv(t, s) ~ 1", data, zero_time=0.1).fit()
     assert res.baseline([1]).item() == pytest.approx(1 / 6)
+
+
+def test_a_difference_of_ages_in_single_precision():
+    ages = pd.DataFrame({"a": [60.1, 70.3, 50, 50], "b": [62.3, 72.5, 53, 54]}, dtype="float32")
+    curve = sx.CumulativeIncidence.from_formula(
+        "Surv(b - a, s) ~ 1", ages.assign(s=[1, 0, 0, 0])
+    ).fit()
+    assert curve.summary_frame([2.2])["estimate"].item() == 0.25

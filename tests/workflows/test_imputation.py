@@ -170,3 +170,12 @@ def test_pooled_results_are_saved(pooled):
     for loaded in (sx.load_json(io.BytesIO(file.getvalue())), pickle.loads(pickle.dumps(pooled))):
         assert str(loaded.summary()) == str(pooled.summary())
         assert_allclose(loaded.predict(rows, times=[5]), pooled.predict(rows, times=[5]))
+
+
+def test_an_imputed_value_must_be_one_persons(frames):
+    with pytest.raises(ValueError, match="frequency weight"):
+        sx.fit_imputed(sx.RoystonParmar, FORMULA, frames, freq_weights="weight")
+    with pytest.raises(ValueError, match="changes within a person"):
+        sx.fit_imputed(sx.RoystonParmar, FORMULA, frames, id=FULL.index // 2)
+    with pytest.raises(ValueError, match="versions of one data set"):
+        sx.fit_imputed(sx.RoystonParmar, FORMULA, [frames[0], frames[1][:100]])
