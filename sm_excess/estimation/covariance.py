@@ -45,6 +45,10 @@ def score_products(estimate: Estimate, units: Units) -> Array:
         raise ValueError("This model has no independent rows to base a sandwich on.")
     scores = units.gather(estimate.scores())
     with np.errstate(all="ignore"):
+        if estimate.fit.infinite:
+            # Rotate before squaring: along a flat direction, the squares would be all rounding.
+            scores = estimate.inverse_root.T @ scores
+            return inner(scores, scores)
         return estimate.inverse_root.T @ inner(scores, scores) @ estimate.inverse_root
 
 

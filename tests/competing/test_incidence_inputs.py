@@ -250,3 +250,12 @@ def test_unknown_keywords(model):
 def test_a_common_administrative_time_is_ordinary_censoring(model):
     data = cohort(admin=(3.0, 3.0))
     assert_same(fit(model, data, **ADMIN), fit(model, data, censored=[0, 7]))
+
+
+@pytest.mark.filterwarnings("ignore::sm_excess.exceptions.InfiniteEstimateWarning")
+def test_an_infinite_coefficient_leaves_the_other_errors_alone(model):
+    data = cohort()
+    rare = (data["status"] != 1) & (data.index < 30)
+    res = fit(model, data.assign(x=1.0 * rare), FORMULA + " + x", strata="region")
+    limit = fit(model, data, strata="region", offset=-25.0 * rare)
+    assert_allclose(res.bse[:2], limit.bse, rtol=1e-5)
