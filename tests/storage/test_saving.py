@@ -52,6 +52,7 @@ def test_the_current_format_has_fixtures():
 
 
 @ignoring("The estimate of")
+@ignoring("The file holds no patient")
 def test_every_model_loads_in_a_new_process(fits, tmp_path):
     for name, res in fits.items():
         res.save(tmp_path / name, remove_data=True)
@@ -68,6 +69,7 @@ def test_every_model_loads_in_a_new_process(fits, tmp_path):
             assert_allclose(found[name], values, rtol=1e-9)
 
 
+@ignoring("The file holds no patient")
 @pytest.mark.parametrize("remove_data", [False, True])
 def test_a_file_names_no_class(fits, remove_data):
     class Restricted(pickle.Unpickler):
