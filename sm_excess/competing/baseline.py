@@ -134,6 +134,11 @@ class Baseline(ABC):
         shared = (through_z * (through_z + 2 * cross[:, step])).sum(axis=0)
         return np.maximum(shared + self.covariance(stratum, stratum, time), 0)
 
+    def log_gradient_at_zero(self, steps: Codes) -> Floats:
+        """The derivatives in the coefficients of the log baseline at covariates 0."""
+        root, slopes, _ = self.loadings
+        return np.linalg.pinv(root.T) @ slopes[:, steps] - self.centre[:, None]
+
     @cached_property
     def step_times(self) -> Floats:
         """The times at which any stratum's baseline steps."""

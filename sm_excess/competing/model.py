@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sized
 from functools import cache, cached_property
 from typing import ClassVar
 
@@ -15,11 +16,14 @@ from sm_excess.competing.results import IncidenceResults
 from sm_excess.competing.settings import IncidenceSettings
 from sm_excess.core.fit_keywords import FitKeywords
 from sm_excess.core.regression import RegressionModel
+from sm_excess.data.frames import per_row
 from sm_excess.data.rows import Rows
+from sm_excess.data.specification import require_sample
 from sm_excess.estimation.covariance import Units
 from sm_excess.estimation.fit import Estimate, Fit, Maximum, infinite_estimate
 from sm_excess.estimation.search import Search
 from sm_excess.exceptions import FitWarning
+from sm_excess.messages import refuse_rows
 from sm_excess.numerics.arrays import Array, Codes, quietly
 
 
@@ -183,6 +187,28 @@ class IncidenceModel(RegressionModel[IncidenceSettings, IncidenceResults, Incide
     def _with_covariance(self, estimate: Estimate, units: Units, asked: FitKeywords) -> Fit:
         # The scores are in order of time, and it is cheaper to sort the units than to unsort them.
         return super()._with_covariance(estimate, units_in_order(units, self._problem.order), asked)
+
+    def _units(self, groups: object) -> Units:
+        units = super()._units(groups)
+        if groups is not None:
+            self._refuse_changing_clusters(groups)
+        return units
+
+    def _refuse_changing_clusters(self, groups: object) -> None:
+        """With ``id=`` only each person's last row is fitted, so look at the others in the data."""
+        sample, keywords = require_sample(self._sample), self._keywords
+        if sample.source is None or keywords is None or keywords.id is None:
+            return
+        data, chosen = sample.source.data, sample.source.chosen
+        if isinstance(groups, Sized) and not isinstance(groups, str) and len(groups) != len(data):
+            return  # there is one for each person
+        at = slice(None) if chosen is None else chosen
+        person = per_row(data, "id", keywords.id).iloc[at]
+        clusters = per_row(data, "groups", groups).iloc[at]
+        counts = clusters.groupby(person.to_numpy()).transform("nunique")
+        refuse_rows(
+            counts.to_numpy() > 1, person.index, "The cluster changes within a person (id=)"
+        )
 
     def _refit(self, rows: Rows, search: Search) -> Array | None:
         problem = self._problem_class(rows, self.exog_names)

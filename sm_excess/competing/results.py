@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 
 _MOST_PLOTTED_TIMES = 400
 _MOST_PLOTTED_STRATA = 7
+# If doubling a coefficient would move the log baseline by less, it does not depend on it.
+_NEGLIGIBLE = 1e-3
 
 
 class IncidenceResults(RegressionResults[IncidenceSettings, IncidencePredictor], SavedSteps):
@@ -142,7 +144,8 @@ class IncidenceResults(RegressionResults[IncidenceSettings, IncidencePredictor],
         -------
         Series
             Labelled as `params`, or as ``baseline(times)``. For an interval of the baseline, work
-            on the log scale: ``baseline * exp(+/- 1.96 * se / baseline)``.
+            on the log scale: ``baseline * exp(+/- 1.96 * se / baseline)``. An error is NaN if
+            its estimate is, or depends on, an infinite coefficient.
 
         Examples
         --------
@@ -165,6 +168,10 @@ class IncidenceResults(RegressionResults[IncidenceSettings, IncidencePredictor],
         tied = self._tied(requested_times(times))
         strata = range(len(baseline.steps))
         variances = np.concatenate([baseline.log_variance_at_zero(s, tied) for s in strata])
+        if self._fit.infinite:
+            gradient = baseline.log_gradient_at_zero(self._baseline_steps(times)[0])
+            dependence = abs(self._fit.params * gradient.T)[:, self._fit.infinite].sum(axis=1)
+            variances[(dependence > _NEGLIGIBLE) & (variances > 0)] = np.nan
         return (self.baseline(times) * np.sqrt(variances)).rename("se")
 
     def test_proportionality(self, n_sim: int = 1000, rng: Seed = None) -> ProportionalityTest:
@@ -205,6 +212,7 @@ class IncidenceResults(RegressionResults[IncidenceSettings, IncidencePredictor],
         if not self.converged:
             raise ValueError("The fit did not converge, so its scores cannot be tested.")
         scores = simulate_scores(self._predictor.fitted_baseline, n_sim, as_generator(rng))
+        scores.pvalues[self._fit.infinite] = np.nan
         return ProportionalityTest(scores, self.model.exog_names, self._predictor.time_label)
 
     def plot(
@@ -258,6 +266,12 @@ class IncidenceResults(RegressionResults[IncidenceSettings, IncidencePredictor],
     @property
     def _strata_columns(self) -> list[str]:
         return [str(lookup) for lookup in self._spec.lookups.strata]
+
+    @property
+    def _times_shown(self) -> str | None:
+        if self._predictor.baseline.kept_times is not None:
+            return None
+        return "the baseline steps at each event time"
 
     def _fit_without_data(self) -> Fit:
         return replace(self._fit, baseline=self._predictor.baseline.saved())

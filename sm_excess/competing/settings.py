@@ -114,12 +114,14 @@ class IncidenceKeywords(CauseKeywords, RegressionKeywords):
 
 def _from_time_zero(rows: Rows, selection: Selection) -> tuple[Rows, Selection]:
     """One row for each person, who must be followed from time 0."""
+    remedy = "If follow-up was split, give id=."
     if rows.person is not None:
+        remedy = "Some person's first row starts after time 0, or was left out."
         rows, last = rejoined(rows, selection.index, _USE_CAUSE_SPECIFIC)
         selection = selection.keeping(last, "")
     if rows.entry is not None:
         raise ValueError(
             f"Delayed entry ({selection.outcome['entry'].label}) is not supported in a regression "
-            f"on the cumulative incidence. If follow-up was split, give id=. {_USE_CAUSE_SPECIFIC}"
+            f"on the cumulative incidence. {remedy} {_USE_CAUSE_SPECIFIC}"
         )
     return rows, selection

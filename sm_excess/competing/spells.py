@@ -30,11 +30,15 @@ class Spells:
 
 @dataclass(frozen=True)
 class RowFunctions:
-    """A function for each of the `rows`: the shared (curves, times), and spells that tile time."""
+    """A function for each of the `rows`: the shared (curves, times), and spells that tile time.
+
+    The coefficients of the first `n_fading` curves only shrink as time goes on.
+    """
 
     rows: Codes
     curves: Floats
     spells: list[Spells]
+    n_fading: int
 
 
 def sum_of_products(left: RowFunctions, right: RowFunctions, clusters: Codes | None) -> Floats:
@@ -46,16 +50,18 @@ def sum_of_products(left: RowFunctions, right: RowFunctions, clusters: Codes | N
         pairs = list(zip(left.spells, right.spells, strict=True))
     else:
         pairs = [_cluster_spells(left, right, clusters)]
-    size = left.curves.shape[1]
+    count, size = left.curves.shape
     product = np.zeros(size)
     for one, other in pairs:
-        left_terms = zip(one.coefficients, left.curves[one.curves], strict=True)
-        right_terms = list(zip(other.coefficients, right.curves[other.curves], strict=True))
-        for left_coefficient, left_curve in left_terms:
-            for right_coefficient, right_curve in right_terms:
-                products = left_coefficient * right_coefficient
-                changes = _changes(one.start, one.stop, products, size + 1)
-                product += np.cumsum(changes[:size]) * left_curve * right_curve
+        for j, left_coefficient in zip(range(count)[one.curves], one.coefficients, strict=True):
+            for k, coefficient in zip(range(count)[other.curves], other.coefficients, strict=True):
+                changes = _changes(one.start, one.stop, left_coefficient * coefficient, size + 1)
+                if min(j, k) < left.n_fading:
+                    # Backwards, or the rounding error of a huge early term would outlast it.
+                    sums = -np.cumsum(changes[:0:-1])[::-1]
+                else:
+                    sums = np.cumsum(changes[:size])
+                product += sums * left.curves[j] * right.curves[k]
     return product
 
 

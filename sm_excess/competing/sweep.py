@@ -164,7 +164,7 @@ class Sweep:
             frozen = [constant - risk_over_g * b[at_admin], slope + risk_over_g]
             spells.append(Spells(at_admin, end, np.array(frozen), _AFTER_EXIT))
         curves = np.array([a, censoring.c, np.ones(len(grid)), b])
-        return RowFunctions(exits.position, curves, spells)
+        return RowFunctions(exits.position, curves, spells, n_fading=_BEFORE_EXIT.stop)
 
     def _exposures(self, stratum: int, group: int, grid: Floats) -> tuple[Floats, Floats]:
         """``a(t)`` and ``b(t)``: the running sums of ``da``, and of ``G(t-) da``."""

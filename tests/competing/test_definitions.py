@@ -12,6 +12,7 @@ from statsmodels.duration.hazard_regression import PHReg
 
 import sm_excess as sx
 from sm_excess.competing import sweep
+from sm_excess.exceptions import PrivacyWarning
 from sm_excess.numerics.steps import Runs
 from tests.competing.oracle import ADMIN, FORMULA, MODELS, Oracle, cohort
 from tests.support import assert_derivatives, differences, read_data
@@ -87,7 +88,8 @@ def case(request, design):
 
 def without_data(res):
     file = io.BytesIO()
-    res.save(file, remove_data=True)
+    with pytest.warns(PrivacyWarning, match="steps at each event time.*times="):
+        res.save(file, remove_data=True)
     return sx.load(io.BytesIO(file.getvalue()))
 
 

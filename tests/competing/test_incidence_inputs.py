@@ -206,6 +206,68 @@ def test_a_level_with_no_events(model):
     ]
 
 
+@pytest.mark.filterwarnings("ignore::sm_excess.exceptions.InfiniteEstimateWarning")
+def test_what_rests_on_an_infinite_coefficient_has_no_error(model):
+    rare = ((DATA["status"] != 1) & (DATA.index < 30)).astype(float)
+    res, mirrored = (fit(model, DATA.assign(x=x), FORMULA + " + x") for x in (rare, 1 - rare))
+    assert res.standard_errors().isna().tolist() == [False, False, True]
+    pvalues = res.test_proportionality(5, rng=0).summary_frame()["pvalue"]
+    assert pvalues.isna().tolist() == [False, False, True]
+    assert (res.standard_errors(TIMES) > 0.01).all()
+    assert mirrored.standard_errors(TIMES).isna().all()
+
+
+@pytest.mark.parametrize("groups", [None, "family"])
+def test_errors_of_the_baseline_with_risks_of_very_different_sizes(model, groups):
+    """The earliest events have a billion times the others' risk, and must leave no rounding."""
+    data = cohort()
+    early = (data["status"] == 1) & (data["time"] < 0.3)
+    built = model.from_formula(FORMULA, data, offset=21.0 * early)
+    kwds = {"groups": groups, "use_correction": False}
+    res = built.fit(cov_type="cluster", cov_kwds=kwds) if groups else built.fit()
+    influence = res.influence(TIMES).groupby(data[groups] if groups else data.index).sum()
+    assert_allclose(res.standard_errors(TIMES), np.linalg.norm(influence, axis=0), rtol=1e-6)
+
+
+def split(data, cut=0.5):
+    """Two rows for each person who is followed beyond the `cut`, in any order."""
+    data, is_longer = data.assign(person=data.index, start=0.0), data["time"] > cut
+    rows = [data[is_longer].assign(time=cut, status=0), data.assign(start=cut * is_longer)]
+    return pd.concat(rows, ignore_index=True).sample(frac=1, random_state=0)
+
+
+@pytest.mark.parametrize(
+    "fitting", [{"cov_type": "HC1"}, {"cov_type": "cluster", "cov_kwds": {"groups": "family"}}]
+)
+def test_split_rows_are_joined_again(model, fitting):
+    options = STRATIFIED | {"freq_weights": "repeats"}
+    whole = model.from_formula(FORMULA, DATA, **options).fit(**fitting)
+    parts = model.from_formula(FORMULA, split(DATA), entry="start", id="person", **options)
+    res = parts.fit(**fitting)
+    assert_same(res, whole)
+    assert_allclose(res.standard_errors(TIMES), whole.standard_errors(TIMES))
+
+
+def test_split_rows_that_cannot_be_joined(model):
+    rows, options = split(DATA), {"entry": "start", "id": "person"}
+    moving = model.from_formula(FORMULA, rows.assign(family=rows.index % 7), **options)
+    for groups in ("family", rows.index % 7):
+        with pytest.raises(ValueError, match="cluster changes within a person"):
+            moving.fit(cov_type="cluster", cov_kwds={"groups": groups})
+    with pytest.raises(ValueError, match="first row starts after time 0, or was left out"):
+        fit(model, rows, subset="start > 0 or person > 50", **options)
+
+
+def test_hc1_scales_every_error(model):
+    built = model.from_formula(FORMULA, DATA)
+    plain, scaled = built.fit(), built.fit(cov_type="HC1")
+    factor = np.sqrt(200 / 198)
+    assert_allclose(predicted(scaled)[:, 1], factor * predicted(plain)[:, 1])
+    for times, part in [(None, "total"), (TIMES, "total"), (TIMES, "martingale")]:
+        errors = [res.standard_errors(times, part=part) for res in (scaled, plain)]
+        assert_allclose(errors[0], factor * errors[1])
+
+
 def test_a_stratum_with_no_events(model):
     data = DATA.assign(site=DATA["site"].mask((DATA["status"] != 1) & (DATA.index < 30), "d"))
     res = fit(model, data, strata="site")

@@ -88,6 +88,7 @@ def test_few_times_with_many_censoring_strata(strata):
     assert_allclose(res.get_prediction(NEW, times=TIMES, reference=NEW[::-1]).se, fitted)
 
 
+@pytest.mark.filterwarnings("ignore::sm_excess.exceptions.PrivacyWarning")
 def test_saved_without_data_in_a_new_process(res, tmp_path):
     res.save(tmp_path / "fit", remove_data=True)
     code = f"""
@@ -105,6 +106,7 @@ print(repr((res.summary().as_text(), errors)))
         assert_allclose(se, res.get_prediction(NEW, times=TIMES, **each).se, rtol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore::sm_excess.exceptions.PrivacyWarning")
 def test_the_saved_file_holds_no_row(tmp_path):
     data = cohort(admin=(1, 5))
     model = sx.FineGray.from_formula(FORMULA, data, weights="weight", offset="shift", **ADMIN)
