@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
+import ast
 import math
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, field
-from functools import reduce
+from dataclasses import dataclass, field, replace
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sm_excess.data.expressions import Categories, Expression
+from sm_excess.data.expressions import Categories, Expression, parse
 from sm_excess.data.frames import as_codes, as_numbers, recode
 from sm_excess.data.table import Table, VariableType
-from sm_excess.data.transforms import NaturalSpline
+from sm_excess.data.transforms import RandomLevels, Transform
 from sm_excess.messages import refuse_rows
 from sm_excess.numerics.arrays import Array, Floats, interact, row_blocks
+from sm_excess.numerics.smooths import Smooth
 from sm_excess.storage.records import record
 
 
@@ -31,6 +33,32 @@ class Factor:
     expression: Expression
     levels: list[Any] | None
     is_rowwise: bool = True
+
+    @property
+    def penalized_term(self) -> Transform | None:
+        """What its ``s``, ``te``, ``ti`` or ``ranef`` has learned, if it is such a call."""
+        expression = self.expression
+        penalized = {k: v for k, v in expression.transforms.items() if v.is_penalized}
+        if not penalized:
+            return None
+        call = parse(expression.code)
+        if not isinstance(call, ast.Call) or list(penalized) != [ast.unparse(call.func)]:
+            raise ValueError(
+                f"Write s(...), te(...), ti(...) or ranef(...) first in the term "
+                f"{expression.text!r}, and not inside another expression."
+            )
+        return next(iter(penalized.values()))
+
+    @cached_property
+    def smooth(self) -> Smooth | None:
+        """The penalties on its columns, if it has any."""
+        term = self.penalized_term
+        if term is None:
+            return None
+        call = parse(self.expression.text)
+        assert isinstance(call, ast.Call)
+        arguments = call.args or [keyword.value for keyword in call.keywords if keyword.arg == "x"]
+        return term.smooth([ast.unparse(argument) for argument in arguments])
 
     def values(self, table: Table) -> Array:
         """Numbers as (columns, rows), or codes into the levels."""
@@ -137,19 +165,61 @@ class Design:
             if (contrast := subterm.contrasts.get(subterm.term)) is not None
         }
 
-    def smooths(self) -> Iterator[tuple[str, list[int], Array]]:
-        """The label, columns and roughness of each curve that an ``s(x)`` term contributes."""
+    def smooths(self) -> Iterator[tuple[str, list[int], Smooth]]:
+        """The label, columns and penalties of each curve, surface and random effect.
+
+        A product with other factors has one for each of their columns.
+        """
         for subterm, columns in self.located():
             for position, name in enumerate(subterm.contrasts):
-                for spline in self.factors[name].expression.transforms.values():
-                    if not (isinstance(spline, NaturalSpline) and spline.is_penalized):
-                        continue
-                    if position != 0 or not name.startswith("s("):
-                        raise ValueError(f"Write s(...) first in the term {subterm.term!r}.")
-                    basis = spline.basis
-                    for start in range(0, len(columns), len(basis)):
-                        label = subterm.names[start].replace(f"{name}[0]", name)
-                        yield label, list(columns[start : start + len(basis)]), basis.roughness()
+                smooth = self.factors[name].smooth
+                if smooth is None:
+                    continue
+                if position != 0:
+                    word = name.partition("(")[0]
+                    raise ValueError(f"Write {word}(...) first in the term {subterm.term!r}.")
+                first = self._column_names(name, len(smooth))[0]
+                for start in range(0, len(columns), len(smooth)):
+                    label = subterm.names[start].replace(first, name, 1)
+                    yield label, list(columns[start : start + len(smooth)]), smooth
+
+    def with_levels(self, name: str, levels: RandomLevels, are_numbered: bool = False) -> Design:
+        """The design with other `levels` in the ``ranef`` factor `name`, and named after them.
+
+        Until now its columns were named after the old levels, unless they `are_numbered`.
+        """
+        factor, count = self.factors[name], len(levels.levels)
+        transforms = {
+            key: levels if isinstance(transform, RandomLevels) else transform
+            for key, transform in factor.expression.transforms.items()
+        }
+        factor = replace(factor, expression=replace(factor.expression, transforms=transforms))
+        design = replace(self, factors=self.factors | {name: factor})
+        old = _numbered(name, count) if are_numbered else self._column_names(name, count)
+        new = design._column_names(name, count)
+
+        def renamed(subterm: Subterm) -> Subterm:
+            if next(iter(subterm.contrasts), None) != name:
+                return subterm
+            names = [
+                new[i % count] + column.removeprefix(old[i % count])
+                for i, column in enumerate(subterm.names)
+            ]
+            return replace(subterm, names=names)
+
+        return replace(design, subterms=[renamed(subterm) for subterm in self.subterms])
+
+    @property
+    def random_levels(self) -> dict[str, RandomLevels]:
+        """The levels of each ``ranef`` factor."""
+        terms = {name: factor.penalized_term for name, factor in self.factors.items()}
+        return {name: term for name, term in terms.items() if isinstance(term, RandomLevels)}
+
+    def _column_names(self, name: str, count: int) -> list[str]:
+        levels = self.random_levels.get(name)
+        if levels is None:
+            return _numbered(name, count)
+        return [f"{name}[{label}]" for label in levels.labels]
 
     def typed(self, table: Table) -> Table:
         """Other rows' variables, in the types that they had in the fitted data."""
@@ -194,6 +264,10 @@ class Design:
                 ]
                 matrix[columns.start : columns.stop, block] = reduce(interact, coded)
         return matrix
+
+
+def _numbered(name: str, count: int) -> list[str]:
+    return [f"{name}[{i}]" for i in range(count)]
 
 
 def codes_of(value: Categories | pd.Series | Array) -> tuple[Array, list[Any]]:

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sm_excess.messages import listing
+from sm_excess.messages import check_count, listing
 from sm_excess.numerics.arrays import Array, repeated_quantiles
 
 #: The most columns of one spline.
 MOST_DF = 1000
+#: The default number of knots in each margin of a tensor product.
+MARGIN_DF = 5
 
 
 def count_distinct(values: Array, enough: int) -> int:
@@ -70,3 +74,40 @@ def check_knots(knots: ArrayLike, bounds: ArrayLike) -> tuple[Array, Array]:
             f"{bounds[1]:g}, but are {listing(knots, 10)}."
         )
     return knots, bounds
+
+
+def margin_knots(
+    columns: Sequence[Array],
+    df: int | Sequence[int | None] | None,
+    knots: Sequence[ArrayLike | None] | None,
+) -> list[Array]:
+    """The knots of each margin of a tensor product, ends included."""
+    sizes = list(df) if isinstance(df, Sequence | np.ndarray) else [df] * len(columns)
+    if len(sizes) != len(columns):
+        raise ValueError(f"df must be one number, or one for each of the {len(columns)} margins.")
+    given = [None] * len(columns) if knots is None else knots
+    is_listed = isinstance(given, Sequence | np.ndarray) and len(given) == len(columns)
+    if not is_listed or any(own is not None and np.ndim(own) != 1 for own in given):
+        raise ValueError(f"knots must hold a list for each of the {len(columns)} margins.")
+    return [_knots_of_margin(*margin) for margin in zip(columns, sizes, given, strict=True)]
+
+
+def _knots_of_margin(values: Array, df: int | None, given: ArrayLike | None) -> Array:
+    if df is not None:
+        check_count("df", df, 2, MOST_DF)
+    if given is not None:
+        knots = np.sort(np.asarray(given, dtype=float))
+        if df not in (None, len(knots)):
+            raise ValueError("Give df or knots, not both.")
+        if len(knots) < 2 or not (np.isfinite(knots).all() and np.diff(knots).all()):
+            raise ValueError(
+                f"a margin needs two or more distinct, finite knots, not {listing(knots, 10)}."
+            )
+        return knots
+    distinct = np.unique(values[np.isfinite(values)])
+    size = df or max(2, min(MARGIN_DF, len(distinct)))
+    if len(distinct) < size:
+        raise ValueError(
+            f"a margin with df={size} needs as many distinct values, but has {len(distinct)}."
+        )
+    return np.quantile(distinct, np.linspace(0, 1, size))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,15 +15,32 @@ from sm_excess.data.design import Design, Factor, Subterm, as_columns, codes_of
 from sm_excess.data.expressions import Categories, Expression, categories, names_in, parse
 from sm_excess.data.formula import Formula
 from sm_excess.data.frames import as_codes, recode
-from sm_excess.data.patsy_bridge import FactorShape, code_terms, is_stateful, learn_stateful
+from sm_excess.data.patsy_bridge import (
+    PATSY_NAMES,
+    FactorShape,
+    code_terms,
+    is_stateful,
+    learn_stateful,
+)
 from sm_excess.data.table import Table, VariableType
-from sm_excess.data.transforms import BasisProduct, BSpline, OwnTransform, SplineTerm, Transform
+from sm_excess.data.transforms import (
+    OWN_TERMS,
+    BasisProduct,
+    BSpline,
+    OwnTransform,
+    RandomLevels,
+    TensorProduct,
+    Term,
+    Transform,
+)
 from sm_excess.numerics.arrays import Array, Codes, Floats
 from sm_excess.storage.references import Function
 
 MOST_COLUMNS = 1000
 MOST_CELLS = 2_000_000_000
 _MOST_CODES = 30
+#: Stands for the level of a random effect in a made-up row. No row has it, so its effect is 0.
+_AVERAGE_LEVEL = "(average)"
 
 
 @dataclass(frozen=True)
@@ -63,10 +80,30 @@ def learn_design(
     if formula.absorbs_intercept:
         subterms = [subterm for subterm in subterms if subterm.contrasts]
     read = {name for factor in factors.values() for name in factor.expression.variables}
-    read -= set(time_columns or ())
+    # A random effect takes new levels, which the type of a categorical column would refuse.
+    read -= {*(time_columns or ()), *_only_random(factors.values())}
     types = {name: VariableType.of(v) for name, v in table.series.items() if name in read}
     design = Design(factors, subterms, types, dict(time_columns or {}))
+    for name, levels in design.random_levels.items():
+        design = design.with_levels(name, levels, are_numbered=True)
     return design, design.fill(values, len(table))
+
+
+def _only_random(factors: Iterable[Factor]) -> set[str]:
+    """The variables that are read only as they stand, as the levels of a random effect."""
+    random: set[str] = set()
+    others: set[str] = set()
+    for factor in factors:
+        calls = [
+            f"{key}({name})"
+            for key in factor.expression.transforms
+            for name in factor.expression.variables
+        ]
+        is_plain = (
+            isinstance(factor.penalized_term, RandomLevels) and factor.expression.code in calls
+        )
+        (random if is_plain else others).update(factor.expression.variables)
+    return random - others
 
 
 def _learn_factor(
@@ -102,13 +139,13 @@ class _TransformLearner(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> ast.Call:
         self.generic_visit(node)
         function = self._function(node.func)
-        if not (isinstance(function, SplineTerm) or is_stateful(function)):
+        if not (isinstance(function, Term) or is_stateful(function)):
             return node
         transform = self._learn(function, node)
         name = self._expression.unused_name("transform")
         self._expression.transforms[name] = transform
         call = ast.Call(ast.Name(name, ast.Load()), node.args, node.keywords)
-        if isinstance(transform, BasisProduct):
+        if isinstance(transform, BasisProduct | TensorProduct):
             call.keywords = []
         elif not isinstance(transform, OwnTransform):
             # The other arguments have done their work.
@@ -127,10 +164,13 @@ class _TransformLearner(ast.NodeTransformer):
 
     def _learn(self, function: Any, node: ast.Call) -> Transform:
         def learn(*args: object, **keywords: object) -> Transform:
-            if isinstance(function, SplineTerm):
-                spline: Callable[..., Transform] = function.learn
-                return spline(counts, *args, **keywords)
-            return learn_stateful(function, args, keywords)
+            term = function
+            if term is OWN_TERMS["te"] or term is PATSY_NAMES["te"]:
+                has_bases = any(np.ndim(np.asarray(argument)) > 1 for argument in args)
+                term = PATSY_NAMES["te"] if has_bases else OWN_TERMS["te"]
+            if isinstance(term, Term):
+                return term.learn(counts, *args, **keywords)
+            return learn_stateful(term, args, keywords)
 
         name = self._expression.unused_name("learn")
         call = self._expression.rewritten(ast.Call(ast.Name(name), node.args, node.keywords))
@@ -181,10 +221,13 @@ def typical_values(table: Table, designs: list[Design], weights: Floats) -> dict
     """One made-up row: the mean of each measurement, and the commonest value of the rest."""
     factors = [factor for design in designs for factor in design.factors.values()]
     grouping = {name for f in factors if f.levels is not None for name in f.expression.variables}
-    series = table.series
+    series, random = table.series, _only_random(factors)
     typical: dict[str, object] = {}
     for name in dict.fromkeys(name for design in designs for name in design.covariates):
         if name not in series:
+            continue
+        if name in random:
+            typical[name] = _AVERAGE_LEVEL
             continue
         codes, levels = as_codes(series[name])
         known = codes >= 0

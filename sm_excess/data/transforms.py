@@ -2,32 +2,61 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property, reduce
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import patsy
 from numpy.typing import ArrayLike
-from scipy import interpolate
+from scipy import interpolate, linalg
 
-from sm_excess.data.knots import MOST_DF, check_knots, quantile_knots
+from sm_excess.data.frames import as_codes
+from sm_excess.data.knots import MOST_DF, check_knots, margin_knots, quantile_knots
+from sm_excess.data.labels import level_key
 from sm_excess.messages import check_count
-from sm_excess.numerics.arrays import Array, Floats
-from sm_excess.numerics.splines import Basis, natural_spline
+from sm_excess.numerics.arrays import Array, Floats, interact
+from sm_excess.numerics.smooths import Axis, Smooth
+from sm_excess.numerics.splines import Basis, natural_spline, through
 from sm_excess.storage.records import record
 from sm_excess.storage.references import ClassName
 
 SMOOTH_DF = 9
+MOST_MARGINS = 3
 
 
 class Transform(ABC):
     """A learned function of a row's values."""
 
+    is_penalized: bool = False
+
     @abstractmethod
     def __call__(self, *values: Any) -> Array | pd.Series:
         """One value for each row, or a matrix as (rows, columns)."""
+
+    @property
+    def breaks(self) -> Floats:
+        """The values at which a spline changes from one polynomial to the next."""
+        return np.empty(0)
+
+    def smooth(self, names: Sequence[str]) -> Smooth:
+        """The penalties on its columns, if it `is_penalized`. `names` are its arguments'."""
+        raise NotImplementedError
+
+
+class Term(ABC):
+    """A word of the formula language that this package adds to patsy's."""
+
+    @abstractmethod
+    def learn(self, counts: Floats | None, *args: Any, **keywords: Any) -> Transform:
+        """What the call learns from rows, each of which stands `counts` times."""
+
+    def __call__(self, *args: object, **keywords: object) -> Array | pd.Series:
+        raise ValueError("it is a term of a regression, and cannot be used here")
 
 
 @record("natural_spline")
@@ -43,12 +72,19 @@ class NaturalSpline(Transform):
     def basis(self) -> Basis:
         return natural_spline(self.knots, self.bounds)
 
+    @property
+    def breaks(self) -> Floats:
+        return np.concatenate([self.knots, self.bounds])
+
+    def smooth(self, names: Sequence[str]) -> Smooth:
+        return Smooth.curve(Axis(names[0], self.basis))
+
     def __call__(self, *values: ArrayLike) -> Array:
         return self.basis(np.asarray(values[0], dtype=float)).T
 
 
 @dataclass(frozen=True)
-class SplineTerm:
+class SplineTerm(Term):
     """``ns(x, df=None, knots=None, bounds=None)`` in a formula, or with a penalty ``s(...)``.
 
     It has `df` columns and ``df - 1`` knots at equally spaced quantiles of `x`, and is linear
@@ -57,8 +93,8 @@ class SplineTerm:
 
     is_penalized: bool
 
-    def __call__(self, x: ArrayLike, *args: Any, **keywords: Any) -> Array:
-        return self.learn(None, x, *args, **keywords)(x)
+    def __call__(self, *args: Any, **keywords: Any) -> Array:
+        return self.learn(None, *args, **keywords)(args[0] if args else keywords["x"])
 
     def learn(
         self,
@@ -68,7 +104,6 @@ class SplineTerm:
         knots: ArrayLike | None = None,
         bounds: ArrayLike | None = None,
     ) -> NaturalSpline:
-        """The spline for values `x`, each of which stands `counts` times."""
         values = np.asarray(x, dtype=float)
         known = np.isfinite(values)
         values = values[known]
@@ -85,8 +120,166 @@ class SplineTerm:
         return NaturalSpline(*check_knots(knots, bounds), self.is_penalized)
 
 
+@record("margin")
+@dataclass(frozen=True)
+class Margin(Transform):
+    """The natural cubic splines in one variable of a tensor product, by their `values` at `knots`.
+
+    The rows of `values` are orthogonal and of one length, so the penalties are those of the basis
+    whose coefficients are the values at the knots. They are its penalty's eigenvectors, straightest
+    first, and `roughness` has the eigenvalues.
+    """
+
+    knots: Floats
+    values: Floats
+    roughness: Floats
+
+    @classmethod
+    def of(cls, knots: Floats, orthogonal_to: Floats, with_constant: bool) -> Margin:
+        """The splines whose values at the knots meet one constraint, and perhaps the constant."""
+        free = linalg.null_space(orthogonal_to[None]).T * np.sqrt(len(knots))
+        directions, roughness = through(knots, free).roughness()
+        values, roughness = (directions @ free)[::-1], roughness[::-1]
+        values = values * np.where(values[:, -1:] < 0, -1, 1)
+        if with_constant:
+            return cls(knots, np.insert(values, 0, 1.0, axis=0), np.insert(roughness, 0, 0.0))
+        return cls(knots, values, roughness.copy())
+
+    @cached_property
+    def basis(self) -> Basis:
+        return through(self.knots, self.values)
+
+    @property
+    def breaks(self) -> Floats:
+        return self.knots
+
+    def smooth(self, names: Sequence[str]) -> Smooth:
+        axis = Axis(names[0], self.basis)
+        return Smooth.of_eigenvectors(axis, np.eye(len(self.values)), self.roughness)
+
+    def __call__(self, *values: ArrayLike) -> Array:
+        return self.basis(np.asarray(values[0], dtype=float)).T
+
+
+@record("tensor_product")
+@dataclass(frozen=True)
+class TensorProduct(Transform):
+    """The products of the `margins`' splines, with a penalty along each.
+
+    Where it `has_main_effects`, each margin starts with the constant, and the product of those is
+    left to the intercept.
+    """
+
+    margins: list[Margin]
+    has_main_effects: bool
+
+    is_penalized = True
+
+    def smooth(self, names: Sequence[str]) -> Smooth:
+        curves = [margin.smooth([name]) for margin, name in zip(self.margins, names, strict=True)]
+        product = reduce(Smooth.times, curves)
+        return product.without_constant() if self.has_main_effects else product
+
+    def __call__(self, *values: ArrayLike) -> Array:
+        margins = [margin(x).T for margin, x in zip(self.margins, values, strict=True)]
+        product = reduce(interact, margins)
+        return (product[1:] if self.has_main_effects else product).T
+
+
+@dataclass(frozen=True)
+class TensorTerm(Term):
+    """``te(a, b, ..., df=None, knots=None)`` in a formula, or without main effects ``ti(...)``.
+
+    `df` counts each margin's knots. `knots` has a list for each margin, ends included, or None.
+    """
+
+    has_main_effects: bool
+
+    def learn(
+        self,
+        counts: Floats | None,
+        *variables: ArrayLike,
+        df: int | Sequence[int | None] | None = None,
+        knots: Sequence[ArrayLike | None] | None = None,
+    ) -> TensorProduct:
+        if not 1 <= len(variables) <= MOST_MARGINS:
+            raise ValueError(f"it takes up to {MOST_MARGINS} variables, not {len(variables)}.")
+        if any(np.ndim(x) != 1 or np.asarray(x).dtype.kind not in "biuf" for x in variables):
+            raise ValueError(
+                "each margin must be one column of numbers. For a surface in each level of a "
+                "factor, write te(a, b):factor."
+            )
+        columns = [np.asarray(x, dtype=float) for x in variables]
+        placed = margin_knots(columns, df, knots)
+        size = math.prod(map(len, placed))
+        if size > MOST_DF:
+            raise ValueError(f"it makes {size:,} columns, but the limit is {MOST_DF:,}. Lower df.")
+        margins = [self._margin(*pair, counts) for pair in zip(columns, placed, strict=True)]
+        return TensorProduct(margins, self.has_main_effects)
+
+    def _margin(self, x: Floats, knots: Floats, counts: Floats | None) -> Margin:
+        if self.has_main_effects:
+            return Margin.of(knots, np.ones(len(knots)), with_constant=True)
+        known = np.isfinite(x)
+        cardinal = through(knots, np.eye(len(knots)))(x[known])
+        means = np.average(cardinal, axis=1, weights=None if counts is None else counts[known])
+        return Margin.of(knots, means, with_constant=False)
+
+
+@record("random_levels")
+@dataclass(frozen=True)
+class RandomLevels(Transform):
+    """The indicators of a random effect's `levels`. Any other level has no effect.
+
+    A level is None once it has been withheld, with the data, for having too few patients.
+    """
+
+    levels: list[object]
+
+    is_penalized = True
+
+    @property
+    def labels(self) -> list[str]:
+        """What stands for each level in its parameter's name."""
+        return [
+            f"withheld_{i}" if level is None else str(level) for i, level in enumerate(self.levels)
+        ]
+
+    def smooth(self, names: Sequence[str]) -> Smooth:
+        return Smooth.random_effect(names[0], self.levels)
+
+    def __call__(self, *values: pd.Series | Array) -> Array:
+        codes, found = as_codes(values[0])
+        known = {level_key(level): i for i, level in enumerate(self.levels) if level is not None}
+        exact = {level: i for i, level in enumerate(self.levels)}
+        positions = [exact.get(level, known.get(level_key(level), -1)) for level in found]
+        indicators = np.array([*positions, -1])[codes] == np.arange(len(self.levels))[:, None]
+        return np.where(codes < 0, np.nan, indicators).T
+
+
+class RandomTerm(Term):
+    """``ranef(x)`` in a formula: a normal random effect for each level of `x`."""
+
+    def learn(self, counts: Floats | None, *variables: pd.Series | Array) -> RandomLevels:
+        if len(variables) != 1 or np.ndim(variables[0]) != 1:
+            raise ValueError("it takes one column, without C(), as in ranef(hospital).")
+        levels = as_codes(variables[0])[1]
+        if not 2 <= len(levels) <= MOST_DF:
+            raise ValueError(
+                f"it needs from 2 to {MOST_DF:,} levels, but there are {len(levels):,}. "
+                "The keyword groups= takes any number."
+            )
+        return RandomLevels(levels)
+
+
 #: The terms that this package adds to patsy's, by their names in a formula.
-OWN_TERMS = {"ns": SplineTerm(is_penalized=False), "s": SplineTerm(is_penalized=True)}
+OWN_TERMS: dict[str, Term] = {
+    "ns": SplineTerm(is_penalized=False),
+    "s": SplineTerm(is_penalized=True),
+    "te": TensorTerm(has_main_effects=True),
+    "ti": TensorTerm(has_main_effects=False),
+    "ranef": RandomTerm(),
+}
 
 
 @record("standardization")
@@ -116,6 +309,10 @@ class BSpline(Transform):
     include_intercept: bool
     extrapolates: bool = False
 
+    @property
+    def breaks(self) -> Floats:
+        return self.knots
+
     def __call__(self, *values: ArrayLike) -> Array:
         x = np.asarray(values[0], dtype=float).ravel()
         inside = np.clip(x, self.knots[0], self.knots[-1])
@@ -141,6 +338,10 @@ class CubicRegressionSpline(Transform):
     kind: Literal["cr", "cc"]
     knots: Floats
     constraints: Floats | None
+
+    @property
+    def breaks(self) -> Floats:
+        return self.knots
 
     def __call__(self, *values: ArrayLike) -> Array:
         spline = patsy.cr if self.kind == "cr" else patsy.cc

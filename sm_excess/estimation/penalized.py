@@ -1,4 +1,18 @@
-"""Roughness penalties as a layer over any likelihood, and the choice of their weights."""
+"""The maximum of a penalised likelihood, and the choice of its smoothing parameters.
+
+With ``rho = log(sp)``, `S` the sum of the penalties, `I` the information at the penalised maximum
+`theta`, and ``A = inv(I + S)``, the criteria to maximise are
+
+    REML:      l - theta' S theta / 2 + log|S|+ / 2 - log|I + S| / 2
+    GCV, BIC:  l - price * edf,   where edf = parameters - trace(A S)
+
+Evaluating `l` is what costs. So each step expands it to second order about the last fit, which
+gives `theta`, the criterion and its gradient at any `rho` in closed form. That local criterion is
+maximised within a trust region, and the next fit starts at the `theta` that it predicts.
+
+The expansion misses how `I` changes with `theta`. Near the end a term that is linear in `theta`
+puts that in, so that the gradient is exact and the search ends at the true optimum.
+"""
 
 from __future__ import annotations
 
@@ -10,60 +24,25 @@ from scipy import linalg, optimize
 
 from sm_excess.estimation.fit import Maximum
 from sm_excess.estimation.likelihood import Likelihood
+from sm_excess.estimation.penalty_layer import PenalizedLikelihood
 from sm_excess.estimation.search import Search, find_maximum
-from sm_excess.estimation.smoothing import Criterion, Smoothing, SmoothingFit
+from sm_excess.estimation.smoothing import Smoothing, SmoothingFit
 from sm_excess.hazards.predictors import Penalty
-from sm_excess.numerics.arrays import Array
-from sm_excess.numerics.newton import Curvature, Evaluation, Optimum, maximize
-from sm_excess.numerics.whitening import Whitening
+from sm_excess.numerics.arrays import Array, quietly
+from sm_excess.numerics.newton import Curvature, Optimum, maximize
 
-# How far the search for a log smoothing parameter goes below and above its start.
-_LOG_RANGE = (-18.0, 18.0)
+# How far a log smoothing parameter may go from its start, and in one step.
+_LOG_RANGE, _LARGEST_STEP = 18.0, 5.0
 # Keeps a direction without information, such as a variance at zero, out of the criterion.
 _RIDGE = 1e-4
-
-
-class PenalizedLikelihood(Likelihood):
-    """``l - sum(sp * roughness) / 2``, in coordinates where every penalty is diagonal.
-
-    A huge penalty then costs the unpenalised directions no precision.
-    """
-
-    def __init__(self, base: Likelihood, penalties: Sequence[Penalty]) -> None:
-        self.base, self.scale = base, base.scale
-        inner = base.whitening
-        roots = np.concatenate([p.root @ inner.to_public[p.columns] for p in penalties])
-        lengths = np.linalg.norm(roots, axis=1)
-        rough = np.linalg.pinv(roots / lengths[:, None])
-        stretch = np.linalg.norm(rough, axis=0)
-        self.rotation = np.hstack([rough / stretch, linalg.null_space(roots / lengths[:, None])])
-        self.unrotation = np.linalg.inv(self.rotation)
-        self.whitening = Whitening(
-            inner.to_public @ self.rotation, self.unrotation @ inner.to_working, inner.spread
-        )
-        owner = np.repeat(np.arange(len(penalties)), [len(p.root) for p in penalties])
-        #: The diagonal of each penalty's matrix.
-        self.diagonals = np.zeros((len(penalties), len(self.rotation)))
-        self.diagonals[owner, np.arange(len(owner))] = (lengths / stretch) ** 2
-        self.sp = np.ones(len(penalties))
-        self._last: tuple[Array, Evaluation] | None = None
-
-    def unpenalized(self, point: Array, order: int = 2) -> Evaluation:
-        if self._last is not None and np.array_equal(self._last[0], point):
-            return self._last[1]
-        at, rotation = self.base.evaluate(self.rotation @ point, order), self.rotation
-        with np.errstate(all="ignore"):
-            at = replace(
-                at, gradient=at.gradient @ rotation, hessian=rotation.T @ at.hessian @ rotation
-            )
-        if order == 2:
-            self._last = point.copy(), at
-        return at
-
-    def evaluate(self, point: Array, order: int = 2) -> Evaluation:
-        stiffness = self.sp @ self.diagonals
-        penalty = Evaluation(-0.5 * stiffness @ point**2, -stiffness * point, -np.diag(stiffness))
-        return self.unpenalized(point, order) + penalty
+# A step that gains less than this shows that the end is near.
+_SMALL_GAIN = 1.0
+# From a gradient this small one more step is taken, which leaves about a tenth of it.
+_FLAT_GRADIENT = 2e-4
+_SHORTEST_STEP = 1e-4
+_MOST_STEPS = 100
+# In standard errors: the step of a difference, and a movement of the estimate that is ignored.
+_DIFFERENCE, _NO_MOVEMENT = 1e-4, 1e-6
 
 
 def maximize_penalized(
@@ -78,17 +57,18 @@ def maximize_penalized(
     layer = PenalizedLikelihood(base, penalties)
     starts = [layer.unrotation @ start for start in starts]
     if smoothing.sp is not None:
-        layer.sp = np.broadcast_to(smoothing.sp, len(penalties)).copy()
+        layer.sp = np.broadcast_to(smoothing.sp, len(layer.sp)).copy()
     elif starts:
         layer.sp = _balanced(layer, starts[0])
     optimum = find_maximum(layer, starts, search)
     if smoothing.sp is None and optimum.converged:
-        optimum = _choose_smoothing(layer, optimum, smoothing.criterion, nobs)
+        prices = {"reml": None, "gcv": 1.0, "bic": 0.5 * np.log(nobs)}
+        optimum = _choose_smoothing(layer, optimum, prices[smoothing.criterion])
 
     inverse_root = Curvature(optimum.at.hessian).inverse_root
     lost_df = layer.sp * (layer.diagonals @ (inverse_root**2).sum(1))
     point = layer.rotation @ optimum.point
-    at = replace(optimum.at, value=layer.unpenalized(optimum.point).value)
+    at = replace(optimum.at, value=layer.unpenalized(optimum.point, 0).value)
     optimum = replace(optimum, point=point, at=at, unbounded=optimum.unbounded @ layer.rotation.T)
     return Maximum(optimum, layer.rotation @ inverse_root, SmoothingFit(layer.sp, lost_df))
 
@@ -99,58 +79,129 @@ def _balanced(layer: PenalizedLikelihood, point: Array) -> Array:
     return np.array([np.median(information[d > 0] / d[d > 0]) for d in layer.diagonals])
 
 
-def _choose_smoothing(
-    layer: PenalizedLikelihood, first: Optimum, criterion: Criterion, nobs: float
-) -> Optimum:
-    best, best_sp, best_loss = first, layer.sp, np.inf
-    steps = first.iterations
+@quietly
+def _choose_smoothing(layer: PenalizedLikelihood, first: Optimum, price: float | None) -> Optimum:
+    """The fit at the best smoothing parameters, which it leaves in `layer`."""
+    best, steps = _LocalCriterion(layer, first, price), first.iterations
+    lowest, highest = best.log_sp - _LOG_RANGE, best.log_sp + _LOG_RANGE
+    radius, is_near, is_done = _LARGEST_STEP, False, False
+    for _ in range(_MOST_STEPS):
+        if is_near:
+            best.make_exact()
+        lower = np.maximum(lowest, best.log_sp - radius)
+        log_sp, gain = best.maximum_within(lower, np.minimum(highest, best.log_sp + radius))
+        if not is_near and gain < _SMALL_GAIN:
+            is_near = True
+            continue
+        length = abs(log_sp - best.log_sp).max()
+        uphill = np.clip(best.log_sp + best.gradient, lowest, highest) - best.log_sp
+        is_done = is_near and (abs(uphill).max() < _FLAT_GRADIENT or length < _SHORTEST_STEP)
 
-    def loss(log_sp: Array) -> tuple[float, Array]:
-        nonlocal best, best_sp, best_loss, steps
-        layer.sp = np.exp(log_sp)
-        optimum = maximize(layer.evaluate, best.point, 50, layer.scale)
+        optimum = best.refit(log_sp)
         steps += optimum.iterations
-        if not optimum.converged:
-            return best_loss + 10, np.zeros(len(log_sp))
-        value, slope = _criterion(layer, optimum, criterion, nobs)
-        if -value < best_loss:
-            best, best_sp, best_loss = optimum, layer.sp, -value
-        return -value, -slope
-
-    start = np.log(layer.sp)
-    bounds = [(log_sp + _LOG_RANGE[0], log_sp + _LOG_RANGE[1]) for log_sp in start]
-    options = {"gtol": 1e-4, "ftol": 1e-13, "maxiter": 100, "maxls": 10}
-    outcome = optimize.minimize(
-        loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
-    )
-    layer.sp = best_sp
-    return replace(best, iterations=steps, converged=outcome.nit < options["maxiter"])
+        trial = _LocalCriterion(layer, optimum, price) if optimum.converged else None
+        if trial is not None and trial.value > best.value - best.noise:
+            best, radius = trial, min(2 * radius, _LARGEST_STEP)
+        else:
+            radius, is_near = length / 4, True
+        if is_done:
+            break
+    layer.sp = np.exp(best.log_sp)
+    return replace(best.optimum, iterations=steps, converged=is_done)
 
 
-def _criterion(
-    layer: PenalizedLikelihood, optimum: Optimum, criterion: Criterion, nobs: float
-) -> tuple[float, Array]:
-    """The criterion to maximize, and its gradient in the log smoothing parameters."""
-    point, stiffness = optimum.point, layer.sp[:, None] * layer.diagonals
-    plain = layer.unpenalized(point)
-    curvature = Curvature(optimum.at.hessian - _RIDGE * np.eye(len(point)))
-    inverse = curvature.inverse_root @ curvature.inverse_root.T
-    moves = -(stiffness * point) @ inverse
+class _LocalCriterion:
+    """The criterion near one fit, as a function of the log smoothing parameters.
 
-    # How the information changes as the estimate moves: a third derivative, by differences.
-    changes = []
-    for move, diagonal in zip(moves, stiffness, strict=True):
-        step = 1e-5 / (np.linalg.norm(move) + 1e-10)
-        moved = layer.unpenalized(point + step * move)
-        changes.append(np.nan_to_num(plain.hessian - moved.hessian) / step + np.diag(diagonal))
+    `price` is that of one effective degree of freedom, or None for REML.
+    """
 
-    if criterion == "reml":
-        ranks = (layer.diagonals > 0).sum(1)
-        value = optimum.at.value + 0.5 * (ranks @ np.log(layer.sp) - curvature.log_determinant)
-        return value, 0.5 * (
-            ranks - stiffness @ point**2 - np.einsum("ij,kij->k", inverse, changes)
+    def __init__(self, layer: PenalizedLikelihood, optimum: Optimum, price: float | None) -> None:
+        self.layer, self.optimum, self.price = layer, optimum, price
+        self.log_sp = np.log(layer.sp)
+        self._point, self._at = layer.unpenalized_near(optimum.point)
+        self._information = _RIDGE * np.eye(len(self._point)) - self._at.hessian
+        # The criterion's gradient in the coefficients, through the information.
+        self._tilt, self._is_exact = np.zeros(len(self._point)), False
+        self._level, self.gradient = self._evaluate(self.log_sp)
+        self.value = self._at.value + self._level
+        self.noise = 1e-12 * abs(self.value) + self._at.slack
+
+    def maximum_within(self, lower: Array, upper: Array) -> tuple[Array, float]:
+        """The best log smoothing parameters between two limits, and what they gain."""
+
+        def loss(log_sp: Array) -> tuple[float, Array]:
+            value, gradient = self._evaluate(log_sp)
+            return self._level - value if np.isfinite(value) else 1e3, -gradient
+
+        found = optimize.minimize(
+            loss,
+            self.log_sp,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=optimize.Bounds(lower, upper),
+            options={"gtol": 1e-7, "ftol": 1e-12, "maxiter": 100, "maxls": 10},
         )
-    price = 1.0 if criterion == "gcv" else 0.5 * np.log(nobs)
-    total, lost = stiffness.sum(0), stiffness @ np.diag(inverse)
-    edf_slope = np.einsum("ij,kij->k", (inverse * total) @ inverse, changes) - lost
-    return plain.value + price * lost.sum(), moves @ (total * point) - price * edf_slope
+        return found.x, -found.fun
+
+    def refit(self, log_sp: Array) -> Optimum:
+        """The penalised maximum at other smoothing parameters, from where it should be."""
+        self.layer.sp = np.exp(log_sp)
+        start = self._solve(log_sp)[0]
+        if not self.layer.evaluate(start).is_finite:
+            start = self._point
+        return maximize(self.layer.evaluate, start, 50, self.layer.scale)
+
+    def make_exact(self) -> None:
+        """Add how the information changes as the smoothing parameters move the estimate.
+
+        That is a third derivative of the likelihood, in at most one direction for each penalty. It
+        is taken as a difference of the analytic Hessian.
+        """
+        if self._is_exact or not np.isfinite(self._level):
+            return
+        point, inverse, factor = self._solve(self.log_sp)
+        stiffness = np.exp(self.log_sp)[:, None] * self.layer.diagonals
+        if self.price is None:
+            sensitivity = inverse / 2
+        else:
+            sensitivity = self.price * (inverse * stiffness.sum(axis=0)) @ inverse
+        movements = (stiffness * point) @ inverse @ factor
+        _, sizes, directions = np.linalg.svd(movements, full_matrices=False)
+        for direction in directions[sizes > _NO_MOVEMENT] @ factor.T:
+            moved = self.layer.unpenalized(self._point + _DIFFERENCE * inverse @ direction)
+            change = np.nan_to_num(moved.hessian - self._at.hessian) / _DIFFERENCE
+            self._tilt += np.sum(sensitivity * change) * direction
+        self._is_exact = True
+        self._level, self.gradient = self._evaluate(self.log_sp)
+
+    def _solve(self, log_sp: Array) -> tuple[Array, Array, Array]:
+        """The expansion's maximum, `A`, and the Cholesky factor of ``I + S``, or else NaN."""
+        total = np.exp(log_sp) @ self.layer.diagonals
+        factor, failed = linalg.lapack.dpotrf(self._information + np.diag(total), lower=True)
+        if failed:
+            factor = np.full_like(factor, np.nan)
+        root = linalg.lapack.dtrtri(factor, lower=True)[0]
+        inverse = root.T @ root
+        return self._point + inverse @ (self._at.gradient - total * self._point), inverse, factor
+
+    def _evaluate(self, log_sp: Array) -> tuple[float, Array]:
+        """The criterion, less the log-likelihood of this fit, and its gradient."""
+        point, inverse, factor = self._solve(log_sp)
+        stiffness = np.exp(log_sp)[:, None] * self.layer.diagonals
+        total, step = stiffness.sum(axis=0), point - self._point
+        movements = -(stiffness * point) @ inverse
+        lost_df = stiffness @ np.diag(inverse)
+        value = step @ (self._at.gradient + self._tilt - self._information @ step / 2)
+        gradient = movements @ self._tilt
+        if self.price is None:
+            rough = total > 0
+            value += (np.log(total[rough]).sum() - total @ point**2) / 2
+            value -= np.log(np.diag(factor)).sum()
+            ranks = stiffness[:, rough] @ (1 / total[rough])
+            gradient += (ranks - stiffness @ point**2 - lost_df) / 2
+        else:
+            value += self.price * lost_df.sum()
+            gradient += movements @ (total * point)
+            gradient += self.price * (lost_df - stiffness @ (inverse**2 @ total))
+        return (float(value), gradient) if np.isfinite(value) else (-np.inf, np.zeros(len(log_sp)))

@@ -23,7 +23,11 @@ class Smoothing:
 @record("smoothing_fit")
 @dataclass(frozen=True)
 class SmoothingFit:
-    """For each penalty: its smoothing parameter, and the degrees of freedom that it takes away."""
+    """For each penalty: its smoothing parameter, and the degrees of freedom that it takes away.
+
+    If REML chose them, `log_sp_se` has the standard errors of their logs, or NaN at a boundary.
+    """
 
     sp: Floats
     lost_df: Floats
+    log_sp_se: Floats | None = None

@@ -6,38 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from sm_excess.data.rows import Rows
 from sm_excess.hazards.family import At, Family, Points
-from sm_excess.hazards.predictors import Layout, LinearPredictor
+from sm_excess.hazards.predictors import LinearPredictor
+from sm_excess.hazards.shape import ShapePredictor
 from sm_excess.hazards.starting_values import RoughHazard
-from sm_excess.numerics.arrays import Array, align, combine, interact
-from sm_excess.numerics.exp_integral import HIGHEST_LOG, ExpIntegral
+from sm_excess.numerics.arrays import align
+from sm_excess.numerics.exp_integral import HIGHEST_LOG, ExpIntegral, LogTimeIntegral
 from sm_excess.numerics.jet import Input, Jet, where
-from sm_excess.numerics.splines import Basis
-from sm_excess.numerics.whitening import Whitening
-
-
-class ShapePredictor(LinearPredictor):
-    """A basis in time (or with None a constant) for the baseline and for each `tvc` column."""
-
-    def __init__(self, layout: Layout, basis: Basis | None, modifier_names: list[str]) -> None:
-        self.layout, self.basis, self.modifier_names = layout, basis, modifier_names
-
-    def modifiers(self, rows: Rows) -> Array:
-        """A column of ones and the `tvc` columns; without any, one value for all the rows."""
-        if not self.modifier_names:
-            return np.ones((1, 1))
-        return np.concatenate([np.ones((1, len(rows))), rows.designs["tvc"]])
-
-    def design(self, rows: Rows, time: Array) -> Array:
-        if self.basis is None:
-            return self.modifiers(rows) * np.ones(len(rows))
-        return interact(self.modifiers(rows), self.basis(time))
-
-    def whitening(self, rows: Rows, time: Array) -> Whitening:
-        """Only the modifiers are whitened, which keeps the structure that the integral needs."""
-        whitening = Whitening.of(self.modifiers(rows), ["the baseline", *self.modifier_names])
-        return whitening.repeated(1 if self.basis is None else len(self.basis))
 
 
 class SplineHazard(Family):
@@ -47,7 +22,6 @@ class SplineHazard(Family):
 
     def __init__(self, level: LinearPredictor, shape: ShapePredictor, held_from: float) -> None:
         super().__init__({"level": level, "shape": shape})
-        assert shape.basis is not None
         self.shape, self.basis, self.held_from = shape, shape.basis, held_from
         self.breaks, self.has_jumps = self.basis.breaks, self.basis.degree == 0
 
@@ -55,8 +29,8 @@ class SplineHazard(Family):
         return np.exp(at["level"] + at["shape"])
 
     def cumhaz(self, at: At) -> Jet:
-        points, level, size = at.points, at["level"], len(self.basis)
-        if not size:
+        points, level = at.points, at["level"]
+        if not self.shape.layout.names:
             return np.exp(level) * (at.time - points.origin)
 
         integral, shape = points.kept("integral", lambda: self._bind(points))
@@ -64,7 +38,7 @@ class SplineHazard(Family):
         if integral.z.shape[1] > 1:
             levels = np.broadcast_to(levels, shape).ravel()
         positions = self.where["shape"]
-        found = integral(at.params.values[positions].reshape(-1, size), levels, at.params.order > 0)
+        found = integral(at.params.values[positions], levels, at.params.order > 0)
         jacobian = found.jacobian.reshape(len(found.jacobian), *shape)
         source = Input(positions, jacobian, found.curvature)
         log_scale = level + found.log_scale.reshape(shape)
@@ -73,20 +47,24 @@ class SplineHazard(Family):
         return where(is_infinite, np.inf, cumhaz) if is_infinite.any() else cumhaz
 
     def starts(self, rough: RoughHazard) -> list[dict[str, Any]]:
-        first = rough.rates[0]
-        following = {"level": np.log(first), "shape": np.log(rough.hazard(rough.time) / first)}
+        # The shape has no intercept, so the level takes that of the rough hazard's best fit.
+        log_hazard = np.log(rough.hazard(rough.time))
+        functions = self.basis(rough.time)
+        centered = functions - functions.mean(axis=1, keepdims=True)
+        shape = np.linalg.lstsq(centered.T, log_hazard, rcond=1e-10)[0] @ functions
+        following = {"level": np.mean(log_hazard - shape), "shape": shape}
         return [following, {"level": np.log(rough.rate)}]
 
     def _bind(self, points: Points) -> tuple[ExpIntegral, tuple[int, ...]]:
         """The integral over the flattened points, and their shape."""
-        z, size = self.shape.modifiers(points.rows), len(self.basis)
-        if points.whitening:
-            z = combine(points.whitening["shape"].to_public[::size, ::size].T, z)
+        whitening = points.whitening["shape"] if points.whitening else None
+        z = self.shape.modifiers(points.rows, whitening)
         shape = np.broadcast_shapes(points.time.shape, z.shape[1:])
         if z.shape[1] > 1:
             z = np.broadcast_to(align(z, len(shape)), (len(z), *shape)).reshape(len(z), -1)
         time = np.broadcast_to(points.time, shape).ravel()
-        return ExpIntegral(self.basis, z, points.origin, time), shape
+        integral = LogTimeIntegral if self.basis.degree is None else ExpIntegral
+        return integral(self.basis, z, self.shape.pairs, points.origin, time), shape
 
     def extrapolation(self, latest: float) -> list[str]:
         if latest <= self.held_from:

@@ -10,16 +10,24 @@ import numpy as np
 from sm_excess.data.design import Design
 from sm_excess.data.rows import Rows
 from sm_excess.numerics.arrays import Array
+from sm_excess.numerics.smooths import Axis, Smooth
+from sm_excess.numerics.splines import constant
 from sm_excess.numerics.whitening import Whitening
 
 
 @dataclass(frozen=True)
 class Penalty:
-    """The roughness ``|root @ params[columns]|^2`` of one curve."""
+    """The penalties on the parameters in `columns`: one curve, surface or random effect."""
 
     label: str
     columns: list[int]
-    root: Array
+    smooth: Smooth
+
+    @property
+    def labels(self) -> list[str]:
+        """A name for each of its smoothing parameters."""
+        along = self.smooth.along
+        return [self.label] if len(along) == 1 else [f"{self.label}[{name}]" for name in along]
 
 
 class Layout:
@@ -35,27 +43,50 @@ class Layout:
         layout = cls()
         layout.names = [prefix + name for name in design.names]
         layout.terms = {prefix + term: columns for term, columns in design.terms.items()}
-        layout.penalties = [
-            Penalty(prefix + label, at, root) for label, at, root in design.smooths()
-        ]
+        for label, columns, smooth in design.smooths():
+            layout.penalize(prefix + label, columns, smooth)
         return layout
 
-    def add(self, term: str, names: list[str], roughness: Array | None = None) -> None:
-        """Append columns to a term; with `roughness` they are one penalised curve."""
+    def add(self, term: str, names: list[str]) -> list[int]:
+        """Append columns to a term, and say where they went."""
         columns = list(range(len(self.names), len(self.names) + len(names)))
         self.names += names
         if columns:
             self.terms.setdefault(term, []).extend(columns)
-        if roughness is not None and len(roughness):
-            self.penalties.append(Penalty(names[0].removesuffix("_1"), columns, roughness))
+        return columns
 
     def add_time(
-        self, size: int, roughness: Array | None, term: str = "", column: str = ""
+        self, size: int, roughness: tuple[Array, Array] | None, term: str = "", column: str = ""
     ) -> None:
-        """Append a curve in time: the baseline, or the effect of one column of a term."""
-        prefix = f"{column}:" if column else ""
-        names = [f"{prefix}time_{i + 1}" for i in range(size)]
-        self.add(f"{term}:time" if term else "time", names, roughness)
+        """Append a curve in time, for a model that does not use `time_terms` yet."""
+        label = f"{column}:time" if column else "time"
+        names = [f"{label}_{i + 1}" for i in range(size)]
+        columns = self.add(f"{term}:time" if term else "time", names)
+        if roughness is not None:
+            axis = Axis("time", constant(np.arange(2.0)))
+            self.penalize(label, columns, Smooth.of_eigenvectors(axis, *roughness))
+
+    def penalize(self, label: str, columns: list[int], smooth: Smooth) -> None:
+        """Put a smooth's penalties on some columns, unless it can only be straight."""
+        if smooth.along:
+            self.penalties.append(Penalty(label, columns, smooth))
+
+    @property
+    def penalty_labels(self) -> list[str]:
+        """A name for each smoothing parameter."""
+        return [label for penalty in self.penalties for label in penalty.labels]
+
+    def whitening(self, design: Array, unit: float = 1.0) -> Whitening:
+        """That of its columns. Each direction that a penalty determines counts as one more row."""
+        if not self.penalties:
+            return Whitening.of(design, self.names, unit)
+        priors = []
+        for penalty in self.penalties:
+            directions = penalty.smooth.penalized[0]
+            prior = np.zeros((len(design), len(directions)))
+            prior[penalty.columns] = directions.T * (abs(design[penalty.columns]).max() or 1.0)
+            priors.append(prior)
+        return Whitening.of(design, self.names, unit, np.concatenate(priors, axis=1))
 
     def extend(self, other: Layout) -> slice:
         """Append another layout, and say where it went."""
@@ -85,7 +116,7 @@ class LinearPredictor(ABC):
         return None
 
     def whitening(self, rows: Rows, time: Array) -> Whitening:
-        return Whitening.of(self.design(rows, time), self.layout.names, self.unit)
+        return self.layout.whitening(self.design(rows, time), self.unit)
 
 
 class Covariates(LinearPredictor):

@@ -12,13 +12,13 @@ other.
 **Error.** On a panel mapped to ``[-1, 1]``, a row's log integrand is ``a_0 + sum a_k P_k(x)`` in
 Legendre polynomials. Products of those have no negative Legendre coefficient, so each coefficient
 of ``exp(sum a_k P_k)`` is at most, in size, that of ``exp(sum A_k P_k)`` for any ``A_k >= |a_k|``.
-The polynomial through the nodes is off by about the coefficients that it leaves out. They fall
-faster than geometrically, so the last two that it keeps, ``tail``, exceed their sum. As
-``|P_k| <= 1``, the integrand is at least ``exp(-sum A_k)``, and the relative error of the integral
-up to any point of the panel is below ``tail * exp(sum A_k)``. Panels are halved until that is
-below the tolerance for every row, except where the row's integral over the panel
+The polynomial through the nodes is off by about the coefficients that it leaves out, which fall
+faster than geometrically; ``tail`` sums the first eight. As ``|P_k| <= 1``, the integrand is at
+least ``exp(-sum A_k)``, so the integral up to any point of the panel has a relative error of the
+order of ``tail * exp(sum A_k)`` at most. Panels are halved until that is below the tolerance, a
+fifth of the 1e-8 that is promised, for every row, except where the row's integral over the panel
 
-- is below 1e-30, or below a hundredth of the tolerance times its integral so far, or
+- is below 1e-30, or below a hundredth of the tolerance times its whole integral, or
 - follows a cumulative hazard above ``exp(HIGHEST_LOG)``, which callers report as infinite.
 
 There the integrand is taken as constant. A row that the most panels do not resolve gets NaN.
@@ -27,23 +27,44 @@ There the integrand is taken as constant. A row that the most panels do not reso
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
+from typing import Protocol, TypeAlias
 
 import numpy as np
 from numpy.polynomial import legendre
 
-from sm_excess.numerics.arrays import Array, combine, inner, interact
+from sm_excess.numerics.arrays import Array, Codes, combine, inner
 from sm_excess.numerics.quadrature import legendre_rule, panel_nodes
-from sm_excess.numerics.splines import Basis
 
 #: The log of the largest cumulative hazard that is told from infinity. Its square is still finite.
 HIGHEST_LOG = 200.0
 _LOWEST_LOG = np.log(1e-30)
-_POINTS = 16
+_POINTS, _TAIL = 16, 8
 _TOLERANCE = 2e-9
 _MOST_HALVINGS = 60
 _MOST_PANELS = 256
+# What stands for time 0 on a log axis, as a share of the longest. Its square does not underflow.
+_EARLIEST_SHARE = 1e-140
+
+
+#: From products of two modifiers, and weights, each for the sorted rows, to the weighted sum of
+#: the integrals of each such product times each product of two functions.
+_SecondMoments: TypeAlias = Callable[[Array, Array], Array]
+
+
+class Piecewise(Protocol):
+    """Functions that are polynomials of `degree` between `breaks`, or else smooth there."""
+
+    @property
+    def breaks(self) -> Array: ...
+
+    @property
+    def degree(self) -> int | None: ...
+
+    def __len__(self) -> int: ...
+
+    def __call__(self, x: Array, /) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -60,22 +81,32 @@ class Integrals:
 
 
 class ExpIntegral:
-    """The integrals from `start` to each `time`. `z` is (modifiers, rows or 1)."""
+    """The integrals from `start` to each `time`. `z` is (modifiers, rows or 1).
 
-    def __init__(self, basis: Basis, z: Array, start: float, time: Array) -> None:
-        self.basis, self.z, self.time = basis, z, time
+    `pairs` is (2, coefficients): the modifier and the function that each coefficient multiplies.
+    """
+
+    #: The most panels that one evaluation may add for good.
+    _lasting_growth = 8
+
+    def __init__(self, basis: Piecewise, z: Array, pairs: Codes, start: float, time: Array) -> None:
+        self.basis, self.z, self.pairs, self.time = basis, z, pairs, time
+        #: The entries of `C` that are not among the coefficients.
+        self.fixed = np.zeros((len(z), len(basis)))
         end = time.max()
         knots = basis.breaks[(basis.breaks > start) & (basis.breaks < end)]
         self._panels = _Panels(self, np.concatenate([[start], knots, [end]]))
 
     def __call__(self, coefficients: Array, level: Array, with_derivatives: bool) -> Integrals:
-        """The integrals at (modifiers, functions) coefficients.
+        """The integrals at some coefficients.
 
         `level` only decides where accuracy matters: the integrals do not include it. It has a
         value for each row, or any number of them if `z` is one column.
         """
+        matrix = self.fixed.copy()
+        matrix[tuple(self.pairs)] = coefficients
         panels, tolerance = self._panels, _TOLERANCE
-        shape = panels.examine(coefficients, level, tolerance)
+        shape = panels.examine(matrix, level, tolerance)
         for _ in range(_MOST_HALVINGS):
             rough = np.flatnonzero(shape.unresolved.any(axis=1))
             if not len(rough) or len(panels.weights) > _MOST_PANELS:
@@ -84,11 +115,59 @@ class ExpIntegral:
             tolerance = _TOLERANCE / (100 if self.z.shape[1] == 1 else 1)
             middles = (panels.edges[:-1] + panels.edges[1:])[rough] / 2
             panels = _Panels(self, np.sort(np.concatenate([panels.edges, middles])))
-            shape = panels.examine(coefficients, level, tolerance)
+            shape = panels.examine(matrix, level, tolerance)
         # Finer panels serve the next iterations too, unless only a wild trial step needed them.
-        if len(panels.edges) <= len(self._panels.edges) + 8:
+        if len(panels.edges) <= len(self._panels.edges) + self._lasting_growth:
             self._panels = panels
-        return panels.integrate(coefficients, shape, with_derivatives)
+        return panels.integrate(matrix, shape, with_derivatives)
+
+
+class LogTimeIntegral(ExpIntegral):
+    """The same for functions that are not polynomials, and may be infinite at time 0.
+
+    The variable of integration is ``u = log t``, in which a power of time is smooth. From time 0
+    it starts far below any time. An integrand that has not died away there, as that of ``1 / t``
+    does not, gives NaN.
+    """
+
+    _lasting_growth = 40
+
+    def __init__(self, basis: Piecewise, z: Array, pairs: Codes, start: float, time: Array) -> None:
+        self._is_from_zero = start == 0
+        lowest = np.log(start or _EARLIEST_SHARE * time.max())
+        in_log = _InLogTime(basis, np.log(basis.breaks))
+        z = np.concatenate([z, np.ones((1, z.shape[1]))])
+        super().__init__(in_log, z, pairs, lowest, np.log(time))
+        self.fixed[-1, -1] = 1.0
+
+    def __call__(self, coefficients: Array, level: Array, with_derivatives: bool) -> Integrals:
+        found = super().__call__(coefficients, level, with_derivatives)
+        if not self._is_from_zero:
+            return found
+        modifiers, functions = self.pairs
+        at_start = self._at_start
+        first = (coefficients * at_start[functions]) @ self.z[modifiers] + at_start[-1]
+        diverges = first > found.log_scale + np.log(_TOLERANCE / 100)
+        return replace(found, log_scale=np.where(diverges, np.nan, found.log_scale))
+
+    @cached_property
+    def _at_start(self) -> Array:
+        return self.basis(self._panels.edges[:1])[:, 0]
+
+
+@dataclass(frozen=True)
+class _InLogTime:
+    """Functions of time as those of its log `u`, and then `u` itself, since ``dt = exp(u) du``."""
+
+    in_time: Piecewise
+    breaks: Array
+    degree: None = None
+
+    def __len__(self) -> int:
+        return len(self.in_time) + 1
+
+    def __call__(self, x: Array) -> Array:
+        return np.concatenate([self.in_time(np.exp(x)), x[None]])
 
 
 @dataclass(frozen=True)
@@ -108,7 +187,8 @@ class _Panels:
     """One cutting of time, with the rows sorted by the panel in which they end."""
 
     def __init__(self, owner: ExpIntegral, edges: Array) -> None:
-        self.edges, self.time, self.degree = edges, owner.time, owner.basis.degree
+        self.edges, self.time, self.pairs = edges, owner.time, owner.pairs
+        self.degree = _POINTS - 1 if owner.basis.degree is None else owner.basis.degree
         self.points = _POINTS if self.degree else 1
         nodes, self.weights = panel_nodes(edges, self.points)
         self.values = owner.basis(nodes)
@@ -132,6 +212,14 @@ class _Panels:
     @cached_property
     def _z(self) -> Array:
         return self.unsorted_z if self.is_shared else self.unsorted_z[:, self._order]
+
+    @cached_property
+    def _pairs_of_modifiers(self) -> tuple[Array, Codes]:
+        return _products_of_two(self._z)
+
+    @cached_property
+    def _pairs_of_functions(self) -> tuple[Array, Codes]:
+        return _products_of_two(self.values)
 
     @cached_property
     def _ending(self) -> list[tuple[slice, Array]]:
@@ -161,39 +249,51 @@ class _Panels:
         at_least = means + np.log(np.diff(self.edges))[:, None]
         before = np.full_like(at_least, -np.inf)
         np.maximum.accumulate(at_least[:-1], out=before[1:])
-        negligible = np.maximum(before + np.log(_TOLERANCE / 100), _LOWEST_LOG - highest)
-        matters = (at_least + swing > negligible) & (before + lowest <= HIGHEST_LOG)
-        if not self.is_shared:
-            matters &= np.arange(len(means))[:, None] <= self._last_panel[self._order]
+        panels = np.arange(len(means))[:, None]
+        if self.is_shared:
+            last = np.maximum(panels, np.searchsorted(self.edges[1:-1], self.time.min()))
+        else:
+            last = self._last_panel[self._order][None]
+        whole = np.take_along_axis(before, last, axis=0)
+        negligible = np.maximum(whole + np.log(_TOLERANCE / 100), _LOWEST_LOG - highest)
+        matters = (panels <= last) & (at_least + swing > negligible)
+        matters &= before + lowest <= HIGHEST_LOG
         is_rough = ~(_error_bound(np.where(matters, sizes, 0).max(axis=2)) < tolerance)
         unresolved = matters & is_rough[:, None]
         return _Shape(means, unresolved | (~matters & (swing > 1)), unresolved)
 
     def integrate(self, coefficients: Array, shape: _Shape, with_derivatives: bool) -> Integrals:
-        z, ranks = self._z, self._ranks
+        ranks = self._ranks
         moments = np.ones((1, *self.weights.shape))
         moments = np.concatenate([moments, self.values]) if with_derivatives else moments
         sum_up = self._for_everyone if self.is_shared else self._for_each_row
         peaks = np.maximum.accumulate(shape.means)
         if shape.unresolved.any():
             peaks[np.logical_or.accumulate(shape.unresolved)] = np.nan
-        log_scale, sums, at_nodes = sum_up(
+        log_scale, sums, second_moments = sum_up(
             combine(coefficients, self.values), shape, peaks, moments
         )
 
+        modifiers, functions = self.pairs
+
         def curvature(row_weights: Array) -> Array:
-            weights = at_nodes(interact(z, z) * row_weights[self._order])
-            values = self.values.reshape(len(self.values), -1)
-            blocks = (values * weights.reshape(len(z), len(z), 1, -1)) @ values.T
-            return blocks.swapaxes(1, 2).reshape(coefficients.size, coefficients.size)
+            products, which = self._pairs_of_modifiers
+            blocks = second_moments(products, row_weights[self._order])
+            return blocks[
+                which[modifiers[:, None], modifiers],
+                self._pairs_of_functions[1][functions[:, None], functions],
+            ]
 
         sums = sums.take(ranks, axis=1)
-        return Integrals(log_scale[ranks], sums[0], interact(self.unsorted_z, sums[1:]), curvature)
+        jacobian = np.empty((len(modifiers) if with_derivatives else 0, len(ranks)))
+        for row, modifier, function in zip(jacobian, modifiers, functions, strict=False):
+            np.multiply(self.unsorted_z[modifier], sums[1 + function], out=row)
+        return Integrals(log_scale[ranks], sums[0], jacobian, curvature)
 
     def _for_everyone(
         self, logs: Array, shape: _Shape, peaks: Array, moments: Array
-    ) -> tuple[Array, Array, Callable[[Array], Array]]:
-        """The sorted rows' scales and integrals of the `moments`, and the map back to the nodes."""
+    ) -> tuple[Array, Array, _SecondMoments]:
+        """The sorted rows' scales and integrals of the `moments`, and their second moments."""
         logs = np.where(shape.is_steep, shape.means, combine(self._z[:, 0], logs))
         integrand = np.exp(logs - peaks) * self.weights
         # What takes a sum from the scale of each panel to that of the next.
@@ -207,19 +307,19 @@ class _Panels:
             np.add(combine(moments[:, p], partial), passed, out=sums[:, rows])
             passed = (passed + wholes[:, p]) * rescale[p]
 
-        def at_nodes(weights: Array) -> Array:
-            totals, later = np.empty((len(weights), *integrand.shape)), 0.0
+        def second_moments(products: Array, weights: Array) -> Array:
+            at_nodes, later = np.empty(integrand.shape), 0.0
             for p, (rows, partial) in reversed(list(enumerate(self._ending))):
-                later = later * rescale[p]
-                totals[:, p] = inner(weights[:, rows], partial) + later
-                later = later + weights[:, rows].sum(axis=1, keepdims=True)
-            return totals * integrand
+                later *= rescale[p]
+                at_nodes[p] = partial @ weights[rows] + later
+                later += weights[rows].sum()
+            return products * np.tensordot(self._pairs_of_functions[0], at_nodes * integrand)
 
-        return log_scale, sums, at_nodes
+        return log_scale, sums, second_moments
 
     def _for_each_row(
         self, logs: Array, shape: _Shape, peaks: Array, moments: Array
-    ) -> tuple[Array, Array, Callable[[Array], Array]]:
+    ) -> tuple[Array, Array, _SecondMoments]:
         """The same where every row has its own integrand, on the panels that it reaches."""
         log_scale = np.concatenate([peaks[p, rows] for p, (rows, _) in enumerate(self._ending)])
         z = np.concatenate([self._z, log_scale[None]])
@@ -236,18 +336,35 @@ class _Panels:
             sums[:, reached] += combine(moments[:, p] * self.weights[p], integrands)
             terms.append((reached, integrands))
 
-        def at_nodes(weights: Array) -> Array:
-            totals = [inner(weights[:, reached], integrands) for reached, integrands in terms]
-            return np.stack(totals, axis=1) * self.weights
+        def second_moments(products: Array, weights: Array) -> Array:
+            pairs = self._pairs_of_functions[0] * self.weights
+            # The nodes meet first whichever products are the fewer.
+            if len(products) <= len(pairs):
+                weighted = products * weights
+                at_nodes = [inner(weighted[:, reached], values) for reached, values in terms]
+                return np.tensordot(np.stack(at_nodes, axis=1), pairs, ((1, 2), (1, 2)))
+            of_rows = np.zeros((len(pairs), len(weights)))
+            for p, (reached, values) in enumerate(terms):
+                of_rows[:, reached] += combine(pairs[:, p], values)
+            return inner(products, of_rows * weights)
 
-        return log_scale, sums, at_nodes
+        return log_scale, sums, second_moments
+
+
+def _products_of_two(columns: Array) -> tuple[Array, Codes]:
+    """The product of each two columns, once, and which of them belongs to any two."""
+    first, second = np.triu_indices(len(columns))
+    which = np.empty((len(columns), len(columns)), dtype=np.intp)
+    which[first, second] = which[second, first] = np.arange(len(first))
+    return np.concatenate([column * columns[i:] for i, column in enumerate(columns)]), which
 
 
 def _error_bound(sizes: Array) -> Array:
     """Each panel's relative error, from (degrees, panels) bounds on its Legendre coefficients."""
-    worst = np.exp(sizes.T @ _legendre_values()[1 : len(sizes) + 1])
-    tail = abs(worst @ _to_legendre(_POINTS)[-2:].T).sum(axis=1)
-    return tail * np.exp(sizes.sum(axis=0))
+    worst = np.exp(sizes.T @ _legendre_values(_POINTS + _TAIL)[1 : len(sizes) + 1])
+    tail = abs(worst @ _to_legendre(_POINTS + _TAIL)[_POINTS:].T).sum(axis=1)
+    # The series of a function that is no polynomial must itself have died away.
+    return (tail + sizes[_POINTS - 2 :].sum(axis=0)) * np.exp(sizes.sum(axis=0))
 
 
 def _partial_weights(time: Array, lower: float, upper: float, points: int) -> Array:
@@ -271,7 +388,7 @@ def _lagrange_means(points: int) -> Array:
 
 
 @cache
-def _legendre_values(points: int = _POINTS) -> Array:
+def _legendre_values(points: int) -> Array:
     """(degrees, nodes): the Legendre polynomials at the nodes."""
     return legendre.legvander(legendre_rule(points)[0], points - 1).T
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.interpolate import BSpline
+from scipy.interpolate import BSpline, make_interp_spline
 
 from sm_excess.numerics.arrays import Array
 from sm_excess.numerics.quadrature import panel_nodes
@@ -55,19 +55,34 @@ class Basis:
     def without_last(self) -> Basis:
         return Basis(self.breaks, self.coefficients[:, :-1])
 
-    def roughness(self) -> Array:
-        """`R` of full row rank such that ``|R c|^2`` integrates the squared second derivative.
+    def roughness(self) -> tuple[Array, Array]:
+        """The integral of the squared second derivative: its eigenvectors, as rows, and values.
 
-        The range is scaled to length 1, so that a smoothing parameter has no unit.
+        The roughest comes first. The range is scaled to length 1, so that a smoothing parameter
+        has no unit.
         """
+        values = np.zeros(len(self))
+        if self.degree < 2 or not len(self):
+            return np.eye(len(self)), values
         nodes, weights = panel_nodes(self.breaks, 2)
         span = self.breaks[-1] - self.breaks[0]
-        curvatures = self.derivative().derivative()(nodes.ravel()) * np.sqrt(
-            weights.ravel() * span**3
-        )
-        _, singular, directions = np.linalg.svd(curvatures.T, full_matrices=False)
-        keep = singular > 1e-10 * max(singular[0], 1)
-        return singular[keep, None] * directions[keep]
+        second_derivatives = self.derivative().derivative()(nodes.ravel())
+        root = second_derivatives * np.sqrt(weights.ravel() * span**3)
+        _, singular, directions = np.linalg.svd(root.T)
+        rough = singular[singular > 1e-10 * max(singular[0], 1)]
+        values[: len(rough)] = rough**2
+        return directions, values
+
+
+def constant(bounds: Array) -> Basis:
+    """The one function that is 1 everywhere."""
+    return Basis(bounds, np.ones((1, 1, len(bounds) + 1)))
+
+
+def through(knots: Array, values: Array) -> Basis:
+    """The natural cubic splines that take (functions, knots) `values`, and go on straight."""
+    spline = make_interp_spline(knots, values.T, bc_type="natural")
+    return _piecewise(spline, knots, outer_degrees=(1, 1))
 
 
 def b_spline(knots: ArrayLike, bounds: ArrayLike, degree: int) -> Basis:

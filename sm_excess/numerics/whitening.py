@@ -36,12 +36,18 @@ class Whitening:
     spread: Array
 
     @classmethod
-    def of(cls, design: Array, names: Sequence[str], unit: float = 1.0) -> Whitening:
-        """Whiten a (columns, rows) design, so that a unit step moves the predictor by `unit`."""
+    def of(
+        cls, design: Array, names: Sequence[str], unit: float = 1.0, prior: Array | None = None
+    ) -> Whitening:
+        """Whiten a (columns, rows) design, so that a unit step moves the predictor by `unit`.
+
+        `prior` holds made-up rows that stand for penalties: what they determine is not collinear.
+        """
         size, count = design.shape
         if not size:
             return cls.identity(0)
-        triangle = triangular_factor(design) / np.sqrt(count)
+        determined = design if prior is None else np.concatenate([design, prior], axis=1)
+        triangle = triangular_factor(determined) / np.sqrt(count)
         spread = np.ptp(design, axis=1)
         _refuse_collinear(triangle, spread, names)
         to_working = triangle / unit
@@ -61,12 +67,6 @@ class Whitening:
             linalg.block_diag(*(part.to_working for part in parts)),
             np.concatenate([part.spread for part in parts]),
         )
-
-    def repeated(self, times: int) -> Whitening:
-        """The whitening of this design's products with `times` well-scaled columns."""
-        each = np.eye(times)
-        spread = np.repeat(self.spread, times)
-        return Whitening(np.kron(self.to_public, each), np.kron(self.to_working, each), spread)
 
     def moved_by(self, directions: Array) -> Array:
         """Which public parameters take a real part in any of some working directions."""

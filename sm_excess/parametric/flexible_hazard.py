@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -14,11 +14,13 @@ from sm_excess.data.knots import check_knots, quantile_knots, require_distinct
 from sm_excess.data.rows import Rows
 from sm_excess.data.selection import Selection
 from sm_excess.hazards.family import Family
-from sm_excess.hazards.log_hazard import ShapePredictor, SplineHazard, WeibullHazard
-from sm_excess.hazards.predictors import Covariates, Layout
+from sm_excess.hazards.log_hazard import SplineHazard, WeibullHazard
+from sm_excess.hazards.predictors import Covariates
+from sm_excess.hazards.shape import ShapePredictor
+from sm_excess.hazards.time_terms import time_terms
 from sm_excess.messages import check_choice, check_count
 from sm_excess.numerics.arrays import Floats
-from sm_excess.numerics.splines import Basis, b_spline, natural_spline
+from sm_excess.numerics.splines import Basis, b_spline, constant, natural_spline
 from sm_excess.parametric import time_splines
 from sm_excess.parametric.model import ParametricModel
 from sm_excess.parametric.settings import HazardSettings
@@ -31,29 +33,39 @@ BaselineName: TypeAlias = Literal["bspline", "nspline", "piecewise", "weibull"]
 @record("flexible_hazard")
 @dataclass(frozen=True)
 class FlexibleHazardSettings(HazardSettings):
-    """The basis of the log hazard in time."""
+    """The basis of the log hazard in time.
+
+    A time-varying term has the baseline's, unless `tvc_knots` and `tvc_degrees` give it its own.
+    """
 
     baseline: BaselineName
     degree: int
     knots: Floats
     bounds: Floats
     penalized: bool = False
+    has_time_formula: bool = False
+    tvc_knots: dict[str, Floats] = field(default_factory=dict)
+    tvc_degrees: dict[str, int] = field(default_factory=dict)
 
     def family(self, designs: Mapping[str, Design]) -> Family:
-        basis = self._basis()
-        size = 1 if basis is None else len(basis)
-        roughness = basis.roughness() if basis is not None and self.penalized else None
-        layout, modifiers = Layout(), designs["tvc"].names if "tvc" in designs else []
-        layout.add_time(size, roughness)
-        for term, columns in designs["tvc"].terms.items() if modifiers else ():
-            for position in columns:
-                layout.add_time(size, roughness, term, modifiers[position])
-        level, shape = Covariates("main", designs["main"]), ShapePredictor(layout, basis, modifiers)
-        if basis is None:
+        basis = self._basis(self.knots, self.degree)
+        tvc = dict.fromkeys(designs["tvc"].terms if "tvc" in designs else (), basis)
+        for term, knots in self.tvc_knots.items():
+            tvc[term] = self._basis(knots, self.tvc_degrees[term])
+        baseline = None if self.has_time_formula else basis
+        layout, terms = time_terms(designs, baseline, tvc, penalized=self.penalized)
+        level = Covariates("main", designs["main"])
+        shape = ShapePredictor(
+            layout, terms, self.bounds[1], level if self.has_time_formula else None
+        )
+        if self.baseline == "weibull":
             return WeibullHazard({"level": level, "shape": shape})
-        return SplineHazard(level, shape, self.bounds[1] if self.baseline == "bspline" else np.inf)
+        is_held = self.baseline == "bspline" and not self.has_time_formula
+        return SplineHazard(level, shape, self.bounds[1] if is_held else np.inf)
 
     def facts(self) -> dict[str, str]:
+        if self.has_time_formula:
+            return {"Baseline": "time_formula"}
         if self.baseline == "weibull":
             return {"Baseline": "Weibull"}
         names = {
@@ -65,14 +77,16 @@ class FlexibleHazardSettings(HazardSettings):
 
     @property
     def jumps(self) -> Floats:
-        return self.knots if self.baseline == "piecewise" else np.empty(0)
+        if self.baseline != "piecewise":
+            return np.empty(0)
+        return np.unique(np.concatenate([self.knots, *self.tvc_knots.values()]))
 
-    def _basis(self) -> Basis | None:
+    def _basis(self, knots: Floats, degree: int) -> Basis:
         if self.baseline == "weibull":
-            return None
+            return constant(self.bounds)
         if self.baseline == "nspline":
-            return natural_spline(self.knots, self.bounds)
-        return b_spline(self.knots, self.bounds, self.degree if self.baseline == "bspline" else 0)
+            return natural_spline(knots, self.bounds)
+        return b_spline(knots, self.bounds, degree if self.baseline == "bspline" else 0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,6 +110,13 @@ class FlexibleHazardKeywords(TimeSplineKeywords):
     tvc : str, optional
         Terms whose effect varies with time, on the baseline's basis. Their coefficients in the
         formula are the effects at time 0.
+    tvc_df : int, sequence or dict, optional
+        Their splines' columns instead: one number, or one for each term. A B-spline with fewer
+        columns than its degree has a lower degree, so that 1 is a straight line.
+    time_formula : str, optional
+        Terms in the time column, in place of the baseline, such as ``"te(time, age)"``. Each is a
+        function of time, or one times covariates. Their knots and means are those of the rows with
+        an event.
     penalized : bool
         Penalise the roughness of the baseline and of each `tvc` curve; by default with 10 columns.
     """
@@ -110,6 +131,12 @@ class FlexibleHazardKeywords(TimeSplineKeywords):
         has_knots = self.knots is not None and np.size(self.knots) > 0
         if self.baseline == "weibull" and (has_knots or self.df not in (None, 1)):
             raise ValueError("baseline='weibull' has no knots or df.")
+        if self.baseline == "weibull" and (
+            self.tvc_df is not None or self.time_formula is not None
+        ):
+            raise ValueError("baseline='weibull' has no spline, so no tvc_df or time_formula.")
+        if self.time_formula is not None and self.bounds is not None:
+            raise ValueError("time_formula replaces the baseline: give bounds inside its terms.")
         bends = self.baseline == "nspline" or (self.baseline == "bspline" and self.degree > 1)
         if self.penalized and not bends:
             raise ValueError(
@@ -130,16 +157,32 @@ class FlexibleHazardKeywords(TimeSplineKeywords):
             df = time_splines.generous_df(times, max(least, 2))
         else:
             df = self.df or least
-        if not self.penalized:
+        sizes = time_splines.tvc_sizes(self.tvc_formula(), self.tvc_df)
+        shares_basis = self.time_formula is None or None in sizes.values()
+        if shares_basis and not self.penalized:
             require_distinct(times, df, EVENT_TIMES)
-        if knots is None and df > least:
-            knots = quantile_knots(times, counts, df - least + 1, self.bounds, EVENT_TIMES)
+        if knots is None:
+            knots = self._place_knots(times, counts, df)
         bounds = (0.0, rows.end.max()) if self.bounds is None else self.bounds
-        knots, bounds = check_knots([] if knots is None else knots, bounds)
+        knots, bounds = check_knots(knots, bounds)
         time_splines.warn_without_main_effect(selection, rows)
+        own_sizes = {term: size for term, size in sizes.items() if size is not None}
         return FlexibleHazardSettings(
-            self.baseline, int(self.degree), knots, bounds, self.penalized
+            self.baseline,
+            int(self.degree),
+            knots,
+            bounds,
+            self.penalized,
+            has_time_formula=self.time_formula is not None,
+            tvc_knots={t: self._place_knots(times, counts, size) for t, size in own_sizes.items()},
+            tvc_degrees={t: int(min(self.degree, size)) for t, size in own_sizes.items()},
         )
+
+    def _place_knots(self, times: Floats, counts: Floats | None, df: int) -> Floats:
+        pieces = df - self.df_without_knots + 1
+        if pieces <= 1:
+            return np.empty(0)
+        return quantile_knots(times, counts, pieces, self.bounds, EVENT_TIMES)
 
 
 class FlexibleHazard(ParametricModel):

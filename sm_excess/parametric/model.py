@@ -9,14 +9,18 @@ from typing import ClassVar
 from numpy.typing import ArrayLike
 
 from sm_excess.core.constructors import FromFormula
+from sm_excess.core.fit_keywords import FitKeywords
 from sm_excess.core.regression import RegressionModel
+from sm_excess.core.saved import SavedModel
 from sm_excess.data.rows import Rows
 from sm_excess.data.specification import require_sample
 from sm_excess.estimation.coordinates import Coordinates
-from sm_excess.estimation.fit import Estimate, Fit
+from sm_excess.estimation.covariance import Units
+from sm_excess.estimation.fit import CovType, Estimate, Fit
 from sm_excess.estimation.hazard_model import HazardModel
 from sm_excess.estimation.likelihood import RowLikelihood
 from sm_excess.estimation.search import Search
+from sm_excess.estimation.smoothing_uncertainty import SmoothingUncertainty
 from sm_excess.hazards.family import Family, HazardFamily, OwnFamily
 from sm_excess.hazards.predictors import Constant, Covariates, LinearPredictor
 from sm_excess.messages import listing
@@ -24,6 +28,7 @@ from sm_excess.numerics.arrays import Array, Codes
 from sm_excess.parametric.diagnostics import diagnose
 from sm_excess.parametric.fitting import fit_hazard_model, likelihood_of
 from sm_excess.parametric.keywords import ParametricKeywords
+from sm_excess.parametric.random_terms import without_small_levels
 from sm_excess.parametric.results import ParametricResults
 from sm_excess.parametric.settings import ParametricSettings
 from sm_excess.prediction.hazard_predictor import HazardPredictor
@@ -54,6 +59,7 @@ class ParametricModel(RegressionModel[ParametricSettings, ParametricResults, Haz
     results_class = ParametricResults
     #: For a model of your own: its family.
     family_class: ClassVar[type[HazardFamily]]
+    _cov_types: ClassVar[tuple[CovType, ...]] = ("nonrobust", "HC0", "HC1", "cluster", "corrected")
 
     def loglike(self, params: ArrayLike) -> float:
         """The log-likelihood, without any penalty."""
@@ -90,9 +96,11 @@ class ParametricModel(RegressionModel[ParametricSettings, ParametricResults, Haz
         frailty = None if settings.random_effect is None else settings.random_effect.frailty
         model = HazardModel(self._family(), background, frailty)
 
-        sp, labels = settings.smoothing.sp, [penalty.label for penalty in model.layout.penalties]
+        sp, labels = settings.smoothing.sp, model.layout.penalty_labels
         if sp is not None and not labels:
-            raise ValueError("sp needs something to smooth: penalized=True, or an s(x) term.")
+            raise ValueError(
+                "sp needs something to smooth: penalized=True, or a term such as s(x)."
+            )
         if sp is not None and len(sp) not in (1, len(labels)):
             raise ValueError(f"sp must be one number, or one for each of {listing(labels, 12)}.")
         return model
@@ -130,6 +138,31 @@ class ParametricModel(RegressionModel[ParametricSettings, ParametricResults, Haz
             self._coordinates, sample.rows, self._spec.settings, search, sample.group_labels
         )
         return diagnose(estimate, self._hazard_model, sample.rows, self._spec)
+
+    def _with_covariance(self, estimate: Estimate, units: Units, asked: FitKeywords) -> Fit:
+        smoothing, chosen = self._spec.settings.smoothing, estimate.fit.smoothing
+        is_corrected = asked.cov_type == "corrected"
+        if chosen is None or smoothing.sp is not None or smoothing.criterion != "reml":
+            if is_corrected:
+                raise ValueError(
+                    "cov_type='corrected' allows for the choice of smoothing parameters by REML, "
+                    "so it needs a penalised term, criterion='reml', and no fixed sp."
+                )
+            return super()._with_covariance(estimate, units, asked)
+        uncertainty = SmoothingUncertainty.of(estimate.fit, self._hazard_model.layout.penalties)
+        usual = replace(asked, cov_type="nonrobust") if is_corrected else asked
+        fit = super()._with_covariance(estimate, units, usual)
+        fit = replace(fit, smoothing=replace(chosen, log_sp_se=uncertainty.log_sp_se))
+        return uncertainty.corrected(fit) if is_corrected else fit
+
+    def _to_record(self, remove_data: bool) -> SavedModel:
+        saved = super()._to_record(remove_data)
+        if not remove_data or self._sample is None:
+            return saved
+        designs = without_small_levels(
+            saved.specification.designs, self._spec.designs, self._sample
+        )
+        return replace(saved, specification=replace(saved.specification, designs=designs))
 
     def _refit(self, rows: Rows, search: Search) -> Array | None:
         coordinates, settings = Coordinates(self._hazard_model, rows), self._spec.settings

@@ -71,23 +71,17 @@ class FittedEffect:
         return HypothesisTest(statistic, chi2_pvalue(statistic, df, at_boundary=True), df)
 
     def table(self) -> pd.DataFrame:
-        table = self._estimates(0).summary_frame().rename(columns={"predicted": "estimate"})
+        table = effects_table(self._estimates(0))
         if self.settings.slope is None:
             return table
-        slopes = self._estimates(1).summary_frame().rename(columns={"predicted": "estimate"})
+        slopes = effects_table(self._estimates(1))
         return pd.concat([table, slopes.add_prefix("slope_")], axis=1)
 
     def plot(self, ax: Axes | None, alpha: float, slope: bool) -> Axes:
         if slope and self.settings.slope is None:
             raise ValueError("This model has no random slope.")
-        frame = self._estimates(1 if slope else 0).summary_frame(alpha)
-        frame = frame.sort_values("predicted", ascending=False)
         what = f"slope of {self.settings.slope}" if slope else "effect"
-        label = f"Random {what} ({100 * (1 - alpha):g}% interval)"
-        values = frame[["predicted", "ci_lower", "ci_upper"]].to_numpy().T
-        return plots.forest(
-            ax, [str(name) for name in frame.index], values, label, 0, self.settings.name
-        )
+        return caterpillar(ax, self._estimates(1 if slope else 0), what, alpha)
 
     def add_to(self, report: Report, alpha: float) -> None:
         report.right["Clusters"] = f"{self.settings.n_groups}"
@@ -106,3 +100,17 @@ class FittedEffect:
         errors = np.sqrt(posterior.covariance[:, dimension, dimension] + (moved**2).sum(1))
         index = pd.Index(self.clusters.labels, name=self.settings.name)
         return Prediction(posterior.mean[None, :, dimension], errors[None], rows=index)
+
+
+def effects_table(effects: Prediction) -> pd.DataFrame:
+    """The predicted effects of some clusters, with their errors and 95% limits."""
+    return effects.summary_frame().rename(columns={"predicted": "estimate"})
+
+
+def caterpillar(ax: Axes | None, effects: Prediction, what: str, alpha: float) -> Axes:
+    """Draw the predicted effects of some clusters in order, with their intervals."""
+    frame = effects.summary_frame(alpha).sort_values("predicted", ascending=False)
+    label = f"Random {what} ({100 * (1 - alpha):g}% interval)"
+    values = frame[["predicted", "ci_lower", "ci_upper"]].to_numpy().T
+    names = [str(name) for name in frame.index]
+    return plots.forest(ax, names, values, label, 0, str(frame.index.name))

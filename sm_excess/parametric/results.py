@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -14,13 +15,22 @@ from sm_excess.core.comparison import LikelihoodKind, Trait
 from sm_excess.core.regression_results import Ratios, RegressionResults
 from sm_excess.core.summary import Report, estimate_table
 from sm_excess.estimation.fit import Fit
-from sm_excess.graphics import plots
-from sm_excess.messages import as_flag, collecting_warnings, warning_once
+from sm_excess.graphics import plots, surfaces
+from sm_excess.messages import as_flag, warning_once
+from sm_excess.numerics.arrays import Array
 from sm_excess.numerics.quadratic_forms import HypothesisTest
+from sm_excess.parametric.cure_display import cure_marks, report_cure
 from sm_excess.parametric.fitting import has_unit_weights
-from sm_excess.parametric.random_effects import FittedEffect, NoRandomEffectError
+from sm_excess.parametric.random_effects import (
+    FittedEffect,
+    NoRandomEffectError,
+    caterpillar,
+    effects_table,
+)
+from sm_excess.parametric.random_terms import RandomTerm, with_prior_effects
 from sm_excess.parametric.residuals import cox_snell
 from sm_excess.parametric.settings import ParametricSettings
+from sm_excess.parametric.smooth_plots import ContourGrid, draw_smooth
 from sm_excess.prediction.estimates import describe_row
 from sm_excess.prediction.hazard_predictor import HazardPredictor
 from sm_excess.prediction.keywords import NewRows, QuantityName
@@ -51,12 +61,17 @@ class ParametricResults(RegressionResults[ParametricSettings, HazardPredictor]):
 
     @property
     def smooth_terms(self) -> pd.DataFrame:
-        """For each penalised curve: its `columns`, its `edf`, and its smoothing parameter `sp`."""
-        penalties, smoothing = self._predictor.model.layout.penalties, self._fit.smoothing
-        columns = np.array([len(penalty.columns) for penalty in penalties], dtype=int)
+        """For each penalty: its term's `columns` and `edf`, and its smoothing parameter `sp`.
+
+        A tensor product has a line for each margin, which all show the whole term's `edf`.
+        """
+        layout, smoothing = self._predictor.model.layout, self._fit.smoothing
         sp, lost_df = (smoothing.sp, smoothing.lost_df) if smoothing else np.empty((2, 0))
-        values = {"columns": columns, "edf": columns - lost_df, "sp": sp}
-        return pd.DataFrame(values, [penalty.label for penalty in penalties])
+        counts = [len(penalty.labels) for penalty in layout.penalties]
+        term = np.repeat(np.arange(len(counts)), counts)
+        columns = np.array([len(penalty.columns) for penalty in layout.penalties], dtype=int)[term]
+        values = {"columns": columns, "edf": columns - np.bincount(term, lost_df)[term], "sp": sp}
+        return pd.DataFrame(values, layout.penalty_labels)
 
     @property
     def sp(self) -> pd.Series:
@@ -88,9 +103,14 @@ class ParametricResults(RegressionResults[ParametricSettings, HazardPredictor]):
         """Each cluster's posterior mean effect on the log scale: `estimate`, `se` and 95% limits.
 
         `se` covers the uncertainty of the parameters too. A random slope has the same columns,
-        prefixed ``slope_``.
+        prefixed ``slope_``. With ``ranef`` terms the index has two levels: the term and its level.
         """
-        return self._effect().table()
+        tables = {term.label: effects_table(term.effects()) for term in self._random_terms}
+        if not tables:
+            return self._effect().table()
+        if self._fit.frailty is not None:
+            tables[self._effect().settings.name] = self._effect().table()
+        return pd.concat(tables, names=["term", "level"])
 
     def variance_components(self, alpha: float = 0.05) -> pd.DataFrame:
         """The variances of the random effects, and their correlation.
@@ -105,9 +125,13 @@ class ParametricResults(RegressionResults[ParametricSettings, HazardPredictor]):
         -------
         DataFrame
             `estimate`, `se`, `ci_lower` and `ci_upper` of `frailty_var`, and with a slope of
-            `slope_var` and `frailty_corr`.
+            `slope_var` and `frailty_corr`; and of the variance of each ``ranef`` term, which has
+            an error only if REML chose it.
         """
-        return self._effect().components(alpha)
+        lines = [term.component(alpha) for term in self._random_terms]
+        if self._fit.frailty is not None or not lines:
+            lines.insert(0, self._effect().components(alpha))
+        return pd.concat(lines)
 
     def test_frailty(self) -> HypothesisTest:
         """The likelihood-ratio test against no random effect, allowing for the boundary.
@@ -129,7 +153,9 @@ class ParametricResults(RegressionResults[ParametricSettings, HazardPredictor]):
     def plot_random_effects(
         self, ax: Axes | None = None, alpha: float = 0.05, slope: bool = False
     ) -> Axes:
-        """Draw a caterpillar plot of the clusters' effects.
+        """Draw a caterpillar plot of the effects of ``groups=``, or else of a ``ranef`` term.
+
+        `plot_smooths` draws each of several ``ranef`` terms.
 
         Parameters
         ----------
@@ -144,7 +170,94 @@ class ParametricResults(RegressionResults[ParametricSettings, HazardPredictor]):
         -------
         Axes
         """
-        return self._effect().plot(ax, alpha, as_flag("slope", slope))
+        is_slope, terms = as_flag("slope", slope), self._random_terms
+        if self._fit.frailty is None and len(terms) == 1 and not is_slope:
+            return caterpillar(ax, terms[0].effects(), "effect", alpha)
+        return self._effect().plot(ax, alpha, is_slope)
+
+    def plot_smooths(self, ax: Axes | Sequence[Axes] | None = None, alpha: float = 0.05) -> Array:
+        """Draw each penalised term, on the scale of its linear predictor.
+
+        A curve has its pointwise band, a surface its contours, and a ``ranef`` term its levels'
+        intervals. Curves and surfaces are centred to average 0 over their knots.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, or one for each term, optional
+            Where to draw; by default in a new figure.
+        alpha : float
+            One minus the coverage of the bands.
+
+        Returns
+        -------
+        array of Axes
+
+        Examples
+        --------
+        >>> import sm_excess as sx
+        >>> data = sx.datasets.load_gbsg()
+        >>> res = sx.RoystonParmar.from_formula("Surv(years, status) ~ s(age)", data).fit()
+        >>> res.plot_smooths()[0].get_xlabel()
+        'age'
+        """
+        penalties, edf = self._predictor.model.layout.penalties, self.smooth_terms["edf"]
+        if not penalties:
+            raise ValueError("This model has no penalised term, such as s(x) or penalized=True.")
+        random = {term.label: term for term in self._random_terms}
+        axes = surfaces.panel_grid(ax, len(penalties))
+        for panel, penalty in zip(axes, penalties, strict=True):
+            if penalty.label in random:
+                caterpillar(panel, random[penalty.label].effects(), "effect", alpha)
+            else:
+                draw_smooth(panel, penalty, self._fit, edf[penalty.labels[0]], alpha)
+        return axes
+
+    def plot_contour(
+        self,
+        x: str,
+        y: str,
+        which: QuantityName = "survival",
+        time: float | None = None,
+        values: Mapping[str, Any] | None = None,
+        ax: Axes | None = None,
+        **options: Any,
+    ) -> Axes:
+        """Draw the contours of a prediction over two variables.
+
+        Parameters
+        ----------
+        x, y : str
+            The axes: each a numeric covariate, or ``"time"``.
+        which : str
+            The quantity, as in `get_prediction`.
+        time : float, optional
+            When, if neither axis is time.
+        values : dict, optional
+            The values along an axis: by default the follow-up, or the middle 98% of a covariate.
+            And one value for any other column: by default a typical one, which the title gives.
+        ax : matplotlib Axes, optional
+            Where to draw; by default in a new figure.
+        **options
+            For `get_prediction`, such as ``given=1``, or a `reference` row.
+
+        Returns
+        -------
+        Axes
+
+        Examples
+        --------
+        >>> import sm_excess as sx
+        >>> data = sx.datasets.load_gbsg()
+        >>> res = sx.RoystonParmar.from_formula("Surv(years, status) ~ s(age)", data).fit()
+        >>> res.plot_contour("time", "age", which="hazard").get_ylabel()
+        'age'
+        """
+        start = max(options.get("given") or 0.0, self._spec.totals.earliest)
+        grid = ContourGrid.of(x, y, time, values or {}, self._spec, self.model._sample, start)
+        prediction = self.get_prediction(
+            grid.rows, which, grid.times, **self._typical_options() | options
+        )
+        return grid.draw(ax, prediction)
 
     def plot(
         self,
@@ -190,9 +303,10 @@ class ParametricResults(RegressionResults[ParametricSettings, HazardPredictor]):
             times = np.linspace(start, self._spec.totals.longest, 201)
         with warning_once():
             predictions = [self.get_prediction(exog, panel, times, **options) for panel in panels]
-            marks = (
-                self._cure_marks(exog, options) if has_cure and "reference" not in options else []
-            )
+            marks = []
+            if has_cure and "reference" not in options:
+                predict = partial(self.get_prediction, exog, **options)
+                marks = cure_marks(predict, self._own_quantities())
         axes = plots.new_axes(ax, len(panels))
         for prediction, panel in zip(predictions, np.ravel(axes), strict=True):
             prediction.plot(panel, alpha=alpha)
@@ -201,9 +315,15 @@ class ParametricResults(RegressionResults[ParametricSettings, HazardPredictor]):
         plots.entitle(axes, title)
         return axes
 
+    @property
+    def _random_terms(self) -> list[RandomTerm]:
+        return list(RandomTerm.all_of(self._predictor.model.layout.penalties, self._fit))
+
     def _effect(self) -> FittedEffect:
         settings, clusters = self._spec.settings.random_effect, self._fit.frailty
         if settings is None or clusters is None:
+            if self._random_terms:
+                raise NoRandomEffectError("This is for the random effect of groups=, not of ranef.")
             raise NoRandomEffectError("This model has no random effect: fit it with groups=.")
         is_weighted = self._spec.lookups.weights is not None
         return FittedEffect(
@@ -213,27 +333,15 @@ class ParametricResults(RegressionResults[ParametricSettings, HazardPredictor]):
     def _own_quantities(self) -> list[QuantityName]:
         return cast(list[QuantityName], list(self._predictor.model.family.own_quantities()))
 
-    def _cure_marks(
-        self, exog: NewRows | None, options: dict[str, Any]
-    ) -> list[tuple[float, str, str]]:
-        """Time to cure and the family's own times; several rows share one entry of the legend."""
-        marks = []
-        names: list[QuantityName] = ["ttc", *self._own_quantities()]
-        for name in names:
-            label, style = ("time to cure", "--") if name == "ttc" else (name, ":")
-            values = self.get_prediction(exog, name, **options).predicted
-            values = values[np.isfinite(values)]
-            if len(values) == 1:
-                label += f" {values[0]:.3g}"
-            marks += [(value, "" if i else label, style) for i, value in enumerate(values)]
-        return marks
-
     def _typical_frame(self) -> pd.DataFrame:
         return pd.DataFrame({name: [value] for name, value in self._typical.items()}, index=[0])
 
     def _fit_without_data(self) -> Fit:
-        frailty = self._fit.frailty
-        return replace(self._fit, frailty=frailty and frailty.without_small_clusters())
+        fit, frailty = self._fit, self._fit.frailty
+        if self._random_terms and self.model._sample is not None:
+            stripped = self.model._to_record(remove_data=True).restore()
+            fit = with_prior_effects(fit, stripped._hazard_model.layout.penalties)
+        return replace(fit, frailty=frailty and frailty.without_small_clusters())
 
     def _likelihood_kind(self) -> LikelihoodKind:
         model, background = self._predictor.model, self._spec.settings.background
@@ -281,23 +389,10 @@ class ParametricResults(RegressionResults[ParametricSettings, HazardPredictor]):
         if model.layout.penalties:
             how = settings.smoothing.criterion.upper() if settings.smoothing.sp is None else "fixed"
             report.tables.append((f"Penalised terms ({how} smoothing)", self.smooth_terms))
+        if self._random_terms:
+            variances = pd.concat([term.component(alpha) for term in self._random_terms])
+            report.tables.append(("Variances of random terms", estimate_table(variances, alpha)))
         if model.family.has_cure:
-            self._report_cure(report, alpha)
+            predict = partial(self.get_prediction, self._typical_frame(), **self._typical_options())
+            report_cure(report, predict, self._own_quantities(), self._typical, alpha)
         return report
-
-    def _report_cure(self, report: Report, alpha: float) -> None:
-        labels: dict[QuantityName, str] = {"cure_fraction": "Cure fraction", "ttc": "Time to cure"}
-        labels |= {name: name for name in self._own_quantities()}
-        row, options = self._typical_frame(), self._typical_options()
-        try:
-            with collecting_warnings():
-                found = [self.get_prediction(row, which, **options) for which in labels]
-        except ValueError as error:
-            report.notes.append(f"The cure fraction of a typical row cannot be shown. {error}")
-            return
-        table = pd.concat([prediction.summary_frame(alpha) for prediction in found])
-        report.tables.append(("Cure", estimate_table(table.set_axis(list(labels.values())), alpha)))
-        report.notes.append(
-            f"Cure is shown for {describe_row(self._typical) or 'everyone'}. "
-            "Time to cure is when 95% of survivors are cured."
-        )

@@ -1,10 +1,10 @@
-"""What the two spline models share: their keywords, knots from the event times, and `tvc`."""
+"""What the two spline models share: knots from the event times, `tvc` and `time_formula`."""
 
 from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -40,6 +40,8 @@ class TimeSplineKeywords(ParametricKeywords):
     knots: ArrayLike | None = None
     bounds: ArrayLike | None = None
     tvc: str | Sequence[str] | None = None
+    tvc_df: TvcSizes | None = None
+    time_formula: str | None = None
     penalized: bool = False
 
     def check(self) -> None:
@@ -48,6 +50,14 @@ class TimeSplineKeywords(ParametricKeywords):
             check_count("df", self.df, self.least_df, MOST_DF)
             if self.knots is not None and self.df != np.size(self.knots) + self.df_without_knots:
                 raise ValueError("Give df or knots, not both.")
+        has_spline = self.penalized or self.knots is not None or self.df is not None
+        if self.time_formula is not None and has_spline:
+            raise ValueError(
+                "time_formula replaces the baseline, so it takes no df, knots or penalized. "
+                "Its terms s(), te() and ti() are penalised in any case."
+            )
+        if self.tvc_df is not None and self.tvc is None:
+            raise ValueError("tvc_df needs the terms that vary with time: tvc=.")
 
     @property
     def df_without_knots(self) -> int:
@@ -60,7 +70,23 @@ class TimeSplineKeywords(ParametricKeywords):
 
     def plan(self, source: Source) -> Plan:
         plan, tvc = super().plan(source), self.tvc_formula()
-        return plan if tvc is None else plan.with_formulas(tvc=tvc)
+        if tvc is not None:
+            plan = plan.with_formulas(tvc=tvc)
+        if self.time_formula is None:
+            return plan
+        formula = Formula.parse(self.time_formula, "time_formula").with_absorbed_intercept()
+        return replace(plan, deferred={"time": formula})
+
+    def learn_deferred(self, plan: Plan, selection: Selection, rows: Rows) -> dict[str, Design]:
+        designs = {key: learn_time_formula(f, selection, rows) for key, f in plan.deferred.items()}
+        for key, keyword in (("tvc", "tvc"), ("time", "time_formula")):
+            design = (selection.designs | designs).get(key)
+            if design is not None and design.random_levels:
+                raise ValueError(
+                    f"A random effect does not vary with time: move "
+                    f"{listing(design.random_levels)} from {keyword} to the formula."
+                )
+        return designs
 
     def tvc_formula(self) -> Formula | None:
         if self.tvc is None:

@@ -9,8 +9,9 @@ from sm_excess.numerics.splines import b_spline, natural_spline
 
 
 def cumhaz(basis, z, time, coefficients, level):
+    pairs = np.indices(np.shape(coefficients)).reshape(2, -1)
     with np.errstate(all="ignore"):
-        found = ExpIntegral(basis, z, 0.0, time)(np.array(coefficients), level, False)
+        found = ExpIntegral(basis, z, pairs, 0.0, time)(np.ravel(coefficients), level, False)
         return np.exp(level + found.log_scale) * found.values
 
 
@@ -42,7 +43,8 @@ def test_far_out_one_hazard_overflows_while_another_dies_away():
 
 
 def test_what_cannot_be_resolved_is_nan():
-    # Each row turns steep at a time of its own, and together they need too many panels.
-    basis, level = b_spline([], (0, 1), 1), -np.linspace(0, 50_000, 200)
-    found = cumhaz(basis, np.ones((1, 200)), np.ones(200), [[50_000]], level)
-    assert np.isnan(found[-1])
+    # Each row peaks sharply at a time of its own, and together they need too many panels.
+    basis, peaks = b_spline([], (0, 1), 2), np.linspace(0.1, 0.9, 200)
+    z, steepness = np.array([peaks, np.ones(200)]), 1e6
+    coefficients = steepness * np.array([[1, 2], [0, -1]])
+    assert np.isnan(cumhaz(basis, z, np.ones(200), coefficients, -steepness * peaks**2)).any()

@@ -105,7 +105,9 @@ def test_roughness_is_the_integrated_squared_second_derivative():
     basis, weights = natural_spline([0.2, 0.7], [0, 1]), np.array([1.0, -2.0, 0.5])
     x = np.linspace(0, 1, 20001)
     bend = np.diff(weights @ basis(x), 2) / (x[1] - x[0]) ** 2
-    assert np.sum((basis.roughness() @ weights) ** 2) == pytest.approx(np.mean(bend**2), rel=1e-3)
+    assert basis.roughness()[1] @ (basis.roughness()[0] @ weights) ** 2 == pytest.approx(
+        np.mean(bend**2), rel=1e-3
+    )
 
 
 @given(seeds, st.sampled_from([1, 2, 3, "natural"]), st.sampled_from([0.3, 3, 15]), st.booleans())
@@ -117,7 +119,9 @@ def test_integrals_have_a_relative_error_below_1e_8(seed, degree, size, varying)
     time = np.r_[1e-9, 1e-3, 0.3, rng.uniform(0, 12, 5)]
     z = np.array([np.ones(8), rng.normal(size=8)]) if varying else np.ones((1, 1))
     coefficients = rng.normal(0, size, (len(z), len(basis)))
-    integrals = ExpIntegral(basis, z, 0.0, time)(coefficients, np.zeros(8), False)
+    integrals = ExpIntegral(basis, z, np.indices(coefficients.shape).reshape(2, -1), 0.0, time)(
+        coefficients.ravel(), np.zeros(8), False
+    )
     found = np.exp(integrals.log_scale) * integrals.values
     for value, end, row in zip(found, time, np.broadcast_to(z, (len(z), 8)).T, strict=True):
         wanted = integrate.quad(

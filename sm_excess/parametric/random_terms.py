@@ -1,0 +1,95 @@
+"""The ``ranef`` terms of a fit: their variances and effects, and the levels that are withheld."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from sm_excess.data.design import Design
+from sm_excess.data.specification import Sample
+from sm_excess.data.transforms import RandomLevels
+from sm_excess.estimation.fit import SMALLEST_KEPT_CLUSTER, Fit
+from sm_excess.hazards.predictors import Penalty
+from sm_excess.numerics.arrays import triangular_factor
+from sm_excess.prediction.estimates import Prediction
+from sm_excess.prediction.scales import NATURAL
+
+
+@dataclass(frozen=True)
+class RandomTerm:
+    """One fitted ``ranef`` term. `log_variance_se` is NaN if it is fixed or at its boundary."""
+
+    label: str
+    columns: list[int]
+    levels: list[object]
+    variance: float
+    log_variance_se: float
+    fit: Fit
+
+    @classmethod
+    def all_of(cls, penalties: Sequence[Penalty], fit: Fit) -> Iterator[RandomTerm]:
+        position = 0
+        for penalty in penalties:
+            smoothing, levels = fit.smoothing, penalty.smooth.levels
+            if smoothing is not None and levels is not None:
+                precision, errors = smoothing.sp[position], smoothing.log_sp_se
+                variance = 1 / precision if precision else np.inf
+                error = np.nan if errors is None else errors[position]
+                yield cls(penalty.label, penalty.columns, levels, variance, error, fit)
+            position += len(penalty.labels)
+
+    def component(self, alpha: float) -> pd.DataFrame:
+        """Its line of `variance_components`."""
+        error = np.array(self.log_variance_se)
+        with np.errstate(all="ignore"):
+            lower, upper = np.exp(NATURAL.interval(np.log(self.variance), error, alpha))
+        line = {"estimate": self.variance, "se": self.variance * error}
+        return pd.DataFrame(line | {"ci_lower": lower, "ci_upper": upper}, [self.label])
+
+    def effects(self) -> Prediction:
+        """The effect of each level that has not been withheld."""
+        pairs = zip(self.levels, self.columns, strict=True)
+        kept = {level: column for level, column in pairs if level is not None}
+        columns = list(kept.values())
+        errors = np.linalg.norm(self.fit.cov_root[columns], axis=1)
+        index = pd.Index(list(kept), name=self.label)
+        return Prediction(self.fit.params[None, columns], errors[None], rows=index)
+
+
+def without_small_levels(
+    designs: Mapping[str, Design], fitted: Mapping[str, Design], sample: Sample
+) -> dict[str, Design]:
+    """The designs with each ``ranef`` level withheld whose effect says too much of one patient.
+
+    The levels are counted with the `fitted` designs, which still have all that they read.
+    """
+    rows, result = sample.rows, dict(designs)
+    repeats = np.ones(len(rows)) if rows.freq_weights is None else rows.freq_weights
+    people = repeats if rows.is_first is None else repeats * rows.is_first
+    for key, design in fitted.items():
+        for name, term in design.random_levels.items():
+            sizes = design.factors[name].values(sample.table) @ people
+            levels = [
+                level if size >= SMALLEST_KEPT_CLUSTER else None
+                for level, size in zip(term.levels, sizes, strict=True)
+            ]
+            result[key] = result[key].with_levels(name, RandomLevels(levels))
+    return result
+
+
+def with_prior_effects(fit: Fit, penalties: Sequence[Penalty]) -> Fit:
+    """The fit with each withheld level's effect as it was before any data: 0, with its variance."""
+    spread = np.zeros(len(fit.params))
+    is_withheld = np.zeros(len(fit.params), dtype=bool)
+    for term in RandomTerm.all_of(penalties, fit):
+        columns = [at for at, level in zip(term.columns, term.levels, strict=True) if level is None]
+        is_withheld[columns] = True
+        spread[columns] = np.sqrt(term.variance) if np.isfinite(term.variance) else 1.0
+    if not is_withheld.any():
+        return fit
+    kept = np.where(is_withheld[:, None], 0.0, fit.cov_root)
+    root = triangular_factor(np.hstack([kept, np.diag(spread)[:, is_withheld]])).T
+    return replace(fit, params=np.where(is_withheld, 0.0, fit.params), cov_root=root)

@@ -1,0 +1,172 @@
+"""What to draw of a fit's penalised terms, and of a prediction over two variables."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from sm_excess.data.frames import as_numbers
+from sm_excess.data.specification import Sample, Settings, Specification
+from sm_excess.estimation.fit import Fit
+from sm_excess.graphics import plots, surfaces
+from sm_excess.hazards.predictors import Penalty
+from sm_excess.messages import listing
+from sm_excess.numerics.arrays import Array, Floats, combine
+from sm_excess.numerics.smooths import Axis
+from sm_excess.prediction.estimates import Prediction, describe_row, parts_of
+from sm_excess.prediction.scales import NATURAL
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_CURVE_POINTS, _SURFACE_POINTS, _MOST_GRID_POINTS = 200, 50, 500
+# A contour leaves out the extreme values of a covariate, where there is little to go on.
+_SHOWN_QUANTILES = (0.01, 0.99)
+
+
+def draw_smooth(ax: Axes, penalty: Penalty, fit: Fit, edf: float, alpha: float) -> None:
+    """A curve with its band, or a surface's contours; with a third variable, at its middle knot."""
+    smooth = penalty.smooth
+    params, cov_root = fit.params[penalty.columns], fit.cov_root[penalty.columns]
+    at_knots = smooth.columns(*np.ix_(*(axis.basis.breaks for axis in smooth.axes)))
+    center = at_knots.reshape(len(smooth), -1).mean(axis=1)
+    title = f"{_without_options(penalty.label)}, edf {edf:.1f}"
+    if len(smooth.axes) == 1:
+        (axis,) = smooth.axes
+        shown, values = _grid(axis, _CURVE_POINTS)
+        columns = smooth.columns(values) - center[:, None]
+        curve, errors = params @ columns, np.linalg.norm(cov_root.T @ columns, axis=0)
+        line = plots.Curve("", shown, curve, *NATURAL.interval(curve, errors, alpha))
+        plots.curves(ax, [line], axis.name, "Centred effect", null=0.0)
+    else:
+        across, up, *others = smooth.axes
+        (x, x_values), (y, y_values) = _grid(across, _SURFACE_POINTS), _grid(up, _SURFACE_POINTS)
+        held = [np.median(axis.basis.breaks, keepdims=True) for axis in others]
+        surface = combine(params, smooth.columns(x_values, y_values[:, None], *held))
+        surfaces.contour(
+            ax, x, y, surface - params @ center, across.name, up.name, "Centred effect"
+        )
+        for axis, (value,) in zip(others, held, strict=True):
+            title += f", {axis.name} = {np.exp(value) if axis.is_log else value:.4g}"
+    plots.entitle(ax, title)
+
+
+def _grid(axis: Axis, points: int) -> tuple[Array, Array]:
+    """Points from the first knot to the last: as they are shown, and as the basis takes them."""
+    values = np.linspace(axis.basis.breaks[0], axis.basis.breaks[-1], points)
+    return np.exp(values) if axis.is_log else values, values
+
+
+def _without_options(label: str) -> str:
+    """``te(time, age)`` for ``te(time, age, df=[6, 5])``."""
+    return re.sub(r", (df|knots|bounds)=[^()]*", "", label)
+
+
+@dataclass(frozen=True)
+class _ContourAxis:
+    """One axis of a contour plot: follow-up time, or a covariate."""
+
+    name: str
+    values: Floats
+    is_time: bool
+
+    @classmethod
+    def of(
+        cls,
+        name: str,
+        given: Mapping[str, ArrayLike],
+        spec: Specification[Settings],
+        sample: Sample | None,
+        start: float,
+    ) -> _ContourAxis:
+        """The axis of that `name`, at its `given` values or else over its range from `start`."""
+        lookups = [key for key in (spec.lookups.age, spec.lookups.year) if isinstance(key, str)]
+        covariates = list(dict.fromkeys([*spec.covariates, *lookups]))
+        exit_time = spec.response.parts.get("time")
+        is_time = name not in covariates and name in ("time", exit_time and exit_time.text)
+        if not is_time and name not in covariates:
+            raise ValueError(
+                f"An axis must be 'time' or a covariate ({listing(covariates, 12)}), not {name!r}."
+            )
+        if name in given:
+            values = np.unique(as_numbers(pd.Series(np.ravel(given[name])), name))
+        elif is_time:
+            values = np.linspace(start, spec.totals.longest, 2 * _SURFACE_POINTS + 1)[1:]
+        elif sample is None:
+            raise ValueError(f"The data were removed, so give values={{{name!r}: [...]}}.")
+        else:
+            seen = as_numbers(sample.table.series[name], name)
+            lowest, highest = np.nanquantile(seen, _SHOWN_QUANTILES)
+            values = np.unique(np.linspace(lowest, highest, _SURFACE_POINTS))
+        if not (2 <= len(values) <= _MOST_GRID_POINTS and np.isfinite(values).all()):
+            raise ValueError(
+                f"A contour needs from 2 to {_MOST_GRID_POINTS} distinct, finite values of {name}."
+            )
+        return cls(name, values, is_time)
+
+
+@dataclass(frozen=True)
+class ContourGrid:
+    """Where a contour plot predicts: on two axes, with the `others` and perhaps `time` held."""
+
+    x: _ContourAxis
+    y: _ContourAxis
+    others: dict[str, Any]
+    time: float | None
+
+    @classmethod
+    def of(
+        cls,
+        x: str,
+        y: str,
+        time: float | None,
+        values: Mapping[str, ArrayLike],
+        spec: Specification[Settings],
+        sample: Sample | None,
+        start: float,
+    ) -> ContourGrid:
+        across, up = (_ContourAxis.of(name, values, spec, sample, start) for name in (x, y))
+        if x == y or (across.is_time and up.is_time):
+            raise ValueError("A contour needs two different axes.")
+        if time is not None and (across.is_time or up.is_time or np.ndim(time)):
+            raise ValueError("time is one number, for a contour over two covariates.")
+        others = {
+            k: v for k, v in {**spec.typical_row(sample), **values}.items() if k not in (x, y)
+        }
+        several = [name for name, value in others.items() if not pd.api.types.is_scalar(value)]
+        if several:
+            raise ValueError(f"values must give one value of {listing(several)}, which is no axis.")
+        return cls(across, up, others, time)
+
+    @property
+    def rows(self) -> pd.DataFrame:
+        """Each combination of the covariates on the axes, with `x` changing fastest."""
+        varying = {axis.name: axis.values for axis in (self.y, self.x) if not axis.is_time}
+        grid = pd.MultiIndex.from_product(list(varying.values()), names=list(varying))
+        return grid.to_frame(index=False).assign(**self.others)
+
+    @property
+    def times(self) -> Floats | None:
+        for axis in (self.x, self.y):
+            if axis.is_time:
+                return axis.values
+        return None if self.time is None else np.array([self.time], dtype=float)
+
+    def draw(self, ax: Axes | None, prediction: Prediction) -> Axes:
+        """Draw the prediction for the `rows` and `times`."""
+        x, y = self.x, self.y
+        first, *more = parts_of(prediction).values()
+        if more or first.values.size != len(x.values) * len(y.values):
+            raise ValueError("A contour shows one quantity for single rows, and no average.")
+        surface = first.values if y.is_time else first.values.T.reshape(len(y.values), -1)
+        across, up = (first.caption.time if axis.is_time else axis.name for axis in (x, y))
+        ax = surfaces.contour(ax, x.values, y.values, surface, across, up, first.caption.quantity)
+        held = self.others if self.time is None else {"time": self.time, **self.others}
+        plots.entitle(ax, describe_row(held))
+        return ax
