@@ -11,7 +11,8 @@ gives `theta`, the criterion and its gradient at any `rho` in closed form. That 
 maximised within a trust region, and the next fit starts at the `theta` that it predicts.
 
 The expansion misses how `I` changes with `theta`. Near the end a term that is linear in `theta`
-puts that in, so that the gradient is exact and the search ends at the true optimum.
+puts that in, so that the gradient is exact and the search ends at the true optimum. A secant
+update from the last step then corrects the curvature.
 """
 
 from __future__ import annotations
@@ -37,8 +38,10 @@ _LOG_RANGE, _LARGEST_STEP = 18.0, 5.0
 _RIDGE = 1e-4
 # A step that gains less than this shows that the end is near.
 _SMALL_GAIN = 1.0
-# From a gradient this small one more step is taken, which leaves about a tenth of it.
-_FLAT_GRADIENT = 2e-4
+# From a gradient this small, one more step is taken.
+_FLAT_GRADIENT = 5e-4
+# The criterion's values are no more exact than this.
+_NOISE = 1e-7
 _SHORTEST_STEP = 1e-4
 _MOST_STEPS = 100
 # In standard errors: the step of a difference, and a movement of the estimate that is ignored.
@@ -85,9 +88,10 @@ def _choose_smoothing(layer: PenalizedLikelihood, first: Optimum, price: float |
     best, steps = _LocalCriterion(layer, first, price), first.iterations
     lowest, highest = best.log_sp - _LOG_RANGE, best.log_sp + _LOG_RANGE
     radius, is_near, is_done = _LARGEST_STEP, False, False
+    previous = None
     for _ in range(_MOST_STEPS):
         if is_near:
-            best.make_exact()
+            best.make_exact(previous)
         lower = np.maximum(lowest, best.log_sp - radius)
         log_sp, gain = best.maximum_within(lower, np.minimum(highest, best.log_sp + radius))
         if not is_near and gain < _SMALL_GAIN:
@@ -101,7 +105,8 @@ def _choose_smoothing(layer: PenalizedLikelihood, first: Optimum, price: float |
         steps += optimum.iterations
         trial = _LocalCriterion(layer, optimum, price) if optimum.converged else None
         if trial is not None and trial.value > best.value - best.noise:
-            best, radius = trial, min(2 * radius, _LARGEST_STEP)
+            previous, best = best, trial
+            radius = min(2 * radius, _LARGEST_STEP)
         else:
             radius, is_near = length / 4, True
         if is_done:
@@ -123,16 +128,22 @@ class _LocalCriterion:
         self._information = _RIDGE * np.eye(len(self._point)) - self._at.hessian
         # The criterion's gradient in the coefficients, through the information.
         self._tilt, self._is_exact = np.zeros(len(self._point)), False
+        # What the local criterion lacks of the true one's Hessian.
+        self._secant = np.zeros((len(self.log_sp), len(self.log_sp)))
         self._level, self.gradient = self._evaluate(self.log_sp)
         self.value = self._at.value + self._level
-        self.noise = 1e-12 * abs(self.value) + self._at.slack
+        self.noise = _NOISE + 1e-12 * abs(self.value) + self._at.slack
 
     def maximum_within(self, lower: Array, upper: Array) -> tuple[Array, float]:
         """The best log smoothing parameters between two limits, and what they gain."""
 
         def loss(log_sp: Array) -> tuple[float, Array]:
             value, gradient = self._evaluate(log_sp)
-            return self._level - value if np.isfinite(value) else 1e3, -gradient
+            if not np.isfinite(value):
+                return 1e3, gradient
+            step = log_sp - self.log_sp
+            lacking = self._secant @ step
+            return self._level - value - lacking @ step / 2, -gradient - lacking
 
         found = optimize.minimize(
             loss,
@@ -152,7 +163,7 @@ class _LocalCriterion:
             start = self._point
         return maximize(self.layer.evaluate, start, 50, self.layer.scale)
 
-    def make_exact(self) -> None:
+    def make_exact(self, previous: _LocalCriterion | None) -> None:
         """Add how the information changes as the smoothing parameters move the estimate.
 
         That is a third derivative of the likelihood, in at most one direction for each penalty. It
@@ -174,6 +185,21 @@ class _LocalCriterion:
             self._tilt += np.sum(sensitivity * change) * direction
         self._is_exact = True
         self._level, self.gradient = self._evaluate(self.log_sp)
+        if previous is not None and previous._is_exact:
+            self._learn_from(previous, (movements**2).sum(axis=1))
+
+    def _learn_from(self, previous: _LocalCriterion, weights: Array) -> None:
+        """Powell's symmetric update, from the error in the gradient that was predicted for here.
+
+        The `weights` leave out the smoothing parameters that no longer move the estimate.
+        """
+        step = self.log_sp - previous.log_sp
+        error = self.gradient - previous._evaluate(self.log_sp)[1]
+        length = weights @ step**2
+        if length > _NO_MOVEMENT**2:
+            along = weights * step / length
+            self._secant = np.outer(error, along) + np.outer(along, error)
+            self._secant -= (error @ step) * np.outer(along, along)
 
     def _solve(self, log_sp: Array) -> tuple[Array, Array, Array]:
         """The expansion's maximum, `A`, and the Cholesky factor of ``I + S``, or else NaN."""
