@@ -25,6 +25,7 @@ def waterfall(
     """
     estimate, lower, upper = intervals
     ax = plots.new_axes(ax, height=1.4 + 0.5 * len(labels))
+    ax.use_sticky_edges = False
     places, ends = np.arange(len(labels))[::-1], estimate[:-1].cumsum()
     starts = np.r_[0, ends[:-1], 0]
     colours = [*plots.COLOURS[: len(ends)], _TOTAL_COLOUR]
@@ -34,5 +35,4 @@ def waterfall(
     ax.axvline(0, **plots.GUIDE)
     ticks = [f"{label}\n{value:+.3g}" for label, value in zip(labels, estimate, strict=True)]
     ax.set_yticks(places, [plots.as_text(tick) for tick in ticks])
-    ax.use_sticky_edges = False
     return plots.finish(ax, x_label, "")

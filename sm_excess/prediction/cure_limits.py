@@ -22,6 +22,8 @@ from sm_excess.prediction.table import TABULATED_QUANTILES, TabulatedLimits
 _CURED = CURE["cure_probability"]
 # From their peak on, these fall to 0 at tau.
 _FALLING = [NET["hazard"], NET["log_hazard"], NET["density"], CURE["uncured_survival"]]
+# Below this standard error on the interval's own scale, the delta method is close enough.
+_LARGE_ERROR = 0.5
 # In units of the longest follow-up.
 _BEFORE_TAU = np.concatenate([[0], np.geomspace(0.01, 3, 63)])[:, None]
 _AROUND_TTC = np.concatenate([[0], np.geomspace(1e-6, 10, 255)])[:, None]
@@ -59,7 +61,8 @@ class CureLimits:
         limits = np.array(self._own_limits(cells))
         if is_near_tau.any():
             is_near = is_near_tau.flat[cells]
-            limits[..., is_near] = self._held(cells[is_near], limits[..., is_near])
+            held = self._held(cells[is_near], limits[..., is_near])
+            limits[..., is_near] = self._with_end(cells[is_near], held)
         if self.quantity is _CURED:
             column = cells % self.found.values.shape[1]
             floors = SURVIVAL.limits(cure[0][:, column], cure[1][:, column], _QUANTILES)
@@ -101,6 +104,26 @@ class CureLimits:
             is_certain = has_ended & (np.isnan(best) | ((time > tau) & (not found.is_average)))
             held = np.fmin(np.where(has_ended, np.nan, sign * limit), best)
             limit[:] = np.where(is_certain, limit, sign * held)
+        return limits
+
+    def _with_end(self, cells: Codes, limits: Array) -> Array:
+        """The limit towards the curve's end, which it reaches at the lower limit of a row's tau.
+
+        The curve ends like a power of the time left to tau. Taking the share `lost` off that time
+        moves its log by ``log(1 - lost)`` times the power, where the delta method has ``-lost``.
+        """
+        found, scale = self.found, self.quantity.scale
+        if found.is_average:
+            return limits
+        side, end = (1, 1.0) if self.quantity is _CURED else (0, scale.lowest)
+        time = np.broadcast_to(found.time, found.values.shape).flat[cells]
+        earliest = self._tau_limits[0][:, cells % found.values.shape[1]]
+        tau, values, errors = earliest[0], found.values.flat[cells], found.errors.flat[cells]
+        lost = (tau - earliest) / (tau - time)
+        is_far_off = (lost > 0) & (scale.forward(values, errors)[1] > _LARGE_ERROR)
+        stretch = np.where(is_far_off, -np.log1p(-lost) / lost, 1)
+        stretched = scale.limits(values, errors, _QUANTILES * stretch)[side]
+        limits[side] = np.where(time >= earliest, end, stretched)
         return limits
 
     def _of_time_to_cure(self) -> TabulatedLimits | None:

@@ -6,6 +6,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import permutations, product
+from textwrap import fill
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -39,6 +40,7 @@ PARTS = ["case_mix", "excess_hazard", "population_mortality", "total"]
 _CORNERS = list(product((0, 1), repeat=3))
 # A column with more values than this is no other coding of the groups.
 _MOST_CODES = 20
+_TITLE_WIDTH = 45
 
 
 class Decomposition(Prediction):
@@ -95,11 +97,12 @@ class Decomposition(Prediction):
         labels = [part.replace("_", " ").capitalize() for part in PARTS]
         if found.times is None or len(found.times) == 1:
             title += "" if found.times is None else f", at {found.times[0]:g}"
-            return waterfall(ax, labels, [grid[0] for grid in grids], title)
+            return waterfall(ax, labels, [grid[0] for grid in grids], fill(title, _TITLE_WIDTH))
         curves = [
             plots.Curve(label, found.times, *(grid[:, part] for grid in grids))
             for part, label in enumerate(labels)
         ]
+        title = fill(title, _TITLE_WIDTH)
         return plots.curves(ax, curves, found.caption.time, title, 0.0, found.caption.is_step)
 
     def _to_record(self, remove_data: bool) -> SavedDecomposition:
@@ -142,7 +145,7 @@ def decompose(
     uncertainty = Uncertainty(question.keywords, sampling)
     target = Averages(averages, [_weighted_sum(weights) for weights in _shapley_weights()], time)
     caption = question.caption
-    quantity = f"gap in {caption.quantity}\n{name}: {levels[1]} minus {levels[0]}"
+    quantity = f"gap in {caption.quantity} ({name}: {levels[1]} minus {levels[0]})"
     caption = replace(caption, quantity=quantity, null=0.0).of_groups(pd.DataFrame({"part": PARTS}))
     measured = uncertainty.measure(target, estimand, is_joint=True)
     estimand.review(np.where(np.isnan(measured.values[:, -1:]), np.nan, 0.0))

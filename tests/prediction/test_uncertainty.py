@@ -175,6 +175,7 @@ def test_limits_near_tau_are_narrow_and_hold_the_simulated_ones(which):
     assert (drawn_far <= far[:4]).all()
     assert 0 < far[:4].min() <= far.max() < 0.05
     assert far[4] == 0
+    assert (upper == 1).all() if "prob" in which else (lower == 0).all()
 
 
 def few_deaths(deaths):
