@@ -18,8 +18,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sm_excess.competing.problem import Problem, SortedUnits
+from sm_excess.competing.estimator import Estimator
 from sm_excess.competing.sweep import Sweep
+from sm_excess.competing.units import SortedUnits
 from sm_excess.estimation.fit import BaselineFit
 from sm_excess.messages import listing
 from sm_excess.numerics.arrays import (
@@ -262,16 +263,16 @@ class FittedBaseline(Baseline):
 
     @quietly
     def __init__(
-        self, problem: Problem, params: Floats, clusters: Codes | None, correction: float
+        self, estimator: Estimator, params: Floats, clusters: Codes | None, correction: float
     ) -> None:
-        sets, centered = problem.sets, problem.centered
-        self.problem = problem
+        sets, centered = estimator.sets, estimator.centered
+        self.estimator = self.problem = estimator
         self.units = SortedUnits(sets, clusters)
         self.correction = correction
         self._params = params
         self._clusters = clusters
-        self.point = problem.whitening.to_working @ params
-        self.equations, _ = problem.at(self.point)
+        self.point = estimator.whitening.to_working @ params
+        self.equations, _ = estimator.at(self.point)
 
         self.steps = sets.steps
         self.centre = centered.centre
@@ -290,8 +291,8 @@ class FittedBaseline(Baseline):
     @cached_property
     def with_known_censoring(self) -> FittedBaseline:
         """The same baseline, whose influences and errors have no censoring term."""
-        problem = self.problem.with_known_censoring()
-        return FittedBaseline(problem, self._params, self._clusters, self.correction)
+        estimator = self.estimator.with_known_censoring()
+        return FittedBaseline(estimator, self._params, self._clusters, self.correction)
 
     @property
     def loadings(self) -> Loadings:
@@ -323,18 +324,18 @@ class FittedBaseline(Baseline):
 
     def influence(self, steps: Codes) -> Floats:
         """Each row's influence on the log baseline at covariates 0, as (steps, rows)."""
-        problem = self.problem
+        estimator = self.estimator
         slopes = self._slopes(np.eye(len(self.point)))[:, steps]
-        slopes -= (self.centre @ problem.whitening.to_public)[:, None]
-        influence = slopes.T @ problem.influence(self.point)
+        slopes -= (self.centre @ estimator.whitening.to_public)[:, None]
+        influence = slopes.T @ estimator.influence(self.point)
         for values, step in zip(influence, steps, strict=True):
             values += self._sweep.influence(np.array([step]))
-        return problem.unsort(influence)
+        return estimator.unsort(influence)
 
     def coefficient_influence(self) -> Floats:
         """Each row's influence on the coefficients, as (coefficients, rows)."""
-        working = self.problem.unsort(self.problem.influence(self.point))
-        return self.problem.whitening.to_public @ working
+        working = self.estimator.unsort(self.estimator.influence(self.point))
+        return self.estimator.whitening.to_public @ working
 
     @cached_property
     def _sweep(self) -> Sweep:
@@ -343,7 +344,7 @@ class FittedBaseline(Baseline):
     @cached_property
     @quietly
     def _loadings(self) -> Loadings:
-        terms = self.units.gather(self.problem.influence(self.point))
+        terms = self.units.gather(self.estimator.influence(self.point))
         covariance = inner(terms, terms)
         if not np.isfinite(covariance).all():
             raise ValueError("The risks overflow at these estimates, so they have no errors.")
@@ -354,20 +355,20 @@ class FittedBaseline(Baseline):
         # A sum over the units of the baseline's influence times a number for each unit is the
         # baseline's change when their log weights move by those numbers: here, by their `z`.
         cross = np.zeros((len(terms), self.steps.size))
-        no_shift = np.zeros(len(self.problem.rows))
+        no_shift = np.zeros(len(self.estimator.rows))
         for j in np.flatnonzero(variances > _NULL * variances.max(initial=0)):
             reweighting = self.units.scatter(combine(directions[:, j] / spreads[j], terms))
             cross[j] = factor * self._log_change(reweighting, no_shift)
         del terms  # as large as the design, which `_slopes` builds next
         root = factor * directions * spreads
-        return Loadings(self.problem.whitening.to_public @ root, self._slopes(root), cross)
+        return Loadings(self.estimator.whitening.to_public @ root, self._slopes(root), cross)
 
     def _slopes(self, moves: Floats) -> Floats:
         """The log baseline's change for each column of `moves` in the working coefficients."""
-        problem = self.problem
-        design = problem.centered.design(problem.sets)
-        no_reweighting = np.zeros(len(problem.rows))
-        mean_predictors = (problem.whitening.to_public @ moves).T @ problem.centered.shifts
+        estimator = self.estimator
+        design = estimator.centered.design(estimator.sets)
+        no_reweighting = np.zeros(len(estimator.rows))
+        mean_predictors = (estimator.whitening.to_public @ moves).T @ estimator.centered.shifts
         slopes = -mean_predictors.repeat(self.steps.lengths, axis=1)
         for slope, move in zip(slopes, moves.T, strict=True):
             slope += self._log_change(no_reweighting, combine(move, design))

@@ -14,8 +14,8 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from sm_excess.competing.problem import SortedUnits
 from sm_excess.competing.risk_sets import RiskSets
+from sm_excess.competing.units import SortedUnits
 from sm_excess.numerics.arrays import Codes, Floats, quotient
 from sm_excess.numerics.steps import distinct, latest, members, totals
 

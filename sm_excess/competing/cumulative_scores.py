@@ -44,9 +44,9 @@ def simulate_scores(fitted: FittedBaseline, count: int, rng: np.random.Generator
     A draw moves each unit's log weight by a normal multiplier, and follows the coefficients and
     the score to first order.
     """
-    problem, sets = fitted.problem, fitted.problem.sets
-    influence = problem.influence(fitted.point)
-    equations, design = problem.at(fitted.point)
+    estimator, sets = fitted.estimator, fitted.estimator.sets
+    influence = estimator.influence(fitted.point)
+    equations, design = estimator.at(fitted.point)
     means = np.array([equations.mean(column) for column in design])
     step_order = np.argsort(sets.steps.time, kind="stable")
     time = sets.steps.time[step_order]
@@ -55,12 +55,12 @@ def simulate_scores(fitted: FittedBaseline, count: int, rng: np.random.Generator
     def path(terms: Array) -> Array:
         """From every stratum's steps' terms, the public score up to each time."""
         sums = np.cumsum(terms.take(step_order, axis=1), axis=1)
-        return transform(problem.whitening.to_working.T, sums.compress(is_last_at_time, axis=1))
+        return transform(estimator.whitening.to_working.T, sums.compress(is_last_at_time, axis=1))
 
     event_weight = equations.event_weight
     of_events = np.array([sets.sum_events(event_weight * column[sets.events]) for column in design])
     observed = path(of_events - means * sets.sum_events(event_weight))
-    rounding = _ROUNDING * problem.whitening.spread * event_weight.mean()
+    rounding = _ROUNDING * estimator.whitening.spread * event_weight.mean()
     threshold = abs(observed).max(axis=1) - rounding
 
     kept = np.unique(np.linspace(0, observed.shape[1] - 1, _KEPT_TIMES).astype(int))

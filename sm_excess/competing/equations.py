@@ -11,8 +11,9 @@ The symbols are those of docs/fine-gray-methods.md, "The estimate" and "Influenc
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -34,14 +35,14 @@ class _Changes(NamedTuple):
     log_g: Floats
 
 
-class HazardEquations:
-    """Fine and Gray's equations at one linear predictor. Per-row arrays are in order of time.
+class Equations(ABC):
+    """Either model's equations at one linear predictor. Per-row arrays are in order of time.
 
     A `design` is (columns, rows), and a `column` is one covariate of it.
     """
 
     #: What ``exp`` of a coefficient is.
-    ratio = "subdistribution hazard ratio"
+    ratio: ClassVar[str]
     #: `P` at each step: an error in the jump at `s` has grown by ``P(t) / P(s)`` at `t`.
     product_integral: Floats | float = 1.0
 
@@ -61,37 +62,38 @@ class HazardEquations:
         self.jump = sets.sum_events(self.event_weight) / self.s0
 
     @staticmethod
+    @abstractmethod
     def incidence(predictor: Array) -> tuple[Array, Array]:
         """The cumulative incidence at the `predictor` ``log A + x'beta``, and its derivative."""
-        cumulative = np.exp(predictor)
-        return -np.expm1(-cumulative), np.exp(predictor - cumulative)
+
+    @abstractmethod
+    def log_likelihoods(self) -> Floats:
+        """Each event's term of the pseudo log-likelihood; NaN if there is none."""
+
+    @abstractmethod
+    def score_and_jacobian(self, design: Floats) -> tuple[Floats, Floats]:
+        """The estimating function `U`, and its derivatives `J` in the coefficients."""
+
+    @abstractmethod
+    def bread(self, jacobian: Floats, scale: float) -> Floats:
+        """The inverse of ``-J``, which turns scores into influences. `scale` is a mean weight."""
+
+    @abstractmethod
+    def _event_weights(self) -> Floats:
+        """`e` for each event."""
+
+    @abstractmethod
+    def _centre(self, column: Floats) -> Floats:
+        """``E - f``: at each step, what a row's covariate is compared with in its score."""
 
     @cached_property
     def baseline(self) -> Floats:
         """`A` at each step."""
         return self.sets.steps.cumsum(self.jump)
 
-    def log_likelihoods(self) -> Floats:
-        """Each event's term of the pseudo log-likelihood."""
-        return self.event_weight * (self._event_predictor - self.sets.at_events(np.log(self.s0)))
-
     def mean(self, column: Floats) -> Floats:
         """`E` at each step."""
         return self.sets.sum_at_risk(self.risk * column) / self.s0
-
-    def score_and_jacobian(self, design: Floats) -> tuple[Floats, Floats]:
-        """The estimating function `U`, and its derivatives `J` in the coefficients."""
-        expected = self._expected(self.jump)
-        means = np.empty((len(design), self.sets.steps.size))
-        for column, mean in zip(design, means, strict=True):
-            mean[:] = self.mean(column)
-        jacobian = gram(means, self.jump * self.s0) - gram(design, expected)
-        return self._score(design, expected), jacobian
-
-    def bread(self, jacobian: Floats, scale: float) -> Floats:
-        """The inverse of ``-J``, which turns scores into influences. `scale` is a mean weight."""
-        root = Curvature(jacobian, scale).inverse_root
-        return root @ root.T
 
     def into_scores(self, design: Floats) -> Floats:
         """Overwrite `design`, to save memory, with each row's influence on `U`.
@@ -129,13 +131,6 @@ class HazardEquations:
             term += sets.sum_events(changes.event_weight * column[sets.events])
             term -= self.jump * sets.sum_at_risk_change(self.risk * column, relative, changes.log_g)
         return terms
-
-    def _event_weights(self) -> Floats:
-        return self._case_weight
-
-    def _centre(self, column: Floats) -> Floats:
-        """At each step, what a row's covariate is compared with in its score."""
-        return self.mean(column)
 
     def _accumulate(self, errors: Floats) -> Floats:
         """From errors in the jumps at fixed ``A(t-)``, the error in `A`."""
@@ -181,7 +176,39 @@ class HazardEquations:
         return _Changes(self._accumulate(jump_errors), event_weight, s0, log_g)
 
 
-class OddsEquations(HazardEquations):
+class HazardEquations(Equations):
+    """Fine and Gray's equations, for proportional subdistribution hazards."""
+
+    ratio = "subdistribution hazard ratio"
+
+    @staticmethod
+    def incidence(predictor: Array) -> tuple[Array, Array]:
+        cumulative = np.exp(predictor)
+        return -np.expm1(-cumulative), np.exp(predictor - cumulative)
+
+    def log_likelihoods(self) -> Floats:
+        return self.event_weight * (self._event_predictor - self.sets.at_events(np.log(self.s0)))
+
+    def score_and_jacobian(self, design: Floats) -> tuple[Floats, Floats]:
+        expected = self._expected(self.jump)
+        means = np.empty((len(design), self.sets.steps.size))
+        for column, mean in zip(design, means, strict=True):
+            mean[:] = self.mean(column)
+        jacobian = gram(means, self.jump * self.s0) - gram(design, expected)
+        return self._score(design, expected), jacobian
+
+    def bread(self, jacobian: Floats, scale: float) -> Floats:
+        root = Curvature(jacobian, scale).inverse_root
+        return root @ root.T
+
+    def _event_weights(self) -> Floats:
+        return self._case_weight
+
+    def _centre(self, column: Floats) -> Floats:
+        return self.mean(column)
+
+
+class OddsEquations(Equations):
     """The equations for proportional odds, in which the baseline feeds back into its jumps."""
 
     ratio = "odds ratio"

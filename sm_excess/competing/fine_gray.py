@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from sm_excess.competing.estimator import HazardEstimator, OddsEstimator
 from sm_excess.competing.model import IncidenceModel
-from sm_excess.competing.problem import OddsProblem, Problem
 from sm_excess.competing.settings import IncidenceKeywords
 from sm_excess.core.constructors import FromFormula
 from sm_excess.estimation.fit import Estimate
@@ -49,7 +49,7 @@ class FineGray(IncidenceModel):
     """
 
     from_formula = FromFormula(IncidenceKeywords)
-    _problem_class = Problem
+    _estimator_class = HazardEstimator
     _cov_types = ("HC0", "HC1", "cluster", "nonrobust")
 
 
@@ -89,7 +89,7 @@ class LogitCIF(IncidenceModel):
     """
 
     from_formula = FromFormula(IncidenceKeywords)
-    _problem_class = OddsProblem
+    _estimator_class = OddsEstimator
     _cov_types = ("HC0", "HC1", "cluster")
 
     def _estimate(self, search: Search) -> Estimate:

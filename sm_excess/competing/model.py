@@ -9,11 +9,12 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sm_excess.competing.equations import HazardEquations
+from sm_excess.competing.equations import Equations
+from sm_excess.competing.estimator import Estimator
 from sm_excess.competing.predictor import IncidencePredictor
-from sm_excess.competing.problem import Problem, units_in_order
 from sm_excess.competing.results import IncidenceResults
 from sm_excess.competing.settings import IncidenceSettings
+from sm_excess.competing.units import units_in_order
 from sm_excess.core.fit_keywords import FitKeywords
 from sm_excess.core.regression import RegressionModel
 from sm_excess.data.frames import per_row
@@ -31,7 +32,7 @@ class IncidenceModel(RegressionModel[IncidenceSettings, IncidenceResults, Incide
     """A model for one cause's cumulative incidence, with a step baseline in each stratum."""
 
     results_class = IncidenceResults
-    _problem_class: ClassVar[type[Problem]]
+    _estimator_class: ClassVar[type[Estimator]]
 
     @quietly
     def loglike(self, params: ArrayLike) -> float:
@@ -79,7 +80,7 @@ class IncidenceModel(RegressionModel[IncidenceSettings, IncidenceResults, Incide
         >>> model.loglikeobs([0.0, 0.0]).shape
         (1373,)
         """
-        sets, shares = self._problem.sets, np.zeros(len(self._rows))
+        sets, shares = self._estimator.sets, np.zeros(len(self._rows))
         shares[sets.events] = self._equations_at(params)[0].log_likelihoods()
         return sets.unsorted(shares)
 
@@ -106,7 +107,7 @@ class IncidenceModel(RegressionModel[IncidenceSettings, IncidenceResults, Incide
         True
         """
         equations, design = self._equations_at(params)
-        return equations.score_and_jacobian(design)[0] @ self._problem.whitening.to_working
+        return equations.score_and_jacobian(design)[0] @ self._estimator.whitening.to_working
 
     @quietly
     def hessian(self, params: ArrayLike) -> Array:
@@ -131,7 +132,7 @@ class IncidenceModel(RegressionModel[IncidenceSettings, IncidenceResults, Incide
         (2, 2)
         """
         equations, design = self._equations_at(params)
-        to_working = self._problem.whitening.to_working
+        to_working = self._estimator.whitening.to_working
         return to_working.T @ equations.score_and_jacobian(design)[1] @ to_working
 
     @quietly
@@ -156,29 +157,29 @@ class IncidenceModel(RegressionModel[IncidenceSettings, IncidenceResults, Incide
         >>> model.score_obs([0.0, 0.0]).shape
         (1373, 2)
         """
-        problem = self._problem
-        scores = problem.unsort(problem.scores(self._working(params)))
-        return scores.T @ problem.whitening.to_working
+        estimator = self._estimator
+        scores = estimator.unsort(estimator.scores(self._working(params)))
+        return scores.T @ estimator.whitening.to_working
 
     @cached_property
-    def _problem(self) -> Problem:
-        return self._problem_class(self._rows, self.exog_names)
+    def _estimator(self) -> Estimator:
+        return self._estimator_class(self._rows, self.exog_names)
 
     def _working(self, params: ArrayLike) -> Array:
-        return self._problem.whitening.to_working @ self._as_params(params)
+        return self._estimator.whitening.to_working @ self._as_params(params)
 
-    def _equations_at(self, params: ArrayLike) -> tuple[HazardEquations, Array]:
-        return self._problem.at(self._working(params))
+    def _equations_at(self, params: ArrayLike) -> tuple[Equations, Array]:
+        return self._estimator.at(self._working(params))
 
     def _parameter_names(self) -> list[str]:
         return self._spec.designs["main"].names
 
     def _refuse_collinear(self) -> None:
-        self._problem = self._problem_class(self._rows, self.exog_names)
+        self._estimator = self._estimator_class(self._rows, self.exog_names)
 
     def _estimate(self, search: Search) -> Estimate:
-        solution = self._problem.solve(search)
-        fit = Maximum(solution.optimum, solution.inverse_root).fit(self._problem.whitening)
+        solution = self._estimator.solve(search)
+        fit = Maximum(solution.optimum, solution.inverse_root).fit(self._estimator.whitening)
         found: list[FitWarning] = []
         if fit.infinite:
             found.append(infinite_estimate([self.exog_names[at] for at in fit.infinite]))
@@ -186,7 +187,9 @@ class IncidenceModel(RegressionModel[IncidenceSettings, IncidenceResults, Incide
 
     def _with_covariance(self, estimate: Estimate, units: Units, asked: FitKeywords) -> Fit:
         # The scores are in order of time, and it is cheaper to sort the units than to unsort them.
-        return super()._with_covariance(estimate, units_in_order(units, self._problem.order), asked)
+        return super()._with_covariance(
+            estimate, units_in_order(units, self._estimator.order), asked
+        )
 
     def _units(self, groups: object) -> Units:
         units = super()._units(groups)
@@ -211,11 +214,11 @@ class IncidenceModel(RegressionModel[IncidenceSettings, IncidenceResults, Incide
         )
 
     def _refit(self, rows: Rows, search: Search) -> Array | None:
-        problem = self._problem_class(rows, self.exog_names)
-        optimum = problem.solve(search).optimum
-        return problem.whitening.to_public @ optimum.point if optimum.is_clean else None
+        estimator = self._estimator_class(rows, self.exog_names)
+        optimum = estimator.solve(search).optimum
+        return estimator.whitening.to_public @ optimum.point if optimum.is_clean else None
 
     def _predictor(self, fit: Fit, clusters: Codes | None) -> IncidencePredictor:
-        problem = None if self._sample is None else self._problem
-        link = self._problem_class.equations_class
-        return IncidencePredictor(self._spec, self._sample, link, problem, fit, clusters)
+        estimator = None if self._sample is None else self._estimator
+        equations = self._estimator_class.equations_class
+        return IncidencePredictor(self._spec, self._sample, equations, estimator, fit, clusters)  # type: ignore[arg-type]

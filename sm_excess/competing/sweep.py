@@ -16,9 +16,9 @@ import numpy as np
 from scipy import sparse
 
 from sm_excess.competing.censoring_rows import CensoringRowFinder, CensoringRows
-from sm_excess.competing.equations import HazardEquations
-from sm_excess.competing.problem import SortedUnits
+from sm_excess.competing.equations import Equations
 from sm_excess.competing.spells import RowFunctions, Spells, sum_of_products
+from sm_excess.competing.units import SortedUnits
 from sm_excess.numerics.arrays import Codes, Floats, Mask, over_rows, quotient
 from sm_excess.numerics.steps import distinct, latest, totals
 
@@ -45,7 +45,7 @@ class _CensoringTerm(NamedTuple):
 class Sweep:
     """Covariances of the strata's log baselines, at fixed coefficients."""
 
-    def __init__(self, equations: HazardEquations, units: SortedUnits) -> None:
+    def __init__(self, equations: Equations, units: SortedUnits) -> None:
         self._equations = equations
         self._units = units
         self._sets = sets = equations.sets

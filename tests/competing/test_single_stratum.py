@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import sm_excess as sx
-from sm_excess.competing import problem, single_stratum
+from sm_excess.competing import estimator, single_stratum
 from tests.competing.oracle import FORMULA, cohort
 from tests.support import assert_same_fit
 
@@ -56,7 +56,7 @@ def test_a_start_from_a_subsample_changes_no_estimate(monkeypatch, events):
     data = cohort(2000)
     dropped = data.index[data["status"] == 1].difference(data.index[data["status"] == 1][events])
     data.loc[dropped, "status"] = 2
-    monkeypatch.setattr(problem, "_WARM_UP_ABOVE", 100)
+    monkeypatch.setattr(estimator, "_WARM_UP_ABOVE", 100)
     assert_same_fit(*both_ways(data, {}))
 
 

@@ -1,0 +1,202 @@
+"""One data set's estimating equations: their root, and every row's influence on it."""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar, TypeAlias
+
+import numpy as np
+
+from sm_excess.competing.centered_design import CenteredDesign
+from sm_excess.competing.equations import Equations, HazardEquations, OddsEquations
+from sm_excess.competing.risk_sets import RiskSets
+from sm_excess.competing.single_stratum import SingleStratum
+from sm_excess.data.rows import Rows
+from sm_excess.estimation.search import Search
+from sm_excess.numerics.arrays import Array, Codes, Floats, quietly, transform
+from sm_excess.numerics.newton import Curvature, Evaluation, Optimum, maximize
+from sm_excess.numerics.steps import stable_order
+
+_WARM_UP_STEPS = 30
+# Above this many rows, the search starts from the fit to one row in so many.
+_WARM_UP_ABOVE = 100_000
+_WARM_UP_SHARE = 16
+
+#: A function of the working coefficients, and of the order of the derivatives that are wanted.
+_Objective: TypeAlias = Callable[[Floats, int], Evaluation]
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Where the search ended, with the two halves of a sandwich in working coordinates.
+
+    A row moves the estimate by ``inverse_root @ inverse_root.T`` times its column of `scores`,
+    which are in order of time. They take over the design's memory, so they can be had only once.
+    """
+
+    optimum: Optimum
+    inverse_root: Floats
+    scores: Callable[[], Floats]
+
+
+class Estimator(ABC):
+    """Estimates the coefficients from some rows, and each row's influence on them.
+
+    A `point` holds the coefficients of the centred and whitened design, the *working* ones. That
+    design is built anew for each task, because to keep it would double the memory of a fit.
+    """
+
+    equations_class: ClassVar[type[Equations]]
+
+    def __init__(self, rows: Rows, names: Sequence[str]) -> None:
+        self.rows = rows
+        self.centered = CenteredDesign(rows, names)
+        self.whitening = self.centered.whitening
+        weights = rows.combined_weights
+        #: The size of one row's weight.
+        self.scale = 1.0 if weights is None else float(weights.mean())
+
+    @cached_property
+    def order(self) -> Codes:
+        """The rows in order of time. Tied rows keep their order, so that seeded draws repeat."""
+        return stable_order(self.rows.time)
+
+    @cached_property
+    def sets(self) -> RiskSets:
+        return RiskSets(self.rows, self.order)
+
+    @abstractmethod
+    def solve(self, search: Search) -> Solution:
+        """Find the root of the equations."""
+
+    def with_known_censoring(self) -> Estimator:
+        """The same estimate, with influences that have no censoring term."""
+        known = copy.copy(self)
+        known.sets = self.sets.with_known_censoring()
+        return known
+
+    def at(self, point: Floats) -> tuple[Equations, Floats]:
+        """The equations at a point, and a new working design."""
+        design = self.centered.design(self.sets)
+        return self._equations(design, point), design
+
+    @quietly
+    def influence(self, point: Floats) -> Floats:
+        """Each row's influence on the working coefficients, as (columns, rows) in order of time."""
+        return self._into_influence(self.centered.design(self.sets), point)
+
+    @quietly
+    def scores(self, point: Floats) -> Floats:
+        """Each row's influence on the working equations, as (columns, rows) in order of time."""
+        equations, design = self.at(point)
+        return equations.into_scores(design)
+
+    def unsort(self, matrix: Array) -> Array:
+        """Put the columns of a matrix in the order of the rows, in place."""
+        for values in matrix:
+            values[:] = self.sets.unsorted(values)
+        return matrix
+
+    def _equations(self, design: Floats, point: Floats) -> Equations:
+        return self.equations_class(self.sets, self.centered.predictor(self.sets, design, point))
+
+    def _into_influence(self, design: Floats, point: Floats) -> Floats:
+        equations = self._equations(design, point)
+        _, jacobian = equations.score_and_jacobian(design)
+        return transform(equations.bread(jacobian, self.scale), equations.into_scores(design))
+
+    def _likelihood(self, design: Floats) -> _Objective:
+        """Fine and Gray's pseudo log-likelihood."""
+        size = len(design)
+
+        def likelihood(point: Floats, order: int) -> Evaluation:
+            at = HazardEquations(self.sets, self.centered.predictor(self.sets, design, point))
+            value = float(at.log_likelihoods().sum())
+            if not order:
+                return Evaluation(value, np.zeros(size), np.zeros((size, size)))
+            return Evaluation(value, *at.score_and_jacobian(design))
+
+        return likelihood
+
+    def _start(self, search: Search) -> Floats:
+        if search.start is None:
+            return np.zeros(len(self.whitening.to_working))
+        return self.whitening.to_working @ search.start
+
+    def _run(self, search: Search, objective: _Objective, start: Floats) -> Optimum:
+        optimum = search.run(objective, start, self.whitening, self.scale)
+        if not optimum.at.is_finite:
+            culprit = "the offset" if search.start is None else "start_params"
+            raise ValueError(f"The risks overflow at the first step. Check {culprit}.")
+        return optimum
+
+
+class HazardEstimator(Estimator):
+    """Fine and Gray's, whose equations are the gradient of a pseudo log-likelihood."""
+
+    equations_class = HazardEquations
+
+    @quietly
+    def solve(self, search: Search) -> Solution:
+        """Maximise the pseudo-likelihood."""
+        if SingleStratum.suits(self.rows):
+            start = self._warm_start() if search.start is None else self._start(search)
+            single = SingleStratum(self.rows, self.order, self.centered)
+            optimum = self._run(search, single.evaluate, start)
+            into_scores = single.into_scores
+        else:
+            design = self.centered.design(self.sets)
+            optimum = self._run(search, self._likelihood(design), self._start(search))
+
+            def into_scores(point: Floats) -> Floats:
+                return self._equations(design, point).into_scores(design)
+
+        root = Curvature(optimum.at.hessian, self.scale).inverse_root
+        return Solution(optimum, root, quietly(lambda: into_scores(optimum.point)))
+
+    def _warm_start(self) -> Floats:
+        """The fit to a subsample of a large cohort, which saves a step on all the rows; or 0."""
+        zero = np.zeros(len(self.whitening.to_working))
+        if len(self.rows) <= _WARM_UP_ABOVE:
+            return zero
+        few = self.rows.thinned(len(self.rows) // _WARM_UP_SHARE)
+        rough = SingleStratum(few, stable_order(few.time), self.centered)
+        optimum = maximize(rough.evaluate, zero, _WARM_UP_STEPS, self.scale)
+        return optimum.point if optimum.is_clean else zero
+
+
+class OddsEstimator(Estimator):
+    """For proportional odds, which have equations but no likelihood."""
+
+    equations_class = OddsEquations
+
+    @quietly
+    def solve(self, search: Search) -> Solution:
+        """Find the root of the equations as the least of their norm."""
+        design = self.centered.design(self.sets)
+        # Fine and Gray's fit is near, and its information puts the norm on a likelihood's scale.
+        likelihood = self._likelihood(design)
+        steps = _WARM_UP_STEPS if search.start is None else 0
+        near = maximize(lambda point: likelihood(point, 2), self._start(search), steps, self.scale)
+        # If even that overflows, `_run` reports it.
+        objective = self._norm(design, near.at.hessian) if near.at.is_finite else likelihood
+        optimum = self._run(search, objective, near.point)
+        # The Jacobian is not symmetric and so has no root: the scores come already solved.
+        influence = quietly(lambda: self._into_influence(design, optimum.point))
+        return Solution(optimum, np.eye(len(design)), influence)
+
+    def _norm(self, design: Floats, hessian: Floats) -> _Objective:
+        """Minus half the squared norm of the equations, in the metric of a `hessian`."""
+        root = Curvature(hessian, self.scale).inverse_root
+
+        def norm(point: Floats, order: int) -> Evaluation:
+            score, jacobian = self._equations(design, point).score_and_jacobian(design)
+            score, jacobian = root.T @ score, root.T @ jacobian
+            # With this Hessian, the steps are Newton's for the root.
+            return Evaluation(-float(score @ score) / 2, -score @ jacobian, -jacobian.T @ jacobian)
+
+        return norm
