@@ -98,7 +98,7 @@ class Estimator(ABC):
     def unsort(self, matrix: Array) -> Array:
         """Put the columns of a matrix in the order of the rows, in place."""
         for values in matrix:
-            values[:] = self.sets.unsorted(values)
+            values[self.order] = values.copy()
         return matrix
 
     def _equations(self, design: Floats, point: Floats) -> Equations:

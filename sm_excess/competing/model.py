@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sized
+from collections.abc import Callable, Sized
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import ClassVar
 
@@ -26,6 +27,13 @@ from sm_excess.estimation.search import Search
 from sm_excess.exceptions import FitWarning
 from sm_excess.messages import refuse_rows
 from sm_excess.numerics.arrays import Array, Codes, quietly
+
+
+@dataclass(frozen=True)
+class _Estimate(Estimate):
+    """An estimate that also has its scores in the order in which they were computed."""
+
+    scores_in_time_order: Callable[[], Array] | None = None
 
 
 class IncidenceModel(RegressionModel[IncidenceSettings, IncidenceResults, IncidencePredictor]):
@@ -183,13 +191,19 @@ class IncidenceModel(RegressionModel[IncidenceSettings, IncidenceResults, Incide
         found: list[FitWarning] = []
         if fit.infinite:
             found.append(infinite_estimate([self.exog_names[at] for at in fit.infinite]))
-        return Estimate(fit, found, solution.inverse_root, cache(solution.scores))
+        in_time_order = cache(solution.scores)
+
+        def scores() -> Array:
+            return self._estimator.unsort(in_time_order().copy())
+
+        return _Estimate(fit, found, solution.inverse_root, scores, in_time_order)
 
     def _with_covariance(self, estimate: Estimate, units: Units, asked: FitKeywords) -> Fit:
-        # The scores are in order of time, and it is cheaper to sort the units than to unsort them.
-        return super()._with_covariance(
-            estimate, units_in_order(units, self._estimator.order), asked
-        )
+        # It is far cheaper to put the units in order of time than the scores in that of the rows.
+        assert isinstance(estimate, _Estimate)
+        estimate = replace(estimate, scores=estimate.scores_in_time_order)
+        units = units_in_order(units, self._estimator.order)
+        return super()._with_covariance(estimate, units, asked)
 
     def _units(self, groups: object) -> Units:
         units = super()._units(groups)

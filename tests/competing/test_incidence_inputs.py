@@ -258,6 +258,14 @@ def test_split_rows_that_cannot_be_joined(model):
         fit(model, rows, subset="start > 0 or person > 50", **options)
 
 
+@pytest.mark.parametrize("options", [{}, {"freq_weights": "repeats"}, STRATIFIED])
+@pytest.mark.parametrize("groups", [None, "family"])
+def test_statsmodels_own_sandwich_is_the_covariance(model, options, groups):
+    clustered = {"cov_type": "cluster", "cov_kwds": {"groups": groups, "use_correction": False}}
+    res = model.from_formula(FORMULA, DATA, **options).fit(**clustered if groups else {})
+    assert_allclose(res.bsejhj, res.bse, rtol=1e-6)
+
+
 def test_hc1_scales_every_error(model):
     built = model.from_formula(FORMULA, DATA)
     plain, scaled = built.fit(), built.fit(cov_type="HC1")
