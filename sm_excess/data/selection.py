@@ -259,7 +259,9 @@ def _missing_variables(selection: Selection, plan: Plan) -> dict[str, Mask]:
     parts = selection.response.parts
     needed = [selection.expressions[code] for code in plan.codes]
     needed += [part for role, part in parts.items() if role not in ("left", "right")]
-    gaps = selection.table.incomplete(required_variables(needed))
+    # A formula of time may name an interval's end, but does not read it from the rows.
+    ends = [name for role in ("left", "right") if role in parts for name in parts[role].variables]
+    gaps = selection.table.incomplete(n for n in required_variables(needed) if n not in ends)
     for found in selection.columns:
         if found.keyword not in ("left", "right"):
             gaps[found.label] = found.values.isna().to_numpy() | gaps.get(found.label, False)
