@@ -111,7 +111,8 @@ class NetSurvivalResults(CurveResults):
         -------
         DataFrame
             The columns `estimate`, `se`, `ci_lower` and `ci_upper`. The limits are NaN before the
-            first death, since the standard error comes from the deaths.
+            first death, since the standard error comes from the deaths. It takes the patients' ages
+            as fixed, so the limits of `cif_other` are too narrow for the population they sample.
         """
         frames = self._frames(times, alpha, which, given, ci_scale)
         return self._groups.stacked(frames)
