@@ -39,6 +39,28 @@ def test_the_summary_has_the_shape_and_scale_that_scipy_fits(dist, known):
     assert_allclose(res.llf, known.logpdf(time, shape, scale=scale).sum(), rtol=1e-8)
 
 
+@pytest.mark.parametrize(
+    ("dist", "shapes", "known"),
+    [
+        ("weibull", [np.log(0.4)], stats.weibull_min(0.4)),
+        ("weibull", [np.log(6)], stats.weibull_min(6)),
+        ("lognormal", [np.log(2)], stats.lognorm(2)),
+        ("loglogistic", [np.log(1.1)], stats.fisk(1.1)),
+        ("gamma", [np.log(0.2)], stats.gamma(0.2)),
+        ("gengamma", [0, -0.8], stats.gengamma(0.8**-2, -0.8, scale=0.64**-1.25)),
+        ("gompertz", [0.5], stats.gompertz(2, scale=2)),
+        ("loglogistic", [np.log(0.9)], None),
+        ("gengamma", [0, -1.2], None),
+        ("gompertz", [-0.2], None),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::sm_excess.exceptions.ExtrapolationWarning")
+def test_the_mean_is_scipys_or_infinite(gbsg, dist, shapes, known):
+    model = sx.SurvReg.from_formula("Surv(years, status) ~ 1", gbsg, dist=dist)
+    mean = model.predict([0, *shapes], gbsg.head(1), "mean")
+    assert_allclose(mean, np.inf if known is None else known.mean(), rtol=1e-6)
+
+
 def test_the_exponential_by_hand():
     data = {"time": [1, 2, 3, 6], "dead": [1, 0, 1, 1]}
     res = fit(data, "Surv(time, dead) ~ 1", dist="exponential")
