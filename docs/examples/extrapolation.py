@@ -1,4 +1,4 @@
-"""How many years of life does tamoxifen gain? A seven-year trial, extrapolated over a lifetime.
+"""How many years of life does hormone therapy gain? A seven-year trial, extrapolated over a lifetime.
 
 It saves extrapolation.png here.
 """
@@ -9,6 +9,7 @@ import sm_excess as sx
 
 # The data record recurrence or death, so every "survival" below is free of recurrence. They have
 # no dates, and the package has no German life table: women of the United States in 1987 stand in.
+# The model adjusts for one covariate only: this shows the method, and is no appraisal.
 data = sx.datasets.load_gbsg().assign(sex="female", year=1987)
 population = {"life_table": sx.datasets.load_us_life_table(), "age": "age", "year": "year"}
 formula = "Surv(years, status) ~ hormon + np.log(nodes)"

@@ -119,7 +119,9 @@ def plot_fit(
     rows = with_ties(rows, first._spec.totals.tolerance)
     NetSurvivalResults(rows, groups, weighting).plot(ax, alpha)
     if is_several:
-        # The colours go to the fits.
+        # The colours go to the fits, which must not hide the estimate.
+        for line in set(ax.lines) - earlier:
+            line.set_zorder(line.get_zorder() + 1)
         for drawn in {*ax.lines, *ax.collections} - earlier:
             drawn.set_color(plots.GUIDE["color"])
     for position, (label, curves) in enumerate(fitted.items()):
