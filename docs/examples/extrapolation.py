@@ -1,4 +1,4 @@
-"""How many years of life does hormone therapy gain? A seven-year trial, extrapolated over a lifetime.
+"""How many years does hormone therapy gain? A seven-year trial, extrapolated over a lifetime.
 
 It saves extrapolation.png here.
 """

@@ -114,7 +114,8 @@ class SurvRegResults(ParametricResults):
         labels = _USUAL_NAMES[self._spec.settings.hazard_as(SurvRegSettings).dist]
         names, limits = self.model.exog_names, np.asarray(self.conf_int(alpha))
         lines = {}
-        for label, name in zip(labels, ("Intercept", "shape_Intercept", "Q"), strict=False):
+        intercept = "Intercept" if "Intercept" in names else "const"
+        for label, name in zip(labels, (intercept, "shape_Intercept", "Q"), strict=False):
             if name not in names:
                 continue
             at = names.index(name)
