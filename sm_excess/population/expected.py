@@ -15,7 +15,7 @@ from sm_excess.data.rows import Rows
 from sm_excess.data.selection import Argument, Selection
 from sm_excess.data.specification import Lookups, look_up
 from sm_excess.messages import listing
-from sm_excess.numerics.arrays import Array, Codes, Floats, Mask, row_blocks
+from sm_excess.numerics.arrays import Array, Codes, Floats, Mask, quotient, row_blocks
 from sm_excess.numerics.blocks import map_blocks
 from sm_excess.population.grid import OLDEST_AGE, RateGrid
 from sm_excess.population.lookup import RateLookup
@@ -25,6 +25,8 @@ from sm_excess.storage.records import NOT_SAVED, record
 # A lifetime is followed to this cumulative hazard, where 1e-10 are left, in steps of the second.
 _LAST_CUMHAZ = 23.0
 _STEP_CUMHAZ = 0.5
+# The most who may reach a last age at which nobody dies, and be taken to live no longer.
+_FEW_LEFT = 0.005
 
 
 @record("population")
@@ -162,18 +164,23 @@ class Population:
         return np.concatenate([birthdays, new_years]) / self.years_per_unit
 
     def end_of_life(self, rows: Rows, start: Array | float, factor: Array | float) -> Array:
-        """When hardly any of those alive at `start` are left, at `factor` times the rates."""
+        """When hardly any of those alive at `start` are left, at `factor` times the rates.
+
+        It is one time for all, as (1, 1), unless the rate at the last age is 0 for some rows, as
+        in a small country's raw rates. Those end there, and it is (1, rows).
+        """
         _, age, year = position(rows)
         years = np.maximum(self.grid.ages.starts[-1] - age, self.grid.years.starts[-1] - year)
-        settled = np.maximum(years / self.years_per_unit, start)
+        settled = np.atleast_2d(np.maximum(years / self.years_per_unit, start))
         rate = factor * self.hazard(rows, settled + 1 / self.years_per_unit)
-        if not np.all(rate > 0):
+        cumhaz = factor * self.cumulative_hazard(rows, settled, start)
+        if np.any((rate == 0) & (np.exp(-cumhaz) > _FEW_LEFT)):
             raise ValueError(
                 "The population's death rate is 0 at the life table's last age, which is carried "
                 "on, so life would never end. Give that age a rate, or ask for 'total_rmst'."
             )
-        left = _LAST_CUMHAZ - factor * self.cumulative_hazard(rows, settled, start)
-        return settled + np.maximum(left, 0) / rate
+        end = (settled + quotient(np.maximum(_LAST_CUMHAZ - cumhaz, 0), rate)).max(keepdims=True)
+        return end if rate.all() else np.where(rate > 0, end, settled)
 
     def _last_rate(self, rows: Rows) -> Array:
         """The yearly rate at the table's last age and year; NaN if that cell is empty."""

@@ -139,7 +139,7 @@ class CurveEstimand(ParametricEstimand):
             return
         each = ConditionalCurves(options, rows.thinned(_MOST_CHECKED_ROWS), Parameters(self.params))
         if np.isinf(latest):
-            latest = each.end_of_life() if options.population else 100 * options.longest
+            latest = each.end_of_life().max() if options.population else 100 * options.longest
         latest = max(min(latest, options.excess_until), options.longest)
         times = np.geomspace(options.longest, latest, _CHECKED_TIMES)
         is_negative = each.hazard(times[:, None]).value < -1e-10 / options.longest

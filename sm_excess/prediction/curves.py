@@ -144,10 +144,10 @@ class ConditionalCurves:
             -self.background_factor * self.population.cumulative_hazard(self.rows, time, since)
         )
 
-    def end_of_life(self) -> float:
+    def end_of_life(self) -> Array:
         """A time that practically none of the rows outlive, even without the disease."""
         factor = value_of(self.background_factor)
-        return float(np.max(self.population.end_of_life(self.rows, self.options.given, factor)))
+        return self.population.end_of_life(self.rows, self.options.given, factor)
 
     @property
     def background_factor(self) -> Any:

@@ -148,7 +148,7 @@ def decompose(
     quantity = f"gap in {caption.quantity} ({name}: {levels[1]} minus {levels[0]})"
     caption = replace(caption, quantity=quantity, null=0.0).of_groups(pd.DataFrame({"part": PARTS}))
     measured = uncertainty.measure(target, estimand, is_joint=True)
-    estimand.review(np.where(np.isnan(measured.values[:, -1:]), np.nan, 0.0))
+    estimand.review(measured.values)
     scale = CONTRASTS["difference"].scale(estimand.scale)
     parts = measured.labelled(scale, pd.RangeIndex(len(PARTS)), question.times, caption)
 

@@ -72,7 +72,7 @@ def marginal_effects(question: Question, dummy: bool, sampling: Sampling) -> Est
     ]
     uncertainty = Uncertainty(question.keywords, sampling)
     measured = uncertainty.measure(Averages(averages, statistics, time), question.estimand, True)
-    question.estimand.review(np.where(np.isnan(measured.values), np.nan, 0.0))
+    question.estimand.review(measured.values)
     names = pd.DataFrame({"variable": [change.name for change in changes]})
     caption = replace(question.caption, null=0.0).of_groups(names)
     return measured.labelled(NATURAL, names.index, question.times, caption)

@@ -54,7 +54,7 @@ def time_expected(each: ConditionalCurves, time: Array) -> Jet:
 
 def lifelong(area: OfEach) -> OfEach:
     """An area up to a time, taken on until nobody is left alive."""
-    return lambda each, _: area(each, np.full((1, 1), each.end_of_life()))
+    return lambda each, _: area(each, each.end_of_life())
 
 
 def mean_of(integral: OfEach) -> Callable[[Curves, Array], Jet]:

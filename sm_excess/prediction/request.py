@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from sm_excess.data.frames import snapshot
+from sm_excess.data.specification import Settings, Specification
 from sm_excess.messages import refuse_rows, warning_once
 from sm_excess.numerics.arrays import Array, Floats
 from sm_excess.prediction.averaging import group_codes, groups_of, is_in
@@ -103,14 +105,16 @@ class _Answer(ABC):
             caption = replace(
                 caption, quantity=label.format(caption.quantity), null=self.contrast.null
             )
-        return self._labelled(measured, scale, caption)
+        return self._labelled(measured, scale, caption, with_covariates=sampling is not None)
 
     @abstractmethod
     def _elapsed(self) -> Array:
         """The time from the landmark to each estimate."""
 
     @abstractmethod
-    def _labelled(self, measured: Measured, scale: Scale, caption: Caption) -> Estimates:
+    def _labelled(
+        self, measured: Measured, scale: Scale, caption: Caption, with_covariates: bool
+    ) -> Estimates:
         """The target's estimates as the lines of a table."""
 
 
@@ -145,22 +149,16 @@ class _ForRows(_Answer):
     def _elapsed(self) -> Array:
         return self.time - self.landmark
 
-    def _labelled(self, measured: Measured, scale: Scale, caption: Caption) -> Estimates:
+    def _labelled(
+        self, measured: Measured, scale: Scale, caption: Caption, with_covariates: bool
+    ) -> Estimates:
         times, frame = self.question.times, self.asked.frame
         if not self.included.all():
             measured = measured.spread(self.included)
         if times is not None and self.keywords.has_own_landmarks:
             measured = measured.blanked(self._elapsed() < 0)
-        lookups = (spec := self.question.subjects.predictor.spec).lookups
-        used = [*spec.covariates, *lookups.strata, *lookups.by, lookups.age, lookups.year]
-        if not frame.columns.is_unique:
-            frame = frame.loc[:, ~frame.columns.duplicated()]
-        named = [name for name in frame.columns if name in used]
-        if self.question.subjects.sample is not None:
-            kept = frame.columns.isin([*named, *self.question.subjects.sample.table.columns])
-            frame = frame.loc[:, kept]
-        shown = [name in used or kind.kind in "biuf" for name, kind in frame.dtypes.items()]
-        caption = replace(caption, covariates=snapshot(frame.loc[:, shown]), named_by=named)
+        if with_covariates:
+            caption = _with_covariates(caption, frame, self.question.subjects.predictor.spec)
         return measured.labelled(scale, frame.index, times, caption)
 
 
@@ -192,8 +190,25 @@ class _ForGroups(_Answer):
     def _elapsed(self) -> Array:
         return self.target.time - self.keywords.landmark
 
-    def _labelled(self, measured: Measured, scale: Scale, caption: Caption) -> Estimates:
+    def _labelled(
+        self, measured: Measured, scale: Scale, caption: Caption, with_covariates: bool
+    ) -> Estimates:
         if self.keywords.by is None:
             return measured.labelled(scale, None, self.question.times, caption)
         caption = caption.of_groups(self.levels)
         return measured.labelled(scale, self.levels.index, self.question.times, caption)
+
+
+def _with_covariates(
+    caption: Caption, frame: pd.DataFrame, spec: Specification[Settings]
+) -> Caption:
+    """With the columns that the model reads, and any other numbers, which a plot may be along."""
+    lookups = spec.lookups
+    used = [*spec.covariates, *lookups.strata, *lookups.by, lookups.age, lookups.year]
+    kept: dict[Hashable, int] = {}
+    for position, (name, dtype) in enumerate(frame.dtypes.items()):
+        if name in used or dtype.kind in "biuf":
+            kept.setdefault(name, position)
+    shown = frame if len(kept) == frame.shape[1] else frame.take(list(kept.values()), axis=1)
+    named = [name for name in kept if name in used and isinstance(name, str)]
+    return replace(caption, covariates=snapshot(shown), named_by=named)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -151,8 +152,7 @@ class Estimates:
         if rows is None:
             return pd.Index(times, name="time")
         if not self.caption.is_of_groups:
-            names = [rows.name or "row", "time"]
-            return pd.MultiIndex.from_product([rows.to_flat_index(), times], names=names)
+            return _product(rows.to_flat_index(), pd.Index(times), [rows.name or "row", "time"])
         groups = self.row_index().repeat(len(times))
         levels = [groups.get_level_values(level) for level in range(groups.nlevels)]
         return pd.MultiIndex.from_arrays(
@@ -168,3 +168,11 @@ class Estimates:
             raise ValueError("These estimates have no covariates, or were saved without them.")
         repeated = caption.covariates[caption.named_by].iloc[np.arange(rows).repeat(times)]
         return repeated.set_axis(self.index())
+
+
+def _product(rows: pd.Index, times: pd.Index, names: list[Hashable]) -> pd.MultiIndex:
+    """Every row at every time. Labels that are already in order need no sorting, which is slow."""
+    if not all(level.is_monotonic_increasing and level.is_unique for level in (rows, times)):
+        return pd.MultiIndex.from_product([rows, times], names=names)
+    codes = np.divmod(np.arange(len(rows) * len(times)), len(times))
+    return pd.MultiIndex([rows, times], codes, names=names, verify_integrity=False)  # type: ignore[arg-type, list-item]

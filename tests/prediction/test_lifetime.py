@@ -74,6 +74,17 @@ class TestConstantHazards:
             one(constant_hazards(0.0), "life_expectancy")
 
 
+def test_the_few_who_reach_a_last_age_without_deaths_live_no_longer():
+    rates = {
+        "age": ["0-109", "110+"] * 2,
+        "sex": ["female"] * 2 + ["male"] * 2,
+        "rate": [0.2, 0.2, 0.2, 0],
+    }
+    table = sx.LifeTable.from_frame(pd.DataFrame(rates), year=None)
+    found = registry_fit().predict(PATIENTS, "population_life_expectancy", life_table=table)
+    assert_allclose(found, [5, -5 * np.expm1(-0.2 * (110 - 78.6))], rtol=1e-7)
+
+
 @pytest.mark.parametrize("given", [0, 2.5])
 def test_lifetime_quantities_are_their_integrals(given, us_table):
     res, step = registry_fit(), 0.001
