@@ -16,6 +16,7 @@ from sm_excess.competing.cause_specific.predictor import CauseSpecificPredictor
 from sm_excess.competing.cause_specific.records import (
     CauseSpecificFit,
     CauseSpecificSettings,
+    joint_key,
     rows_of_cause,
 )
 from sm_excess.competing.cause_specific.results import CauseSpecificResults
@@ -215,7 +216,13 @@ class CauseSpecific(
             replace(cause, specification=model._to_record(remove_data).specification)  # type: ignore[arg-type]
             for cause, model in zip(self._spec.settings.causes, self._models, strict=True)
         ]
-        spec = replace(saved.specification, settings=CauseSpecificSettings(causes))
+        # Each cause's model has withheld its small ``ranef`` levels; the joint designs must too.
+        designs = {
+            joint_key(position, key): design
+            for position, cause in enumerate(causes)
+            for key, design in cause.specification.designs.items()
+        }
+        spec = replace(saved.specification, settings=CauseSpecificSettings(causes), designs=designs)
         return replace(saved, specification=spec)
 
 

@@ -17,7 +17,7 @@ from sm_excess.core.summary import Report
 from sm_excess.estimation.fit import Fit
 from sm_excess.graphics import plots
 from sm_excess.messages import warning_once
-from sm_excess.numerics.arrays import Codes
+from sm_excess.numerics.arrays import Codes, triangular_factor
 from sm_excess.parametric.results import ParametricResults
 from sm_excess.prediction.estimates import describe_row
 from sm_excess.prediction.keywords import NewRows
@@ -108,7 +108,16 @@ class CauseSpecificResults(RegressionResults[CauseSpecificSettings, CauseSpecifi
 
     def _fit_without_data(self) -> Fit:
         assert isinstance(self._fit, CauseSpecificFit)
-        return replace(self._fit, causes=[own._fit_without_data() for own in self._causes])
+        causes = [own._fit_without_data() for own in self._causes]
+        params = np.concatenate([fit.params for fit in causes])
+        # The effects of withheld ``ranef`` levels are back at 0, independent of all the others.
+        is_withheld = (params == 0) & (self._fit.params != 0)
+        spread = np.concatenate([np.linalg.norm(fit.cov_root, axis=1) for fit in causes])
+        root = self._fit.cov_root
+        if is_withheld.any():
+            kept = np.where(is_withheld[:, None], 0.0, root)
+            root = triangular_factor(np.hstack([kept, np.diag(spread)[:, is_withheld]])).T
+        return replace(self._fit, params=params, cov_root=root, causes=causes)
 
     def _likelihood_kind(self) -> LikelihoodKind:
         kinds = [own._likelihood_kind() for own in self._causes]
