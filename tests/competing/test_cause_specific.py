@@ -181,6 +181,25 @@ def test_each_cause_has_its_own_random_effect(data):
         res.predict(ROWS, times=[1], cause=1, marginal=True)
 
 
+def test_a_random_term_has_the_error_of_its_variance(data):
+    frame = data.assign(band=pd.qcut(data["z1"], 10, labels=False))
+    res = fit(frame, "Surv(time, status) ~ ranef(band)", df=1)
+    alone = sx.RoystonParmar.from_formula("Surv(time, status == 2) ~ ranef(band)", frame, df=1)
+    components = res.causes[2].variance_components()
+    assert_allclose(components, alone.fit().variance_components(), equal_nan=False)
+
+
+def test_groups_bands_and_landmarks_of_each_row(data, res):
+    few, options = data.head(40), {"times": [1, 3], "cause": 1}
+    by_group = res.get_prediction(few, by="z2", interval="simultaneous", **options)
+    second = res.get_prediction(few.query("z2 == 1"), average=True, **options)
+    assert_allclose(by_group.se[2:], second.se)
+    assert (np.diff(by_group.conf_int()[2:]) > np.diff(second.conf_int())).all()
+    options |= {"which": "life_years_lost", "discount": 0.03}
+    each = res.predict(ROWS, given=[0.2, 0.7], **options)
+    assert_allclose(each[1:], res.predict(ROWS[1:], given=0.7, **options))
+
+
 @pytest.mark.parametrize("how", ["pickle", "remove_data", "json"])
 @pytest.mark.parametrize("name", ["time formula", "mixed"])
 def test_saving(data, tmp_path, how, name):

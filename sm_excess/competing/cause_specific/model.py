@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import cast
 
@@ -21,10 +21,12 @@ from sm_excess.competing.cause_specific.records import (
 )
 from sm_excess.competing.cause_specific.results import CauseSpecificResults
 from sm_excess.core.constructors import FromFormula
+from sm_excess.core.fit_keywords import FitKeywords
 from sm_excess.core.regression import RegressionModel
 from sm_excess.core.saved import SavedModel
 from sm_excess.data.keywords import Keywords
 from sm_excess.data.rows import Rows
+from sm_excess.estimation.covariance import Units
 from sm_excess.estimation.fit import Estimate, Fit, Note
 from sm_excess.estimation.hazard_model import HazardModel
 from sm_excess.estimation.search import Search
@@ -33,6 +35,13 @@ from sm_excess.hazards.causes import AllCauseHazard, CauseHazard
 from sm_excess.numerics.arrays import Array, Codes, Floats
 from sm_excess.parametric.model import ParametricModel
 from sm_excess.parametric.results import ParametricResults
+
+
+@dataclass(frozen=True)
+class _JointEstimate(Estimate):
+    """The estimate of all the parameters, with each cause's own."""
+
+    causes: list[Estimate] = field(default_factory=list)
 
 
 class CauseSpecific(
@@ -148,13 +157,13 @@ class CauseSpecific(
     def _estimate(self, search: Search) -> Estimate:
         pairs = zip(self._models, self._searches(search), strict=True)
         estimates = [model._estimate(own) for model, own in pairs]
-        fits, notes, infinite, found = [], [], [], []
+        fits = [estimate.fit for estimate in estimates]
+        notes, infinite, found = [], [], []
         for cause, block, estimate in zip(
             self._spec.settings.causes, self._blocks, estimates, strict=True
         ):
-            own, label = _warnings_of(estimate), f"Cause {cause.code!r}"
-            fits.append(replace(estimate.fit, warnings=[Note.of(warning) for warning in own]))
-            found += [type(warning)(f"{label}: {warning}") for warning in own]
+            label = f"Cause {cause.code!r}"
+            found += [type(warning)(f"{label}: {warning}") for warning in _warnings_of(estimate)]
             notes += [f"{label}: {note}" for note in estimate.fit.notes]
             infinite += [block.start + at for at in estimate.fit.infinite]
         fit = CauseSpecificFit(
@@ -169,7 +178,25 @@ class CauseSpecific(
         )
         inverse_root = linalg.block_diag(*(estimate.inverse_root for estimate in estimates))
         scores = [estimate.scores for estimate in estimates if estimate.scores]
-        return Estimate(fit, found, inverse_root, lambda: np.vstack([each() for each in scores]))
+        return _JointEstimate(
+            fit=fit,
+            warnings=found,
+            inverse_root=inverse_root,
+            scores=lambda: np.vstack([each() for each in scores]),
+            causes=estimates,
+        )
+
+    def _with_covariance(self, estimate: Estimate, units: Units, asked: FitKeywords) -> Fit:
+        """The joint fit, in which each cause's has its block of the joint covariance."""
+        joint, fits = super()._with_covariance(estimate, units, asked), []
+        assert isinstance(estimate, _JointEstimate) and isinstance(joint, CauseSpecificFit)
+        for model, block, own in zip(self._models, self._blocks, estimate.causes, strict=True):
+            fit = model._with_covariance(own, units, asked)
+            if fit.covariance != joint.covariance:
+                # A sandwich's small-sample factor counts the parameters of all the causes.
+                fit = replace(fit, cov_root=joint.cov_root[block], covariance=joint.covariance)
+            fits.append(replace(fit, warnings=[Note.of(found) for found in _warnings_of(own)]))
+        return replace(joint, causes=fits)
 
     def _refit(self, rows: Rows, search: Search) -> Array | None:
         found = []
@@ -201,14 +228,9 @@ class CauseSpecific(
         )
 
     def _results_of_causes(self, fit: Fit, clusters: Codes | None) -> list[ParametricResults]:
-        """Each cause's own results, with its block of the joint sandwich if there is one."""
         assert isinstance(fit, CauseSpecificFit)
-        results = []
-        for model, block, own in zip(self._models, self._blocks, fit.causes, strict=True):
-            if fit.covariance != own.covariance:
-                own = replace(own, cov_root=fit.cov_root[block], covariance=fit.covariance)
-            results.append(model._results(replace(own, method=fit.method), clusters))
-        return results
+        pairs = zip(self._models, fit.causes, strict=True)
+        return [model._results(replace(own, method=fit.method), clusters) for model, own in pairs]
 
     def _to_record(self, remove_data: bool) -> SavedModel:
         saved = super()._to_record(remove_data)

@@ -24,13 +24,6 @@ from sm_excess.prediction.keywords import PredictionKeywords
 from sm_excess.prediction.quantities import NET, Quantity
 from sm_excess.prediction.scales import FAILURE
 
-_REFUSED = {
-    "marginal": "Each cause has its own random effect: use res.causes, or leave them at 0.",
-    "group": "Each cause has its own random effect: use res.causes, or leave them at 0.",
-    "excess_until": "It has no excess hazard.",
-    "life_table": "The recorded causes take the place of the population's mortality.",
-}
-
 
 @dataclass(frozen=True)
 class CauseSpecificPredictor(HazardPredictor):
@@ -41,10 +34,13 @@ class CauseSpecificPredictor(HazardPredictor):
     default_quantity = "cif"
 
     def quantity(self, which: str, keywords: PredictionKeywords) -> Quantity:
-        for name, reason in _REFUSED.items():
-            value = vars(keywords).get(name)
-            if value is not None and value is not False:
-                raise ValueError(f"CauseSpecific's predictions take no {name}=. {reason}")
+        if keywords.marginal or keywords.group is not None:
+            raise ValueError(
+                "CauseSpecific takes neither marginal= nor group=. With groups=, each cause has "
+                "its own random effect: predict from res.causes, or leave them at 0."
+            )
+        if keywords.excess_until is not None:
+            raise ValueError("CauseSpecific has no excess hazard, so no excess_until=.")
         code, codes = keywords.cause, listing(self.causes, 12)
         if code is None and which in NET:
             return NET[which]

@@ -52,7 +52,7 @@ class CauseSpecificSettings(Settings):
 @record("cause_specific_fit")
 @dataclass(frozen=True)
 class CauseSpecificFit(Fit):
-    """The joint fit, with each cause's own. Only the joint one has a sandwich covariance."""
+    """The joint fit, with each cause's own."""
 
     causes: list[Fit] = field(default_factory=list)
 
