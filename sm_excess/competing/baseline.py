@@ -266,7 +266,7 @@ class FittedBaseline(Baseline):
         self, estimator: Estimator, params: Floats, clusters: Codes | None, correction: float
     ) -> None:
         sets, centered = estimator.sets, estimator.centered
-        self.estimator = self.problem = estimator
+        self.estimator = estimator
         self.units = SortedUnits(sets, clusters)
         self.correction = correction
         self._params = params

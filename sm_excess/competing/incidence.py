@@ -114,7 +114,7 @@ class Incidence(Estimand):
     def root_size(self, times: int, sampling: Sampling) -> float:
         if not isinstance(self.baseline, FittedBaseline):
             return np.inf
-        return times * len(self.baseline.steps) * len(self.baseline.problem.rows)
+        return times * len(self.baseline.steps) * len(self.baseline.estimator.rows)
 
     def draws(self, rng: np.random.Generator, count: int) -> Iterator[Estimand]:
         if len(self.baseline.steps) > MOST_JOINT_STRATA:

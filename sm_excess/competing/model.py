@@ -235,4 +235,4 @@ class IncidenceModel(RegressionModel[IncidenceSettings, IncidenceResults, Incide
     def _predictor(self, fit: Fit, clusters: Codes | None) -> IncidencePredictor:
         estimator = None if self._sample is None else self._estimator
         equations = self._estimator_class.equations_class
-        return IncidencePredictor(self._spec, self._sample, equations, estimator, fit, clusters)  # type: ignore[arg-type]
+        return IncidencePredictor(self._spec, self._sample, equations, estimator, fit, clusters)

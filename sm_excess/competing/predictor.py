@@ -8,9 +8,9 @@ from functools import cached_property
 import pandas as pd
 
 from sm_excess.competing.baseline import Baseline, FittedBaseline, KeptBaseline, SavedBaseline
-from sm_excess.competing.equations import HazardEquations
+from sm_excess.competing.equations import Equations
+from sm_excess.competing.estimator import Estimator
 from sm_excess.competing.incidence import Incidence
-from sm_excess.competing.problem import Problem
 from sm_excess.competing.settings import IncidenceSettings
 from sm_excess.data.rows import Rows
 from sm_excess.data.specification import Sample, Specification, look_up
@@ -25,12 +25,12 @@ from sm_excess.prediction.predictor import Predictor
 
 @dataclass(frozen=True)
 class IncidencePredictor(Predictor):
-    """Fitted coefficients, and a step baseline from the `problem`'s rows or else from the `fit`."""
+    """Fitted coefficients, and a step baseline from the `estimator` or else from the `fit`."""
 
     spec: Specification[IncidenceSettings]
     sample: Sample | None
-    link: type[HazardEquations]
-    problem: Problem | None
+    equations: type[Equations]
+    estimator: Estimator | None
     fit: Fit
     clusters: Codes | None
 
@@ -40,10 +40,10 @@ class IncidencePredictor(Predictor):
     def baseline(self) -> Baseline:
         if isinstance(self.fit.baseline, SavedBaseline):
             return KeptBaseline(self.fit.baseline)
-        if self.problem is None:
+        if self.estimator is None:
             raise ValueError("The baseline needs the fitted rows, which remove_data() has removed.")
         correction = self.fit.covariance.correction
-        return FittedBaseline(self.problem, self.fit.params, self.clusters, correction)
+        return FittedBaseline(self.estimator, self.fit.params, self.clusters, correction)
 
     @property
     def fitted_baseline(self) -> FittedBaseline:
@@ -67,7 +67,7 @@ class IncidencePredictor(Predictor):
                 "discount= and excess_until= need a model of survival. Use CauseSpecific."
             )
         tolerance = self.spec.totals.tolerance
-        return Incidence(self.baseline, self.fit.params, self.link.incidence, tolerance)
+        return Incidence(self.baseline, self.fit.params, self.equations.incidence, tolerance)
 
     def rows_of(self, frame: pd.DataFrame, which: str, offset: object) -> tuple[Rows, Mask]:
         rows, complete = self.spec.rows_of(frame, offset)

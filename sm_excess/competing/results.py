@@ -325,7 +325,7 @@ class IncidenceResults(RegressionResults[IncidenceSettings, IncidencePredictor],
         return self._spec.designs["main"].terms
 
     def _ratios(self) -> Ratios:
-        return Ratios(self._predictor.link.ratio, self._spec.designs["main"].plain_columns())
+        return Ratios(self._predictor.equations.ratio, self._spec.designs["main"].plain_columns())
 
     def _likelihood_kind(self) -> LikelihoodKind:
         settings, totals = self._spec.settings, self._spec.totals
