@@ -17,7 +17,7 @@ from sm_excess.core.wrapper import wrapped
 from sm_excess.data.specification import OwnSettings, Sample, Specification
 from sm_excess.estimation.covariance import Units, with_sandwich
 from sm_excess.estimation.fit import CovType, Estimate, Fit, Note
-from sm_excess.estimation.search import Method, Search
+from sm_excess.estimation.search import NEWTON_ITERATIONS, Method, Search
 from sm_excess.exceptions import NotConvergedWarning
 from sm_excess.messages import listing, warn
 from sm_excess.numerics.arrays import Array, Codes, Floats
@@ -161,12 +161,13 @@ class BaseModel(Saved, GenericLikelihoodModel, Generic[OwnSettings, OwnResults])
         model = self if asked.groups is None else self._complete_in(asked.groups)
         units = model._units(asked.groups)
         start = None if start_params is None else model._as_params(start_params, "start_params")
-        estimate = model._estimate(Search(start, method, maxiter, callback, asked.options))
+        search = Search(start, method, maxiter, callback, asked.options)
+        estimate = model._estimate(search)
 
         found = list(estimate.warnings)
         has_reason = any(isinstance(warning, NotConvergedWarning) for warning in found)
         if not estimate.fit.converged and not has_reason:
-            found.insert(0, _not_converged(estimate.fit.iterations))
+            found.insert(0, _not_converged(estimate.fit.iterations, search))
         for warning in found:
             if asked.warn_convergence or not isinstance(warning, NotConvergedWarning):
                 warn(warning)
@@ -233,8 +234,12 @@ class BaseModel(Saved, GenericLikelihoodModel, Generic[OwnSettings, OwnResults])
         raise NotImplementedError(f"{type(self).__name__} has no hessian_factor. Use hessian.")
 
 
-def _not_converged(iterations: int) -> NotConvergedWarning:
+def _not_converged(iterations: int, search: Search) -> NotConvergedWarning:
+    """Newton's method reaches a maximum well within its default steps, if there is one."""
+    remedy = "The likelihood seems to have no maximum: take fewer knots or terms."
+    maxiter, is_newton = search.maxiter, search.method == "newton"
+    if maxiter is not None and (not is_newton or maxiter <= min(iterations, NEWTON_ITERATIONS - 1)):
+        remedy = "Raise maxiter, or leave it out."
     return NotConvergedWarning(
-        f"The fit did not converge in {iterations} iterations: do not use these estimates. "
-        "Try a simpler model (fewer knots or terms), or a higher maxiter."
+        f"The fit did not converge in {iterations} iterations: do not use these estimates. {remedy}"
     )

@@ -66,15 +66,21 @@ class RowsOfType:
         self._spans = self._bind(rows)
         self._log_factor = coordinates.background_input(rows)
 
+    def is_admitted(self, params: Parameters) -> bool:
+        return self.coordinates.family.admits(At(self._spans[0].stop, params))
+
     def hazards(self, params: Parameters, shift: Array | Jet | None = None) -> Hazards:
         """The model's hazards. `shift` is added to the offset, and may have leading axes."""
         followed, interval = self._spans if shift is None else self._bind(self.rows.shifted(shift))
-        cumhaz = followed.cumhaz(params)
+        fatal: Jet | None
+        if self.censoring == "event":
+            cumhaz, fatal = followed.cumhaz_and_hazard(params)
+        else:
+            cumhaz = followed.cumhaz(params)
+            fatal = None if interval is None else interval.cumhaz(params)
         if followed.start is not None and shift is None and cumhaz.value.min() < _LEAST_INCREMENT:
             cumhaz = where(cumhaz.value < _LEAST_INCREMENT, np.inf, cumhaz)
-        if interval is not None:
-            return Hazards(cumhaz, interval.cumhaz(params))
-        return Hazards(cumhaz, followed.stop.hazard(params) if self.censoring == "event" else None)
+        return Hazards(cumhaz, fatal)
 
     def loglike(self, hazards: Hazards, params: Parameters) -> Jet:
         """Each row's contribution, before its weight."""
@@ -131,10 +137,12 @@ class CensoredLikelihood(RowLikelihood):
         return list(map_blocks(split, row_blocks(len(self.rows))))
 
     def evaluate(self, point: Array, order: int = 2) -> Evaluation:
-        params, size = Parameters(point, order), len(point)
+        params, size, plain = Parameters(point, order), len(point), Parameters(point)
 
         def of_block(block: tuple[slice, list[RowsOfType]]) -> Evaluation:
             value, gradient, hessian = 0.0, np.zeros(size), np.zeros((size, size))
+            if not all(part.is_admitted(plain) for part in block[1]):
+                return Evaluation(-np.inf, gradient, hessian)
             for part in block[1]:
                 loglike = part.loglike(part.hazards(params), params)
                 value += float(np.sum(loglike.value * part.weights))

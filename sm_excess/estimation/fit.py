@@ -147,6 +147,12 @@ class Estimate:
     warnings: list[FitWarning] = field(default_factory=list)
     inverse_root: Array | None = None
     scores: Callable[[], Array] | None = None
+    optimum: Optimum | None = None
+
+    @property
+    def has_maximum(self) -> bool:
+        """Whether the search came to rest, if perhaps at an infinite coefficient."""
+        return self.fit.converged and not (self.optimum and self.optimum.is_on_ridge)
 
 
 def infinite_estimate(names: list[str], advice: str = "") -> InfiniteEstimateWarning:

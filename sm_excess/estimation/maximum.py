@@ -16,13 +16,14 @@ from sm_excess.estimation.search import Search, find_maximum, likeliest_first
 from sm_excess.estimation.smoothing import Smoothing
 from sm_excess.hazards.predictors import Penalty
 from sm_excess.numerics.arrays import Array
-from sm_excess.numerics.newton import Curvature
+from sm_excess.numerics.newton import Curvature, Evaluation
 
 _START_VARIANCES = (0.1, 1.0)
 # In log-likelihood units: above this error the default quadrature rule is refined.
 _QUADRATURE_GOAL = 1e-4
 _MOST_NODES = 400
 _MOST_POINTS = 120
+_SMOOTHING_ROUNDS = 3
 
 
 @dataclass(frozen=True)
@@ -39,11 +40,49 @@ class Maximizer:
             starts = [likelihood.whitening.to_working @ search.start]
         if self.penalties:
             few = list(islice(starts, 3))
-            return maximize_penalized(
-                likelihood, self.penalties, few, search, self.smoothing, self.nobs
-            )
+            if search.region is not None and self.smoothing.sp is None and few:
+                return self._smoothed_within(likelihood, few, search)
+            return self._penalized(likelihood, few, search, self.smoothing)
         optimum = find_maximum(likelihood, starts, search)
         return Maximum(optimum, Curvature(optimum.at.hessian, likelihood.scale).inverse_root)
+
+    def _penalized(
+        self, likelihood: Likelihood, starts: list[Array], search: Search, smoothing: Smoothing
+    ) -> Maximum:
+        return maximize_penalized(likelihood, self.penalties, starts, search, smoothing, self.nobs)
+
+    def _smoothed_within(
+        self, likelihood: Likelihood, starts: list[Array], search: Search
+    ) -> Maximum:
+        """In turn, choose the smoothing on the likelihood's quadratic model, and fit in the region.
+
+        The criterion itself needs a free maximum, which there may not be.
+        """
+        for _ in range(_SMOOTHING_ROUNDS):
+            model = _Quadratic(likelihood, starts[0])
+            chosen = self._penalized(model, starts[:1], Search(), self.smoothing).smoothing
+            assert chosen is not None
+            found = self._penalized(
+                likelihood, starts, search, replace(self.smoothing, sp=chosen.sp)
+            )
+            starts = [found.optimum.point]
+        return found
+
+
+class _Quadratic(Likelihood):
+    """A likelihood's second-order expansion about a point, made concave."""
+
+    def __init__(self, likelihood: Likelihood, center: Array) -> None:
+        self.whitening, self.scale, self.center = likelihood.whitening, likelihood.scale, center
+        self.at = likelihood.evaluate(center)
+        root = np.linalg.inv(Curvature(self.at.hessian, self.scale).inverse_root)
+        self.hessian = -root.T @ root
+
+    def evaluate(self, point: Array, order: int = 2) -> Evaluation:
+        move = point - self.center
+        gradient = self.at.gradient + self.hessian @ move
+        value = self.at.value + float(move @ (self.at.gradient + gradient)) / 2
+        return Evaluation(value, gradient, self.hessian)
 
 
 def maximize_with_frailty(
@@ -88,7 +127,9 @@ def _maximize_adaptively(
         return found
     for _ in range(2):
         likelihood.hold_nodes(found.optimum.point)
-        found = maximizer(likelihood, [found.optimum.point], Search(maxiter=search.maxiter))
+        found = maximizer(
+            likelihood, [found.optimum.point], Search(maxiter=search.maxiter, region=search.region)
+        )
     likelihood.hold_nodes(found.optimum.point)
     at = replace(found.optimum.at, value=likelihood.evaluate(found.optimum.point, 0).value)
     return replace(found, optimum=replace(found.optimum, at=at))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -13,6 +12,7 @@ from statsmodels.base.model import GenericLikelihoodModel, LikelihoodModel
 from sm_excess.estimation.censored import CensoredLikelihood
 from sm_excess.estimation.likelihood import Likelihood
 from sm_excess.numerics.arrays import Array
+from sm_excess.numerics.constrained import Region, maximize_within
 from sm_excess.numerics.newton import Evaluation, Optimum, maximize
 from sm_excess.numerics.whitening import Whitening
 
@@ -25,19 +25,28 @@ _OTHER_ITERATIONS = 10_000
 _MOST_STARTS = 4
 # How much likelier a degenerate fit must be than an interior maximum, to be reported instead.
 _DEGENERATE_HANDICAP = 10.0
+# A maximum among degenerate parameters is reached in so many more steps, if there is one.
+_DEGENERATE_ITERATIONS = 40
+_ENOUGH_IN_REGION = 80
+# Two searches ended in the same place if their log-likelihoods are this close.
+_SAME_MAXIMUM, _SAME_RIDGE = 1e-6, 0.2
 _WARM_UP_ABOVE = 60_000
 _WARM_UP_SHARE = 16
 
 
 @dataclass(frozen=True)
 class Search:
-    """The user's choices for the optimiser. `start` is in public coordinates."""
+    """The user's choices for the optimiser. `start` is in public coordinates.
+
+    So is the `region`, if the search must stay inside one. Only Newton's method can do that.
+    """
 
     start: Array | None = None
     method: Method = "newton"
     maxiter: int | None = None
     callback: Callable[[Array], object] | None = None
     options: dict[str, object] = field(default_factory=dict)
+    region: Region | None = None
 
     def run(
         self,
@@ -62,6 +71,16 @@ class Search:
             return bool(until and until(reached))
 
         steps = NEWTON_ITERATIONS if self.maxiter is None else self.maxiter
+        if self.region is not None:
+            return maximize_within(
+                self.region,
+                whitening.to_public,
+                lambda x: evaluate(x, 2),
+                point,
+                steps,
+                scale,
+                is_given_up,
+            )
         taken = 0
         if self.method != "newton":
             point, arrived, taken = self._with_statsmodels(evaluate, point, report)
@@ -98,42 +117,76 @@ class Search:
         return fit.params, bool(retvals.get("converged", True)), int(taken)
 
 
+@dataclass(frozen=True)
+class _Attempt:
+    """Where the search from one start ended."""
+
+    optimum: Optimum
+    is_degenerate: bool
+
+    def repeats(self, other: _Attempt, scale: float) -> bool:
+        on_ridges = self.optimum.is_on_ridge and other.optimum.is_on_ridge
+        gap = abs(self.optimum.at.value - other.optimum.at.value)
+        return gap < (_SAME_RIDGE * scale if on_ridges else _SAME_MAXIMUM)
+
+    def merit(self, scale: float) -> tuple[bool, bool, float]:
+        """A maximum beats a higher value, since a likelihood that climbs on may be unbounded."""
+        optimum = self.optimum
+        if self.is_degenerate:
+            return True, True, optimum.at.value - _DEGENERATE_HANDICAP * scale
+        return optimum.converged, optimum.converged and not optimum.is_on_ridge, optimum.at.value
+
+
 def find_maximum(likelihood: Likelihood, starts: Iterable[Array], search: Search) -> Optimum:
     """Search from each of the working `starts` in turn, until one ends at an interior maximum."""
-    run = partial(
-        search.run, likelihood.evaluate, whitening=likelihood.whitening, scale=likelihood.scale
-    )
-    tried: list[tuple[Optimum, bool]] = []
+    evaluate, whitening, scale = likelihood.evaluate, likelihood.whitening, likelihood.scale
+    tried: list[_Attempt] = []
     for start in starts:
-        optimum = run(start, until=likelihood.is_degenerate)
+        optimum = search.run(evaluate, start, whitening, scale, likelihood.is_degenerate)
         if not optimum.at.is_finite:
             continue
-        is_degenerate = likelihood.is_degenerate(optimum.point)
-        is_repeat = any(abs(other.at.value - optimum.at.value) < 1e-6 for other, _ in tried)
-        tried.append((optimum, is_degenerate))
-        is_settled = (optimum.is_clean or is_repeat) and not is_degenerate
-        is_done = (is_settled or len(tried) == _MOST_STARTS) and not likelihood.is_multimodal
+        attempt = _Attempt(optimum, likelihood.is_degenerate(optimum.point))
+        is_repeat = any(attempt.repeats(other, scale) for other in tried)
+        tried.append(attempt)
+        is_settled = (optimum.is_clean or is_repeat) and not attempt.is_degenerate
+        is_done = (is_settled or _is_enough(tried, search)) and not likelihood.is_multimodal
         if is_done or search.was_cut_short(optimum):
             break
     if not tried:
-        where = "start_params" if search.start is not None else "any default starting value"
-        raise ValueError(
-            f"The likelihood is not finite at {where}: some event has no positive hazard. "
-            "Keep the formula's intercept; or try a simpler model, or other start_params."
-        )
+        raise _no_start(search)
 
-    def merit(entry: tuple[Optimum, bool]) -> tuple[bool, float]:
-        # A likelihood that is still climbing may be unbounded, so a maximum beats a higher value.
-        optimum, is_degenerate = entry
-        handicap = _DEGENERATE_HANDICAP * likelihood.scale if is_degenerate else 0.0
-        return optimum.converged or is_degenerate, optimum.at.value - handicap
-
-    best, is_degenerate = max(tried, key=merit)
-    if is_degenerate and not search.was_cut_short(best):
-        resumed = run(best.point)
+    chosen = max(tried, key=lambda attempt: attempt.merit(scale))
+    best = chosen.optimum
+    if chosen.is_degenerate and not search.was_cut_short(best):
+        briefly = replace(search, method="newton", maxiter=search.maxiter or _DEGENERATE_ITERATIONS)
+        resumed = briefly.run(evaluate, best.point, whitening, scale)
         return replace(resumed, iterations=best.iterations + resumed.iterations)
-    higher = [o.at.value for o, degenerate in tried if degenerate and o.at.value > best.at.value]
+    degenerate = [attempt.optimum.at.value for attempt in tried if attempt.is_degenerate]
+    higher = [value for value in degenerate if value > best.at.value]
     return replace(best, higher_elsewhere=max(higher, default=None))
+
+
+def _is_enough(tried: list[_Attempt], search: Search) -> bool:
+    """Whether to try no more starts. Inside a region each step costs several times as much."""
+    if search.region is not None and any(attempt.optimum.converged for attempt in tried):
+        return (
+            sum(attempt.optimum.iterations for attempt in tried) >= _ENOUGH_IN_REGION
+            or len(tried) >= _MOST_STARTS
+        )
+    return len(tried) >= _MOST_STARTS
+
+
+def _no_start(search: Search) -> ValueError:
+    if search.region is not None:
+        return ValueError(
+            "No parameters of this model keep every row's survival from rising. Give it a "
+            "baseline that can rise with time for all rows, or take monotone=False."
+        )
+    where = "start_params" if search.start is not None else "any default starting value"
+    return ValueError(
+        f"The likelihood is not finite at {where}: some event has no positive hazard. "
+        "Keep the formula's intercept; or try a simpler model, or other start_params."
+    )
 
 
 def default_starts(likelihood: CensoredLikelihood) -> Iterator[Array]:

@@ -2,19 +2,33 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from sm_excess.data.rows import Rows
 from sm_excess.hazards.family import At, Family
-from sm_excess.hazards.links import HAZARDS, Link
+from sm_excess.hazards.links import HAZARDS, IDENTITY, Link
 from sm_excess.hazards.predictors import Layout, LinearPredictor
 from sm_excess.hazards.starting_values import RoughHazard
-from sm_excess.hazards.time_terms import TimeTerm
-from sm_excess.numerics.arrays import Array, align, stack_columns
-from sm_excess.numerics.jet import Jet, value_of
+from sm_excess.hazards.time_terms import SplineTerm, TimeTerm
+from sm_excess.numerics.arrays import Array, Codes, align, combine, row_blocks, stack_columns
+from sm_excess.numerics.blocks import map_blocks
+from sm_excess.numerics.jet import Jet, Operand, value_of, where
+
+#: Whether the hazard is held at 0 or more, or only the total hazard where that is needed.
+Monotone: TypeAlias = Literal["auto", True, False]
+
+#: So many rows on a grid of times fit the cache.
+GRID_ROWS = 2048
+# The cumulative hazards between which survival can be told from 1 and from 0.
+_CUMHAZ_RANGE = np.array([1e-10, 1e10])
+# A cohort in which the middle row has this cumulative hazard could not have been seen.
+_ENDLESS_CUMHAZ = 15.0
 
 
 class CurvePredictor(LinearPredictor):
@@ -36,8 +50,73 @@ class CurvePredictor(LinearPredictor):
     def offset(self, rows: Rows, time: Array) -> Array | None:
         return rows.offset
 
+    def on_grid(self, rows: Rows, times: Array, coefficients: Array) -> Array:
+        """The predictor of every row at every time, as (times, rows)."""
+        in_time = self._terms_on_grid(rows, times, coefficients, as_slopes=False)
+        return in_time + self._level(rows, coefficients)
+
+    def slopes_on_grid(self, rows: Rows, times: Array, coefficients: Array) -> Array:
+        """Its derivative in time, as (times, rows), or (times, 1) if all rows have the same."""
+        return self._terms_on_grid(rows, times, coefficients, as_slopes=True)
+
+    def falling(self, rows: Rows, times: Array, coefficients: Array) -> Codes:
+        """The positions of the rows whose predictor falls at any of some times."""
+        if len(rows) > GRID_ROWS and self._has_one_slope(rows):
+            falls = len(self.falling(rows.take(slice(1)), times, coefficients)) > 0
+            return np.arange(len(rows) if falls else 0)
+
+        def of_block(block: slice) -> Array:
+            part = rows.take(block)
+            least = self.slopes_on_grid(part, times, coefficients).min(0)
+            return np.broadcast_to(~(least >= 0), len(part))
+
+        falls_by_block = map_blocks(of_block, row_blocks(len(rows), GRID_ROWS))
+        return np.flatnonzero(np.concatenate(list(falls_by_block)))
+
+    def _has_one_slope(self, rows: Rows) -> bool:
+        return "tvc" not in rows.designs and not rows.variables
+
     def _covariates(self, rows: Rows, time: Array) -> Array:
         return rows.designs["main"]
+
+    def _level(self, rows: Rows, coefficients: Array) -> Array:
+        """What the main formula and the offset add."""
+        design = rows.designs["main"]
+        level = coefficients[: len(design)] @ design
+        return level if rows.offset is None else level + rows.offset
+
+    def _terms_on_grid(
+        self, rows: Rows, times: Array, coefficients: Array, as_slopes: bool
+    ) -> Array:
+        """The sum of the terms in time, without a design of (columns, times, rows) if possible."""
+        total, rest = np.zeros((len(times), 1)), coefficients[len(rows.designs["main"]) :]
+
+        def evaluate(term: TimeTerm, rows: Rows) -> Array:
+            return (term.slopes if as_slopes else term.columns)(rows, times[:, None])
+
+        for term in self.terms:
+            if isinstance(term, SplineTerm) and term.modifiers is not None:
+                basis = evaluate(replace(term, modifiers=None), rows)[..., 0]
+                own, rest = np.split(rest, [len(term.modifiers) * len(basis)])
+                effects = own.reshape(len(term.modifiers), len(basis)) @ basis
+                total = total + effects.T @ rows.designs["tvc"][term.modifiers]
+            else:
+                distinct, pattern = _distinct_in_variables(rows)
+                columns = evaluate(term, distinct)
+                own, rest = np.split(rest, [len(columns)])
+                values = combine(own, columns)
+                total = total + (values if values.shape[1] == 1 else values[:, pattern])
+        return total
+
+
+def _distinct_in_variables(rows: Rows) -> tuple[Rows, Codes | slice]:
+    """One row for each pattern of the covariates of a formula of time, and each row's pattern."""
+    if not rows.variables or "tvc" in rows.designs:
+        return rows, slice(None)
+    pattern = np.zeros(len(rows), dtype=np.intp)
+    for values in rows.variables.values():
+        pattern = pd.factorize(pattern * len(rows) + pd.factorize(values)[0])[0]
+    return rows.take(np.unique(pattern, return_index=True)[1]), pattern
 
 
 class AdditivePredictor(CurvePredictor):
@@ -49,28 +128,73 @@ class AdditivePredictor(CurvePredictor):
     def offset(self, rows: Rows, time: Array) -> Array | None:
         return None if rows.offset is None else rows.offset * time
 
+    def on_grid(self, rows: Rows, times: Array, coefficients: Array) -> Array:
+        in_time = self._terms_on_grid(rows, times, coefficients, as_slopes=False)
+        return in_time + times[:, None] * self._level(rows, coefficients)
+
+    def slopes_on_grid(self, rows: Rows, times: Array, coefficients: Array) -> Array:
+        return super().slopes_on_grid(rows, times, coefficients) + self._level(rows, coefficients)
+
+    def _has_one_slope(self, rows: Rows) -> bool:
+        return False
+
     def _covariates(self, rows: Rows, time: Array) -> Array:
         return align(rows.designs["main"], time.ndim) * time
 
 
-class LinkedCurve(Family):
+class CumulativeFamily(Family):
+    """A `link` turns a `curve` into the cumulative hazard. Nothing keeps it from falling."""
+
+    def __init__(
+        self, curve: CurvePredictor, link: Link, breaks: Array, monotone: Monotone
+    ) -> None:
+        super().__init__({"eta": curve})
+        self.curve, self.link, self.breaks, self.monotone = curve, link, breaks, monotone
+
+    def cumhaz(self, at: At) -> Jet:
+        return self.link.cumhaz(at["eta"])
+
+    def on_link_scale(self, cumhaz: Jet) -> Jet:
+        return self.link.eta(cumhaz)
+
+    def slope(self, at: At) -> Jet:
+        """The curve's derivative in time."""
+        return at.linear("eta", self.curve.slopes)
+
+    def hazard_sign(self, at: At) -> Array:
+        return self.slope(at).value
+
+    @abstractmethod
+    def as_slope(self, hazard: Operand, eta: Operand) -> Operand:
+        """The `slope` that gives this hazard where the curve is at `eta`."""
+
+
+class LinkedCurve(CumulativeFamily):
     """``g(S(t)) = eta(t)``. With `cured_from`, `eta` is constant from that time on."""
 
     def __init__(
-        self, curve: CurvePredictor, link: Link, breaks: Array, cured_from: float | None = None
+        self,
+        curve: CurvePredictor,
+        link: Link,
+        breaks: Array,
+        monotone: Monotone,
+        cured_from: float | None = None,
     ) -> None:
-        super().__init__({"eta": curve})
-        self.curve, self.link, self.cured_from = curve, link, cured_from
+        super().__init__(curve, link, breaks, monotone)
+        self.cured_from = cured_from
         self.ratio, self.has_cure = link.ratio, cured_from is not None
-        self.breaks = breaks
         # Under proportional hazards an offset is a factor on the hazard, which is cheaper.
         self.effect_is_offset = link is not HAZARDS
 
     def hazard(self, at: At) -> Jet:
-        return self.link.slope(at["eta"]) * at.linear("eta", self.curve.slopes)
+        return self.link.slope(at["eta"]) * self.slope(at)
 
-    def cumhaz(self, at: At) -> Jet:
-        return self.link.cumhaz(at["eta"])
+    def as_slope(self, hazard: Operand, eta: Operand) -> Operand:
+        # Beyond that range the quotient overflows, and it no longer matters to survival.
+        within = np.clip(value_of(eta), *self.link.eta(_CUMHAZ_RANGE))
+        if isinstance(eta, Jet):
+            return hazard / self.link.slope(where(within == eta.value, eta, within))
+        return hazard / self.link.slope(within)
 
     def cumhaz_limit(self, at: At) -> Jet:
         return self.cumhaz(at.moved_to(np.array([self.cured_from])))
@@ -85,33 +209,31 @@ class LinkedCurve(Family):
         # With almost no excess hazard, the population's keeps the total positive.
         yield {"eta": eta - 5}
 
-    def hazard_sign(self, at: At) -> Array:
-        return at.linear("eta", self.curve.slopes).value
+    def runaway(self, at: At, longest: float) -> str | None:
+        if at.points.rows.entry is None or np.median(self.cumhaz(at).value) < _ENDLESS_CUMHAZ:
+            return None
+        return (
+            "with delayed entry the data do not fix the cumulative hazard before anyone enters, "
+            "and it runs to infinity. Use FlexibleHazard, which does not need it."
+        )
 
-    def on_link_scale(self, cumhaz: Jet) -> Jet:
-        return self.link.eta(cumhaz)
 
-
-class AdditiveCurve(Family):
+class AdditiveCurve(CumulativeFamily):
     """``H(t) = s(t) - s(0) + t x'beta``."""
 
-    def __init__(self, curve: AdditivePredictor, breaks: Array) -> None:
-        super().__init__({"eta": curve})
-        self.curve, self.breaks = curve, breaks
+    def __init__(self, curve: AdditivePredictor, breaks: Array, monotone: Monotone) -> None:
+        super().__init__(curve, IDENTITY, breaks, monotone)
 
     def hazard(self, at: At) -> Jet:
-        hazard, offset = at.linear("eta", self.curve.slopes), at.points.rows.offset
-        return hazard if offset is None else hazard + offset
+        return self.slope(at)
 
-    def cumhaz(self, at: At) -> Jet:
-        return at["eta"]
+    def slope(self, at: At) -> Jet:
+        slope, offset = super().slope(at), at.points.rows.offset
+        return slope if offset is None else slope + offset
+
+    def as_slope(self, hazard: Operand, eta: Operand) -> Operand:
+        return hazard
 
     def starts(self, rough: RoughHazard) -> list[dict[str, Any]]:
         lines = [{"eta": factor * rough.rate * rough.time} for factor in (1, 10)]
         return [{"eta": rough.cumhaz(rough.time)}, *lines]
-
-    def hazard_sign(self, at: At) -> Array:
-        return self.hazard(at).value
-
-    def on_link_scale(self, cumhaz: Jet) -> Jet:
-        return cumhaz

@@ -32,6 +32,8 @@ _FAR_TAIL = 36.0
 _HUGE = 1e280
 # Beyond this, the generalised gamma is all but its limit: a power of time, cut off at one end.
 _LARGEST_Q = 30.0
+# Likewise the exponentiated Weibull, beyond these logs of its power and of its shape.
+_LARGEST_LOG_POWER, _LARGEST_LOG_SHAPE = 6.0, 3.5
 
 
 class Distribution(ABC):
@@ -296,6 +298,20 @@ class ExponentiatedWeibull(LogLinear):
         log_power = self.shapes[1]
         log_factor = log_power + np.expm1(log_power) * log_failure - weibull + cumhaz
         return weibull * where(weibull.value > _FAR_TAIL, 1.0, np.exp(log_factor))
+
+    def runaway(self) -> str | None:
+        log_shape, log_power = (shape.value.flat[0] for shape in self.shapes)
+        if log_power > _LARGEST_LOG_POWER:
+            return (
+                "the power runs to infinity, towards the inverse Weibull distribution. "
+                "Use dist='gengamma', 'lognormal' or 'loglogistic'."
+            )
+        if log_shape > _LARGEST_LOG_SHAPE and log_power < -_LARGEST_LOG_SHAPE / 2:
+            return (
+                "the shape runs to infinity and the power to 0, towards a distribution that "
+                "nobody outlives beyond some time. Use dist='weibull'."
+            )
+        return None
 
     @cached_property
     def _curves(self) -> tuple[Jet, Jet, Jet]:

@@ -88,6 +88,10 @@ class Family(HazardFamily):
     def name(self) -> str:
         return type(self).__name__
 
+    def cumhaz_and_hazard(self, at: At) -> tuple[Jet, Jet]:
+        """Both, as an event needs them. A family overrides this if they share much work."""
+        return self.cumhaz(at), self.hazard(at)
+
     def on_link_scale(self, cumhaz: Jet) -> Jet:
         """The prediction ``which="link"``."""
         return np.log(cumhaz)
@@ -104,9 +108,17 @@ class Family(HazardFamily):
         """Something with the hazard's sign, for a family in which it may be negative."""
         return None
 
+    def admits(self, at: At) -> bool:
+        """A quick test that spares the search a likelihood that is sure not to be finite."""
+        return True
+
     def is_degenerate(self, at: At, longest: float) -> bool:
         """Whether the parameters are near a limit in which they lose their meaning."""
         return False
+
+    def runaway(self, at: At, longest: float) -> str | None:
+        """For a search that found no maximum: where it was running, and what to fit instead."""
+        return None
 
     def diagnose(self, at: At, longest: float) -> list[FitWarning]:
         """Warnings about the fitted rows, given the longest follow-up."""
@@ -230,5 +242,12 @@ class Span:
             self.start = Points(family, rows, start, whitening, origin)
 
     def cumhaz(self, params: Parameters) -> Jet:
-        cumhaz = self.stop.cumhaz(params)
+        return self._since_start(self.stop.cumhaz(params), params)
+
+    def cumhaz_and_hazard(self, params: Parameters) -> tuple[Jet, Jet]:
+        """For follow-up that ends in events, and so after time 0."""
+        cumhaz, hazard = self.stop.family.cumhaz_and_hazard(At(self.stop, params))
+        return self._since_start(cumhaz, params), hazard
+
+    def _since_start(self, cumhaz: Jet, params: Parameters) -> Jet:
         return cumhaz if self.start is None else cumhaz - self.start.cumhaz(params)

@@ -33,6 +33,7 @@ def aranda_ordaz(theta: float, description: str = "", ratio: str | None = None) 
     )
 
 
+IDENTITY = Link("additive hazards", None, lambda eta: eta, lambda eta: 1.0, lambda cumhaz: cumhaz)
 HAZARDS = Link("proportional hazards", "hazard ratio", np.exp, np.exp, np.log)
 ODDS = aranda_ordaz(1.0, "proportional odds", "odds ratio")
 PROBIT = Link(

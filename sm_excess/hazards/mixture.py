@@ -22,6 +22,8 @@ CURE_LINKS: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
 }
 # The share of the uncured who may never have the event before that is worth a warning.
 _NEGLIGIBLE_SHARE = 1e-3
+# Below this, ``expm1(x)`` is `x` to the last digit.
+_TINY = 1e-17
 
 
 class CureHazard(Family):
@@ -43,20 +45,30 @@ class CureHazard(Family):
         self.distribution, self.is_mixture = distribution, is_mixture
         self._uncured_names = ("uncured", *distribution.shape_names)
         self._limit, self._predictor_of_limit = CURE_LINKS[cure_link]
+        self._is_logit = cure_link == "logit"
 
     def uncured(self, at: At) -> Distribution:
         """The distribution of the uncured's survival times."""
         return self.distribution(at.time, *(at[name] for name in self._uncured_names))
 
     def hazard(self, at: At) -> Jet:
-        limit, uncured = self._limit(at["cure"]), self.uncured(at)
+        uncured = self.uncured(at)
+        return self._hazard(at["cure"], uncured.cumhaz(), uncured.hazard())
+
+    def cumhaz_and_hazard(self, at: At) -> tuple[Jet, Jet]:
+        cure, uncured = at["cure"], self.uncured(at)
         cumhaz = uncured.cumhaz()
+        return self._with_cured(self._limit(cure), cumhaz), self._hazard(
+            cure, cumhaz, uncured.hazard()
+        )
+
+    def _hazard(self, cure: Jet, cumhaz: Jet, of_uncured: Jet) -> Jet:
         if self.is_mixture:
-            factor = special.expit(np.log(np.expm1(limit)) - cumhaz)
+            factor = special.expit(self._log_odds_uncured(cure) - cumhaz)
         else:
-            factor = limit * np.exp(-cumhaz)
+            factor = self._limit(cure) * np.exp(-cumhaz)
         # When none of the uncured are left, their own hazard may have overflowed.
-        hazard, is_over = factor * uncured.hazard(), factor.value == 0
+        hazard, is_over = factor * of_uncured, factor.value == 0
         return where(is_over, 0.0, hazard) if is_over.any() else hazard
 
     def cumhaz(self, at: At) -> Jet:
@@ -65,6 +77,13 @@ class CureHazard(Family):
     def cumhaz_limit(self, at: At) -> Jet:
         limit, of_uncured = self._limit(at["cure"]), self.uncured(at).cumhaz_limit()
         return limit if of_uncured is None else self._with_cured(limit, of_uncured)
+
+    def _log_odds_uncured(self, cure: Jet) -> Jet:
+        """Finite, with its derivatives, even where a covariate separates the cured."""
+        if self._is_logit:
+            return -cure
+        limit = np.exp(cure)
+        return where(limit.value < _TINY, cure, limit + np.log(-np.expm1(-limit)))
 
     def _with_cured(self, limit: Jet, cumhaz: Jet) -> Jet:
         """Everyone's cumulative hazard, from ``-log(pi)`` and that of the uncured."""
@@ -86,6 +105,12 @@ class CureHazard(Family):
             for start in self.distribution.through(times, -np.log1p(-failure)):
                 uncured = dict(zip(self._uncured_names, start, strict=True))
                 yield uncured | {"cure": self._predictor_of_limit(limit)}
+
+    def is_degenerate(self, at: At, longest: float) -> bool:
+        return self.runaway(at, longest) is not None
+
+    def runaway(self, at: At, longest: float) -> str | None:
+        return self.uncured(at).runaway()
 
     def diagnose(self, at: At, longest: float) -> list[FitWarning]:
         limit = self.uncured(at).cumhaz_limit()

@@ -37,5 +37,11 @@ class StandardHazard(Family):
         for start in self.distribution.through(times, rough.cumhaz(times)):
             yield dict(zip(self.predictors, self.distribution.to_regression(*start), strict=True))
 
+    def is_degenerate(self, at: At, longest: float) -> bool:
+        return self.runaway(at, longest) is not None
+
+    def runaway(self, at: At, longest: float) -> str | None:
+        return self._at(at).runaway()
+
     def _at(self, at: At) -> Distribution:
         return self.distribution.from_regression(at.time, *(at[name] for name in self.predictors))

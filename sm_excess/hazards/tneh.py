@@ -90,12 +90,39 @@ class NullExcessHazard(Family):
     def own_shapes(self) -> dict[str, Callable[[At], Jet]]:
         return {"alpha": lambda at: self._shapes(at)[1]}
 
+    def admits(self, at: At) -> bool:
+        return not np.isnan(self._shapes(at)[0].value).any()
+
     def is_degenerate(self, at: At, longest: float) -> bool:
         # As tau and beta grow together, the hazard takes a gamma density's shape and never ends.
         return bool(self._shapes(at)[0].value.min() > _FAR_BEYOND * longest)
 
-    def diagnose(self, at: At, longest: float) -> list[FitWarning]:
+    def runaway(self, at: At, longest: float) -> str | None:
+        tau, at_boundary = self._shapes(at)[0].value, self._at_boundary(at, longest)
+        if np.median(tau) > _FAR_BEYOND * longest:
+            return (
+                "tau and beta grow together, towards an excess hazard that fades but never ends. "
+                "Use MixtureCure(mixture=False), or RoystonParmar."
+            )
+        if "beta" in at_boundary:
+            return (
+                "beta falls to 1, where the excess hazard drops to 0 all at once. "
+                "Use RoystonParmar(cure=True), or MixtureCure."
+            )
+        if at_boundary:
+            remedy = "fewer covariates" if self.is_log else "link='log'"
+            return f"{at_boundary[0]} falls to 0 for some rows. Use {remedy}, or MixtureCure."
+        if tau.max() > _FAR_BEYOND * longest:
+            return "tau grows without end for some rows. Use fewer covariates, or MixtureCure."
+        return None
+
+    def _at_boundary(self, at: At, longest: float) -> list[str]:
         tau, alpha, beta = (shape.value for shape in self._shapes(at))
+        distances = {"tau": tau.min() / longest, "alpha": alpha.min(), "beta": beta.min() - 1}
+        return [name for name, distance in distances.items() if distance < _BOUNDARY]
+
+    def diagnose(self, at: At, longest: float) -> list[FitWarning]:
+        tau = self._shapes(at)[0].value
         found: list[FitWarning] = []
         if (tau > longest).any():
             share = f"{np.mean(tau > longest):.0%}" if np.mean(tau > longest) > 0.01 else "under 1%"
@@ -105,11 +132,9 @@ class NullExcessHazard(Family):
                 f"{tau.max():.4g}. Follow-up is too short for them: tau is barely identified.{hint}"
             )
             found.append(CureNotIdentifiedWarning(message))
-        distances = {"tau": tau.min() / longest, "alpha": alpha.min(), "beta": beta.min() - 1}
-        for name, distance in distances.items():
-            if distance < _BOUNDARY:
-                message = f"The data cannot identify cure: the parameter {name} is at its boundary."
-                found.append(CureNotIdentifiedWarning(message))
+        for name in self._at_boundary(at, longest):
+            message = f"The data cannot identify cure: the parameter {name} is at its boundary."
+            found.append(CureNotIdentifiedWarning(message))
         years = longest * self.years_per_unit
         if years > 100:
             found.append(TimeUnitWarning(f"Follow-up lasts {years:.0f} years.{_UNITS}"))

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 import numpy as np
@@ -20,6 +21,14 @@ _FLAT = 1e-13
 _FIRST_RADIUS = 3.0
 _MOST_CUTS = 30
 _MOST_STALLS = 4
+# Steps that the edge of the domain cuts to this fraction are stalls: the search is pinned there.
+_PINNED = 1e-4
+# A search that is past its ordinary length is on a ridge, which rises for ever but hardly at all,
+# if its last steps went far and gained next to nothing.
+_ORDINARY_STEPS, _RIDGE_STEPS, _RIDGE_DISTANCE, _RIDGE_GAIN = 40, 15, 1.0, 0.05
+
+#: A constraint's place is a pair of numbers.
+NO_PLACES = np.empty((0, 2))
 
 
 @dataclass(frozen=True)
@@ -65,6 +74,10 @@ class Optimum:
     unbounded: Array
     #: A higher value that another start reached, at degenerate parameters.
     higher_elsewhere: float | None = None
+    #: Whether it `converged` only in that further steps, though long, gained next to nothing.
+    is_on_ridge: bool = False
+    #: Inside a region: the places whose constraints hold the point back.
+    binding: Array = field(default_factory=NO_PLACES.copy)
 
     @property
     def is_clean(self) -> bool:
@@ -88,6 +101,36 @@ class Curvature:
     def solve(self, vector: Array) -> Array:
         return self.inverse_root @ (self.inverse_root.T @ vector)
 
+    def damped_root(self, damping: float) -> Array:
+        """`inverse_root` after `damping` has been added to the diagonal."""
+        if not damping:
+            return self.inverse_root
+        directions, spreads, _ = np.linalg.svd(self.inverse_root)
+        return directions * spreads / np.sqrt(1 + damping * spreads**2)
+
+
+@dataclass(frozen=True)
+class Step:
+    """A proposed move, from a model with some `curvature`.
+
+    `promise` is twice the model's gain. `price` is the loss that a return to a region may cost.
+    """
+
+    move: Array
+    promise: float
+    curvature: Curvature
+    price: float = 0.0
+
+
+#: From a point, the function there and the longest trusted move, to the next step.
+Stepper: TypeAlias = Callable[[Array, Evaluation, float], Step]
+
+
+def _newton_step(at: Evaluation, scale: float) -> Step:
+    curvature = Curvature(at.hessian, scale)
+    move = curvature.solve(at.gradient)
+    return Step(move, float(move @ at.gradient), curvature)
+
 
 @quietly
 def maximize(
@@ -96,6 +139,7 @@ def maximize(
     maxiter: int = 200,
     scale: float = 1.0,
     callback: Callable[[Array], bool] | None = None,
+    stepper: Stepper | None = None,
 ) -> Optimum:
     """The maximum nearest to `start`.
 
@@ -108,10 +152,10 @@ def maximize(
     if not at.is_finite:
         return Optimum(point, at, False, 0, nowhere)
     radius, previous, stalls = _FIRST_RADIUS, np.inf, 0
+    trail = deque([(point, at.value)], _RIDGE_STEPS + 1)
     for iteration in itertools.count():
-        curvature = Curvature(at.hessian, scale)
-        step = curvature.solve(at.gradient)
-        decrement = float(step @ at.gradient) / scale
+        proposed = stepper(point, at, radius) if stepper else _newton_step(at, scale)
+        step, curvature, decrement = proposed.move, proposed.curvature, proposed.promise / scale
         settled = decrement < _SETTLED and curvature.is_concave
         length = float(np.linalg.norm(step))
         if settled and length < _NEGLIGIBLE_STEP:
@@ -119,33 +163,43 @@ def maximize(
         finished = settled and previous < _SETTLED
         moved = None
         if not finished and iteration < maxiter and stalls < _MOST_STALLS:
-            moved = _line_search(objective, point, at, step, min(1.0, radius / (length or 1)))
+            moved = _line_search(objective, point, at, proposed, min(1.0, radius / (length or 1)))
         if moved is None:
             # At a real maximum the steps vanish; towards one at infinity they stay long.
             creeping = step[None] if settled and length > 1e-3 else nowhere
             unbounded = np.concatenate([creeping, curvature.flat])
             return Optimum(point, at, settled, iteration, unbounded)
         # Steps that only the slack allows must at least shrink the gradient.
-        gain = moved[1].value - at.value
-        if at.slack > 0 and gain < at.slack and decrement > 0.5 * previous:
-            stalls += 1
-        fraction, at = moved
+        fraction, gain = moved[0], moved[1].value - at.value
+        is_in_slack = at.slack > 0 and gain < at.slack and decrement > 0.5 * previous
+        stalls += is_in_slack or fraction * max(length, 1.0) < _PINNED
+        at = moved[1]
         point = point + fraction * step
         radius, previous = max(_FIRST_RADIUS, 3 * fraction * length), decrement
         if callback and callback(point):
             break
+        trail.append((point, at.value))
+        if iteration >= _ORDINARY_STEPS and _is_ridge(trail, scale):
+            drift = (point - trail[0][0])[None]
+            return Optimum(point, at, True, iteration + 1, drift, is_on_ridge=True)
     return Optimum(point, at, False, iteration + 1, nowhere)
 
 
+def _is_ridge(trail: Sequence[tuple[Array, float]], scale: float) -> bool:
+    points, values = zip(*trail, strict=True)
+    is_far = np.linalg.norm(points[-1] - points[0]) > _RIDGE_DISTANCE
+    return bool(is_far and np.ptp(values) < _RIDGE_GAIN * scale)
+
+
 def _line_search(
-    objective: Objective, point: Array, at: Evaluation, step: Array, fraction: float
+    objective: Objective, point: Array, at: Evaluation, step: Step, fraction: float
 ) -> tuple[float, Evaluation] | None:
     """The first fraction of `step` that gains enough, or None if none does."""
-    slope = float(step @ at.gradient)
+    slope = step.promise
     noise = 1e-13 * abs(at.value) + at.slack
     for _ in range(_MOST_CUTS):
-        trial = objective(point + fraction * step)
-        gain = trial.value - at.value
+        trial = objective(point + fraction * step.move)
+        gain = trial.value - at.value + 2 * fraction * step.price
         if not trial.is_finite:
             fraction *= 0.5
         elif gain >= 0.05 * fraction * slope - noise:

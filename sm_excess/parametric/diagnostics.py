@@ -13,18 +13,22 @@ from sm_excess.data.rows import Rows
 from sm_excess.data.specification import Specification, Totals
 from sm_excess.estimation.fit import Estimate, infinite_estimate
 from sm_excess.estimation.hazard_model import HazardModel
+from sm_excess.estimation.valid_curves import TOLERATED_RISE, FittedCurves
 from sm_excess.exceptions import (
     CureNotIdentifiedWarning,
     FitWarning,
     NegativeHazardWarning,
     NoExcessDeathsWarning,
+    NotConvergedWarning,
     VarianceAtBoundaryWarning,
 )
+from sm_excess.hazards.cumulative import CumulativeFamily
 from sm_excess.hazards.family import At, Points
 from sm_excess.numerics.arrays import Array, quietly
 from sm_excess.numerics.jet import Parameters
 from sm_excess.parametric.settings import ParametricSettings
 from sm_excess.population.background import expected_deaths
+from sm_excess.population.expected import Population
 from sm_excess.prediction.curves import CurveOptions, Curves
 
 _MOST_ROWS = 20_000
@@ -36,6 +40,10 @@ _LATE_SHARE = 0.5
 _BOUNDARY = 1e-4
 # The yearly rise in the log death rate of adults.
 _AGEING = 0.09
+_NO_EXCESS = (
+    "the excess hazard falls to 0 in all or part of follow-up. Use NetSurvival, or pool this "
+    "cohort with another."
+)
 _AT_BOUNDARY = {
     "log_frailty_var": (
         "The random effect's variance is at its boundary, zero: the clusters differ no more than "
@@ -52,22 +60,46 @@ _AT_BOUNDARY = {
 def diagnose(
     estimate: Estimate, model: HazardModel, rows: Rows, spec: Specification[ParametricSettings]
 ) -> Estimate:
-    """The estimate with its warnings. If it ran off for want of deaths, it did not converge."""
+    """The estimate with its warnings. If it ran to a limit of the model, it did not converge."""
     fit, years_per_unit = estimate.fit, YEARS_PER_UNIT[spec.settings.background.time_unit]
     checks = _Checks(model, rows, fit.params, spec.totals, years_per_unit)
-    found = list(checks.too_few_deaths(is_clean=fit.converged and not fit.infinite))
+    is_clean = fit.converged and not fit.infinite
+    found = list(checks.too_few_deaths(is_clean))
+    runaway = None if is_clean else checks.runaway()
     if found and fit.infinite:
+        found[:0] = [_no_maximum(_NO_EXCESS)]
+        found.append(_infinite(estimate, model, None))
+    elif runaway and not estimate.has_maximum:
+        found[:0] = [_no_maximum(runaway)]
+    elif fit.infinite:
+        found.append(_infinite(estimate, model, runaway))
+    if any(isinstance(warning, NotConvergedWarning) for warning in found):
         fit = replace(fit, converged=False)
-    if fit.infinite:
-        for_cure = "The data cannot identify cure with a parameter at its boundary."
-        names = [model.layout.names[at] for at in fit.infinite]
-        found.append(infinite_estimate(names, for_cure if model.family.has_cure else ""))
     found += checks.of_hazard()
+    if isinstance(model.family, CumulativeFamily):
+        found += checks.of_rising_survival(spec.settings.background.population)
     if model.family.has_cure:
         found += checks.of_cure()
     if fit.frailty is not None:
         found += [VarianceAtBoundaryWarning(_AT_BOUNDARY[name]) for name in fit.frailty.at_boundary]
     return replace(estimate, fit=fit, warnings=found + estimate.warnings)
+
+
+def _no_maximum(runaway: str) -> NotConvergedWarning:
+    return NotConvergedWarning(
+        f"The fit did not converge, since the likelihood has no maximum: {runaway}"
+    )
+
+
+def _infinite(estimate: Estimate, model: HazardModel, runaway: str | None) -> FitWarning:
+    advice = ""
+    if runaway:
+        advice = f"Here {runaway}"
+    elif model.family.has_cure:
+        advice = "The data cannot identify cure with a parameter at its boundary."
+    elif not estimate.has_maximum:
+        advice = "So does a spline with more knots than the events can carry; lower its df."
+    return infinite_estimate([model.layout.names[at] for at in estimate.fit.infinite], advice)
 
 
 @dataclass(frozen=True)
@@ -93,20 +125,34 @@ class _Checks:
             "their units."
         )
 
-    def of_hazard(self) -> Iterator[FitWarning]:
-        few, family = self.rows.thinned(_MOST_ROWS), self.model.family
-        at = At(Points(family, few, few.end), Parameters(self.params))
-        yield from family.diagnose(at, self.totals.longest)
-        sign = family.hazard_sign(at)
-        if sign is None:
-            return
-        negative = few.end[(sign < -1e-10 / self.totals.longest) & (few.end > 0)]
-        if len(negative):
-            hazard = "hazard" if few.bhazard is None else "excess hazard"
+    def runaway(self) -> str | None:
+        """Where a search that found no maximum was running. One row can pin it, so all count."""
+        return self.model.family.runaway(self._at_exits(self.rows), self.totals.longest)
+
+    def of_hazard(self) -> list[FitWarning]:
+        few = self.rows.thinned(_MOST_ROWS)
+        return self.model.family.diagnose(self._at_exits(few), self.totals.longest)
+
+    def of_rising_survival(self, population: Population | None) -> Iterator[FitWarning]:
+        """A row's curve that is no survival curve, and a rise in the curve that is published."""
+        curves = FittedCurves(self.model, self.rows, population)
+        if curves.family.monotone is False:
+            rise = curves.largest_rise(self.params)
+            if rise.size > TOLERATED_RISE:
+                yield NegativeHazardWarning(
+                    f"The fitted total hazard is negative: one row's survival rises by {rise}, "
+                    "which cannot be. Use monotone='auto'."
+                )
+                return
+        rise = curves.standardized_rise(self.params)
+        if rise.size > TOLERATED_RISE:
             yield NegativeHazardWarning(
-                f"The fitted {hazard} is negative for some rows, at times from "
-                f"{negative.min():.4g} to {negative.max():.4g}: survival rises there."
+                f"The fitted excess hazard is negative: standardised net survival rises by {rise}. "
+                "Check that the life table suits these patients; monotone=True forbids a rise."
             )
+
+    def _at_exits(self, rows: Rows) -> At:
+        return At(Points(self.model.family, rows, rows.end), Parameters(self.params))
 
     def of_cure(self) -> Iterator[FitWarning]:
         few = (

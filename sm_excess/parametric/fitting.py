@@ -16,7 +16,9 @@ from sm_excess.estimation.hazard_model import HazardModel
 from sm_excess.estimation.likelihood import RowLikelihood
 from sm_excess.estimation.maximum import Maximizer, maximize_with_frailty
 from sm_excess.estimation.search import Search, default_starts
+from sm_excess.estimation.valid_curves import TOLERATED_RISE, FittedCurves
 from sm_excess.exceptions import FitWarning, QuadratureWarning
+from sm_excess.hazards.cumulative import CumulativeFamily
 from sm_excess.parametric.settings import ParametricSettings
 
 # In log-likelihood units.
@@ -41,7 +43,48 @@ def fit_hazard_model(
     search: Search,
     group_labels: Sequence[object] = (),
 ) -> Estimate:
-    """The maximum of the (penalised) likelihood. Given `group_labels`, with their effects."""
+    """The maximum of the (penalised) likelihood. Given `group_labels`, with their effects.
+
+    If that is no valid survival curve and the family asks for one, it is the maximum among those.
+    """
+    model, family = coordinates.model, coordinates.family
+    free = _maximize(coordinates, rows, settings, search, group_labels)
+    if not isinstance(family, CumulativeFamily) or not family.monotone or search.maxiter == 0:
+        return free
+    curves = FittedCurves(model, rows, settings.background.population)
+    flaw = _flaw(free, curves, search)
+    if flaw is None:
+        return free
+    if free.fit.smoothing is not None and free.fit.converged:
+        settings = replace(
+            settings, smoothing=replace(settings.smoothing, sp=free.fit.smoothing.sp)
+        )
+    held = _maximize(coordinates, rows, settings, replace(search, region=curves), group_labels)
+    assert held.optimum is not None
+    notes = [f"{flaw} {curves.describe(held.optimum.binding)}"]
+    return replace(held, fit=replace(held.fit, notes=notes))
+
+
+def _flaw(free: Estimate, curves: FittedCurves, search: Search) -> str | None:
+    """Why the free maximum cannot be kept, for the summary; None if it can."""
+    if not free.fit.converged and not (free.optimum and search.was_cut_short(free.optimum)):
+        return "The free search found no maximum."
+    if curves.family.monotone is True:
+        is_broken = len(curves.broken(free.fit.params)) > 0
+        return "At the free maximum survival rises." if is_broken else None
+    rise = curves.largest_rise(free.fit.params)
+    if rise.size <= TOLERATED_RISE:
+        return None
+    return f"At the free maximum one row's survival rises by {rise}."
+
+
+def _maximize(
+    coordinates: Coordinates,
+    rows: Rows,
+    settings: ParametricSettings,
+    search: Search,
+    group_labels: Sequence[object],
+) -> Estimate:
     model = coordinates.model
     maximizer = Maximizer(model.layout.penalties, settings.smoothing, rows.total_of_people())
     likelihood = likelihood_of(coordinates, rows, settings)
@@ -49,7 +92,7 @@ def fit_hazard_model(
         return _estimate(likelihood, maximizer(likelihood, default_starts(likelihood), search))
 
     plain = CensoredLikelihood(coordinates, likelihood.rows)
-    without_effect = maximizer(plain, default_starts(plain), Search())
+    without_effect = maximizer(plain, default_starts(plain), Search(region=search.region))
     refines = settings.random_effect is not None and settings.random_effect.quad_points is None
     likelihood, maximum, error = maximize_with_frailty(
         likelihood, without_effect, maximizer, search, refines
@@ -90,6 +133,7 @@ def _estimate(likelihood: RowLikelihood, maximum: Maximum) -> Estimate:
         maximum.fit(likelihood.whitening),
         inverse_root=maximum.inverse_root,
         scores=lambda: likelihood.per_row(maximum.optimum.point, 1).jacobian(),
+        optimum=maximum.optimum,
     )
 
 

@@ -22,6 +22,7 @@ from sm_excess.hazards.cumulative import (
     AdditivePredictor,
     CurvePredictor,
     LinkedCurve,
+    Monotone,
 )
 from sm_excess.hazards.family import Family
 from sm_excess.hazards.predictors import Layout
@@ -38,7 +39,7 @@ LinkName: TypeAlias = Literal["ph", "po", "probit", "ao", "ah"]
 
 _DEFAULT_DF = 3
 _CURE_KNOT_LEVEL = 0.95
-_LINKS = {"ph": links.HAZARDS, "po": links.ODDS, "probit": links.PROBIT}
+_LINKS = {"ph": links.HAZARDS, "po": links.ODDS, "probit": links.PROBIT, "ah": links.IDENTITY}
 
 
 @record("royston_parmar")
@@ -59,6 +60,7 @@ class RoystonParmarSettings(HazardSettings):
     has_time_formula: bool = False
     tvc_knots: dict[str, Floats] = field(default_factory=dict)
     tvc_alone: list[str] = field(default_factory=list)
+    monotone: Monotone = False
 
     def family(self, designs: Mapping[str, Design]) -> Family:
         is_additive = self.link == "ah"
@@ -85,16 +87,18 @@ class RoystonParmarSettings(HazardSettings):
 
         breaks = np.unique(np.concatenate([self.knots, self.bounds, *self.tvc_knots.values()]))
         if is_additive:
-            return AdditiveCurve(AdditivePredictor(layout, terms), breaks)
+            return AdditiveCurve(AdditivePredictor(layout, terms), breaks, self.monotone)
         cured_from = self.bounds[1] if self.cure else None
-        return LinkedCurve(CurvePredictor(layout, terms), self._link(), breaks, cured_from)
+        return LinkedCurve(
+            CurvePredictor(layout, terms), self._link(), breaks, self.monotone, cured_from
+        )
 
     def facts(self) -> dict[str, str]:
         size = len(self.knots)
         spline = f"cure spline, df={size}" if self.cure else f"natural spline, df={size + 1}"
         return {
             "Baseline": "time_formula" if self.has_time_formula else spline,
-            "Link": "additive hazards" if self.link == "ah" else self._link().description,
+            "Link": self._link().description,
         }
 
     def _link(self) -> links.Link:
@@ -140,6 +144,11 @@ class RoystonParmarKeywords(TimeSplineKeywords):
         percentile.
     penalized : bool
         Penalise the roughness of the baseline and of each `tvc` curve.
+    monotone : {"auto", True, False}
+        Nothing in the model keeps survival from rising. ``"auto"`` keeps the free maximum unless
+        some row's all-cause survival rises by more than 0.01, and then keeps every row's total
+        hazard at 0 or more. True does so for the model's own (excess) hazard, always. False is
+        the free maximum, as in Stata and rstpm2.
     """
 
     link: LinkName = "ph"
@@ -147,6 +156,7 @@ class RoystonParmarKeywords(TimeSplineKeywords):
     tvc_df: TvcSizes | None = None
     time_formula: str | None = None
     cure: bool = False
+    monotone: Monotone = "auto"
 
     def check(self) -> None:
         super().check()
@@ -229,6 +239,7 @@ class RoystonParmarKeywords(TimeSplineKeywords):
             tvc_alone=time_splines.without_main_effect(selection, rows)
             if self.link == "ah"
             else [],
+            monotone="auto" if self.monotone == "auto" else bool(self.monotone),
         )
 
     def _place_knots(self, times: Floats, counts: Floats | None, df: int) -> Floats:

@@ -189,8 +189,9 @@ def test_every_model_takes_an_effect(case, response, frailty):
 @over({name: VARIANTS[name] for name in ("rp_ah", "rp_tvc")})
 @pytest.mark.parametrize("frailty", ["normal", "gamma"])
 def test_a_negative_hazard_cuts_the_integrand_off_but_the_fit_ends(case, frailty):
-    with pytest.warns(UserWarning, match="hazard is negative"):
-        res = case.fit(data=with_clinic_effects(), bhazard="rate", groups="clinic", frailty=frailty)
+    data = with_clinic_effects()
+    res = case.fit(data=data, bhazard="rate", groups="clinic", frailty=frailty)
+    assert res.predict(data, "hazard", times=[10, 15]).min(axis=None) < 0
     assert res.converged
     assert res.model.loglike(res.params) == pytest.approx(res.llf)
     assert res.test_frailty().pvalue < 0.01

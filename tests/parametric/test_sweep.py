@@ -1,0 +1,38 @@
+"""Every routine model, fitted unattended to small cohorts, gives a valid curve or a reason."""
+
+import numpy as np
+import pytest
+
+from sm_excess.exceptions import NotConvergedWarning
+from tests.small_cohorts import CANCERS, ROUTINES
+
+SIZES = (120, 300)
+
+
+def largest_rise(res, data):
+    """Of any row's all-cause survival."""
+    times = np.union1d(np.quantile(data["time"], np.linspace(0, 1, 60)), np.linspace(1, 10, 60))
+    times = times[times <= data["time"].max()]
+    survival = res.predict(data, times=times).to_numpy() * np.exp(-np.outer(data["rate"], times))
+    return (survival - np.minimum.accumulate(survival, axis=1)).max()
+
+
+@pytest.mark.filterwarnings("ignore::sm_excess.exceptions.InputWarning")
+@pytest.mark.parametrize("cancer", CANCERS.values(), ids=CANCERS)
+@pytest.mark.parametrize("routine", ROUTINES.values(), ids=ROUTINES)
+def test_a_routine_fit_is_good(routine, cancer, recwarn):
+    rng = np.random.default_rng(0)
+    for size in SIZES:
+        data = cancer.cohort(size, rng)
+        res = routine.fit(data)
+        if not res.converged:
+            assert routine.may_lack_a_maximum
+            message = str(recwarn.pop(NotConvergedWarning).message)
+            assert "has no maximum" in message
+            assert "maxiter" not in message
+            continue
+        assert largest_rise(res, routine.rows(data)) <= 0.0105
+        found = res.get_prediction(data, times=[1, 5], average=True).summary_frame()
+        error = found["predicted"] - cancer.net_survival(data, [1, 5])
+        assert (abs(error) < 0.05 + 4 * found["se"]).all()
+        assert found["se"].between(0, 0.2).all()
