@@ -1,8 +1,9 @@
 """How often the 95% intervals of predictions cover a known truth.
 
-    python -m tests.benchmarks.intervals_study [excess] [fine_gray] [tneh] [--replicates 1000]
+    python -m tests.benchmarks.intervals_study [STUDY ...] [--replicates 1000]
 
-`excess` and `fine_gray` draw cohorts of 1,000 from a population whose own averages are the truth.
+`excess`, `lifetime`, `decompose` and `fine_gray` draw cohorts of 1,000 from a population whose own
+averages are the truth. `tneh` looks at the limits near tau.
 """
 
 import argparse
@@ -100,20 +101,35 @@ def averages_and_bands(res, curve):
     }
 
 
+def excess_fit(rng):
+    data = people(rng)
+    cancer = (rng.exponential(size=SIZE) / (0.05 * risk(data))) ** (1 / 0.8)
+    death = np.minimum(cancer, rng.exponential(1 / RATES[data["male"]]))
+    end = rng.uniform(4, 12, SIZE)
+    data = data.assign(time=np.minimum(death, end), dead=death < end)
+    formula = "Surv(time, dead) ~ age + male + stage"
+    return data, sx.RoystonParmar.from_formula(
+        formula, data, df=3, life_table=TABLE, age="age"
+    ).fit()
+
+
 def excess(rngs):
-    (parts, avoidable), life_lost = true_parts(), true_life_lost()
     for rng in rngs:
-        data = people(rng)
-        cancer = (rng.exponential(size=SIZE) / (0.05 * risk(data))) ** (1 / 0.8)
-        death = np.minimum(cancer, rng.exponential(1 / RATES[data["male"]]))
-        end = rng.uniform(4, 12, SIZE)
-        data = data.assign(time=np.minimum(death, end), dead=death < end)
-        res = sx.RoystonParmar.from_formula(
-            "Surv(time, dead) ~ age + male + stage", data, df=3, life_table=TABLE, age="age"
-        ).fit()
-        found = averages_and_bands(res, net_survival)
-        lost = res.get_prediction(which="life_expectancy_lost", average=True, unconditional=True)
-        found["life expectancy lost, unconditional"] = covers(lost, life_lost).item()
+        yield averages_and_bands(excess_fit(rng)[1], net_survival)
+
+
+def lifetime(rngs):
+    truth, options = true_life_lost(), {"average": True, "unconditional": True}
+    for rng in rngs:
+        lost = excess_fit(rng)[1].get_prediction(which="life_expectancy_lost", **options)
+        yield {"life expectancy lost, unconditional": covers(lost, truth).item()}
+
+
+def decompose(rngs):
+    parts, avoidable = true_parts()
+    for rng in rngs:
+        data, res = excess_fit(rng)
+        found = {}
         for name, unconditional in (("rows fixed", False), ("unconditional", True)):
             gap = res.decompose("male", 1, 0, "total_survival", [5], unconditional=unconditional)
             labels = [f"{part}, {name}" for part, _ in gap.summary_frame().index]
@@ -160,7 +176,7 @@ def tneh(rngs):
         yield found
 
 
-STUDIES = {"excess": excess, "fine_gray": fine_gray, "tneh": tneh}
+STUDIES = {study.__name__: study for study in (excess, lifetime, decompose, fine_gray, tneh)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
