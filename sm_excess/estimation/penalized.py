@@ -42,6 +42,7 @@ _SMALL_GAIN = 1.0
 _FLAT_GRADIENT = 5e-4
 # The criterion's values are no more exact than this.
 _NOISE = 1e-7
+_MOST_CANCELLED = 0.5
 _SHORTEST_STEP = 1e-4
 _MOST_STEPS = 100
 # In standard errors: the step of a difference, and a movement of the estimate that is ignored.
@@ -92,19 +93,19 @@ def _choose_smoothing(layer: PenalizedLikelihood, first: Optimum, price: float |
     for _ in range(_MOST_STEPS):
         if is_near:
             best.make_exact(previous)
-        lower = np.maximum(lowest, best.log_sp - radius)
+        lower = np.maximum(lowest, best.log_sp - best.safe_fall(radius))
         log_sp, gain = best.maximum_within(lower, np.minimum(highest, best.log_sp + radius))
-        if not is_near and gain < _SMALL_GAIN:
+        length = abs(log_sp - best.log_sp).max()
+        if not is_near and (gain < _SMALL_GAIN or length < _SHORTEST_STEP):
             is_near = True
             continue
-        length = abs(log_sp - best.log_sp).max()
         uphill = np.clip(best.log_sp + best.gradient, lowest, highest) - best.log_sp
         is_done = is_near and (abs(uphill).max() < _FLAT_GRADIENT or length < _SHORTEST_STEP)
 
         optimum = best.refit(log_sp)
         steps += optimum.iterations
         trial = _LocalCriterion(layer, optimum, price) if optimum.converged else None
-        if trial is not None and trial.value > best.value - best.noise:
+        if trial is not None and trial.improves_on(best):
             previous, best = best, trial
             radius = min(2 * radius, _LARGEST_STEP)
         else:
@@ -133,6 +134,25 @@ class _LocalCriterion:
         self._level, self.gradient = self._evaluate(self.log_sp)
         self.value = self._at.value + self._level
         self.noise = _NOISE + 1e-12 * abs(self.value) + self._at.slack
+
+    def improves_on(self, other: _LocalCriterion) -> bool:
+        """Whether the criterion is higher here, and not because the maximum is about to vanish.
+
+        Where negative information nearly cancels the penalty, ``I + S`` turns singular, and every
+        criterion rises without limit. So that may cancel only half of it in any direction.
+        """
+        least = np.log(_MOST_CANCELLED)
+        is_spurious = other._has_maximum(least) and not self._has_maximum(least)
+        return self.value > other.value - other.noise and not is_spurious
+
+    def safe_fall(self, radius: float) -> float:
+        """How far the log smoothing parameters may fall, well short of where `A` ceases to exist.
+
+        The information of an excess hazard need not be positive in every direction.
+        """
+        while radius > _SHORTEST_STEP and not self._has_maximum(-1.5 * radius):
+            radius *= 0.7
+        return radius
 
     def maximum_within(self, lower: Array, upper: Array) -> tuple[Array, float]:
         """The best log smoothing parameters between two limits, and what they gain."""
@@ -200,6 +220,10 @@ class _LocalCriterion:
             along = weights * step / length
             self._secant = np.outer(error, along) + np.outer(along, error)
             self._secant -= (error @ step) * np.outer(along, along)
+
+    def _has_maximum(self, change: float) -> bool:
+        """Whether the expansion is concave after this change in every log smoothing parameter."""
+        return bool(np.isfinite(self._solve(self.log_sp + change)[0]).all())
 
     def _solve(self, log_sp: Array) -> tuple[Array, Array, Array]:
         """The expansion's maximum, `A`, and the Cholesky factor of ``I + S``, or else NaN."""

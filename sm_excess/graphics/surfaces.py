@@ -13,7 +13,7 @@ from sm_excess.numerics.arrays import Array
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_LEVELS = 10
+_LEVELS = 14
 _PANELS_ACROSS = 3
 
 
@@ -22,8 +22,11 @@ def contour(
 ) -> Axes:
     """Filled contours with labelled lines, and a colour bar called `label`. `values` is (y, x)."""
     ax = plots.new_axes(ax)
+    from matplotlib import ticker
+
     shown = np.ma.masked_invalid(values)
-    filled = ax.contourf(x, y, shown, levels=_LEVELS, cmap="viridis", alpha=0.75)
+    levels = ticker.MaxNLocator(_LEVELS, steps=[1, 2, 5, 10])
+    filled = ax.contourf(x, y, shown, locator=levels, cmap="viridis", alpha=0.75)
     if np.ma.ptp(shown) > 0:
         lines = ax.contour(x, y, shown, levels=filled.levels, colors="black", linewidths=0.5)
         ax.clabel(lines, fontsize="small", fmt="%g")

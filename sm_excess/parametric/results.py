@@ -217,7 +217,7 @@ class ParametricResults(RegressionResults[ParametricSettings, HazardPredictor]):
         x: str,
         y: str,
         which: QuantityName = "survival",
-        time: float | None = None,
+        times: ArrayLike | None = None,
         values: Mapping[str, Any] | None = None,
         ax: Axes | None = None,
         **options: Any,
@@ -230,8 +230,8 @@ class ParametricResults(RegressionResults[ParametricSettings, HazardPredictor]):
             The axes: each a numeric covariate, or ``"time"``.
         which : str
             The quantity, as in `get_prediction`.
-        time : float, optional
-            When, if neither axis is time.
+        times : float, optional
+            The one time, if neither axis is time.
         values : dict, optional
             The values along an axis: by default the follow-up, or the middle 98% of a covariate.
             And one value for any other column: by default a typical one, which the title gives.
@@ -253,7 +253,7 @@ class ParametricResults(RegressionResults[ParametricSettings, HazardPredictor]):
         'age'
         """
         start = max(options.get("given") or 0.0, self._spec.totals.earliest)
-        grid = ContourGrid.of(x, y, time, values or {}, self._spec, self.model._sample, start)
+        grid = ContourGrid.of(x, y, times, values or {}, self._spec, self.model._sample, start)
         prediction = self.get_prediction(
             grid.rows, which, grid.times, **self._typical_options() | options
         )
@@ -379,6 +379,8 @@ class ParametricResults(RegressionResults[ParametricSettings, HazardPredictor]):
             settings.hazard.facts() if settings.hazard else {"Baseline": model.family.name}
         )
         report.left["Background"] = _BACKGROUND_LABELS.get(kind, kind)
+        if self._spec.lookups.smr is not None:
+            report.left["Background"] += " times smr"
         if kind != "none":
             report.notes.insert(0, f"The log-likelihood {_LIKELIHOOD_SCOPES[kind]}.")
         if self._fit.higher_llf is not None:

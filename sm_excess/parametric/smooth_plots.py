@@ -68,6 +68,13 @@ def _without_options(label: str) -> str:
     return re.sub(r", (df|knots|bounds)=[^()]*", "", label)
 
 
+def _columns_read(spec: Specification[Settings]) -> list[str]:
+    """The covariates, and the other columns that a prediction may look up."""
+    lookups = spec.lookups
+    others = [lookups.age, lookups.year, lookups.smr, lookups.offset, *lookups.by]
+    return list(dict.fromkeys([*spec.covariates, *(key for key in others if isinstance(key, str))]))
+
+
 @dataclass(frozen=True)
 class _ContourAxis:
     """One axis of a contour plot: follow-up time, or a covariate."""
@@ -86,8 +93,7 @@ class _ContourAxis:
         start: float,
     ) -> _ContourAxis:
         """The axis of that `name`, at its `given` values or else over its range from `start`."""
-        lookups = [key for key in (spec.lookups.age, spec.lookups.year) if isinstance(key, str)]
-        covariates = list(dict.fromkeys([*spec.covariates, *lookups]))
+        covariates = _columns_read(spec)
         exit_time = spec.response.parts.get("time")
         is_time = name not in covariates and name in ("time", exit_time and exit_time.text)
         if not is_time and name not in covariates:
@@ -125,7 +131,7 @@ class ContourGrid:
         cls,
         x: str,
         y: str,
-        time: float | None,
+        times: ArrayLike | None,
         values: Mapping[str, ArrayLike],
         spec: Specification[Settings],
         sample: Sample | None,
@@ -134,11 +140,15 @@ class ContourGrid:
         across, up = (_ContourAxis.of(name, values, spec, sample, start) for name in (x, y))
         if x == y or (across.is_time and up.is_time):
             raise ValueError("A contour needs two different axes.")
-        if time is not None and (across.is_time or up.is_time or np.ndim(time)):
-            raise ValueError("time is one number, for a contour over two covariates.")
+        if times is not None and (across.is_time or up.is_time or np.size(times) != 1):
+            raise ValueError("times is one number, for a contour over two covariates.")
+        time = None if times is None else float(np.ravel(times)[0])
         others = {
             k: v for k, v in {**spec.typical_row(sample), **values}.items() if k not in (x, y)
         }
+        unread = [name for name in others if name not in _columns_read(spec)]
+        if unread:
+            raise ValueError(f"values has {listing(unread)}, which the model does not read.")
         several = [name for name, value in others.items() if not pd.api.types.is_scalar(value)]
         if several:
             raise ValueError(f"values must give one value of {listing(several)}, which is no axis.")
