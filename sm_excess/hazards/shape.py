@@ -19,6 +19,8 @@ from sm_excess.numerics.whitening import Whitening
 # The times at which a formula of time is examined, as shares of the longest follow-up.
 _EARLIEST, _LATEST = 1e-12, 2.0
 _MOST_PIECES = 100
+# Its last piece is examined up to this multiple of the last break.
+_FAR = 1e6
 # Keeps modifiers that only a penalty tells apart from being refused, as a share of their size.
 _RIDGE = 1e-3
 
@@ -39,8 +41,9 @@ class TimeBasis:
             return cls(parts, knots, max(degrees))
 
         first, last = _EARLIEST * longest, _LATEST * longest
-        cubic = cls(parts, knots[knots > first], 3)
-        if are_cubic(cubic, np.unique([first, *cubic.breaks, last, last / _EARLIEST**0.5])):
+        # The break at `last` gives panels a scale, however far out a prediction goes.
+        cubic = cls(parts, np.union1d(knots[knots > first], [last]), 3)
+        if are_cubic(cubic, np.array([first, *cubic.breaks, _FAR * cubic.breaks[-1]])):
             return cubic
         edges = smooth_pieces(lambda u: cubic(np.exp(u)), np.log(first), np.log(last), _MOST_PIECES)
         if edges is None:

@@ -19,7 +19,7 @@ order of ``tail * exp(sum A_k)`` at most. Panels are halved until that is below 
 fifth of the 1e-8 that is promised, for every row, except where the row's integral over the panel
 
 - is below 1e-30, or below a hundredth of the tolerance times its whole integral, or
-- follows a cumulative hazard above ``exp(HIGHEST_LOG)``, which callers report as infinite.
+- is part of a cumulative hazard above ``exp(HIGHEST_LOG)``, which callers report as infinite.
 
 There the integrand is taken as constant. A row that the most panels do not resolve gets NaN.
 """
@@ -28,19 +28,18 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Protocol, TypeAlias
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from sm_excess.numerics.arrays import Array, Codes, combine, inner
-from sm_excess.numerics.quadrature import legendre_rule, panel_nodes
+from sm_excess.numerics.panel_rules import POINTS, error_bound, partial_weights, to_legendre
+from sm_excess.numerics.quadrature import panel_nodes
 
 #: The log of the largest cumulative hazard that is told from infinity. Its square is still finite.
 HIGHEST_LOG = 200.0
 _LOWEST_LOG = np.log(1e-30)
-_POINTS, _TAIL = 16, 8
 _TOLERANCE = 2e-9
 _MOST_HALVINGS = 60
 _MOST_PANELS = 256
@@ -113,7 +112,7 @@ class ExpIntegral:
                 break
             # A shared integrand's panels are cheap but slow to set up: split them once and for all.
             tolerance = _TOLERANCE / (100 if self.z.shape[1] == 1 else 1)
-            middles = (panels.edges[:-1] + panels.edges[1:])[rough] / 2
+            middles = _middles(panels.edges[rough], panels.edges[rough + 1])
             panels = _Panels(self, np.sort(np.concatenate([panels.edges, middles])))
             shape = panels.examine(matrix, level, tolerance)
         # Finer panels serve the next iterations too, unless only a wild trial step needed them.
@@ -188,11 +187,11 @@ class _Panels:
 
     def __init__(self, owner: ExpIntegral, edges: Array) -> None:
         self.edges, self.time, self.pairs = edges, owner.time, owner.pairs
-        self.degree = _POINTS - 1 if owner.basis.degree is None else owner.basis.degree
-        self.points = _POINTS if self.degree else 1
+        self.degree = POINTS - 1 if owner.basis.degree is None else owner.basis.degree
+        self.points = POINTS if self.degree else 1
         nodes, self.weights = panel_nodes(edges, self.points)
         self.values = owner.basis(nodes)
-        self.series = self.values @ _to_legendre(self.points)[: self.degree + 1].T
+        self.series = self.values @ to_legendre(self.points)[: self.degree + 1].T
         self.unsorted_z, self.is_shared = owner.z, owner.z.shape[1] == 1
 
     @cached_property
@@ -227,7 +226,7 @@ class _Panels:
         time, first, ending = self.time[self._order], 0, []
         for p, count in enumerate(np.bincount(self._last_panel, minlength=len(self.weights))):
             rows, first = slice(first, first + count), first + count
-            weights = _partial_weights(time[rows], self.edges[p], self.edges[p + 1], self.points)
+            weights = partial_weights(time[rows], self.edges[p], self.edges[p + 1], self.points)
             ending.append((rows, weights))
         return ending
 
@@ -237,14 +236,15 @@ class _Panels:
         series = combine(np.concatenate(by_degree), self._z).reshape(*by_degree.shape[:2], -1)
         means, sizes = series[0], abs(series[1:])
         nowhere = np.zeros((len(means), 1), bool)
-        if not self.degree or (_error_bound(sizes.max(axis=2)) < tolerance).all():
+        if not self.degree or (error_bound(sizes.max(axis=2)) < tolerance).all():
             return _Shape(means, nowhere, nowhere)
 
         if self.is_shared:
             lowest, highest = level.min(), level.max()
         else:
             lowest = highest = level[self._order]
-        swing = sizes.sum(axis=0)
+        # On a vast panel the mean and the swing cancel, so the swing allows for rounding.
+        swing = sizes.sum(axis=0) * (1 + 1e-12)
         # By Jensen's inequality, the integral over a panel is at least the exponential of this.
         at_least = means + np.log(np.diff(self.edges))[:, None]
         before = np.full_like(at_least, -np.inf)
@@ -257,8 +257,8 @@ class _Panels:
         whole = np.take_along_axis(before, last, axis=0)
         negligible = np.maximum(whole + np.log(_TOLERANCE / 100), _LOWEST_LOG - highest)
         matters = (panels <= last) & (at_least + swing > negligible)
-        matters &= before + lowest <= HIGHEST_LOG
-        is_rough = ~(_error_bound(np.where(matters, sizes, 0).max(axis=2)) < tolerance)
+        matters &= whole + lowest <= HIGHEST_LOG
+        is_rough = ~(error_bound(np.where(matters, sizes, 0).max(axis=2)) < tolerance)
         unresolved = matters & is_rough[:, None]
         return _Shape(means, unresolved | (~matters & (swing > 1)), unresolved)
 
@@ -351,49 +351,15 @@ class _Panels:
         return log_scale, sums, second_moments
 
 
+def _middles(lower: Array, upper: Array) -> Array:
+    """Where to halve panels: on the log scale for those that span orders of magnitude."""
+    is_vast = (lower > 0) & (upper > 100 * lower)
+    return np.where(is_vast, np.sqrt(abs(lower * upper)), (lower + upper) / 2)
+
+
 def _products_of_two(columns: Array) -> tuple[Array, Codes]:
     """The product of each two columns, once, and which of them belongs to any two."""
     first, second = np.triu_indices(len(columns))
     which = np.empty((len(columns), len(columns)), dtype=np.intp)
     which[first, second] = which[second, first] = np.arange(len(first))
     return np.concatenate([column * columns[i:] for i, column in enumerate(columns)]), which
-
-
-def _error_bound(sizes: Array) -> Array:
-    """Each panel's relative error, from (degrees, panels) bounds on its Legendre coefficients."""
-    worst = np.exp(sizes.T @ _legendre_values(_POINTS + _TAIL)[1 : len(sizes) + 1])
-    tail = abs(worst @ _to_legendre(_POINTS + _TAIL)[_POINTS:].T).sum(axis=1)
-    # The series of a function that is no polynomial must itself have died away.
-    return (tail + sizes[_POINTS - 2 :].sum(axis=0)) * np.exp(sizes.sum(axis=0))
-
-
-def _partial_weights(time: Array, lower: float, upper: float, points: int) -> Array:
-    """(points, times): each node's weight in the integral up to a time, over its Gauss weight."""
-    powers = np.empty((points, len(time)))
-    powers[0] = 2 * (time - lower) / (upper - lower or 1)
-    position = powers[0] - 1
-    for degree in range(1, points):
-        np.multiply(powers[degree - 1], position, out=powers[degree])
-    return combine(_lagrange_means(points), powers)
-
-
-@cache
-def _lagrange_means(points: int) -> Array:
-    """Power coefficients of each Lagrange polynomial's mean over ``[-1, x]``, over its weight."""
-    means = np.zeros((points, points))
-    for node, series in enumerate(_to_legendre(points).T):
-        mean = legendre.leg2poly(legendre.legdiv(legendre.legint(series, lbnd=-1), [1, 1])[0])
-        means[node, : len(mean)] = mean
-    return means / legendre_rule(points)[1][:, None]
-
-
-@cache
-def _legendre_values(points: int) -> Array:
-    """(degrees, nodes): the Legendre polynomials at the nodes."""
-    return legendre.legvander(legendre_rule(points)[0], points - 1).T
-
-
-@cache
-def _to_legendre(points: int) -> Array:
-    """The matrix from values at the nodes to Legendre coefficients."""
-    return _legendre_values(points) * legendre_rule(points)[1] * (np.arange(points)[:, None] + 0.5)

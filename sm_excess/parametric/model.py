@@ -137,23 +137,29 @@ class ParametricModel(RegressionModel[ParametricSettings, ParametricResults, Haz
         estimate = fit_hazard_model(
             self._coordinates, sample.rows, self._spec.settings, search, sample.group_labels
         )
+        fit, uncertainty = estimate.fit, self._smoothing_uncertainty(estimate.fit)
+        if fit.smoothing is not None and uncertainty is not None:
+            smoothing = replace(fit.smoothing, log_sp_se=uncertainty.log_sp_se)
+            estimate = replace(estimate, fit=replace(fit, smoothing=smoothing))
         return diagnose(estimate, self._hazard_model, sample.rows, self._spec)
 
     def _with_covariance(self, estimate: Estimate, units: Units, asked: FitKeywords) -> Fit:
-        smoothing, chosen = self._spec.settings.smoothing, estimate.fit.smoothing
-        is_corrected = asked.cov_type == "corrected"
-        if chosen is None or smoothing.sp is not None or smoothing.criterion != "reml":
-            if is_corrected:
-                raise ValueError(
-                    "cov_type='corrected' allows for the choice of smoothing parameters by REML, "
-                    "so it needs a penalised term, criterion='reml', and no fixed sp."
-                )
+        if asked.cov_type != "corrected":
             return super()._with_covariance(estimate, units, asked)
-        uncertainty = SmoothingUncertainty.of(estimate.fit, self._hazard_model.layout.penalties)
-        usual = replace(asked, cov_type="nonrobust") if is_corrected else asked
-        fit = super()._with_covariance(estimate, units, usual)
-        fit = replace(fit, smoothing=replace(chosen, log_sp_se=uncertainty.log_sp_se))
-        return uncertainty.corrected(fit) if is_corrected else fit
+        uncertainty = self._smoothing_uncertainty(estimate.fit)
+        if uncertainty is None:
+            raise ValueError(
+                "cov_type='corrected' allows for the choice of smoothing parameters by REML, "
+                "so it needs a penalised term, criterion='reml', and no fixed sp."
+            )
+        usual = super()._with_covariance(estimate, units, replace(asked, cov_type="nonrobust"))
+        return uncertainty.corrected(usual)
+
+    def _smoothing_uncertainty(self, fit: Fit) -> SmoothingUncertainty | None:
+        smoothing = self._spec.settings.smoothing
+        if fit.smoothing is None or smoothing.sp is not None or smoothing.criterion != "reml":
+            return None
+        return SmoothingUncertainty.of(fit, self._hazard_model.layout.penalties)
 
     def _to_record(self, remove_data: bool) -> SavedModel:
         saved = super()._to_record(remove_data)

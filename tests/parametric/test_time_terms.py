@@ -118,3 +118,14 @@ def test_a_hazard_with_no_integral_has_no_likelihood():
 def test_refusals(keywords, message):
     with pytest.raises(ValueError, match=message):
         fit(**keywords)
+
+
+@pytest.mark.parametrize("terms", ["time + agec:time", "ns(np.log(time), 2) + agec:np.log(time)"])
+def test_hazards_that_rise_and_fall_are_followed_to_any_horizon(terms):
+    rng = np.random.default_rng(0)
+    data = cohort()[:700].assign(time=lambda d: rng.weibull(np.exp(0.2 * d["agec"])), dead=1)
+    res, rows = fit(data=data, time_formula=terms), {"agec": np.linspace(-3, 3, 30), "male": 0}
+    cumhaz = res.predict(rows, "cumhaz", 10.0 ** np.arange(0, 61, 3)).to_numpy()
+    assert (cumhaz[:, 1:] >= cumhaz[:, :-1] * (1 - 1e-8)).all()
+    alone = res.predict({"agec": -3, "male": 0}, "cumhaz", [1e3]).squeeze()
+    assert cumhaz[0, 1] == pytest.approx(alone, rel=1e-8)
