@@ -53,6 +53,8 @@ def in_window(rows: Rows, year: Floats, window: Window, tolerance: float) -> Row
     if not window.is_of_follow_up:
         return rows.take(np.flatnonzero(window.span.contains(year)))
     inside = np.flatnonzero(window.span.overlaps(year, rows.start, rows.time))
+    if not len(inside):
+        return rows.take(inside)
     return with_ties(window.span.clip(rows.take(inside), year[inside]), tolerance)
 
 
