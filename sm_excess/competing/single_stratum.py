@@ -25,12 +25,38 @@ from sm_excess.numerics.arrays import Array, Codes, Floats, Mask, quotient, row_
 from sm_excess.numerics.newton import Evaluation
 from sm_excess.numerics.steps import distinct, totals
 
-# A block takes this share of the rows, within limits: its work needs five times its own memory,
-# and must fit the cache, but each block also has a fixed cost.
-_BLOCKS = 32
-_FEWEST_ROWS = 4096
-_MOST_ROWS = 16_384
+# A block takes this share of the design, within limits: its work needs several times its own
+# memory and must fit the cache, but each block also has a fixed cost.
+_BLOCKS = 28
+_FEWEST_CELLS = 38_000
+_MOST_CELLS = 180_000
+# So that a block's steps can be counted in 16 bits.
+_MOST_ROWS = 32_000
+_FEWEST_ROWS = 1024
+# Working coefficients this close are the same, as they are to Newton's method.
 _SAME_POINT = 1e-7
+# The starts of the columns of a sparse matrix with one entry in each, for all blocks to share.
+_COUNTING = np.arange(2 * _MOST_ROWS, dtype=np.int32)
+
+
+class _ByStep:
+    """Sums rows by their `steps`, of which there are `size`, through one sparse matrix."""
+
+    def __init__(self, steps: Codes, size: int) -> None:
+        self.steps = steps.astype(np.int32)
+        self._no_values = np.broadcast_to(0.0, len(steps))
+        count = len(steps) + 1
+        starts = _COUNTING[:count] if count <= len(_COUNTING) else np.arange(count, dtype=np.int32)
+        parts = self._no_values, self.steps, starts
+        self._matrix = sparse.csc_matrix(parts, (size, len(steps)))
+
+    def sums(self, values: Floats, x: Floats) -> Floats:
+        """At each step, the sum over its rows of their value times their covariates."""
+        # To build the matrix takes as long as to multiply by it, so only its values are changed.
+        self._matrix.data = values
+        sums = self._matrix @ x
+        self._matrix.data = self._no_values
+        return sums
 
 
 @dataclass(frozen=True)
@@ -48,7 +74,7 @@ class _Block:
     #: ``1 / G(T-)`` after a competing event, and otherwise 0.
     inverse_g: Floats
     #: For each row, the event times up to `T`; the censoring times up to `T`; and those before it.
-    step: Codes
+    step: _ByStep
     censoring_step: Codes
     censoring_step_before: Codes
 
@@ -70,7 +96,7 @@ class _Block:
 
     def expected(self, risk: Floats, observed: Floats, retained: Floats) -> Floats:
         """Each row's expected events, from the `exposures` to ``dA`` in their first columns."""
-        step = self.step.astype(np.intp)
+        step = self.step.steps.astype(np.intp)
         return risk * (observed[step, 0] + self.inverse_g * retained[step, 0])
 
 
@@ -144,34 +170,37 @@ class _Sums:
 
     def overwrite_with_scores(self) -> None:
         """Replace each row of the design by ``I(x - E)``."""
-        compensator = np.zeros((1, 1 + len(self.point)))
-        for b, (block, x) in enumerate(zip(self._blocks, self._designs, strict=True)):
-            risk = self._risks[b]
-            s0, means = self._at_risk(b)
-            rates = means * (block.events / s0)[:, None]
-            observed, retained = block.exposures(rates, self._earlier[b], self._later[b])
-            effects = self._censoring_effects(b, retained)
-            compensator = _heads(block.censoring_hazard[:, None] * effects, compensator[-1])
+        compensator = np.zeros(len(self._coefficients))
+        for b in range(len(self._blocks)):
+            compensator = self._overwrite_block(b, compensator)
 
-            # The martingale term: x times the residual, less the integral of E.
-            event_weight = block.weight * block.is_event
-            x *= (event_weight - block.expected(risk, observed, retained))[:, None]
-            x -= _scaled_rows(event_weight, _from_step_zero(means), block.step)
-            x += _scaled_rows(risk, observed, block.step)
-            x += _scaled_rows(risk * block.inverse_g, retained, block.step)
-            # The censoring term. The table's second half is for the censored rows.
-            terms = np.concatenate([-compensator, _from_step_zero(effects) - compensator])
-            x += _scaled_rows(
-                block.weight, terms, block.censoring_step + len(compensator) * block.is_censored
-            )
+    def _overwrite_block(self, b: int, earlier_compensator: Floats) -> Floats:
+        """Do so in one block. It takes and returns the sum so far of the hazard times `q / pi`."""
+        block, x, risk = self._blocks[b], self._designs[b], self._risks[b]
+        s0, means = self._at_risk(b)
+        rates = means * (block.events / s0)[:, None]
+        observed, retained = block.exposures(rates, self._earlier[b], self._later[b])
+        effects = self._censoring_effects(b, retained)
+        compensator = _heads(block.censoring_hazard[:, None] * effects, earlier_compensator)
+
+        # The martingale term: x times the residual, less the integral of E.
+        step = block.step.steps
+        event_weight = block.weight * block.is_event
+        x *= (event_weight - block.expected(risk, observed, retained))[:, None]
+        x -= _scaled_rows(event_weight, _from_step_zero(means), step)
+        x += _scaled_rows(risk, observed, step)
+        x += _scaled_rows(risk * block.inverse_g, retained, step)
+        # The censoring term. The table's second half is for the censored rows.
+        terms = np.concatenate([-compensator, _from_step_zero(effects) - compensator])
+        position = block.censoring_step + len(compensator) * block.is_censored
+        x += _scaled_rows(block.weight, terms, position)
+        return compensator[-1]
 
     def _at_risk(self, b: int) -> tuple[Floats, Floats]:
         """`S0` and `E` at each of a block's event times."""
         block, x, risk = self._blocks[b], self._designs[b], self._risks[b]
-        by_step = _summing(block.step, risk, 1 + len(block.events))
-        observed = _tails(by_step @ x, self._observed_later[b])
-        by_step.data = risk * block.inverse_g
-        retained = _heads(by_step @ x, self._retained_earlier[b])
+        observed = _tails(block.step.sums(risk, x), self._observed_later[b])
+        retained = _heads(block.step.sums(risk * block.inverse_g, x), self._retained_earlier[b])
         sums = block.g_before[:, None] * retained[1:-1]
         sums += observed[1:-1]
         return sums[:, 0], sums / sums[:, :1]
@@ -199,7 +228,7 @@ class _Sums:
         block = self._blocks[b]
         size = 1 + len(block.censoring_hazard)
         over_g = self._risks[b] * block.inverse_g
-        entering = _summing(block.censoring_step_before, over_g, size) @ self._designs[b]
+        entering = _ByStep(block.censoring_step_before, size).sums(over_g, self._designs[b])
         retained = _heads(entering, self._retained_earlier[b])[1:-1]
         to_come = retained_exposure[block.step_of_censoring]
         q = retained * to_come[:, :1] - retained[:, :1] * to_come
@@ -217,7 +246,9 @@ def _blocks(rows: Rows, order: Codes, mean_offset: float) -> list[_Block]:
     censoring = Censoring(in_order(None, order), time, is_censored, weight)
 
     blocks = []
-    size = min(max(len(time) // _BLOCKS, _FEWEST_ROWS), _MOST_ROWS)
+    width = 1 + len(rows.designs["main"])
+    cells = min(max(len(time) * width // _BLOCKS, _FEWEST_CELLS), _MOST_CELLS)
+    size = min(max(cells // width, _FEWEST_ROWS), _MOST_ROWS)
     starts = distinct(np.searchsorted(time, time[::size]))
     for start, stop in pairwise([*starts, len(time)]):
         at = slice(start, stop)
@@ -233,7 +264,7 @@ def _blocks(rows: Rows, order: Codes, mean_offset: float) -> list[_Block]:
             is_event=is_event[at],
             is_censored=is_censored[at],
             inverse_g=quotient(is_competing[at], g_before),
-            step=_narrow(step),
+            step=_ByStep(step, step[-1] + 1),
             censoring_step=_narrow(censoring_step - before[0]),
             censoring_step_before=_narrow(before - before[0]),
             events=totals(step, weight[at] * is_event[at], step[-1] + 1)[1:],
@@ -266,7 +297,7 @@ def _sorted_design(rows: Rows, order: Codes, centered: CenteredDesign) -> Floats
     centre = centered.centre[:, None]
     design = np.empty((len(order), 1 + len(public)))
     whole_row = np.dtype((np.void, design.strides[0]))
-    for block in row_blocks(len(order), _FEWEST_ROWS):
+    for block in row_blocks(len(order), _FEWEST_CELLS // design.shape[1]):
         working = np.ones((block.stop - block.start, design.shape[1]))
         np.matmul((public[:, block] - centre).T, centered.whitening.to_public, out=working[:, 1:])
         design.view(whole_row).put(rank[block], working.view(whole_row))
@@ -294,20 +325,13 @@ def _from_step_zero(table: Floats) -> Floats:
     return np.concatenate([np.zeros((1, table.shape[1])), table])
 
 
-def _summing(steps: Codes, values: Floats, size: int) -> sparse.csc_matrix:
-    """The matrix that sums a design's rows, times their `values`, at each of `size` steps."""
-    return sparse.csc_matrix(_one_per_row(values, steps), (size, len(steps)))
-
-
-def _scaled_rows(values: Floats, table: Floats, steps: Codes) -> Floats:
-    """``values[:, None] * table[steps]``, in one pass."""
-    return sparse.csr_matrix(_one_per_row(values, steps), (len(steps), len(table))) @ table
-
-
-def _one_per_row(values: Floats, steps: Codes) -> tuple[Floats, Array, Array]:
-    return values, steps.astype(np.int32), np.arange(len(steps) + 1, dtype=np.int32)
+def _scaled_rows(values: Floats, table: Floats, steps: Array) -> Floats:
+    """For each row, its value times the line of a table at its step."""
+    lines = np.ascontiguousarray(table).take(steps, axis=0)
+    lines *= values[:, None]
+    return lines
 
 
 def _narrow(steps: Codes) -> Array:
-    """In a quarter of the memory. A block has no more distinct times than `_MOST_ROWS` and one."""
+    """A block's steps in a quarter of the memory."""
     return steps.astype(np.int16)
