@@ -29,11 +29,11 @@ from sm_excess.messages import refuse_rows
 from sm_excess.numerics.arrays import Array, Codes, quietly
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _Estimate(Estimate):
     """An estimate that also has its scores in the order in which they were computed."""
 
-    scores_in_time_order: Callable[[], Array] | None = None
+    scores_in_time_order: Callable[[], Array]
 
 
 class IncidenceModel(RegressionModel[IncidenceSettings, IncidenceResults, IncidencePredictor]):
@@ -196,7 +196,9 @@ class IncidenceModel(RegressionModel[IncidenceSettings, IncidenceResults, Incide
         def scores() -> Array:
             return self._estimator.unsort(in_time_order().copy())
 
-        return _Estimate(fit, found, solution.inverse_root, scores, in_time_order)
+        return _Estimate(
+            fit, found, solution.inverse_root, scores, scores_in_time_order=in_time_order
+        )
 
     def _with_covariance(self, estimate: Estimate, units: Units, asked: FitKeywords) -> Fit:
         # It is far cheaper to put the units in order of time than the scores in that of the rows.
