@@ -42,6 +42,7 @@ ROUTINES = {
     "rp_penalised": Routine(sx.RoystonParmar, "s(age)", {"penalized": True}),
     "fh_tvc": Routine(sx.FlexibleHazard, AGE, {"knots": [1, 5], "tvc": "agec"}),
     "fh_period": Routine(sx.FlexibleHazard, AGE, {"knots": [1]}, is_period=True),
+    "fh_tensor": Routine(sx.FlexibleHazard, "1", {"time_formula": "te(time, age, df=[4, 3])"}),
     "mixture": Routine(sx.MixtureCure, "agec", CURE),
     "exp_weibull": Routine(
         sx.MixtureCure, "agec", CURE | {"dist": "exp_weibull"}, may_lack_a_maximum=True

@@ -135,9 +135,11 @@ class BaseModel(Saved, GenericLikelihoodModel, Generic[OwnSettings, OwnResults])
             Print how the fit ended.
         callback : callable, optional
             Called with the parameters after each iteration.
-        cov_type : {"nonrobust", "HC0", "HC1", "cluster"}, optional
+        cov_type : {"nonrobust", "HC0", "HC1", "cluster", "corrected"}, optional
             By default the inverse information; with sampling weights, and in the competing-risks
             models, the sandwich ``"HC0"``. ``"HC1"`` multiplies that by ``n / (n - k)``.
+            ``"corrected"`` adds the uncertainty of smoothing parameters that REML chose, in a
+            parametric model.
         cov_kwds : dict, optional
             For ``"cluster"``: ``groups``, a column name or an array, and ``use_correction``
             (True), the small-sample factor of statsmodels. Rows with no cluster are dropped.

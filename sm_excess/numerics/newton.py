@@ -25,7 +25,10 @@ _MOST_STALLS = 4
 _PINNED = 1e-4
 # A search that is past its ordinary length is on a ridge, which rises for ever but hardly at all,
 # if its last steps went far and gained next to nothing.
-_ORDINARY_STEPS, _RIDGE_STEPS, _RIDGE_DISTANCE, _RIDGE_GAIN = 40, 15, 1.0, 0.05
+_ORDINARY_STEPS, _RIDGE_STEPS = 40, 15
+_RIDGE_DISTANCE, _RIDGE_GAIN = 1.0, 0.05
+# One that has come this far, in coordinates of order 1, and still gains, has no maximum ahead.
+_LOST = 1e7
 
 #: A constraint's place is a pair of numbers.
 NO_PLACES = np.empty((0, 2))
@@ -169,8 +172,8 @@ def maximize(
             creeping = step[None] if settled and length > 1e-3 else nowhere
             unbounded = np.concatenate([creeping, curvature.flat])
             return Optimum(point, at, settled, iteration, unbounded)
-        # Steps that only the slack allows must at least shrink the gradient.
         fraction, gain = moved[0], moved[1].value - at.value
+        # Steps that only the slack allows must at least shrink the gradient.
         is_in_slack = at.slack > 0 and gain < at.slack and decrement > 0.5 * previous
         stalls += is_in_slack or fraction * max(length, 1.0) < _PINNED
         at = moved[1]
@@ -179,9 +182,13 @@ def maximize(
         if callback and callback(point):
             break
         trail.append((point, at.value))
-        if iteration >= _ORDINARY_STEPS and _is_ridge(trail, scale):
+        if iteration < _ORDINARY_STEPS:
+            continue
+        if _is_ridge(trail, scale):
             drift = (point - trail[0][0])[None]
             return Optimum(point, at, True, iteration + 1, drift, is_on_ridge=True)
+        if np.linalg.norm(point - start) > _LOST:
+            break
     return Optimum(point, at, False, iteration + 1, nowhere)
 
 

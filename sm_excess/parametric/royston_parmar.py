@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
 import numpy as np
 
 from sm_excess.core.constructors import FromFormula
 from sm_excess.data.design import Design
-from sm_excess.data.formula import Formula
 from sm_excess.data.knots import check_knots, quantile_knots, require_distinct
 from sm_excess.data.rows import Rows
 from sm_excess.data.selection import Plan, Selection
@@ -26,13 +25,13 @@ from sm_excess.hazards.cumulative import (
 )
 from sm_excess.hazards.family import Family
 from sm_excess.hazards.predictors import Layout
-from sm_excess.hazards.time_terms import FormulaTerm, SplineTerm, TimeTerm
+from sm_excess.hazards.time_terms import time_terms
 from sm_excess.numerics.arrays import Floats
 from sm_excess.numerics.splines import Basis, natural_spline
 from sm_excess.parametric import time_splines
 from sm_excess.parametric.model import ParametricModel
 from sm_excess.parametric.settings import HazardSettings
-from sm_excess.parametric.time_splines import EVENT_TIMES, TimeSplineKeywords, TvcSizes
+from sm_excess.parametric.time_splines import EVENT_TIMES, TimeSplineKeywords
 from sm_excess.storage.records import record
 
 LinkName: TypeAlias = Literal["ph", "po", "probit", "ao", "ah"]
@@ -64,26 +63,22 @@ class RoystonParmarSettings(HazardSettings):
 
     def family(self, designs: Mapping[str, Design]) -> Family:
         is_additive = self.link == "ah"
-        layout = Layout.of_design(designs["main"])
-        terms: list[TimeTerm] = []
-
-        def add_spline(basis: Basis, term: str = "", columns: list[int] | None = None) -> None:
-            terms.append(SplineTerm(basis, not is_additive, columns))
-            roughness = basis.roughness() if self.penalized and len(basis) else None
-            for name in [""] if columns is None else [designs["tvc"].names[i] for i in columns]:
-                layout.add_time(len(basis), roughness, term, name)
-
-        if self.has_time_formula:
-            terms.append(FormulaTerm(designs["time"], from_zero=is_additive))
-            layout.extend(Layout.of_design(designs["time"]))
-        else:
-            add_spline(self._basis(self.knots))
+        tvc = {}
         for term, columns in designs["tvc"].terms.items() if "tvc" in designs else ():
-            basis = self._basis(self.tvc_knots[term])
+            tvc[term] = self._basis(self.tvc_knots[term])
             # An additive main effect is already the straight line within its own curve.
             if is_additive and designs["tvc"].names[columns[0]] not in self.tvc_alone:
-                basis = basis.without_last()
-            add_spline(basis, term, columns)
+                tvc[term] = tvc[term].without_last()
+        in_time, terms = time_terms(
+            designs,
+            None if self.has_time_formula else self._basis(self.knots),
+            tvc,
+            penalized=self.penalized,
+            on_log_time=not is_additive,
+            from_zero=is_additive,
+        )
+        layout = Layout.of_design(designs["main"])
+        layout.extend(in_time)
 
         breaks = np.unique(np.concatenate([self.knots, self.bounds, *self.tvc_knots.values()]))
         if is_additive:
@@ -153,8 +148,6 @@ class RoystonParmarKeywords(TimeSplineKeywords):
 
     link: LinkName = "ph"
     theta: float | None = None
-    tvc_df: TvcSizes | None = None
-    time_formula: str | None = None
     cure: bool = False
     monotone: Monotone = "auto"
 
@@ -165,15 +158,10 @@ class RoystonParmarKeywords(TimeSplineKeywords):
             raise ValueError("link='ao' and theta go together.")
         if theta is not None and not (isinstance(theta, numbers.Real) and 0 <= theta < np.inf):
             raise ValueError(f"theta must be a number, 0 or more, not {theta!r}.")
-        has_spline = self.cure or self.penalized or self.knots is not None or self.df is not None
-        if self.time_formula is not None and has_spline:
-            raise ValueError(
-                "time_formula replaces the baseline, so it takes no df, knots, cure or penalized."
-            )
+        if self.time_formula is not None and self.cure:
+            raise ValueError("time_formula replaces the baseline, so it takes no cure.")
         if self.cure and self.link == "ah":
             raise ValueError("An additive effect never ends, so link='ah' cannot have cure=True.")
-        if self.tvc_df is not None and self.tvc is None:
-            raise ValueError("tvc_df needs the terms that vary with time: tvc=.")
         if (
             self.bounds is not None
             and self.link != "ah"
@@ -193,15 +181,7 @@ class RoystonParmarKeywords(TimeSplineKeywords):
         plan = super().plan(source)
         if self.link == "ah":
             plan = plan.with_formulas(main=source.right_side.with_absorbed_intercept())
-        if self.time_formula is None:
-            return plan
-        formula = Formula.parse(self.time_formula, "time_formula").with_absorbed_intercept()
-        return replace(plan, deferred={"time": formula})
-
-    def learn_deferred(self, plan: Plan, selection: Selection, rows: Rows) -> dict[str, Design]:
-        if "time" not in plan.deferred:
-            return {}
-        return {"time": time_splines.learn_time_formula(plan.deferred["time"], selection, rows)}
+        return plan
 
     def learn_hazard(self, selection: Selection, rows: Rows) -> RoystonParmarSettings:
         times, counts = time_splines.event_times(rows)

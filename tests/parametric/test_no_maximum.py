@@ -84,6 +84,12 @@ def test_a_search_ends_on_a_ridge_that_rises_ever_more_slowly():
     assert found.unbounded[0, 0] > 0
 
 
+def test_a_search_gives_up_on_a_function_that_has_no_bound():
+    found = maximize(lambda x: Evaluation(np.log(x[0]), 1 / x, -np.diag(x**-2)), np.ones(1))
+    assert not found.converged
+    assert found.iterations < 60
+
+
 def test_the_manual_lists_every_warning_with_its_code():
     page = (ROOT / "docs" / "warnings.md").read_text("utf-8")
     kinds = [*exceptions.FitWarning.__subclasses__(), *exceptions.InputWarning.__subclasses__()]
