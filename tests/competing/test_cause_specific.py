@@ -97,12 +97,23 @@ def test_risks_and_years_add_up(data, keywords):
     for options in ({}, {"given": 0.4}, {"given": 0.4, "average": True}):
         options |= {"exog": ROWS, "times": [0.4, 1, 4, 60]}
         risks = sum(res.predict(cause=code, **options) for code in res.causes)
-        assert_allclose(risks + res.predict(which="survival", **options), 1, atol=1e-7)
+        assert_allclose(risks + res.predict(which="survival", **options), 1, rtol=1e-13)
         hazards = sum(res.predict(which="hazard", cause=code, **options) for code in res.causes)
         assert_allclose(hazards, res.predict(which="hazard", **options))
         years = sum(res.predict(which="life_years_lost", cause=k, **options) for k in res.causes)
         spans = years + res.predict(which="rmst", **options) + options.get("given", 0)
         assert_allclose(spans / options["times"], 1, atol=1e-7)
+
+
+@pytest.mark.parametrize("seed", [12, 22, 38, 1, 3])
+def test_small_cohorts_with_a_time_varying_effect_give_valid_risks(mgus2, seed):
+    few = mgus2.sample(150, random_state=seed)
+    res = fit(few, "Surv(etime, event) ~ age", df=3, tvc="age", tvc_df=1)
+    options = {"exog": few.head(30), "times": np.linspace(1, few["etime"].max(), 25)}
+    risks = np.array([res.predict(cause=code, **options) for code in res.causes])
+    assert res.converged
+    assert (np.maximum.accumulate(risks, axis=2) - risks).max() < 0.01
+    assert_allclose(risks.sum(axis=0), res.predict(which="failure", **options), atol=1e-13)
 
 
 def test_hazards_that_are_infinite_at_the_start():

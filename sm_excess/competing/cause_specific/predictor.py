@@ -3,7 +3,11 @@
 With `S` and `h` the survival and hazard of all the causes, the incidence of the cause `k` is the
 integral of ``S h_k``. Hazards are often infinite at time 0, so it is integrated by parts:
 
-    F_k(t) = S(t) H_k(t) + integral of H_k S h
+    F_k(t) = s_k (1 - S(t)) + S(t) D_k(t) + integral of D_k S h,   with D_k = H_k - s_k H
+
+That holds for any constant `s_k`. It is taken as the cause's share of the earliest events, so
+that `D_k` vanishes where `h` is steepest. The shares sum to 1, and so the `F_k` and `S` do,
+whatever the error of the integral.
 """
 
 from __future__ import annotations
@@ -23,6 +27,9 @@ from sm_excess.prediction.hazard_predictor import HazardPredictor
 from sm_excess.prediction.keywords import PredictionKeywords
 from sm_excess.prediction.quantities import NET, Quantity
 from sm_excess.prediction.scales import FAILURE
+
+# The earliest events are those within this share of the follow-up.
+_EARLIEST = 1e-7
 
 
 @dataclass(frozen=True)
@@ -46,7 +53,7 @@ class CauseSpecificPredictor(HazardPredictor):
             return NET[which]
         if code is not None and not (isinstance(code, Hashable) and code in self.causes):
             raise ValueError(f"cause must be one of {codes}, not {code!r}.")
-        of_cause = _OfCause(self.causes.get(code, self.model)).quantities(code)
+        of_cause = _OfCause(self.causes, code).quantities()
         if which not in of_cause:
             raise ValueError(
                 f"CauseSpecific cannot predict {which!r}{'' if code is None else ' of a cause'}. "
@@ -59,13 +66,14 @@ class CauseSpecificPredictor(HazardPredictor):
 
 @dataclass(frozen=True)
 class _OfCause:
-    """The quantities of one cause, whose hazard is that of `model`."""
+    """The quantities of the cause with this `code`."""
 
-    model: HazardModel
+    causes: Mapping[Hashable, HazardModel]
+    code: Hashable
 
-    def quantities(self, code: Hashable) -> dict[str, Quantity]:
+    def quantities(self) -> dict[str, Quantity]:
         # Labels are format strings.
-        name = f"cause {code}".replace("{", "{{").replace("}", "}}")
+        name = f"cause {self.code}".replace("{", "{{").replace("}", "}}")
         return {
             "cif": Quantity(
                 f"cumulative incidence of {name}",
@@ -89,13 +97,16 @@ class _OfCause:
         return curves.mean(self._density, time) / curves.mean(ConditionalCurves.survival, time)
 
     def incidence(self, each: ConditionalCurves, time: Array) -> Jet:
-        own = self._own(each)
+        own, share = self._own(each), self._earliest_share(each)
 
-        def integrand(nodes: Array) -> Jet:
-            return _times_survival(each, nodes, own.cumhaz(nodes) * each.hazard(nodes))
+        def surplus(at: Array, factor: Jet | float) -> Jet:
+            """``S D_k`` times a factor."""
+            cumhaz = each.cumhaz(at)
+            return _times_survival(np.exp(-cumhaz), (own.cumhaz(at) - cumhaz * share) * factor)
 
-        rest = integrate(integrand, replace(each.options, discount_rate=0.0), time)
-        return _times_survival(each, time, own.cumhaz(time)) + rest
+        undiscounted = replace(each.options, discount_rate=0.0)
+        rest = integrate(lambda nodes: surplus(nodes, each.hazard(nodes)), undiscounted, time)
+        return each.failure(time) * share + surplus(time, 1.0) + rest
 
     def time_lost(self, each: ConditionalCurves, time: Array) -> Jet:
         """The (discounted) area under the incidence: the time to `time`, less that lived first."""
@@ -112,15 +123,27 @@ class _OfCause:
         return self.incidence(each, time) * worth(time) - lived
 
     def _density(self, each: ConditionalCurves, time: Array) -> Jet:
-        return _times_survival(each, time, self._own(each).hazard(time))
+        return _times_survival(each.survival(time), self._own(each).hazard(time))
+
+    def _earliest_share(self, each: ConditionalCurves) -> Array:
+        soon = np.atleast_2d(each.options.given + _EARLIEST * each.options.longest)
+        sizes = {
+            code: abs(_curves_of(model, each).cumhaz(soon).value) + np.finfo(float).tiny
+            for code, model in self.causes.items()
+        }
+        return sizes[self.code] / sum(sizes.values())
 
     def _own(self, each: ConditionalCurves) -> ConditionalCurves:
-        return ConditionalCurves(replace(each.options, model=self.model), each.rows, each.params)
+        return _curves_of(self.causes[self.code], each)
 
 
-def _times_survival(each: ConditionalCurves, time: Array, factor: Jet) -> Jet:
+def _curves_of(model: HazardModel, each: ConditionalCurves) -> ConditionalCurves:
+    """The same rows' curves if one cause's hazard were the only one."""
+    return ConditionalCurves(replace(each.options, model=model), each.rows, each.params)
+
+
+def _times_survival(survival: Jet, factor: Jet) -> Jet:
     """Where nobody is left the product is 0, even if the hazard has overflowed."""
-    survival = each.survival(time)
     product = survival * factor
     return product if survival.value.all() else where(survival.value == 0, 0.0, product)
 
