@@ -10,7 +10,7 @@ import pandas as pd
 
 from sm_excess.data.rows import Rows
 from sm_excess.estimation.hazard_model import HazardModel
-from sm_excess.hazards.cumulative import GRID_ROWS, CumulativeFamily
+from sm_excess.hazards.cumulative import CumulativeFamily
 from sm_excess.hazards.family import At, Points
 from sm_excess.numerics.arrays import Array, quietly, row_blocks
 from sm_excess.numerics.blocks import map_blocks
@@ -20,7 +20,12 @@ from sm_excess.population.expected import Population
 
 #: A survival curve that rises by no more than this counts as valid.
 TOLERATED_RISE = 0.01
+# A fall of the predictor or of the cumulative hazard, on a coarse grid, that cannot give that rise.
+_NEGLIGIBLE_FALL = TOLERATED_RISE / 2
 
+_MOST_AVERAGED = 2048
+# So many rows times times fit the cache.
+_GRID_POINTS = 100_000
 # The grid has this many steps between knots, and across follow-up in time and in log time.
 _STEPS_BETWEEN_KNOTS, _STEPS_ACROSS = 4, 10
 # A dip in the slack is located by looking at ever narrower brackets, each of so many points.
@@ -41,7 +46,8 @@ class Rise:
     @classmethod
     def largest_in(cls, survival: Array, times: Array) -> Rise:
         """The largest rise of any curve in (times, curves)."""
-        rises = _rises(survival)
+        rises = survival - np.minimum.accumulate(survival)
+        rises[np.isnan(rises)] = np.inf
         stop, curve = np.unravel_index(rises.argmax(), rises.shape)
         start = survival[: stop + 1, curve].argmin()
         return cls(float(rises[stop, curve]), float(times[start]), float(times[stop]))
@@ -67,33 +73,39 @@ class FittedCurves:
     @quietly
     def largest_rise(self, params: Array) -> Rise:
         """The largest rise in any row's all-cause survival; 0 for one that is far too small."""
-        coarse = self._grid(self._first_exit, 1)
-        falling = self.rows.take(self.family.curve.falling(self.rows, coarse, self._own(params)))
+        coarse = self._falling_times(self.rows, params)
+        if not len(coarse):
+            return Rise()
+        fine = np.append(np.linspace(coarse[:-1], coarse[1:], 4, endpoint=False).T, coarse[-1])
 
         def of_block(block: slice) -> Rise:
-            rows = falling.take(block)
-            # All-cause survival rises no more than net survival, which is cheaper.
-            net = self._net_survival(rows, coarse, params)
-            rows = rows.take(np.flatnonzero(_rises(net).max(0) > TOLERATED_RISE / 2))
-            if not len(rows):
+            rows = self.rows.take(block)
+            # Survival rises by less than its cumulative hazard falls. The life table is spared.
+            cumhaz = self._cumhaz(rows, coarse, params)
+            if self._table is None:
+                cumhaz += self._population_cumhaz(rows, coarse[:, None], params)
+            falls = np.maximum(cumhaz[:-1] - cumhaz[1:], 0).sum(0)
+            suspects = np.flatnonzero(~(falls < _NEGLIGIBLE_FALL))
+            if not len(suspects):
                 return Rise()
-            fine = self._grid(self._first_exit, 4)
-            expected = np.exp(-self._population_cumhaz(rows, fine[:, None], params))
-            return Rise.largest_in(self._net_survival(rows, fine, params) * expected, fine)
+            rows = rows.take(suspects)
+            expected = self._population_cumhaz(rows, fine[:, None], params)
+            return Rise.largest_in(np.exp(-self._cumhaz(rows, fine, params) - expected), fine)
 
-        blocks = row_blocks(len(falling), GRID_ROWS) if len(falling) else []
-        return max(map_blocks(of_block, blocks), key=lambda rise: rise.size, default=Rise())
+        blocks = row_blocks(len(self.rows), _GRID_POINTS // len(coarse))
+        return max(map_blocks(of_block, blocks), key=lambda rise: rise.size)
 
     @quietly
     def standardized_rise(self, params: Array) -> Rise:
-        """The largest rise in the mean net survival of the patients, or of `GRID_ROWS` of them."""
-        rows, times = self.rows, self._grid(self._first_exit, 1)
-        if not rows.is_averaged.all() and rows.is_averaged.any():
-            rows = rows.take(np.flatnonzero(rows.is_averaged))
-        rows = rows.thinned(GRID_ROWS)
-        if not len(self.family.curve.falling(rows, times, self._own(params))):
+        """The largest rise in the mean net survival of the patients, or of a sample of them."""
+        rows, is_averaged = self.rows, self.rows.is_averaged
+        if is_averaged.any() and not is_averaged.all():
+            rows = rows.take(np.flatnonzero(is_averaged))
+        rows = rows.thinned(_MOST_AVERAGED)
+        times = self._falling_times(rows, params)
+        if not len(times):
             return Rise()
-        survival = np.average(self._net_survival(rows, times, params), 1, rows.weights_or_ones)
+        survival = np.average(np.exp(-self._cumhaz(rows, times, params)), 1, rows.weights_or_ones)
         return Rise.largest_in(survival[:, None], times)
 
     @quietly
@@ -158,7 +170,7 @@ class FittedCurves:
                 )
             return slack.min(1), block.start + slack.argmin(1)
 
-        found = list(map_blocks(of_block, row_blocks(len(self.rows), GRID_ROWS)))
+        found = list(map_blocks(of_block, row_blocks(len(self.rows), _GRID_POINTS // len(times))))
         slacks, positions = (np.array(part) for part in zip(*found, strict=True))
         return positions[slacks.argmin(0), np.arange(len(times))]
 
@@ -187,9 +199,19 @@ class FittedCurves:
         at_time, at_row = np.nonzero(self._slack(rows, times, Parameters(params)).value < limit)
         return np.column_stack([positions[at_row], times[at_time, at_row]])
 
-    def _net_survival(self, rows: Rows, times: Array, params: Array) -> Array:
-        eta = self.family.curve.on_grid(rows, times, self._own(params))
-        return np.exp(-self.family.link.cumhaz(eta))
+    def _falling_times(self, rows: Rows, params: Array) -> Array:
+        """The stretch of a grid outside which no row's curve falls; empty if none falls much."""
+        times = self._coarse_grid
+        if len(times) < 2:
+            return np.empty(0)
+        steps = self.family.curve.least_steps(rows, times, self._own(params))
+        falling = np.flatnonzero(~(steps >= 0))
+        if -steps[falling].sum() < _NEGLIGIBLE_FALL:
+            return np.empty(0)
+        return times[max(falling[0] - 1, 0) : falling[-1] + 3]
+
+    def _cumhaz(self, rows: Rows, times: Array, params: Array) -> Array:
+        return self.family.link.cumhaz(self.family.curve.on_grid(rows, times, self._own(params)))
 
     def _population_hazard(self, rows: Rows, time: Array, params: Parameters) -> Operand:
         assert rows.bhazard is not None
@@ -218,6 +240,10 @@ class FittedCurves:
         return Population(replace(population.grid, rates=filled), population.time_unit)
 
     @cached_property
+    def _coarse_grid(self) -> Array:
+        return self._grid(self._first_exit, 1)
+
+    @cached_property
     def _constraint_grid(self) -> Array:
         # A curve that could fall between an entry and the first exit has no highest likelihood.
         return self._grid(_least_positive(self.rows.entries, self._first_exit), 2)
@@ -235,8 +261,3 @@ class FittedCurves:
 def _least_positive(times: Array, most: float = np.inf) -> float:
     least = times.min()
     return float(min(least, most) if least > 0 else times[times > 0].min(initial=most))
-
-
-def _rises(survival: Array) -> Array:
-    """How far each curve is above its lowest value so far."""
-    return np.nan_to_num(survival - np.minimum.accumulate(survival), nan=np.inf)

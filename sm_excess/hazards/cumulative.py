@@ -16,15 +16,13 @@ from sm_excess.hazards.links import HAZARDS, IDENTITY, Link
 from sm_excess.hazards.predictors import Layout, LinearPredictor
 from sm_excess.hazards.starting_values import RoughHazard
 from sm_excess.hazards.time_terms import SplineTerm, TimeTerm
-from sm_excess.numerics.arrays import Array, Codes, align, combine, row_blocks, stack_columns
-from sm_excess.numerics.blocks import map_blocks
+from sm_excess.numerics.arrays import Array, Codes, align, combine, stack_columns
 from sm_excess.numerics.jet import Jet, Operand, value_of, where
 
 #: Whether the hazard is held at 0 or more, or only the total hazard where that is needed.
 Monotone: TypeAlias = Literal["auto", True, False]
 
-#: So many rows on a grid of times fit the cache.
-GRID_ROWS = 2048
+_SPANNING_ROWS = 128
 # The cumulative hazards between which survival can be told from 1 and from 0.
 _CUMHAZ_RANGE = np.array([1e-10, 1e10])
 # A cohort in which the middle row has this cumulative hazard could not have been seen.
@@ -59,22 +57,21 @@ class CurvePredictor(LinearPredictor):
         """Its derivative in time, as (times, rows), or (times, 1) if all rows have the same."""
         return self._terms_on_grid(rows, times, coefficients, as_slopes=True)
 
-    def falling(self, rows: Rows, times: Array, coefficients: Array) -> Codes:
-        """The positions of the rows whose predictor falls at any of some times."""
-        if len(rows) > GRID_ROWS and self._has_one_slope(rows):
-            falls = len(self.falling(rows.take(slice(1)), times, coefficients)) > 0
-            return np.arange(len(rows) if falls else 0)
+    def least_steps(self, rows: Rows, times: Array, coefficients: Array) -> Array:
+        """A lower bound, over the rows, on the predictor's change from each time to the next.
 
-        def of_block(block: slice) -> Array:
-            part = rows.take(block)
-            least = self.slopes_on_grid(part, times, coefficients).min(0)
-            return np.broadcast_to(~(least >= 0), len(part))
-
-        falls_by_block = map_blocks(of_block, row_blocks(len(rows), GRID_ROWS))
-        return np.flatnonzero(np.concatenate(list(falls_by_block)))
-
-    def _has_one_slope(self, rows: Rows) -> bool:
-        return "tvc" not in rows.designs and not rows.variables
+        It costs next to nothing. For a formula of time it rests on `_spanning` rows.
+        """
+        least = np.zeros(len(times) - 1)
+        for curves, modifiers in self._parts(_spanning(rows), times, coefficients, as_slopes=False):
+            steps = np.diff(curves, axis=0)
+            if modifiers is None:
+                least += steps.min(1)
+            else:
+                columns = [rows.designs["tvc"][modifier] for modifier in modifiers]
+                ranges = np.array([(column.min(), column.max()) for column in columns])
+                least += (steps[..., None] * ranges).min(2).sum(1)
+        return least
 
     def _covariates(self, rows: Rows, time: Array) -> Array:
         return rows.designs["main"]
@@ -88,8 +85,21 @@ class CurvePredictor(LinearPredictor):
     def _terms_on_grid(
         self, rows: Rows, times: Array, coefficients: Array, as_slopes: bool
     ) -> Array:
-        """The sum of the terms in time, without a design of (columns, times, rows) if possible."""
-        total, rest = np.zeros((len(times), 1)), coefficients[len(rows.designs["main"]) :]
+        total = np.zeros((len(times), 1))
+        for curves, modifiers in self._parts(rows, times, coefficients, as_slopes):
+            total = total + (
+                curves if modifiers is None else curves @ rows.designs["tvc"][modifiers]
+            )
+        return total
+
+    def _parts(
+        self, rows: Rows, times: Array, coefficients: Array, as_slopes: bool
+    ) -> Iterator[tuple[Array, list[int] | None]]:
+        """Each term in time as (times, rows or 1), or as (times, modifiers) with those modifiers.
+
+        The second form spares a design of (columns, times, rows).
+        """
+        rest = coefficients[len(rows.designs["main"]) :]
 
         def evaluate(term: TimeTerm, rows: Rows) -> Array:
             return (term.slopes if as_slopes else term.columns)(rows, times[:, None])
@@ -98,20 +108,31 @@ class CurvePredictor(LinearPredictor):
             if isinstance(term, SplineTerm) and term.modifiers is not None:
                 basis = evaluate(replace(term, modifiers=None), rows)[..., 0]
                 own, rest = np.split(rest, [len(term.modifiers) * len(basis)])
-                effects = own.reshape(len(term.modifiers), len(basis)) @ basis
-                total = total + effects.T @ rows.designs["tvc"][term.modifiers]
+                yield (own.reshape(len(term.modifiers), len(basis)) @ basis).T, term.modifiers
             else:
                 distinct, pattern = _distinct_in_variables(rows)
                 columns = evaluate(term, distinct)
                 own, rest = np.split(rest, [len(columns)])
-                values = combine(own, columns)
-                total = total + (values if values.shape[1] == 1 else values[:, pattern])
-        return total
+                curves = combine(own, columns)
+                yield curves if curves.shape[1] == 1 else curves[:, pattern], None
+
+
+def _spanning(rows: Rows) -> Rows:
+    """Rows that span the covariates of a formula of time: their levels or ends, and a sample."""
+    if not rows.variables or len(rows) <= _SPANNING_ROWS:
+        return rows
+    chosen = [np.linspace(0, len(rows) - 1, _SPANNING_ROWS).astype(np.intp)]
+    for values in rows.variables.values():
+        if values.dtype.kind in "iuf":
+            chosen.append(np.array([values.argmin(), values.argmax()]))
+        else:
+            chosen.append(np.flatnonzero(~pd.Series(values).duplicated()))
+    return rows.take(np.concatenate(chosen))
 
 
 def _distinct_in_variables(rows: Rows) -> tuple[Rows, Codes | slice]:
     """One row for each pattern of the covariates of a formula of time, and each row's pattern."""
-    if not rows.variables or "tvc" in rows.designs:
+    if not rows.variables:
         return rows, slice(None)
     pattern = np.zeros(len(rows), dtype=np.intp)
     for values in rows.variables.values():
@@ -135,8 +156,9 @@ class AdditivePredictor(CurvePredictor):
     def slopes_on_grid(self, rows: Rows, times: Array, coefficients: Array) -> Array:
         return super().slopes_on_grid(rows, times, coefficients) + self._level(rows, coefficients)
 
-    def _has_one_slope(self, rows: Rows) -> bool:
-        return False
+    def least_steps(self, rows: Rows, times: Array, coefficients: Array) -> Array:
+        of_level = np.diff(times) * self._level(rows, coefficients).min()
+        return super().least_steps(rows, times, coefficients) + of_level
 
     def _covariates(self, rows: Rows, time: Array) -> Array:
         return align(rows.designs["main"], time.ndim) * time

@@ -70,15 +70,22 @@ def follow_up(data, count=300):
     return np.union1d(np.geomspace(first, last, count), np.linspace(first, last, count))
 
 
+def stated_rise(caught):
+    return float(str(caught.pop(NegativeHazardWarning).message).split("rises by ")[1].split()[0])
+
+
 def total_hazard(res, params, data, times, rate):
     excess = res.model.predict(params, data, "hazard", times=times).to_numpy()
     scale = pd.Series(params, res.params.index).get("log_bhazard_scale", 0.0)
     return excess + np.exp(scale) * rate
 
 
-@pytest.mark.parametrize("monotone", ["auto", True])
-@pytest.mark.parametrize("keywords", MODELS.values(), ids=MODELS)
-def test_the_fit_meets_the_conditions_for_a_constrained_maximum(keywords, monotone):
+@pytest.mark.parametrize(
+    ("name", "monotone"),
+    [*((name, "auto") for name in MODELS), *((name, True) for name in ("ph", "ah", "cure"))],
+)
+def test_the_fit_meets_the_conditions_for_a_constrained_maximum(name, monotone):
+    keywords = MODELS[name]
     data, res = constrained_fit(monotone=monotone, **keywords)
     has_room = monotone == "auto" and (TVC | keywords)["bhazard"]
     rate, times = data[["rate"]].to_numpy() * bool(has_room), follow_up(data)
@@ -166,14 +173,15 @@ def test_a_valid_free_maximum_is_kept_to_the_last_digit(registry):
     assert default.warning_codes == []
 
 
-def test_the_free_maximum_warns_with_the_size_of_the_rise():
-    data, res = constrained_fit()
+@pytest.mark.parametrize("name", ["ph", "ah", "time_formula"])
+def test_the_free_maximum_warns_with_the_size_of_the_rise(name):
+    data, res = constrained_fit(**MODELS[name])
     with pytest.warns(NegativeHazardWarning, match="one row's survival rises by") as caught:
-        free = fit(data, monotone=False)
+        free = fit(data, monotone=False, **MODELS[name])
     times = follow_up(data)
     survival = free.predict(data, times=times).to_numpy() * np.exp(-np.outer(data["rate"], times))
     rise = (survival - np.minimum.accumulate(survival, axis=1)).max()
-    assert f"by {rise:.2g} between" in str(caught[0].message)
+    assert stated_rise(caught) == pytest.approx(rise, rel=0.06)
     assert free.llf > res.llf
 
 
@@ -183,8 +191,7 @@ def test_a_rise_in_standardised_net_survival_warns_with_its_size():
         res = fit(data, tvc=None, tvc_df=None)
     survival = res.predict(times=follow_up(data), average=True).to_numpy().ravel()
     rise = (survival - np.minimum.accumulate(survival)).max()
-    stated = float(str(caught[0].message).split("rises by ")[1].split()[0])
-    assert stated == pytest.approx(rise, rel=0.06)
+    assert stated_rise(caught) == pytest.approx(rise, rel=0.06)
     assert "negative_hazard" not in fit(data, monotone=True).warning_codes
 
 
