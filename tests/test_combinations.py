@@ -68,6 +68,7 @@ REQUESTS = {
     "average": {"average": True},
     "given average": {"average": True, "given": 0.8},
     "marginal": {"marginal": True},
+    "at": {"at": {"agec": lambda rows: rows["agec"] + 0.5}, "excess_until": 6},
 }
 QUANTITIES = [
     "survival",
@@ -77,6 +78,7 @@ QUANTITIES = [
     "cure_probability",
     "cif",
     "life_years_lost",
+    "life_expectancy",
 ]
 FACTORS = {
     "model": MODELS,
@@ -114,7 +116,10 @@ def is_meaningful(chosen):
         or (time == "time_formula" and response == "interval")
         or (background == "bhazard" and response == "interval")
         or (background == "all-cause" and model == "RoystonParmar cure")
-        or (which in ("cif", "life_years_lost") and background in ("all-cause", "bhazard"))
+        or (
+            which in ("cif", "life_years_lost", "life_expectancy")
+            and background in ("all-cause", "bhazard")
+        )
         or (which == "cure_probability" and (time == "time_formula" or not has_cure))
         or (
             chosen.get("request") == "marginal"
@@ -188,6 +193,18 @@ def name_of(chosen):
     return "-".join(chosen.values())
 
 
+def assert_averages_agree(res, marginal):
+    """Groups, their decomposed gap and a marginal effect, with the errors of the population."""
+    options = {"times": TIMES[:1], "marginal": marginal, "unconditional": True}
+    groups = res.get_prediction(by="male", **options)
+    gap, sign = res.decompose("male", 1, **options), np.array([-1, 1])
+    assert_allclose(gap.predicted[:3].sum(), groups.predicted @ sign, atol=1e-12)
+    assert_allclose(gap.se[3] ** 2, sign @ groups.cov().to_numpy() @ sign, rtol=1e-6)
+    change = res.get_prediction(average=True, at={"male": 1}, reference={"male": 0}, **options)
+    effect = res.get_margeff(dummy=True, **options).summary_frame().loc["male"]
+    assert_allclose(effect.iloc[:2], [*change.predicted, *change.se], rtol=1e-6, atol=1e-12)
+
+
 @pytest.mark.parametrize("chosen", MEANINGFUL, ids=name_of)
 def test_identities(chosen):
     res, rows = build(chosen).fit(), people().iloc[[3, 50, 200]]
@@ -215,6 +232,8 @@ def test_identities(chosen):
     is_finite = np.isfinite(found.predicted) & (res.converged and (res.bse < 100).all())
     assert_allclose(found.se[is_finite], numerical.se[is_finite], rtol=2e-3, atol=1e-7)
     assert_allclose(predict(which, source=pickle.loads(pickle.dumps(res))), predict(which))
+
+    assert_averages_agree(res, marginal=chosen["request"] == "marginal")
 
     if chosen["weights"] == "repeats":
         repeated = people().loc[people().index.repeat(people()["weight"])].reset_index(drop=True)
