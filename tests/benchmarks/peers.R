@@ -27,6 +27,23 @@ tneh <- function(...) {
            cumpophaz = "cumrate", model = "nmixture", dist = "tneh", link_tau = "linear",
            ...)$loglik
 }
+tensor_with_stage <- function(term) {
+  fit <- survPen(reformulate(c(term, "stage")), data = data, t1 = time, event = dead,
+                 expected = rate)
+  fit$coefficients[["stageD"]]
+}
+distribution <- function(name) {
+  flexsurvreg(model, data = data, bhazard = rate, dist = name)$loglik
+}
+rate_table <- function() {
+  rates <- read.csv(args[4])
+  yearly <- function(sex) exp(-unclass(xtabs(rate ~ age + year, rates[rates$sex == sex, ])))
+  relsurv::transrate(yearly("male"), yearly("female"), yearlim = range(rates$year))
+}
+in_days <- function(data) {
+  transform(data, days = time * 365.241, age = age * 365.241, sex = 2 - male,
+            year = as.Date("1990-01-01") + round((year - 1990) * 365.25))
+}
 workloads <- list(
   royston_parmar = function() function() -royston_parmar(df = 5)@min,
   standardised = function() {
@@ -55,15 +72,51 @@ workloads <- list(
     formula <- reformulate(paste0("x", 1:10), "Event(time, status)")
     function() cifreg(formula, data = data, cause = 1, propodds = NULL)$coef[[1]]
   },
+  tensor_of_two = function() function() tensor_with_stage("tensor(time, age, df = c(6, 5))"),
+  tensor_of_three = function() {
+    function() tensor_with_stage("tensor(time, age, year, df = c(6, 5, 4))")
+  },
+  weibull = function() function() distribution("weibull"),
+  gengamma = function() function() distribution("gengamma"),
+  life_expectancy_lost = function() {
+    table <- rate_table()
+    fit <- stpm2(Surv(time, dead) ~ agec + male + stage, data = data, bhazard = data$rate, df = 3)
+    patients <- in_days(data[1:50, ])
+    patients$sex <- c("male", "female")[patients$sex]
+    function() {
+      lost <- calc.LL(fit, newdata = patients, time = 0, ratetable = table,
+                      rmap = list(age = age, sex = sex, year = year))
+      mean(sapply(lost, function(patient) patient$Estimate))
+    }
+  },
   pohar_perme = function() {
-    rates <- read.csv(args[4])
-    yearly <- function(sex) exp(-unclass(xtabs(rate ~ age + year, rates[rates$sex == sex, ])))
-    table <- transrate(yearly("male"), yearly("female"), yearlim = range(rates$year))
-    data <- transform(data, days = time * 365.241, age = age * 365.241, sex = 2 - male,
-                      year = as.Date("1990-01-01") + round((year - 1990) * 365.25))
+    table <- rate_table()
+    data <- in_days(data)
     function() {
       fit <- rs.surv(Surv(days, dead) ~ 1, data = data, ratetable = table, method = "pohar-perme")
       summary(fit, times = 5 * 365.241)$surv
+    }
+  },
+  crude_probabilities = function() {
+    table <- rate_table()
+    data <- in_days(data)
+    function() {
+      curve <- cmp.rel(Surv(days, dead) ~ 1, data = data, ratetable = table)[[1]]
+      curve$est[findInterval(5 * 365.241, curve$time)]
+    }
+  },
+  monthly = function() {
+    rates <- read.csv(args[4])
+    rates <- data.frame(sex = as.integer(rates$sex == "male"), per = rates$year, age = rates$age,
+                        haz = rates$rate)
+    function() {
+      lexis <- Epi::Lexis(entry = list(fot = 0, age = age, per = year), exit = list(fot = time),
+                          entry.status = 0L, exit.status = dead,
+                          data = data, merge = FALSE, notes = FALSE)
+      lexis$sex <- data$male
+      fit <- survtab(Surv(fot, lex.Xst) ~ 1, data = lexis, pophaz = rates, relsurv.method = "pp",
+                     breaks = list(fot = seq(0, 10, 1 / 12)))
+      fit$r.pp[60]
     }
   }
 )

@@ -1,0 +1,295 @@
+"""What `speed.py` times: each job goes from a data frame to estimates with standard errors."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import sm_excess as sx
+
+COHORT = 17_867
+FORMULA = "Surv(time, dead) ~ agec + male + stage + dep"
+BY_STAGE = "Surv(time, dead) ~ stage"
+COVARIATES = [f"x{i + 1}" for i in range(10)]
+POPULATION = {"life_table": sx.datasets.load_us_life_table(), "age": "age", "year": "year"}
+TIMES = [1, 5, 10]
+
+
+@cache
+def registry(rows=COHORT):
+    """The cohort, with forty sites. Past a million rows it repeats, with its times jittered."""
+    data = sx.datasets.simulate_registry(min(rows, 1_000_000), rng=1).astype({"dep": "category"})
+    if rows > len(data):
+        data = pd.concat([data] * (rows // len(data)), ignore_index=True)
+        data["time"] *= np.random.default_rng(1).uniform(0.999, 1, len(data))
+    return data.assign(site=np.arange(len(data)) % 40)
+
+
+def competing(rows=200_000):
+    data = sx.datasets.simulate_competing_risks(rows, rng=1)
+    data = data.rename(columns={"z1": "x1", "z2": "x2"})
+    rng = np.random.default_rng(2)
+    return data.assign(**{name: rng.normal(size=rows) for name in COVARIATES[2:]})
+
+
+def simulated_tneh():
+    return sx.datasets.simulate_tneh(20_000, rng=1)
+
+
+def testiscancer():
+    folder = os.environ.get("SM_EXCESS_OUTSIDE_DATA")
+    if not folder:
+        return None
+    data = pd.read_csv(Path(folder) / "testiscancer.csv")
+    names = {"time_obs": "time", "event": "dead", "ehazard": "rate", "cumehazard": "cumrate"}
+    return data.rename(columns=names | {"age_crmin": "agec"})
+
+
+def excess(model, formula=FORMULA, check=None, **keywords):
+    """A job that fits the model of that name, and gives the coefficient `check` or the llf."""
+
+    def job(data):
+        res = getattr(sx, model).from_formula(formula, data, bhazard="rate", **keywords).fit()
+        return res.llf if check is None else res.params[check]
+
+    return job
+
+
+@cache
+def fitted(rows):
+    return sx.RoystonParmar.from_formula(FORMULA, registry(rows), df=5, bhazard="rate").fit()
+
+
+@cache
+def fitted_with_table():
+    formula = "Surv(time, dead) ~ agec + male + stage"
+    return sx.RoystonParmar.from_formula(formula, registry(), **POPULATION).fit()
+
+
+def mean_of(prediction):
+    return prediction.summary_frame()["predicted"].mean()
+
+
+def standardised(data, times=20):
+    grid = np.arange(1, times + 1) * 10 / times
+    return mean_of(fitted(len(data)).get_prediction(data, times=grid, average=True))
+
+
+def life_expectancy_lost(data):
+    return mean_of(fitted_with_table().get_prediction(data[:50], "life_expectancy_lost"))
+
+
+def standardised_expectancy_lost(data):
+    return mean_of(fitted_with_table().get_prediction(data, "life_expectancy_lost", average=True))
+
+
+def standardised_years_lost(data):
+    res = fitted_with_table()
+    return mean_of(res.get_prediction(data, "life_years_lost", times=[60], average=True))
+
+
+def gap(data):
+    options = {"reference": 0, "which": "survival", "times": [5], "exog": data}
+    return fitted_with_table().decompose("male", 1, **options).summary_frame()
+
+
+def tneh(data):
+    options = {"alpha_formula": "agec", "bhazard": "rate", "cum_bhazard": "cumrate"}
+    return sx.TNEH.from_formula("Surv(time, dead) ~ agec", data, **options).fit().llf
+
+
+def competing_risks(model):
+    formula = f"Surv(time, status) ~ {' + '.join(COVARIATES)}"
+    return lambda data: getattr(sx, model).from_formula(formula, data).fit().params.iloc[0]
+
+
+def comprisk(data):
+    from comprisk import FineGrayRegression
+
+    outcome = {"time": data["time"].to_numpy(), "event": data["status"].to_numpy()}
+    return FineGrayRegression(robust_se=True).fit(data[COVARIATES].to_numpy(), **outcome).coef_[0]
+
+
+def net_survival(data, groups="1", **keywords):
+    formula = f"Surv(time, dead) ~ {groups}"
+    return sx.NetSurvival.from_formula(formula, data, **POPULATION, **keywords).fit()
+
+
+def pohar_perme(data, **keywords):
+    res = net_survival(data, **keywords)
+    res.summary_frame()
+    return res.summary_frame([5])["estimate"].item()
+
+
+def crude_probabilities(data):
+    res = net_survival(data)
+    res.summary_frame(TIMES, which="cif_other")
+    return res.summary_frame(TIMES, which="cif")["estimate"].iloc[1]
+
+
+def age_standardised(data):
+    res = net_survival(data, "site + sex", age_standard="ICSS1")
+    return res.summary_frame(TIMES)["estimate"].mean()
+
+
+def report(data):
+    options = {"times": TIMES, "age_standard": "ICSS1", "progress": False}
+    return sx.survival_report("Surv(time, dead) ~ site + sex", data, **options, **POPULATION)
+
+
+@dataclass(frozen=True)
+class Workload:
+    """`job` returns the number to check, and `peers` maps a package to its job in peers.R.
+
+    `is_old` says that release 0.1.0 can run the job.
+    """
+
+    name: str
+    job: Callable
+    peers: dict = field(default_factory=dict)
+    data: Callable = registry
+    tolerance: float = 0.05
+    is_old: bool = True
+
+
+royston_parmar = excess("RoystonParmar", df=5)
+fine_gray = competing_risks("FineGray")
+monthly = partial(pohar_perme, breaks=np.linspace(0, 10, 121))
+weibull = excess("SurvReg", dist="weibull")
+generalised_gamma = excess("SurvReg", dist="gengamma")
+
+
+def tensor(term):
+    return excess("FlexibleHazard", BY_STAGE, "stage[T.D]", time_formula=term)
+
+
+WORKLOADS = [
+    Workload("RoystonParmar, df=5", royston_parmar, {"rstpm2": "royston_parmar"}),
+    Workload(
+        "RoystonParmar, df=5",
+        royston_parmar,
+        {"rstpm2": "royston_parmar"},
+        partial(registry, 200_000),
+    ),
+    Workload(
+        "RoystonParmar, normal effect",
+        excess("RoystonParmar", groups="hospital"),
+        {"rstpm2": "royston_parmar_normal"},
+    ),
+    # The bases differ, so the check is on a coefficient, to a tenth of its standard error.
+    Workload(
+        "RoystonParmar, penalised",
+        excess("RoystonParmar", check="agec", penalized=True),
+        {"rstpm2": "penalised"},
+        tolerance=1e-3,
+    ),
+    # survPen integrates across the knot with one 20-point rule, which costs it about 0.05.
+    Workload(
+        "FlexibleHazard, cubic",
+        excess("FlexibleHazard", knots=[1]),
+        {"mexhaz": "log_hazard", "survPen": "log_hazard_survpen"},
+        tolerance=0.1,
+    ),
+    Workload(
+        "FlexibleHazard, tvc",
+        excess("FlexibleHazard", knots=[1], tvc="agec"),
+        {"mexhaz": "log_hazard_tvc", "survPen": "log_hazard_tvc_survpen"},
+        tolerance=0.1,
+    ),
+    Workload(
+        "FlexibleHazard, normal effect",
+        excess("FlexibleHazard", knots=[1], groups="hospital"),
+        {"mexhaz": "log_hazard_normal"},
+    ),
+    Workload(
+        "FlexibleHazard, s(age), penalised, tvc",
+        excess("FlexibleHazard", "Surv(time, dead) ~ s(age) + stage", penalized=True, tvc="agec"),
+    ),
+    Workload(
+        "Tensor of time and age",
+        tensor("te(time, age, df=[6, 5])"),
+        {"survPen": "tensor_of_two"},
+        tolerance=1e-3,
+        is_old=False,
+    ),
+    Workload(
+        "Tensor of time, age and year",
+        tensor("te(time, age, year, df=[6, 5, 4])"),
+        {"survPen": "tensor_of_three"},
+        tolerance=1e-3,
+        is_old=False,
+    ),
+    Workload("SurvReg, Weibull", weibull, {"flexsurv": "weibull"}, is_old=False),
+    Workload(
+        "SurvReg, generalised gamma", generalised_gamma, {"flexsurv": "gengamma"}, is_old=False
+    ),
+    Workload("TNEH, testiscancer", tneh, {"curesurv": "tneh"}, testiscancer),
+    Workload("TNEH", tneh, {"curesurv": "tneh_with_starts"}, simulated_tneh),
+    Workload(
+        "FineGray, 10 covariates",
+        fine_gray,
+        {"comprisk": comprisk, "mets": "fine_gray"},
+        competing,
+        tolerance=1e-5,
+    ),
+    Workload(
+        "Standardised survival, 20 times", standardised, {"rstpm2": "standardised"}, tolerance=1e-4
+    ),
+    Workload("Standardised years lost to 60 years", standardised_years_lost, tolerance=1e-6),
+    Workload(
+        "Life expectancy lost, 50 patients",
+        life_expectancy_lost,
+        {"cuRe": "life_expectancy_lost"},
+        is_old=False,
+    ),
+    Workload("Pohar Perme", pohar_perme, {"relsurv": "pohar_perme"}, tolerance=5e-4),
+    Workload(
+        "Pohar Perme, monthly breaks", monthly, {"popEpi": "monthly"}, tolerance=5e-4, is_old=False
+    ),
+    Workload(
+        "Crude probabilities",
+        crude_probabilities,
+        {"relsurv": "crude_probabilities"},
+        tolerance=5e-4,
+        is_old=False,
+    ),
+    Workload(
+        "ICSS1 net survival, 80 groups",
+        age_standardised,
+        data=partial(registry, 1_000_000),
+        tolerance=1e-6,
+    ),
+]
+
+
+@dataclass(frozen=True)
+class Growth:
+    """A job to time at 100,000 rows and at each tenfold up to `largest`.
+
+    `columns` counts those of a fit's design matrix, against which its memory is set.
+    """
+
+    name: str
+    job: Callable
+    data: Callable = registry
+    largest: int = 1_000_000
+    columns: int | None = None
+
+
+GROWTH = [
+    Growth("RoystonParmar, df=5", royston_parmar, largest=10_000_000, columns=15),
+    Growth("FineGray, 10 covariates", fine_gray, competing, largest=10_000_000, columns=10),
+    Growth("survival_report, 80 groups", report, largest=10_000_000),
+    Growth("SurvReg, generalised gamma", generalised_gamma),
+    Growth("CauseSpecific, 10 covariates", competing_risks("CauseSpecific"), competing),
+    Growth("Tensor of time and age", tensor("te(time, age, df=[6, 5])")),
+    Growth("Standardised survival, 100 times", partial(standardised, times=100)),
+    Growth("Standardised life expectancy lost", standardised_expectancy_lost),
+    Growth("decompose", gap),
+    Growth("Pohar Perme, monthly breaks", monthly),
+    Growth("Crude probabilities", crude_probabilities),
+]
