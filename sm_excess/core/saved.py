@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -53,9 +54,13 @@ class SavedResults(Restorable):
 
     def rehearse(self, restored: Any) -> None:
         restored.summary().as_text()
-        typical = self.model.specification.typical
-        if self.model.specification.designs and typical is not None:
-            restored.get_prediction(pd.DataFrame(typical, index=[0]), times=[1]).summary_frame()
+        spec = self.model.specification
+        if spec.designs and spec.typical is not None:
+            row = pd.DataFrame(spec.typical, index=[0])
+            # Competing risks have no survival, and a model of several causes has no default.
+            for which in ("survival", None):
+                with suppress(ValueError):
+                    restored.get_prediction(row, which, times=[1]).summary_frame()
 
 
 def _check_columns(design: Design) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 import typing
 from collections import abc
 from types import UnionType
@@ -77,8 +76,6 @@ def _items(
 def _is_instance(value: object, origin: Any, arguments: tuple[Any, ...]) -> bool:
     if origin is Literal:
         return any(isinstance(value, type(choice)) and value == choice for choice in arguments)
-    if origin is float and isinstance(value, int) and abs(value) > sys.float_info.max:
-        return False
     if origin in _SCALARS:
         return isinstance(value, _SCALARS[origin]) and (origin is bool or type(value) is not bool)
     if origin is np.ndarray and isinstance(value, np.ndarray) and arguments:

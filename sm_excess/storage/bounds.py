@@ -1,7 +1,7 @@
 """What the records of an untrusted file must satisfy, beyond their types.
 
 A few characters could ask for a spline of degree 10**9, so sizes have bounds, far beyond any fit's.
-Most arrays that do not fit together are found when the object is rehearsed; a life table's are not.
+Most arrays that do not fit together are found when the object is rehearsed; the others here.
 """
 
 from __future__ import annotations
@@ -64,8 +64,20 @@ def _rows_can_be_placed(specification: Any) -> bool:
     return lookups.age is not None and len(lookups.by) == len(grid.levels)
 
 
+def _clusters_agree(fit: Any) -> bool:
+    posterior, count = fit.posterior, len(fit.labels)
+    dimensions, nodes, _ = posterior.nodes.shape
+    return (
+        posterior.nodes.shape[1:] == posterior.weights.shape == (nodes, count)
+        and posterior.sensitivity.shape[:-1] == (count, dimensions)
+        and fit.sizes.shape == (count,)
+    )
+
+
 _IS_COHERENT: dict[str, Callable[[Any], bool]] = {
     "bands": _bands_are_in_order,
+    "frailty_fit": _clusters_agree,
+    "margin": lambda margin: bool(margin.roughness.min() >= -1e-6 * margin.roughness.max()),
     "rate_grid": _rates_fill_their_grid,
     "specification": _rows_can_be_placed,
 }

@@ -27,6 +27,8 @@ from sm_excess.storage.writing import NotPlainError
 
 FORMAT_VERSION = 2
 MAX_JSON_BYTES = 100_000_000
+# A longer whole number would overflow a float.
+_MOST_DIGITS = 300
 
 Document: TypeAlias = dict[str, Any]
 #: What a document names but does not hold, under the names by which the user passes it in.
@@ -100,12 +102,18 @@ def _vetted_root(content: bytes | str, functions: Functions) -> Restorable:
     if len(content) > MAX_JSON_BYTES:
         raise ValueError(f"it is larger than the limit of {MAX_JSON_BYTES // 10**6} MB")
     try:
-        document = json.loads(content, parse_constant=_refuse_constant)
+        document = json.loads(content, parse_int=_whole_number, parse_constant=_refuse_constant)
     except RecursionError:
         raise ValueError("it is nested too deeply") from None
     except ValueError as error:
         raise ValueError(f"it is not JSON, or is cut short ({error})") from None
     return _root(document, RecordReader(partial(_vetted, functions)))
+
+
+def _whole_number(digits: str) -> int:
+    if len(digits) > _MOST_DIGITS:
+        raise ValueError(f"a whole number has more than {_MOST_DIGITS} digits")
+    return int(digits)
 
 
 def _refuse_constant(token: str) -> None:

@@ -18,11 +18,11 @@ def test_a_call_gives_the_first_releases_numbers(name):
 
 @pytest.mark.parametrize("name", CHOOSE_SMOOTHING)
 def test_a_criterion_chooses_the_first_releases_smoothing(name):
-    """Its search stopped up to 0.1% short of the best sp. At its sp, every number is the same."""
+    """Its search stopped within 0.01% of the best sp. At its sp, every number is the same."""
     sp = RECORDED[name]["smooth terms"]["values"][-1]
     chosen, fixed = FITS[name](), FITS[name](sp=sp)
     assert_as_recorded(of_penalised(fixed), RECORDED[name], rtol=1e-6)
-    assert chosen.sp.item() == pytest.approx(sp, rel=1e-3)
+    assert chosen.sp.item() == pytest.approx(sp, rel=1e-4)
     assert (abs(chosen.params - fixed.params) < 1e-3 * fixed.bse).all()
 
 

@@ -2,7 +2,8 @@
 
     python -m tests.saved.write
 
-Each is a saved result, with the numbers that it gave when it was written.
+Run it on the newest libraries, so that the tests open the files on the oldest. Each is a saved
+object, with the numbers that the object itself gave.
 """
 
 import json
@@ -11,12 +12,18 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 import sm_excess as sx
 from sm_excess.storage.documents import FORMAT_VERSION
+from tests.saved.schema import schema
 from tests.support import read_data
 
 FOLDER = Path(__file__).parent
+WITH_DATA = (
+    *("flexible_hazard", "fine_gray", "stage_shift", "survreg", "cause_specific", "pooled"),
+    *("net_survival", "incidence", "prediction", "proportionality"),
+)
 NEW_ROWS = pd.DataFrame(
     {"age": [55.0, 72.5], "agec": [-1.5, 0.25], "sex": ["male", "female"], "male": [1, 0]}
 ).assign(year=1995.5, stage="C", dep=[2, 5], z1=[-1, 0.5], z2=[0, 1], site=["a", "b"])
@@ -82,27 +89,71 @@ def fits():
     return {name: model.fit() for name, model in models.items()}
 
 
+def later_fits():
+    """The same, for what the first release could not fit."""
+    data, competing = read_data("own/registry")[:500], read_data("own/competing")[:200]
+    survival, incidence = "Surv(time, dead) ~ ", "Surv(time, status) ~ z1"
+    models = {
+        "survreg": sx.SurvReg.from_formula(
+            survival + "I(age > cuts['old']) + squash(agec)",
+            data,
+            dist="gamma",
+            period=(1992, 2005),
+            year="year",
+            id=np.arange(len(data)),
+            eval_env={"cuts": {"old": 70}, "squash": expit},
+        ),
+        "tensor": sx.FlexibleHazard.from_formula(
+            survival + "te(age, dep, df=2) + ranef(stage)", data, baseline="weibull"
+        ),
+        "patsy_tensor": sx.RoystonParmar.from_formula(
+            survival + "te(cr(age, df=3), cc(dep, df=2), constraints='center')", data, df=1
+        ),
+        "stage_shift_registry": sx.StageShift.from_formula(
+            "cases ~ arm + stage",
+            {"arm": list("ccss"), "stage": list("elel"), "cases": [300, 200, 400, 150]},
+            control="c",
+            early=["e"],
+            late=["l"],
+            person_years={"c": 5e5, "s": 5e5},
+            duration=10,
+            deaths=170,
+            registry=pd.DataFrame(
+                {"stage": ["e", "l"], "cases": [600, 400], "survival": [0.85, 0.2], "interval": 10}
+            ),
+        ),
+        "cause_specific": sx.CauseSpecific.from_formula(incidence, competing, df=1),
+    }
+    halves = [competing[:150], competing[50:].set_axis(range(150))]
+    pooled = sx.fit_imputed(sx.RoystonParmar, "Surv(time, status == 1) ~ z1", halves, df=1)
+    return {name: model.fit() for name, model in models.items()} | {"pooled": pooled}
+
+
 def objects():
-    """Those fits, and one of each other thing that can be saved."""
-    found = fits()
-    data, competing = read_data("own/registry")[:120], read_data("own/competing")[:100]
+    """All those fits, and one of each other thing that can be shared."""
+    found = fits() | later_fits()
+    data, competing = read_data("own/registry")[:60], read_data("own/competing")[:60]
     rates = read_data("public/us_life_table").query("age % 10 == 0 and year in (1990, 2000, 2010)")
     table = sx.LifeTable.from_frame(rates)
     net = sx.NetSurvival.from_formula(
-        "Surv(time, dead) ~ sex",
+        "Surv(time, dead) ~ 1",
         data,
         life_table=table,
         age="age",
         year="year",
         age_standard={"0-69": 2, "70+": 1},
     )
+    incidence = sx.CumulativeIncidence.from_formula("Surv(time, status) ~ z2", competing)
     return found | {
         "life_table": table,
         "net_survival": net.fit(),
-        "incidence": sx.CumulativeIncidence.from_formula(
-            "Surv(time, status) ~ z2", competing
-        ).fit(),
-        "prediction": found["tneh"].get_prediction(NEW_ROWS, times=[1, 3]),
+        "incidence": incidence.fit(),
+        "prediction": found["tneh"].get_prediction(NEW_ROWS, ["survival", "rmst"], [1, 3]),
+        "time_to_cure": found["tneh"].get_prediction(NEW_ROWS, "ttc", epsilon=0.5),
+        "marginal_effects": found["survreg"].get_margeff(times=[2]),
+        "decomposition": found["royston_parmar"].decompose(
+            "stage", "C", reference="B", which="total_survival", times=[5]
+        ),
         "bootstrap": found["logit_cif"].bootstrap(4, rng=0),
     }
 
@@ -115,21 +166,24 @@ def numbers(loaded, has_data):
         found = {"params": loaded.params, "limits": loaded.conf_int()}
     elif hasattr(loaded, "risk_table"):
         found = {"table": loaded.summary_frame([1, 3]), "risk": loaded.risk_table([1, 3])}
-    elif hasattr(loaded, "model"):
+    elif hasattr(loaded, "params"):
         found = _numbers_of_fit(loaded, has_data)
     else:
-        found = {"table": loaded.summary_frame()}
+        found = {"table": loaded.summary_frame().select_dtypes("number")}
     return {name: np.ravel(values).tolist() for name, values in found.items()}
 
 
 def _numbers_of_fit(res, has_data):
-    found = {"params": res.params, "cov": res.cov_params(), "aic": res.aic}
-    if isinstance(res.model, sx.StageShift):
+    found = {"params": res.params, "cov": res.cov_params()}
+    if hasattr(res, "aic"):
+        found["aic"] = res.aic
+    if hasattr(res, "estimates"):
         found["estimates"] = res.estimates()
     else:
-        found["default"] = res.get_prediction(NEW_ROWS, times=[1, 3]).summary_frame()
+        cause = {"cause": 1} if hasattr(res, "causes") else {}
+        found["default"] = res.get_prediction(NEW_ROWS, times=[1, 3], **cause).summary_frame()
         if has_data:
-            found["fitted"] = res.get_prediction(times=[2], average=True).summary_frame()
+            found["fitted"] = res.get_prediction(times=[2], average=True, **cause).summary_frame()
     if hasattr(res, "frailty_var"):
         found["cluster"] = res.get_prediction(NEW_ROWS, times=[2], group=14).summary_frame()
     if "life table" in res.summary().as_text():
@@ -141,16 +195,22 @@ def main():
     folder = FOLDER / f"v{FORMAT_VERSION}"
     folder.mkdir()
     warnings.simplefilter("ignore", UserWarning)
-    expected = {}
-    for name, res in fits().items():
-        for has_data in (
-            (False, True) if name in ("penalised", "fine_gray", "stage_shift") else (False,)
-        ):
-            file = f"{name}{'_with_data' * has_data}.pickle"
-            res.save(folder / file, remove_data=not has_data)
-            expected[file] = numbers(res, has_data)
+    expected, found = {}, objects()
+    for name, saved in found.items():
+        saved.to_json(folder / f"{name}.json")
+        saved.save(folder / f"{name}.pickle", remove_data=True)
+        expected[f"{name}.json"] = expected[f"{name}.pickle"] = numbers(saved, has_data=False)
+    for name in ("fine_gray", "net_survival", "incidence"):
+        found[name].to_json(folder / f"{name}_on_grid.json", times=[1, 3])
+        expected[f"{name}_on_grid.json"] = expected[f"{name}.json"]
+    found["proportionality"] = found["logit_cif"].test_proportionality(n_sim=3, rng=0)
+    for name in WITH_DATA:
+        found[name].save(folder / f"{name}_with_data.pickle")
+        expected[f"{name}_with_data.pickle"] = numbers(found[name], has_data=True)
     lines = [f"{json.dumps(file)}: {json.dumps(values)}" for file, values in expected.items()]
     (folder / "expected.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    lines = [f"{json.dumps(tag)}: {json.dumps(fields)}" for tag, fields in schema().items()]
+    (folder / "schema.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
 if __name__ == "__main__":

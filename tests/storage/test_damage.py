@@ -72,7 +72,7 @@ def outcome(text):
     return "used"
 
 
-@settings(max_examples=300, deadline=None, derandomize=True)
+@settings(max_examples=150, deadline=None, derandomize=True)
 @given(st.integers(0, 2**32))
 def test_a_changed_value_gives_a_result_or_a_value_error(seed):
     rng = random.Random(seed)

@@ -197,6 +197,35 @@ def test_many_rare_levels_give_a_warning():
         as_json(res)
 
 
+def planted():
+    """A fit of each kind, with identifiers as its `id`, its clusters, and rare levels."""
+    data = patients().assign(status=lambda frame: frame["dead"] * (1 + frame["dep"] % 2))
+    clinics = np.where(np.arange(300) < 3, data["name"], data["dep"].astype(str))
+    data["clinic"] = pd.Categorical(clinics)
+    one, several = "Surv(time, dead) ~ male", "Surv(time, status) ~ male"
+    table = {"life_table": sx.datasets.load_us_life_table(), "age": "age", "year": "year"}
+    clustered = {"cov_type": "cluster", "cov_kwds": {"groups": "name"}}
+
+    def fitted(model, formula, fit=None, **keywords):
+        return model.from_formula(formula, data, id="name", **keywords).fit(**fit or {})
+
+    yield fitted(sx.SurvReg, one, clustered, **table)
+    yield fitted(sx.RoystonParmar, one, df=1, groups="clinic")
+    yield fitted(sx.RoystonParmar, f"{one} + ranef(clinic)", df=1)
+    yield fitted(sx.CauseSpecific, f"{several} + ranef(clinic) + code.str[0]", df=1)
+    yield fitted(sx.CauseSpecific, several, df=1, groups="clinic")
+    yield fitted(sx.FineGray, several, clustered)
+    yield fitted(sx.NetSurvival, one, clustered, **table)
+    yield fitted(sx.CumulativeIncidence, several)
+    yield sx.fit_imputed(sx.RoystonParmar, f"{one} + code.str[0]", [data, data], df=1)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_no_kind_of_result_keeps_an_identifier():
+    for res in planted():
+        assert SECRET not in saved(res, remove_data=True) + as_json(res), res
+
+
 def test_a_prediction_loses_its_rows_labels_and_columns():
     data = patients().assign(number=987654321)
     for found in (fit("age").get_prediction(data, times=[1]), fit("age").get_prediction(times=[1])):
@@ -206,7 +235,7 @@ def test_a_prediction_loses_its_rows_labels_and_columns():
         assert_allclose(sx.load_json(io.BytesIO(content)).predicted, found.predicted)
 
 
-@pytest.mark.parametrize("estimator", [sx.CumulativeIncidence])
+@pytest.mark.parametrize("estimator", [sx.CumulativeIncidence, sx.FineGray])
 def test_steps_warn_unless_they_are_kept_on_a_grid(estimator):
     data = patients().assign(status=lambda frame: frame["dead"] * (1 + frame["dep"] % 2))
     res = estimator.from_formula("Surv(time, status) ~ male", data).fit()

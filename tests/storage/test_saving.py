@@ -41,7 +41,8 @@ def fits():
 
 @pytest.mark.parametrize(("path", "expected"), FIXTURES)
 def test_a_file_of_any_format_version_opens_whole(path, expected):
-    found = write.numbers(sx.load(path), "with_data" in path.name)
+    load = sx.load_json if path.suffix == ".json" else sx.load
+    found = write.numbers(load(path), "with_data" in path.name)
     assert set(found) == set(expected)
     for name, values in expected.items():
         assert_allclose(found[name], values, rtol=1e-7, err_msg=name)
