@@ -16,7 +16,7 @@ from sm_excess.storage.records import tag_of
 #: By a record's tag, the largest magnitude of each such field.
 _LARGEST: dict[str, dict[str, float]] = {
     "b_spline": {"degree": 50},
-    "flexible_hazard": {"degree": 50},
+    "flexible_hazard": {"degree": 50, "tvc_degrees": 50},
     "random_effect": {"quad_points": 1000},
     "frailty_fit": {"quad_points": 1000},
     "bands": {"starts": 3000},
@@ -33,6 +33,7 @@ def check_bounds(built: object) -> None:
         raise ValueError(f"the fields of a {tag} record do not agree with each other")
     for name, largest in _LARGEST.get(tag, {}).items():
         value = getattr(built, name)
+        value = list(value.values()) if isinstance(value, dict) else value
         if value is not None and not np.all(np.abs(np.asarray(value, dtype=float)) <= largest):
             raise ValueError(f"{tag}.{name} is beyond its limit of {largest:g}")
     knots = [getattr(built, "knots", ()), *getattr(built, "tvc_knots", {}).values()]

@@ -104,7 +104,11 @@ def later_fits():
             eval_env={"cuts": {"old": 70}, "squash": expit},
         ),
         "tensor": sx.FlexibleHazard.from_formula(
-            survival + "te(age, dep, df=2) + ranef(stage)", data, baseline="weibull"
+            survival + "male + ranef(stage)",
+            data,
+            time_formula="te(time, age, df=[3, 2])",
+            tvc="male",
+            tvc_df=1,
         ),
         "patsy_tensor": sx.RoystonParmar.from_formula(
             survival + "te(cr(age, df=3), cc(dep, df=2), constraints='center')", data, df=1
