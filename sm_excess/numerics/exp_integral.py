@@ -5,9 +5,9 @@ whose nodes all rows share. A row takes Gauss weights on the panels that it pass
 one the integral of the polynomial through the same nodes. Where `z` is one column for everyone, as
 under proportional hazards, the integrand is evaluated once.
 
-**Level.** Each row's integrand is divided by its largest geometric mean over a panel, and the log
-of that is returned apart. So nothing overflows, however far the spline and the level offset each
-other.
+**Level.** Unless all are moderate, each row's integrand is divided by its largest geometric mean
+over a panel, and the log of that is returned apart. So nothing overflows, however far the spline
+and the level offset each other.
 
 **Error.** On a panel mapped to ``[-1, 1]``, a row's log integrand is ``a_0 + sum a_k P_k(x)`` in
 Legendre polynomials. Products of those have no negative Legendre coefficient, so each coefficient
@@ -173,8 +173,8 @@ class _InLogTime:
 class _Shape:
     """The log integrand on each panel, as (panels, sorted rows or 1).
 
-    `means` are its means. Where it `is_steep` the nodes cannot follow it, and where that matters
-    it is `unresolved`.
+    `means` are its means, or 0 if it needs no scaling. Where it `is_steep` the nodes cannot follow
+    it, and where that matters it is `unresolved`.
     """
 
     means: Array
@@ -213,6 +213,22 @@ class _Panels:
         return self.unsorted_z if self.is_shared else self.unsorted_z[:, self._order]
 
     @cached_property
+    def _firsts(self) -> Array:
+        """For each panel, the first of the sorted rows that reach it."""
+        return np.searchsorted(self._last_panel[self._order], np.arange(len(self.weights)))
+
+    @cached_property
+    def _ranges(self) -> tuple[Array, Array]:
+        """The middle and half the range of `z` in the rows that reach each panel: (panels, z)."""
+        if self.is_shared:
+            return self._z.T, np.zeros(1)
+        lowest, highest = (
+            extreme.accumulate(extreme.reduceat(self._z, self._firsts, axis=1).T[::-1])[::-1]
+            for extreme in (np.minimum, np.maximum)
+        )
+        return (lowest + highest) / 2, (highest - lowest) / 2
+
+    @cached_property
     def _pairs_of_modifiers(self) -> tuple[Array, Codes]:
         return _products_of_two(self._z)
 
@@ -233,12 +249,12 @@ class _Panels:
     def examine(self, coefficients: Array, level: Array, tolerance: float) -> _Shape:
         """Where some row's integrand may be too far from a polynomial, and whether it matters."""
         by_degree = combine(coefficients, self.series).T
+        if self._is_tame(by_degree, tolerance):
+            nowhere = np.zeros((len(self.weights), 1), dtype=bool)
+            return _Shape(np.zeros(nowhere.shape), nowhere, nowhere)
+
         series = combine(np.concatenate(by_degree), self._z).reshape(*by_degree.shape[:2], -1)
         means, sizes = series[0], abs(series[1:])
-        nowhere = np.zeros((len(means), 1), bool)
-        if not self.degree or (error_bound(sizes.max(axis=2)) < tolerance).all():
-            return _Shape(means, nowhere, nowhere)
-
         if self.is_shared:
             lowest, highest = level.min(), level.max()
         else:
@@ -261,6 +277,21 @@ class _Panels:
         is_rough = ~(error_bound(np.where(matters, sizes, 0).max(axis=2)) < tolerance)
         unresolved = matters & is_rough[:, None]
         return _Shape(means, unresolved | (~matters & (swing > 1)), unresolved)
+
+    def _is_tame(self, by_degree: Array, tolerance: float) -> bool:
+        """Whether every row's integrand is resolved wherever it goes, and needs no scaling."""
+        middle, reach = self._ranges
+        bounds = abs(np.sum(by_degree * middle, axis=2)) + np.sum(abs(by_degree) * reach, axis=2)
+        if not bounds.sum(axis=0).max() < HIGHEST_LOG:
+            return False
+        is_rough = error_bound(bounds[1:]) >= tolerance
+        if self.is_shared or not is_rough.any():
+            return not is_rough.any()
+        # No one row need have several modifiers at their extremes.
+        for p in np.flatnonzero(is_rough):
+            series = combine(by_degree[1:, p], self._z[:, self._firsts[p] :])
+            bounds[1:, p] = abs(series).max(axis=1)
+        return bool((error_bound(bounds[1:]) < tolerance).all())
 
     def integrate(self, coefficients: Array, shape: _Shape, with_derivatives: bool) -> Integrals:
         ranks = self._ranks
@@ -321,6 +352,7 @@ class _Panels:
         self, logs: Array, shape: _Shape, peaks: Array, moments: Array
     ) -> tuple[Array, Array, _SecondMoments]:
         """The same where every row has its own integrand, on the panels that it reaches."""
+        peaks = np.broadcast_to(peaks, (len(peaks), len(self.time)))
         log_scale = np.concatenate([peaks[p, rows] for p, (rows, _) in enumerate(self._ending)])
         z = np.concatenate([self._z, log_scale[None]])
         logs = np.concatenate([logs, -np.ones((1, *logs.shape[1:]))])
