@@ -41,8 +41,9 @@ class SplineHazard(Family):
         found = integral(at.params.values[positions], levels, at.params.order > 0)
         jacobian = found.jacobian.reshape(len(found.jacobian), *shape)
         source = Input(positions, jacobian, found.curvature)
-        log_scale = level + found.log_scale.reshape(shape)
-        cumhaz = np.exp(log_scale) * at.params.track(found.values.reshape(shape), source)
+        if found.log_scale.any():
+            level = level + found.log_scale.reshape(shape)
+        cumhaz = np.exp(level) * at.params.track(found.values.reshape(shape), source)
         is_infinite = cumhaz.value > np.exp(HIGHEST_LOG)
         return where(is_infinite, np.inf, cumhaz) if is_infinite.any() else cumhaz
 

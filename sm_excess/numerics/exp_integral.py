@@ -42,6 +42,8 @@ HIGHEST_LOG = 200.0
 _LOWEST_LOG = np.log(1e-30)
 _TOLERANCE = 2e-9
 _MOST_HALVINGS = 60
+# A panel over which the log integrand moves less is halved without asking whether it matters.
+_MODERATE_SWING = 5.0
 _MOST_PANELS = 256
 # What stands for time 0 on a log axis, as a share of the longest. Its square does not underflow.
 _EARLIEST_SHARE = 1e-140
@@ -70,7 +72,7 @@ class Piecewise(Protocol):
 class Integrals:
     """Each row's integral as ``exp(log_scale) * values``, with the derivatives of `values`.
 
-    `curvature` gives the sum of the rows' Hessians with weights.
+    `log_scale` is a single 0 if no row needs one. `curvature` sums the rows' weighted Hessians.
     """
 
     log_scale: Array
@@ -249,9 +251,10 @@ class _Panels:
     def examine(self, coefficients: Array, level: Array, tolerance: float) -> _Shape:
         """Where some row's integrand may be too far from a polynomial, and whether it matters."""
         by_degree = combine(coefficients, self.series).T
-        if self._is_tame(by_degree, tolerance):
-            nowhere = np.zeros((len(self.weights), 1), dtype=bool)
-            return _Shape(np.zeros(nowhere.shape), nowhere, nowhere)
+        bounds = self._bounds(by_degree)
+        if bounds[0].max() < HIGHEST_LOG and bounds[1:].sum(axis=0).max() < _MODERATE_SWING:
+            is_rough = error_bound(bounds[1:])[:, None] >= tolerance
+            return _Shape(np.zeros(is_rough.shape), np.zeros_like(is_rough), is_rough)
 
         series = combine(np.concatenate(by_degree), self._z).reshape(*by_degree.shape[:2], -1)
         means, sizes = series[0], abs(series[1:])
@@ -278,20 +281,16 @@ class _Panels:
         unresolved = matters & is_rough[:, None]
         return _Shape(means, unresolved | (~matters & (swing > 1)), unresolved)
 
-    def _is_tame(self, by_degree: Array, tolerance: float) -> bool:
-        """Whether every row's integrand is resolved wherever it goes, and needs no scaling."""
+    def _bounds(self, by_degree: Array) -> Array:
+        """(degrees, panels): bounds on the Legendre coefficients of the rows that reach a panel."""
         middle, reach = self._ranges
         bounds = abs(np.sum(by_degree * middle, axis=2)) + np.sum(abs(by_degree) * reach, axis=2)
-        if not bounds.sum(axis=0).max() < HIGHEST_LOG:
-            return False
-        is_rough = error_bound(bounds[1:]) >= tolerance
-        if self.is_shared or not is_rough.any():
-            return not is_rough.any()
-        # No one row need have several modifiers at their extremes.
-        for p in np.flatnonzero(is_rough):
-            series = combine(by_degree[1:, p], self._z[:, self._firsts[p] :])
-            bounds[1:, p] = abs(series).max(axis=1)
-        return bool((error_bound(bounds[1:]) < tolerance).all())
+        if not self.is_shared:
+            # No one row need have several modifiers at their extremes.
+            for p in np.flatnonzero(~(error_bound(bounds[1:]) < _TOLERANCE)):
+                series = combine(by_degree[1:, p], self._z[:, self._firsts[p] :])
+                bounds[1:, p] = abs(series).max(axis=1)
+        return bounds
 
     def integrate(self, coefficients: Array, shape: _Shape, with_derivatives: bool) -> Integrals:
         ranks = self._ranks
@@ -319,7 +318,8 @@ class _Panels:
         jacobian = np.empty((len(modifiers) if with_derivatives else 0, len(ranks)))
         for row, modifier, function in zip(jacobian, modifiers, functions, strict=False):
             np.multiply(self.unsorted_z[modifier], sums[1 + function], out=row)
-        return Integrals(log_scale[ranks], sums[0], jacobian, curvature)
+        log_scale = log_scale[ranks] if peaks.any() else np.zeros(1)
+        return Integrals(log_scale, sums[0], jacobian, curvature)
 
     def _for_everyone(
         self, logs: Array, shape: _Shape, peaks: Array, moments: Array
