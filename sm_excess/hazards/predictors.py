@@ -10,8 +10,7 @@ import numpy as np
 from sm_excess.data.design import Design
 from sm_excess.data.rows import Rows
 from sm_excess.numerics.arrays import Array
-from sm_excess.numerics.smooths import Axis, Smooth
-from sm_excess.numerics.splines import constant
+from sm_excess.numerics.smooths import Smooth
 from sm_excess.numerics.whitening import Whitening
 
 
@@ -54,17 +53,6 @@ class Layout:
         if columns:
             self.terms.setdefault(term, []).extend(columns)
         return columns
-
-    def add_time(
-        self, size: int, roughness: tuple[Array, Array] | None, term: str = "", column: str = ""
-    ) -> None:
-        """Append a curve in time, for a model that does not use `time_terms` yet."""
-        label = f"{column}:time" if column else "time"
-        names = [f"{label}_{i + 1}" for i in range(size)]
-        columns = self.add(f"{term}:time" if term else "time", names)
-        if roughness is not None:
-            axis = Axis("time", constant(np.arange(2.0)))
-            self.penalize(label, columns, Smooth.of_eigenvectors(axis, *roughness))
 
     def penalize(self, label: str, columns: list[int], smooth: Smooth) -> None:
         """Put a smooth's penalties on some columns, unless it can only be straight."""

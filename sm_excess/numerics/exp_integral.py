@@ -148,8 +148,9 @@ class LogTimeIntegral(ExpIntegral):
         modifiers, functions = self.pairs
         at_start = self._at_start
         first = (coefficients * at_start[functions]) @ self.z[modifiers] + at_start[-1]
-        diverges = first > found.log_scale + np.log(_TOLERANCE / 100)
-        return replace(found, log_scale=np.where(diverges, np.nan, found.log_scale))
+        log_scale = np.broadcast_to(found.log_scale, found.values.shape)
+        diverges = first > log_scale + np.log(_TOLERANCE / 100)
+        return replace(found, log_scale=np.where(diverges, np.nan, log_scale))
 
     @cached_property
     def _at_start(self) -> Array:
@@ -300,9 +301,7 @@ class _Panels:
         peaks = np.maximum.accumulate(shape.means)
         if shape.unresolved.any():
             peaks[np.logical_or.accumulate(shape.unresolved)] = np.nan
-        log_scale, sums, second_moments = sum_up(
-            combine(coefficients, self.values), shape, peaks, moments
-        )
+        sums, second_moments = sum_up(combine(coefficients, self.values), shape, peaks, moments)
 
         modifiers, functions = self.pairs
 
@@ -318,23 +317,26 @@ class _Panels:
         jacobian = np.empty((len(modifiers) if with_derivatives else 0, len(ranks)))
         for row, modifier, function in zip(jacobian, modifiers, functions, strict=False):
             np.multiply(self.unsorted_z[modifier], sums[1 + function], out=row)
-        log_scale = log_scale[ranks] if peaks.any() else np.zeros(1)
+        log_scale = self._log_scale(peaks)[ranks] if peaks.any() else np.zeros(1)
         return Integrals(log_scale, sums[0], jacobian, curvature)
+
+    def _log_scale(self, peaks: Array) -> Array:
+        """Each sorted row's peak up to its last panel."""
+        peaks = np.broadcast_to(peaks, (len(peaks), len(self.time)))
+        return np.concatenate([peaks[p, rows] for p, (rows, _) in enumerate(self._ending)])
 
     def _for_everyone(
         self, logs: Array, shape: _Shape, peaks: Array, moments: Array
-    ) -> tuple[Array, Array, _SecondMoments]:
-        """The sorted rows' scales and integrals of the `moments`, and their second moments."""
+    ) -> tuple[Array, _SecondMoments]:
+        """The sorted rows' integrals of the `moments`, and their second moments."""
         logs = np.where(shape.is_steep, shape.means, combine(self._z[:, 0], logs))
         integrand = np.exp(logs - peaks) * self.weights
         # What takes a sum from the scale of each panel to that of the next.
-        rescale = np.exp(-np.diff(peaks[:, 0], append=peaks[-1]))
+        rescale = [*np.exp(peaks[:-1, 0] - peaks[1:, 0]).tolist(), 1.0]
         moments = moments * integrand
         wholes = moments.sum(axis=2, keepdims=True)
-        log_scale, sums = np.empty(len(self.time)), np.empty((len(moments), len(self.time)))
-        passed = 0.0
+        sums, passed = np.empty((len(moments), len(self.time))), 0.0
         for p, (rows, partial) in enumerate(self._ending):
-            log_scale[rows] = peaks[p]
             np.add(combine(moments[:, p], partial), passed, out=sums[:, rows])
             passed = (passed + wholes[:, p]) * rescale[p]
 
@@ -344,18 +346,18 @@ class _Panels:
                 later *= rescale[p]
                 at_nodes[p] = partial @ weights[rows] + later
                 later += weights[rows].sum()
-            return products * np.tensordot(self._pairs_of_functions[0], at_nodes * integrand)
+            return products * (self._pairs_of_functions[0] * (at_nodes * integrand)).sum((1, 2))
 
-        return log_scale, sums, second_moments
+        return sums, second_moments
 
     def _for_each_row(
         self, logs: Array, shape: _Shape, peaks: Array, moments: Array
-    ) -> tuple[Array, Array, _SecondMoments]:
+    ) -> tuple[Array, _SecondMoments]:
         """The same where every row has its own integrand, on the panels that it reaches."""
-        peaks = np.broadcast_to(peaks, (len(peaks), len(self.time)))
-        log_scale = np.concatenate([peaks[p, rows] for p, (rows, _) in enumerate(self._ending)])
-        z = np.concatenate([self._z, log_scale[None]])
-        logs = np.concatenate([logs, -np.ones((1, *logs.shape[1:]))])
+        z, log_scale = self._z, self._log_scale(peaks)
+        if peaks.any():
+            z = np.concatenate([z, log_scale[None]])
+            logs = np.concatenate([logs, -np.ones((1, *logs.shape[1:]))])
         sums, terms = np.zeros((len(moments), len(self.time))), []
         for p, (rows, partial) in enumerate(self._ending):
             reached = slice(rows.start, None)
@@ -380,7 +382,7 @@ class _Panels:
                 of_rows[:, reached] += combine(pairs[:, p], values)
             return inner(products, of_rows * weights)
 
-        return log_scale, sums, second_moments
+        return sums, second_moments
 
 
 def _middles(lower: Array, upper: Array) -> Array:

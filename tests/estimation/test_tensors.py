@@ -132,7 +132,7 @@ def test_the_correction_needs_reml(terms, keywords):
 
 @pytest.mark.parametrize(
     ("model", "straight"),
-    [(sx.FlexibleHazard, {"baseline": "nspline"})],
+    [(sx.RoystonParmar, {"df": 1}), (sx.FlexibleHazard, {"baseline": "nspline"})],
 )
 def test_a_smooth_that_varies_with_time_is_penalised_both_ways(model, straight):
     def fit(terms, **keywords):
