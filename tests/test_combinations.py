@@ -3,9 +3,7 @@
 The combinations are a seeded covering of all the pairs of values in `FACTORS`.
 """
 
-import itertools
 import pickle
-import random
 import re
 import warnings
 from functools import cache
@@ -18,6 +16,7 @@ from statsmodels.tools.sm_exceptions import ModelWarning
 
 import sm_excess as sx
 from tests.cases import GompertzModel, cohort, life_table
+from tests.pairwise import covering, name_of
 
 SPLINE_MODELS = ("RoystonParmar", "FlexibleHazard")
 MODELS = {
@@ -128,27 +127,7 @@ def is_meaningful(chosen):
     )
 
 
-def pairs_of(chosen):
-    return set(itertools.combinations(sorted(chosen.items()), 2))
-
-
-def covering():
-    """Meaningful combinations that hold every meaningful pair, and one for each other pair."""
-    rng = random.Random(0)
-    values = [(factor, value) for factor, options in FACTORS.items() for value in options]
-    pairs = [p for p in itertools.combinations(sorted(values), 2) if p[0][0] != p[1][0]]
-    open_pairs, found = {pair for pair in pairs if is_meaningful(dict(pair))}, []
-    while open_pairs:
-        seed = dict(min(open_pairs))
-        tries = ({f: rng.choice(list(o)) for f, o in FACTORS.items()} | seed for _ in range(10**5))
-        fits = itertools.islice(filter(is_meaningful, tries), 40)
-        found.append(max(fits, key=lambda chosen: len(pairs_of(chosen) & open_pairs)))
-        open_pairs -= pairs_of(found[-1])
-    plain = {factor: next(iter(options)) for factor, options in FACTORS.items()}
-    return found, [plain | dict(pair) for pair in pairs if not is_meaningful(dict(pair))]
-
-
-MEANINGFUL, MEANINGLESS = covering()
+MEANINGFUL, MEANINGLESS = covering(FACTORS, is_meaningful)
 
 
 @cache
@@ -171,14 +150,20 @@ def rows_for(chosen, data):
     return pd.concat([first, data.query("time > 2").assign(start=2.0)], ignore_index=True)
 
 
-def build(chosen, data=None, **changes):
+def call_of(chosen):
+    """The model, formula and keywords."""
     model, options = MODELS[chosen["model"]]
     response, following = RESPONSES[chosen["response"]]
     term, layer = LAYERS[chosen["layer"]]
     keywords = options | TIME_TERMS[chosen["time"]] | following | layer
-    keywords |= WEIGHTS[chosen["weights"]] | BACKGROUNDS[chosen["background"]] | changes
+    keywords |= WEIGHTS[chosen["weights"]] | BACKGROUNDS[chosen["background"]]
+    return model, f"{response} ~ agec + male{term}", keywords
+
+
+def build(chosen, data=None, **changes):
+    model, formula, keywords = call_of(chosen)
     data = rows_for(chosen, people() if data is None else data)
-    return model.from_formula(f"{response} ~ agec + male{term}", data, **keywords)
+    return model.from_formula(formula, data, **keywords | changes)
 
 
 @pytest.fixture(autouse=True)
@@ -187,10 +172,6 @@ def quiet():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ModelWarning)
         yield
-
-
-def name_of(chosen):
-    return "-".join(chosen.values())
 
 
 def assert_averages_agree(res, marginal):
@@ -251,3 +232,48 @@ def test_what_has_no_meaning_is_refused_in_words(chosen):
         build(chosen).fit().predict(
             people()[:2], chosen["which"], TIMES, **REQUESTS[chosen["request"]]
         )
+
+
+# The cohort's causes are the cancer (1) and all others (2).
+CAUSE_FACTORS = {
+    "model": ["RoystonParmar po", "FlexibleHazard piecewise", "SurvReg gompertz", "own family"],
+    "time": ["proportional", "tvc"],
+    "response": ["exact", "entry", "split", "period"],
+    "weights": WEIGHTS,
+    "layer": ["plain", "offset", "gamma", "smooth"],
+    "request": ["rows", "given", "average", "given average"],
+    "which": ["cif", "hazard", "life_years_lost"],
+}
+OF_CAUSES, _ = covering(CAUSE_FACTORS, lambda chosen: is_meaningful(chosen | {"which": "survival"}))
+
+
+@pytest.mark.parametrize("chosen", OF_CAUSES, ids=name_of)
+def test_identities_of_competing_causes(chosen):
+    chosen, rows = chosen | {"background": "all-cause"}, people().iloc[[3, 50, 200]]
+    which, options = chosen["which"], REQUESTS[chosen["request"]]
+    model, formula, keywords = call_of(chosen)
+    data = rows_for(chosen, people())
+    data = data.assign(dead=data["dead"] * data["cause"])
+    res = sx.CauseSpecific.from_formula(formula, data, model=model, **keywords).fit()
+    assert res.converged
+
+    alone = model.from_formula(formula, data.assign(dead=data["dead"] == 2), **keywords).fit()
+    assert_allclose(res.causes[2].params, alone.params, rtol=1e-6, atol=1e-8)
+    assert_allclose(res.bse.filter(like="cause2_"), alone.bse, rtol=1e-5)
+
+    def predict(which, source=res, **cause):
+        return np.asarray(source.predict(rows, which, TIMES, **options, **cause))
+
+    whole = {
+        "cif": predict("failure"),
+        "hazard": predict("hazard"),
+        "life_years_lost": TIMES - options.get("given", 0) - predict("rmst"),
+    }
+    assert_allclose(predict(which, cause=1) + predict(which, cause=2), whole[which], atol=1e-6)
+    numerical = res.delta_method(
+        lambda p: res.model.predict(p, rows, which, TIMES, cause=1, **options).to_numpy()
+    )
+    found = res.get_prediction(rows, which, TIMES, cause=1, **options)
+    assert_allclose(found.se, numerical.se, rtol=2e-3, atol=1e-7)
+    loaded = pickle.loads(pickle.dumps(res))
+    assert_allclose(predict(which, loaded, cause=1), predict(which, cause=1))
