@@ -4,12 +4,36 @@ project = "sm_excess"
 author = "The sm_excess developers"
 release = sm_excess.__version__
 
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.mathjax", "sphinx.ext.napoleon"]
+extensions = [
+    "myst_nb",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.mathjax",
+    "sphinx.ext.napoleon",
+    # Ships MathJax with the pages, so that mathematics shows without a network.
+    "sphinx-mathjax-offline",
+]
 exclude_patterns = ["_build"]
+default_role = "code"
+
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
-default_role = "code"
+
+# The tutorials run as the manual is built. An error or a warning in one fails a build with -W.
+nb_execution_mode = "force"
+nb_execution_in_temp = True
+nb_execution_timeout = 600
+nb_execution_show_tb = True
+nb_merge_streams = True
+nb_output_stderr = "warn"
+
 autodoc_typehints = "none"
-autodoc_member_order = "bysource"
+autodoc_member_order = "groupwise"
 napoleon_use_ivar = True
-html_theme_options = {"page_width": "1150px"}
+add_module_names = False
+toc_object_entries_show_parents = "hide"
+
+html_theme = "furo"
+html_title = f"sm_excess {release}"
+html_show_copyright = False
+html_static_path = ["_static"]
+html_css_files = ["manual.css"]

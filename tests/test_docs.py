@@ -1,4 +1,4 @@
-"""Every example in the README, the manual and the docstrings runs."""
+"""Every example in the README, the manual and the docstrings runs, and no page is lost."""
 
 import doctest
 import importlib
@@ -12,7 +12,11 @@ import sm_excess as sx
 from tests.support import ROOT
 
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+CELL = re.compile(r"^```\{code-cell\}\n((?::.*?\n)*)(.*?)^```", re.DOTALL | re.MULTILINE)
+NUMBER = re.compile(r"\d+(?:[.,]\d+)*%?")
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
+TUTORIALS = sorted((DOCS / "tutorials").glob("*.md"))
 MODULES = [
     importlib.import_module(found.name)
     for found in pkgutil.walk_packages(sx.__path__, "sm_excess.")
@@ -39,12 +43,25 @@ def test_a_pages_examples_run_in_order(page, capsys):
     assert capsys.readouterr().out
 
 
-@pytest.mark.parametrize(
-    "script", sorted((ROOT / "docs" / "examples").glob("*.py")), ids=lambda p: p.name
-)
-def test_a_tutorial_runs_and_saves_a_plot(script, tmp_path):
-    runpy.run_path(str(script), run_name="__main__")
-    assert [*tmp_path.glob("*.png"), *tmp_path.glob("*.html")]
+@pytest.mark.parametrize("tutorial", TUTORIALS, ids=lambda p: p.name)
+def test_a_tutorial_runs_and_its_text_quotes_its_results(tutorial):
+    """A tutorial's last, hidden cell asserts its claims, and lists its numbers as `quoted`."""
+    text, namespace = tutorial.read_text("utf-8"), {"__name__": "__main__"}
+    for options, code in CELL.findall(text):
+        if script := re.search(r":load: (.*)", options):
+            code = (tutorial.parent / script[1]).read_text("utf-8")
+        exec(compile(code, tutorial.name, "exec"), namespace)
+
+    computed = set(namespace["quoted"])
+    written = set(NUMBER.findall(CELL.sub("", text)))
+    assert computed <= written
+    # Whole numbers may be ages or years, and 95% is a level; any other number is a result.
+    assert {number for number in written if not number.isdigit()} - {"95%"} <= computed
+
+
+def test_the_quickstart_saves_its_plot(tmp_path):
+    runpy.run_path(str(DOCS / "examples" / "quickstart.py"), run_name="__main__")
+    assert list(tmp_path.glob("*.png"))
 
 
 @pytest.mark.parametrize("docstring", DOCSTRINGS, ids=lambda test: test.name)
@@ -55,6 +72,13 @@ def test_a_docstrings_example(docstring):
 
 
 def test_every_public_name_is_in_the_reference():
-    reference = (ROOT / "docs" / "api.md").read_text("utf-8")
+    reference = (DOCS / "api.md").read_text("utf-8")
     names = [*sx.__all__, *(f"datasets.{name}" for name in sx.datasets.__all__)]
     assert [name for name in names if f"sm_excess.{name}" not in reference] == []
+
+
+def test_every_page_is_in_the_contents():
+    listed = (DOCS / "index.md").read_text("utf-8").splitlines()
+    pages = [*DOCS.glob("*.md"), *TUTORIALS]
+    names = {page.relative_to(DOCS).with_suffix("").as_posix() for page in pages}
+    assert names - set(listed) == {"index"}
