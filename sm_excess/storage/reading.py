@@ -39,7 +39,7 @@ class Reader:
             return node["object"]
         # Each level of a value takes at most three in the document.
         if self._depth >= 3 * MAX_DEPTH:
-            raise ValueError(f"a value is nested more than {MAX_DEPTH} deep")
+            raise ValueError(f"it is nested more than {3 * MAX_DEPTH} levels deep")
         self._depth += 1
         try:
             if isinstance(node, list):
