@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_excess.data.expressions import Categories, Expression, parse
+from sm_excess.data.expressions import Categories, Expression, parse, required_variables
 from sm_excess.data.frames import as_codes, as_numbers, recode
 from sm_excess.data.table import Table, VariableType
 from sm_excess.data.transforms import RandomLevels, Transform
@@ -223,6 +223,7 @@ class Design:
 
     def typed(self, table: Table) -> Table:
         """Other rows' variables, in the types that they had in the fitted data."""
+        self._refuse_numbers_for_text(table)
         typed = {
             name: self.types[name].apply(values, name)
             for name, values in table.series.items()
@@ -230,8 +231,31 @@ class Design:
         }
         return Table(table.columns | typed, table.index)
 
+    def _refuse_numbers_for_text(self, table: Table) -> None:
+        """Levels are matched by their spelling, but ``stage == "1"`` is just False for a number."""
+        series = table.series
+        for name, factor in self.factors.items():
+            if factor.expression.is_variable:
+                continue
+            for variable in series.keys() & self.types.keys() & set(factor.expression.variables):
+                values, was_text = series[variable], self.types[variable].kind == "other"
+                is_number = was_text and values.dtype.kind in "iuf" and values.notna().any()
+                if is_number and name not in self.random_levels:
+                    raise ValueError(
+                        f"{variable} was text in the fitted data, and {name} reads it so, but the "
+                        "new rows have numbers. Give it as text."
+                    )
+
     def matrix(self, table: Table, checks_rows: bool = True) -> Floats:
         """The (columns, rows) design of other rows. An incomplete row holds NaN."""
+        gaps = table.incomplete(required_variables(self.expressions))
+        if gaps:
+            # One missing value would turn a column of flags or whole numbers into floats.
+            complete = np.flatnonzero(~np.logical_or.reduce(list(gaps.values())))
+            matrix = np.full((len(self.names), len(table)), np.nan)
+            if len(complete):
+                matrix[:, complete] = self.matrix(table.take(complete), checks_rows)
+            return matrix
         table, values = self.typed(table), {}
         for name, factor in self.factors.items():
             if factor.is_rowwise:

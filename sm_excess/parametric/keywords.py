@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from sm_excess.core.regression import RegressionKeywords
@@ -27,6 +28,7 @@ from sm_excess.data.survival_times import single_cause_rows, tie_tolerance
 from sm_excess.estimation.smoothing import Criterion, Smoothing
 from sm_excess.exceptions import DelayedEntryWarning
 from sm_excess.messages import check_count, listing, warn
+from sm_excess.numerics.arrays import Mask
 from sm_excess.numerics.ties import snapped
 from sm_excess.parametric.settings import HazardSettings, ParametricSettings, RandomEffect
 from sm_excess.population.background import BackgroundKeywords
@@ -52,7 +54,7 @@ class ParametricKeywords(BackgroundKeywords, RegressionKeywords):
     recurrent : bool
         With a random effect and entry times: True if those only split a cluster's follow-up, and
         False if a cluster is seen because its members survived to them. `id` and `period` say
-        this by themselves.
+        this by themselves. With `id`, True also says that a person may have several events.
     criterion : {"reml", "gcv", "bic"}
         How the smoothing parameters of penalised terms are chosen.
     sp : float or sequence, optional
@@ -69,7 +71,8 @@ class ParametricKeywords(BackgroundKeywords, RegressionKeywords):
 
     def check(self) -> None:
         super().check()
-        has_options = self.frailty or self.re_formula or self.quad_points or self.recurrent
+        has_options = self.frailty or self.re_formula or self.quad_points
+        has_options = has_options or (self.recurrent and self.id is None)
         if has_options and self.groups is None:
             raise ValueError("A random effect needs its clusters: give groups=.")
         has_slope = self._slope_formula() is not None
@@ -81,6 +84,10 @@ class ParametricKeywords(BackgroundKeywords, RegressionKeywords):
 
     def arguments(self, source: Source) -> list[Argument]:
         return super().arguments(source) + arguments_of(groups=self.groups)
+
+    def check_recurrence(self, is_after_event: Mask, index: pd.Index) -> None:
+        if not self.recurrent:
+            super().check_recurrence(is_after_event, index)
 
     def plan(self, source: Source) -> Plan:
         plan = super().plan(source)

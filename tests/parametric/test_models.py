@@ -322,3 +322,13 @@ def test_the_simulated_registry(us_table):
         {"stage[T.B]": 0.65, "stage[T.D]": 2.6, "dep": 0.05, "log_frailty_var": 2 * np.log(0.35)}
     )
     assert np.all(abs(res.params[truth.index] - truth) < 3 * res.bse[truth.index])
+
+
+def test_recurrent_events_need_no_random_effect():
+    rows = sx.datasets.load_gbsg().assign(entry=0.0, person=lambda d: d.index)
+    again = rows.assign(entry=rows["years"], years=2 * rows["years"])
+    data, formula = pd.concat([rows, again], ignore_index=True), "Surv(entry, years, status) ~ 1"
+    with pytest.warns(sx.exceptions.DelayedEntryWarning, match="recurrent=True"):
+        warned = sx.FlexibleHazard.from_formula(formula, data, id="person").fit()
+    told = sx.FlexibleHazard.from_formula(formula, data, id="person", recurrent=True).fit()
+    assert told.llf == warned.llf
