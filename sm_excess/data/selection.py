@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,14 @@ from sm_excess.data.source import Source
 from sm_excess.data.table import Table
 from sm_excess.messages import counted, refuse_rows
 from sm_excess.numerics.arrays import Codes, Floats, Mask
+
+#: The keywords that may have a value for each row.
+PerRowKeyword: TypeAlias = Literal[
+    "status", "entry", "time", "event", "deaths",
+    "id", "freq_weights", "weights", "offset", "groups",
+    "age", "year", "by", "bhazard", "cum_bhazard", "smr",
+    "strata", "censoring_strata", "admin_time", "standardize",
+]  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -137,14 +145,14 @@ class Selection:
         codes = None if person is None else as_codes(person.values)[0]
         return Repeats(self.numbers("freq_weights"), codes)
 
-    def several(self, keyword: str) -> list[Column]:
+    def several(self, keyword: PerRowKeyword | Role) -> list[Column]:
         """The columns of a keyword that may take more than one."""
         return [found for found in self.columns if found.keyword == keyword]
 
-    def column(self, keyword: str) -> Column | None:
+    def column(self, keyword: PerRowKeyword | Role) -> Column | None:
         return next(iter(self.several(keyword)), None)
 
-    def numbers(self, keyword: str, signed: bool = False) -> Floats | None:
+    def numbers(self, keyword: PerRowKeyword, signed: bool = False) -> Floats | None:
         found = self.column(keyword)
         return None if found is None else found.numbers(signed)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from sm_excess.numerics.arrays import Floats, quietly
 from sm_excess.prediction.estimates import Prediction, assembled, parts_of
 from sm_excess.prediction.keywords import PredictionKeywords
 from sm_excess.prediction.scales import NATURAL, Scale
+from sm_excess.prediction.table import Caption, Estimates
 from sm_excess.storage.records import Restorable, record
 from sm_excess.storage.saved import SavedSteps
 
@@ -44,6 +45,16 @@ def rubin(
     mean, error = points.mean(axis=0), np.sqrt(within + between)
     natural, natural_error = scale.inverse(mean, error)
     return np.where(is_on_scale, natural, mean), np.where(is_on_scale, natural_error, error), df
+
+
+def _shared_caption(parts: Sequence[Estimates]) -> Caption:
+    """A covariate that was imputed differently is shown as missing, as it was in the data."""
+    caption = parts[0].caption
+    tables = [part.caption.covariates.astype(object) for part in parts]
+    is_shared = np.all([table.eq(tables[0]) for table in tables], axis=0)
+    if is_shared.all():
+        return caption
+    return replace(caption, covariates=caption.covariates.where(is_shared))
 
 
 class _Pooled(SavedSteps):
@@ -164,7 +175,8 @@ class PooledResults(_Pooled):
                     "pooled. Give exog=, or average over the rows."
                 )
             values, errors = np.array([(part.values, part.errors) for part in parts]).swapaxes(0, 1)
-            pooled[name] = first.rebuilt(*rubin(values, errors, first.scale))
+            estimates = first.rebuilt(*rubin(values, errors, first.scale))
+            pooled[name] = replace(estimates, caption=_shared_caption(parts))
         return assembled(Prediction, pooled)
 
     @takes(PredictionKeywords)

@@ -130,6 +130,14 @@ def test_predictions_are_pooled_on_the_scale_of_their_intervals(pooled):
         pooled.get_prediction(interval="simulation", **options)
 
 
+def test_a_covariate_that_was_imputed_differently_is_shown_as_missing(frames, pooled):
+    shown = pooled.get_prediction(times=[5]).summary_frame(covariates=True)
+    differs = pd.concat([frame["stage"] for frame in frames], axis=1).nunique(axis=1) > 1
+    assert differs.any()
+    assert shown["stage"].isna().tolist() == differs.tolist()
+    assert_allclose(shown["age"], DATA["age"])
+
+
 def test_curves_are_pooled_on_the_log_scale(frames):
     formula = "Surv(time, dead) ~ stage"
     each = [sx.NetSurvival.from_formula(formula, f, **life_table()).fit() for f in frames]
