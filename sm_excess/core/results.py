@@ -26,6 +26,7 @@ from sm_excess.estimation.bootstrap import BootstrapResults, bootstrap
 from sm_excess.estimation.covariance import Units, score_products
 from sm_excess.estimation.fit import Fit
 from sm_excess.estimation.search import Method, Search
+from sm_excess.graphics.display import Display, Displayed
 from sm_excess.messages import as_flag, check_fraction, listing
 from sm_excess.numerics.arrays import Array, Codes
 from sm_excess.numerics.quadratic_forms import HypothesisTest, chi2_pvalue, covariance_root
@@ -38,7 +39,7 @@ from sm_excess.storage.saved import Saved
 _DIFFERENCE_STEP = 1e-3
 
 
-class BaseResults(Saved, GenericLikelihoodModelResults, Generic[OwnSettings]):
+class BaseResults(Displayed, Saved, GenericLikelihoodModelResults, Generic[OwnSettings]):
     """Estimates and their covariance, with statsmodels' attributes and tests."""
 
     model: BaseModel[OwnSettings, Any]
@@ -329,9 +330,12 @@ class BaseResults(Saved, GenericLikelihoodModelResults, Generic[OwnSettings]):
         self.__dict__.clear()
         type(self).__init__(self, saved.model.restore(), saved.fit, None)
 
-    def __repr__(self) -> str:
-        described = self._spec.formula or self._spec.response.name
-        return f"<{type(self.model).__name__} results for {described!r}>"
+    def _display(self) -> Display:
+        shown, formula = self._whole_report(0.05).display(), self._spec.formula
+        if not formula:
+            return shown
+        facts = {name: fact for name, fact in shown.facts.items() if name != "Response"}
+        return replace(shown, facts={"Formula": formula} | facts)
 
     def _to_record(self, remove_data: bool) -> SavedResults:
         model = self.model._to_record(remove_data)

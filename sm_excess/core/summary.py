@@ -17,6 +17,7 @@ from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
 from sm_excess.estimation.fit import Fit
+from sm_excess.graphics.display import Display, as_plain_html, format_number
 
 WIDTH = 78
 _LATEX = str.maketrans(
@@ -53,6 +54,14 @@ class Report:
             for side in (self.left, self.right)
         ]
         return [[*left, *right] for left, right in zip_longest(*sides, fillvalue=("", ""))]
+
+    def display(self) -> Display:
+        """The same content, for the prompt and for a notebook."""
+        tables = [
+            (caption, pd.DataFrame(_cells(frame), frame.index, frame.columns))
+            for caption, frame in self.tables
+        ]
+        return Display(self.title, self.left | self.right, tables, self.notes)
 
     def simple_tables(self, escape: Callable[[str], str] = str) -> list[SimpleTable]:
         facts = [[escape(cell) for cell in row] for row in self.facts()]
@@ -108,7 +117,7 @@ def estimate_table(frame: pd.DataFrame, alpha: float) -> pd.DataFrame:
 
 def _cells(frame: pd.DataFrame) -> list[list[str]]:
     return [
-        [format_number(value, str(name)) for name, value in row.items()]
+        [_format_cell(value, str(name)) for name, value in row.items()]
         for _, row in frame.iterrows()
     ]
 
@@ -123,14 +132,13 @@ def as_spreadsheet_text(cell: str) -> str:
     return cell
 
 
-def format_number(value: float, column: str = "") -> str:
-    """Four decimals where they show enough digits, and else a power of ten."""
+def _format_cell(value: float, column: str) -> str:
+    """A number, with the digits that its column needs."""
     if column == "columns":
         return f"{value:.0f}"
     if column in ("z", "P>|z|", "t", "P>|t|", "missing"):
         return f"{value:.3f}" if not abs(value) >= 1e5 else f"{value:.2e}"
-    is_extreme = 0 < abs(value) < 1e-3 or abs(value) >= 1e5
-    return f"{value:.3e}" if is_extreme else f"{value:.4f}"
+    return format_number(value)
 
 
 def _table(
@@ -193,6 +201,9 @@ class _Rendering:
     def as_html(self) -> str:
         tables = [table.as_html() for table in self._report.simple_tables(html.escape)]
         return "\n".join([*tables, *(f"<p>{html.escape(note)}</p>" for note in self._notes())])
+
+    def _repr_html_(self) -> str:
+        return as_plain_html([self.as_html()])
 
     def as_latex(self, label: str = "") -> str:
         parts = []

@@ -12,12 +12,14 @@ from typing import Any, ClassVar, TypeVar, cast
 
 from statsmodels.base import wrapper
 
+from sm_excess.graphics.display import Display, Displayed
+
 Results = TypeVar("Results")
 
 _LABELLED = dict.fromkeys(("params", "bse", "tvalues", "pvalues"), "columns")
 
 
-class ResultsWrapper(wrapper.ResultsWrapper):
+class ResultsWrapper(Displayed, wrapper.ResultsWrapper):
     """Results whose parameters come as pandas objects."""
 
     _attrs: ClassVar = _LABELLED | {"normalized_cov_params": "cov"}
@@ -31,8 +33,8 @@ class ResultsWrapper(wrapper.ResultsWrapper):
     def __reduce__(self) -> Any:
         return self._results.__reduce__()
 
-    def __repr__(self) -> str:
-        return repr(self._results)
+    def _display(self) -> Display:
+        return cast(Displayed, self._results)._display()
 
 
 def wrapped(results: Results) -> Results:

@@ -44,6 +44,11 @@ class Groups:
     def label(self, group: int) -> str:
         return describe_row({name: self.levels[name].iloc[group] for name in self.levels})
 
+    def label_parts(self, group: int) -> dict[str, str]:
+        """Each variable's part of the `label`."""
+        levels = {str(name): column.iloc[group] for name, column in self.levels.items()}
+        return {name: describe_row({name: level}) for name, level in levels.items()}
+
     def for_each(self, name: str, values: Sequence[Hashable]) -> Groups:
         """The levels, each repeated for every value of one more variable. No row is in these."""
         if name in self.levels:

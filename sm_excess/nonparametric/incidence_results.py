@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 from sm_excess.core.summary import Summary
 from sm_excess.data.rows import Rows
 from sm_excess.exceptions import DelayedEntryWarning
-from sm_excess.graphics import plots
+from sm_excess.graphics.curves import Chart, draw_curves
+from sm_excess.graphics.options import Drawing, describes_drawing
 from sm_excess.graphics.ticks import round_ticks
 from sm_excess.messages import collecting_warnings, listing
 from sm_excess.nonparametric.aalen_johansen import Counts, failure_grid, incidence_variance
@@ -24,7 +25,6 @@ from sm_excess.nonparametric.gray import gray_test
 from sm_excess.nonparametric.results import (
     CurveResults,
     Tables,
-    as_curve,
     estimate_frame,
     summary_table,
 )
@@ -126,33 +126,39 @@ class CumulativeIncidenceResults(CurveResults):
         """
         frames = self._frames(self._default_times() if times is None else times, alpha)
         tables = [summary_table(frame, self._time_label, alpha) for frame in frames]
-        settings = {"Method": "Aalen-Johansen", "Cause": ", ".join(map(str, self._causes.names))}
-        return self._summary("CumulativeIncidence Results", settings, tables, [])
+        return Summary(self._report(tables, []))
 
-    def plot(self, ax: Axes | None = None, alpha: float = 0.05) -> Axes:
-        """Draw each curve with its band.
+    @describes_drawing
+    def plot(
+        self, ax: Axes | Sequence[Axes] | None = None, alpha: float = 0.05, **options: object
+    ) -> Any:
+        """Draw each curve with its band, over the numbers at risk.
 
         Parameters
         ----------
-        ax : matplotlib Axes, optional
+        ax : matplotlib Axes, or one for each panel, optional
             Where to draw; by default in a new figure.
         alpha : float
             The bands are pointwise, with the level ``1 - alpha``.
+        {at_risk}
+        {drawing}
 
         Returns
         -------
-        Axes
+        Axes, or an array of them with `panels`
         """
-        lines = [
-            as_curve(
-                self._lines.label(at), self._frame(at, np.union1d(0.0, curve.own_times), alpha)
+        drawing, _ = Drawing.split("plot", options, ["ax", "alpha"])
+        lines = []
+        for at, curve in enumerate(self._curves):
+            frame = self._frame(at, np.union1d(0.0, curve.own_times), alpha)
+            lines.append(
+                self._as_drawn(at, frame, curve.events if isinstance(curve, _Curve) else None)
             )
-            for at, curve in enumerate(self._curves)
-        ]
         label, cause = "Cumulative incidence", self._causes.names[0]
         if self._causes.codes is None:
             label += f" of {cause}" if isinstance(cause, str) else f" of cause {cause}"
-        return plots.curves(ax, lines, self._time_label, label, steps=self._has_all_times)
+        chart = Chart(self._time_label, label, steps=self._has_all_times, from_zero=True)
+        return draw_curves(ax, lines, chart, drawing)
 
     def test(self, cause: Hashable | None = None) -> HypothesisTest:
         """Gray's test that all the groups have the same cumulative incidence, within strata.
@@ -185,8 +191,9 @@ class CumulativeIncidenceResults(CurveResults):
         rows = replace(self._causes.of_interest(rows, names.index(cause)), group=self._groups.codes)
         return gray_test(rows.take(np.argsort(rows.time)), len(self._groups))
 
-    def __repr__(self) -> str:
-        return f"<CumulativeIncidence results>\n{self.summary_frame(self._default_times())!r}"
+    def _heading(self) -> tuple[str, dict[str, str]]:
+        settings = {"Method": "Aalen-Johansen", "Cause": ", ".join(map(str, self._causes.names))}
+        return "CumulativeIncidence Results", settings
 
     def _default_times(self) -> Floats:
         if not self._has_all_times:
@@ -252,8 +259,9 @@ class _Curve:
         counts = Counts.of(rows, self._grid)
         self._steps = Estimate(counts.incidence, incidence_variance(rows, self._grid, counts))
         self._known_until = end if counts.survival[-1] else np.inf
+        self.events = self._grid[counts.events > 0]
         #: The event times, and the end of follow-up so that a plot reaches it.
-        self.own_times = np.union1d(self._grid[counts.events > 0], end)
+        self.own_times = np.union1d(self.events, end)
 
     @cached_property
     def changes(self) -> Floats:

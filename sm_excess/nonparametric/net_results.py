@@ -6,7 +6,7 @@ import numbers
 import typing
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,8 @@ from numpy.typing import ArrayLike
 from sm_excess.core.summary import Summary
 from sm_excess.data.rows import Rows
 from sm_excess.exceptions import DelayedEntryWarning, UndefinedEstimateWarning
-from sm_excess.graphics import plots
+from sm_excess.graphics.curves import Chart, Curve, draw_curves
+from sm_excess.graphics.options import Drawing, describes_drawing
 from sm_excess.messages import check_choice, collecting_warnings, counted
 from sm_excess.nonparametric.curves import Groups
 from sm_excess.nonparametric.estimates import Estimate, Measure, Request, Tabulation
@@ -24,7 +25,6 @@ from sm_excess.nonparametric.net_curve import GroupCurve, NetSettings
 from sm_excess.nonparametric.results import (
     CurveResults,
     Tables,
-    as_curve,
     estimate_frame,
     summary_table,
 )
@@ -146,48 +146,36 @@ class NetSurvivalResults(CurveResults):
         if (which, given) != ("net", None):
             notes.insert(0, f"The estimates are: {self._label(which, given).lower()}.")
         tables = [summary_table(frame, self._time_label, alpha) for frame in frames]
-        return self._summary("NetSurvival Results", self._described_settings(), tables, notes)
+        return Summary(self._report(tables, notes))
 
+    @describes_drawing
     def plot(
         self,
-        ax: Axes | None = None,
+        ax: Axes | Sequence[Axes] | None = None,
         alpha: float = 0.05,
         *,
         which: Measure = "net",
         given: float | None = None,
         ci_scale: IntervalScale = "log",
-    ) -> Axes:
-        """Draw each group's curve with its band.
+        **options: object,
+    ) -> Any:
+        """Draw each group's curve with its band, over the numbers at risk.
 
         Parameters
         ----------
-        ax : matplotlib Axes, optional
+        ax : matplotlib Axes, or one for each panel, optional
             Where to draw; by default in a new figure.
         alpha, which, given, ci_scale
             As for `summary_frame`.
+        {at_risk}
+        {drawing}
 
         Returns
         -------
-        Axes
+        Axes, or an array of them with `panels`
         """
-        scale, start, lines = self._scale(which, ci_scale), _start(given), []
-        is_kaplan_meier = which == "observed" or self._weighting.population is None
-        has_steps = is_kaplan_meier and self._settings.breaks is None
-        for group, curve in enumerate(self._curves):
-            times = np.union1d(start, np.maximum(curve.own_times, start))
-            if not has_steps and self._has_all_times:
-                # It drops at a death, and between deaths it moves by the population's hazard.
-                between = np.linspace(start, times[-1], _PLOTTED_POINTS)
-                times = np.unique(np.r_[between, times, np.nextafter(times[1:], 0)])
-            frame = self._frame(group, Request(which, times, start), times, scale, alpha)
-            lines.append(as_curve(self._groups.label(group), frame))
-        return plots.curves(
-            ax,
-            lines,
-            self._time_label,
-            self._label(which, given),
-            steps=has_steps and self._has_all_times,
-        )
+        drawing, _ = Drawing.split("plot", options, ["ax", "alpha", "which", "given", "ci_scale"])
+        return draw_curves(ax, *self._picture(alpha, which, given, ci_scale), drawing)
 
     def test(self) -> HypothesisTest:
         """The log-rank type test that all the groups have the same excess hazard.
@@ -207,8 +195,36 @@ class NetSurvivalResults(CurveResults):
         parts = [[rows] if standard is None else standard.split(rows) for rows in by_group]
         return log_rank(self._weighting, list(zip(*parts, strict=True)))
 
-    def __repr__(self) -> str:
-        return f"<NetSurvival results>\n{self.summary_frame(self._default_times())!r}"
+    def _picture(
+        self,
+        alpha: float,
+        which: Measure = "net",
+        given: float | None = None,
+        ci_scale: IntervalScale = "log",
+    ) -> tuple[list[Curve], Chart]:
+        scale, start, lines = self._scale(which, ci_scale), _start(given), []
+        population = self._weighting.population
+        is_kaplan_meier = which == "observed" or population is None
+        has_steps = is_kaplan_meier and self._settings.breaks is None
+        for group, curve in enumerate(self._curves):
+            times = np.union1d(start, np.maximum(curve.own_times, start))
+            if not has_steps and self._has_all_times:
+                # It drops at a death, and between deaths it moves by the population's hazard.
+                between = np.linspace(start, times[-1], _PLOTTED_POINTS)
+                times = np.unique(np.r_[between, times, np.nextafter(times[1:], 0)])
+            frame = self._frame(group, Request(which, times, start), times, scale, alpha)
+            lines.append(self._as_drawn(group, frame, self._deaths(group)))
+        label = self._label(which, given)
+        if which == "life_years_lost" and population is not None:
+            label += f" ({population.time_unit})"
+        steps = has_steps and self._has_all_times
+        return lines, Chart(self._time_label, label, steps=steps, from_zero=True)
+
+    def _deaths(self, group: int) -> Floats | None:
+        rows = self._cohort
+        if isinstance(rows, Tables):
+            return None
+        return rows.time[rows.event & (self._groups.codes == group)]
 
     def _frames(
         self,
@@ -257,7 +273,7 @@ class NetSurvivalResults(CurveResults):
             label = f"{prefix} {label.lower()}"
         return label if given is None else f"{label}, if alive at {given:g}"
 
-    def _described_settings(self) -> dict[str, str]:
+    def _heading(self) -> tuple[str, dict[str, str]]:
         settings, standard = self._settings, self._settings.standard
         described = {"Method": self._weighting.name}
         kind = "Age standard" if standard is None or standard.is_by_age_alone else "Standard"
@@ -268,7 +284,7 @@ class NetSurvivalResults(CurveResults):
             described["Intervals"] = str(len(settings.breaks) - 1)
         if settings.is_clustered:
             described["Covariance Type"] = "cluster"
-        return described
+        return "NetSurvival Results", described
 
     def _default_times(self, start: float = 0.0) -> Floats:
         longest = max(curve.own_times.max(initial=start) for curve in self._curves)

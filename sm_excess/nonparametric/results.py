@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sm_excess.core.summary import Report, Summary, estimate_table
+from sm_excess.core.summary import Report, estimate_table
 from sm_excess.data.rows import Rows
-from sm_excess.graphics import plots
+from sm_excess.graphics import curves as drawn
+from sm_excess.graphics.display import Display, Displayed
 from sm_excess.messages import warn
 from sm_excess.nonparametric.curves import Groups
 from sm_excess.nonparametric.estimates import Curve, Estimate, TabulatedCurve, Tabulation
@@ -34,7 +36,7 @@ class Tables:
     events: float
 
 
-class CurveResults(SavedSteps):
+class CurveResults(Displayed, SavedSteps):
     """Estimated curves with pointwise intervals."""
 
     def __init__(
@@ -137,6 +139,35 @@ class CurveResults(SavedSteps):
         warn(message, category)
         self._warnings.append(f"Warning: {message}")
 
+    def _as_drawn(self, line: int, frame: pd.DataFrame, events: Floats | None) -> drawn.Curve:
+        """A curve's `estimate_frame` as a plot takes it."""
+        levels = self._lines.label_parts(line)
+        return drawn.Curve(
+            self._lines.label(line),
+            frame.index.to_numpy(),
+            frame["estimate"].to_numpy(),
+            frame["ci_lower"].to_numpy(),
+            frame["ci_upper"].to_numpy(),
+            levels,
+            events=events,
+            at_risk=partial(self._at_risk, line),
+            cohort={name: part for name, part in levels.items() if name in self._groups.levels},
+        )
+
+    def _at_risk(self, line: int, times: Floats) -> Floats:
+        """NaN at the times that saved results left out."""
+        curve, exact = self._curves[line], self._snapped(line, times)
+        is_known = np.isin(exact, curve.changes) | self._has_all_times
+        counts = np.full(len(times), np.nan)
+        counts[is_known] = curve.risk_counts(exact[is_known]).at_risk
+        return counts
+
+    def _display(self) -> Display:
+        times = np.unique(self._default_times())
+        table = self.summary_frame(times).assign(at_risk=self.risk_table(times)["at_risk"])
+        report = self._report([], [])
+        return replace(report.display(), tables=[("", table)])
+
     def _counts(self) -> tuple[float, float]:
         """The people and the events."""
         cohort = self._cohort
@@ -144,15 +175,18 @@ class CurveResults(SavedSteps):
             return cohort.people, cohort.events
         return cohort.total_of_people(), cohort.total(cohort.event)
 
-    def _summary(
-        self, title: str, settings: dict[str, str], tables: Sequence[pd.DataFrame], notes: list[str]
-    ) -> Summary:
+    def _heading(self) -> tuple[str, dict[str, str]]:
+        """The title of a summary, and the settings that it lists."""
+        raise NotImplementedError
+
+    def _report(self, tables: Sequence[pd.DataFrame], notes: list[str]) -> Report:
         """`tables` has each curve's estimates, and `notes` come before those of the fit."""
+        title, settings = self._heading()
         people, events = self._counts()
         counts = {"No. Observations": f"{people:.10g}", "Events": f"{events:.10g}"}
         captioned = [(self._lines.label(line), table) for line, table in enumerate(tables)]
         all_notes = [*notes, *self._notes, *self._warnings]
-        return Summary(Report(title, settings, counts, captioned, all_notes))
+        return Report(title, settings, counts, captioned, all_notes)
 
     @property
     def _times_shown(self) -> str | None:
@@ -198,9 +232,3 @@ def summary_table(frame: pd.DataFrame, time_label: str, alpha: float) -> pd.Data
     """An `estimate_frame` as a summary shows it."""
     stubs = pd.Index([f"{time_label} = {time:g}" for time in frame.index])
     return estimate_table(frame, alpha).set_axis(stubs)
-
-
-def as_curve(label: str, frame: pd.DataFrame) -> plots.Curve:
-    """An `estimate_frame` as a plot takes it."""
-    values = (frame[name].to_numpy() for name in ("estimate", "ci_lower", "ci_upper"))
-    return plots.Curve(label, frame.index.to_numpy(), *values)

@@ -15,9 +15,10 @@ from numpy.typing import ArrayLike
 from sm_excess.data.dates import decimal_years
 from sm_excess.data.frames import as_frame
 from sm_excess.data.labels import Level, find_name
-from sm_excess.messages import listing
+from sm_excess.graphics.display import Display, Displayed
 from sm_excess.numerics.arrays import Array
 from sm_excess.population.columns import ProbabilitySpan, TableColumns
+from sm_excess.population.display import describe_grid, display_cells
 from sm_excess.population.files.content import File
 from sm_excess.population.files.numbers import DecimalMark
 from sm_excess.population.grid import RateGrid, Years, grid_from_frame
@@ -30,7 +31,7 @@ from sm_excess.storage.saved import Saved
 CalendarTime: TypeAlias = "ArrayLike | datetime.date | Sequence[datetime.date] | pd.Period"
 
 
-class LifeTable(Saved):
+class LifeTable(Displayed, Saved):
     """Death rates of the general population, per person-year.
 
     Rates are constant on cells of age and calendar year, and a person moves through the cells
@@ -335,9 +336,10 @@ class LifeTable(Saved):
         return pd.DataFrame({**strata, "age": ages, **years, "rate": grid.rates.ravel()})
 
     def __repr__(self) -> str:
-        grid = self._lookup.grid
-        strata = [f"{name}: {listing(levels)}" for name, levels in grid.levels.items()]
-        return f"<LifeTable: {'; '.join([*grid.coverage, *strata])}>"
+        return f"<{describe_grid(self._lookup.grid)}>"
+
+    def _display(self) -> Display:
+        return display_cells(describe_grid(self._lookup.grid), self.to_frame())
 
     def _paths(
         self,

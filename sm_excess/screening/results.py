@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +11,9 @@ from numpy.typing import ArrayLike
 
 from sm_excess.core.results import BaseResults
 from sm_excess.core.summary import Report, estimate_table
-from sm_excess.graphics import plots
+from sm_excess.graphics.curves import Chart, Curve, draw_curves
+from sm_excess.graphics.legend import place_legend
+from sm_excess.graphics.options import Drawing
 from sm_excess.numerics.arrays import Array
 from sm_excess.prediction.estimates import Prediction
 from sm_excess.prediction.scales import FAILURE, ONE_MINUS_RATIO, POSITIVE
@@ -66,7 +69,11 @@ class StageShiftResults(BaseResults[StageShiftSettings]):
         return self._spec.settings.quantities(self._fit.params)
 
     def plot(
-        self, observed: ArrayLike | None = None, ax: Axes | None = None, alpha: float = 0.05
+        self,
+        observed: ArrayLike | None = None,
+        ax: Axes | None = None,
+        alpha: float = 0.05,
+        **options: object,
     ) -> Axes:
         """Draw the mortality reduction against the stage shift, and return the axes.
 
@@ -78,7 +85,15 @@ class StageShiftResults(BaseResults[StageShiftSettings]):
             Where to draw; by default in a new figure.
         alpha : float
             One minus the coverage of the line's band and of the prediction's interval.
+        **options
+            `ci`, `label`, `legend`, and matplotlib's keywords for the line, such as `color`.
+
+        Returns
+        -------
+        Axes
         """
+        drawing, _ = Drawing.split("plot", options, ["observed", "ax", "alpha"])
+        drawing.refuse("this plot", "panels")
         seen = None if observed is None else 100 * _checked_observed(observed)
         percent = 100 * self.estimates(alpha).drop(columns="se")
         shift, slopes = (
@@ -86,15 +101,20 @@ class StageShiftResults(BaseResults[StageShiftSettings]):
             percent.loc["multiplier"] / 100,
         )
         shifts = np.array([min(1.2 * shift, 0), 0, 100])
-        line = plots.Curve("Model", shifts, *np.outer(slopes, shifts))
+        line = Curve("" if drawing.label else "Model", shifts, *np.outer(slopes, shifts))
         labels = "Reduction in late-stage incidence (%)", "Reduction in cancer mortality (%)"
-        ax = plots.curves(ax, [line], *labels, null=0)
+        panel: Axes = draw_curves(
+            ax, [line], Chart(*labels, null=0), replace(drawing, legend=False)
+        )
+        colour = panel.lines[-2].get_color()  # the last line is the null's
         predicted = percent.loc["mortality_reduction"].to_numpy()
-        _point(ax, shift, predicted, "Predicted", color=plots.COLOURS[0], marker="o", capsize=5)
+        _point(panel, shift, predicted, "Predicted", color=colour, marker="o", capsize=5)
         if seen is not None:
-            style = {"color": plots.COLOURS[1], "marker": "D", "fillstyle": "none", "markersize": 9}
-            _point(ax, shift, seen, "Observed in the trial", capsize=3, elinewidth=0.9, **style)
-        return plots.finish(ax, *labels)
+            style = {"color": "black", "marker": "D", "fillstyle": "none", "markersize": 9}
+            _point(panel, shift, seen, "Observed in the trial", capsize=3, elinewidth=0.9, **style)
+        if drawing.legend:
+            place_legend([panel])
+        return panel
 
     def _report(self, alpha: float) -> Report:
         report, settings = super()._report(alpha), self._spec.settings

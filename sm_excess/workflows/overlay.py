@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -15,7 +16,8 @@ from sm_excess.data.frames import PerRow, as_codes
 from sm_excess.data.rows import Rows
 from sm_excess.data.specification import Sample, require_sample
 from sm_excess.data.survival_times import with_ties
-from sm_excess.graphics import plots
+from sm_excess.graphics.curves import Curve, draw_curves
+from sm_excess.graphics.options import Drawing, describes_drawing
 from sm_excess.messages import check_choice, refuse_rows, warning_once
 from sm_excess.nonparametric.curves import Groups
 from sm_excess.nonparametric.net_results import NetSurvivalResults
@@ -30,23 +32,25 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _POINTS = 60
-_DASHES = ("-", "--", "-.", ":")
+_KEYWORDS = ("by", "horizon", "method", "life_table", "age", "year", "table_by", "time_unit")
 
 
+@describes_drawing
 def plot_fit(
     results: ParametricResults | Mapping[Any, ParametricResults] | Sequence[ParametricResults],
     by: str | Sequence[str] | None = None,
     *,
     horizon: float | None = None,
     method: Literal["pohar-perme", "ederer2"] = "pohar-perme",
-    ax: Axes | None = None,
+    ax: Axes | Sequence[Axes] | None = None,
     alpha: float = 0.05,
     life_table: LifeTable | None = None,
     age: PerRow | None = None,
     year: PerRow | None = None,
     table_by: Mapping[str, PerRow] | None = None,
     time_unit: TimeUnit = "years",
-) -> Axes:
+    **options: object,
+) -> Any:
     """Draw models' standardised survival over the non-parametric estimate and its band.
 
     The estimate is that of `NetSurvival` for an excess model, and Kaplan and Meier's for an
@@ -62,7 +66,7 @@ def plot_fit(
         Extrapolate the models to this time. By default they end with the follow-up.
     method : {"pohar-perme", "ederer2"}
         The estimator of net survival.
-    ax : matplotlib Axes, optional
+    ax : matplotlib Axes, or one for each panel, optional
         Where to draw; by default in a new figure.
     alpha : float
         One minus the coverage of the band.
@@ -76,10 +80,12 @@ def plot_fit(
         With `life_table`, the column of each of its strata, as `by` is in `NetSurvival`.
     time_unit : {"years", "months", "days"}
         With `life_table`, the unit of the follow-up times.
+    {at_risk}
+    {drawing}
 
     Returns
     -------
-    Axes
+    Axes, or an array of them with `panels`
 
     Examples
     --------
@@ -89,10 +95,10 @@ def plot_fit(
     >>> sx.plot_fit(res, by="hormon").get_ylabel()
     'Survival'
     """
+    drawing, _ = Drawing.split("plot_fit", options, _KEYWORDS)
     check_choice("method", method, METHODS)
     if horizon is not None and not (isinstance(horizon, numbers.Real) and 0 < horizon < np.inf):
         raise ValueError(f"horizon must be one time above 0, not {horizon!r}.")
-    is_several = isinstance(results, Mapping | Sequence)
     fits = labelled(results) if isinstance(results, Mapping | Sequence) else {"Model": results}
     first = _first_of_alike(list(fits.values()))
     sample, population = _sample(first), first._spec.settings.background.population
@@ -112,32 +118,13 @@ def plot_fit(
     groups = _groups(sample, names)
     weighting = Weighting(population, population is not None and method == "pohar-perme")
     with warning_once():
-        fitted = {label: list(_fitted_curves(fit, names, horizon)) for label, fit in fits.items()}
-
-    is_own_figure, ax = ax is None, plots.new_axes(ax)
-    earlier = {*ax.lines, *ax.collections}
+        fitted = [list(_fitted_curves(fit, label, names, horizon)) for label, fit in fits.items()]
     rows = with_ties(rows, first._spec.totals.tolerance)
-    NetSurvivalResults(rows, groups, weighting).plot(ax, alpha)
-    if is_several:
-        # The colours go to the fits, which must not hide the estimate.
-        for line in set(ax.lines) - earlier:
-            line.set_zorder(line.get_zorder() + 1)
-        for drawn in {*ax.lines, *ax.collections} - earlier:
-            drawn.set_color(plots.GUIDE["color"])
-    for position, (label, curves) in enumerate(fitted.items()):
-        style = _style(position) if is_several else {"color": "black", "linewidth": 1.0}
-        for group, curve in enumerate(curves):
-            name = None if group else plots.as_text(label)
-            ax.plot(curve.index, curve.to_numpy(), label=name, **style)
-    if horizon is not None:
-        ax.set_xlim(right=horizon)
-    models = "models" if is_several else "model"
-    plots.entitle(ax, f"{weighting.name} estimate and fitted {models}")
-    plots.finish(ax, first._predictor.time_label, ax.get_ylabel())
-    if is_own_figure and len(groups) > 1:
-        # Curves from good to poor survival leave no corner free.
-        ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
-    return ax
+    estimates, chart = NetSurvivalResults(rows, groups, weighting)._picture(alpha)
+    curves = [replace(curve, fits=own) for curve, *own in zip(estimates, *fitted, strict=True)]
+    title = f"{weighting.name} estimate and fitted {'models' if len(fits) > 1 else 'model'}"
+    chart = replace(chart, x_label=first._predictor.time_label, title=title, end=horizon)
+    return draw_curves(ax, curves, chart, drawing)
 
 
 def _first_of_alike(fits: list[ParametricResults]) -> ParametricResults:
@@ -158,8 +145,8 @@ def _first_of_alike(fits: list[ParametricResults]) -> ParametricResults:
 
 
 def _fitted_curves(
-    fit: ParametricResults, by: list[str], horizon: float | None
-) -> Iterator[pd.Series]:
+    fit: ParametricResults, label: object, by: list[str], horizon: float | None
+) -> Iterator[Curve]:
     """Each group's standardised survival, up to the `horizon` or else its own last exit."""
     sample = _sample(fit)
     rows, groups = sample.rows, _groups(sample, by)
@@ -172,12 +159,7 @@ def _fitted_curves(
         curve = fit.predict(
             times=times, average=True, agg_weights=shares, marginal=rows.group is not None
         )
-        yield pd.Series(curve.to_numpy(), times)
-
-
-def _style(position: int) -> dict[str, Any]:
-    turn, colour = divmod(position, len(plots.COLOURS))
-    return {"color": plots.COLOURS[colour], "linestyle": _DASHES[turn % len(_DASHES)]}
+        yield Curve(str(label), times, curve.to_numpy())
 
 
 def _sample(fit: ParametricResults) -> Sample:

@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from sm_excess.graphics.plots import COLOURS
+from sm_excess.graphics.style import COLOURS
 from sm_excess.graphics.ticks import round_ticks
 from sm_excess.numerics.arrays import Codes, Floats
 from sm_excess.workflows.report.markup import element

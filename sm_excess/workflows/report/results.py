@@ -8,11 +8,12 @@ from collections.abc import Sequence
 import pandas as pd
 
 from sm_excess.core.summary import as_spreadsheet_text
+from sm_excess.graphics.display import Display, Displayed
 from sm_excess.storage.files import File, write_file
 from sm_excess.workflows.report.page import GroupLines, Wording, report_page
 
 
-class SurvivalReport:
+class SurvivalReport(Displayed):
     """The survival of every group, period and time, from `survival_report`.
 
     Attributes
@@ -71,8 +72,11 @@ class SurvivalReport:
         page = report_page(str(title), self._groups, self._wording)
         write_file(page.encode("ascii", "xmlcharrefreplace"), path)
 
-    def __repr__(self) -> str:
-        return "\n".join(["<Survival report>", repr(self.table), *self.notes])
+    def _display(self) -> Display:
+        columns = list(self.table.columns)
+        labels = columns[: columns.index("time") + 1] if "time" in columns else []
+        table = self.table.set_index(labels) if labels else self.table
+        return Display("Survival report", tables=[("", table)], notes=self.notes)
 
 
 def _as_cell(value: object) -> object:

@@ -1,0 +1,92 @@
+"""The numbers at risk, printed under a time axis."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sm_excess.graphics.layout import POINTS_PER_INCH, as_text, in_points, make_room
+from sm_excess.numerics.arrays import Floats
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.text import Text
+
+_ROW_NAME = "at risk: name"
+_NUMBER = "at risk: number"
+# In multiples of the font's size.
+_ROW_HEIGHT, _DIGIT_WIDTH = 1.3, 0.66
+# In points: the y axis's own labels leave this much room for the rows' names.
+_AXIS_MARGIN = 40
+_MOST_INTERVALS = 8
+
+
+@dataclass
+class RiskRow:
+    """One group's line of the table. `count` gives the numbers at any increasing times."""
+
+    name: str
+    colour: Any
+    count: Callable[[Floats], Floats]
+    numbers: list[Text] = field(default_factory=list)
+
+
+def print_at_risk(ax: Axes, rows: Sequence[RiskRow], times: Floats | None) -> None:
+    """Add `rows` under any that are there. Without `times` they follow the axis's ticks."""
+    from matplotlib import rcParams, ticker
+
+    size = 0.9 * rcParams["font.size"]
+    earlier = sum(text.get_gid() == _ROW_NAME for text in ax.texts)
+    survey = np.linspace(0, max(ax.get_xlim()), 20)
+    largest = max(np.nan_to_num(row.count(survey)).max() for row in rows)
+    column = size * _DIGIT_WIDTH * (len(f"{largest:,.0f}") + 3)
+    if times is not None:
+        ax.set_xticks(times)
+    elif isinstance(ax.xaxis.get_major_locator(), ticker.AutoLocator):
+        # The usual ticks change with the size of the axes, which the numbers would not follow.
+        intervals = np.clip(in_points(ax, ax.bbox.width) // column, 2, _MOST_INTERVALS)
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(int(intervals), steps=[1, 2, 5, 10]))
+    if not earlier:
+        _write(ax, "Number at risk", None, 0, size, fontweight="bold", ha="left")
+
+    def write_numbers(ax: Axes) -> None:
+        start, stop = sorted(ax.get_xlim())
+        ticks = np.unique(ax.get_xticks())
+        ticks = ticks[(ticks >= max(start, 0)) & (ticks <= stop)]
+        for line, row in enumerate(rows, earlier + 1):
+            while row.numbers:
+                row.numbers.pop().remove()
+            for time, count in zip(ticks, row.count(ticks) if len(ticks) else (), strict=True):
+                if np.isfinite(count):
+                    text = _write(ax, f"{count:,.0f}", time, line, size, ha="center", gid=_NUMBER)
+                    row.numbers.append(text)
+
+    write_numbers(ax)
+    ax.callbacks.connect("xlim_changed", write_numbers)
+    widest = 0.0
+    for line, row in enumerate(rows, earlier + 1):
+        style = {"ha": "right", "color": row.colour, "gid": _ROW_NAME}
+        _write(ax, as_text(row.name), None, line, size, -column / 2, **style)
+        widest = max(widest, 0.9 * size * _DIGIT_WIDTH * len(row.name) + column / 2)
+    left = 0.0 if earlier else max(widest - _AXIS_MARGIN, 0.0)
+    below = (len(rows) + (0 if earlier else 1.5)) * _ROW_HEIGHT * size
+    make_room(ax, left=left / POINTS_PER_INCH, below=below / POINTS_PER_INCH)
+
+
+def _write(
+    ax: Axes, text: str, time: float | None, line: int, size: float, shift: float = 0, **style: Any
+) -> Text:
+    """Text on a `line` under the axis's label: at a `time`, or else at the left edge."""
+    return ax.annotate(
+        text,
+        (time or 0, 0),
+        (shift, -(line + 1) * _ROW_HEIGHT * size),
+        xycoords=("axes fraction" if time is None else "data", ax.xaxis.label),
+        textcoords="offset points",
+        annotation_clip=False,
+        fontsize=size,
+        **style,
+    )

@@ -1,0 +1,171 @@
+"""Estimates with their intervals, one under another."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from sm_excess.graphics.curves import Chart
+from sm_excess.graphics.layout import as_text, in_points, make_room, panel_grid
+from sm_excess.graphics.legend import place_legend
+from sm_excess.graphics.options import Drawing
+from sm_excess.graphics.style import COLOURS, GUIDE, entitle, label_axes, start_at_zero
+from sm_excess.numerics.arrays import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_SMALL_FONT = 7
+_MOST_FULL_SIZE = 30
+_MOST_TABLE_ROWS = 200
+# A limit further than this factor from 1 runs off the axis, rather than squeeze the others.
+_WIDEST_RATIO = 1e3
+_PLAIN = Drawing()
+
+
+@dataclass(frozen=True)
+class ForestRow:
+    """A line of a forest plot. `interval` is the estimate with its limits, if the line has one."""
+
+    label: str
+    kind: Literal["heading", "term", "level", "reference"]
+    interval: tuple[float, float, float] | None = None
+
+
+def draw_points(
+    ax: Axes | Sequence[Axes] | None,
+    labels: Sequence[str],
+    intervals: Iterable[Array],
+    chart: Chart,
+    drawing: Drawing = _PLAIN,
+) -> Axes:
+    """A labelled point for each estimate. `intervals` holds the estimates and their two limits."""
+    drawing.refuse("estimates that are drawn as points", "panels", "rug", "at_risk")
+    (panel,) = panel_grid(ax, 1, height=min(1.6 + 0.28 * len(labels), 8.0))
+    is_small = len(labels) >= _MOST_FULL_SIZE
+    places = np.arange(len(labels))[::-1]
+    is_labelled = not is_small or _SMALL_FONT * len(labels) <= in_points(panel, panel.bbox.height)
+    style = {"markersize": 2.5 if is_small else 5, "linewidth": 1.5 if is_labelled else 0.5}
+    _draw_intervals(panel, places, intervals, style, drawing)
+    if is_labelled:
+        panel.set_yticks(
+            places, [as_text(name) for name in labels], fontsize=_SMALL_FONT if is_small else None
+        )
+    else:
+        panel.set_yticks([])
+    if chart.from_zero:
+        start_at_zero(panel, panel.lines[-1], "x")
+    _finish(panel, len(labels), chart, drawing)
+    return panel
+
+
+def draw_ratios(
+    ax: Axes | None, rows: Sequence[ForestRow], label: str, numbers: bool, drawing: Drawing
+) -> Axes:
+    """Ratios on a log axis, between their names and, if asked, their `numbers`."""
+    drawing.refuse("a forest plot", "panels", "rug", "at_risk")
+    if len(rows) > _MOST_TABLE_ROWS:
+        raise ValueError(
+            f"This forest plot has {len(rows)} rows; the limit is {_MOST_TABLE_ROWS}. Choose some "
+            "with terms=."
+        )
+    (panel,) = panel_grid(ax, 1, height=1.0 + 0.26 * len(rows))
+    places = np.arange(len(rows))[::-1]
+    has_estimate = [row.interval is not None for row in rows]
+    intervals = np.array([row.interval for row in rows if row.interval is not None]).T
+    shown = intervals.copy()
+    shown[1:] = shown[1:].clip(_WIDEST_RATIO**-3, _WIDEST_RATIO**3)
+    _draw_intervals(panel, places[has_estimate], shown, {"marker": "s", "markersize": 5}, drawing)
+    colour = panel.lines[-1].get_color()
+    references = places[[row.kind == "reference" for row in rows]]
+    _finish(panel, len(rows), Chart(label, "", null=1), drawing)
+    hollow = {"marker": "s", "facecolor": "white", "edgecolor": colour, "zorder": 3}
+    panel.scatter(np.ones(len(references)), references, 25, **hollow)
+    _log_axis(panel, intervals)
+    _name_rows(panel, places, rows)
+    if numbers:
+        _print_numbers(panel, places, rows)
+    return panel
+
+
+def _draw_intervals(
+    ax: Axes, places: Array, intervals: Iterable[Array], usual: dict[str, Any], drawing: Drawing
+) -> None:
+    estimate, lower, upper = intervals
+    style: dict[str, Any] = {"color": COLOURS[0], "marker": "o", "linewidth": 1.5}
+    style |= usual | drawing.style_of(0)
+    dashes = style.pop("linestyle", "-")
+    if drawing.ci is not False:
+        ax.hlines(places, lower, upper, [style["color"]], dashes, linewidth=style["linewidth"])
+    ax.plot(estimate, places, linestyle="none", label=as_text(drawing.label) or None, **style)
+
+
+def _finish(ax: Axes, rows: int, chart: Chart, drawing: Drawing) -> None:
+    ax.set_ylim(-0.7, rows - 0.3)
+    if chart.null is not None:
+        ax.axvline(chart.null, **GUIDE)
+    label_axes(ax, chart.x_label, chart.y_label)
+    entitle(ax, chart.title)
+    if drawing.legend:
+        place_legend([ax])
+
+
+def _name_rows(ax: Axes, places: Array, rows: Sequence[ForestRow]) -> None:
+    """Names set flush left: variables in bold, and their levels indented."""
+    is_level = [row.kind in ("level", "reference") for row in rows]
+    names = [
+        f"   {row.label}" if level else row.label for row, level in zip(rows, is_level, strict=True)
+    ]
+    ax.set_yticks(places, [as_text(name) for name in names], ha="left")
+    for text, level in zip(ax.get_yticklabels(), is_level, strict=True):
+        text.set_fontweight("normal" if level else "bold")
+    widest = max(text.get_window_extent().width for text in ax.get_yticklabels())
+    ax.tick_params(axis="y", length=0, pad=in_points(ax, widest) + 8)
+    ax.spines["left"].set_visible(False)
+
+
+def _print_numbers(ax: Axes, places: Array, rows: Sequence[ForestRow]) -> None:
+    widest = 0.0
+    for place, row in zip(places, rows, strict=True):
+        if row.interval is not None:
+            text = "{} ({} to {})".format(*map(_rounded, row.interval))
+        elif row.kind == "reference":
+            text = "1 (reference)"
+        else:
+            continue
+        where: dict[str, Any] = {"xycoords": ax.get_yaxis_transform(), "annotation_clip": False}
+        note = ax.annotate(
+            text, (1, place), (8, 0), textcoords="offset points", va="center", **where
+        )
+        widest = max(widest, note.get_window_extent().width)
+    make_room(ax, right=widest / ax.figure.dpi)
+
+
+def _rounded(ratio: float) -> str:
+    """Two decimals, or more where those would hide the distance from 0 or from 1."""
+    if np.isnan(ratio):
+        return "?"
+    if not 0.1 <= ratio < _WIDEST_RATIO:
+        return f"{ratio:.2g}"
+    return f"{ratio:.3f}" if 0 < abs(ratio - 1) < 0.005 else f"{ratio:.2f}"
+
+
+def _log_axis(ax: Axes, ratios: Array) -> None:
+    from matplotlib import ticker
+
+    ax.set_xscale("log")
+    with np.errstate(divide="ignore"):
+        is_near = abs(np.log(ratios)) <= np.log(_WIDEST_RATIO)
+    is_near[0] |= np.isfinite(ratios[1:]).all(axis=0) & (ratios[0] > 0)
+    near = np.r_[1.0, ratios[is_near]]
+    margin = (near.max() / near.min()) ** 0.06 * 1.001
+    lower, upper = ax.set_xlim(near.min() / margin, near.max() * margin)
+    if upper < 5 * lower:
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
+    elif upper < 1000 * lower:
+        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    ax.xaxis.set_minor_locator(ticker.NullLocator())

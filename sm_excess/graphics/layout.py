@@ -1,0 +1,91 @@
+"""Figures and their panels, and room beside them. matplotlib is imported on first use."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from sm_excess.numerics.arrays import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+POINTS_PER_INCH = 72
+_OWN_FIGURE = "sm_excess"
+_MOST_PANELS = 60
+
+
+def panel_grid(
+    ax: Axes | Sequence[Axes] | None, panels: int, height: float = 4.0, shared: bool = False
+) -> Array:
+    """The caller's axes, or those of a new figure, as a flat array. `shared` ones have one scale.
+
+    `height` is that of a figure with one row, in inches.
+    """
+    if ax is not None:
+        given = np.ravel(np.asarray(ax, dtype=object))
+        if not all(hasattr(each, "plot") and hasattr(each, "xaxis") for each in given):
+            raise TypeError(f"ax must be matplotlib axes, not {type(ax).__name__}.")
+        if len(given) != panels:
+            raise ValueError(f"This plot has {panels} panel(s), so ax must be that many axes.")
+        return given
+    if panels > _MOST_PANELS:
+        raise ValueError(f"This plot would have {panels} panels; the limit is {_MOST_PANELS}.")
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: pip install matplotlib") from error
+    across = panels if panels <= 3 else min(math.ceil(math.sqrt(panels)), 4)
+    down = math.ceil(panels / across)
+    size = (6.4 if panels == 1 else 4.0 * across), (height if down == 1 else 3.2 * down)
+    figure = pyplot.figure(figsize=size, layout="constrained")
+    figure.set_gid(_OWN_FIGURE)
+    first = figure.add_subplot(down, across, 1)
+    scales = {"sharex": first, "sharey": first} if shared else {}
+    others = [figure.add_subplot(down, across, at + 1, **scales) for at in range(1, panels)]
+    return np.array([first, *others])
+
+
+def settle(ax: Axes) -> None:
+    """Give the axes the limits and the size with which they will be drawn."""
+    ax.autoscale_view()
+    figure = ax.figure.figure
+    engine = figure.get_layout_engine()
+    if engine is not None:
+        engine.execute(figure)
+
+
+def make_room(ax: Axes, left: float = 0.0, right: float = 0.0, below: float = 0.0) -> None:
+    """Find so many inches beside the axes.
+
+    A figure that was made here grows. In the caller's, the axes shrink, unless a layout engine
+    sees to that.
+    """
+    figure, place = ax.figure.figure, ax.get_subplotspec()
+    width, height = figure.get_size_inches()
+    if figure.get_gid() == _OWN_FIGURE:
+        # One panel asks for its whole row, or its whole column.
+        wider = right + (left if place is None or place.is_first_row() else 0.0)
+        taller = below if place is None or place.is_first_col() else 0.0
+        figure.set_size_inches(width + wider, height + taller)
+    elif figure.get_layout_engine() is None:
+        box = ax.get_position()
+        indent, margin = (min(inches / width, box.width / 3) for inches in (left, right))
+        lift = min(below / height, box.height / 2)
+        corner = box.x0 + indent, box.y0 + lift
+        ax.set_position((*corner, box.width - indent - margin, box.height - lift))
+        ax.set_in_layout(True)
+
+
+def in_points(ax: Axes, pixels: float) -> float:
+    """A length on the screen, in the unit of font sizes."""
+    return pixels / ax.figure.dpi * POINTS_PER_INCH
+
+
+def as_text(label: object) -> str:
+    """A user's label that matplotlib neither reads as mathematics nor hides from the legend."""
+    text = str(label).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text

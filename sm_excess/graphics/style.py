@@ -1,0 +1,38 @@
+"""The colours, titles and axes that all the plots share."""
+
+from __future__ import annotations
+
+import textwrap
+from typing import TYPE_CHECKING, Any, Literal
+
+from sm_excess.graphics.layout import as_text
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
+
+# Okabe and Ito's colours stay distinct with colour blindness; line styles, in grey print.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.9, "linestyle": ":"}
+# In characters.
+_TITLE_WIDTH, _X_LABEL_WIDTH, _Y_LABEL_WIDTH = 46, 60, 42
+
+
+def entitle(ax: Axes, title: str) -> None:
+    """A small title over the axes, unless it is empty."""
+    if title:
+        ax.set_title(as_text(textwrap.fill(title, _TITLE_WIDTH)), loc="left", fontsize="medium")
+
+
+def label_axes(ax: Axes, x_label: str, y_label: str) -> None:
+    """Name the axes, on as many lines as that takes, and leave the frame open."""
+    ax.set_xlabel(as_text(textwrap.fill(x_label, _X_LABEL_WIDTH)))
+    ax.set_ylabel(as_text(textwrap.fill(y_label, _Y_LABEL_WIDTH)))
+    ax.spines[["top", "right"]].set_visible(False)
+
+
+def start_at_zero(ax: Axes, line: Line2D, axis: Literal["x", "y"]) -> None:
+    """Make an axis reach 0. It still grows for whatever is drawn later, below 0 too."""
+    ax.update_datalim([(0, 0)], updatex=axis == "x", updatey=axis == "y")
+    getattr(line.sticky_edges, axis).append(0)
+    ax.autoscale_view()
