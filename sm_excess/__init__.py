@@ -28,7 +28,7 @@ from sm_excess.workflows.imputed_fits import fit_imputed
 from sm_excess.workflows.overlay import plot_fit
 from sm_excess.workflows.report.survival_report import survival_report
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "TNEH",
