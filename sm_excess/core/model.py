@@ -162,7 +162,7 @@ class BaseModel(Saved, GenericLikelihoodModel, Generic[OwnSettings, OwnResults])
         asked = FitKeywords.parse(method, maxiter, cov_type, cov_kwds, options, self._cov_types)
         model = self if asked.groups is None else self._complete_in(asked.groups)
         units = model._units(asked.groups)
-        start = None if start_params is None else model._as_params(start_params, "start_params")
+        start = None if start_params is None else model._as_start(start_params)
         search = Search(start, method, maxiter, callback, asked.options)
         estimate = model._estimate(search)
 
@@ -191,6 +191,24 @@ class BaseModel(Saved, GenericLikelihoodModel, Generic[OwnSettings, OwnResults])
 
     def _results(self, fit: Fit, clusters: Codes | None = None) -> OwnResults:
         return wrapped(self.results_class(self, fit, clusters))
+
+    def _as_start(self, start_params: ArrayLike) -> Floats:
+        """Labels that are all the model's give the order. Others must not contradict it."""
+        names, values = self.exog_names, self._as_params(start_params, "start_params")
+        if isinstance(start_params, pd.Series) and set(start_params.index) != set(names):
+            pairs = zip(start_params.index, names, strict=True)
+            misplaced = [label for label, name in pairs if label in names and label != name]
+            if misplaced:
+                raise ValueError(
+                    f"start_params has other labels than the model, with {listing(misplaced)} in "
+                    f"another place. Label it with {listing(names, 30)}, or give an array."
+                )
+        if not np.isfinite(values).all():
+            missing = [
+                name for name, value in zip(names, values, strict=True) if not np.isfinite(value)
+            ]
+            raise ValueError(f"start_params is not finite for {listing(missing)}.")
+        return values
 
     def _as_params(self, params: ArrayLike, name: str = "params") -> Floats:
         names = self.exog_names

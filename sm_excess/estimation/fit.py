@@ -22,6 +22,8 @@ CovType: TypeAlias = Literal["nonrobust", "HC0", "HC1", "cluster", "corrected"]
 #: The effect of a smaller cluster says too much about one patient to outlive `remove_data`.
 SMALLEST_KEPT_CLUSTER = 5
 
+_NO_EVENTS = "A level or period with no (excess) events does this; merge it with another."
+
 
 @record("note")
 @dataclass(frozen=True)
@@ -155,10 +157,11 @@ class Estimate:
         return self.fit.converged and not (self.optimum and self.optimum.is_on_ridge)
 
 
-def infinite_estimate(names: list[str], advice: str = "") -> InfiniteEstimateWarning:
+def infinite_estimate(
+    names: list[str], advice: str = "", cause: str = _NO_EVENTS
+) -> InfiniteEstimateWarning:
     """The warning that some coefficients have no finite estimate."""
     return InfiniteEstimateWarning(
         f"The estimate of {listing(names, 8)} may be infinite, or is not identified: the "
-        "likelihood is flat there. A level or period with no (excess) events does this; merge it "
-        f"with another. {advice}".strip()
+        f"likelihood is flat there. {cause} {advice}".strip()
     )

@@ -28,6 +28,8 @@ _DEGENERATE_HANDICAP = 10.0
 # A maximum among degenerate parameters is reached in so many more steps, if there is one.
 _DEGENERATE_ITERATIONS = 40
 _ENOUGH_IN_REGION = 80
+# A ridge that leads this far is slow to follow, and other starts only find it again.
+_FAR_OUT = 1e4
 # Two searches ended in the same place if their log-likelihoods are this close.
 _SAME_MAXIMUM, _SAME_RIDGE = 1e-6, 0.2
 _WARM_UP_ABOVE = 60_000
@@ -148,7 +150,8 @@ def find_maximum(likelihood: Likelihood, starts: Iterable[Array], search: Search
         attempt = _Attempt(optimum, likelihood.is_degenerate(optimum.point))
         is_repeat = any(attempt.repeats(other, scale) for other in tried)
         tried.append(attempt)
-        is_settled = (optimum.is_clean or is_repeat) and not attempt.is_degenerate
+        is_far_out = optimum.is_on_ridge and np.linalg.norm(optimum.point - start) > _FAR_OUT
+        is_settled = (optimum.is_clean or is_repeat or is_far_out) and not attempt.is_degenerate
         is_done = (is_settled or _is_enough(tried, search)) and not likelihood.is_multimodal
         if is_done or search.was_cut_short(optimum):
             break

@@ -92,14 +92,18 @@ def _no_maximum(runaway: str) -> NotConvergedWarning:
 
 
 def _infinite(estimate: Estimate, model: HazardModel, runaway: str | None) -> FitWarning:
-    advice = ""
+    infinite, of_cure = estimate.fit.infinite, model.family.where.get("cure", slice(0, 0))
+    names = [model.layout.names[at] for at in infinite]
     if runaway:
-        advice = f"Here {runaway}"
-    elif model.family.has_cure:
-        advice = "The data cannot identify cure with a parameter at its boundary."
-    elif not estimate.has_maximum:
-        advice = "So does a spline with more knots than the events can carry; lower its df."
-    return infinite_estimate([model.layout.names[at] for at in estimate.fit.infinite], advice)
+        return infinite_estimate(names, cause=f"Here {runaway}")
+    for_cure = "The data cannot identify cure with a parameter at its boundary."
+    if all(of_cure.start <= at < of_cure.stop for at in infinite):
+        return infinite_estimate(
+            names, cause=f"Some or all rows are cured with probability 0 or 1. {for_cure}"
+        )
+    if not estimate.has_maximum:
+        return infinite_estimate(names, "So do more knots or terms than the events can carry.")
+    return infinite_estimate(names, for_cure if model.family.has_cure else "")
 
 
 @dataclass(frozen=True)
@@ -164,6 +168,12 @@ class _Checks:
         options = CurveOptions(self.model, self.totals)
         curves = Curves(options, few, Parameters(self.params), few.weights_or_ones)
         limit, late = curves.cumhaz_limit().value.item(), _PLATEAU_TIME * self.totals.longest
+        if not _BOUNDARY < np.exp(-limit) < 1 - _BOUNDARY:
+            yield CureNotIdentifiedWarning(
+                "The data cannot identify cure: the cure fraction is at its boundary, "
+                f"{np.exp(-limit):.0f}. Use a model without cure."
+            )
+            return
         cured = np.exp(curves.cumhaz(np.full((1, 1), late)).value.item() - limit)
         evidence = None
         if not cured >= _PLATEAU_CURED:
@@ -174,11 +184,6 @@ class _Checks:
             yield CureNotIdentifiedWarning(
                 "The data cannot identify cure: follow-up is too short, or survival has no plateau "
                 f"({evidence}). The cure fraction and time to cure rest on the model's shape."
-            )
-        if not _BOUNDARY < np.exp(-limit) < 1 - _BOUNDARY:
-            yield CureNotIdentifiedWarning(
-                "The data cannot identify cure: the cure fraction is at its boundary, "
-                f"{np.exp(-limit):.0f}."
             )
 
     def _excess_persists(self, late: float) -> bool:

@@ -61,6 +61,27 @@ def test_maxiter_is_blamed_when_it_ended_the_search(gbsg):
     assert "Raise maxiter" in not_converged(model, maxiter=1)
 
 
+def test_a_start_that_is_mislabelled_or_missing_is_refused(gbsg):
+    model = sx.RoystonParmar.from_formula("Surv(years, status) ~ age", gbsg, df=1)
+    params = model.fit().params
+    assert model.fit(params[::-1], maxiter=1).converged
+    with pytest.raises(ValueError, match="in another place"):
+        model.fit(params[::-1].rename({"age": "years"}))
+    with pytest.raises(ValueError, match="not finite for 'age'"):
+        model.fit(params.drop("age").reindex(params.index))
+
+
+def test_a_cure_fraction_of_zero_is_said_once():
+    data = sx.datasets.simulate_tneh(3000, rng=0)
+    data = data.assign(dead=data["dead"] * (data["time"] < 3), time=data["time"].clip(upper=3))
+    with pytest.warns(exceptions.FitWarning) as caught:
+        res = sx.MixtureCure.from_formula(
+            "Surv(time, dead) ~ agec", data, bhazard="rate", dist="lognormal"
+        ).fit()
+    assert res.warning_codes == ["infinite_estimate", "cure_not_identified"]
+    assert not any("merge" in str(warning.message) for warning in caught)
+
+
 def test_a_covariate_that_separates_the_cured_is_infinite_not_an_overflow():
     x = np.linspace(-1, 1, 300)
     times = np.where(x > 0, np.inf, -np.log(np.arange(1, 301) * 0.618 % 1))
