@@ -64,8 +64,11 @@ class Totals:
         nobs = rows.total_of_people()
         mean_weight = 1.0 if rows.weights is None else rows.total_of_people(rows.weights) / nobs
         events = replace(rows, designs={}, variables={}).take(np.flatnonzero(rows.event))
-        # Unequal powers, so that an interval differs from the exact time at its middle or end.
-        marks = events.time if events.right is None else np.cbrt(events.time * events.right**2)
+        marks = events.time
+        if events.right is not None:
+            # A weighted geometric mean of an interval's ends. Unlike its midpoint or either end,
+            # nobody fits that as an exact time, so the two responses get different checksums.
+            marks = np.cbrt(events.time * events.right**2)
         return cls(
             nobs=int(nobs) if nobs.is_integer() else nobs,
             events=events.total(),
@@ -147,7 +150,9 @@ class Specification(Generic[OwnSettings]):
         if self.typical is not None or sample is None:
             return self.typical or {}
         rows = sample.rows
-        weights = rows.weights_or_ones * (True if rows.is_first is None else rows.is_first)
+        weights = rows.weights_or_ones
+        if rows.is_first is not None:
+            weights = np.where(rows.is_first, weights, 0.0)
         return typical_values(sample.table, list(self.designs.values()), weights)
 
     def without_data(self, sample: Sample | None) -> Specification[OwnSettings]:
@@ -246,6 +251,11 @@ class Sample:
         if isinstance(given, pd.Series) and given.index.equals(self.table.index):
             return given
         is_array = not isinstance(given, str | pd.Series) and np.shape(given) == (count,)
+        if self.source is None and isinstance(given, str) and given not in self.table.columns:
+            raise ValueError(
+                f"{name} names {given!r}, but a saved or copied model keeps only the columns that "
+                f"it used ({listing(self.table.columns, 12)}). Give the values as an array."
+            )
         if self.source is None or (is_array and count != len(self.source.data)):
             return per_row(self.table.to_frame(), name, given)
         values = per_row(self.source.data, name, given)

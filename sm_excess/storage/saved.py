@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 from numpy.typing import ArrayLike
 
 from sm_excess.exceptions import FormulaWarning, PrivacyWarning
-from sm_excess.messages import listing, warn
+from sm_excess.messages import as_flag, listing, warn
 from sm_excess.storage import documents
 from sm_excess.storage.documents import Document, References
 from sm_excess.storage.files import File, read_file, write_file
@@ -64,6 +64,7 @@ class Saved:
         --------
         to_json : A file that is safe to open, for sharing.
         """
+        remove_data = as_flag("remove_data", remove_data)
         root = self._shareable_record() if remove_data else self._to_record(remove_data=False)
         _save(root, fname, has_data=not remove_data)
 
@@ -143,7 +144,7 @@ class SavedSteps(Saved):
         --------
         to_json : A file that is safe to open, for sharing.
         """
-        if remove_data or times is not None:
+        if as_flag("remove_data", remove_data) or times is not None:
             _save(self._record_at(times), fname, has_data=False)
         else:
             super().save(fname)

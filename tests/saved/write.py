@@ -158,6 +158,9 @@ def objects():
         "decomposition": found["royston_parmar"].decompose(
             "stage", "C", reference="B", which="total_survival", times=[5]
         ),
+        "report": sx.survival_report(
+            "Surv(time, dead) ~ 1", data, life_table=table, age="age", year="year", times=[1, 3]
+        ),
         "bootstrap": found["logit_cif"].bootstrap(4, rng=0),
     }
 
@@ -166,6 +169,8 @@ def numbers(loaded, has_data):
     """What a loaded object must give again."""
     if isinstance(loaded, sx.LifeTable):
         found = {"cumulative": loaded.cumulative_hazard([55, 72.5], 1995.5, 8, sex="male")}
+    elif hasattr(loaded, "table"):
+        found = {"table": loaded.table.select_dtypes("number").astype(float)}
     elif hasattr(loaded, "n_failed"):
         found = {"params": loaded.params, "limits": loaded.conf_int()}
     elif hasattr(loaded, "risk_table"):

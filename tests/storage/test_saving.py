@@ -158,3 +158,15 @@ def test_a_result_opens_without_the_users_function(monkeypatch):
 def test_a_newer_format_is_refused():
     with pytest.raises(ValueError, match="Upgrade sm_excess"):
         sx.restore({"package": "sm_excess", "format": FORMAT_VERSION + 1})
+
+
+def test_remove_data_takes_only_a_flag(us_table, tmp_path):
+    with pytest.raises((TypeError, ValueError), match="remove_data must be True or False"):
+        us_table.save(tmp_path / "table.pickle", remove_data="no")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_column_that_was_not_saved_is_asked_for_as_an_array(registry):
+    res = sx.SurvReg.from_formula("Surv(time, dead) ~ agec", registry.head(200)).fit()
+    with pytest.raises(ValueError, match="keeps only the columns that it used"):
+        pickle.loads(pickle.dumps(res)).bootstrap(2, groups="hospital")

@@ -243,3 +243,16 @@ def test_what_is_withheld_leaves_no_trace_in_the_page(registry, us_table, tmp_pa
 def test_a_mistake_for_all_groups_is_an_error(registry, report, keywords, message):
     with pytest.raises((TypeError, ValueError), match=message):
         report(registry, **keywords)
+
+
+def test_a_saved_report_writes_the_same_page_and_dates_no_death(report, registry, tmp_path):
+    made = report(registry.head(300))
+    made.to_json(tmp_path / "report.json")
+    loaded = sx.load_json(tmp_path / "report.json")
+    assert_frame_equal(loaded.table, made.table)
+    made.to_html(tmp_path / "made.html")
+    loaded.to_html(tmp_path / "loaded.html")
+    assert (tmp_path / "made.html").read_text() == (tmp_path / "loaded.html").read_text()
+    curves = loaded._groups[0].curves
+    assert "deaths" not in curves
+    assert curves.dropna(subset="at_risk")["time"].tolist() == [0, 1, 2, 3, 4, 5]

@@ -75,6 +75,7 @@ def curve_chart(
     marks = list(axes.frame(ticks.tolist(), [f"{tick:g}" for tick in ticks], axis))
     baseline = _BOTTOM + 3 * _LINE_HEIGHT + 8
     marks.append(_text("Number at risk", 0, baseline, "start"))
+    at_ticks = [abs(times - tick).argmin() for tick in ticks]
     for position, (line, counts) in enumerate(zip(series, at_risk, strict=True)):
         for run in _known_runs(line.estimate):
             around = np.r_[times[run], times[run][::-1]]
@@ -84,7 +85,7 @@ def curve_chart(
             marks.append(_polyline(axes.points(times[run], line.estimate[run]), position))
         baseline += _LINE_HEIGHT
         marks.append(_polyline(f"0,{baseline - 4} 24,{baseline - 4}", position))
-        for tick, count in zip(ticks, np.interp(ticks, times, counts), strict=True):
+        for tick, count in zip(ticks, counts[at_ticks], strict=True):
             marks.append(_text(f"{count:,.0f}", axes.x(tick), baseline))
     return _figure(caption, marks, baseline + 6, series)
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sm_excess.messages import counted
+from sm_excess.storage.records import record
 from sm_excess.workflows.report.charts import Series, curve_chart, trend_chart
 from sm_excess.workflows.report.markup import element
 
@@ -69,9 +70,10 @@ polyline { fill: none; stroke-width: 1.8; stroke-linejoin: round }
 """
 
 
+@record("report_group")
 @dataclass(frozen=True)
 class GroupLines:
-    """One group's lines of the report's table, and the same columns at the many times of a curve.
+    """One group's lines of the report's table, and what its chart shows at many more times.
 
     Both are ordered by period and then by time. An estimate that is withheld is NaN in both.
     """
@@ -81,6 +83,7 @@ class GroupLines:
     curves: pd.DataFrame
 
 
+@record("report_wording")
 @dataclass(frozen=True)
 class Wording:
     """What the page says of the settings. `time_unit` is singular, and `level` is like "95%"."""
@@ -89,7 +92,7 @@ class Wording:
     time_unit: str
     level: str
     is_standardized: bool
-    methods: Sequence[str]
+    methods: list[str]
 
     @property
     def time_heading(self) -> str:

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import csv
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import pandas as pd
 
 from sm_excess.core.summary import as_spreadsheet_text
 from sm_excess.graphics.display import Display, Displayed
 from sm_excess.storage.files import File, write_file
+from sm_excess.storage.records import Restorable, record
+from sm_excess.storage.saved import Saved
 from sm_excess.workflows.report.page import GroupLines, Wording, report_page
 
 
-class SurvivalReport(Displayed):
+class SurvivalReport(Saved, Displayed):
     """The survival of every group, period and time, from `survival_report`.
 
     Attributes
@@ -77,6 +80,27 @@ class SurvivalReport(Displayed):
         labels = columns[: columns.index("time") + 1] if "time" in columns else []
         table = self.table.set_index(labels) if labels else self.table
         return Display("Survival report", tables=[("", table)], notes=self.notes)
+
+    def _to_record(self, remove_data: bool) -> SavedReport:
+        return SavedReport(self.table, self.notes, list(self._groups), self._wording)
+
+
+@record("survival_report")
+@dataclass(frozen=True)
+class SavedReport(Restorable):
+    """The saved form of a `SurvivalReport`, which holds only what its table and page show."""
+
+    table: pd.DataFrame
+    notes: list[str]
+    groups: list[GroupLines]
+    wording: Wording
+
+    def restore(self) -> SurvivalReport:
+        return SurvivalReport(self.table, self.notes, self.groups, self.wording)
+
+    def rehearse(self, restored: SurvivalReport) -> None:
+        super().rehearse(restored)
+        report_page("", self.groups, self.wording)
 
 
 def _as_cell(value: object) -> object:

@@ -110,10 +110,7 @@ def survival_report(
         blank = [blank_lines(rules.times, f"Not estimated: {error}")] * len(windows)
         curves[group] = _by_window(windows, blank)
 
-    sections = [
-        GroupLines(_heading(groups, at), curves[at][curves[at]["time"].isin(times)], curves[at])
-        for at in range(len(groups))
-    ]
+    sections = [_section(_heading(groups, at), curves[at], times) for at in range(len(groups))]
     labelled = [(section.label, own) for section, own in zip(sections, standards, strict=True)]
     return SurvivalReport(
         _table(groups, sections), notes, sections, wording(parsed, labelled, notes)
@@ -143,8 +140,20 @@ def _with_curve_times(times: Floats) -> Floats:
     """The table's times, the charts' ticks, and enough others to draw a curve through."""
     # Survival bends most at the start, so the points crowd there.
     between = times[-1] * np.linspace(0, 1, _CURVE_POINTS) ** 1.5
-    marks = np.union1d(times, snapped(round_ticks(times[-1]), times, 1e-4))
+    marks = _with_ticks(times)
     return np.union1d(marks, snapped(between, marks, 1e-4))
+
+
+def _with_ticks(times: Floats) -> Floats:
+    return np.union1d(times, snapped(round_ticks(times[-1]), times, 1e-4))
+
+
+def _section(label: str, lines: pd.DataFrame, times: Floats) -> GroupLines:
+    """Only what is published is kept: counts at all of a curve's times would date each death."""
+    curves = lines.filter(regex="^(period|time|net|standardized)").assign(
+        at_risk=lines["at_risk"].where(lines["time"].isin(_with_ticks(times)))
+    )
+    return GroupLines(label, lines[lines["time"].isin(times)], curves)
 
 
 def _cohorts(
