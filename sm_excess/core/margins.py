@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from sm_excess.core.summary import Report, Summary, limit_labels
+from sm_excess.graphics.display import Display, Displayed
 from sm_excess.numerics.arrays import Array
 from sm_excess.prediction.estimates import SINGLE, Prediction, assembled
 from sm_excess.prediction.table import Estimates
@@ -17,7 +18,7 @@ from sm_excess.storage.saved import Saved
 _COLUMNS = ["dy/dx", "Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."]
 
 
-class MarginalEffects(Saved):
+class MarginalEffects(Displayed, Saved):
     """Average marginal effects: what `get_margeff` returns.
 
     Attributes
@@ -97,9 +98,9 @@ class MarginalEffects(Saved):
         notes = ["For a level of a factor, dy/dx is the change from the reference level."]
         return Summary(Report(f"{saved.model} Marginal Effects", left, right, [("", table)], notes))
 
-    def __repr__(self) -> str:
+    def _display(self) -> Display:
         quantity = self._saved.estimates.caption.quantity
-        return f"<Marginal effects on the {quantity}>\n{self.summary_frame()!r}"
+        return Display(f"Marginal effects on the {quantity}", tables=[("", self.summary_frame())])
 
     def _to_record(self, remove_data: bool) -> SavedMarginalEffects:
         return self._saved

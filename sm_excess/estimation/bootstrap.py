@@ -13,6 +13,7 @@ import pandas as pd
 from sm_excess.data.people import first_rows
 from sm_excess.data.rows import Rows
 from sm_excess.exceptions import FailedFitsWarning
+from sm_excess.graphics.display import Display, Displayed
 from sm_excess.messages import check_count, check_fraction, collecting_warnings, warn
 from sm_excess.numerics.arrays import Array, Codes, row_blocks
 from sm_excess.numerics.random import Seed, as_generator
@@ -28,7 +29,7 @@ MOST_REPLICATES = 1_000_000
 _MOST_TASKS = 40
 
 
-class BootstrapResults(Saved):
+class BootstrapResults(Displayed, Saved):
     """The estimates of the replicates that converged to finite values.
 
     Like statsmodels' bootstrap, it unpacks as ``mean, std, params``.
@@ -64,8 +65,11 @@ class BootstrapResults(Saved):
     def __getitem__(self, position: int) -> pd.Series | pd.DataFrame:
         return list(self)[position]
 
-    def __repr__(self) -> str:
-        return f"<BootstrapResults: {len(self.params)} replicates, {self.n_failed} failed>"
+    def _display(self) -> Display:
+        table = pd.concat([self.params.mean(), self.bse, self.conf_int()], axis=1)
+        table.columns = pd.Index(["mean", "std err", "2.5%", "97.5%"])
+        title = f"BootstrapResults: {len(self.params)} replicates, {self.n_failed} failed"
+        return Display(title, tables=[("", table)])
 
     def _to_record(self, remove_data: bool) -> SavedBootstrap:
         return SavedBootstrap(self.params, self.n_failed)

@@ -14,6 +14,7 @@ from scipy import stats
 from sm_excess.core.regression_results import RegressionResults
 from sm_excess.core.summary import Report, Summary, limit_labels
 from sm_excess.data.keywords import takes
+from sm_excess.graphics.display import Display, Displayed
 from sm_excess.messages import check_fraction, warning_once
 from sm_excess.nonparametric.results import CurveResults
 from sm_excess.numerics.arrays import Floats, quietly
@@ -57,7 +58,7 @@ def _shared_caption(parts: Sequence[Estimates]) -> Caption:
     return replace(caption, covariates=caption.covariates.where(is_shared))
 
 
-class _Pooled(SavedSteps):
+class _Pooled(Displayed, SavedSteps):
     """The results of several data sets, which are saved as each of those is."""
 
     results: list[Any]
@@ -197,8 +198,8 @@ class PooledResults(_Pooled):
         layout.iloc[:] = pooled.predicted.reshape(layout.shape)
         return layout
 
-    def __repr__(self) -> str:
-        return f"<{len(self.results)} pooled: {self.results[0]!r}>"
+    def _display(self) -> Display:
+        return self.summary()._report.display()
 
 
 class PooledCurves(_Pooled):
@@ -248,8 +249,14 @@ class PooledCurves(_Pooled):
         columns = {"estimate": estimate, "se": se, "ci_lower": lower, "ci_upper": upper}
         return pd.DataFrame(columns, index)
 
-    def __repr__(self) -> str:
-        return f"<{len(self.results)} pooled sets of curves>"
+    def _display(self) -> Display:
+        first = self.results[0]
+        title, settings = first._heading()
+        shown = Display(f"Pooled {title}", settings | {"Imputations": str(len(self.results))})
+        try:
+            return replace(shown, tables=[("", self.summary_frame(first._default_times()))])
+        except ValueError as error:
+            return replace(shown, notes=[str(error)])
 
 
 @record("pooled")
