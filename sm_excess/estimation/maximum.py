@@ -125,11 +125,16 @@ def _maximize_adaptively(
     found = maximizer(likelihood, starts, search)
     if found.optimum.converged or search.was_cut_short(found.optimum):
         return found
-    for _ in range(2):
-        likelihood.hold_nodes(found.optimum.point)
-        found = maximizer(
-            likelihood, [found.optimum.point], Search(maxiter=search.maxiter, region=search.region)
-        )
+    on_fixed_nodes = Search(maxiter=search.maxiter, region=search.region)
     likelihood.hold_nodes(found.optimum.point)
-    at = replace(found.optimum.at, value=likelihood.evaluate(found.optimum.point, 0).value)
-    return replace(found, optimum=replace(found.optimum, at=at))
+    for _ in range(2):
+        moved = maximizer(likelihood, [found.optimum.point], on_fixed_nodes)
+        likelihood.hold_nodes(moved.optimum.point)
+        at = likelihood.evaluate(moved.optimum.point)
+        if not at.is_finite:
+            # The search left the old nodes behind, for parameters that no effect makes possible.
+            likelihood.hold_nodes(found.optimum.point)
+            return replace(found, optimum=replace(found.optimum, converged=False))
+        optimum = replace(moved.optimum, at=replace(moved.optimum.at, value=at.value))
+        found = replace(moved, optimum=optimum)
+    return found
