@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,11 @@ from sm_excess.hazards.family import At, Family, Points
 from sm_excess.hazards.predictors import LinearPredictor
 from sm_excess.hazards.shape import ShapePredictor
 from sm_excess.hazards.starting_values import RoughHazard
-from sm_excess.numerics.arrays import align
-from sm_excess.numerics.exp_integral import HIGHEST_LOG, ExpIntegral, LogTimeIntegral
+from sm_excess.numerics.arrays import Array, align
+from sm_excess.numerics.exp_integral import HIGHEST_LOG, ExpIntegral, Integrals, LogTimeIntegral
 from sm_excess.numerics.jet import Input, Jet, where
+
+_MOST_GROUPS = 32
 
 
 class SplineHazard(Family):
@@ -39,6 +42,9 @@ class SplineHazard(Family):
             levels = np.broadcast_to(levels, shape).ravel()
         positions = self.where["shape"]
         found = integral(at.params.values[positions], levels, at.params.order > 0)
+        # A search steps back from NaN, but a prediction should have a value.
+        if points.whitening is None and integral.z.shape[1] > 1 and at.params.order < 2:
+            found = self._completed(found, at, levels)
         jacobian = found.jacobian.reshape(len(found.jacobian), *shape)
         source = Input(positions, jacobian, found.curvature)
         if found.log_scale.any():
@@ -56,16 +62,40 @@ class SplineHazard(Family):
         following = {"level": np.mean(log_hazard - shape), "shape": shape}
         return [following, {"level": np.log(rough.rate)}]
 
+    def _completed(self, found: Integrals, at: At, levels: Array) -> Integrals:
+        """With the points that are too steep to share panels with all, in groups of like rows."""
+        lost = np.flatnonzero(np.isnan(found.log_scale))
+        if not len(lost):
+            return found
+        log_scale, values, jacobian = (
+            np.array(part) for part in (found.log_scale, found.values, found.jacobian)
+        )
+        z, time, _ = self._flattened(at.points)
+        lost, coefficients = lost[np.lexsort(z[:, lost])], at.params.values[self.where["shape"]]
+        for few in np.array_split(lost, min(len(lost), _MOST_GROUPS)):
+            integral = self._integral(z[:, few], at.points.origin, time[few])
+            again = integral(coefficients, levels[few], at.params.order > 0)
+            log_scale[few], values[few] = again.log_scale, again.values
+            jacobian[:, few] = again.jacobian
+        return replace(found, log_scale=log_scale, values=values, jacobian=jacobian)
+
     def _bind(self, points: Points) -> tuple[ExpIntegral, tuple[int, ...]]:
         """The integral over the flattened points, and their shape."""
+        z, time, shape = self._flattened(points)
+        return self._integral(z, points.origin, time), shape
+
+    def _flattened(self, points: Points) -> tuple[Array, Array, tuple[int, ...]]:
+        """The modifiers and the time of each point, and the points' shape."""
         whitening = points.whitening["shape"] if points.whitening else None
         z = self.shape.modifiers(points.rows, whitening)
         shape = np.broadcast_shapes(points.time.shape, z.shape[1:])
         if z.shape[1] > 1:
             z = np.broadcast_to(align(z, len(shape)), (len(z), *shape)).reshape(len(z), -1)
-        time = np.broadcast_to(points.time, shape).ravel()
-        integral = LogTimeIntegral if self.basis.degree is None else ExpIntegral
-        return integral(self.basis, z, self.shape.pairs, points.origin, time), shape
+        return z, np.broadcast_to(points.time, shape).ravel(), shape
+
+    def _integral(self, z: Array, origin: float, time: Array) -> ExpIntegral:
+        kind = LogTimeIntegral if self.basis.degree is None else ExpIntegral
+        return kind(self.basis, z, self.shape.pairs, origin, time)
 
     def extrapolation(self, latest: float) -> list[str]:
         if latest <= self.held_from:
