@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 
 from sm_excess.exceptions import InputWarning
 
+_NOT_THE_USERS = (__package__, "contextlib", "functools")
 _collected: ContextVar[list[Warning] | None] = ContextVar("collected", default=None)
 
 
@@ -27,7 +28,7 @@ def warn(message: str | Warning, category: type[Warning] = InputWarning) -> None
         collected.append(warning)
         return
     level, frame = 1, inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USERS:
         level, frame = level + 1, frame.f_back
     warnings.warn(warning, stacklevel=level)
 
