@@ -41,7 +41,7 @@ class SplineHazard(Family):
         if integral.z.shape[1] > 1:
             levels = np.broadcast_to(levels, shape).ravel()
         positions = self.where["shape"]
-        found = integral(at.params.values[positions], levels, at.params.order > 0)
+        found = integral(at.params.values[positions], levels, at.params.order)
         # A search steps back from NaN, but a prediction should have a value.
         if points.whitening is None and integral.z.shape[1] > 1 and at.params.order < 2:
             found = self._completed(found, at, levels)
@@ -74,7 +74,7 @@ class SplineHazard(Family):
         lost, coefficients = lost[np.lexsort(z[:, lost])], at.params.values[self.where["shape"]]
         for few in np.array_split(lost, min(len(lost), _MOST_GROUPS)):
             integral = self._integral(z[:, few], at.points.origin, time[few])
-            again = integral(coefficients, levels[few], at.params.order > 0)
+            again = integral(coefficients, levels[few], at.params.order)
             log_scale[few], values[few] = again.log_scale, again.values
             jacobian[:, few] = again.jacobian
         return replace(found, log_scale=log_scale, values=values, jacobian=jacobian)

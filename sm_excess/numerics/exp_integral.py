@@ -45,6 +45,7 @@ _MOST_HALVINGS = 60
 # A panel over which the log integrand moves less is halved without asking whether it matters.
 _MODERATE_SWING = 5.0
 _MOST_PANELS = 256
+_FEW = 8  # functions of time
 # What stands for time 0 on a log axis, as a share of the longest. Its square does not underflow.
 _EARLIEST_SHARE = 1e-140
 
@@ -98,8 +99,8 @@ class ExpIntegral:
         knots = basis.breaks[(basis.breaks > start) & (basis.breaks < end)]
         self._panels = _Panels(self, np.concatenate([[start], knots, [end]]))
 
-    def __call__(self, coefficients: Array, level: Array, with_derivatives: bool) -> Integrals:
-        """The integrals at some coefficients.
+    def __call__(self, coefficients: Array, level: Array, order: int) -> Integrals:
+        """The integrals at some coefficients, with derivatives up to `order`.
 
         `level` only decides where accuracy matters: the integrals do not include it. It has a
         value for each row, or any number of them if `z` is one column.
@@ -120,7 +121,7 @@ class ExpIntegral:
         # Finer panels serve the next iterations too, unless only a wild trial step needed them.
         if len(panels.edges) <= len(self._panels.edges) + self._lasting_growth:
             self._panels = panels
-        return panels.integrate(matrix, shape, with_derivatives)
+        return panels.integrate(matrix, shape, order)
 
 
 class LogTimeIntegral(ExpIntegral):
@@ -141,8 +142,8 @@ class LogTimeIntegral(ExpIntegral):
         super().__init__(in_log, z, pairs, lowest, np.log(time))
         self.fixed[-1, -1] = 1.0
 
-    def __call__(self, coefficients: Array, level: Array, with_derivatives: bool) -> Integrals:
-        found = super().__call__(coefficients, level, with_derivatives)
+    def __call__(self, coefficients: Array, level: Array, order: int) -> Integrals:
+        found = super().__call__(coefficients, level, order)
         if not self._is_from_zero:
             return found
         modifiers, functions = self.pairs
@@ -293,10 +294,13 @@ class _Panels:
                 bounds[1:, p] = abs(series).max(axis=1)
         return bounds
 
-    def integrate(self, coefficients: Array, shape: _Shape, with_derivatives: bool) -> Integrals:
+    def integrate(self, coefficients: Array, shape: _Shape, order: int) -> Integrals:
         ranks = self._ranks
         moments = np.ones((1, *self.weights.shape))
-        moments = np.concatenate([moments, self.values]) if with_derivatives else moments
+        moments = np.concatenate([moments, self.values]) if order else moments
+        # A few second moments take less memory than the integrands that they come from.
+        if order == 2 and not self.is_shared and len(self.values) <= max(_FEW, len(self._z)):
+            moments = np.concatenate([moments, self._pairs_of_functions[0]])
         sum_up = self._for_everyone if self.is_shared else self._for_each_row
         peaks = np.maximum.accumulate(shape.means)
         if shape.unresolved.any():
@@ -313,8 +317,8 @@ class _Panels:
                 self._pairs_of_functions[1][functions[:, None], functions],
             ]
 
-        sums = sums.take(ranks, axis=1)
-        jacobian = np.empty((len(modifiers) if with_derivatives else 0, len(ranks)))
+        sums = sums[: 1 + len(self.values)].take(ranks, axis=1)
+        jacobian = np.empty((len(modifiers) if order else 0, len(ranks)))
         for row, modifier, function in zip(jacobian, modifiers, functions, strict=False):
             np.multiply(self.unsorted_z[modifier], sums[1 + function], out=row)
         log_scale = self._log_scale(peaks)[ranks] if peaks.any() else np.zeros(1)
@@ -368,19 +372,15 @@ class _Panels:
             np.exp(integrands, out=integrands)
             integrands[:, : partial.shape[1]] *= partial
             sums[:, reached] += combine(moments[:, p] * self.weights[p], integrands)
-            terms.append((reached, integrands))
+            if not len(sums[1 + len(self.values) :]):
+                terms.append((reached, integrands))
 
         def second_moments(products: Array, weights: Array) -> Array:
-            pairs = self._pairs_of_functions[0] * self.weights
-            # The nodes meet first whichever products are the fewer.
-            if len(products) <= len(pairs):
-                weighted = products * weights
-                at_nodes = [inner(weighted[:, reached], values) for reached, values in terms]
-                return np.tensordot(np.stack(at_nodes, axis=1), pairs, ((1, 2), (1, 2)))
-            of_rows = np.zeros((len(pairs), len(weights)))
-            for p, (reached, values) in enumerate(terms):
-                of_rows[:, reached] += combine(pairs[:, p], values)
-            return inner(products, of_rows * weights)
+            if not terms:
+                return inner(products, sums[1 + len(self.values) :] * weights)
+            weighted, pairs = products * weights, self._pairs_of_functions[0] * self.weights
+            at_nodes = [inner(weighted[:, reached], values) for reached, values in terms]
+            return np.tensordot(np.stack(at_nodes, axis=1), pairs, ((1, 2), (1, 2)))
 
         return sums, second_moments
 

@@ -11,7 +11,7 @@ from sm_excess.numerics.splines import b_spline, natural_spline
 def cumhaz(basis, z, time, coefficients, level):
     pairs = np.indices(np.shape(coefficients)).reshape(2, -1)
     with np.errstate(all="ignore"):
-        found = ExpIntegral(basis, z, pairs, 0.0, time)(np.ravel(coefficients), level, False)
+        found = ExpIntegral(basis, z, pairs, 0.0, time)(np.ravel(coefficients), level, 0)
         return np.exp(level + found.log_scale) * found.values
 
 

@@ -120,7 +120,7 @@ def test_integrals_have_a_relative_error_below_1e_8(seed, degree, size, varying)
     z = np.array([np.ones(8), rng.normal(size=8)]) if varying else np.ones((1, 1))
     coefficients = rng.normal(0, size, (len(z), len(basis)))
     integrals = ExpIntegral(basis, z, np.indices(coefficients.shape).reshape(2, -1), 0.0, time)(
-        coefficients.ravel(), np.zeros(8), False
+        coefficients.ravel(), np.zeros(8), 0
     )
     found = np.exp(integrals.log_scale) * integrals.values
     for value, end, row in zip(found, time, np.broadcast_to(z, (len(z), 8)).T, strict=True):
