@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sm_excess.graphics.layout import POINTS_PER_INCH, as_text, in_points, make_room
+from sm_excess.graphics.style import ROUND_STEPS
 from sm_excess.numerics.arrays import Floats
 
 if TYPE_CHECKING:
@@ -48,7 +49,7 @@ def print_at_risk(ax: Axes, rows: Sequence[RiskRow], times: Floats | None) -> No
     elif isinstance(ax.xaxis.get_major_locator(), ticker.AutoLocator):
         # The usual ticks change with the size of the axes, which the numbers would not follow.
         intervals = np.clip(in_points(ax, ax.bbox.width) // column, 2, _MOST_INTERVALS)
-        ax.xaxis.set_major_locator(ticker.MaxNLocator(int(intervals), steps=[1, 2, 5, 10]))
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(int(intervals), steps=ROUND_STEPS))
     if not earlier:
         _write(ax, "Number at risk", None, 0, size, fontweight="bold", ha="left")
 
@@ -59,7 +60,10 @@ def print_at_risk(ax: Axes, rows: Sequence[RiskRow], times: Floats | None) -> No
         for line, row in enumerate(rows, earlier + 1):
             while row.numbers:
                 row.numbers.pop().remove()
-            for time, count in zip(ticks, row.count(ticks) if len(ticks) else (), strict=True):
+            counts = row.count(ticks) if len(ticks) else ticks
+            # One zero says that follow-up has ended.
+            shown = len(np.trim_zeros(counts, "b")) + 1
+            for time, count in zip(ticks[:shown], counts, strict=False):
                 if np.isfinite(count):
                     text = _write(ax, f"{count:,.0f}", time, line, size, ha="center", gid=_NUMBER)
                     row.numbers.append(text)

@@ -129,7 +129,7 @@ def _draw_panel(
         style = _style(curve, earlier + position, len(curves)) | drawing.style_of(position)
         if len(curves) <= _MOST_DISTINCT:
             style["label"] = as_text(", ".join(filter(None, [drawing.label, curve.label]))) or None
-        lines.append(_draw_line(ax, curve, chart.steps, has_bands, style))
+        lines.append(_draw_line(ax, curve, chart, has_bands, style))
     _draw_fits(ax, curves, lines)
     _draw_marks(ax, curves, lines)
     if chart.null is not None:
@@ -163,16 +163,19 @@ def _style(curve: Curve, position: int, count: int) -> dict[str, Any]:
 
 
 def _draw_line(
-    ax: Axes, curve: Curve, steps: bool, has_band: bool, style: Mapping[str, Any]
+    ax: Axes, curve: Curve, chart: Chart, has_band: bool, style: Mapping[str, Any]
 ) -> Line2D:
     order = np.argsort(curve.x, kind="stable")
+    if chart.end is not None:
+        # What lies beyond would be unseen, and yet stretch the other axis.
+        order = order[: np.searchsorted(curve.x[order], chart.end) + 1]
     x, y = curve.x[order], curve.y[order]
-    shape = {"drawstyle": "steps-post" if steps else "default", "gid": _CURVE}
+    shape = {"drawstyle": "steps-post" if chart.steps else "default", "gid": _CURVE}
     (line,) = ax.plot(x, y, **{**shape, **style})
     if x[0] == 0:
         line.sticky_edges.x.append(0)  # type: ignore[union-attr]
     if has_band and curve.lower is not None and curve.upper is not None:
-        _draw_band(ax, [x, y, curve.lower[order], curve.upper[order]], line, steps)
+        _draw_band(ax, [x, y, curve.lower[order], curve.upper[order]], line, chart.steps)
     return line
 
 

@@ -27,9 +27,11 @@ class Display:
     def as_text(self) -> str:
         lines = [f"<{self.title}>", *_packed([f"{k}: {v}" for k, v in self.facts.items()])]
         for caption, table in self.tables:
-            lines += ["", caption] if caption else []
-            lines.append(table.to_string(max_rows=_MOST_ROWS, float_format=format_number))
+            lines += [""] if len(lines) > 1 else []
+            lines += [caption] if caption else []
+            lines.append(table.to_string(max_rows=_rows_shown(table), float_format=format_number))
             lines += _length_note(table)
+        lines += [""] if self.notes else []
         lines += [textwrap.fill(note, _WIDTH, subsequent_indent="  ") for note in self.notes]
         return "\n".join(lines)
 
@@ -43,7 +45,9 @@ class Display:
         parts += [f"<p>{facts}</p>"] if facts else []
         for caption, table in self.tables:
             parts += [f"<p><em>{html.escape(caption)}</em></p>"] if caption else []
-            parts.append(table.to_html(max_rows=_MOST_ROWS, float_format=format_number, border=0))
+            parts.append(
+                table.to_html(max_rows=_rows_shown(table), float_format=format_number, border=0)
+            )
             parts += [f"<p>{note}</p>" for note in _length_note(table)]
         if self.notes:
             parts.append(f"<p>{'<br>'.join(map(html.escape, self.notes))}</p>")
@@ -74,6 +78,10 @@ def format_number(value: float) -> str:
     """Four decimals where they show enough digits, and else a power of ten."""
     is_extreme = 0 < abs(value) < 1e-3 or abs(value) >= 1e5
     return f"{value:.3e}" if is_extreme else f"{value:.4f}"
+
+
+def _rows_shown(table: pd.DataFrame) -> int | None:
+    return _MOST_ROWS // 2 if len(table) > _MOST_ROWS else None
 
 
 def _length_note(table: pd.DataFrame) -> list[str]:

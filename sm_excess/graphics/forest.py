@@ -12,7 +12,7 @@ from sm_excess.graphics.curves import Chart
 from sm_excess.graphics.layout import as_text, in_points, make_room, panel_grid
 from sm_excess.graphics.legend import place_legend
 from sm_excess.graphics.options import Drawing
-from sm_excess.graphics.style import COLOURS, GUIDE, entitle, label_axes, start_at_zero
+from sm_excess.graphics.style import COLOURS, GUIDE, ROUND_STEPS, entitle, label_axes, start_at_zero
 from sm_excess.numerics.arrays import Array
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _SMALL_FONT = 7
 _MOST_FULL_SIZE = 30
 _MOST_TABLE_ROWS = 200
-# A limit further than this factor from 1 runs off the axis, rather than squeeze the others.
+# A vague ratio runs off the axis at this factor from 1, rather than squeeze the others.
 _WIDEST_RATIO = 1e3
 _PLAIN = Drawing()
 
@@ -77,7 +77,7 @@ def draw_ratios(
     has_estimate = [row.interval is not None for row in rows]
     intervals = np.array([row.interval for row in rows if row.interval is not None]).T
     shown = intervals.copy()
-    shown[1:] = shown[1:].clip(_WIDEST_RATIO**-3, _WIDEST_RATIO**3)
+    shown[1:] = shown[1:].clip(1e-99, 1e99)  # 0 and infinity have no place on the axis
     _draw_intervals(panel, places[has_estimate], shown, {"marker": "s", "markersize": 5}, drawing)
     colour = panel.lines[-1].get_color()
     references = places[[row.kind == "reference" for row in rows]]
@@ -157,14 +157,14 @@ def _log_axis(ax: Axes, ratios: Array) -> None:
     from matplotlib import ticker
 
     ax.set_xscale("log")
-    with np.errstate(divide="ignore"):
-        is_near = abs(np.log(ratios)) <= np.log(_WIDEST_RATIO)
-    is_near[0] |= np.isfinite(ratios[1:]).all(axis=0) & (ratios[0] > 0)
+    with np.errstate(all="ignore"):
+        is_precise = ratios[2] / ratios[1] <= _WIDEST_RATIO
+        is_near = (abs(np.log(ratios)) <= np.log(_WIDEST_RATIO)) | is_precise
     near = np.r_[1.0, ratios[is_near]]
     margin = (near.max() / near.min()) ** 0.06 * 1.001
     lower, upper = ax.set_xlim(near.min() / margin, near.max() * margin)
     if upper < 5 * lower:
-        ax.xaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(6, steps=ROUND_STEPS))
     elif upper < 1000 * lower:
         ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
     ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))

@@ -61,8 +61,7 @@ def settle(ax: Axes) -> None:
 def make_room(ax: Axes, left: float = 0.0, right: float = 0.0, below: float = 0.0) -> None:
     """Find so many inches beside the axes.
 
-    A figure that was made here grows. In the caller's, the axes shrink, unless a layout engine
-    sees to that.
+    A figure that was made here grows. The caller's keeps its size, and its axes give way.
     """
     figure, place = ax.figure.figure, ax.get_subplotspec()
     width, height = figure.get_size_inches()
@@ -71,13 +70,16 @@ def make_room(ax: Axes, left: float = 0.0, right: float = 0.0, below: float = 0.
         wider = right + (left if place is None or place.is_first_row() else 0.0)
         taller = below if place is None or place.is_first_col() else 0.0
         figure.set_size_inches(width + wider, height + taller)
-    elif figure.get_layout_engine() is None:
+    elif figure.get_constrained_layout() or figure.get_tight_layout():
+        return
+    elif ax.figure is figure and all(each.get_subplotspec() for each in figure.axes):
+        figure.tight_layout()
+    else:
         box = ax.get_position()
         indent, margin = (min(inches / width, box.width / 3) for inches in (left, right))
         lift = min(below / height, box.height / 2)
         corner = box.x0 + indent, box.y0 + lift
         ax.set_position((*corner, box.width - indent - margin, box.height - lift))
-        ax.set_in_layout(True)
 
 
 def in_points(ax: Axes, pixels: float) -> float:

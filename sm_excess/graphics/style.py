@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 # Okabe and Ito's colours stay distinct with colour blindness; line styles, in grey print.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.9, "linestyle": ":"}
+# matplotlib's own include 2.5, which ticks the year 1997.5.
+ROUND_STEPS = (1, 2, 5, 10)
 # In characters.
 _TITLE_WIDTH, _X_LABEL_WIDTH, _Y_LABEL_WIDTH = 46, 60, 42
 
@@ -25,7 +27,12 @@ def entitle(ax: Axes, title: str) -> None:
 
 
 def label_axes(ax: Axes, x_label: str, y_label: str) -> None:
-    """Name the axes, on as many lines as that takes, and leave the frame open."""
+    """Name the axes, on as many lines as that takes, leave the frame open, and tick roundly."""
+    from matplotlib import ticker
+
+    for locator in (ax.xaxis.get_major_locator(), ax.yaxis.get_major_locator()):
+        if isinstance(locator, ticker.AutoLocator):
+            locator.set_params(steps=ROUND_STEPS)
     ax.set_xlabel(as_text(textwrap.fill(x_label, _X_LABEL_WIDTH)))
     ax.set_ylabel(as_text(textwrap.fill(y_label, _Y_LABEL_WIDTH)))
     ax.spines[["top", "right"]].set_visible(False)
