@@ -322,8 +322,8 @@ class RegressionResults(BaseResults[OwnSettings], Generic[OwnSettings, OwnPredic
         model, fit = self.model, self._fit
         estimate = partial(model._estimate, Search(fit.params))
         if model._sample is None:
-            return Sampling(fit, self._wald.undefined, 0, None, estimate)
-        return Sampling(fit, self._wald.undefined, len(model._rows), self._units(None), estimate)
+            return Sampling(fit, 0, None, estimate)
+        return Sampling(fit, len(model._rows), self._units(None), estimate)
 
     @cached_property
     def _typical(self) -> dict[str, object]:

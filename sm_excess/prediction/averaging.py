@@ -96,7 +96,7 @@ def _age_standardised(group: Group, standard: AgeStandard, of_all: Codes, name: 
 def _fitted_weights(spec: Specification[Settings], sample: Sample, agg_weights: object) -> Floats:
     """For the fitted rows: one for each person, and in a period for those diagnosed in it."""
     rows = sample.rows
-    if rows.entry is not None and rows.person is None and spec.period is None:
+    if spec.period is None and rows.entries[rows.is_averaged].any():
         warn(
             "The average is over the fitted rows, and with delayed entry those over-represent the "
             "survivors. Fit with id= if follow-up was split, or with period= for a period "
@@ -132,8 +132,10 @@ def _frame_weights(
 
 
 def _times_repeats(weights: Floats, repeats: Floats | None) -> Floats:
-    """The frequency weights themselves, given as `agg_weights`, count once."""
-    return weights if repeats is None or np.array_equal(weights, repeats) else weights * repeats
+    """The frequency weights themselves, given as `agg_weights` on any scale, count once."""
+    if repeats is None or np.allclose(weights * repeats.sum(), repeats * weights.sum(), 1e-9, 0):
+        return weights
+    return weights * repeats
 
 
 def _fit_column(
@@ -155,11 +157,20 @@ def _fit_column(
 def _once_each(spec: Specification[Settings], frame: pd.DataFrame) -> Floats:
     """A person's earliest row, if the frame says which that is; or else equal shares of them."""
     lookup = spec.lookups.id
-    if not isinstance(lookup, str) or lookup not in frame.columns:
+    if not isinstance(lookup, str):
+        return np.ones(len(frame))
+    entry = spec.response.times_in(frame, "entry")
+    if lookup not in frame.columns:
+        if len(frame) > 1 and entry is not None and (entry > 0).any():
+            warn(
+                f"The fit has id=, but these rows lack the column {lookup!r}, so a person whose "
+                "follow-up is split counts more than once in the average. Add it, or pass one row "
+                "for each person.",
+                NewRowsWarning,
+            )
         return np.ones(len(frame))
     person = as_codes(look_up(frame, lookup))[0]
     refuse_rows(person < 0, frame.index, f"id ({lookup!r}) is missing")
-    entry = spec.response.times_in(frame, "entry")
     if entry is None:
         return 1 / np.bincount(person)[person]
     return (entry == pd.Series(entry).groupby(person).transform("min").to_numpy()).astype(float)

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import permutations, product
 from textwrap import fill
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from sm_excess.data.rows import Rows
 from sm_excess.graphics import plots
 from sm_excess.graphics.parts import waterfall
 from sm_excess.messages import listing, warn
-from sm_excess.numerics.arrays import Array, Codes, Floats
+from sm_excess.numerics.arrays import Codes
 from sm_excess.numerics.jet import Jet
 from sm_excess.prediction.averaging import groups_of, is_in
 from sm_excess.prediction.drawing import axis_title
@@ -38,6 +38,7 @@ if TYPE_CHECKING:
 PARTS = ["case_mix", "excess_hazard", "population_mortality", "total"]
 # Whose rows, whose hazard and whose life table: 0 is the reference's, and 1 the level's.
 _CORNERS = list(product((0, 1), repeat=3))
+_Step: TypeAlias = tuple[tuple[int, ...], tuple[int, ...]]
 # A column with more values than this is no other coding of the groups.
 _MOST_CODES = 20
 _TITLE_WIDTH = 45
@@ -143,7 +144,8 @@ def decompose(
         for rows, hazard, table in _CORNERS
     ]
     uncertainty = Uncertainty(question.keywords, sampling)
-    target = Averages(averages, [_weighted_sum(weights) for weights in _shapley_weights()], time)
+    total = _sum_of({((0, 0, 0), (1, 1, 1)): 1})
+    target = Averages(averages, [*map(_shapley_value, range(3)), total], time)
     caption = question.caption
     quantity = f"gap in {caption.quantity} ({name}: {levels[1]} minus {levels[0]})"
     caption = replace(caption, quantity=quantity, null=0.0).of_groups(pd.DataFrame({"part": PARTS}))
@@ -155,8 +157,8 @@ def decompose(
     keywords, avoidable = question.keywords, None
     is_as_diagnosed = not keywords.landmark and keywords.age_standard is None
     if is_as_diagnosed and subjects.which == subjects.predictor.all_cause_survival:
-        weights = groups[1].weights.sum() * (_corner(1, 0, 1) - _corner(1, 1, 1))
-        deaths = uncertainty.measure(Averages(averages, [_weighted_sum(weights)], time), estimand)
+        saved = _sum_of({((1, 1, 1), (1, 0, 1)): groups[1].weights.sum()})
+        deaths = uncertainty.measure(Averages(averages, [saved], time), estimand)
         avoidable = deaths.labelled(NATURAL, None, question.times, Caption("avoidable deaths"))
     return SavedDecomposition(parts, avoidable).restore()
 
@@ -209,27 +211,26 @@ def _with_population_of(population: Rows, rows: Rows) -> Rows:
     )
 
 
-def _corner(*switches: int) -> Floats:
-    """The weights that pick one of the averages."""
-    return np.eye(len(_CORNERS))[_CORNERS.index(switches)]
-
-
-def _shapley_weights() -> Array:
-    """For each part, the weights of the averages: a switch's effect, averaged over all orders."""
-    weights, orders = np.zeros((3, len(_CORNERS))), list(permutations(range(3)))
+def _shapley_value(part: int) -> Statistic:
+    """The effect of one switch, averaged over all the orders in which the three can be made."""
+    orders = list(permutations(range(3)))
+    steps: Counter[_Step] = Counter()
     for order in orders:
-        switches = [0, 0, 0]
-        for part in order:
-            weights[part] -= _corner(*switches)
-            switches[part] = 1
-            weights[part] += _corner(*switches)
-    return np.vstack([weights / len(orders), _corner(1, 1, 1) - _corner(0, 0, 0)])
+        made = order[: order.index(part)]
+        before = tuple(int(switch in made) for switch in range(3))
+        after = tuple(int(switch in made or switch == part) for switch in range(3))
+        steps[before, after] += 1
+    return _sum_of({step: count / len(orders) for step, count in steps.items()})
 
 
-def _weighted_sum(weights: Floats) -> Statistic:
-    terms = np.flatnonzero(weights).tolist()
-    return Statistic(terms, partial(_dot, weights[terms]))
+def _sum_of(steps: Mapping[_Step, float]) -> Statistic:
+    """A weighted sum of the changes from one corner to another.
 
+    Each change is taken by itself, so a switch that alters nothing gives exactly 0.
+    """
 
-def _dot(weights: Floats, terms: Sequence[Jet]) -> Jet:
-    return sum((term * weight for term, weight in zip(terms, weights, strict=True)), Jet(0.0))
+    def combine(terms: Sequence[Jet]) -> Jet:
+        changes = zip(terms[::2], terms[1::2], steps.values(), strict=True)
+        return sum(((after - before) * weight for before, after, weight in changes), Jet(0.0))
+
+    return Statistic([_CORNERS.index(corner) for step in steps for corner in step], combine)

@@ -15,7 +15,8 @@ from sm_excess.data.rows import Rows
 from sm_excess.data.specification import Lookup, Lookups, Sample, Settings, Specification
 from sm_excess.estimation.fit import Fit
 from sm_excess.estimation.hazard_model import HazardModel
-from sm_excess.messages import listing
+from sm_excess.exceptions import TimeUnitWarning
+from sm_excess.messages import listing, warn
 from sm_excess.numerics.arrays import Array, Mask
 from sm_excess.numerics.jet import Parameters
 from sm_excess.population.background import Background
@@ -32,6 +33,8 @@ from sm_excess.prediction.subjects import Subjects
 
 # New rows' curves are checked from this share of the follow-up on, unless asked for earlier.
 _EARLY = 0.01
+# Follow-up of so many years suggests, and then shows, that the times are in another unit.
+_DOUBTFUL_YEARS, _IMPOSSIBLE_YEARS = 25, 100
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,7 @@ class HazardPredictor(Predictor):
             given=keywords.landmark,
             q=keywords.q,
             epsilon=keywords.epsilon,
-            discount_rate=np.log1p(keywords.discount) * YEARS_PER_UNIT[self.background.time_unit],
+            discount_rate=self._discount_rate(keywords.discount),
             excess_until=np.inf if keywords.excess_until is None else keywords.excess_until,
         )
         return CurveEstimand(quantity, options, params, cov_root, self.background.kind != "none")
@@ -129,6 +132,21 @@ class HazardPredictor(Predictor):
         if self.background.population is None:
             return self.spec.response.time_label
         return f"Time ({self.background.time_unit})"
+
+    def _discount_rate(self, yearly: float) -> float:
+        """Per unit of time. Only a life table checks that unit, so a doubtful one is told."""
+        unit, longest = self.background.time_unit, self.spec.totals.longest
+        years = longest * YEARS_PER_UNIT[unit]
+        doubt = (
+            f"discount is per year, and the times, up to {longest:.4g}, are taken as {unit}. "
+            "If they are not, give time_unit= to from_formula."
+        )
+        if yearly and years > _IMPOSSIBLE_YEARS:
+            raise ValueError(doubt)
+        is_unchecked = unit == "years" and self.background.kind != "life_table"
+        if yearly and is_unchecked and years > _DOUBTFUL_YEARS:
+            warn(doubt, TimeUnitWarning)
+        return float(np.log1p(yearly)) * YEARS_PER_UNIT[unit]
 
     def _life_table_columns(self) -> list[str]:
         lookups, population = self.spec.lookups, self.background.population

@@ -158,6 +158,7 @@ class PredictionKeywords(Keywords):
         `age_standard`), or one number for all. By default those of the fit.
     discount : float
         A yearly rate, such as 0.035, at which areas are discounted to time 0, or to `given`.
+        If the times are not in years, fit the model with `time_unit`.
     excess_until : float, optional
         The model's (excess) hazard is 0 after this time. By default it is extrapolated.
     """

@@ -17,12 +17,10 @@ from sm_excess.numerics.arrays import Array, combine
 class Sampling:
     """A fit with the `count` of its rows, and their independent `units` until they are removed.
 
-    `unbounded` are the parameters that have no standard error. `estimate` repeats the last step
-    of the fit, for its scores.
+    `estimate` repeats the last step of the fit, for its scores.
     """
 
     fit: Fit
-    unbounded: list[int]
     count: int
     units: Units | None
     estimate: Callable[[], Estimate]
@@ -35,10 +33,13 @@ class Sampling:
         return combine(found.fit.cov_root @ found.inverse_root.T, found.scores())
 
     @property
+    def is_sandwich(self) -> bool:
+        return self.fit.covariance.kind in ("HC0", "HC1", "cluster")
+
+    @property
     def is_bayesian(self) -> bool:
         """Whether the covariance allows for the bias of penalties, which influences do not."""
-        is_sandwich = self.fit.covariance.kind in ("HC0", "HC1", "cluster")
-        return self.fit.smoothing is not None and not is_sandwich
+        return self.fit.smoothing is not None and not self.is_sandwich
 
     def root_of(self, influence: Array) -> Array:
         """From (times, rows) influences on an estimate, a (units, times) root of its covariance."""

@@ -27,6 +27,8 @@ _MOST_JOINT = 2_000
 _MOST_JOINT_WORK = 20_000_000
 # An estimate depends on a parameter if a step of 1 in it is this share of its standard error.
 _DEPENDENCE = 1e-3
+# It is pinned to the end of its range if its error is small, yet so many times its largest slope.
+_PINNED, _SEEMS_PRECISE = 100, 0.01
 _BAND_BLOCK = 1_000_000
 
 
@@ -185,18 +187,24 @@ class Uncertainty:
         return root
 
     def _is_unbounded(self, estimand: Estimand, estimate: Jet, errors: Array) -> Mask:
-        """Which estimates depend on a parameter that has no standard error."""
-        if not self.sampling.unbounded:
+        """Which estimates have a falsely small error, because a coefficient is infinite."""
+        infinite = self.sampling.fit.infinite
+        if not infinite:
             return np.zeros(estimate.value.shape, dtype=bool)
-        slopes = abs(estimand.gradient(estimate)[self.sampling.unbounded]).max(axis=0)
-        return np.isfinite(estimate.value) & (slopes > _DEPENDENCE * errors)
+        slopes = abs(estimand.gradient(estimate))
+        moved, is_known = slopes[infinite].max(axis=0), np.isfinite(estimate.value)
+        if self.sampling.is_sandwich or self.keywords.unconditional:
+            return is_known & (moved > _DEPENDENCE * errors)
+        # The coefficient's own error is huge, but the estimate's slopes have vanished faster.
+        is_pinned = (errors > _PINNED * slopes.max(axis=0)) & (errors < _SEEMS_PRECISE)
+        return is_known & (moved > 0) & is_pinned
 
     def _simulated(self, target: Target, estimand: Estimand) -> Measured:
         values, keywords = target.values(estimand), self.keywords
         drawn = estimand.draws(as_generator(keywords.rng), keywords.n_sim)
         draws = np.array([target.values(each) for each in drawn])
         errors = _spread_of(draws, values)
-        if self.sampling.unbounded:
+        if self.sampling.is_sandwich and self.sampling.fit.infinite:
             pieces = self._pieces(target, estimand, False, False)
             is_unbounded = np.hstack([piece.is_unbounded for piece in pieces])
             _warn_of_unbounded(is_unbounded)
@@ -244,7 +252,7 @@ def _warn_of_unbounded(is_unbounded: Mask) -> None:
     if is_unbounded.any():
         warn(
             f"There is no standard error (NaN) for {counted(is_unbounded.sum(), 'estimate')} that "
-            "a coefficient with no finite estimate moves: a sandwich would be falsely narrow.",
+            "a coefficient with no finite estimate moves: it would be falsely small.",
             UndefinedEstimateWarning,
         )
 

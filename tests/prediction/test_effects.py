@@ -113,6 +113,14 @@ def test_the_total_is_the_gap_between_the_groups(res):
     assert_allclose(gap["population_mortality"], 0, atol=1e-15)
 
 
+@pytest.mark.parametrize("unconditional", [False, True])
+def test_a_switch_that_alters_nothing_is_exactly_zero_and_has_no_test(unconditional):
+    options = {"which": "total_survival", "times": TIMES, "unconditional": unconditional}
+    gap = fit("agec", **life_table()).decompose("sex", "male", **options)
+    assert (gap.summary_frame().loc["excess_hazard"] == 0).all(axis=None)
+    assert gap.test().loc["excess_hazard", "pvalue"].isna().all()
+
+
 def test_a_decomposition_needs_no_fitted_rows_and_is_saved(tmp_path):
     res, options = copy.deepcopy(registry_fit(600)), {"which": "total_survival", "times": TIMES}
     gap = res.decompose("sex", "male", **options)

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sm_excess as sx
-from sm_excess.exceptions import NewRowsWarning
+from sm_excess.exceptions import DelayedEntryWarning, NewRowsWarning
 from tests.cases import life_table, tolerant
 from tests.prediction.fits import FORMULA, PATIENTS, incidence_fit, registry, registry_fit
 from tests.support import constant_table
@@ -136,6 +136,22 @@ def test_weights_apply_within_groups_and_age_groups():
     ).fit()
     asked = {"times": TIMES, "by": "sex", "age_standard": "ICSS1", "unconditional": True}
     assert_same(weighted.get_prediction(**asked), repeated.get_prediction(**asked), rtol=1e-6)
+
+
+def test_frequency_weights_given_again_on_another_scale_count_once():
+    data = DATA.assign(n=1 + np.arange(600) % 3)
+    res = sx.RoystonParmar.from_formula(FORMULA, data, freq_weights="n").fit()
+    found = res.predict(times=TIMES, average=True, agg_weights=data["n"] / data["n"].sum())
+    assert_allclose(found, res.predict(times=TIMES, average=True))
+
+
+def test_an_average_of_late_entrants_warns_even_with_id():
+    data = DATA.query("time > entry").assign(person=lambda rows: rows.index)
+    res = sx.RoystonParmar.from_formula("Surv(entry, time, dead) ~ age", data, id="person").fit()
+    with pytest.warns(DelayedEntryWarning, match="over-represent the survivors"):
+        res.predict(times=TIMES, average=True)
+    with pytest.warns(NewRowsWarning, match="lack the column 'person'"):
+        res.predict(data.drop(columns="person"), times=TIMES, average=True)
 
 
 def test_another_life_table_replaces_the_population_only():

@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import sm_excess as sx
-from sm_excess.exceptions import ExtrapolationWarning
+from sm_excess.exceptions import ExtrapolationWarning, TimeUnitWarning
 from tests.cases import CASES, GompertzModel, tolerant
-from tests.prediction.fits import PATIENTS, registry_fit
+from tests.prediction.fits import PATIENTS, registry, registry_fit
 from tests.support import constant_table, read_data
 
 pytestmark = tolerant
@@ -166,6 +166,21 @@ def test_the_quantile_of_the_uncured(options):
     times = res.predict(PATIENTS, "uncured_quantile", q=0.3, **options)
     reached = np.atleast_2d(res.predict(PATIENTS, "uncured_survival", times, **options))
     assert_allclose(np.diag(reached), 0.7)
+
+
+@pytest.mark.parametrize("model", [sx.SurvReg, sx.CauseSpecific])
+def test_a_discount_doubts_times_that_seem_not_to_be_years(model):
+    def discounted(per_year, **options):
+        data = registry(300).assign(t=lambda rows: rows["time"] * per_year / 3)
+        status = "dead" if model is sx.SurvReg else "cause"
+        res = model.from_formula(f"Surv(t, {status}) ~ 1", data, **options).fit()
+        return res.predict({}, "rmst", [per_year], discount=0.035).iloc[0, 0] / per_year
+
+    with pytest.raises(ValueError, match="give time_unit="):
+        discounted(365.25)
+    with pytest.warns(TimeUnitWarning, match="taken as years"):
+        discounted(12)
+    assert discounted(12, time_unit="months") == pytest.approx(discounted(1))
 
 
 def test_tneh_predicts_its_first_shape():

@@ -155,6 +155,15 @@ def test_an_infinite_coefficient_gives_no_narrow_interval(model, status, interva
     assert res.get_prediction(average=True, **options).se > 0.01
 
 
+@ignoring("The estimate of")
+def test_an_estimate_that_an_infinite_coefficient_pins_has_no_error():
+    data = SMALL.assign(spared=(SMALL["dead"] == 0) & (SMALL["clinic"] < 2))
+    res = sx.RoystonParmar.from_formula("Surv(time, dead) ~ agec + I(~spared)", data).fit()
+    with pytest.warns(UndefinedEstimateWarning, match="no finite estimate"):
+        found = res.get_prediction(times=[5], by="spared").se
+    assert np.isnan(found).tolist() == [False, True]
+
+
 @cache
 def tneh():
     data = sx.datasets.simulate_tneh(3000, rng=0)
