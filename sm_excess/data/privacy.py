@@ -72,8 +72,9 @@ def shareable_design(design: Design, table: Table | None) -> Design:
     """With shareable expressions, and without the categories of a column of identifiers."""
     factors = {}
     for name, factor in design.factors.items():
-        # A term that new rows cannot have may be made of a value for each fitted row.
-        most = MOST_ENTRIES if factor.is_rowwise else 1
+        # A term that new rows cannot have, or that looks people up, may have a value for each.
+        is_personal = not factor.is_rowwise or _reads_identifiers(factor.expression, table)
+        most = 1 if is_personal else MOST_ENTRIES
         factors[name] = replace(factor, expression=shareable_expression(factor.expression, most))
     if table is None:
         return replace(design, factors=factors)
@@ -113,6 +114,22 @@ def shareable_row(
         elif isinstance(value, int | float) and values.nunique() <= MOST_ENTRIES:
             row[name] = value  # a whole age or year, in a small cohort
     return row
+
+
+def _reads_identifiers(expression: Expression, table: Table | None) -> bool:
+    """Whether it has constants, and reads whole numbers that never repeat or mostly rare words."""
+    if table is None or not expression.constants:
+        return False
+    for values in table.only(expression.variables).series.values():
+        counts = values.value_counts()
+        counts = counts[counts > 0]
+        if len(counts) <= _MOST_CLASSES:
+            continue
+        if values.dtype.kind in "iu" and counts.max() == 1:
+            return True
+        if values.dtype.kind == "O" and counts.median() < FEWEST_ROWS:
+            return True
+    return False
 
 
 def _warn_of_rare_levels(name: str, counts: pd.Series) -> None:

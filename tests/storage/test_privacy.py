@@ -162,6 +162,17 @@ def test_a_constant_that_cannot_be_worked_out_once_is_left_in_the_term(terms):
     assert_predicts_alike(pickle.loads(saved(res, remove_data=True)), fit("I(stage == 'A')"))
 
 
+@pytest.mark.parametrize("key", ["name", "number"])
+def test_a_short_table_of_patients_is_withheld(key):
+    data = patients(80).assign(number=770_001 + 1000 * np.arange(80))
+    variables = {"ages": dict(zip(data[key], data["age"], strict=True))}
+    formula = f"Surv(time, dead) ~ {key}.map(ages)"
+    res = sx.RoystonParmar.from_formula(formula, data, df=1, eval_env=variables).fit()
+    with pytest.warns(PrivacyWarning, match="'ages'"):
+        content = as_json(res)
+    assert sum(str(value).encode() in content for value in data[key]) == 0
+
+
 def test_a_frame_is_withheld_however_short():
     res = fit("minus(age, few)", minus=lambda age, few: age - few.age.mean(), few=patients(3))
     with pytest.warns(PrivacyWarning, match="'few'"):
