@@ -10,7 +10,11 @@ import numpy as np
 import pandas as pd
 
 from sm_excess.competing.baseline import FittedBaseline
-from sm_excess.graphics import plots
+from sm_excess.graphics.curves import Chart, Curve, draw_curves
+from sm_excess.graphics.display import Display, Displayed
+from sm_excess.graphics.layout import panel_grid
+from sm_excess.graphics.legend import place_legend
+from sm_excess.graphics.options import Drawing
 from sm_excess.messages import check_choice
 from sm_excess.numerics.arrays import Array, combine, over_rows, quietly, transform
 from sm_excess.storage.records import Restorable, record
@@ -80,7 +84,7 @@ def simulate_scores(fitted: FittedBaseline, count: int, rng: np.random.Generator
     return ScorePaths(from_zero, observed, pvalues, kept, np.array(simulated))
 
 
-class ProportionalityTest(Saved):
+class ProportionalityTest(Displayed, Saved):
     """What `test_proportionality` returns.
 
     A coefficient's score, summed over the events up to each time, starts and ends at 0. If the
@@ -138,20 +142,24 @@ class ProportionalityTest(Saved):
         names = [params] if isinstance(params, str) else params or self._names
         for name in names:
             check_choice("params", name, self._names)
-        axes = plots.new_axes(ax, len(names))
+        axes = panel_grid(ax, len(names))
         paths = self._paths
-        for name, panel in zip(names, np.ravel(axes), strict=True):
+        for name, panel in zip(names, axes, strict=True):
             at = self._names.index(name)
             style = {"color": "0.75", "linewidth": 0.6, "drawstyle": "steps-post"}
             lines = panel.plot(paths.time[paths.kept], paths.simulated[:, at].T, **style)
             lines[0].set_label("simulated")
-            observed = plots.Curve("observed", paths.time, paths.observed[at])
-            plots.curves(panel, [observed], self._time_label, "Cumulative score", 0, steps=True)
-            plots.entitle(panel, f"{name}: p = {paths.pvalues[at]:.3f}")
-        return axes
+            observed = Curve("observed", paths.time, paths.observed[at])
+            title = f"{name}: p = {paths.pvalues[at]:.3f}"
+            chart = Chart(self._time_label, "Cumulative score", 0, steps=True, title=title)
+            draw_curves(panel, [observed], chart, Drawing(legend=False))
+        place_legend(list(axes))
+        if ax is not None:
+            return ax
+        return axes if len(axes) > 1 else axes[0]
 
-    def __repr__(self) -> str:
-        return f"<Test of proportionality>\n{self.summary_frame()!r}"
+    def _display(self) -> Display:
+        return Display("Test of proportionality", tables=[("", self.summary_frame())])
 
     def _to_record(self, remove_data: bool) -> SavedProportionalityTest:
         if remove_data:

@@ -17,11 +17,12 @@ from sm_excess.core.regression_results import Ratios, RegressionResults
 from sm_excess.core.saved import SavedResults
 from sm_excess.core.summary import Report
 from sm_excess.estimation.fit import Fit
-from sm_excess.graphics import plots
+from sm_excess.graphics.options import describes_drawing
 from sm_excess.messages import check_choice, check_count, listing
 from sm_excess.numerics.arrays import Array
 from sm_excess.numerics.random import Seed, as_generator
 from sm_excess.numerics.ties import snapped
+from sm_excess.prediction.drawing import draw, parse_options
 from sm_excess.prediction.estimates import describe_row
 from sm_excess.prediction.keywords import MOST_DRAWS, NewRows, requested_times
 from sm_excess.storage.saved import SavedSteps
@@ -215,6 +216,7 @@ class IncidenceResults(RegressionResults[IncidenceSettings, IncidencePredictor],
         scores.pvalues[self._fit.infinite] = np.nan
         return ProportionalityTest(scores, self.model.exog_names, self._predictor.time_label)
 
+    @describes_drawing
     def plot(
         self,
         exog: NewRows | None = None,
@@ -223,7 +225,7 @@ class IncidenceResults(RegressionResults[IncidenceSettings, IncidencePredictor],
         ax: Axes | None = None,
         alpha: float = 0.05,
         **options: Any,
-    ) -> Axes:
+    ) -> Any:
         """Draw the cumulative incidence with its band.
 
         Parameters
@@ -239,12 +241,13 @@ class IncidenceResults(RegressionResults[IncidenceSettings, IncidencePredictor],
             Where to draw; by default in a new figure.
         alpha : float
             One minus the coverage of the band.
+        {drawing}
         **options
             For `get_prediction`, such as ``average=True``.
 
         Returns
         -------
-        matplotlib Axes
+        Axes, or an array of them with `panels`
 
         Examples
         --------
@@ -253,15 +256,15 @@ class IncidenceResults(RegressionResults[IncidenceSettings, IncidencePredictor],
         >>> res = sx.FineGray.from_formula("Surv(etime, event) ~ age + mspike", data).fit()
         >>> ax = res.plot({"age": [60, 80], "mspike": 1.2})
         """
+        drawing, options = parse_options(options, self.model._sample)
         title = ""
         if exog is None and not options.get("average"):
             exog, title = self._typical_rows()
             options = self._typical_options() | options
         if times is None:
             times = self._step_times(exog)
-        ax = self.get_prediction(exog, which, times, **options).plot(ax, alpha=alpha)
-        plots.entitle(ax, title)
-        return ax
+        estimates = self.get_prediction(exog, which, times, **options)._only()
+        return draw(estimates, ax, None, alpha, drawing, title)
 
     @property
     def _strata_columns(self) -> list[str]:

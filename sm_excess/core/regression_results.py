@@ -12,6 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.stats.contrast import MultiCompResult, t_test_multi
 
+from sm_excess.core.forest_rows import ForestTerm, draw_forest, forest_terms
 from sm_excess.core.margins import MarginalEffects, SavedMarginalEffects
 from sm_excess.core.regression import OwnPredictor, RegressionModel
 from sm_excess.core.results import BaseResults
@@ -19,7 +20,6 @@ from sm_excess.core.summary import Report, limit_labels
 from sm_excess.data.keywords import takes
 from sm_excess.data.specification import OwnSettings
 from sm_excess.estimation.search import Search
-from sm_excess.graphics import plots
 from sm_excess.messages import as_flag, check_choice, check_fraction
 from sm_excess.prediction.decomposition import Decomposition, decompose
 from sm_excess.prediction.estimates import Prediction
@@ -287,13 +287,43 @@ class RegressionResults(BaseResults[OwnSettings], Generic[OwnSettings, OwnPredic
             term_encoding_matrix=coding,
         )
 
-    def plot_forest(self, ax: Axes | None = None, alpha: float = 0.05) -> Axes:
-        """Draw the ratios of ``exp_params(alpha, ratios_only=True)`` on `ax`, and return it."""
-        table = self.exp_params(alpha, ratios_only=True)
-        if table.empty:
-            raise ValueError("No coefficient of this model is a ratio at all times.")
+    def plot_forest(
+        self,
+        ax: Axes | None = None,
+        alpha: float = 0.05,
+        *,
+        terms: str | Sequence[str] | None = None,
+        labels: Mapping[str, str] | None = None,
+        numbers: bool = True,
+        **options: object,
+    ) -> Axes:
+        """Draw the ratios of ``exp_params(ratios_only=True)``, by variable and level.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw; by default in a new figure.
+        alpha : float
+            One minus the coverage of the intervals.
+        terms : str or list of str, optional
+            The terms to show, in this order: ``"stage"`` will do for ``C(stage)``.
+        labels : dict, optional
+            Other names for variables or terms, as in ``{"age": "Age, per year"}``.
+        numbers : bool
+            Print each ratio and its interval on the right.
+        **options
+            `ci`, `label`, and matplotlib's keywords for the points, such as `color` and `marker`.
+
+        Returns
+        -------
+        Axes
+        """
+        table, known = self.exp_params(alpha), self._forest_terms()
         label = f"{self._ratios().label.capitalize()} ({100 * (1 - alpha):g}% interval)"
-        return plots.forest(ax, list(table.index), table.to_numpy().T, label, null=1, log=True)
+        return draw_forest(ax, known, table, label, terms, labels, numbers, options)
+
+    def _forest_terms(self) -> list[ForestTerm]:
+        return forest_terms(self._spec.designs["main"], self._ratios().names)
 
     def _question_of_averages(
         self, function: str, which: object, times: object, options: Mapping[str, object]

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias
 
-import numpy as np
 import pandas as pd
 
 from sm_excess.core.summary import Report, estimate_table
 from sm_excess.messages import collecting_warnings
+from sm_excess.numerics.arrays import Array
 from sm_excess.prediction.estimates import Prediction, describe_row
 from sm_excess.prediction.keywords import QuantityName
 
@@ -17,18 +17,10 @@ from sm_excess.prediction.keywords import QuantityName
 Predict: TypeAlias = Callable[[QuantityName], Prediction]
 
 
-def cure_marks(predict: Predict, own: Sequence[QuantityName]) -> list[tuple[float, str, str]]:
-    """Time to cure and the family's `own` times; several rows share one entry of the legend."""
-    marks = []
-    names: list[QuantityName] = ["ttc", *own]
-    for name in names:
-        label, style = ("time to cure", "--") if name == "ttc" else (name, ":")
-        values = predict(name).predicted
-        values = values[np.isfinite(values)]
-        if len(values) == 1:
-            label += f" {values[0]:.3g}"
-        marks += [(value, "" if i else label, style) for i, value in enumerate(values)]
-    return marks
+def cure_marks(predict: Predict, own: Sequence[QuantityName]) -> dict[str, Array]:
+    """Each row's time to cure and the family's `own` times, by their names in the legend."""
+    names: dict[str, QuantityName] = {"time to cure": "ttc", **{name: name for name in own}}
+    return {label: predict(name).predicted for label, name in names.items()}
 
 
 def report_cure(

@@ -10,7 +10,8 @@ import pandas as pd
 
 from sm_excess.core.summary import Report, estimate_table
 from sm_excess.estimation.fit import Fit, FrailtyFit
-from sm_excess.graphics import plots
+from sm_excess.graphics.curves import Chart
+from sm_excess.graphics.forest import draw_points
 from sm_excess.numerics.quadratic_forms import HypothesisTest, chi2_pvalue
 from sm_excess.parametric.settings import RandomEffect
 from sm_excess.prediction.estimates import Prediction
@@ -113,4 +114,4 @@ def caterpillar(ax: Axes | None, effects: Prediction, what: str, alpha: float) -
     label = f"Random {what} ({100 * (1 - alpha):g}% interval)"
     values = frame[["predicted", "ci_lower", "ci_upper"]].to_numpy().T
     names = [str(name) for name in frame.index]
-    return plots.forest(ax, names, values, label, 0, str(frame.index.name))
+    return draw_points(ax, names, values, Chart(label, str(frame.index.name), null=0))

@@ -15,7 +15,7 @@ from sm_excess.core.comparison import LikelihoodKind, Trait
 from sm_excess.core.regression_results import Ratios, RegressionResults
 from sm_excess.core.summary import Report, estimate_table
 from sm_excess.estimation.fit import Fit
-from sm_excess.graphics import plots, surfaces
+from sm_excess.graphics.options import Drawing, describes_drawing
 from sm_excess.messages import as_flag, warning_once
 from sm_excess.numerics.arrays import Array
 from sm_excess.numerics.quadratic_forms import HypothesisTest
@@ -30,7 +30,8 @@ from sm_excess.parametric.random_effects import (
 from sm_excess.parametric.random_terms import RandomTerm, with_prior_effects
 from sm_excess.parametric.residuals import cox_snell
 from sm_excess.parametric.settings import ParametricSettings
-from sm_excess.parametric.smooth_plots import ContourGrid, draw_smooth
+from sm_excess.parametric.smooth_plots import ContourGrid, SmoothPlot
+from sm_excess.prediction.drawing import draw_quantities, parse_options
 from sm_excess.prediction.estimates import describe_row
 from sm_excess.prediction.hazard_predictor import HazardPredictor
 from sm_excess.prediction.keywords import NewRows, QuantityName
@@ -175,7 +176,9 @@ class ParametricResults(RegressionResults[ParametricSettings, HazardPredictor]):
             return caterpillar(ax, terms[0].effects(), "effect", alpha)
         return self._effect().plot(ax, alpha, is_slope)
 
-    def plot_smooths(self, ax: Axes | Sequence[Axes] | None = None, alpha: float = 0.05) -> Array:
+    def plot_smooths(
+        self, ax: Axes | Sequence[Axes] | None = None, alpha: float = 0.05, **options: object
+    ) -> Array:
         """Draw each penalised term, on the scale of its linear predictor.
 
         A curve has its pointwise band, a surface its contours, and a ``ranef`` term its levels'
@@ -187,6 +190,8 @@ class ParametricResults(RegressionResults[ParametricSettings, HazardPredictor]):
             Where to draw; by default in a new figure.
         alpha : float
             One minus the coverage of the bands.
+        **options
+            `ci`, ``rug=True`` for the data's values, and matplotlib's keywords for a line.
 
         Returns
         -------
@@ -200,17 +205,9 @@ class ParametricResults(RegressionResults[ParametricSettings, HazardPredictor]):
         >>> res.plot_smooths()[0].get_xlabel()
         'age'
         """
-        penalties, edf = self._predictor.model.layout.penalties, self.smooth_terms["edf"]
-        if not penalties:
-            raise ValueError("This model has no penalised term, such as s(x) or penalized=True.")
-        random = {term.label: term for term in self._random_terms}
-        axes = surfaces.panel_grid(ax, len(penalties))
-        for panel, penalty in zip(axes, penalties, strict=True):
-            if penalty.label in random:
-                caterpillar(panel, random[penalty.label].effects(), "effect", alpha)
-            else:
-                draw_smooth(panel, penalty, self._fit, edf[penalty.labels[0]], alpha)
-        return axes
+        drawing, _ = Drawing.split("plot_smooths", options, ["ax", "alpha"])
+        plot = SmoothPlot(self._fit, self.smooth_terms["edf"], self.model._sample, alpha, drawing)
+        return plot.draw(ax, self._predictor.model.layout.penalties)
 
     def plot_contour(
         self,
@@ -259,6 +256,7 @@ class ParametricResults(RegressionResults[ParametricSettings, HazardPredictor]):
         )
         return grid.draw(ax, prediction)
 
+    @describes_drawing
     def plot(
         self,
         exog: NewRows | None = None,
@@ -282,6 +280,7 @@ class ParametricResults(RegressionResults[ParametricSettings, HazardPredictor]):
             Where to draw; by default in a new figure.
         alpha : float
             One minus the coverage of the bands.
+        {drawing}
         **options
             For `get_prediction`, such as ``average=True``.
 
@@ -289,6 +288,7 @@ class ParametricResults(RegressionResults[ParametricSettings, HazardPredictor]):
         -------
         Axes, or an array of them for several panels
         """
+        drawing, options = parse_options(options, self.model._sample)
         has_cure, title = self._predictor.model.family.has_cure, ""
         panels: list[QuantityName] = ["hazard", "survival"]
         if which:
@@ -302,18 +302,12 @@ class ParametricResults(RegressionResults[ParametricSettings, HazardPredictor]):
             start = max(options.get("given") or 0.0, self._spec.totals.earliest)
             times = np.linspace(start, self._spec.totals.longest, 201)
         with warning_once():
-            predictions = [self.get_prediction(exog, panel, times, **options) for panel in panels]
-            marks = []
+            found = [self.get_prediction(exog, name, times, **options)._only() for name in panels]
+            marks = {}
             if has_cure and "reference" not in options:
                 predict = partial(self.get_prediction, exog, **options)
                 marks = cure_marks(predict, self._own_quantities())
-        axes = plots.new_axes(ax, len(panels))
-        for prediction, panel in zip(predictions, np.ravel(axes), strict=True):
-            prediction.plot(panel, alpha=alpha)
-            for mark in marks:
-                plots.mark(panel, *mark)
-        plots.entitle(axes, title)
-        return axes
+        return draw_quantities(found, ax, alpha, drawing, title, marks)
 
     @property
     def _random_terms(self) -> list[RandomTerm]:

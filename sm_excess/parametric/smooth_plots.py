@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,13 +12,20 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from sm_excess.data.frames import as_numbers
-from sm_excess.data.specification import Sample, Settings, Specification
+from sm_excess.data.specification import Sample, Settings, Specification, require_sample
 from sm_excess.estimation.fit import Fit
-from sm_excess.graphics import plots, surfaces
+from sm_excess.graphics import surfaces
+from sm_excess.graphics.curves import Chart, Curve, draw_curves
+from sm_excess.graphics.layout import panel_grid
+from sm_excess.graphics.options import Drawing
+from sm_excess.graphics.style import entitle
 from sm_excess.hazards.predictors import Penalty
 from sm_excess.messages import listing
 from sm_excess.numerics.arrays import Array, Floats, combine
 from sm_excess.numerics.smooths import Axis
+from sm_excess.parametric.random_effects import caterpillar
+from sm_excess.parametric.random_terms import RandomTerm
+from sm_excess.prediction.drawing import axis_title
 from sm_excess.prediction.estimates import Prediction, describe_row, parts_of
 from sm_excess.prediction.scales import NATURAL
 
@@ -30,31 +37,69 @@ _CURVE_POINTS, _SURFACE_POINTS, _MOST_GRID_POINTS = 200, 50, 500
 _SHOWN_QUANTILES = (0.01, 0.99)
 
 
-def draw_smooth(ax: Axes, penalty: Penalty, fit: Fit, edf: float, alpha: float) -> None:
-    """A curve with its band, or a surface's contours; with a third variable, at its middle knot."""
-    smooth = penalty.smooth
-    params, cov_root = fit.params[penalty.columns], fit.cov_root[penalty.columns]
-    at_knots = smooth.columns(*np.ix_(*(axis.basis.breaks for axis in smooth.axes)))
-    center = at_knots.reshape(len(smooth), -1).mean(axis=1)
-    title = f"{_without_options(penalty.label)}, edf {edf:.1f}"
-    if len(smooth.axes) == 1:
-        (axis,) = smooth.axes
-        shown, values = _grid(axis, _CURVE_POINTS)
-        columns = smooth.columns(values) - center[:, None]
-        curve, errors = params @ columns, np.linalg.norm(cov_root.T @ columns, axis=0)
-        line = plots.Curve("", shown, curve, *NATURAL.interval(curve, errors, alpha))
-        plots.curves(ax, [line], axis.name, "Centred effect", null=0.0)
-    else:
-        across, up, *others = smooth.axes
-        (x, x_values), (y, y_values) = _grid(across, _SURFACE_POINTS), _grid(up, _SURFACE_POINTS)
-        held = [np.median(axis.basis.breaks, keepdims=True) for axis in others]
-        surface = combine(params, smooth.columns(x_values, y_values[:, None], *held))
-        surfaces.contour(
-            ax, x, y, surface - params @ center, across.name, up.name, "Centred effect"
-        )
-        for axis, (value,) in zip(others, held, strict=True):
-            title += f", {axis.name} = {np.exp(value) if axis.is_log else value:.4g}"
-    plots.entitle(ax, title)
+@dataclass(frozen=True)
+class SmoothPlot:
+    """The penalised terms of a fit, one to a panel. `edf` is by the label of the penalty."""
+
+    fit: Fit
+    edf: pd.Series
+    sample: Sample | None
+    alpha: float
+    drawing: Drawing
+
+    def draw(self, ax: Axes | Sequence[Axes] | None, penalties: Sequence[Penalty]) -> Array:
+        if not penalties:
+            raise ValueError("This model has no penalised term, such as s(x) or penalized=True.")
+        self.drawing.refuse("plot_smooths, which has a panel for each term", "panels")
+        random = {term.label: term for term in RandomTerm.all_of(penalties, self.fit)}
+        axes = panel_grid(ax, len(penalties))
+        for panel, penalty in zip(axes, penalties, strict=True):
+            if penalty.label in random:
+                caterpillar(panel, random[penalty.label].effects(), "effect", self.alpha)
+            else:
+                self._draw_smooth(panel, penalty)
+        return axes
+
+    def _draw_smooth(self, ax: Axes, penalty: Penalty) -> None:
+        """A curve with its band, or a surface's contours at any third variable's middle knot."""
+        smooth = penalty.smooth
+        params, cov_root = self.fit.params[penalty.columns], self.fit.cov_root[penalty.columns]
+        at_knots = smooth.columns(*np.ix_(*(axis.basis.breaks for axis in smooth.axes)))
+        center = at_knots.reshape(len(smooth), -1).mean(axis=1)
+        title = f"{_without_options(penalty.label)}, edf {self.edf[penalty.labels[0]]:.1f}"
+        if len(smooth.axes) == 1:
+            (axis,) = smooth.axes
+            shown, values = _grid(axis, _CURVE_POINTS)
+            columns = smooth.columns(values) - center[:, None]
+            curve, errors = params @ columns, np.linalg.norm(cov_root.T @ columns, axis=0)
+            line = Curve("", shown, curve, *NATURAL.interval(curve, errors, self.alpha))
+            draw_curves(ax, [line], Chart(axis.name, "Centred effect", 0.0), self._drawing(axis))
+        else:
+            across, up, *others = smooth.axes
+            (x, x_values), (y, y_values) = (
+                _grid(across, _SURFACE_POINTS),
+                _grid(up, _SURFACE_POINTS),
+            )
+            held = [np.median(axis.basis.breaks, keepdims=True) for axis in others]
+            surface = combine(params, smooth.columns(x_values, y_values[:, None], *held))
+            surfaces.contour(
+                ax, x, y, surface - params @ center, across.name, up.name, "Centred effect"
+            )
+            for axis, (value,) in zip(others, held, strict=True):
+                title += f", {axis.name} = {np.exp(value) if axis.is_log else value:.4g}"
+        entitle(ax, title)
+
+    def _drawing(self, axis: Axis) -> Drawing:
+        """The options, with the values for a rug. The smooth of an expression has none."""
+        if self.drawing.rug is not True:
+            return self.drawing
+        sample = require_sample(self.sample)
+        values = np.empty(0)
+        if axis.name in sample.table.series:
+            values = as_numbers(sample.table.series[axis.name], axis.name)
+        if axis.name == "time" and not len(values):
+            values = sample.rows.time[sample.rows.event]
+        return replace(self.drawing, rug=np.unique(values))
 
 
 def _grid(axis: Axis, points: int) -> tuple[Array, Array]:
@@ -176,7 +221,9 @@ class ContourGrid:
             raise ValueError("A contour shows one quantity for single rows, and no average.")
         surface = first.values if y.is_time else first.values.T.reshape(len(y.values), -1)
         across, up = (first.caption.time if axis.is_time else axis.name for axis in (x, y))
-        ax = surfaces.contour(ax, x.values, y.values, surface, across, up, first.caption.quantity)
+        ax = surfaces.contour(
+            ax, x.values, y.values, surface, across, up, axis_title(first.caption)
+        )
         held = self.others if self.time is None else {"time": self.time, **self.others}
-        plots.entitle(ax, describe_row(held))
+        entitle(ax, describe_row(held))
         return ax

@@ -6,15 +6,15 @@ from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import permutations, product
-from textwrap import fill
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from sm_excess.data.frames import as_codes, column
 from sm_excess.data.rows import Rows
-from sm_excess.graphics import plots
+from sm_excess.graphics.curves import Chart, Curve, draw_curves
+from sm_excess.graphics.options import Drawing, describes_drawing
 from sm_excess.graphics.parts import waterfall
 from sm_excess.messages import listing, warn
 from sm_excess.numerics.arrays import Codes
@@ -41,7 +41,6 @@ _CORNERS = list(product((0, 1), repeat=3))
 _Step: TypeAlias = tuple[tuple[int, ...], tuple[int, ...]]
 # A column with more values than this is no other coding of the groups.
 _MOST_CODES = 20
-_TITLE_WIDTH = 45
 
 
 class Decomposition(Prediction):
@@ -77,9 +76,10 @@ class Decomposition(Prediction):
             )
         return assembled(Prediction, {SINGLE: self._avoidable}).summary_frame(alpha)
 
+    @describes_drawing
     def plot(  # type: ignore[override]
-        self, ax: Axes | None = None, alpha: float = 0.05
-    ) -> Axes:
+        self, ax: Axes | None = None, alpha: float = 0.05, **options: object
+    ) -> Any:
         """Draw the parts and the total with their intervals: as curves, or at one time as bars.
 
         Parameters
@@ -88,23 +88,25 @@ class Decomposition(Prediction):
             Where to draw; by default in a new figure.
         alpha : float
             One minus the coverage of the intervals.
+        {drawing}
 
         Returns
         -------
-        Axes
+        Axes, or an array of them with `panels`
         """
+        drawing, _ = Drawing.split("plot", options, ["ax", "alpha"])
         found = self._only()
         grids, title = [found.values, *found.limits(alpha)], axis_title(found.caption)
         labels = [part.replace("_", " ").capitalize() for part in PARTS]
         if found.times is None or len(found.times) == 1:
-            title += "" if found.times is None else f", at {found.times[0]:g}"
-            return waterfall(ax, labels, [grid[0] for grid in grids], fill(title, _TITLE_WIDTH))
+            title += "" if found.times is None else f", at {found.caption.moment(found.times[0])}"
+            return waterfall(ax, labels, [grid[0] for grid in grids], title, drawing)
         curves = [
-            plots.Curve(label, found.times, *(grid[:, part] for grid in grids))
-            for part, label in enumerate(labels)
+            Curve(label, found.times, y, lower, upper)
+            for label, y, lower, upper in zip(labels, *(grid.T for grid in grids), strict=True)
         ]
-        title = fill(title, _TITLE_WIDTH)
-        return plots.curves(ax, curves, found.caption.time, title, 0.0, found.caption.is_step)
+        chart = Chart(found.caption.time, title, 0.0, found.caption.is_step)
+        return draw_curves(ax, curves, chart, drawing)
 
     def _to_record(self, remove_data: bool) -> SavedDecomposition:
         return SavedDecomposition(self._only(), self._avoidable)

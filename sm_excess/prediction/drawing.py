@@ -2,42 +2,96 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sm_excess.graphics import plots
+from sm_excess.data.specification import Sample
+from sm_excess.graphics.curves import Chart, Curve, draw_curves
+from sm_excess.graphics.forest import draw_points
+from sm_excess.graphics.layout import panel_grid
+from sm_excess.graphics.legend import place_legend
+from sm_excess.graphics.options import Drawing
+from sm_excess.graphics.surfaces import heat_map
 from sm_excess.messages import listing
 from sm_excess.numerics.arrays import Array
+from sm_excess.prediction.keywords import PredictionKeywords
 from sm_excess.prediction.table import Caption, Estimates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+def parse_options(
+    options: Mapping[str, Any], sample: Sample | None
+) -> tuple[Drawing, dict[str, Any]]:
+    """The keywords of a fitted model's `plot`: those for drawing, and those for predicting."""
+    predicting = [parameter.name for parameter in PredictionKeywords.parameters()]
+    drawing, others = Drawing.split("plot", options, [*predicting, "ax", "alpha"])
+    if drawing.rug is True and sample is not None:
+        drawing = replace(drawing, rug=np.unique(sample.rows.time[sample.rows.event]))
+    return drawing, others
+
+
 def draw(
-    estimates: Estimates, ax: Axes | None, x: str | None, alpha: float, label: str | None
-) -> Axes:
-    """Curves over time or over the covariate `x`; at one time, points with their intervals."""
+    estimates: Estimates,
+    ax: Axes | Sequence[Axes] | None,
+    x: str | None,
+    alpha: float,
+    drawing: Drawing,
+    title: str = "",
+    marks: Mapping[str, Array] | None = None,
+) -> Any:
+    """Curves over time or over the covariate `x`; at one time, points with their intervals.
+
+    `marks` are named times, with one value for each row.
+    """
     caption, times = estimates.caption, estimates.times
-    grids, quantity = [estimates.values, *_drawn_limits(estimates, alpha)], axis_title(caption)
+    grids = [estimates.values, *_drawn_limits(estimates, alpha)]
+    is_probability = estimates.scale.transform == "loglog" and caption.null is None
+    chart = Chart(
+        caption.time, axis_title(caption), caption.null, from_zero=is_probability, title=title
+    )
     if x is not None:
-        axis, x_label = _covariate(caption, x), x
-        names = [""] if times is None else [f"{caption.time} = {time:g}" for time in times]
+        axis, chart = _covariate(caption, x), replace(chart, x_label=x)
+        names = [{}] if times is None else [{"time": _time_name(caption, t)} for t in times]
+        if drawing.label and times is not None and len(times) == 1:
+            names, chart = [{}], _at_one_time(chart, caption.moment(times[0]), ax)
     elif times is not None and len(times) > 1:
-        axis, x_label = times, caption.time
+        axis, chart = times, replace(chart, steps=caption.is_step)
         names, grids = _row_names(estimates), [grid.T for grid in grids]
     else:
-        quantity += "" if times is None else f" at {times[0]:g}"
-        points = [grid[0] for grid in grids]
-        return plots.forest(ax, _row_names(estimates), points, quantity, caption.null)
-    curves = [
-        plots.Curve(", ".join(filter(None, [label, name])), axis, *values)
-        for name, *values in zip(names, *grids, strict=True)
-    ]
-    return plots.curves(ax, curves, x_label, quantity, caption.null, caption.is_step and x is None)
+        quantity = chart.y_label + ("" if times is None else f" at {caption.moment(times[0])}")
+        labels = [", ".join(name.values()) for name in _row_names(estimates)]
+        chart = replace(chart, x_label=quantity, y_label="")
+        return draw_points(ax, labels, [grid[0] for grid in grids], chart, drawing)
+    curves = []
+    for at, (name, y, lower, upper) in enumerate(zip(names, *grids, strict=True)):
+        own = {mark: values[at] for mark, values in (marks or {}).items()}
+        curves.append(Curve(", ".join(name.values()), axis, y, lower, upper, name, own))
+    return draw_curves(ax, curves, chart, drawing)
+
+
+def draw_quantities(
+    quantities: Sequence[Estimates],
+    ax: Axes | Sequence[Axes] | None,
+    alpha: float,
+    drawing: Drawing,
+    title: str,
+    marks: Mapping[str, Array] | None = None,
+) -> Any:
+    """The same rows' curves, in a panel for each of several quantities."""
+    if len(quantities) == 1:
+        return draw(quantities[0], ax, None, alpha, drawing, title, marks)
+    drawing.refuse("several quantities: choose one with which=", "panels")
+    axes, unnamed = panel_grid(ax, len(quantities)), replace(drawing, legend=False)
+    for estimates, panel in zip(quantities, axes, strict=True):
+        draw(estimates, panel, None, alpha, unnamed, title if panel is axes[0] else "", marks)
+    if drawing.legend:
+        place_legend(list(axes))
+    return axes if ax is None else ax
 
 
 def draw_surface(estimates: Estimates, y: str, ax: Axes | None) -> Axes:
@@ -46,12 +100,12 @@ def draw_surface(estimates: Estimates, y: str, ax: Axes | None) -> Axes:
     if times is None or min(estimates.values.shape) < 2:
         raise ValueError("A surface needs several times and several rows.")
     labels = caption.time, y, axis_title(caption)
-    return plots.heat_map(ax, times, _covariate(caption, y), estimates.values.T, *labels)
+    return heat_map(ax, times, _covariate(caption, y), estimates.values.T, *labels)
 
 
 def axis_title(caption: Caption) -> str:
-    """The quantity, with a capital."""
-    return caption.quantity[:1].upper() + caption.quantity[1:]
+    """The quantity, with a capital and its unit."""
+    return caption.with_unit[:1].upper() + caption.with_unit[1:]
 
 
 def describe_row(row: Mapping[Any, object]) -> str:
@@ -78,6 +132,17 @@ def _drawn_limits(estimates: Estimates, alpha: float) -> tuple[Array, Array]:
     return np.where(is_spike, natural[0], lower), np.where(is_spike, natural[1], upper)
 
 
+def _at_one_time(chart: Chart, moment: str, ax: Axes | Sequence[Axes] | None) -> Chart:
+    """The time goes in the axis's label, unless the axes already show something else."""
+    label = f"{chart.y_label} at {moment}"
+    earlier = "" if ax is None else panel_grid(ax, 1)[0].get_ylabel()
+    return replace(chart, y_label=label) if earlier.split() in ([], label.split()) else chart
+
+
+def _time_name(caption: Caption, time: float) -> str:
+    return f"At {caption.moment(time)}" if caption.time_unit else f"{caption.time} = {time:g}"
+
+
 def _covariate(caption: Caption, name: str) -> Array:
     covariates = caption.covariates
     if name not in covariates:
@@ -85,14 +150,17 @@ def _covariate(caption: Caption, name: str) -> Array:
     return covariates[name].to_numpy()
 
 
-def _row_names(estimates: Estimates) -> list[str]:
-    """Each row by the covariates that tell it from the others."""
+def _row_names(estimates: Estimates) -> list[dict[str, str]]:
+    """Each row's name, as a part for each covariate that tells it from the others."""
     rows, caption = estimates.rows, estimates.caption
     if rows is None or (len(rows) == 1 and estimates.times is not None):
-        return [""]
+        return [{}]
     covariates, varying = caption.covariates, caption.named_by
     if not caption.is_of_groups:
         varying = [name for name in varying if covariates[name].nunique() > 1]
     if not varying or rows.inferred_type == "string":
-        return [str(label) for label in rows]
-    return [describe_row(row) for row in covariates[varying].to_dict("records")]
+        return [{"row": str(label)} for label in rows]
+    return [
+        {str(name): describe_row({name: value}) for name, value in row.items()}
+        for row in covariates[varying].to_dict("records")
+    ]

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from sm_excess.graphics.display import Display, Displayed
+from sm_excess.graphics.options import Drawing, describes_drawing
 from sm_excess.messages import as_flag, check_choice, listing
 from sm_excess.numerics.arrays import Array, Floats
 from sm_excess.prediction.drawing import describe_row, draw, draw_surface
@@ -28,7 +30,7 @@ SINGLE = ""
 Kind = TypeVar("Kind", bound="Prediction")
 
 
-class Prediction(Saved):
+class Prediction(Displayed, Saved):
     """Estimates with standard errors: what `get_prediction` and `delta_method` return.
 
     If `which` was a list, the quantities follow one another, and ``prediction["rmst"]`` is one.
@@ -129,28 +131,34 @@ class Prediction(Saved):
             )
         return pd.DataFrame(only.covariance, only.index(), only.index(), copy=True)
 
+    @describes_drawing
     def plot(
         self,
-        ax: Axes | None = None,
+        ax: Axes | Sequence[Axes] | None = None,
         x: str | None = None,
         alpha: float = 0.05,
         label: str | None = None,
-    ) -> Axes:
-        """Draw the estimates with their bands, and return the axes.
+        **options: object,
+    ) -> Any:
+        """Draw the estimates with their bands.
 
         Parameters
         ----------
-        ax : matplotlib Axes, optional
+        ax : matplotlib Axes, or one for each panel, optional
             Where to draw; by default in a new figure.
         x : str, optional
             A covariate for the horizontal axis; there is then one curve for each time. By default
             the axis is time, with one curve for each row; estimates at one time are points.
         alpha : float
             One minus the bands' coverage.
-        label : str, optional
-            The legend's entry, or its prefix when there are several curves.
+        {drawing}
+
+        Returns
+        -------
+        Axes, or an array of them with `panels`
         """
-        return draw(self._only(), ax, x, alpha, label)
+        drawing, _ = Drawing.split("plot", options | {"label": label}, ["ax", "x", "alpha"])
+        return draw(self._only(), ax, x, alpha, drawing)
 
     def plot_surface(self, y: str, ax: Axes | None = None) -> Axes:
         """Draw a heat map of the estimates over time and the covariate `y`; return the axes."""
@@ -162,9 +170,12 @@ class Prediction(Saved):
         check_choice("The quantity", which, self._parts)
         return assembled(Prediction, {SINGLE: self._parts[which]})
 
-    def __repr__(self) -> str:
-        quantities = "; ".join(part.caption.quantity for part in self._parts.values())
-        return f"<{type(self).__name__} of {quantities}>\n{self.summary_frame()!r}"
+    def _display(self) -> Display:
+        parts = self._parts.values()
+        quantities = "; ".join(part.caption.with_unit for part in parts)
+        has_covariates = all(len(part.caption.covariates) == part.values.shape[1] for part in parts)
+        table = self.summary_frame(covariates=has_covariates)
+        return Display(f"{type(self).__name__} of {quantities}", tables=[("", table)])
 
     def _to_record(self, remove_data: bool) -> Restorable:
         parts = self._parts.items()

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from sm_excess.data.dates import YEARS_PER_UNIT
+from sm_excess.data.dates import YEARS_PER_UNIT, TimeUnit
 from sm_excess.data.labels import find_name
 from sm_excess.data.rows import Rows
 from sm_excess.data.specification import Lookup, Lookups, Sample, Settings, Specification
@@ -132,6 +132,12 @@ class HazardPredictor(Predictor):
         if self.background.population is None:
             return self.spec.response.time_label
         return f"Time ({self.background.time_unit})"
+
+    @property
+    def time_unit(self) -> TimeUnit | None:
+        if self.background.population is None:
+            return super().time_unit
+        return self.background.time_unit
 
     def _discount_rate(self, yearly: float) -> float:
         """Per unit of time. Only a life table checks that unit, so a doubtful one is told."""

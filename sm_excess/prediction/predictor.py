@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import ClassVar, get_args
 
 import pandas as pd
 
+from sm_excess.data.dates import TimeUnit
 from sm_excess.data.rows import Rows
 from sm_excess.data.specification import Sample, Settings, Specification
 from sm_excess.numerics.arrays import Array, Mask
@@ -54,3 +55,9 @@ class Predictor(ABC):
     def time_label(self) -> str:
         """What to call the time axis."""
         return self.spec.response.time_label
+
+    @property
+    def time_unit(self) -> TimeUnit | None:
+        """The unit of the times, if a life table or their column's name says it."""
+        time = self.spec.response.parts.get("time")
+        return next((unit for unit in get_args(TimeUnit) if time and time.text == unit), None)

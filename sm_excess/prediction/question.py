@@ -13,6 +13,7 @@ from sm_excess.prediction.keywords import PredictionKeywords, requested_times
 from sm_excess.prediction.predictor import Predictor
 from sm_excess.prediction.subjects import Scenario, Subjects
 from sm_excess.prediction.table import Caption
+from sm_excess.prediction.units import unit_of
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,15 @@ class Question:
             label += f", given alive at {keywords.landmark:g}"
         elif keywords.has_own_landmarks:
             label += ", given alive at each row's own time"
-        return Caption(label, self.subjects.predictor.time_label, is_step=self.estimand.is_step)
+        predictor = self.subjects.predictor
+        unit = unit_of(self.subjects.which, predictor.time_unit)
+        return Caption(
+            label,
+            predictor.time_label,
+            is_step=self.estimand.is_step,
+            unit=unit,
+            time_unit=predictor.time_unit or "",
+        )
 
     def check(self, scenarios: list[Scenario], included: Mask, time: Array) -> None:
         """Refuse, or warn once about, the `included` rows at the times that they are asked for."""

@@ -103,7 +103,10 @@ class _Answer(ABC):
         else:
             scale, label = self.contrast.scale(estimand.scale), self.contrast.label
             caption = replace(
-                caption, quantity=label.format(caption.quantity), null=self.contrast.null
+                caption,
+                quantity=label.format(caption.quantity),
+                null=self.contrast.null,
+                unit=caption.unit if self.contrast is CONTRASTS["difference"] else "",
             )
         return self._labelled(measured, scale, caption, with_covariates=sampling is not None)
 

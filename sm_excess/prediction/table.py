@@ -36,6 +36,18 @@ class Caption:
     null: float | None = None
     is_step: bool = False
     is_of_groups: bool = False
+    unit: str = ""
+    time_unit: str = ""
+
+    @property
+    def with_unit(self) -> str:
+        """The quantity, and its unit if it has a known one."""
+        return f"{self.quantity} ({self.unit})" if self.unit else self.quantity
+
+    def moment(self, time: float) -> str:
+        """A time in words: ``5 years``, or ``5`` if the unit is unknown."""
+        unit = self.time_unit.removesuffix("s") if time == 1 else self.time_unit
+        return f"{time:g} {unit}".strip()
 
     def of_groups(self, levels: pd.DataFrame) -> Caption:
         """The caption of estimates that are labelled by the lines of `levels`."""

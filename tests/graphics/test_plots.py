@@ -11,13 +11,10 @@ from numpy.testing import assert_allclose
 
 import sm_excess as sx
 from tests.cases import VARIANTS, WITH_OWN, cohort, over, tolerant
+from tests.graphics.support import legend
 
 pytestmark = tolerant
 AGES = pd.DataFrame({"agec": [-1.0, 0.0, 1.0], "male": 1})
-
-
-def legend(ax):
-    return [text.get_text() for text in ax.get_legend().get_texts()]
 
 
 @pytest.fixture(scope="module")
@@ -79,6 +76,21 @@ def test_the_default_plot(case):
     assert res.plot(which="survival", average=True).get_ylabel() == "Standardised net survival"
 
 
+def test_cure_marks_have_their_curves_colours():
+    res = VARIANTS["rp_cure"].fit(bhazard="rate")
+    ax = res.plot(AGES, "survival")
+    curves, marks = ax.lines[:3], ax.lines[3:]
+    assert [mark.get_color() for mark in marks] == [curve.get_color() for curve in curves]
+    assert_allclose([mark.get_xdata()[0] for mark in marks], res.predict(AGES, "ttc"))
+    assert legend(ax)[3:] == ["time to cure"]
+    assert res.plot(AGES[:1], "survival", [0, 0.01]).get_xlim()[1] < 0.02
+
+
+def test_a_legend_names_only_the_models_covariates(res):
+    rows = AGES.assign(nhs_no=[111, 222, 333])
+    assert legend(res.plot(rows, "survival", [1, 2])) == ["agec = -1", "agec = 0", "agec = 1"]
+
+
 def test_many_rows_get_no_legend(res):
     assert res.get_prediction(cohort()[:30], times=[1, 2]).plot().get_legend() is None
 
@@ -86,3 +98,10 @@ def test_many_rows_get_no_legend(res):
 def test_importing_the_package_does_not_import_matplotlib():
     code = "import sys, sm_excess; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_one_time_is_in_the_axis_label_while_that_is_true(res):
+    early, late = (res.get_prediction(AGES, times=[time]) for time in (1, 4))
+    ax = early.plot(early.plot(x="agec", label="a"), x="agec", label="b")
+    assert (legend(ax), ax.get_ylabel()) == (["a", "b"], "Net survival at 1")
+    assert late.plot(ax, x="agec", label="c").get_ylabel() == "Net survival"

@@ -12,13 +12,16 @@ from numpy.typing import ArrayLike
 from sm_excess.competing.cause_specific.predictor import CauseSpecificPredictor
 from sm_excess.competing.cause_specific.records import CauseSpecificFit, CauseSpecificSettings
 from sm_excess.core.comparison import LikelihoodKind, Trait
+from sm_excess.core.forest_rows import ForestTerm
 from sm_excess.core.regression_results import Ratios, RegressionResults
 from sm_excess.core.summary import Report
 from sm_excess.estimation.fit import Fit
-from sm_excess.graphics import plots
+from sm_excess.graphics.curves import Chart
+from sm_excess.graphics.parts import stack
 from sm_excess.messages import warning_once
 from sm_excess.numerics.arrays import Codes, triangular_factor
 from sm_excess.parametric.results import ParametricResults
+from sm_excess.prediction.drawing import parse_options
 from sm_excess.prediction.estimates import describe_row
 from sm_excess.prediction.keywords import NewRows
 
@@ -62,7 +65,8 @@ class CauseSpecificResults(RegressionResults[CauseSpecificSettings, CauseSpecifi
         ax : matplotlib Axes, optional
             Where to draw; by default in a new figure.
         **options
-            For `predict`, such as ``average=True`` or `given`.
+            For `predict`, such as ``average=True`` or `given`. Also `legend`, and `color` with a
+            list of the causes' colours.
 
         Returns
         -------
@@ -76,6 +80,7 @@ class CauseSpecificResults(RegressionResults[CauseSpecificSettings, CauseSpecifi
         >>> res.plot(average=True).get_ylabel()
         'Cumulative incidence'
         """
+        drawing, options = parse_options(options, self.model._sample)
         title = ""
         if exog is None and not options.get("average"):
             exog = {name: [value] for name, value in self._typical.items()}
@@ -94,9 +99,8 @@ class CauseSpecificResults(RegressionResults[CauseSpecificSettings, CauseSpecifi
                 "A stacked plot shows one row, or one average. For several curves or a contrast, "
                 "use get_prediction(..., cause=).plot()."
             )
-        ax = _stacked(plots.new_axes(ax), np.ravel(times), risks)
-        plots.entitle(ax, title)
-        return plots.finish(ax, self._predictor.time_label, "Cumulative incidence")
+        chart = Chart(self._predictor.time_label, "Cumulative incidence", title=title)
+        return stack(ax, np.ravel(times), risks, chart, drawing)
 
     def t_test_pairwise(self, *args: object, **keywords: object) -> NoReturn:
         """Not available for all the causes together: call it on one of `causes`."""
@@ -144,6 +148,13 @@ class CauseSpecificResults(RegressionResults[CauseSpecificSettings, CauseSpecifi
         names = [prefix + name for prefix, ratios in each for name in ratios.names]
         return Ratios(f"cause-specific {' or '.join(labels) or 'ratio'}", names)
 
+    def _forest_terms(self) -> list[ForestTerm]:
+        return [
+            term.of_owner(f"Cause {cause.code}", cause.prefix)
+            for cause, own in zip(self._spec.settings.causes, self._causes, strict=True)
+            for term in own._forest_terms()
+        ]
+
     def _report(self, alpha: float) -> Report:
         report = super()._report(alpha)
         for code, own in self.causes.items():
@@ -152,12 +163,3 @@ class CauseSpecificResults(RegressionResults[CauseSpecificSettings, CauseSpecifi
             events = f"{own._spec.totals.events:.10g} events"
             report.notes.append(f"Cause {code!r}, {events}: {'; '.join(facts)}.")
         return report
-
-
-def _stacked(ax: Axes, times: np.ndarray, risks: dict[str, np.ndarray]) -> Axes:
-    order = np.argsort(times)
-    labels = [plots.as_text(label) for label in risks]
-    heights = [risk[order] for risk in risks.values()]
-    ax.stackplot(times[order], heights, labels=labels, colors=plots.COLOURS, edgecolor="white")
-    ax.set(xlim=(times.min(), times.max()), ylim=(0, 1))
-    return ax

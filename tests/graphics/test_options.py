@@ -1,0 +1,166 @@
+"""The keywords that plots share: numbers at risk, panels, legends, rugs and styles."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from numpy.testing import assert_allclose
+
+import sm_excess as sx
+from tests.graphics.support import covered_points, is_on_the_page, legend, numbers_at_risk
+
+TINY = pd.DataFrame(
+    {
+        "time": [1, 2, 3, 4, 2, 4, 4, 6.0],
+        "dead": [1, 0, 1, 0, 1, 1, 0, 0],
+        "cause": [1, 0, 2, 0, 2, 1, 0, 0],
+        "arm": list("aaaabbbb"),
+        "site": list("xyxyxyxy"),
+    }
+)
+
+
+def incidence(right="arm", data=TINY, response="dead", **keywords):
+    formula = f"Surv(time, {response}) ~ {right}"
+    return sx.CumulativeIncidence.from_formula(formula, data, **keywords).fit()
+
+
+@pytest.fixture(scope="module")
+def res():
+    data = sx.datasets.load_gbsg()
+    return sx.RoystonParmar.from_formula("Surv(years, status) ~ hormon + nodes", data).fit()
+
+
+def test_numbers_at_risk_stand_under_their_times():
+    ax = incidence().plot(at_risk=[0, 2, 5, 6])
+    assert numbers_at_risk(ax) == [{0: 4, 2: 3, 5: 0}, {0: 4, 2: 4, 5: 1, 6: 1}]
+    ax.figure.canvas.draw()
+    assert all(map(is_on_the_page, ax.texts))
+    label = ax.xaxis.label.get_window_extent()
+    assert max(text.get_window_extent().y1 for text in ax.texts) < label.y0
+
+
+def test_numbers_at_risk_follow_the_limits():
+    ax = incidence("1").plot(label="all")
+    ax.set_xlim(0, 3)
+    (row,) = numbers_at_risk(ax)
+    assert max(row) == 3
+    assert row == {time: (TINY["time"] >= time).sum() for time in ax.get_xticks()}
+
+
+def test_a_second_plot_adds_its_numbers_only_if_asked():
+    ax = incidence("1").plot(at_risk=[0, 4])
+    later = incidence("1", TINY[4:])
+    assert len(numbers_at_risk(later.plot(ax))) == 1
+    assert numbers_at_risk(later.plot(ax, at_risk=True)) == [{0: 8, 4: 4}, {0: 4, 4: 3}]
+
+
+def test_causes_share_their_groups_numbers():
+    ax = incidence(response="cause", cause="all").plot(at_risk=[3], legend=False)
+    assert (len(ax.lines), numbers_at_risk(ax)) == (4, [{3: 2}, {3: 3}])
+
+
+def test_results_saved_on_a_grid_print_what_they_know():
+    file = io.BytesIO()
+    incidence("1").save(file, remove_data=True, times=[2, 4])
+    loaded = sx.load(io.BytesIO(file.getvalue()))
+    assert numbers_at_risk(loaded.plot(at_risk=[0, 1, 4])) == [{0: 8, 4: 4}]
+    with pytest.raises(ValueError, match="Give rug= the values"):
+        loaded.plot(rug=True)
+
+
+def test_panels_by_a_variable():
+    first, second = incidence("arm + site").plot(panels="arm", at_risk=[3])
+    assert [ax.get_title("left") for ax in (first, second)] == ["arm = a", "arm = b"]
+    assert [line.get_label() for line in second.lines] == ["site = x", "site = y"]
+    assert first.lines[1].get_color() == second.lines[1].get_color() != first.lines[0].get_color()
+    assert numbers_at_risk(second) == [{3: 1}, {3: 2}]
+    assert first.get_ylim() == second.get_ylim()
+
+
+def test_a_fit_is_drawn_in_its_groups_panel(res):
+    whole = sx.plot_fit(res, by="hormon", legend=False)
+    treated = sx.plot_fit(res, by="hormon", panels=True, at_risk=[0], legend=False)[1]
+    assert numbers_at_risk(treated) == [{0: 246}]
+    assert_allclose(treated.lines[1].get_xydata(), whole.lines[3].get_xydata())
+    assert whole.lines[3].get_color() == whole.lines[1].get_color()
+
+
+@pytest.mark.parametrize("is_own_figure", [True, False])
+def test_a_legend_with_no_free_place_goes_beside_the_axes(res, is_own_figure):
+    prediction = res.get_prediction({"hormon": 0, "nodes": range(0, 60, 4)}, times=[0, 1, 3, 7])
+    ax = prediction.plot(None if is_own_figure else pyplot.subplots()[1])
+    assert (len(legend(ax)), covered_points(ax)) == (15, 0)
+    assert ax.get_legend().get_window_extent().x0 > ax.bbox.x1
+    assert is_on_the_page(ax.get_legend())
+
+
+def test_a_legend_takes_a_free_corner(res):
+    ax = res.plot({"hormon": [0, 1], "nodes": 3}, "failure")
+    assert covered_points(ax) == 0
+    assert ax.bbox.contains(*ax.get_legend().get_window_extent().max)
+
+
+def test_styles_and_no_bands(res):
+    rows = {"hormon": [0, 1], "nodes": 3}
+    for ax in res.plot(rows, times=[1, 2], ci=False, c=["red", "blue"], lw=3, legend=False):
+        assert [(x.get_color(), x.get_linewidth()) for x in ax.lines] == [("red", 3), ("blue", 3)]
+        assert (list(ax.collections), ax.get_legend()) == ([], None)
+    band = res.plot(which="survival", color=[1, 0, 0]).collections[0]
+    assert_allclose(band.get_facecolor()[0, :3], [1, 0, 0])
+
+
+def test_probabilities_start_at_zero_and_contrasts_do_not(res):
+    row = {"hormon": 1, "nodes": 1}
+    assert res.plot(row, "survival", [0, 1]).get_ylim()[0] == 0
+    assert res.get_prediction(row, times=[1]).plot().get_xlim()[0] == 0
+    ratio = res.plot(row, "survival", [1, 2], reference={"hormon": 0, "nodes": 1}, contrast="ratio")
+    assert ratio.get_ylim()[0] > 0.9
+
+
+def test_a_rug_ticks_each_groups_events():
+    ax = incidence().plot(rug=True, ci=False, legend=False)
+    assert [[tick[0, 0] for tick in rug.get_segments()] for rug in ax.collections] == [
+        [1, 3],
+        [2, 4],
+    ]
+
+
+def test_units(res):
+    row = {"hormon": 1, "nodes": 1}
+
+    def label(which, **keywords):
+        return res.plot(row, which, [1, 2], **keywords).get_ylabel().replace("\n", " ")
+
+    assert label("hazard") == "Hazard (per year)"
+    assert label("rmst", reference=row) == "Difference in restricted mean survival time (years)"
+    assert label("hazard", reference=row, contrast="ratio") == "Ratio of hazard"
+    assert res.get_prediction(row, times=[1]).plot().get_xlabel() == "Survival at 1 year"
+
+
+@pytest.mark.parametrize(
+    ("keywords", "error", "message"),
+    [
+        ({"colour": "red"}, TypeError, "Did you mean 'color'"),
+        ({"ci": 0.9}, TypeError, "alpha= sets the level"),
+        ({"rug": "nodes"}, TypeError, "rug must be True, False or a list"),
+        ({"at_risk": True}, ValueError, "at_risk= does not apply"),
+        ({"at_risk": np.arange(99)}, ValueError, "the limit is 50"),
+        ({"panels": "sex"}, ValueError, "named by 'nodes'"),
+        ({"panels": True}, ValueError, "70 panels; the limit is 60"),
+        ({"ax": "left"}, TypeError, "must be matplotlib axes"),
+    ],
+)
+def test_a_wrong_option_leaves_no_figure(res, keywords, error, message):
+    figures = pyplot.get_fignums()
+    with pytest.raises(error, match=message):
+        res.plot({"hormon": 0, "nodes": range(70)}, "survival", [1, 2], **keywords)
+    assert pyplot.get_fignums() == figures
+
+
+def test_an_estimate_ends_at_the_horizon(res):
+    ax = sx.plot_fit(res, horizon=2, legend=False)
+    assert ax.lines[0].get_xdata()[-2] < 2 <= ax.lines[0].get_xdata()[-1]
+    assert max(numbers_at_risk(ax)[0]) == 2
