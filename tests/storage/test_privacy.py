@@ -164,7 +164,7 @@ def test_a_constant_that_cannot_be_worked_out_once_is_left_in_the_term(terms):
 
 @pytest.mark.parametrize("key", ["name", "number"])
 def test_a_short_table_of_patients_is_withheld(key):
-    data = patients(80).assign(number=770_001 + 1000 * np.arange(80))
+    data = patients(80).assign(number=197_001_014_321 + 1000 * np.arange(80))
     variables = {"ages": dict(zip(data[key], data["age"], strict=True))}
     formula = f"Surv(time, dead) ~ {key}.map(ages)"
     res = sx.RoystonParmar.from_formula(formula, data, df=1, eval_env=variables).fit()
