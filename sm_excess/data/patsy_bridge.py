@@ -48,13 +48,15 @@ def parse_terms(text: str, keyword: str) -> list[tuple[str, ...]]:
 
 
 def bare_powers(text: str) -> Iterator[str]:
-    """Each ``x ** 2`` of a single variable, which in a formula is just `x`."""
-    nodes = [parse_formula(text)] if "**" in text else []
+    """Each ``x ** 2`` or ``x * x`` of a single variable, which in a formula is just `x`."""
+    nodes = [parse_formula(text)] if "*" in text else []
     while nodes:
         node = nodes.pop()
         nodes += node.args
-        if node.type == "**" and node.args[0].type == "PYTHON_EXPR":
-            yield " ** ".join(argument.origin.relevant_code() for argument in node.args)
+        if node.type in ("*", "**") and node.args[0].type == "PYTHON_EXPR":
+            left, right = (argument.origin.relevant_code() for argument in node.args)
+            if node.type == "**" or left == right:
+                yield f"{left} {node.type} {right}"
 
 
 def caller_variables(eval_env: EvalEnv, depth: int = 1) -> Mapping[str, object]:

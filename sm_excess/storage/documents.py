@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -101,6 +102,8 @@ def _root(document: object, reader: RecordReader) -> Restorable:
 def _vetted_root(content: bytes | str, functions: Functions) -> Restorable:
     if len(content) > MAX_JSON_BYTES:
         raise ValueError(f"it is larger than the limit of {MAX_JSON_BYTES // 10**6} MB")
+    if content[:1] == pickle.PROTO:
+        raise ValueError("it is not JSON but a pickle, which sm_excess.load opens if you trust it")
     try:
         document = json.loads(content, parse_int=_whole_number, parse_constant=_refuse_constant)
     except RecursionError:

@@ -197,7 +197,10 @@ def load(fname: File, functions: Functions | None = None) -> Any:
     token = _given.set(functions)
     try:
         if isinstance(fname, str | os.PathLike):
-            return pickle.loads(Path(fname).read_bytes())
+            content = Path(fname).read_bytes()
+            if content.lstrip().startswith(b"{"):
+                raise ValueError("This file is JSON: open it with load_json.")
+            return pickle.loads(content)
         return pickle.load(fname)
     finally:
         _given.reset(token)

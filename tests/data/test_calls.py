@@ -139,6 +139,8 @@ def test_a_caret_between_conditions_is_an_exclusive_or():
 def test_a_bare_square_warns_but_crossed_terms_do_not():
     with pytest.warns(FormulaWarning, match=r"I\(agec \*\* 2\)"):
         fit("agec + agec**2")
+    with pytest.warns(FormulaWarning, match=r"I\(agec \* agec\)"):
+        fit("agec*agec")
     assert "agec:male" in fit("(agec + male)**2").params
 
 

@@ -170,3 +170,12 @@ def test_a_column_that_was_not_saved_is_asked_for_as_an_array(registry):
     res = sx.SurvReg.from_formula("Surv(time, dead) ~ agec", registry.head(200)).fit()
     with pytest.raises(ValueError, match="keeps only the columns that it used"):
         pickle.loads(pickle.dumps(res)).bootstrap(2, groups="hospital")
+
+
+def test_a_file_of_the_other_kind_names_its_reader(us_table, tmp_path):
+    us_table.save(tmp_path / "saved")
+    us_table.to_json(tmp_path / "shared")
+    with pytest.raises(ValueError, match="open it with load_json"):
+        sx.load(tmp_path / "shared")
+    with pytest.raises(ValueError, match=r"sm_excess\.load opens"):
+        sx.load_json(tmp_path / "saved")
