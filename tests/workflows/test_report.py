@@ -142,14 +142,25 @@ def test_the_standard_may_differ_by_group(registry, report):
 def test_one_bad_group_loses_no_other(registry, report, tmp_path, column, value, message):
     data, formula = registry.astype({column: object}), "Surv(time, dead) ~ stage"
     data.loc[data["stage"].eq("B").idxmax(), column] = value
-    with pytest.warns(FailedFitsWarning, match="stage = B"):
+    with pytest.warns(FailedFitsWarning, match=f"stage = B: .*{message}"):
         found = report(data, formula)
     is_bad = found.table["stage"] == "B"
-    assert found.table["note"][is_bad].str.contains(message).all()
+    assert found.table["note"][is_bad].str.startswith("Not estimated").all()
     assert found.table[ESTIMATES][is_bad].isna().all(axis=None)
     assert_allclose(found.table["net"][~is_bad], report(registry, formula).table["net"][~is_bad])
     found.to_html(tmp_path / "page.html")
-    assert any(message in text for text in Page(tmp_path / "page.html").texts)
+    assert any("Not estimated" in text for text in Page(tmp_path / "page.html").texts)
+
+
+def test_a_bad_row_is_named_in_the_warning_and_in_no_file(registry, report, tmp_path):
+    data = registry.astype({"time": object}).rename(index="SECRET{}".format)
+    first, second = (data["stage"].eq(stage).idxmax() for stage in "BC")
+    data.loc[[first, second], "time"] = [-1, "SECRET name"]
+    with pytest.warns(FailedFitsWarning, match=f"(?s)B: .*{first}.*C: .*SECRET name"):
+        found = report(data, "Surv(time, dead) ~ stage")
+    for write in (found.to_html, found.to_csv, found.to_json, found.save):
+        write(tmp_path / "file")
+        assert b"SECRET" not in (tmp_path / "file").read_bytes()
 
 
 def test_no_deaths_an_empty_period_and_a_gap(registry, report):

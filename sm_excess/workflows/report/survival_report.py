@@ -42,6 +42,9 @@ from sm_excess.workflows.report.results import SurvivalReport
 
 _CURVE_POINTS = 101
 _MOST_CURVES = 20_000
+_MOST_ERRORS_SHOWN = 20
+# The note is published, so it cannot be the error, which quotes patients' labels and values.
+_NOT_ESTIMATED = "Not estimated: some of the group's records cannot be used."
 
 
 def survival_report(
@@ -56,7 +59,7 @@ def survival_report(
 
     Net survival is Pohar Perme's, standardised with Brenner's weights. An age group of fewer than
     three patients merges with a neighbour, and estimates that rest on few patients are withheld.
-    A group whose rows cannot be used gets blank lines, and loses no other.
+    A group whose rows cannot be used gets blank lines and a warning, and loses no other.
 
     Parameters
     ----------
@@ -102,12 +105,12 @@ def survival_report(
         parsed.min_at_risk,
         parsed.alpha,
     )
-    cohorts, errors, notes = _cohorts(parsed, selection, groups)
+    cohorts, failed, notes = _cohorts(parsed, selection, groups)
     tasks = [(*cohort, windows, standards[group], rules) for group, cohort in cohorts.items()]
     found = run_tasks(_lines_by_window, tasks, parsed.executor, parsed.progress, "survival_report")
     curves = dict(zip(cohorts, found, strict=True))
-    for group, error in errors.items():
-        blank = [blank_lines(rules.times, f"Not estimated: {error}")] * len(windows)
+    for group in failed:
+        blank = [blank_lines(rules.times, _NOT_ESTIMATED)] * len(windows)
         curves[group] = _by_window(windows, blank)
 
     sections = [_section(_heading(groups, at), curves[at], times) for at in range(len(groups))]
@@ -158,8 +161,8 @@ def _section(label: str, lines: pd.DataFrame, times: Floats) -> GroupLines:
 
 def _cohorts(
     keywords: ReportKeywords, selection: Selection, groups: Groups
-) -> tuple[dict[int, tuple[Rows, Floats]], dict[int, str], list[str]]:
-    """The rows and years of diagnosis of each usable group; the others' errors; and notes."""
+) -> tuple[dict[int, tuple[Rows, Floats]], list[int], list[str]]:
+    """The rows and years of diagnosis of each usable group; the other groups; and notes."""
     codes, errors = groups.codes, dict[int, str]()
     try:
         rows, notes = keywords.followed(selection)
@@ -172,17 +175,20 @@ def _cohorts(
         rows, notes = keywords.followed(selection)
     refuse_wrong_units(rows)
     if errors:
-        failed = listing(groups.label(group) for group in errors)
-        warn(
-            f"{counted(len(errors), 'group')} could not be estimated ({failed}): see the column "
-            f"'note'. {next(iter(errors.values()))}",
-            FailedFitsWarning,
-        )
+        _warn_of_errors(errors, groups)
     year = np.zeros(len(rows)) if keywords.year is None else selection.years()
     rows = replace(rows, cum_bhazard=None)
     by_exit = (at[np.argsort(rows.time[at])] for at in members(codes))
     cohorts = {group: (rows.take(at), year[at]) for group, at in enumerate(by_exit) if len(at)}
-    return cohorts, errors, notes
+    return cohorts, list(errors), notes
+
+
+def _warn_of_errors(errors: dict[int, str], groups: Groups) -> None:
+    lines = [f"{groups.label(group)}: {error}" for group, error in errors.items()]
+    if len(lines) > _MOST_ERRORS_SHOWN:
+        lines[_MOST_ERRORS_SHOWN:] = ["..."]
+    heading = f"{counted(len(errors), 'group')} could not be estimated."
+    warn("\n".join([heading, *lines]), FailedFitsWarning)
 
 
 def _errors_by_group(
