@@ -15,6 +15,7 @@ from sm_excess.numerics.arrays import Array
 
 _FIRST_YEAR, _LAST_YEAR = 1800, 2199
 _UNKNOWN = 0
+_LARGEST_EXACT_FLOAT32 = 2**24
 
 _MONTH_NAMES = (
     "january february march april may june july august september october november december"
@@ -30,6 +31,8 @@ _ORDINAL_SUFFIX = re.compile(r"(?<=\d)(st|nd|rd|th)\b")
 _FIELD = re.compile(r"\d+|[^\W\d_]+|[?*]+")
 _UNKNOWN_FIELD = re.compile(r"0+|99|x+|[?*]+|u[nku]k?|n[ak]")
 _DECIMAL = re.compile(r"\d{4}\.\d+")
+# A negative count of days, or a year with a decimal comma: 2004,5 is not May.
+_OTHER_NUMBER = re.compile(r"-\d+|\d{4},\d+")
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,12 @@ def read_dates(values: pd.Series, name: str, dayfirst: bool | None) -> DateSpans
     dates. What cannot be read for certain is an error that shows the values.
     """
     codes, distinct = pd.factorize(values)
+    is_single_precision = getattr(values.dtype, "numpy_dtype", values.dtype) == np.float32
+    if is_single_precision and (values > _LARGEST_EXACT_FLOAT32).any():
+        raise ValueError(
+            f"{name} is stored in single precision, which rounds a number such as 20040313 to an "
+            "even one. Export and read the column again, as whole numbers or as text."
+        )
     if isinstance(distinct.dtype, pd.PeriodDtype):
         ends = [pd.Series(pd.PeriodIndex(distinct).asfreq("D", end)) for end in ("S", "E")]
         first, last = (read_dates(end.astype(str), name, None).first for end in ends)
@@ -151,7 +160,7 @@ def _from_decimal_year(text: str) -> _Written:
 def _from_text(text: str) -> _Written:
     if _BLANK.fullmatch(text):
         return _MISSING
-    if text.startswith("-") and text[1:].isdecimal():
+    if _OTHER_NUMBER.fullmatch(text):
         return _UNREADABLE
     fields = _FIELD.findall(_ORDINAL_SUFFIX.sub("", _TIME_OF_DAY.sub("", text)))
     if len(fields) == 1 and fields[0].isdecimal():

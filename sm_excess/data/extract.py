@@ -14,9 +14,10 @@ from numpy.typing import ArrayLike
 from sm_excess.data.date_spans import DateSpans, read_dates
 from sm_excess.data.dates import YEARS_PER_UNIT, decimal_years
 from sm_excess.data.expressions import BUILTINS, Expression, names_in, required_variables
-from sm_excess.data.frames import as_frame, column, per_row
+from sm_excess.data.frames import as_frame, as_list, column, per_row
 from sm_excess.data.labels import level_key
 from sm_excess.data.table import Table
+from sm_excess.exceptions import StatusCodeWarning
 from sm_excess.messages import counted, listing, refuse_rows, warn
 from sm_excess.numerics.arrays import Array
 
@@ -176,7 +177,7 @@ def _condition(data: pd.DataFrame, code: str) -> pd.Series:
     """The condition's value in each row: missing, not false, where a column that it reads is."""
     read = [name for name in names_in(code).read if name in data.columns or name not in BUILTINS]
     columns = {name: column(data, name, "dead") for name in read}
-    _refuse_near_misses(code, columns)
+    _check_condition(code, columns)
     condition = Expression(code, code, read)
     status = per_row(data, "dead", condition.evaluate(Table(dict(columns), data.index)))
     for name in required_variables([condition]):
@@ -185,23 +186,40 @@ def _condition(data: pd.DataFrame, code: str) -> pd.Series:
     return status
 
 
-def _refuse_near_misses(code: str, columns: dict[str, pd.Series]) -> None:
-    """``status == 'D'`` must not count a 'd' or a 'D ' as alive."""
+def _check_condition(code: str, columns: dict[str, pd.Series]) -> None:
+    """Refuse what works only on single values, and check each code that a column must equal."""
     for node in ast.walk(ast.parse(code.strip(), mode="eval")):
         match node:
+            case ast.BoolOp() | ast.Not() | ast.In() | ast.NotIn():
+                raise ValueError(
+                    "dead is a condition on whole columns. For 'in' write status.isin(['D', 'E']); "
+                    "for 'and', 'or' and 'not' write &, | and ~, with each comparison in brackets."
+                )
             case (
-                ast.Compare(left=ast.Name(id=name))
-                | ast.Call(func=ast.Attribute(value=ast.Name(id=name), attr="isin"))
+                ast.Compare(ast.Name(id=name), [ast.Eq() | ast.NotEq()], [other])
+                | ast.Compare(other, [ast.Eq() | ast.NotEq()], [ast.Name(id=name)])
+                | ast.Call(ast.Attribute(ast.Name(id=name), "isin" | "eq" | "ne"), [other])
             ) if name in columns:
-                wanted = [part.value for part in ast.walk(node) if isinstance(part, ast.Constant)]
-                keys = {level_key(value) for value in wanted}
-                levels = columns[name].dropna().unique()
-                near = [v for v in levels if level_key(v) in keys and v not in wanted]
-                if near:
-                    raise ValueError(
-                        f"dead compares {name} with {listing(wanted)}, but the column holds "
-                        f"{listing(near)}. Spell them alike."
-                    )
+                _check_codes(name, columns[name], _written_codes(other))
+
+
+def _written_codes(node: ast.expr) -> list[object]:
+    """The code or codes that are written out; none if they are computed."""
+    try:
+        return as_list(ast.literal_eval(node))
+    except ValueError:
+        return []
+
+
+def _check_codes(name: str, values: pd.Series, wanted: list[object]) -> None:
+    """``status == 'D'`` must not silently count a 'd', a 'D ' or a 'Dead' as alive."""
+    levels, keys = values.dropna().unique(), {level_key(code) for code in wanted}
+    near = [level for level in levels if level_key(level) in keys and level not in wanted]
+    comparison = f"dead compares {name} with {listing(wanted)}, but the column holds"
+    if near:
+        raise ValueError(f"{comparison} {listing(near)}. Spell them alike.")
+    if wanted and len(levels) and not any(level in wanted for level in levels):
+        warn(f"{comparison} only {listing(levels, 12)}. Check the codes.", StatusCodeWarning)
 
 
 def _warn_of_gaps(

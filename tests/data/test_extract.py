@@ -9,6 +9,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import sm_excess as sx
 from sm_excess import follow_up
+from sm_excess.exceptions import StatusCodeWarning
 
 ROLES = {"birth": "dob", "diagnosis": "dx", "exit": "seen", "dead": "status == 'D'"}
 DATES = ["dob", "dx", "seen"]
@@ -197,6 +198,37 @@ def test_ways_to_say_who_died(dead):
 def test_a_status_that_would_be_misread_is_refused(status, dead, message):
     with pytest.raises(ValueError, match=message):
         follow_up(extract(status=status), **ROLES | {"dead": dead})
+
+
+@pytest.mark.parametrize("dead", ["status.eq('D')", "'D' == status", "status.isin({'D'})"])
+def test_a_near_miss_is_refused_however_it_is_compared(dead):
+    with pytest.raises(ValueError, match="holds 'd'"):
+        follow_up(extract(status=["D", "d", "A"]), **ROLES | {"dead": dead})
+
+
+@pytest.mark.parametrize("dead", ["status == 'D'", "status != 'A'", "status.isin(['D', 'E'])"])
+def test_a_code_that_nobody_has_is_warned_of(dead):
+    with pytest.warns(StatusCodeWarning, match="holds only 'Dead', 'Alive'"):
+        follow_up(extract(status=["Dead", "Dead", "Alive"]), **ROLES | {"dead": dead})
+
+
+@pytest.mark.parametrize("dead", ["status in ['D', 'E']", "status == 'D' or status == 'E'"])
+def test_a_condition_for_single_values_is_shown_its_spelling(dead):
+    with pytest.raises(ValueError, match=r"status\.isin"):
+        follow_up(extract(), **ROLES | {"dead": dead})
+
+
+@pytest.mark.parametrize("dtype", ["float32", "Float32"])
+def test_dates_that_single_precision_has_rounded_are_refused(dtype):
+    with pytest.raises(ValueError, match="single precision"):
+        follow_up(extract(dx=pd.array([20200713, 20211215, 19900213], dtype)), **ROLES)
+    years = follow_up(extract(dx=pd.array([2020.5, 2021.25, 1989.75], dtype)), **ROLES)["year"]
+    assert years.tolist() == pytest.approx([2020.5, 2021.25, 1989.75], abs=1 / 365)
+
+
+def test_a_decimal_comma_is_not_read_as_a_month():
+    with pytest.raises(ValueError, match="'2004,5'"):
+        one(dx="2004,5")
 
 
 def test_the_datas_own_age_is_kept_without_births_and_replaced_with_a_warning():
