@@ -1,3 +1,5 @@
+import inspect
+
 import sm_excess
 
 project = "sm_excess"
@@ -28,6 +30,7 @@ nb_output_stderr = "warn"
 
 autodoc_typehints = "none"
 autodoc_member_order = "groupwise"
+napoleon_google_docstring = False
 napoleon_use_ivar = True
 add_module_names = False
 toc_object_entries_show_parents = "hide"
@@ -37,3 +40,17 @@ html_title = f"sm_excess {release}"
 html_show_copyright = False
 html_static_path = ["_static"]
 html_css_files = ["manual.css"]
+
+
+def keep_docstring(app, what, name, member, options, lines):
+    """Prevent two misreadings of the docstrings."""
+    if name.endswith(".from_formula"):
+        # autodoc prefers the docstring of statsmodels' classmethod, which this one overrides.
+        lines[:] = inspect.cleandoc(member.__doc__).splitlines()
+    elif what == "property" and lines:
+        # Napoleon takes whatever precedes a property's first colon for its type.
+        lines[0] = f": {lines[0]}"
+
+
+def setup(app):
+    app.connect("autodoc-process-docstring", keep_docstring, priority=0)
