@@ -125,6 +125,12 @@ class RegressionModel(
         rows = self._rows
         if groups is None:
             return Units.of(rows)
+        if self._spec.has_random_terms:
+            raise ValueError(
+                "The effects of ranef() absorb the variation that clusters would measure, so the "
+                "errors would be too small. Give the clusters a ranef() of their own, or use "
+                "groups= in place of ranef()."
+            )
         values = require_sample(self._sample).values("groups", groups)
         codes, levels = as_codes(values)
         refuse_rows(codes < 0, values.index, "groups is missing")

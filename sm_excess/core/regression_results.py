@@ -353,7 +353,8 @@ class RegressionResults(BaseResults[OwnSettings], Generic[OwnSettings, OwnPredic
         estimate = partial(model._estimate, Search(fit.params))
         if model._sample is None:
             return Sampling(fit, 0, None, estimate)
-        return Sampling(fit, len(model._rows), self._units(None), estimate)
+        units, has_random_terms = self._units(None), self._spec.has_random_terms
+        return Sampling(fit, len(model._rows), units, estimate, has_random_terms)
 
     @cached_property
     def _typical(self) -> dict[str, object]:

@@ -280,6 +280,11 @@ class BaseResults(Displayed, Saved, GenericLikelihoodModelResults, Generic[OwnSe
         -------
         BootstrapResults
         """
+        if self._spec.has_random_terms:
+            raise ValueError(
+                "Resampling leaves out the variance between the levels of ranef(). Use the fit's "
+                "own errors, or groups= in place of ranef()."
+            )
         search = Search(self._fit.params, method)
         replicate = partial(self.model._replicate, search, self._units(groups).clusters)
         progress = as_flag("disp", disp) or progress

@@ -177,7 +177,10 @@ class Design:
                     continue
                 if position != 0:
                     word = name.partition("(")[0]
-                    raise ValueError(f"Write {word}(...) first in the term {subterm.term!r}.")
+                    raise ValueError(
+                        f"Write {word}(...) first in the term {subterm.term!r}, and only one such "
+                        "call in it. Nested effects are ranef(a) + ranef(b)."
+                    )
                 first = self._column_names(name, len(smooth))[0]
                 for start in range(0, len(columns), len(smooth)):
                     label = subterm.names[start].replace(first, name, 1)

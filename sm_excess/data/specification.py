@@ -145,6 +145,11 @@ class Specification(Generic[OwnSettings]):
         """The variables that the right sides read."""
         return list(dict.fromkeys(n for design in self.designs.values() for n in design.covariates))
 
+    @property
+    def has_random_terms(self) -> bool:
+        """Whether a formula has ``ranef``."""
+        return any(design.random_levels for design in self.designs.values())
+
     def typical_row(self, sample: Sample | None) -> dict[str, object]:
         """The made-up covariates that summaries and plots show by default."""
         if self.typical is not None or sample is None:

@@ -48,8 +48,11 @@ def score_products(estimate: Estimate, units: Units) -> Array:
         if estimate.fit.infinite:
             # Rotate before squaring: along a flat direction, the squares would be all rounding.
             scores = estimate.inverse_root.T @ scores
-            return inner(scores, scores)
-        return estimate.inverse_root.T @ inner(scores, scores) @ estimate.inverse_root
+            products = inner(scores, scores)
+        else:
+            products = estimate.inverse_root.T @ inner(scores, scores) @ estimate.inverse_root
+    effects = estimate.effects_root
+    return products if effects is None else products + effects @ effects.T
 
 
 def with_sandwich(

@@ -129,7 +129,7 @@ class Maximum:
             params=whitening.to_public @ optimum.point,
             cov_root=whitening.to_public @ self.inverse_root,
             llf=optimum.at.value,
-            converged=optimum.converged,
+            converged=bool(optimum.converged),
             iterations=optimum.iterations,
             infinite=whitening.moved_by(optimum.unbounded).tolist(),
             higher_llf=optimum.higher_elsewhere,
@@ -142,7 +142,9 @@ class Estimate:
     """A fit whose covariance is still the inverse information, with what a sandwich needs.
 
     `scores` gives each row's weighted score as (parameters, rows), in working coordinates. A row
-    moves the estimate by ``fit.cov_root @ inverse_root.T @ score``.
+    moves the estimate by ``fit.cov_root @ inverse_root.T @ score``. The effects of ``ranef`` vary
+    between samples too, which no row's score shows: ``fit.cov_root @ effects_root`` is a root of
+    the covariance that they add.
     """
 
     fit: Fit
@@ -150,6 +152,7 @@ class Estimate:
     inverse_root: Array | None = None
     scores: Callable[[], Array] | None = None
     optimum: Optimum | None = None
+    effects_root: Array | None = None
 
     @property
     def has_maximum(self) -> bool:

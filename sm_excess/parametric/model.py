@@ -28,7 +28,7 @@ from sm_excess.numerics.arrays import Array, Codes
 from sm_excess.parametric.diagnostics import diagnose
 from sm_excess.parametric.fitting import fit_hazard_model, likelihood_of
 from sm_excess.parametric.keywords import ParametricKeywords
-from sm_excess.parametric.random_terms import without_small_levels
+from sm_excess.parametric.random_terms import effects_root, without_small_levels
 from sm_excess.parametric.results import ParametricResults
 from sm_excess.parametric.settings import ParametricSettings
 from sm_excess.prediction.hazard_predictor import HazardPredictor
@@ -141,6 +141,8 @@ class ParametricModel(RegressionModel[ParametricSettings, ParametricResults, Haz
         if fit.smoothing is not None and uncertainty is not None:
             smoothing = replace(fit.smoothing, log_sp_se=uncertainty.log_sp_se)
             estimate = replace(estimate, fit=replace(fit, smoothing=smoothing))
+        root = effects_root(self._hazard_model.layout.penalties, fit)
+        estimate = replace(estimate, effects_root=root)
         return diagnose(estimate, self._hazard_model, sample.rows, self._spec)
 
     def _with_covariance(self, estimate: Estimate, units: Units, asked: FitKeywords) -> Fit:

@@ -13,7 +13,7 @@ from sm_excess.data.specification import Sample
 from sm_excess.data.transforms import RandomLevels
 from sm_excess.estimation.fit import SMALLEST_KEPT_CLUSTER, Fit
 from sm_excess.hazards.predictors import Penalty
-from sm_excess.numerics.arrays import triangular_factor
+from sm_excess.numerics.arrays import Floats, triangular_factor
 from sm_excess.prediction.estimates import Prediction
 from sm_excess.prediction.scales import NATURAL
 
@@ -57,6 +57,13 @@ class RandomTerm:
         errors = np.linalg.norm(self.fit.cov_root[columns], axis=1)
         index = pd.Index(list(kept), name=self.label)
         return Prediction(self.fit.params[None, columns], errors[None], rows=index)
+
+
+def effects_root(penalties: Sequence[Penalty], fit: Fit) -> Floats:
+    """For `Estimate`: with `A` the fit's covariance, a sandwich gains ``A S A`` for each term."""
+    terms = RandomTerm.all_of(penalties, fit)
+    roots = [fit.cov_root[term.columns].T / np.sqrt(term.variance) for term in terms]
+    return np.hstack([np.empty((len(fit.params), 0)), *roots])
 
 
 def without_small_levels(

@@ -192,7 +192,9 @@ class HazardPredictor(Predictor):
         if not keywords.marginal and group is None:
             return None, fit.params, fit.cov_root
         if frailty is None:
-            raise ValueError("This model has no random effect: fit it with groups=.")
+            raise ValueError(
+                "This model has no random effect from groups=; ranef() is read from the rows."
+            )
         is_offset = frailty.is_offset_in(self.model.family)
         if keywords.marginal:
             effects = MarginalEffects(frailty, self.model.blocks.frailty, is_offset)

@@ -7,13 +7,12 @@ from collections.abc import Callable
 import numpy as np
 
 from sm_excess.data.rows import Rows
+from sm_excess.estimation.valid_curves import TOLERATED_RISE
 from sm_excess.exceptions import NegativeHazardWarning
 from sm_excess.messages import warn
 from sm_excess.numerics.arrays import Array, Codes, quietly
 from sm_excess.prediction.curves import ConditionalCurves
 
-#: The most that all-cause survival may rise without a warning.
-TOLERATED_RISE = 0.01
 _MOST_ROWS = 100
 _STEPS = np.linspace(0, 1, 32)
 

@@ -24,6 +24,7 @@ class Sampling:
     count: int
     units: Units | None
     estimate: Callable[[], Estimate]
+    has_random_terms: bool = False
 
     @cached_property
     def influence(self) -> Array:
@@ -38,8 +39,8 @@ class Sampling:
 
     @property
     def is_bayesian(self) -> bool:
-        """Whether the covariance allows for the bias of penalties, which influences do not."""
-        return self.fit.smoothing is not None and not self.is_sandwich
+        """Whether the covariance allows for smoothing bias or ``ranef``, as influences do not."""
+        return self.has_random_terms or (self.fit.smoothing is not None and not self.is_sandwich)
 
     def root_of(self, influence: Array) -> Array:
         """From (times, rows) influences on an estimate, a (units, times) root of its covariance."""

@@ -124,3 +124,29 @@ def test_small_levels_do_not_outlive_the_data(tmp_path):
 def test_refusals(formula, keywords, message):
     with pytest.raises(ValueError, match=message):
         fit(formula, **keywords)
+
+
+@pytest.mark.parametrize("model", [sx.RoystonParmar, sx.CauseSpecific])
+def test_a_sandwich_keeps_the_variance_between_levels(model):
+    """Under a true model it must agree with the information, also for a covariate of regions."""
+    data = nested().assign(coastal=nested()["region"] % 2, w=3.0, dead=1)
+    formula = "Surv(t, dead) ~ coastal + ranef(region)"
+    plain = model.from_formula(formula, data, df=1).fit()
+    weighted = model.from_formula(formula, data, df=1, weights="w").fit()
+    assert plain.converged is True
+    assert_allclose(
+        weighted.bse.filter(like="coastal"), plain.bse.filter(like="coastal"), rtol=0.02
+    )
+    contrast = {"at": {"coastal": 1}, "reference": {"coastal": 0}, "unconditional": True}
+    errors = [
+        res.get_prediction(None, "survival", [1], average=True, **contrast).se
+        for res in (plain, weighted)
+    ]
+    assert_allclose(*errors, rtol=0.02)
+
+
+def test_what_would_miss_the_variance_between_levels_is_refused():
+    with pytest.raises(ValueError, match="errors would be too small"):
+        fitted().model.fit(cov_type="cluster", cov_kwds={"groups": "region"})
+    with pytest.raises(ValueError, match="variance between the levels"):
+        fitted().bootstrap(5)

@@ -183,6 +183,7 @@ class CauseSpecific(
             warnings=found,
             inverse_root=inverse_root,
             scores=lambda: np.vstack([each() for each in scores]),
+            effects_root=linalg.block_diag(*(estimate.effects_root for estimate in estimates)),
             causes=estimates,
         )
 
