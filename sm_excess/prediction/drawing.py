@@ -32,6 +32,9 @@ def parse_options(
     drawing, others = Drawing.split("plot", options, [*predicting, "ax", "alpha"])
     if drawing.rug is True and sample is not None:
         drawing = replace(drawing, rug=np.unique(sample.rows.time[sample.rows.event]))
+    if any(others.get(name) is not None for name in ("by", "age_standard")):
+        # These average over the fitted rows, not over a made-up one.
+        others = {"average": True} | others
     return drawing, others
 
 

@@ -105,3 +105,8 @@ def test_one_time_is_in_the_axis_label_while_that_is_true(res):
     ax = early.plot(early.plot(x="agec", label="a"), x="agec", label="b")
     assert (legend(ax), ax.get_ylabel()) == (["a", "b"], "Net survival at 1")
     assert late.plot(ax, x="agec", label="c").get_ylabel() == "Net survival"
+
+
+def test_groups_are_those_of_the_fitted_rows(res):
+    ax = res.plot(which="survival", times=[1, 2], by="male")
+    assert_allclose([line.get_ydata() for line in ax.lines], res.predict(times=[1, 2], by="male"))
