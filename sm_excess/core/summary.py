@@ -200,10 +200,11 @@ class _Rendering:
 
     def as_html(self) -> str:
         tables = [table.as_html() for table in self._report.simple_tables(html.escape)]
-        return "\n".join([*tables, *(f"<p>{html.escape(note)}</p>" for note in self._notes())])
+        notes = [f"<p>{html.escape(note)}</p>" for note in self._notes()]
+        return as_plain_html([*tables, *notes])
 
     def _repr_html_(self) -> str:
-        return as_plain_html([self.as_html()])
+        return self.as_html()
 
     def as_latex(self, label: str = "") -> str:
         parts = []

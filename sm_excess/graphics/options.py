@@ -36,8 +36,8 @@ panels : bool or str
 rug : bool or array_like
     Values to tick along the horizontal axis. True takes the times of the events, where the
     results hold them.
-color, linestyle, linewidth, marker, ... : optional
-    matplotlib's keywords for a line. A list has a value for each curve."""
+**options
+    matplotlib's keywords for a line, such as `color`. A list has a value for each curve."""
 _AT_RISK_HELP = """\
 at_risk : bool or array_like, optional
     Print the numbers at risk under the axis: at its ticks, or at these times. By default they
