@@ -1,4 +1,5 @@
 import inspect
+from pathlib import Path
 
 import sm_excess
 
@@ -52,5 +53,13 @@ def keep_docstring(app, what, name, member, options, lines):
         lines[0] = f": {lines[0]}"
 
 
+def depend_on_the_package(app, docname, source):
+    """Run a tutorial again whenever the package has changed."""
+    if docname.startswith("tutorials/"):
+        for module in Path(sm_excess.__file__).parent.rglob("*.py"):
+            app.env.note_dependency(str(module))
+
+
 def setup(app):
+    app.connect("source-read", depend_on_the_package)
     app.connect("autodoc-process-docstring", keep_docstring, priority=0)
