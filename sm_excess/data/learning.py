@@ -24,6 +24,7 @@ from sm_excess.data.patsy_bridge import (
 )
 from sm_excess.data.table import Table, VariableType
 from sm_excess.data.transforms import (
+    AVERAGE_LEVEL,
     OWN_TERMS,
     BasisProduct,
     BSpline,
@@ -39,8 +40,6 @@ from sm_excess.storage.references import Function
 MOST_COLUMNS = 1000
 MOST_CELLS = 2_000_000_000
 _MOST_CODES = 30
-#: Stands for the level of a random effect in a made-up row. No row has it, so its effect is 0.
-_AVERAGE_LEVEL = "(average)"
 
 
 @dataclass(frozen=True)
@@ -227,7 +226,7 @@ def typical_values(table: Table, designs: list[Design], weights: Floats) -> dict
         if name not in series:
             continue
         if name in random:
-            typical[name] = _AVERAGE_LEVEL
+            typical[name] = AVERAGE_LEVEL
             continue
         codes, levels = as_codes(series[name])
         known = codes >= 0

@@ -18,12 +18,16 @@ from scipy import interpolate, linalg
 from sm_excess.data.frames import as_codes
 from sm_excess.data.knots import MOST_DF, check_knots, margin_knots, quantile_knots
 from sm_excess.data.labels import level_key
-from sm_excess.messages import check_count
+from sm_excess.exceptions import NewRowsWarning
+from sm_excess.messages import check_count, warn
 from sm_excess.numerics.arrays import Array, Floats, interact
 from sm_excess.numerics.smooths import Axis, Smooth
 from sm_excess.numerics.splines import Basis, natural_spline, through
 from sm_excess.storage.records import record
 from sm_excess.storage.references import ClassName
+
+#: Stands for the level of a random effect in a made-up row. No row has it, so its effect is 0.
+AVERAGE_LEVEL = "(average)"
 
 SMOOTH_DF = 9
 MOST_MARGINS = 3
@@ -253,6 +257,13 @@ class RandomLevels(Transform):
         known = {level_key(level): i for i, level in enumerate(self.levels) if level is not None}
         exact = {level: i for i, level in enumerate(self.levels)}
         positions = [exact.get(level, known.get(level_key(level), -1)) for level in found]
+        pairs = zip(found, positions, strict=True)
+        if None in self.levels and any(at < 0 and level != AVERAGE_LEVEL for level, at in pairs):
+            warn(
+                "Some of these rows have a level of ranef() that is new, or that was withheld with "
+                "the data for its few patients. Its effect is taken as 0.",
+                NewRowsWarning,
+            )
         indicators = np.array([*positions, -1])[codes] == np.arange(len(self.levels))[:, None]
         return np.where(codes < 0, np.nan, indicators).T
 

@@ -22,7 +22,7 @@ from sm_excess.numerics.jet import Parameters
 from sm_excess.population.background import Background
 from sm_excess.population.expected import Population
 from sm_excess.prediction.curve_estimand import CurveEstimand
-from sm_excess.prediction.curves import ConditionalCurves, CurveOptions, Effects
+from sm_excess.prediction.curves import CurveOptions, Curves, Effects
 from sm_excess.prediction.effects import ClusterEffects, MarginalEffects
 from sm_excess.prediction.engine import Estimand
 from sm_excess.prediction.keywords import PredictionKeywords
@@ -114,10 +114,10 @@ class HazardPredictor(Predictor):
         last = min(last, keywords.excess_until or np.inf)
         if first >= last:
             return
-        options = CurveOptions(self.model, totals, given=keywords.landmark)
-        each = ConditionalCurves(options, rows.take(at), Parameters(self.fit.params))
+        effects, params, _ = self._random_effect(keywords)
+        options = CurveOptions(self.model, totals, effects=effects, given=keywords.landmark)
         warn_if_rising(
-            each,
+            Curves(options, rows.take(at), Parameters(params)),
             first,
             last,
             lambda t: self._expected_survival(frame.iloc[at], t, keywords.landmark),

@@ -80,7 +80,8 @@ class Question:
                 if is_paired and not included.all():
                     rows, frame = rows.take(at), frame.iloc[at]
                 self.estimand.check(rows, time if is_paired else time.max(axis=1, keepdims=True))
-                if scenario.is_new:
+                # The fit checked its own rows, but only at no random effect.
+                if scenario.is_new or self.keywords.marginal or self.keywords.group is not None:
                     asked = time if self.estimand.depends_on_time else None
                     predictor.check_new_rows(rows, frame, asked, self.keywords)
 

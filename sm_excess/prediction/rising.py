@@ -11,7 +11,7 @@ from sm_excess.estimation.valid_curves import TOLERATED_RISE
 from sm_excess.exceptions import NegativeHazardWarning
 from sm_excess.messages import warn
 from sm_excess.numerics.arrays import Array, Codes, quietly
-from sm_excess.prediction.curves import ConditionalCurves
+from sm_excess.prediction.curves import ConditionalCurves, Curves
 
 _MOST_ROWS = 100
 _STEPS = np.linspace(0, 1, 32)
@@ -30,19 +30,19 @@ def telling_rows(rows: Rows) -> Codes:
 
 @quietly
 def warn_if_rising(
-    each: ConditionalCurves, first: float, last: float, expected: Callable[[Array], Array | float]
+    curves: Curves, first: float, last: float, expected: Callable[[Array], Array | float]
 ) -> None:
     """Warn if survival from all causes rises between the times `first` and `last`.
 
     `expected` gives the population's survival.
     """
-    time = np.sort(np.r_[first * (last / first) ** _STEPS, first + (last - first) * _STEPS])[
-        :, None
-    ]
-    sign = each.options.family.hazard_sign(each.at(time))
+    in_log_time, in_time = first * (last / first) ** _STEPS, first + (last - first) * _STEPS
+    time = np.sort(np.concatenate([in_log_time, in_time]))[:, None]
+    each = ConditionalCurves(curves.options, curves.rows, curves.params)
+    sign = curves.options.family.hazard_sign(each.at(time))
     if sign is None or not (sign < 0).any():
         return
-    survival = each.survival(time).value * expected(time)
+    survival = curves.survival(time).value * expected(time)
     rises = np.nan_to_num(survival - np.fmin.accumulate(survival, axis=0), posinf=np.inf)
     end, row = np.unravel_index(rises.argmax(), rises.shape)
     if rises[end, row] > TOLERATED_RISE:

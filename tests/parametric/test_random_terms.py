@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sm_excess as sx
+from sm_excess.exceptions import NewRowsWarning
 
 NESTED = "t ~ x + ranef(region) + ranef(hospital)"
 
@@ -104,7 +105,8 @@ def test_small_levels_do_not_outlive_the_data(tmp_path):
     res.remove_data()
     assert b"SECRET" not in pickle.dumps(res) + (tmp_path / "fit.json").read_bytes()
     for kept in (res, sx.load_json(tmp_path / "fit.json")):
-        after = kept.get_prediction(rows, times=[1])
+        with pytest.warns(NewRowsWarning, match="was withheld"):
+            after = kept.get_prediction(rows, times=[1])
         assert_allclose(after.summary_frame(), before.summary_frame().iloc[[0, 1, 1]])
         assert effect not in kept.params.to_numpy()
         assert len(kept.random_effects) == 15

@@ -248,3 +248,21 @@ def test_a_model_that_cannot_rise_for_all_rows_is_refused():
 def test_other_choices_are_refused(value):
     with pytest.raises(ValueError, match="monotone must be one of"):
         fit(cohort(), monotone=value)
+
+
+@pytest.mark.filterwarnings("ignore::sm_excess.exceptions.FitWarning")
+def test_a_clusters_curve_that_rises_warns():
+    data = sx.datasets.simulate_registry(100, rng=4)
+    population = {"life_table": sx.datasets.load_us_life_table(), "age": "age", "year": "year"}
+    res = sx.RoystonParmar.from_formula(
+        "Surv(time, dead) ~ agec + male",
+        data,
+        groups="stage",
+        df=5,
+        tvc="agec + male",
+        **population,
+    ).fit()
+    times = np.geomspace(data["time"].min(), 15, 60)
+    with pytest.warns(NegativeHazardWarning, match="rises by up to 0.04"):
+        survival = res.predict(which="total_survival", times=times, group="D").to_numpy()
+    assert (survival - np.minimum.accumulate(survival, axis=1)).max() > 0.04
