@@ -194,8 +194,11 @@ def test_identities(chosen):
     def predict(which, times=TIMES, rows=rows, source=res):
         return np.asarray(source.predict(rows, which, times, **options))
 
-    # Deaths from all causes never cease, so TNEH may well have no maximum.
-    assert res.converged or (chosen["model"], chosen["background"]) == ("TNEH", "all-cause")
+    if not res.converged:
+        # Deaths from all causes never cease, so TNEH may run on to a tau of 1e14. It must say so.
+        assert (chosen["model"], chosen["background"]) == ("TNEH", "all-cause")
+        assert "not_converged" in res.warning_codes
+        return
     step = 1e-5
     rise = (predict("cumhaz", TIMES + step) - predict("cumhaz", TIMES - step)) / (2 * step)
     assert_allclose(rise, predict("hazard"), rtol=1e-5, atol=1e-8, err_msg="the hazard's integral")
@@ -210,7 +213,7 @@ def test_identities(chosen):
         lambda p: res.model.predict(p, rows, which, TIMES, **options).to_numpy()
     )
     # Differences say nothing along a direction in which the likelihood is flat.
-    is_finite = np.isfinite(found.predicted) & (res.converged and (res.bse < 100).all())
+    is_finite = np.isfinite(found.predicted) & (res.bse < 100).all()
     assert_allclose(found.se[is_finite], numerical.se[is_finite], rtol=2e-3, atol=1e-7)
     assert_allclose(predict(which, source=pickle.loads(pickle.dumps(res))), predict(which))
 
