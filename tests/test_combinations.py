@@ -23,6 +23,7 @@ MODELS = {
     **{f"RoystonParmar {k}": (sx.RoystonParmar, {"link": k}) for k in ("ph", "po", "probit", "ah")},
     "RoystonParmar ao": (sx.RoystonParmar, {"link": "ao", "theta": 0.5}),
     "RoystonParmar cure": (sx.RoystonParmar, {"cure": True}),
+    "FlexibleHazard": (sx.FlexibleHazard, {}),
     "FlexibleHazard nspline": (sx.FlexibleHazard, {"baseline": "nspline", "df": 2}),
     "FlexibleHazard piecewise": (sx.FlexibleHazard, {"baseline": "piecewise", "knots": [1.5, 4]}),
     "FlexibleHazard weibull": (sx.FlexibleHazard, {"baseline": "weibull"}),
@@ -60,6 +61,7 @@ LAYERS = {
     "normal": ("", {"groups": "clinic", "quad_points": 5, "recurrent": True}),
     "gamma": ("", {"groups": "clinic", "frailty": "gamma", "recurrent": False}),
     "smooth": (" + s(year, 3)", {"sp": 0.01}),
+    "ranef": (" + ranef(region)", {"sp": 20}),
 }
 REQUESTS = {
     "rows": {},
@@ -94,6 +96,7 @@ REFUSALS = "|".join(
     [
         "unknown keyword '(tvc|time_formula)'",
         "time_formula replaces the baseline",
+        "has no spline, so no tvc_df or time_formula",
         "time_formula must use the response's time column",
         "Interval censoring with background mortality needs life_table",
         "the last event is impossible",
@@ -111,7 +114,7 @@ def is_meaningful(chosen):
     time, which, response = chosen.get("time"), chosen.get("which"), chosen.get("response")
     return not (
         (time in ("tvc", "time_formula") and not model.startswith(SPLINE_MODELS))
-        or (time == "time_formula" and (model.endswith("cure") or "Flexible" in model))
+        or (time == "time_formula" and model.endswith(("cure", "nspline", "piecewise", "weibull")))
         or (time == "time_formula" and response == "interval")
         or (background == "bhazard" and response == "interval")
         or (background == "all-cause" and model == "RoystonParmar cure")
@@ -243,7 +246,7 @@ CAUSE_FACTORS = {
     "time": ["proportional", "tvc"],
     "response": ["exact", "entry", "split", "period"],
     "weights": WEIGHTS,
-    "layer": ["plain", "offset", "gamma", "smooth"],
+    "layer": ["plain", "offset", "gamma", "smooth", "ranef"],
     "request": ["rows", "given", "average", "given average"],
     "which": ["cif", "hazard", "life_years_lost"],
 }
