@@ -102,8 +102,7 @@ class Uncertainty:
         is_joint &= work * target.width <= _MOST_JOINT_WORK
         pieces = self._pieces(target, estimand, is_band, is_joint)
         measured = _joined(pieces)
-        is_unbounded = np.hstack([piece.is_unbounded for piece in pieces])
-        _warn_of_unbounded(is_unbounded)
+        self._warn_of_unbounded(np.hstack([piece.is_unbounded for piece in pieces]))
         if is_band:
             maxima = np.column_stack([each for piece in pieces for each in piece.maxima])
             measured = replace(measured, maxima=maxima)
@@ -159,7 +158,8 @@ class Uncertainty:
                 if is_band or is_joint:
                     roots = estimand.error_roots(estimate, sampling)
             is_unbounded = self._is_unbounded(estimand, estimate, errors)
-            errors = np.where(np.isfinite(estimate.value) & ~is_unbounded, errors, np.nan)
+            has_error = np.isfinite(estimate.value) & ~(is_unbounded & self._is_sandwich)
+            errors = np.where(has_error, errors, np.nan)
             piece = _Piece(estimate.value, errors, is_unbounded)
             for root, own in zip(roots, errors.T, strict=False):
                 if is_band:
@@ -186,6 +186,23 @@ class Uncertainty:
 
         return root
 
+    @property
+    def _is_sandwich(self) -> bool:
+        return self.sampling.is_sandwich or self.keywords.unconditional
+
+    def _warn_of_unbounded(self, is_unbounded: Mask) -> None:
+        if not is_unbounded.any():
+            return
+        some = counted(is_unbounded.sum(), "estimate")
+        message = (
+            f"There is no standard error (NaN) for {some} that a coefficient with no finite "
+            "estimate moves: it would be falsely small."
+            if self._is_sandwich
+            else f"A coefficient with no finite estimate pins {some} to the end of the range, "
+            "where a standard error is near 0 however few the patients. Do not publish it."
+        )
+        warn(message, UndefinedEstimateWarning)
+
     def _is_unbounded(self, estimand: Estimand, estimate: Jet, errors: Array) -> Mask:
         """Which estimates have a falsely small error, because a coefficient is infinite."""
         infinite = self.sampling.fit.infinite
@@ -193,7 +210,7 @@ class Uncertainty:
             return np.zeros(estimate.value.shape, dtype=bool)
         slopes = abs(estimand.gradient(estimate))
         moved, is_known = slopes[infinite].max(axis=0), np.isfinite(estimate.value)
-        if self.sampling.is_sandwich or self.keywords.unconditional:
+        if self._is_sandwich:
             return is_known & (moved > _DEPENDENCE * errors)
         # The coefficient's own error is huge, but the estimate's slopes have vanished faster.
         is_pinned = (errors > _PINNED * slopes.max(axis=0)) & (errors < _SEEMS_PRECISE)
@@ -207,7 +224,7 @@ class Uncertainty:
         if self.sampling.is_sandwich and self.sampling.fit.infinite:
             pieces = self._pieces(target, estimand, False, False)
             is_unbounded = np.hstack([piece.is_unbounded for piece in pieces])
-            _warn_of_unbounded(is_unbounded)
+            self._warn_of_unbounded(is_unbounded)
             draws[:, is_unbounded] = errors[is_unbounded] = np.nan
         return Measured(values, errors, draws)
 
@@ -245,15 +262,6 @@ def _refuse_oversized(work: float, target: Target) -> None:
             f"This interval takes {work:,.0f} numbers for each of "
             f"{counted(target.width, 'curve')}. The limit is {MOST_VALUES:,} for one, and "
             f"{MOST_EVALUATED:,} in all. Ask for fewer times or curves."
-        )
-
-
-def _warn_of_unbounded(is_unbounded: Mask) -> None:
-    if is_unbounded.any():
-        warn(
-            f"There is no standard error (NaN) for {counted(is_unbounded.sum(), 'estimate')} that "
-            "a coefficient with no finite estimate moves: it would be falsely small.",
-            UndefinedEstimateWarning,
         )
 
 

@@ -156,12 +156,12 @@ def test_an_infinite_coefficient_gives_no_narrow_interval(model, status, interva
 
 
 @ignoring("The estimate of")
-def test_an_estimate_that_an_infinite_coefficient_pins_has_no_error():
+def test_an_estimate_that_an_infinite_coefficient_pins_warns_and_has_limits_that_say_nothing():
     data = SMALL.assign(spared=(SMALL["dead"] == 0) & (SMALL["clinic"] < 2))
     res = sx.RoystonParmar.from_formula("Surv(time, dead) ~ agec + I(~spared)", data).fit()
     with pytest.warns(UndefinedEstimateWarning, match="no finite estimate"):
-        found = res.get_prediction(times=[5], by="spared").se
-    assert np.isnan(found).tolist() == [False, True]
+        found = res.get_prediction(times=[5], by="spared").summary_frame()
+    assert (found["ci_upper"] - found["ci_lower"] > 0.99).tolist() == [False, True]
 
 
 @cache
