@@ -23,7 +23,7 @@ from sm_excess.data.survival_times import tie_tolerance
 from sm_excess.data.table import Table
 from sm_excess.exceptions import FormulaWarning, NewRowsWarning
 from sm_excess.messages import listing, warn
-from sm_excess.numerics.arrays import Array, Codes, Floats, Mask
+from sm_excess.numerics.arrays import Array, Codes, Floats, Mask, over_rows
 from sm_excess.numerics.ties import DOUBLE_TOLERANCE
 from sm_excess.storage.records import NOT_SAVED, record
 
@@ -78,7 +78,7 @@ class Totals:
             n_missing=selection.n_missing,
             tolerance=tie_tolerance(selection),
             mean_weight=mean_weight,
-            checksum=float(marks @ events.weights_or_ones) / mean_weight,
+            checksum=float(over_rows(marks, events.weights_or_ones)) / mean_weight,
         )
 
 
