@@ -201,7 +201,9 @@ class _Rendering:
     def as_html(self) -> str:
         tables = [table.as_html() for table in self._report.simple_tables(html.escape)]
         notes = [f"<p>{html.escape(note)}</p>" for note in self._notes()]
-        return as_plain_html([*tables, *notes])
+        page = "\n".join([*tables, *notes])
+        could_be_mathematics = "$" in page or "\\" in page
+        return as_plain_html([page]) if could_be_mathematics else page
 
     def _repr_html_(self) -> str:
         return self.as_html()
