@@ -80,7 +80,9 @@ class Cancer:
         end = np.minimum(potential, 10)
         time = np.ceil(np.minimum(death, end) * 365) / 365
         columns = {"age": age, "agec": agec, "potential": potential, "time": time}
-        return pd.DataFrame(columns).assign(dead=death < end, rate=rate * np.exp(0.09 * time))
+        columns["dead"] = death < end
+        columns["cause"] = np.where(death < end, np.where(of_cancer < of_others, 1, 2), 0)
+        return pd.DataFrame(columns).assign(rate=rate * np.exp(0.09 * time))
 
     def _of(self, agec):
         return self.level * np.exp(0.2 * agec), self.scale * np.exp(-0.15 * agec)

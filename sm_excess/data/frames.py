@@ -220,6 +220,8 @@ def as_numbers(given: object, name: str) -> Floats:
 def as_codes(given: pd.Series | Array) -> tuple[Codes, list[Any]]:
     """Codes (-1 where missing) and the levels that occur, in category or else sorted order."""
     values = given if isinstance(given, pd.Series) else pd.Series(given)
+    if isinstance(values.array, pd.Categorical):
+        return _codes_of_categories(values.array)
     try:
         codes, levels = pd.factorize(values, sort=True)
     except TypeError:
@@ -227,6 +229,15 @@ def as_codes(given: pd.Series | Array) -> tuple[Codes, list[Any]]:
         order = np.argsort([str(level) for level in levels], kind="stable")
         codes, levels = np.append(np.argsort(order), -1)[codes], levels[order]
     return codes, levels.tolist()
+
+
+def _codes_of_categories(values: pd.Categorical) -> tuple[Codes, list[Any]]:
+    """Renumbering the codes that they already have is several times quicker than factorising."""
+    codes, levels = values.codes.astype(np.intp), values.categories
+    occurs = np.bincount(codes + 1, minlength=len(levels) + 1)[1:] > 0
+    if occurs.all():
+        return codes, levels.tolist()
+    return np.append(occurs.cumsum() - 1, -1)[codes], levels[occurs].tolist()
 
 
 def recode(codes: Codes, found: Sequence[object], levels: Sequence[object], name: str) -> Codes:

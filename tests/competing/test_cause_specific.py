@@ -304,3 +304,9 @@ def test_bad_keywords(data, keywords, message):
 def test_bad_predictions(res, keywords, message):
     with pytest.raises(ValueError, match=message):
         res.predict(ROWS, times=[1], **keywords)
+
+
+def test_an_error_names_its_cause(data):
+    few = pd.concat([data.query("status != 2"), data.query("status == 2").head(3)])
+    with pytest.raises(ValueError, match="Cause 2: A spline with df=4 needs"):
+        fit(few, df=4)

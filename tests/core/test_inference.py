@@ -141,6 +141,7 @@ def test_a_csv_summary_keeps_its_columns_and_runs_nothing():
 FITS = {
     "parametric": lambda: build(groups="hospital").fit(),
     "fine_gray": lambda: sx.FineGray.from_formula("Surv(time, cause) ~ agec", DATA).fit(),
+    "causes": lambda: sx.CauseSpecific.from_formula("Surv(time, cause) ~ agec", DATA).fit(),
     "stage_shift": lambda: sx.StageShift.from_formula(
         "cases ~ arm + stage",
         {"arm": list("ccss"), "stage": list("elel"), "cases": [300, 200, 400, 150]},

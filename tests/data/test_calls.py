@@ -18,6 +18,7 @@ from tests.support import assert_same_fit, read_data
 DATA = read_data("own/registry").head(900)
 FORMULA = "Surv(time, dead) ~ agec + stage"
 MODELS = [sx.RoystonParmar, sx.FlexibleHazard, sx.MixtureCure, sx.TNEH, sx.FineGray, sx.LogitCIF]
+MODELS += [sx.SurvReg, sx.CauseSpecific]
 ESTIMATORS = [sx.NetSurvival, sx.CumulativeIncidence]
 
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -137,13 +138,18 @@ class CauseSpecificKeywords(RegressionKeywords):
                         f"No event of the cause {code!r} is left once incomplete rows, and "
                         "follow-up outside the period, are dropped. Add it to censored=."
                     )
-                spec, sample = each.keywords.specify_for(
-                    own,
-                    _selection_of_cause(selection, each.source(selection.source), position, own),
-                    cause_rows,
-                    [*notes, f"The event is the cause {code!r}; the others count as censoring."],
-                    None if like is None else like.settings.causes[position].specification,
+                selected = _selection_of_cause(
+                    selection, each.source(selection.source), position, own
                 )
+                note = f"The event is the cause {code!r}; the others count as censoring."
+                with _naming_cause(code):
+                    spec, sample = each.keywords.specify_for(
+                        own,
+                        selected,
+                        cause_rows,
+                        [*notes, note],
+                        None if like is None else like.settings.causes[position].specification,
+                    )
                 causes.append(Cause(code, ClassName.of(each.model), spec))
                 designs |= {joint_key(position, key): d for key, d in spec.designs.items()}
                 rows = _completed(rows, sample.rows)
@@ -189,6 +195,15 @@ class CauseSpecificKeywords(RegressionKeywords):
             rows = CauseKeywords(cause=code, censored=self.censored).competing_rows(selection)[0]
             position[rows.event] = at
         return Rows(rows.time, position >= 0, rows.entry, cause=position)
+
+
+@contextmanager
+def _naming_cause(code: object) -> Iterator[None]:
+    """A model's own error, as of too few events for its knots, does not say whose it is."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"Cause {code!r}: {error}") from error
 
 
 def _parametric(model: object) -> type[ParametricModel]:
