@@ -127,6 +127,12 @@ class BaseResults(Displayed, Saved, GenericLikelihoodModelResults, Generic[OwnSe
         check_fraction("alpha", alpha)
         return super().conf_int(alpha, *args, **keywords)
 
+    def t_test(
+        self, r_matrix: object, cov_p: ArrayLike | None = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        """Test each linear constraint. Text is read by patsy, whatever statsmodels' engine."""
+        return super().t_test(linear_constraint(self.model.exog_names, r_matrix), cov_p, use_t)
+
     def wald_test(
         self,
         r_matrix: object,
