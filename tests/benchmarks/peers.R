@@ -81,7 +81,8 @@ workloads <- list(
   life_expectancy_lost = function() {
     table <- rate_table()
     fit <- stpm2(Surv(time, dead) ~ agec + male + stage, data = data, bhazard = data$rate, df = 3)
-    patients <- in_days(data[1:50, ])
+    # Given a column of times, calc.LL holds net survival at its value there.
+    patients <- in_days(data[1:50, ])[c("agec", "male", "stage", "age", "sex", "year")]
     patients$sex <- c("male", "female")[patients$sex]
     function() {
       lost <- calc.LL(fit, newdata = patients, time = 0, ratetable = table,
