@@ -22,8 +22,7 @@ from sm_excess.messages import check_choice, check_count, listing
 from sm_excess.numerics.arrays import Array
 from sm_excess.numerics.random import Seed, as_generator
 from sm_excess.numerics.ties import snapped
-from sm_excess.prediction.drawing import draw, parse_options
-from sm_excess.prediction.estimates import describe_row
+from sm_excess.prediction.drawing import describe_row, draw, parse_options
 from sm_excess.prediction.keywords import MOST_DRAWS, NewRows, requested_times
 from sm_excess.storage.saved import SavedSteps
 

@@ -20,7 +20,7 @@ from sm_excess.data.survival_times import tie_tolerance
 from sm_excess.messages import listing
 from sm_excess.numerics.arrays import Codes
 from sm_excess.numerics.steps import members
-from sm_excess.prediction.estimates import describe_row
+from sm_excess.prediction.drawing import describe_row
 from sm_excess.storage.records import record
 
 

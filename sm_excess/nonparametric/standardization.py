@@ -16,7 +16,7 @@ from sm_excess.messages import listing, refuse_rows
 from sm_excess.numerics.arrays import Codes, Floats, quotient
 from sm_excess.numerics.steps import totals
 from sm_excess.population.standards import AgeStandard
-from sm_excess.prediction.estimates import describe_row
+from sm_excess.prediction.drawing import describe_row
 from sm_excess.storage.records import record
 
 AgeMethod: TypeAlias = Literal["traditional", "brenner"]

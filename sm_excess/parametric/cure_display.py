@@ -10,7 +10,8 @@ import pandas as pd
 from sm_excess.core.summary import Report, estimate_table
 from sm_excess.messages import collecting_warnings
 from sm_excess.numerics.arrays import Array
-from sm_excess.prediction.estimates import Prediction, describe_row
+from sm_excess.prediction.drawing import describe_row
+from sm_excess.prediction.estimates import Prediction
 from sm_excess.prediction.keywords import QuantityName
 
 #: Any quantity's prediction, for some rows that are already chosen.

@@ -31,8 +31,7 @@ from sm_excess.parametric.random_terms import RandomTerm, with_prior_effects
 from sm_excess.parametric.residuals import cox_snell
 from sm_excess.parametric.settings import ParametricSettings
 from sm_excess.parametric.smooth_plots import ContourGrid, SmoothPlot
-from sm_excess.prediction.drawing import draw_quantities, parse_options
-from sm_excess.prediction.estimates import describe_row
+from sm_excess.prediction.drawing import describe_row, draw_quantities, parse_options
 from sm_excess.prediction.hazard_predictor import HazardPredictor
 from sm_excess.prediction.keywords import NewRows, QuantityName
 

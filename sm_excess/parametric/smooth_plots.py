@@ -25,8 +25,8 @@ from sm_excess.numerics.arrays import Array, Floats, combine
 from sm_excess.numerics.smooths import Axis
 from sm_excess.parametric.random_effects import caterpillar
 from sm_excess.parametric.random_terms import RandomTerm
-from sm_excess.prediction.drawing import axis_title
-from sm_excess.prediction.estimates import Prediction, describe_row, parts_of
+from sm_excess.prediction.drawing import axis_title, describe_row
+from sm_excess.prediction.estimates import Prediction, parts_of
 from sm_excess.prediction.scales import NATURAL
 
 if TYPE_CHECKING:

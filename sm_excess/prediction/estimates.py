@@ -13,7 +13,7 @@ from sm_excess.graphics.display import Display, Displayed
 from sm_excess.graphics.options import Drawing, describes_drawing
 from sm_excess.messages import as_flag, check_choice, listing
 from sm_excess.numerics.arrays import Array, Floats
-from sm_excess.prediction.drawing import describe_row, draw, draw_surface
+from sm_excess.prediction.drawing import draw, draw_surface
 from sm_excess.prediction.scales import NATURAL, Scale
 from sm_excess.prediction.table import Caption, Estimates
 from sm_excess.storage.records import Restorable, record
@@ -21,8 +21,6 @@ from sm_excess.storage.saved import Saved
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-__all__ = ["SINGLE", "Prediction", "SavedPrediction", "assembled", "describe_row", "parts_of"]
 
 #: The name of the only part of a prediction that was not asked for with a list of quantities.
 SINGLE = ""

@@ -21,8 +21,7 @@ from sm_excess.graphics.parts import stack
 from sm_excess.messages import warning_once
 from sm_excess.numerics.arrays import Codes, triangular_factor
 from sm_excess.parametric.results import ParametricResults
-from sm_excess.prediction.drawing import parse_options
-from sm_excess.prediction.estimates import describe_row
+from sm_excess.prediction.drawing import describe_row, parse_options
 from sm_excess.prediction.keywords import NewRows
 
 if TYPE_CHECKING:
