@@ -39,8 +39,9 @@ PARTS = ["case_mix", "excess_hazard", "population_mortality", "total"]
 # Whose rows, whose hazard and whose life table: 0 is the reference's, and 1 the level's.
 _CORNERS = list(product((0, 1), repeat=3))
 _Step: TypeAlias = tuple[tuple[int, ...], tuple[int, ...]]
-# A column with more values than this is no other coding of the groups.
+# A column with more values than this is not taken for another coding of the two groups.
 _MOST_CODES = 20
+_FIRST_ROWS = 100
 
 
 class Decomposition(Prediction):
@@ -139,7 +140,7 @@ def decompose(
         raise ValueError(f"Both levels of {name!r} need a complete row with a positive weight.")
     question.refuse_oversized(4 * len(codes), len(PARTS))
     question.check(switched, is_in(groups.values(), len(codes)), time)
-    _warn_of_other_codings(subjects, name, codes)
+    _warn_of_other_codings(subjects, name, groups[0].positions, groups[1].positions)
 
     averages = [
         Average(_with_population_of(switched[table].rows, switched[hazard].rows), groups[rows])
@@ -188,16 +189,25 @@ def _two_groups(
     return np.select([codes == first, codes == second], [0, 1], -1), [found[first], found[second]]
 
 
-def _warn_of_other_codings(subjects: Subjects, name: str, codes: Codes) -> None:
+def _warn_of_other_codings(subjects: Subjects, name: str, first: Codes, second: Codes) -> None:
     """A model may read `male` where the life table reads `sex`; only one of them is switched."""
     for other in subjects.predictor.columns(subjects.which):
-        first, second = (set(subjects.frame[other][codes == code].unique()) for code in (0, 1))
-        if other != name and not first & second and len(first | second) <= _MOST_CODES:
+        if other != name and _tells_apart(subjects.frame[other], first, second):
             warn(
                 f"The column {other!r} also tells the two groups apart, but only {name!r} is "
                 f"switched, so the effect of {other!r} counts as case mix. If they mean the same, "
                 "use one column in the formula and for the life table."
             )
+
+
+def _tells_apart(values: pd.Series, first: Codes, second: Codes) -> bool:
+    """Whether the rows at the two sets of positions have a few values each, and none in common."""
+    # The first rows rule out almost every column, which spares a pass over all the rows.
+    for count in (_FIRST_ROWS, None):
+        one, other = (set(values.iloc[at[:count]].unique()) for at in (first, second))
+        if one & other or len(one | other) > _MOST_CODES:
+            return False
+    return True
 
 
 def _with_population_of(population: Rows, rows: Rows) -> Rows:
