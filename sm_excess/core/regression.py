@@ -152,9 +152,10 @@ class RegressionModel(
         source = sample.source.excluding(gaps, sample.positions)
         return self._assembled(*self._keywords.specify(source))
 
-    def _applied_to(self: Self, source: Source) -> Self:
-        """The same model, with the same knots and levels, of other data."""
-        assert isinstance(self, RegressionModel) and self._keywords is not None
-        model = self._assembled(*self._keywords.specify(source, self._spec))
-        model._keywords = self._keywords
-        return model
+
+def applied_to(model: Self, source: Source) -> Self:
+    """The same model, with the same knots and levels, of other data."""
+    assert isinstance(model, RegressionModel) and model._keywords is not None
+    other = model._assembled(*model._keywords.specify(source, model._spec))
+    other._keywords = model._keywords
+    return other

@@ -25,6 +25,7 @@ from sm_excess.prediction.decomposition import Decomposition, decompose
 from sm_excess.prediction.estimates import Prediction
 from sm_excess.prediction.keywords import PredictionKeywords, QuantityName, RowsFunction
 from sm_excess.prediction.marginal_effects import marginal_effects
+from sm_excess.prediction.predictor import Predictor
 from sm_excess.prediction.question import Question
 from sm_excess.prediction.request import Request
 from sm_excess.prediction.sampling import Sampling
@@ -352,9 +353,8 @@ class RegressionResults(BaseResults[OwnSettings], Generic[OwnSettings, OwnPredic
         model, fit = self.model, self._fit
         estimate = partial(model._estimate, Search(fit.params))
         if model._sample is None:
-            return Sampling(fit, 0, None, estimate)
-        units, has_random_terms = self._units(None), self._spec.has_random_terms
-        return Sampling(fit, len(model._rows), units, estimate, has_random_terms)
+            return Sampling(self._spec, fit, 0, None, estimate)
+        return Sampling(self._spec, fit, len(model._rows), self._units(None), estimate)
 
     @cached_property
     def _typical(self) -> dict[str, object]:
@@ -379,3 +379,10 @@ class RegressionResults(BaseResults[OwnSettings], Generic[OwnSettings, OwnPredic
             table.columns = pd.Index(["ratio", *limit_labels(alpha)])
             report.tables.append((f"{ratios.label.capitalize()}s", table))
         return report
+
+
+def predictor_of(results: BaseResults[Any]) -> Predictor:
+    """What some results predict with, or an error if they are not a regression model's."""
+    if not hasattr(results, "_predictor"):
+        raise TypeError(f"{type(results.model).__name__} has no predictions to compare.")
+    return results._predictor

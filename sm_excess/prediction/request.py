@@ -22,7 +22,7 @@ from sm_excess.prediction.question import Question
 from sm_excess.prediction.sampling import Sampling
 from sm_excess.prediction.scales import Scale
 from sm_excess.prediction.subjects import Scenario
-from sm_excess.prediction.table import Caption, Estimates
+from sm_excess.prediction.table import Caption, Estimates, side_by_side
 from sm_excess.prediction.targets import Average, Averages, EachRow, Statistic, Target
 from sm_excess.prediction.uncertainty import Measured, Uncertainty
 
@@ -46,15 +46,10 @@ class Request:
 
     def table(self) -> pd.Series | pd.DataFrame:
         """The estimates without their uncertainty: rows by times, or a column for each quantity."""
-        if SINGLE in self.answers:
-            return self.answers[SINGLE].table()
         parts = {which: answer.estimates(None) for which, answer in self.answers.items()}
-        fullest = max(parts.values(), key=lambda part: part.times is not None)
-        columns = {
-            which: np.broadcast_to(part.values, fullest.values.shape).T.ravel()
-            for which, part in parts.items()
-        }
-        return pd.DataFrame(columns, fullest.index())
+        if SINGLE in parts:
+            return parts[SINGLE].rows_by_times(self.answers[SINGLE].question.subjects.which)
+        return side_by_side(parts)
 
     def prediction(self, sampling: Sampling) -> Prediction:
         """The estimates with their standard errors and intervals."""
@@ -76,15 +71,6 @@ class _Answer(ABC):
         if self.reference is not None:
             self.scenarios.append(self.reference)
             self.included = self.included & self.reference.complete
-
-    def table(self) -> pd.Series | pd.DataFrame:
-        found, name = self.estimates(None), self.question.subjects.which
-        if found.times is None:
-            return pd.Series(found.values[0], found.row_index(), name=name)
-        times = pd.Index(found.times, name="time")
-        if found.rows is None:
-            return pd.Series(found.values[:, 0], times, name=name)
-        return pd.DataFrame(found.values.T, found.row_index(), times)
 
     def estimates(self, sampling: Sampling | None) -> Estimates:
         """Without `sampling`, the errors are not worked out."""

@@ -1,4 +1,4 @@
-"""Whether a model's curve for other rows than the fitted ones is still a survival curve."""
+"""The warning that predicted survival rises with time, for rows that were not in the fit."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from sm_excess.data.rows import Rows
-from sm_excess.estimation.valid_curves import TOLERATED_RISE
+from sm_excess.estimation.valid_curves import TOLERATED_RISE, Rise
 from sm_excess.exceptions import NegativeHazardWarning
 from sm_excess.messages import warn
 from sm_excess.numerics.arrays import Array, Codes, quietly
@@ -42,14 +42,11 @@ def warn_if_rising(
     sign = curves.options.family.hazard_sign(each.at(time))
     if sign is None or not (sign < 0).any():
         return
-    survival = curves.survival(time).value * expected(time)
-    rises = np.nan_to_num(survival - np.fmin.accumulate(survival, axis=0), posinf=np.inf)
-    end, row = np.unravel_index(rises.argmax(), rises.shape)
-    if rises[end, row] > TOLERATED_RISE:
-        start = np.nanargmin(survival[:end, row])
+    rise = Rise.largest_in(curves.survival(time).value * expected(time), time[:, 0])
+    if rise.size > TOLERATED_RISE:
         warn(
             "The fitted hazard is negative for some of these rows: their survival from all causes "
-            f"rises by up to {rises[end, row]:.2g}, from time {time[start, 0]:.3g} to "
-            f"{time[end, 0]:.3g}. The model does not hold for such covariates or times.",
+            f"rises by up to {rise.size:.2g}, from time {rise.start:.3g} to {rise.stop:.3g}. "
+            "The model does not hold for such covariates or times.",
             NegativeHazardWarning,
         )

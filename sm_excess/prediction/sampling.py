@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from sm_excess.data.specification import Settings, Specification
 from sm_excess.estimation.covariance import Units
 from sm_excess.estimation.fit import Estimate, Fit
 from sm_excess.numerics.arrays import Array, combine
@@ -15,16 +16,18 @@ from sm_excess.numerics.arrays import Array, combine
 
 @dataclass(frozen=True)
 class Sampling:
-    """A fit with the `count` of its rows, and their independent `units` until they are removed.
+    """A fit, with what is needed to find each fitted row's influence on it.
 
-    `estimate` repeats the last step of the fit, for its scores.
+    `count` is the number of those rows, and `units` groups them into independent people or
+    clusters; after `remove_data` they are 0 and None. `estimate` repeats the last step of the fit,
+    to get its scores.
     """
 
+    spec: Specification[Settings]
     fit: Fit
     count: int
     units: Units | None
     estimate: Callable[[], Estimate]
-    has_random_terms: bool = False
 
     @cached_property
     def influence(self) -> Array:
@@ -40,7 +43,8 @@ class Sampling:
     @property
     def is_bayesian(self) -> bool:
         """Whether the covariance allows for smoothing bias or ``ranef``, as influences do not."""
-        return self.has_random_terms or (self.fit.smoothing is not None and not self.is_sandwich)
+        is_smoothed = self.fit.smoothing is not None and not self.is_sandwich
+        return is_smoothed or self.spec.has_random_terms
 
     def root_of(self, influence: Array) -> Array:
         """From (times, rows) influences on an estimate, a (units, times) root of its covariance."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -171,6 +171,15 @@ class Estimates:
             [*levels, pd.Index(np.tile(times, len(rows)), name="time")]
         )
 
+    def rows_by_times(self, name: str) -> pd.Series | pd.DataFrame:
+        """The values alone. Without times, or for one average, they are a Series of this `name`."""
+        if self.times is None:
+            return pd.Series(self.values[0], self.row_index(), name=name)
+        times = pd.Index(self.times, name="time")
+        if self.rows is None:
+            return pd.Series(self.values[:, 0], times, name=name)
+        return pd.DataFrame(self.values.T, self.row_index(), times)
+
     def covariates(self) -> pd.DataFrame:
         """The model's covariates, with a line for each estimate. An average has none."""
         caption, (times, rows) = self.caption, self.values.shape
@@ -180,6 +189,16 @@ class Estimates:
             raise ValueError("These estimates have no covariates, or were saved without them.")
         repeated = caption.covariates[caption.named_by].iloc[np.arange(rows).repeat(times)]
         return repeated.set_axis(self.index())
+
+
+def side_by_side(parts: Mapping[str, Estimates]) -> pd.DataFrame:
+    """A column of values for each quantity. One that has no times is repeated at each time."""
+    fullest = max(parts.values(), key=lambda part: part.times is not None)
+    columns = {
+        which: np.broadcast_to(part.values, fullest.values.shape).T.ravel()
+        for which, part in parts.items()
+    }
+    return pd.DataFrame(columns, fullest.index())
 
 
 def _product(rows: pd.Index, times: pd.Index, names: list[Hashable]) -> pd.MultiIndex:

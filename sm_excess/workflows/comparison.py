@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sm_excess.core.regression_results import RegressionResults
+from sm_excess.core.regression_results import predictor_of
 from sm_excess.core.results import BaseResults, likelihood_kind
 from sm_excess.exceptions import ComparisonWarning
 from sm_excess.messages import check_fraction, warn, warning_once
@@ -131,13 +131,12 @@ def _predicted(
     options: dict[str, Any],
 ) -> Iterator[tuple[str, float]]:
     """The name and value of each prediction's column."""
-    if not isinstance(getattr(fit, "_results", fit), RegressionResults):
-        raise TypeError(f"{type(fit.model).__name__} has no predictions to compare.")
+    default_quantity = predictor_of(fit).default_quantity
     results: Any = fit
     for which, times in wanted.items():
         prediction = results.get_prediction(which=which, times=times, **options)
         frame = prediction.summary_frame(alpha or 0.05)
-        quantity = which or results._predictor.default_quantity
+        quantity = which or default_quantity
         for time, line in frame.iterrows():
             name = f"{quantity}_{time:.10g}" if frame.index.name == "time" else quantity
             yield name, line["predicted"]

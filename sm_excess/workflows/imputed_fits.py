@@ -2,25 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import pandas as pd
 
-from sm_excess.core.regression import RegressionModel
+from sm_excess.core.fit_task import FitTask
+from sm_excess.core.regression import RegressionModel, applied_to
 from sm_excess.data.frames import Data, as_frame, per_row, to_pandas
 from sm_excess.data.patsy_bridge import caller_variables
 from sm_excess.data.source import Source, Subset
-from sm_excess.data.specification import require_sample
-from sm_excess.estimation.fit import Fit
 from sm_excess.messages import collecting_warnings, warn, warning_once
 from sm_excess.nonparametric.curves import CurveEstimator
-from sm_excess.numerics.arrays import Codes
 from sm_excess.numerics.tasks import run_tasks
 from sm_excess.workflows.pooling import PooledCurves, PooledResults
 
-_Model = RegressionModel[Any, Any, Any]
+Result = TypeVar("Result")
 
 
 def fit_imputed(
@@ -57,7 +56,7 @@ def fit_imputed(
     progress : bool, optional
         By default a bar appears once the run is long.
     **keywords
-        The model's own.
+        The model's own, including the `model` of `CauseSpecific`.
 
     Returns
     -------
@@ -88,18 +87,18 @@ def fit_imputed(
     with warning_once():
         sources = [Source.from_formula(formula, frame, subset, caller) for frame in completed]
         if issubclass(model, CurveEstimator):
-            tasks = [(model(source, None, **keywords), options) for source in sources]
-            outcomes = run_tasks(_fit_curves, tasks, executor, progress, "fit_imputed")
-            return PooledCurves([_passing_on(*outcome) for outcome in outcomes])
+            estimators: list[Any] = [model(source, None, **keywords) for source in sources]
+            fits = [partial(estimator.fit, **options) for estimator in estimators]
+            return PooledCurves(_run_all(fits, executor, progress))
         groups = (options.get("cov_kwds") or {}).get("groups")
         if groups is not None:
             sources = [_with_known_clusters(source, groups) for source in sources]
         first = model(sources[0], None, **keywords)
-        models = [first, *(first._applied_to(source) for source in sources[1:])]
-        jobs = [(each, _with_cluster_values(options, each, groups)) for each in models]
-        fits = run_tasks(_fit_model, jobs, executor, progress, "fit_imputed")
-        pairs = zip(models, fits, strict=True)
-        return PooledResults([each._results(*_passing_on(*fit)) for each, fit in pairs])
+        models = [first, *(applied_to(first, source) for source in sources[1:])]
+        tasks = [FitTask.of(each, options) for each in models]
+        outcomes = _run_all([task.run for task in tasks], executor, progress)
+        pairs = zip(tasks, outcomes, strict=True)
+        return PooledResults([task.results(outcome) for task, outcome in pairs])
 
 
 def _as_frames(frames: Iterable[Data]) -> list[pd.DataFrame]:
@@ -113,9 +112,11 @@ def _as_frames(frames: Iterable[Data]) -> list[pd.DataFrame]:
 
 
 def _refuse_shared_rows(frames: list[pd.DataFrame], identifiers: object, repeats: object) -> None:
-    """Refuse imputed values that are not one for each person."""
+    """Refuse imputed values that are not one for each person, given `id` and `freq_weights`."""
+    if identifiers is None and repeats is None:
+        return
     first, other = frames[0], frames[-1].set_axis(frames[0].index)
-    for name in first.columns if identifiers is not None or repeats is not None else ():
+    for name in first.columns:
         is_drawn = first[name].astype(object).ne(other[name].astype(object)) & first[name].notna()
         if repeats is not None and (is_drawn & (per_row(first, "freq_weights", repeats) > 1)).any():
             raise ValueError(
@@ -136,29 +137,17 @@ def _with_known_clusters(source: Source, groups: object) -> Source:
     return source.excluding(per_row(source.data, "groups", groups).isna().to_numpy(), None)
 
 
-def _with_cluster_values(options: dict[str, Any], model: _Model, groups: object) -> dict[str, Any]:
-    """A model reaches a worker with only its own columns, so the clusters go as values."""
-    if groups is None:
-        return options
-    values = require_sample(model._sample).values("groups", groups)
-    return options | {"cov_kwds": {**options["cov_kwds"], "groups": values}}
+def _run_all(
+    fits: Sequence[Callable[[], Result]], executor: Executor | None, progress: bool | None
+) -> list[Result]:
+    """The result of each fit. Their warnings are given here, wherever the fits ran."""
+    finished = run_tasks(_run, [(fit,) for fit in fits], executor, progress, "fit_imputed")
+    for _, warned in finished:
+        for warning in warned:
+            warn(warning)
+    return [result for result, _ in finished]
 
 
-def _fit_model(
-    model: _Model, options: dict[str, Any]
-) -> tuple[tuple[Fit, Codes | None], list[Warning]]:
-    """Only the fit travels back, so that the caller's results keep all their data."""
+def _run(fit: Callable[[], Result]) -> tuple[Result, list[Warning]]:
     with collecting_warnings() as warned:
-        saved = model.fit(**options)._to_record(remove_data=False)
-    return (saved.fit, saved.clusters), warned
-
-
-def _fit_curves(estimator: Any, options: dict[str, Any]) -> tuple[object, list[Warning]]:
-    with collecting_warnings() as warned:
-        return estimator.fit(**options), warned
-
-
-def _passing_on(outcome: object, warned: list[Warning]) -> Any:
-    for warning in warned:
-        warn(warning)
-    return outcome
+        return fit(), warned

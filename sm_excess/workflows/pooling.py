@@ -11,17 +11,17 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from sm_excess.core.regression_results import RegressionResults
+from sm_excess.core.regression_results import RegressionResults, predictor_of
 from sm_excess.core.summary import Report, Summary, limit_labels
 from sm_excess.data.keywords import takes
 from sm_excess.graphics.display import Display, Displayed
 from sm_excess.messages import check_fraction, warning_once
 from sm_excess.nonparametric.results import CurveResults
 from sm_excess.numerics.arrays import Floats, quietly
-from sm_excess.prediction.estimates import Prediction, assembled, parts_of
+from sm_excess.prediction.estimates import SINGLE, Prediction, assembled, parts_of
 from sm_excess.prediction.keywords import PredictionKeywords
 from sm_excess.prediction.scales import NATURAL, Scale
-from sm_excess.prediction.table import Caption, Estimates
+from sm_excess.prediction.table import Caption, Estimates, side_by_side
 from sm_excess.storage.records import Restorable, record
 from sm_excess.storage.saved import SavedSteps
 
@@ -30,16 +30,14 @@ from sm_excess.storage.saved import SavedSteps
 def rubin(
     estimates: Floats, errors: Floats, scale: Scale = NATURAL
 ) -> tuple[Floats, Floats, Floats]:
-    """The pooled estimates, their errors and their degrees of freedom, over the first axis.
+    """Rubin's rules over the first axis: the estimates, their errors and degrees of freedom.
 
-    They are pooled on the `scale`, unless one of them lies outside its domain.
+    Pooling is on the `scale`, or on the natural scale where some estimate is outside its domain.
     """
     points, spreads = scale.forward(estimates, errors)
     is_on_scale = np.isfinite(points).all(axis=0)
-    points, spreads = (
-        np.where(is_on_scale, points, estimates),
-        np.where(is_on_scale, spreads, errors),
-    )
+    points = np.where(is_on_scale, points, estimates)
+    spreads = np.where(is_on_scale, spreads, errors)
     count = len(points)
     within, between = np.mean(spreads**2, axis=0), (1 + 1 / count) * points.var(axis=0, ddof=1)
     df = np.where(between > 0, (count - 1) * (1 + within / between) ** 2, np.inf)
@@ -59,7 +57,7 @@ def _shared_caption(parts: Sequence[Estimates]) -> Caption:
 
 
 class _Pooled(Displayed, SavedSteps):
-    """The results of several data sets, which are saved as each of those is."""
+    """The results of several imputed data sets. Saving them saves each data set's own."""
 
     results: list[Any]
 
@@ -92,7 +90,7 @@ class PooledResults(_Pooled):
     results : list
         Each data set's own results.
     converged : bool
-        Whether all of those converged.
+        Whether all the fits converged.
     nobs : float
         The mean number of people in a data set.
     """
@@ -128,23 +126,7 @@ class PooledResults(_Pooled):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The pooled coefficients as text, CSV, HTML or LaTeX, with ``1 - alpha`` intervals."""
-        model = self.results[0].model
-        columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
-        table = pd.concat([*columns, self.missing_information], axis=1)
-        headers = ["coef", "std err", "t", "P>|t|", *limit_labels(alpha), "missing"]
-        left = {"Response": model.endog_names, "No. Observations": f"{self.nobs:.10g}"}
-        right = {
-            "Imputations": str(len(self.results)),
-            "Converged": "yes" if self.converged else "NO",
-        }
-        notes = [
-            "Pooled by Rubin's rules. 'missing' is the share of the variance due to imputation."
-        ]
-        codes = dict.fromkeys(code for fit in self.results for code in fit.warning_codes)
-        if codes:
-            notes.append(f"Warning: some fits warned ({', '.join(codes)}). See their summaries.")
-        title = f"Pooled {type(model).__name__} Results"
-        return Summary(Report(title, left, right, [("", table.set_axis(headers, axis=1))], notes))
+        return Summary(self._report(alpha))
 
     @takes(PredictionKeywords)
     def get_prediction(self, keywords: PredictionKeywords) -> Prediction:
@@ -162,23 +144,7 @@ class PooledResults(_Pooled):
         Prediction
             Its intervals and tests use Student's t.
         """
-        if keywords.interval != "delta":
-            raise ValueError("Rubin's rules pool standard errors, so interval must be 'delta'.")
-        given = {name: getattr(keywords, name) for name in keywords.named}
-        with warning_once():
-            predictions = [fit.get_prediction(**given) for fit in self.results]
-        pooled = {}
-        for name, first in parts_of(predictions[0]).items():
-            parts = [parts_of(prediction)[name] for prediction in predictions]
-            if not all(part.index().equals(first.index()) for part in parts):
-                raise ValueError(
-                    "The data sets have different rows or groups, so these predictions cannot be "
-                    "pooled. Give exog=, or average over the rows."
-                )
-            values, errors = np.array([(part.values, part.errors) for part in parts]).swapaxes(0, 1)
-            estimates = first.rebuilt(*rubin(values, errors, first.scale))
-            pooled[name] = replace(estimates, caption=_shared_caption(parts))
-        return assembled(Prediction, pooled)
+        return assembled(Prediction, self._pooled_estimates(keywords))
 
     @takes(PredictionKeywords)
     def predict(self, keywords: PredictionKeywords) -> pd.Series | pd.DataFrame:
@@ -192,14 +158,53 @@ class PooledResults(_Pooled):
         -------
         Series or DataFrame
         """
+        parts = self._pooled_estimates(keywords)
+        if SINGLE not in parts:
+            return side_by_side(parts)
+        (name,) = keywords.quantities or [predictor_of(self.results[0]).default_quantity]
+        return parts[SINGLE].rows_by_times(name)
+
+    def _pooled_estimates(self, keywords: PredictionKeywords) -> dict[str, Estimates]:
+        if keywords.interval != "delta":
+            raise ValueError("Rubin's rules pool standard errors, so interval must be 'delta'.")
         given = {name: getattr(keywords, name) for name in keywords.named}
         with warning_once():
-            layout, pooled = self.results[0].predict(**given), self.get_prediction(**given)
-        layout.iloc[:] = pooled.predicted.reshape(layout.shape)
-        return layout
+            predictions = [fit.get_prediction(**given) for fit in self.results]
+        pooled = {}
+        for name, first in parts_of(predictions[0]).items():
+            parts = [parts_of(prediction)[name] for prediction in predictions]
+            if not all(part.index().equals(first.index()) for part in parts):
+                raise ValueError(
+                    "The data sets have different rows or groups, so these predictions cannot be "
+                    "pooled. Give exog=, or average over the rows."
+                )
+            values = np.array([part.values for part in parts])
+            errors = np.array([part.errors for part in parts])
+            estimates = first.rebuilt(*rubin(values, errors, first.scale))
+            pooled[name] = replace(estimates, caption=_shared_caption(parts))
+        return pooled
+
+    def _report(self, alpha: float) -> Report:
+        model = self.results[0].model
+        columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
+        table = pd.concat([*columns, self.missing_information], axis=1)
+        headers = ["coef", "std err", "t", "P>|t|", *limit_labels(alpha), "missing"]
+        left = {"Response": model.endog_names, "No. Observations": f"{self.nobs:.10g}"}
+        right = {
+            "Imputations": str(len(self.results)),
+            "Converged": "yes" if self.converged else "NO",
+        }
+        notes = [
+            "Pooled by Rubin's rules. 'missing' is the share of the variance due to imputation."
+        ]
+        codes = dict.fromkeys(code for fit in self.results for code in fit.warning_codes)
+        if codes:
+            notes.append(f"Warning: some fits warned ({', '.join(codes)}). See their summaries.")
+        title = f"Pooled {type(model).__name__} Results"
+        return Report(title, left, right, [("", table.set_axis(headers, axis=1))], notes)
 
     def _display(self) -> Display:
-        return self.summary()._report.display()
+        return self._report(0.05).display()
 
 
 class PooledCurves(_Pooled):
@@ -241,9 +246,8 @@ class PooledCurves(_Pooled):
         index = frames[0].index
         if not all(frame.index.equals(index) for frame in frames):
             raise ValueError("Some group is empty in one of the data sets. Use wider groups.")
-        values, errors = np.array([frame[["estimate", "se"]] for frame in frames]).transpose(
-            2, 0, 1
-        )
+        values = np.array([frame["estimate"] for frame in frames])
+        errors = np.array([frame["se"] for frame in frames])
         estimate, se, df = rubin(values, errors, scales[0])
         lower, upper = scales[0].limits(estimate, se, stats.t.isf(alpha / 2, df))
         columns = {"estimate": estimate, "se": se, "ci_lower": lower, "ci_upper": upper}

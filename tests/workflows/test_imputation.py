@@ -172,6 +172,23 @@ def test_an_executor_gives_the_serial_numbers_with_clusters(frames):
     )
 
 
+@pytest.mark.parametrize("rows", [{"average": True}, {"by": "sex"}, {"exog": FULL[:3]}])
+def test_pooled_predict_gives_each_quantity_its_own_column(pooled, rows):
+    names, options = ["survival", "rmst", "quantile"], {"times": [1, 5], "q": 0.1, **rows}
+    table = pooled.predict(which=names, **options)
+    assert table.index.equals(pooled.results[0].predict(which=names, **options).index)
+    for name in names:
+        alone = pooled.get_prediction(which=name, **options).predicted
+        assert_allclose(table[name], alone.repeat(2) if name == "quantile" else alone)
+
+
+def test_the_model_of_each_cause_is_passed_on(frames):
+    formula, options = "Surv(time, cause) ~ stage", {"model": sx.SurvReg}
+    found = sx.fit_imputed(sx.CauseSpecific, formula, frames[:2], **options)
+    alone = sx.CauseSpecific.from_formula(formula, frames[1], **options).fit()
+    pd.testing.assert_series_equal(found.results[1].params, alone.params)
+
+
 def test_pooled_results_are_saved(pooled):
     file, rows = io.BytesIO(), FULL[:3]
     pooled.to_json(file)
