@@ -67,7 +67,7 @@ def counted(count: float, noun: str) -> str:
 
 def refuse_rows(bad: ArrayLike, labels: pd.Index, problem: str, remedy: str = "") -> None:
     """Raise a ValueError that counts and labels the `bad` rows, if there are any."""
-    if np.any(bad):
+    if np.count_nonzero(bad):
         at = np.flatnonzero(bad)
         where = f"{counted(len(at), 'row')} (index {listing(labels[at[:6]])})"
         raise ValueError(f"{problem} in {where}. {remedy}".strip())

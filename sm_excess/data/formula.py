@@ -26,7 +26,7 @@ class Formula:
     def parse(cls, text: object, keyword: str = "formula") -> Formula:
         if not isinstance(text, str):
             raise TypeError(f"{keyword} must be a string such as 'age + stage', not {text!r}.")
-        terms = parse_terms(text, keyword)
+        terms = list(parse_terms(text, keyword))
         for power in bare_powers(text):
             warn(
                 f"In a formula, {power} means interactions, so it adds nothing. "

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from itertools import compress
 from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
@@ -11,7 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from sm_excess.messages import listing
-from sm_excess.numerics.arrays import Array, Codes, Floats
+from sm_excess.numerics.arrays import Array, Codes, Floats, Mask
 
 Value = TypeVar("Value")
 
@@ -156,6 +157,11 @@ def per_row(data: pd.DataFrame, name: str, given: object) -> pd.Series:
     return pd.Series(values, index=data.index)
 
 
+def is_missing(values: pd.Series) -> Mask:
+    """Where a column is missing. `Series.isna` takes several times as long, to build its result."""
+    return np.asarray(values.array.isna())
+
+
 def widen(values: pd.Series) -> pd.Series:
     """Numbers as 64-bit NumPy types, however they were stored.
 
@@ -233,11 +239,11 @@ def as_codes(given: pd.Series | Array) -> tuple[Codes, list[Any]]:
 
 def _codes_of_categories(values: pd.Categorical) -> tuple[Codes, list[Any]]:
     """Renumbering the codes that they already have is several times quicker than factorising."""
-    codes, levels = values.codes.astype(np.intp), values.categories
+    codes, levels = values.codes.astype(np.intp), values.categories.tolist()
     occurs = np.bincount(codes + 1, minlength=len(levels) + 1)[1:] > 0
     if occurs.all():
-        return codes, levels.tolist()
-    return np.append(occurs.cumsum() - 1, -1)[codes], levels[occurs].tolist()
+        return codes, levels
+    return np.append(occurs.cumsum() - 1, -1)[codes], list(compress(levels, occurs))
 
 
 def recode(codes: Codes, found: Sequence[object], levels: Sequence[object], name: str) -> Codes:

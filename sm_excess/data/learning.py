@@ -18,6 +18,7 @@ from sm_excess.data.frames import as_codes, recode
 from sm_excess.data.patsy_bridge import (
     PATSY_NAMES,
     FactorShape,
+    Terms,
     code_terms,
     is_stateful,
     learn_stateful,
@@ -71,7 +72,7 @@ def learn_design(
         learner = _TransformLearner(expressions[code], table, repeats, bool(time_columns))
         expression = replace(learner.learned(), text=name if code == f"Q({name!r})" else code)
         factors[name], values[name], shapes[name] = _learn_factor(name, expression, table)
-    terms = [[shapes[name] for name in term] for term in formula.terms]
+    terms = tuple(tuple(shapes[name] for name in term) for term in formula.terms)
     people = len(table) if repeats.counts is None else repeats.counts.sum()
     _refuse_oversized(terms, len(table), people)
 
@@ -190,7 +191,7 @@ def _without_coding(expression: Expression) -> Expression:
     return expression.rewritten(tree)
 
 
-def _refuse_oversized(terms: list[list[FactorShape]], rows: int, people: float) -> None:
+def _refuse_oversized(terms: Terms, rows: int, people: float) -> None:
     for term in terms:
         width = math.prod(factor.width for factor in term)
         if width > min(MOST_COLUMNS, max(people / 2, 50)) or width * rows > MOST_CELLS:

@@ -7,7 +7,9 @@ It never sees the rows of a factor, because it would loop over them in Python.
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import lru_cache
+from itertools import islice
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -36,7 +38,8 @@ EvalEnv: TypeAlias = "int | Mapping[str, object] | patsy.EvalEnvironment | None"
 PATSY_NAMES: dict[str, Any] = {n: getattr(patsy.builtins, n) for n in patsy.builtins.__all__}
 
 
-def parse_terms(text: str, keyword: str) -> list[tuple[str, ...]]:
+@lru_cache(maxsize=256)
+def parse_terms(text: str, keyword: str) -> tuple[tuple[str, ...], ...]:
     """The code of each factor of each term in a formula's right side."""
     try:
         parsed = patsy.ModelDesc.from_formula(text)
@@ -44,7 +47,7 @@ def parse_terms(text: str, keyword: str) -> list[tuple[str, ...]]:
         raise ValueError(f"{keyword} could not be read: {error}") from error
     if parsed.lhs_termlist:
         raise ValueError(f"{keyword} takes only a right side, such as 'age + stage'.")
-    return [tuple(factor.code for factor in term.factors) for term in parsed.rhs_termlist]
+    return tuple(tuple(factor.code for factor in term.factors) for term in parsed.rhs_termlist)
 
 
 def bare_powers(text: str) -> Iterator[str]:
@@ -112,17 +115,20 @@ def learn_stateful(function: Any, args: Sequence[Any], keywords: Mapping[str, An
     return CubicRegressionSpline("cr" if function is patsy.cr else "cc", knots, constraints)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class FactorShape:
     """A patsy factor with a variable's shape but none of its data: `width` numbers, or `levels`."""
 
     label: str
     width: int
-    levels: list[Any] | None = None
-    contrast: Contrast | None = None
+    levels: list[Any] | None = field(default=None, compare=False)
+    contrast: Contrast | None = field(default=None, compare=False)
+    #: The levels as they are written, by which shapes compare: 1 equals 1.0, but not in a name.
+    spelling: str = field(init=False)
     origin: None = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "spelling", repr(self.levels))
         # patsy takes a whole number that is not a level for a position among the levels.
         chosen = getattr(self.contrast, "reference", getattr(self.contrast, "omit", None))
         levels = self.levels or []
@@ -145,17 +151,26 @@ class FactorShape:
         return patsy.builtins.C([], self.contrast, self.levels)
 
 
-def code_terms(
-    terms: list[list[FactorShape]],
-) -> Iterator[tuple[str, dict[str, Floats | None], list[str]]]:
-    """For each run of columns: its term, each factor's contrast matrix, and the columns' names."""
+Terms: TypeAlias = tuple[tuple[FactorShape, ...], ...]
+#: A run of columns: its term, each factor's contrast matrix (None if numeric), and their names.
+CodedColumns: TypeAlias = tuple[str, dict[str, Floats | None], list[str]]
+
+
+def code_terms(terms: Terms) -> tuple[CodedColumns, ...]:
+    """Each run of columns that patsy makes of the terms."""
+    has_own_contrast = any(factor.contrast is not None for term in terms for factor in term)
+    # The user's contrast may be changed in place, so its columns are never remembered.
+    return _coded(terms) if has_own_contrast else _remembered(terms)
+
+
+def _coded(terms: Terms) -> tuple[CodedColumns, ...]:
     try:
         (info,) = patsy.design_matrix_builders(
             [[patsy.Term(term) for term in terms]], lambda: iter([{}]), patsy.EvalEnvironment([])
         )
     except patsy.PatsyError as error:
         raise ValueError(f"The formula's terms could not be coded: {error}") from error
-    names = iter(info.column_names)
+    names, runs = iter(info.column_names), []
     for term, subterms in info.term_codings.items():
         for subterm in subterms:
             matrices = {
@@ -163,4 +178,8 @@ def code_terms(
             }
             contrasts = {factor.name(): matrices.get(factor) for factor in subterm.factors}
             if subterm.num_columns:
-                yield term.name(), contrasts, [next(names) for _ in range(subterm.num_columns)]
+                runs.append((term.name(), contrasts, list(islice(names, subterm.num_columns))))
+    return tuple(runs)
+
+
+_remembered = lru_cache(maxsize=32)(_coded)

@@ -15,7 +15,7 @@ from sm_excess.data.dates import decimal_years
 from sm_excess.data.design import Design, codes_of
 from sm_excess.data.expressions import Expression, required_variables
 from sm_excess.data.formula import Formula
-from sm_excess.data.frames import PerRow, as_codes, as_numbers, column, per_row
+from sm_excess.data.frames import PerRow, as_codes, as_numbers, column, is_missing, per_row
 from sm_excess.data.learning import Repeats, learn_design
 from sm_excess.data.period import Period
 from sm_excess.data.pitfalls import refuse_pitfalls
@@ -272,12 +272,12 @@ def _missing_variables(selection: Selection, plan: Plan) -> dict[str, Mask]:
     gaps = selection.table.incomplete(n for n in required_variables(needed) if n not in ends)
     for found in selection.columns:
         if found.keyword not in ("left", "right"):
-            gaps[found.label] = found.values.isna().to_numpy() | gaps.get(found.label, False)
+            gaps[found.label] = is_missing(found.values) | gaps.get(found.label, False)
     return gaps
 
 
 def _missing_outcomes(selection: Selection) -> dict[str, Mask]:
-    absent = {role: found.values.isna().to_numpy() for role, found in selection.outcome.items()}
+    absent = {role: is_missing(found.values) for role, found in selection.outcome.items()}
     if "left" in absent:
         absent["left"] = absent["left"] & absent.pop("right")
     return {selection.outcome[role].label: gap for role, gap in absent.items()}

@@ -111,8 +111,11 @@ def without_zero_times(
 def _event_indicator(status: Column) -> Mask:
     """Booleans from 0/1 or True/False; any other coding is an error that shows the remedy."""
     values, name = status.values, status.label
-    if values.dtype.kind == "b":
-        return values.to_numpy(dtype=bool, copy=True)
+    if values.dtype.kind in "biuf":
+        status_codes = values.to_numpy()
+        is_event = status_codes == 1
+        if (is_event | (status_codes == 0)).all():
+            return is_event
     codes = values.unique().tolist()
     if not all(isinstance(code, numbers.Number | np.bool_) and code in (0, 1) for code in codes):
         codes.sort(key=str)

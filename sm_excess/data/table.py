@@ -9,7 +9,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
-from sm_excess.data.frames import as_codes, as_numbers, recode, widen
+from sm_excess.data.frames import as_codes, as_numbers, is_missing, recode, widen
 from sm_excess.numerics.arrays import Array, Codes, Mask
 from sm_excess.storage.records import record
 
@@ -46,7 +46,7 @@ class Table:
     def incomplete(self, names: Iterable[str]) -> dict[str, Mask]:
         """For each named column with missing values, where they are."""
         series = self.series
-        masks = {name: series[name].isna().to_numpy() for name in names if name in series}
+        masks = {name: is_missing(series[name]) for name in names if name in series}
         return {name: mask for name, mask in masks.items() if mask.any()}
 
     def to_frame(self) -> pd.DataFrame:

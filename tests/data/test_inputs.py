@@ -432,3 +432,18 @@ def test_later_changes_to_the_data_do_not_reach_the_model():
     res = CASES["royston_parmar"].fit(data=data, bhazard="rate")
     data.loc[:, ["time", "agec", "rate"]] = 1.0
     assert res.model.loglike(res.params) == pytest.approx(res.llf)
+
+
+def test_levels_that_are_equal_keep_their_own_spelling_from_one_model_to_the_next(gbsg):
+    for kind, level in [(int, "1"), (float, "1.0"), (bool, "True")]:
+        data = gbsg.astype({"hormon": kind})
+        model = sx.SurvReg.from_formula("Surv(years, status) ~ C(hormon)", data)
+        assert f"C(hormon)[T.{level}]" in model.exog_names
+
+
+def test_each_model_gets_its_own_contrast_under_one_formula(gbsg):
+    formula = "Surv(years, status) ~ C(hormon, contrast)"
+    for codes in ([0, 1], [-1, 1]):
+        variables = {"contrast": np.array(codes)[:, None]}
+        model = sx.SurvReg.from_formula(formula, gbsg, eval_env=variables)
+        assert_allclose(model.exog[:, 1], np.array(codes)[gbsg["hormon"]])
