@@ -8,8 +8,15 @@ import numpy as np
 
 from sm_excess.competing.risk_sets import RiskSets
 from sm_excess.data.rows import Rows
-from sm_excess.numerics.arrays import Array, combine, quotient, transform
-from sm_excess.numerics.whitening import CollinearError, Whitening
+from sm_excess.numerics.arrays import (
+    Array,
+    combine,
+    quotient,
+    row_blocks,
+    transform,
+    triangular_factor,
+)
+from sm_excess.numerics.whitening import CollinearError, Whitening, refuse_collinear
 
 # A spread below this share of a column's size is rounding.
 _ROUNDING = 1e-13
@@ -63,19 +70,28 @@ class CenteredDesign:
         return quotient(np.bincount(self._stratum, values), np.bincount(self._stratum))
 
     def _whitening(self, names: Sequence[str]) -> Whitening:
-        within = "" if self._stratum is None else " within each stratum"
-        # Each column keeps its size beside a constant, so that its rounding error is known.
-        columns = np.empty((len(names) + 1, len(self._rows)))
-        columns[0] = 1
-        for j, (name, values) in enumerate(zip(names, self._rows.designs["main"], strict=True)):
-            column = columns[j + 1]
-            column[:] = values
+        """From the QR decomposition of the design, by blocks so that it is never copied whole."""
+        design = self._rows.designs["main"]
+        factors, lowest, highest = [], [], []
+        for block in row_blocks(len(self._rows)):
+            # A column of ones does the centring. Each column so keeps its size, by which its
+            # rounding error is judged.
+            columns = np.ones((1 + len(design), block.stop - block.start))
+            columns[1:] = design[:, block]
             if self._stratum is not None:
-                column -= self.shifts[j, self._stratum]
-            if np.ptp(column) <= _ROUNDING * max(values.max(), -values.min()):
+                columns[1:] -= self.shifts[:, self._stratum[block]]
+            factors.append(triangular_factor(columns))
+            lowest.append(columns.min(axis=1))
+            highest.append(columns.max(axis=1))
+        triangle = triangular_factor(np.concatenate(factors).T) / np.sqrt(len(self._rows))
+        spread = np.max(highest, axis=0) - np.min(lowest, axis=0)
+
+        within = "" if self._stratum is None else " within each stratum"
+        for name, values, of_column in zip(names, design, spread[1:], strict=True):
+            if of_column <= _ROUNDING * max(values.max(), -values.min()):
                 raise CollinearError(
                     f"The column {name!r} is constant{within}, so it is collinear with the "
                     "baseline. Remove its term."
                 )
-        whole = Whitening.of(columns, ["the strata" if within else "the baseline", *names])
-        return Whitening(whole.to_public[1:, 1:], whole.to_working[1:, 1:], whole.spread[1:])
+        refuse_collinear(triangle, spread, ["the strata" if within else "the baseline", *names])
+        return Whitening(np.linalg.inv(triangle)[1:, 1:], triangle[1:, 1:], spread[1:])

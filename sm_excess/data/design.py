@@ -303,9 +303,11 @@ def codes_of(value: Categories | pd.Series | Array) -> tuple[Array, list[Any]]:
 
 
 def as_columns(value: pd.Series | pd.DataFrame | Array, name: str, table: Table) -> Floats:
-    """A numeric expression's value as (columns, rows)."""
-    is_matrix = np.ndim(value) == 2
-    columns = np.asarray(value, dtype=float).T if is_matrix else as_numbers(value, name)[None]
+    """A numeric expression's value as (columns, rows). It may be a view of the data."""
+    if np.ndim(value) == 2:
+        columns = np.asarray(value, dtype=float).T
+    else:
+        columns = as_numbers(value, name, copy=False)[None]
     if columns.shape[1] != len(table):
         raise ValueError(f"{name} has {columns.shape[1]} values for {len(table)} rows.")
     refuse_rows(np.isinf(columns).any(0), table.index, f"{name} is infinite")

@@ -204,7 +204,7 @@ class NotNumbersError(TypeError, ValueError):
     """A variable that must hold numbers holds something else."""
 
 
-def as_numbers(given: object, name: str) -> Floats:
+def as_numbers(given: object, name: str, copy: bool = True) -> Floats:
     """Floats, with NaN for what is missing; an error that names the variable if it is not."""
     values = given if isinstance(given, pd.Series) else pd.Series(np.atleast_1d(to_pandas(given)))
     if values.dtype.kind in "mM":
@@ -219,8 +219,8 @@ def as_numbers(given: object, name: str) -> Floats:
             raise NotNumbersError(f"{name} must hold numbers, but holds {listing(words.unique())}.")
         values = numbers
     if isinstance(values.dtype, np.dtype):
-        return values.to_numpy(dtype=float, copy=True)
-    return values.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        return values.to_numpy(dtype=float, copy=copy)
+    return values.to_numpy(dtype=float, na_value=np.nan, copy=copy)
 
 
 def as_codes(given: pd.Series | Array) -> tuple[Codes, list[Any]]:

@@ -13,6 +13,8 @@ from sm_excess.numerics.arrays import Array, Codes, Floats, quietly
 ORIGIN = -1.0
 # From this many times on, it pays to see whether they are in order before searching for them.
 _MANY_TIMES = 4096
+# A sort of more times than this no longer fits the cache.
+_MOST_SORTED_AT_ONCE = 1_000_000
 
 
 class Runs:
@@ -125,16 +127,35 @@ def distinct(values: Array) -> Array:
     return ordered[is_new]
 
 
-@quietly
 def stable_order(times: Floats) -> Codes:
-    """The stable `argsort` of times that are not negative, three times as fast.
+    """The stable `argsort` of times that are not negative, several times as fast.
 
-    Such floats are in the order of their bits, and NumPy sorts 16 bits in linear time. That puts
-    them in order to single precision, which leaves a merge sort next to nothing to do.
+    Very many times are first dealt into consecutive ranges, each of which is sorted in the cache.
     """
-    bits = abs(times.astype(np.float32)).view(np.uint32)
+    if len(times) <= _MOST_SORTED_AT_ONCE:
+        return _radix_order(times)
+    leading = (_bits(times) >> 16).astype(np.uint16)
+    counts = np.bincount(leading)
+    # The number of a range fits one byte, which NumPy sorts in a single pass.
+    range_of = ((np.cumsum(counts) - counts) * 256 // len(times)).astype(np.uint8)
+    order = np.argsort(range_of[leading], kind="stable")
+    stops = np.cumsum(np.bincount(range_of, counts)).astype(np.intp)
+    for rows in np.split(order, stops[:-1]):
+        rows[:] = rows[_radix_order(times[rows])]
+    return order
+
+
+def _radix_order(times: Floats) -> Codes:
+    """NumPy sorts 16 bits in linear time, and twice 16 leave a merge sort next to nothing to do."""
+    bits = _bits(times)
     rough = np.lexsort([bits.astype(np.uint16), (bits >> 16).astype(np.uint16)])
     return rough[np.argsort(times[rough], kind="stable")]
+
+
+@quietly
+def _bits(times: Floats) -> Array:
+    """The bits of the times in single precision, as integers that are in the same order."""
+    return abs(times.astype(np.float32)).view(np.uint32)
 
 
 def latest(times: Array, time: Array) -> Array:

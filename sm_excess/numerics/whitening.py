@@ -49,7 +49,7 @@ class Whitening:
         determined = design if prior is None else np.concatenate([design, prior], axis=1)
         triangle = triangular_factor(determined) / np.sqrt(count)
         spread = np.ptp(design, axis=1)
-        _refuse_collinear(triangle, spread, names)
+        refuse_collinear(triangle, spread, names)
         to_working = triangle / unit
         to_public = np.linalg.inv(to_working)
         return cls(to_public, to_working, np.where(spread > 0, spread, abs(design[:, 0])) / unit)
@@ -74,7 +74,8 @@ class Whitening:
         return np.flatnonzero((movement > 0.1 * movement.max(1, keepdims=True, initial=0)).any(0))
 
 
-def _refuse_collinear(triangle: Array, spread: Array, names: Sequence[str]) -> None:
+def refuse_collinear(triangle: Array, spread: Array, names: Sequence[str]) -> None:
+    """Refuse dependent columns, given their QR factor over the root of the rows, and ranges."""
     sizes = np.linalg.norm(triangle, axis=0)
     dependent = abs(np.diag(triangle)) <= np.maximum(_ROUNDING * sizes, _NEARLY_COLLINEAR * spread)
     if not dependent.any():
