@@ -32,12 +32,12 @@ class Line:
 
 @dataclass(frozen=True)
 class ForestTerm:
-    """A term as the formula `spells` it, the `variables` in it, and its lines.
+    """A term's `text` in the formula, the `variables` in it, and its lines in the plot.
 
-    Among several models' terms it has an `owner`, such as a cause.
+    Where several models share a plot, `owner` names this term's model, as in "Cause 1".
     """
 
-    spells: str
+    text: str
     variables: list[str]
     lines: list[Line]
     owner: str = ""
@@ -50,9 +50,10 @@ class ForestTerm:
         return replace(self, lines=lines, owner=owner)
 
     def is_called(self, name: str) -> bool:
-        return name in (self.spells, ":".join(self.variables))
+        return name in (self.text, ":".join(self.variables))
 
     def heading(self, labels: Mapping[str, str]) -> str:
+        """The term's name in the plot: its own label if it has one, or else its variables'."""
         own = [str(label) for name, label in labels.items() if self.is_called(name)]
         crossed = " \N{MULTIPLICATION SIGN} ".join(str(labels.get(v, v)) for v in self.variables)
         return ": ".join(filter(None, [self.owner, own[0] if own else crossed]))

@@ -36,13 +36,13 @@ class RiskRow:
 
 
 def print_at_risk(ax: Axes, rows: Sequence[RiskRow], times: Floats | None) -> None:
-    """Add `rows` under any that are there. Without `times` they follow the axis's ticks."""
+    """Print `rows` under any earlier ones: at `times`, or else wherever the axis has its ticks."""
     from matplotlib import rcParams, ticker
 
     size = 0.9 * rcParams["font.size"]
     earlier = sum(text.get_gid() == _ROW_NAME for text in ax.texts)
-    survey = np.linspace(0, max(ax.get_xlim()), 20)
-    largest = max(np.nan_to_num(row.count(survey)).max() for row in rows)
+    some_times = np.linspace(0, max(ax.get_xlim()), 20)
+    largest = max(np.nan_to_num(row.count(some_times)).max() for row in rows)
     column = size * _DIGIT_WIDTH * (len(f"{largest:,.0f}") + 3)
     if times is not None:
         ax.set_xticks(times)

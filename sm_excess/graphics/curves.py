@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from itertools import combinations
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -12,7 +13,13 @@ from sm_excess.graphics.at_risk import RiskRow, print_at_risk
 from sm_excess.graphics.layout import as_text, panel_grid
 from sm_excess.graphics.legend import FOR_ALL_COLOURS, place_legend
 from sm_excess.graphics.options import Drawing
-from sm_excess.graphics.style import COLOURS, GUIDE, entitle, label_axes, start_at_zero
+from sm_excess.graphics.style import (
+    COLOURS,
+    GUIDE,
+    entitle,
+    label_axes,
+    start_at_zero,
+)
 from sm_excess.messages import listing
 from sm_excess.numerics.arrays import Array, Floats
 
@@ -22,22 +29,39 @@ if TYPE_CHECKING:
 
 _CURVE = "curve"
 _LINE_STYLES = ("-", "--", "-.")
+# Dashes are the model's, so the estimates under it do without them.
+_UNDER_FIT_STYLES = ("-", ":", "-.")
 _MARK_STYLES = ("--", ":")
+_FAINT: dict[str, Any] = {"color": COLOURS[0], "alpha": 0.3}
 _MOST_DISTINCT = len(COLOURS) * len(_LINE_STYLES)
 _MOST_BANDS = 12
 _MOST_RISK_ROWS = 8
+_MOST_AUTOMATIC_PANELS = 23
+# The upper limit of net survival stretches the axis no further than this.
+_HIGHEST_SURVIVAL_LIMIT = 1.2
 # More ticks than this cannot be told apart in print.
 _RUG_RESOLUTION = 2000
 
 
 @dataclass(frozen=True)
 class Curve:
-    """One line, and what is known beside it.
+    """One line of a plot, with its limits and whatever else can be drawn for it.
 
-    `levels` has, for each variable that names the curve, its part of the `label`. `marks` are
-    named times, `fits` are models' curves to draw over this one, and `events` are the times for a
-    rug. `at_risk` counts the people at any times; curves of the same people have one `cohort`,
-    which is their name under the axis.
+    Attributes
+    ----------
+    levels
+        The parts of `label`, by variable, as in ``{"sex": "sex = male"}``.
+    marks
+        Times to mark with a vertical line, by their names in the legend.
+    fits
+        Fitted models' curves, to draw over this one.
+    events
+        The times for a rug.
+    at_risk
+        Counts the people at risk at any increasing times.
+    cohort
+        The parts of `levels` that say which people these are. The curves of several causes in
+        one cohort share a row of the numbers at risk.
     """
 
     label: str
@@ -66,52 +90,86 @@ class Chart:
     end: float | None = None
 
 
+#: Each panel's title and curves.
+Panels: TypeAlias = list[tuple[str, list[Curve]]]
+
+
 def draw_curves(
     ax: Axes | Sequence[Axes] | None, curves: Sequence[Curve], chart: Chart, drawing: Drawing
 ) -> Any:
     """Draw the curves, and return their axes: an array of them if `drawing` asks for panels.
 
-    Colours go on from those already on the axes.
+    Unless told otherwise, a new figure splits a crowd of curves into panels. Its last panel then
+    holds them all and is returned alone, so that the type of the result never depends on the data.
     """
-    panels = _by_panel(curves, drawing.panels)
     if any(curve.at_risk is None for curve in curves):
         drawing.refuse("these curves, which have no risk sets", "at_risk")
-    elif drawing.at_risk is None:
-        most = max(len({_name(curve.cohort) for curve in panel}) for _, panel in panels)
-        drawing = replace(drawing, at_risk=ax is None and most <= _MOST_RISK_ROWS)
     if drawing.rug is True and any(curve.events is None for curve in curves):
         raise ValueError("These results do not hold the data. Give rug= the values to tick.")
-    axes = panel_grid(ax, len(panels), shared=True)
-    # A label has one colour in all the panels.
-    labels = list(dict.fromkeys(curve.label for _, panel in panels for curve in panel))
-    for panel_ax, (title, panel) in zip(axes, panels, strict=True):
-        positions = [labels.index(c.label) for c in panel] if drawing.panels else range(len(panel))
-        _draw_panel(panel_ax, panel, positions, chart, drawing)
-        entitle(panel_ax, title if drawing.panels else chart.title)
-    if drawing.panels and chart.title and ax is None:
+    asked = _asked_panels(curves, drawing.panels) if drawing.panels else []
+    may_split = drawing.panels is None and ax is None and not drawing.styles_each_curve
+    automatic = _automatic_panels(curves) if may_split else []
+    panels = asked or automatic
+    if drawing.at_risk is None:
+        drawing = replace(
+            drawing, at_risk=ax is None and _risk_table_fits(panels or [("", [*curves])])
+        )
+
+    if not panels:
+        (single,) = panel_grid(ax, 1)
+        _draw_panel(single, curves, range(len(curves)), chart, drawing)
+        entitle(single, chart.title)
+        if drawing.legend:
+            place_legend([single])
+        return single
+
+    axes = panel_grid(ax, len(panels) + bool(automatic), shared=True)
+    _draw_panels(axes, panels, chart, drawing)
+    if ax is None and chart.title:
         axes[0].figure.suptitle(as_text(chart.title), fontsize="medium")
     if drawing.legend:
-        place_legend(list(axes), once=True)
-    return axes if drawing.panels else axes[0]
+        place_legend([axes[-1]] if automatic else list(axes), once=True)
+    return axes[-1] if automatic else axes
 
 
-def _by_panel(curves: Sequence[Curve], by: bool | str) -> list[tuple[str, list[Curve]]]:
-    """Each panel's title and curves. What the title says, the curves' names leave out."""
-    if by is False:
-        return [("", list(curves))]
-    if by is True:
+def _asked_panels(curves: Sequence[Curve], by: bool | str) -> Panels:
+    if not isinstance(by, str):
         return [(curve.label, [replace(curve, label="", cohort={})]) for curve in curves]
     if by not in curves[0].levels:
         named = listing(curves[0].levels, 12) or "no variable"
         raise ValueError(f"There can be no panels by {by!r}: these curves are named by {named}.")
+    return _split(curves, [by])
+
+
+def _automatic_panels(curves: Sequence[Curve]) -> Panels:
+    """The fewest panels in which each curve has a look of its own.
+
+    There are none if one panel is readable, or if it would take too many.
+    """
+    # Under several models the colours are the models', which leaves the groups only dashes.
+    has_models = len(curves[0].fits) > 1
+    readable = len(_LINE_STYLES) if has_models else _MOST_BANDS
+    per_panel = 1 if has_models else len(COLOURS)
+    if not readable < len(curves) <= _MOST_AUTOMATIC_PANELS * per_panel:
+        return []
+    variables = list(curves[0].levels)
+    choices = (by for size in range(len(variables)) for by in combinations(variables, size + 1))
+    splits = (_split(curves, by) for by in choices)
+    fewest = min((each for each in splits if len(_labels(each)) <= per_panel), key=len, default=[])
+    return fewest if len(fewest) <= _MOST_AUTOMATIC_PANELS else []
+
+
+def _split(curves: Sequence[Curve], by: Sequence[str]) -> Panels:
+    """A panel for each combination of levels. Its curves' names leave out what its title says."""
+
+    def others(levels: Mapping[str, str]) -> dict[str, str]:
+        return {variable: level for variable, level in levels.items() if variable not in by}
+
     panels: dict[str, list[Curve]] = {}
     for curve in curves:
-        levels, cohort = (
-            {name: text for name, text in naming.items() if name != by}
-            for naming in (curve.levels, curve.cohort)
-        )
-        renamed = replace(curve, label=_name(levels), cohort=cohort)
-        panels.setdefault(curve.levels[by], []).append(renamed)
+        title = ", ".join(curve.levels[variable] for variable in by)
+        renamed = replace(curve, label=_name(others(curve.levels)), cohort=others(curve.cohort))
+        panels.setdefault(title, []).append(renamed)
     return list(panels.items())
 
 
@@ -119,15 +177,48 @@ def _name(levels: Mapping[str, str]) -> str:
     return ", ".join(levels.values())
 
 
+def _labels(panels: Panels) -> list[str]:
+    return list(dict.fromkeys(curve.label for _, curves in panels for curve in curves))
+
+
+def _risk_table_fits(panels: Panels) -> bool:
+    """Whether every panel has numbers at risk, in few enough rows to print them unasked."""
+    return all(
+        all(curve.at_risk is not None for curve in curves)
+        and len({_name(curve.cohort) for curve in curves}) <= _MOST_RISK_ROWS
+        for _, curves in panels
+    )
+
+
+def _draw_panels(axes: Array, panels: Panels, chart: Chart, drawing: Drawing) -> None:
+    """Draw each panel, and all the curves together on the last axes if one is left over."""
+    labels = _labels(panels)
+
+    def draw(ax: Axes, title: str, curves: Sequence[Curve], drawing: Drawing) -> None:
+        # A label has the same colour in all the panels.
+        _draw_panel(ax, curves, [labels.index(curve.label) for curve in curves], chart, drawing)
+        entitle(ax, title)
+
+    for ax, (title, curves) in zip(axes, panels, strict=False):
+        draw(ax, title, curves, drawing)
+    if len(axes) > len(panels):
+        thin = {"linewidth": 0.8, **drawing.style}
+        together = replace(drawing, ci=bool(drawing.ci), at_risk=False, style=thin)
+        draw(axes[-1], "Together", [curve for _, curves in panels for curve in curves], together)
+
+
 def _draw_panel(
     ax: Axes, curves: Sequence[Curve], positions: Sequence[int], chart: Chart, drawing: Drawing
 ) -> None:
+    """Draw the curves, each in the style of its position after those already on the axes."""
     earlier = sum(line.get_gid() == _CURVE for line in ax.lines)
     has_bands = len(curves) <= _MOST_BANDS if drawing.ci is None else drawing.ci
+    is_crowded = len(set(positions)) > _MOST_DISTINCT
     lines = []
-    for position, curve in zip(positions, curves, strict=True):
-        style = _style(curve, earlier + position, len(curves)) | drawing.style_of(position)
-        if len(curves) <= _MOST_DISTINCT:
+    for at, (position, curve) in enumerate(zip(positions, curves, strict=True)):
+        usual = _FAINT if is_crowded else _style(curve, earlier + position)
+        style = usual | drawing.style_of(position)
+        if not is_crowded and position not in positions[:at]:
             style["label"] = as_text(", ".join(filter(None, [drawing.label, curve.label]))) or None
         lines.append(_draw_line(ax, curve, chart, has_bands, style))
     _draw_fits(ax, curves, lines)
@@ -149,16 +240,15 @@ def _draw_panel(
         print_at_risk(ax, _risk_rows(curves, lines, drawing.label), times)
 
 
-def _style(curve: Curve, position: int, count: int) -> dict[str, Any]:
-    """The look of one of `count` curves. Under models' fits an estimate is thin, or grey."""
-    if count > _MOST_DISTINCT:
-        return {"color": COLOURS[0], "alpha": 0.3}
+def _style(curve: Curve, position: int) -> dict[str, Any]:
+    """The usual look of a curve. It is thin under one model's fit, and also grey under several."""
     colour = COLOURS[position % len(COLOURS)]
     dashes = _LINE_STYLES[position % len(_LINE_STYLES)]
     if len(curve.fits) > 1:
         return {"color": "0.25", "linestyle": dashes, "linewidth": 1.0, "zorder": 3}
     if curve.fits:
-        return {"color": colour, "linewidth": 1.0}
+        dashes = _UNDER_FIT_STYLES[position // len(COLOURS) % len(_UNDER_FIT_STYLES)]
+        return {"color": colour, "linestyle": dashes, "linewidth": 1.0}
     return {"color": colour, "linestyle": dashes}
 
 
@@ -167,7 +257,7 @@ def _draw_line(
 ) -> Line2D:
     order = np.argsort(curve.x, kind="stable")
     if chart.end is not None:
-        # What lies beyond would be unseen, and yet stretch the other axis.
+        # Later points would be out of sight, and yet stretch the vertical axis.
         order = order[: np.searchsorted(curve.x[order], chart.end) + 1]
     x, y = curve.x[order], curve.y[order]
     shape = {"drawstyle": "steps-post" if chart.steps else "default", "gid": _CURVE}
@@ -175,23 +265,26 @@ def _draw_line(
     if x[0] == 0:
         line.sticky_edges.x.append(0)  # type: ignore[union-attr]
     if has_band and curve.lower is not None and curve.upper is not None:
-        _draw_band(ax, [x, y, curve.lower[order], curve.upper[order]], line, chart.steps)
+        _draw_band(ax, [x, y, curve.lower[order], curve.upper[order]], line, chart)
     return line
 
 
-def _draw_band(ax: Axes, parts: list[Array], line: Line2D, steps: bool) -> None:
+def _draw_band(ax: Axes, parts: list[Array], line: Line2D, chart: Chart) -> None:
     """A band whose widest stretches run off the axes, rather than flatten the curve."""
     x, y, lower, upper = parts
     known = np.isfinite(y) & np.isfinite(lower) & np.isfinite(upper)
     if not known.any():
         return
+    # Only the limits within this distance of the curve count towards the range of the axis.
     reach = max(np.ptp(y[known]), 3 * np.median((upper - lower)[known]))
     limits = ax.dataLim.frozen()
     far = y[known].min() - 100 * reach, y[known].max() + 100 * reach
     style: dict[str, Any] = {"color": line.get_color(), "alpha": 0.18, "linewidth": 0}
-    ax.fill_between(x, lower.clip(*far), upper.clip(*far), step="post" if steps else None, **style)
+    style["step"] = "post" if chart.steps else None
+    ax.fill_between(x, lower.clip(*far), upper.clip(*far), **style)
     ax.dataLim.set(limits)
-    for edge in (lower, upper):
+    is_survival = chart.from_zero and y[0] == 1
+    for edge in (lower, upper.clip(max=_HIGHEST_SURVIVAL_LIMIT) if is_survival else upper):
         points = np.column_stack([ax.convert_xunits(x), edge])
         ax.update_datalim(points[known & (abs(edge - y) <= reach)])
 
@@ -199,13 +292,14 @@ def _draw_band(ax: Axes, parts: list[Array], line: Line2D, steps: bool) -> None:
 def _draw_fits(ax: Axes, curves: Sequence[Curve], lines: Sequence[Line2D]) -> None:
     """One model is dashed in the groups' colours. Several differ by colour, groups by dashes."""
     is_one = len(curves[0].fits) == 1
+    has_groups = len({curve.label for curve in curves}) > 1
     for model, fits in enumerate(zip(*(curve.fits for curve in curves), strict=True)):
         for group, (fit, line) in enumerate(zip(fits, lines, strict=True)):
             style: dict[str, Any] = {"color": COLOURS[model % len(COLOURS)]}
             if is_one:
                 style = {"color": line.get_color(), "linestyle": "--"}
-                style["gid"] = FOR_ALL_COLOURS if len(curves) > 1 else None
-            elif len(curves) > 1:
+                style["gid"] = FOR_ALL_COLOURS if has_groups else None
+            elif has_groups:
                 style["linestyle"] = line.get_linestyle()
             else:
                 style["linestyle"] = _LINE_STYLES[model % len(_LINE_STYLES)]
@@ -218,6 +312,7 @@ def _draw_marks(ax: Axes, curves: Sequence[Curve], lines: Sequence[Line2D]) -> N
     The axis does not stretch to a mark so far off that the curves would be lost.
     """
     limits = ax.dataLim.frozen()
+    is_only_curve = len(curves) == 1 and len(ax.get_shared_x_axes().get_siblings(ax)) == 1
     for kind, name in enumerate(curves[0].marks):
         style: dict[str, Any] = {"linewidth": 0.9, "linestyle": _MARK_STYLES[min(kind, 1)]}
         marks = [
@@ -225,7 +320,7 @@ def _draw_marks(ax: Axes, curves: Sequence[Curve], lines: Sequence[Line2D]) -> N
             for curve, line in zip(curves, lines, strict=True)
             if np.isfinite(curve.marks[name])
         ]
-        if marks and len(curves) == 1 and not ax.get_shared_x_axes().get_siblings(ax)[1:]:
+        if marks and is_only_curve:
             marks[0].set_label(as_text(f"{name} {curves[0].marks[name]:.3g}"))
         elif marks:
             marks[0].set(label=as_text(name), gid=FOR_ALL_COLOURS)
@@ -250,7 +345,7 @@ def _draw_rug(ax: Axes, values: Floats, colour: object) -> None:
 
 
 def _risk_rows(curves: Sequence[Curve], lines: Sequence[Line2D], prefix: str) -> list[RiskRow]:
-    """A row for each cohort, in its curve's colour if it has only one."""
+    """A row for each cohort: in the colour of its curve, or black if it has several."""
     rows: dict[str, RiskRow] = {}
     for curve, line in zip(curves, lines, strict=True):
         assert curve.at_risk is not None

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _SMALL_FONT = 7
 _MOST_FULL_SIZE = 30
 _MOST_TABLE_ROWS = 200
-# A vague ratio runs off the axis at this factor from 1, rather than squeeze the others.
+# An imprecise ratio runs off the axis at this factor from 1, rather than squeeze the others.
 _WIDEST_RATIO = 1e3
 _PLAIN = Drawing()
 
@@ -65,7 +65,7 @@ def draw_points(
 def draw_ratios(
     ax: Axes | None, rows: Sequence[ForestRow], label: str, numbers: bool, drawing: Drawing
 ) -> Axes:
-    """Ratios on a log axis, between their names and, if asked, their `numbers`."""
+    """Ratios on a log axis, with their names on the left and any `numbers` on the right."""
     drawing.refuse("a forest plot", "panels", "rug", "at_risk")
     if len(rows) > _MOST_TABLE_ROWS:
         raise ValueError(

@@ -21,9 +21,9 @@ _MOST_PANELS = 60
 def panel_grid(
     ax: Axes | Sequence[Axes] | None, panels: int, height: float = 4.0, shared: bool = False
 ) -> Array:
-    """The caller's axes, or those of a new figure, as a flat array. `shared` ones have one scale.
+    """The caller's axes, or those of a new figure, as a flat array.
 
-    `height` is that of a figure with one row, in inches.
+    In a new figure, `shared` panels have the same scales, and a single row is `height` inches high.
     """
     if ax is not None:
         given = np.ravel(np.asarray(ax, dtype=object))
@@ -36,12 +36,13 @@ def panel_grid(
         raise ValueError(f"This plot would have {panels} panels; the limit is {_MOST_PANELS}.")
     try:
         from matplotlib import pyplot
+        from matplotlib.layout_engine import ConstrainedLayoutEngine
     except ImportError as error:
         raise ImportError("Plots need matplotlib: pip install matplotlib") from error
     across = panels if panels <= 3 else min(math.ceil(math.sqrt(panels)), 4)
     down = math.ceil(panels / across)
     size = (6.4 if panels == 1 else 4.0 * across), (height if down == 1 else 3.2 * down)
-    figure = pyplot.figure(figsize=size, layout="constrained")
+    figure = pyplot.figure(figsize=size, layout=ConstrainedLayoutEngine(hspace=0.06, wspace=0.04))
     figure.set_gid(_OWN_FIGURE)
     first = figure.add_subplot(down, across, 1)
     scales = {"sharex": first, "sharey": first} if shared else {}
@@ -59,14 +60,14 @@ def settle(ax: Axes) -> None:
 
 
 def make_room(ax: Axes, left: float = 0.0, right: float = 0.0, below: float = 0.0) -> None:
-    """Find so many inches beside the axes.
+    """Free this many inches on each side of the axes.
 
-    A figure that was made here grows. The caller's keeps its size, and its axes give way.
+    A figure made by `panel_grid` grows. The caller's own keeps its size, and its axes shrink.
     """
     figure, place = ax.figure.figure, ax.get_subplotspec()
     width, height = figure.get_size_inches()
     if figure.get_gid() == _OWN_FIGURE:
-        # One panel asks for its whole row, or its whole column.
+        # Every panel asks, but the figure grows only once for each column and each row.
         wider = right + (left if place is None or place.is_first_row() else 0.0)
         taller = below if place is None or place.is_first_col() else 0.0
         figure.set_size_inches(width + wider, height + taller)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -25,7 +26,10 @@ _MOST_IN_COLUMN = 16
 
 
 def place_legend(axes: Sequence[Axes], once: bool = False) -> None:
-    """A legend in each of these panels that has room, or just `once`; if none has, beside them."""
+    """Put the legend of all these panels in each one that has room, or `once` in the first.
+
+    If none has room, it stands beside them.
+    """
     entries: dict[str, Artist] = {}
     for ax in axes:
         handles, labels = ax.get_legend_handles_labels()
@@ -39,8 +43,12 @@ def place_legend(axes: Sequence[Axes], once: bool = False) -> None:
     for ax in axes:
         _remove_legend(ax)
     settle(axes[0])
-    placed = (_place_inside(ax, entries) for ax in axes)
-    if not any(placed if once else list(placed)):
+    is_placed = False
+    for ax in axes:
+        is_placed |= _place_inside(ax, entries)
+        if is_placed and once:
+            return
+    if not is_placed:
         _place_beside(edge, entries)
 
 
@@ -59,15 +67,17 @@ def _place_inside(ax: Axes, entries: Mapping[str, Artist]) -> bool:
 
 
 def _place_beside(ax: Axes, entries: Mapping[str, Artist]) -> None:
-    before, columns = _width_beside(ax), -(-len(entries) // _MOST_IN_COLUMN)
+    before, columns = _width_beside(ax), math.ceil(len(entries) / _MOST_IN_COLUMN)
     _legend(ax, entries, loc="upper left", bbox_to_anchor=(1, 1), ncols=columns).set_gid(_BESIDE)
     make_room(ax, right=_width_beside(ax) - before)
 
 
 def _legend(ax: Axes, entries: Mapping[str, Artist], **place: Any) -> Legend:
+    from matplotlib.lines import Line2D
+
     legend = ax.legend(entries.values(), entries.keys(), frameon=False, fontsize="small", **place)
     for handle, key in zip(entries.values(), legend.legend_handles, strict=True):
-        if key is not None and getattr(handle, "get_gid", str)() == FOR_ALL_COLOURS:
+        if key is not None and isinstance(handle, Line2D) and handle.get_gid() == FOR_ALL_COLOURS:
             key.set(color="0.3")
     return legend
 
@@ -88,7 +98,7 @@ def _outlines(ax: Axes) -> Iterator[tuple[Path, bool]]:
 
 
 def _width_beside(ax: Axes) -> float:
-    """In inches; 0 unless the legend stands beside the axes."""
+    """The width in inches of a legend that stands beside the axes, or else 0."""
     legend = ax.get_legend()
     if legend is None or legend.get_gid() != _BESIDE:
         return 0.0

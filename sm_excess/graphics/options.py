@@ -30,9 +30,10 @@ label : str, optional
     The legend's entry, or its prefix when there are several curves.
 legend : bool
     False leaves the legend out.
-panels : bool or str
-    True gives each curve a panel, and a variable's name each of its levels. The result is then
-    an array of axes.
+panels : bool or str, optional
+    A variable's name gives a panel to each of its levels, and True to each curve; the result is
+    then an array of axes. By default a new figure of more than 12 groups is split into panels,
+    and the result is the last one, which shows all the groups. False keeps them in one.
 rug : bool or array_like
     Values to tick along the horizontal axis. True takes the times of the events, where the
     results hold them.
@@ -51,17 +52,17 @@ class Drawing:
     ci: bool | None = None
     label: str = ""
     legend: bool = True
-    panels: bool | str = False
+    panels: bool | str | None = None
     rug: bool | Floats = False
     at_risk: bool | Floats | None = None
     style: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
     def parse(cls, function: str, keywords: Mapping[str, Any]) -> Drawing:
-        """The record of the `keywords` given to `function`, or an error in the user's terms."""
+        """Check the `keywords` that were given to `function`, and make a record of them."""
         refuse_unknown_keywords(function, keywords, _KEYWORDS)
         given = {name: value for name, value in keywords.items() if value is not None}
-        panels = given.get("panels", False)
+        panels = given.get("panels")
         at_risk = _flag_or_numbers("at_risk", given["at_risk"]) if "at_risk" in given else None
         if isinstance(at_risk, np.ndarray) and len(at_risk) > _MOST_RISK_TIMES:
             raise ValueError(f"at_risk has {len(at_risk)} times; the limit is {_MOST_RISK_TIMES}.")
@@ -69,7 +70,7 @@ class Drawing:
             ci=as_flag("ci", given["ci"], "alpha= sets the level.") if "ci" in given else None,
             label=str(given.get("label", "")),
             legend=as_flag("legend", given.get("legend", True)),
-            panels=panels if isinstance(panels, str) else as_flag("panels", panels),
+            panels=panels if isinstance(panels, str | None) else as_flag("panels", panels),
             rug=_flag_or_numbers("rug", given.get("rug", False)),
             at_risk=at_risk,
             style={_ALIASES.get(k, k): value for k, value in given.items() if k not in _OWN},
@@ -79,10 +80,15 @@ class Drawing:
     def split(
         cls, function: str, keywords: Mapping[str, Any], others: Collection[str]
     ) -> tuple[Drawing, dict[str, Any]]:
-        """The record, and the rest of the `keywords`, which must be among the `others`."""
+        """The drawing options, and the remaining `keywords`, which must be among the `others`."""
         refuse_unknown_keywords(function, keywords, [*others, *_KEYWORDS])
         own = {name: value for name, value in keywords.items() if name in _KEYWORDS}
         return cls.parse(function, own), {k: v for k, v in keywords.items() if k not in own}
+
+    @property
+    def styles_each_curve(self) -> bool:
+        """Whether some line keyword is a list, with a value for each curve."""
+        return any(_is_for_each_curve(name, value) for name, value in self.style.items())
 
     def style_of(self, position: int) -> dict[str, Any]:
         """The user's line keywords for the curve at this position."""

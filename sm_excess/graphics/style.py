@@ -14,32 +14,48 @@ if TYPE_CHECKING:
 # Okabe and Ito's colours stay distinct with colour blindness; line styles, in grey print.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.9, "linestyle": ":"}
-# matplotlib's own include 2.5, which ticks the year 1997.5.
+# matplotlib's default steps include 2.5, which would put a tick at the year 1997.5.
 ROUND_STEPS = (1, 2, 5, 10)
 # In characters.
 _TITLE_WIDTH, _X_LABEL_WIDTH, _Y_LABEL_WIDTH = 46, 60, 42
+# As a share of an axis's range.
+_NEGLIGIBLE = 0.02
 
 
 def entitle(ax: Axes, title: str) -> None:
     """A small title over the axes, unless it is empty."""
     if title:
-        ax.set_title(as_text(textwrap.fill(title, _TITLE_WIDTH)), loc="left", fontsize="medium")
+        ax.set_title(_wrapped(title, _TITLE_WIDTH), loc="left", fontsize="medium")
 
 
 def label_axes(ax: Axes, x_label: str, y_label: str) -> None:
-    """Name the axes, on as many lines as that takes, leave the frame open, and tick roundly."""
+    """Label the axes, put their ticks at round numbers, and remove the top and right frame."""
     from matplotlib import ticker
 
     for locator in (ax.xaxis.get_major_locator(), ax.yaxis.get_major_locator()):
         if isinstance(locator, ticker.AutoLocator):
             locator.set_params(steps=ROUND_STEPS)
-    ax.set_xlabel(as_text(textwrap.fill(x_label, _X_LABEL_WIDTH)))
-    ax.set_ylabel(as_text(textwrap.fill(y_label, _Y_LABEL_WIDTH)))
+    ax.set_xlabel(_wrapped(x_label, _X_LABEL_WIDTH))
+    ax.set_ylabel(_wrapped(y_label, _Y_LABEL_WIDTH))
     ax.spines[["top", "right"]].set_visible(False)
 
 
 def start_at_zero(ax: Axes, line: Line2D, axis: Literal["x", "y"]) -> None:
     """Make an axis reach 0. It still grows for whatever is drawn later, below 0 too."""
     ax.update_datalim([(0, 0)], updatex=axis == "x", updatey=axis == "y")
+    limits = ax.dataLim.intervalx if axis == "x" else ax.dataLim.intervaly
+    # A crude probability dips just below 0 before the first death.
+    if limits[0] > -_NEGLIGIBLE * limits[1]:
+        setattr(ax.dataLim, f"{axis}0", 0.0)
     getattr(line.sticky_edges, axis).append(0)
     ax.autoscale_view()
+
+
+def _wrapped(label: str, width: int) -> str:
+    """A label on as few lines as `width` allows, with their lengths evened out."""
+    lines = textwrap.wrap(label, width)
+    for narrower in range(width - 1, width // 2, -1):
+        evener = textwrap.wrap(label, narrower, break_long_words=False, break_on_hyphens=False)
+        if len(evener) == len(lines):
+            lines = evener
+    return as_text("\n".join(lines))

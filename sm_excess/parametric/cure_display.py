@@ -14,12 +14,12 @@ from sm_excess.prediction.drawing import describe_row
 from sm_excess.prediction.estimates import Prediction
 from sm_excess.prediction.keywords import QuantityName
 
-#: Any quantity's prediction, for some rows that are already chosen.
+#: Predicts the named quantity, for rows that the caller has already chosen.
 Predict: TypeAlias = Callable[[QuantityName], Prediction]
 
 
 def cure_marks(predict: Predict, own: Sequence[QuantityName]) -> dict[str, Array]:
-    """Each row's time to cure and the family's `own` times, by their names in the legend."""
+    """Each row's time to cure and the family's `own` times (TNEH's tau), by legend entry."""
     names: dict[str, QuantityName] = {"time to cure": "ttc", **{name: name for name in own}}
     return {label: predict(name).predicted for label, name in names.items()}
 

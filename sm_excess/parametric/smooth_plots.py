@@ -39,7 +39,7 @@ _SHOWN_QUANTILES = (0.01, 0.99)
 
 @dataclass(frozen=True)
 class SmoothPlot:
-    """The penalised terms of a fit, one to a panel. `edf` is by the label of the penalty."""
+    """Draws a fit's penalised terms, one to a panel. `edf` is indexed by the penalties' labels."""
 
     fit: Fit
     edf: pd.Series
@@ -164,7 +164,11 @@ class _ContourAxis:
 
 @dataclass(frozen=True)
 class ContourGrid:
-    """Where a contour plot predicts: on two axes, with the `others` and perhaps `time` held."""
+    """The points at which a contour plot predicts.
+
+    `x` and `y` vary. The `others` are the remaining covariates' fixed values, and `time` is the
+    fixed time if neither axis is time.
+    """
 
     x: _ContourAxis
     y: _ContourAxis
@@ -196,7 +200,9 @@ class ContourGrid:
             raise ValueError(f"values has {listing(unread)}, which the model does not read.")
         several = [name for name, value in others.items() if not pd.api.types.is_scalar(value)]
         if several:
-            raise ValueError(f"values must give one value of {listing(several)}, which is no axis.")
+            raise ValueError(
+                f"values must give one value of {listing(several)}, which is not an axis."
+            )
         return cls(across, up, others, time)
 
     @property

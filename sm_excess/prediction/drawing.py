@@ -70,6 +70,9 @@ def draw(
         labels = [", ".join(name.values()) for name in _row_names(estimates)]
         chart = replace(chart, x_label=quantity, y_label="")
         return draw_points(ax, labels, [grid[0] for grid in grids], chart, drawing)
+    if drawing.panels is None and (x is not None or not caption.is_of_groups):
+        # Many single patients, or many times, are read as one family of curves.
+        drawing = replace(drawing, panels=False)
     curves = []
     for at, (name, y, lower, upper) in enumerate(zip(names, *grids, strict=True)):
         own = {mark: values[at] for mark, values in (marks or {}).items()}
@@ -119,7 +122,11 @@ def describe_row(row: Mapping[Any, object]) -> str:
 
 
 def _drawn_limits(estimates: Estimates, alpha: float) -> tuple[Array, Array]:
-    """Where a curve meets 0 or 1, a log-scale limit explodes though the error vanishes."""
+    """The limits to draw: those of the table, without their spikes.
+
+    Where a curve meets 0 or 1, a log-scale limit explodes though the standard error vanishes. The
+    natural-scale limits are drawn there.
+    """
     values, errors = estimates.values, estimates.errors
     lower, upper = estimates.limits(alpha)
     known = values[np.isfinite(values)]
@@ -136,7 +143,7 @@ def _drawn_limits(estimates: Estimates, alpha: float) -> tuple[Array, Array]:
 
 
 def _at_one_time(chart: Chart, moment: str, ax: Axes | Sequence[Axes] | None) -> Chart:
-    """The time goes in the axis's label, unless the axes already show something else."""
+    """Add the time to the vertical label, unless the axes already have another label."""
     label = f"{chart.y_label} at {moment}"
     earlier = "" if ax is None else panel_grid(ax, 1)[0].get_ylabel()
     return replace(chart, y_label=label) if earlier.split() in ([], label.split()) else chart
@@ -154,7 +161,7 @@ def _covariate(caption: Caption, name: str) -> Array:
 
 
 def _row_names(estimates: Estimates) -> list[dict[str, str]]:
-    """Each row's name, as a part for each covariate that tells it from the others."""
+    """Each row's name, such as ``{"sex": "sex = male"}``, from the covariates that vary."""
     rows, caption = estimates.rows, estimates.caption
     if rows is None or (len(rows) == 1 and estimates.times is not None):
         return [{}]

@@ -112,7 +112,7 @@ def plot_fit(
         )
     if life_table is not None:
         population = Population.of(life_table, time_unit)
-        rows = _placed(sample, population, age, year, table_by)
+        rows = _matched_rows(sample, population, age, year, table_by)
 
     names = [by] if isinstance(by, str) else list(by or ())
     groups = _groups(sample, names)
@@ -128,7 +128,7 @@ def plot_fit(
 
 
 def _first_of_alike(fits: list[ParametricResults]) -> ParametricResults:
-    """The first of some fits, which must all describe the same survival of the same rows."""
+    """The first fit, after checking that all describe one kind of survival in the same rows."""
     if not all(isinstance(getattr(fit, "model", None), ParametricModel) for fit in fits):
         raise TypeError("plot_fit takes the results of a parametric model, such as RoystonParmar.")
     kinds = []
@@ -139,8 +139,9 @@ def _first_of_alike(fits: list[ParametricResults]) -> ParametricResults:
         kinds.append(
             LikelihoodKind(fit._spec.totals, [scope], background=background.total_at_events)
         )
-    for problem in filter(None, map(kinds[0].mismatch, kinds[1:])):
-        raise ValueError(f"These fits cannot be drawn over one estimate: {problem}")
+    for kind in kinds[1:]:
+        if problem := kinds[0].mismatch(kind):
+            raise ValueError(f"These fits cannot be drawn over one estimate: {problem}")
     return fits[0]
 
 
@@ -166,13 +167,14 @@ def _sample(fit: ParametricResults) -> Sample:
     return require_sample(fit.model._sample)
 
 
-def _placed(
+def _matched_rows(
     sample: Sample,
     population: Population,
     age: PerRow | None,
     year: PerRow | None,
     by: Mapping[str, PerRow] | None,
 ) -> Rows:
+    """The fitted rows with their places in a life table that the fit did not have."""
     if age is None or (year is None and not population.lookup.is_timeless):
         raise ValueError("life_table needs age= and year=: the age and the date at time 0.")
     data = sample.table.to_frame() if sample.source is None else sample.source.data

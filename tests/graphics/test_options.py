@@ -80,6 +80,70 @@ def test_panels_by_a_variable():
     assert first.get_ylim() == second.get_ylim()
 
 
+def crowd(sites):
+    """Two arms at each of many sites, with a death at a time of its own in each group."""
+    groups = pd.MultiIndex.from_product([["a", "b"], range(sites)], names=["arm", "site"])
+    data = groups.to_frame(index=False).assign(time=np.arange(2 * sites) + 1.0, dead=1)
+    return pd.concat([data, data.assign(time=99.0, dead=0)], ignore_index=True)
+
+
+def test_a_crowd_of_groups_gets_panels_and_still_returns_the_axes_of_all_the_curves():
+    res = incidence("arm + site", crowd(8))
+    ax, alone = res.plot(), res.plot(panels=False)
+    *panels, last = ax.figure.axes
+    assert last is ax is pyplot.figure(ax.figure).gca()
+    assert alone.figure.axes == [alone]
+    assert [panel.get_title("left") for panel in panels] == [f"site = {k}" for k in range(8)]
+    assert [line.get_xdata()[1] for line in panels[2].lines] == [3, 11]
+    assert [row[0] for row in numbers_at_risk(panels[2])] == [2, 2]
+    assert sorted(line.get_xydata().tolist() for line in ax.lines) == sorted(
+        line.get_xydata().tolist() for line in alone.lines
+    )
+    assert legend(ax) == ["arm = a", "arm = b"]
+    assert len({line.get_color() for panel in ax.figure.axes for line in panel.lines}) == 2
+    ax.set_xlim(0, 10)
+    assert panels[0].get_xlim() == (0, 10)
+    assert max(numbers_at_risk(panels[0])[0]) == 10
+
+
+@pytest.mark.parametrize(
+    ("sites", "keywords"), [(6, {}), (24, {}), (8, {"color": ["red"] * 8 + ["blue"] * 8})]
+)
+def test_no_panels_for_few_groups_or_too_many_or_with_a_style_for_each(sites, keywords):
+    ax = incidence("arm + site", crowd(sites)).plot(**keywords)
+    assert (ax.figure.axes, len(ax.lines)) == ([ax], 2 * sites)
+
+
+def test_a_figure_of_the_users_is_never_split():
+    figure, ax = pyplot.subplots()
+    assert [incidence("arm + site", crowd(8)).plot(ax)] == figure.axes == [ax]
+
+
+def test_predictions_get_panels_for_groups_but_not_for_patients(res):
+    by_group = res.get_prediction(times=[1, 2], by=["hormon", "meno", "grade", "status"]).plot()
+    assert len(by_group.figure.axes) > 1
+    patients = res.get_prediction({"hormon": 0, "nodes": range(14)}, times=[1, 2]).plot()
+    assert len(patients.figure.axes) == 1
+
+
+def test_each_group_under_a_fit_has_a_look_of_its_own(res):
+    ax = sx.plot_fit(res, by=["grade", "meno", "hormon"], ci=False)
+    estimates = [line for line in ax.lines if line.get_gid() == "curve"]
+    assert len({(line.get_color(), line.get_linestyle()) for line in estimates}) == 12
+
+
+def test_the_axis_of_a_net_measure_is_not_stretched_by_its_band_or_its_first_days():
+    data, table = sx.datasets.simulate_registry(300, rng=0), sx.datasets.load_us_life_table()
+    net = sx.NetSurvival.from_formula(
+        "Surv(time, dead) ~ 1", data.query("stage == 'B'"), life_table=table, age="age", year="year"
+    ).fit()
+    crude = net.plot(which="cif", ci=False)
+    assert crude.lines[0].get_ydata().min() < 0 == crude.get_ylim()[0]
+    survival = net.plot(alpha=1e-9)
+    assert net.summary_frame([14], alpha=1e-9)["ci_upper"].item() > 1.5
+    assert survival.lines[0].get_ydata().max() < survival.get_ylim()[1] < 1.3
+
+
 def test_a_fit_is_drawn_in_its_groups_panel(res):
     whole = sx.plot_fit(res, by="hormon", legend=False)
     treated = sx.plot_fit(res, by="hormon", panels=True, at_risk=[0], legend=False)[1]
