@@ -20,7 +20,7 @@ from sm_excess.data.rows import Rows
 from sm_excess.estimation.coordinates import Coordinates
 from sm_excess.estimation.likelihood import RowLikelihood
 from sm_excess.hazards.family import At, Span
-from sm_excess.numerics.arrays import Array, row_blocks
+from sm_excess.numerics.arrays import BLOCK_ROWS, Array, row_blocks
 from sm_excess.numerics.blocks import map_blocks
 from sm_excess.numerics.jet import Jet, Operand, Parameters, where
 from sm_excess.numerics.newton import Evaluation
@@ -28,6 +28,8 @@ from sm_excess.numerics.newton import Evaluation
 # With delayed entry a negative hazard raises the likelihood without limit. No honest fit has a
 # row whose survival rises e-fold during its follow-up.
 _LEAST_INCREMENT = -1.0
+# A block's events and its censored rows are evaluated apart, so it can be twice the usual size.
+_BLOCK_ROWS = 2 * BLOCK_ROWS
 
 
 #: How a row's follow-up ends: censored, at an exact event, or with one inside an interval.
@@ -134,7 +136,7 @@ class CensoredLikelihood(RowLikelihood):
         def split(block: slice) -> tuple[slice, list[RowsOfType]]:
             return block, list(split_by_censoring(self.coordinates, self.rows.take(block)))
 
-        return list(map_blocks(split, row_blocks(len(self.rows))))
+        return list(map_blocks(split, row_blocks(len(self.rows), _BLOCK_ROWS)))
 
     def evaluate(self, point: Array, order: int = 2) -> Evaluation:
         params, size, plain = Parameters(point, order), len(point), Parameters(point)

@@ -205,8 +205,14 @@ class At:
 
     def __init__(self, points: Points, params: Parameters) -> None:
         self.points, self.params, self.time = points, params, points.time
+        self._predictors: dict[str, Jet] = {}
 
     def __getitem__(self, name: str) -> Jet:
+        if name not in self._predictors:
+            self._predictors[name] = self._predictor(name)
+        return self._predictors[name]
+
+    def _predictor(self, name: str) -> Jet:
         points = self.points
         predictor = points.family.predictors[name]
         linear = self.linear(name, predictor.design)

@@ -12,7 +12,8 @@ from sm_excess.hazards.predictors import LinearPredictor
 from sm_excess.hazards.shape import ShapePredictor
 from sm_excess.hazards.starting_values import RoughHazard
 from sm_excess.numerics.arrays import Array, align
-from sm_excess.numerics.exp_integral import HIGHEST_LOG, ExpIntegral, Integrals, LogTimeIntegral
+from sm_excess.numerics.exp_integral import ExpIntegral, Integrals, LogTimeIntegral
+from sm_excess.numerics.exp_panels import HIGHEST_LOG
 from sm_excess.numerics.jet import Input, Jet, where
 
 _MOST_GROUPS = 32

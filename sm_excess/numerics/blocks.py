@@ -5,7 +5,10 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import TypeVar
+
+import numpy as np
 
 from sm_excess.messages import check_count
 from sm_excess.numerics.arrays import quietly
@@ -15,6 +18,7 @@ THREADS_VARIABLE = "SM_EXCESS_NUM_THREADS"
 _FEWEST_THREADED = 4
 # Beyond this many threads, they mostly wait for the interpreter lock.
 _MOST_THREADS = 4
+_LARGE_ARRAY_BYTES = 24 * 2**20
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -25,7 +29,7 @@ def map_blocks(function: Callable[[Item], Result], blocks: Sequence[Item]) -> It
 
     NumPy's floating-point warnings are off: callers read infinities and NaN from the results.
     """
-
+    _keep_freed_memory()
     function = quietly(function)
     threads = _thread_count() if len(blocks) >= _FEWEST_THREADED else 1
     if threads == 1:
@@ -33,6 +37,17 @@ def map_blocks(function: Callable[[Item], Result], blocks: Sequence[Item]) -> It
     else:
         with ThreadPoolExecutor(threads) as pool:
             yield from pool.map(function, blocks)
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Let one block's temporary arrays reuse the memory of the block before.
+
+    glibc hands freed memory back to the system once it exceeds twice the largest array freed so
+    far (see mallopt(3)), and fetching it again can take a third of a fit's time. Freeing one large
+    array, which is never written to, raises that limit as any work with large data would.
+    """
+    np.empty(_LARGE_ARRAY_BYTES, dtype=np.uint8)
 
 
 def _thread_count() -> int:

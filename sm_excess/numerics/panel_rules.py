@@ -1,6 +1,6 @@
 """The polynomial through a panel's Gauss nodes: its integrals, and its error for an exponential.
 
-The module `exp_integral` derives the bound.
+The module `exp_panels` derives the bound.
 """
 
 from __future__ import annotations
