@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 
 from sm_excess.data.rows import Rows
 from sm_excess.estimation.hazard_model import HazardModel
 from sm_excess.hazards.family import Points
-from sm_excess.hazards.starting_values import RoughHazard
-from sm_excess.numerics.arrays import Array, combine
+from sm_excess.hazards.starting_values import RoughHazard, RoughRegression
+from sm_excess.numerics.arrays import Array, combine, quietly
 from sm_excess.numerics.jet import Input
 from sm_excess.numerics.whitening import CollinearError, Whitening
 
@@ -57,26 +58,45 @@ class Coordinates:
             else background.whitening(sketch, sketch.time)
         )
 
-    def starts(self, rows: Rows) -> Iterator[Array]:
-        """The family's candidate starts, each matched by least squares on the sketch."""
-        family, sketch, time = self.family, self.sketch.rows, self.sketch.time
-        points = Points(family, sketch, time, self.predictors)
-        solvers = {}
-        for name, predictor in family.predictors.items():
-            design = points.input(name, predictor.design).design
-            offset = predictor.offset(sketch, time)
-            solver = (
-                np.linalg.pinv(design @ design.T, hermitian=True)
-                if len(design)
-                else np.empty((0, 0))
+    @quietly
+    def starts(self, rows: Rows) -> list[Array]:
+        """The family's candidate starts."""
+        candidates = self.family.starts(RoughHazard(rows, self.sketch.time))
+        return [self._matched(targets) for targets in candidates]
+
+    @quietly
+    def regression_start(self) -> list[Array]:
+        """A start that allows for the main formula's covariates, if the family has one."""
+        sketch = self.sketch.rows
+        if not self.family.starts_from_ratios or not sketch.event.any():
+            return []
+        first, *_ = self.family.starts(RoughRegression(sketch))
+        return [self._matched(first)]
+
+    @cached_property
+    def _designs(self) -> dict[str, Array]:
+        """Each predictor's whitened design on the sketch."""
+        points = Points(self.family, self.sketch.rows, self.sketch.time, self.predictors)
+        return {
+            name: points.input(name, predictor.design).design
+            for name, predictor in self.family.predictors.items()
+        }
+
+    @cached_property
+    def _inverse_grams(self) -> dict[str, Array]:
+        return {
+            name: np.linalg.pinv(design @ design.T, hermitian=True)
+            for name, design in self._designs.items()
+            if len(design)
+        }
+
+    def _matched(self, targets: Mapping[str, Array | float]) -> Array:
+        """The point whose predictors are nearest to some values, by least squares on the sketch."""
+        point, time = np.zeros(len(self.whitening.spread)), self.sketch.time
+        for name in targets.keys() & self._inverse_grams.keys():
+            offset = self.family.predictors[name].offset(self.sketch.rows, time)
+            wanted = np.full(time.shape, targets[name] - (0.0 if offset is None else offset))
+            point[self.family.where[name]] = self._inverse_grams[name] @ (
+                self._designs[name] @ wanted
             )
-            solvers[name] = design, solver, 0.0 if offset is None else offset
-        with np.errstate(all="ignore"):
-            candidates = list(family.starts(RoughHazard(rows, time)))
-        for targets in candidates:
-            point = np.zeros(len(self.whitening.spread))
-            for name, target in targets.items():
-                design, solver, known = solvers[name]
-                wanted = np.broadcast_to(target - known, time.shape).copy()
-                point[family.where[name]] = solver @ (design @ wanted)
-            yield point
+        return point

@@ -12,7 +12,7 @@ from sm_excess.estimation.fit import Maximum
 from sm_excess.estimation.frailty import FrailtyLikelihood
 from sm_excess.estimation.likelihood import Likelihood
 from sm_excess.estimation.penalized import maximize_penalized
-from sm_excess.estimation.search import Search, find_maximum, likeliest_first
+from sm_excess.estimation.search import Search, find_maximum, likeliest_first, no_start
 from sm_excess.estimation.smoothing import Smoothing
 from sm_excess.hazards.predictors import Penalty
 from sm_excess.numerics.arrays import Array
@@ -24,6 +24,7 @@ _QUADRATURE_GOAL = 1e-4
 _MOST_NODES = 400
 _MOST_POINTS = 120
 _SMOOTHING_ROUNDS = 3
+_PENALIZED_STARTS = 3
 
 
 @dataclass(frozen=True)
@@ -38,16 +39,16 @@ class Maximizer:
         """Search from the user's start, or else from the working `starts` in turn."""
         if search.start is not None:
             starts = [likelihood.whitening.to_working @ search.start]
-        if self.penalties:
-            few = list(islice(starts, 3))
-            if search.region is not None and self.smoothing.sp is None and few:
-                return self._smoothed_within(likelihood, few, search)
-            return self._penalized(likelihood, few, search, self.smoothing)
-        optimum = find_maximum(likelihood, starts, search)
-        return Maximum(optimum, Curvature(optimum.at.hessian, likelihood.scale).inverse_root)
+        if not self.penalties:
+            optimum = find_maximum(likelihood, starts, search)
+            return Maximum(optimum, Curvature(optimum.at.hessian, likelihood.scale).inverse_root)
+        few = islice(starts, _PENALIZED_STARTS)
+        if search.region is not None and self.smoothing.sp is None:
+            return self._smoothed_within(likelihood, list(few), search)
+        return self._penalized(likelihood, few, search, self.smoothing)
 
     def _penalized(
-        self, likelihood: Likelihood, starts: list[Array], search: Search, smoothing: Smoothing
+        self, likelihood: Likelihood, starts: Iterable[Array], search: Search, smoothing: Smoothing
     ) -> Maximum:
         return maximize_penalized(likelihood, self.penalties, starts, search, smoothing, self.nobs)
 
@@ -58,6 +59,8 @@ class Maximizer:
 
         The criterion itself needs a free maximum, which there may not be.
         """
+        if not starts:
+            raise no_start(search)
         for _ in range(_SMOOTHING_ROUNDS):
             model = _Quadratic(likelihood, starts[0])
             chosen = self._penalized(model, starts[:1], Search(), self.smoothing).smoothing

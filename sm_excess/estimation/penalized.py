@@ -17,8 +17,9 @@ update from the last step then corrects the curvature.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 from scipy import linalg, optimize
@@ -26,7 +27,7 @@ from scipy import linalg, optimize
 from sm_excess.estimation.fit import Maximum
 from sm_excess.estimation.likelihood import Likelihood
 from sm_excess.estimation.penalty_layer import PenalizedLikelihood
-from sm_excess.estimation.search import Search, find_maximum
+from sm_excess.estimation.search import Search, find_maximum, no_start
 from sm_excess.estimation.smoothing import Smoothing, SmoothingFit
 from sm_excess.hazards.predictors import Penalty
 from sm_excess.numerics.arrays import Array, quietly
@@ -52,19 +53,22 @@ _DIFFERENCE, _NO_MOVEMENT = 1e-4, 1e-6
 def maximize_penalized(
     base: Likelihood,
     penalties: Sequence[Penalty],
-    starts: Sequence[Array],
+    starts: Iterable[Array],
     search: Search,
     smoothing: Smoothing,
     nobs: float,
 ) -> Maximum:
     """Maximise with smoothing parameters that are given, or chosen by a criterion."""
     layer = PenalizedLikelihood(base, penalties)
-    starts = [layer.unrotation @ start for start in starts]
-    if smoothing.sp is not None:
+    rotated = (layer.unrotation @ start for start in starts)
+    first = next(rotated, None)
+    if first is None:
+        raise no_start(search)
+    if smoothing.sp is None:
+        layer.sp = _balanced(layer, first)
+    else:
         layer.sp = np.broadcast_to(smoothing.sp, len(layer.sp)).copy()
-    elif starts:
-        layer.sp = _balanced(layer, starts[0])
-    optimum = find_maximum(layer, starts, search)
+    optimum = find_maximum(layer, chain([first], rotated), search)
     if smoothing.sp is None and optimum.converged:
         prices = {"reml": None, "gcv": 1.0, "bic": 0.5 * np.log(nobs)}
         optimum = _choose_smoothing(layer, optimum, prices[smoothing.criterion])

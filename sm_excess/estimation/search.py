@@ -32,6 +32,7 @@ _ENOUGH_IN_REGION = 80
 _FAR_OUT = 1e4
 # Two searches ended in the same place if their log-likelihoods are this close.
 _SAME_MAXIMUM, _SAME_RIDGE = 1e-6, 0.2
+_REGRESSION_ABOVE = 6_000
 _WARM_UP_ABOVE = 60_000
 _WARM_UP_SHARE = 16
 
@@ -156,7 +157,7 @@ def find_maximum(likelihood: Likelihood, starts: Iterable[Array], search: Search
         if is_done or search.was_cut_short(optimum):
             break
     if not tried:
-        raise _no_start(search)
+        raise no_start(search)
 
     chosen = max(tried, key=lambda attempt: attempt.merit(scale))
     best = chosen.optimum
@@ -179,7 +180,8 @@ def _is_enough(tried: list[_Attempt], search: Search) -> bool:
     return len(tried) >= _MOST_STARTS
 
 
-def _no_start(search: Search) -> ValueError:
+def no_start(search: Search) -> ValueError:
+    """The error for a search that has no start at which the likelihood is finite."""
     if search.region is not None:
         return ValueError(
             "No parameters of this model keep every row's survival from rising. Give it a "
@@ -193,7 +195,11 @@ def _no_start(search: Search) -> ValueError:
 
 
 def default_starts(likelihood: CensoredLikelihood) -> Iterator[Array]:
-    """The fit to a subsample if the data is large, then the family's starts, likeliest first."""
+    """Starts in the order to try them. Each is only worked out if those before it have failed.
+
+    The family's own starts ignore the covariates. A large cohort saves iterations by beginning with
+    a rough regression, and a very large one with the fit to a subsample.
+    """
     coordinates, rows = likelihood.coordinates, likelihood.rows
     if len(rows) > _WARM_UP_ABOVE:
         few = rows.thinned(max(len(rows) // _WARM_UP_SHARE, _WARM_UP_ABOVE // 4))
@@ -204,7 +210,9 @@ def default_starts(likelihood: CensoredLikelihood) -> Iterator[Array]:
                 if optimum.is_clean:
                     yield optimum.point
                 break
-    yield from likeliest_first(likelihood, list(coordinates.starts(rows)))
+    if len(rows) > _REGRESSION_ABOVE:
+        yield from likeliest_first(likelihood, coordinates.regression_start())
+    yield from likeliest_first(likelihood, coordinates.starts(rows))
 
 
 def likeliest_first(likelihood: Likelihood, starts: list[Array]) -> list[Array]:

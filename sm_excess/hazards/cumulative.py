@@ -194,6 +194,8 @@ class CumulativeFamily(Family):
 class LinkedCurve(CumulativeFamily):
     """``g(S(t)) = eta(t)``. With `cured_from`, `eta` is constant from that time on."""
 
+    starts_from_ratios = True
+
     def __init__(
         self,
         curve: CurvePredictor,
@@ -222,7 +224,7 @@ class LinkedCurve(CumulativeFamily):
         return self.cumhaz(at.moved_to(np.array([self.cured_from])))
 
     def starts(self, rough: RoughHazard) -> Iterator[dict[str, Any]]:
-        eta = value_of(self.link.eta(rough.cumhaz(rough.time)))
+        eta = value_of(self.link.eta(rough.cumhaz(rough.time) * np.exp(rough.log_ratio)))
         yield {"eta": eta}
         # That curve's spline may dip. A rising straight line that the terms can follow does not.
         for power in (0, 0.5, 1):

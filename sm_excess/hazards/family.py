@@ -75,6 +75,8 @@ class Family(HazardFamily):
     effect_is_offset: bool = False
     #: With fewer events than this the likelihood often has several maxima, so every start is tried.
     multimodal_below: int = 0
+    #: Whether its first start allows for the rough hazard's `log_ratio`.
+    starts_from_ratios: bool = False
     #: The times at which the hazard is not smooth, and whether it jumps there.
     breaks: Array = np.empty(0)
     has_jumps: bool = False

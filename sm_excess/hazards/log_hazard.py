@@ -23,6 +23,7 @@ class SplineHazard(Family):
     """``log h = x'beta + s(t) + sum_k z_k s_k(t)``. From `held_from` on, `s` is constant."""
 
     ratio = "hazard ratio"
+    starts_from_ratios = True
 
     def __init__(self, level: LinearPredictor, shape: ShapePredictor, held_from: float) -> None:
         super().__init__({"level": level, "shape": shape})
@@ -60,7 +61,7 @@ class SplineHazard(Family):
         functions = self.basis(rough.time)
         centered = functions - functions.mean(axis=1, keepdims=True)
         shape = np.linalg.lstsq(centered.T, log_hazard, rcond=1e-10)[0] @ functions
-        following = {"level": np.mean(log_hazard - shape), "shape": shape}
+        following = {"level": np.mean(log_hazard - shape) + rough.log_ratio, "shape": shape}
         return [following, {"level": np.log(rough.rate)}]
 
     def _completed(self, found: Integrals, at: At, levels: Array) -> Integrals:
@@ -111,6 +112,7 @@ class WeibullHazard(Family):
     """``H = exp(x'beta) t^exp(gamma_0 + z'gamma)``."""
 
     ratio = "hazard ratio"
+    starts_from_ratios = True
 
     def hazard(self, at: At) -> Jet:
         return self.cumhaz(at) * np.exp(at["shape"]) / at.time
@@ -120,4 +122,5 @@ class WeibullHazard(Family):
 
     def starts(self, rough: RoughHazard) -> list[dict[str, Any]]:
         log_scale, shape = rough.weibull()
-        return [{"level": log_scale, "shape": np.log(shape)}, {"level": np.log(rough.rate)}]
+        following = {"level": log_scale + rough.log_ratio, "shape": np.log(shape)}
+        return [following, {"level": np.log(rough.rate)}]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from sm_excess.numerics.jet import Jet
 
 class StandardHazard(Family):
     """The predictors are the location and then each shape, as `from_regression` takes them."""
+
+    starts_from_ratios = True
 
     def __init__(
         self, predictors: Mapping[str, LinearPredictor], distribution: type[Distribution]
@@ -32,10 +35,11 @@ class StandardHazard(Family):
         distribution = self._at(at)
         return distribution.cumhaz(), distribution.hazard()
 
-    def starts(self, rough: RoughHazard) -> Iterator[dict[str, float]]:
+    def starts(self, rough: RoughHazard) -> Iterator[dict[str, Any]]:
         times = np.array([rough.time_of(share) for share in (0.1, 0.3, 0.6, 0.9)])
-        for start in self.distribution.through(times, rough.cumhaz(times)):
-            yield dict(zip(self.predictors, self.distribution.to_regression(*start), strict=True))
+        for level, *shapes in self.distribution.through(times, rough.cumhaz(times)):
+            start = self.distribution.to_regression(level + rough.log_ratio, *shapes)
+            yield dict(zip(self.predictors, start, strict=True))
 
     def is_degenerate(self, at: At, longest: float) -> bool:
         return self.runaway(at, longest) is not None

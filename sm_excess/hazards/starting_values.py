@@ -5,9 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from sm_excess.data.rows import Rows
-from sm_excess.numerics.arrays import Array
+from sm_excess.numerics.arrays import Array, gram, quotient
 
 _MOST_BANDS = 12
+_EM_STEPS = 5
+# The share of the deaths that is made up as if covariates had no effect, to keep ratios finite.
+_SHRINKAGE = 0.02
 
 
 class RoughHazard:
@@ -15,6 +18,9 @@ class RoughHazard:
 
     `time` holds the times of the rows that a start may give one value each for.
     """
+
+    #: The log of each such row's hazard over the step function.
+    log_ratio: Array | float = 0.0
 
     def __init__(self, rows: Rows, time: Array) -> None:
         self.time = time
@@ -40,7 +46,11 @@ class RoughHazard:
         self.excess = np.maximum(observed - expected, 0.05 * observed)
         self.rates = self.excess / exposure
         self.rate = float(self.excess.sum() / exposure.sum())
-        self.cumulative = np.concatenate([[0.0], np.cumsum(self.rates * np.diff(self.edges))])
+
+    @property
+    def cumulative(self) -> Array:
+        """The cumulative hazard at the edges of the bands."""
+        return np.concatenate([[0.0], np.cumsum(self.rates * np.diff(self.edges))])
 
     def hazard(self, time: Array) -> Array:
         return self.rates[self._band(time)]
@@ -68,3 +78,41 @@ class RoughHazard:
         ending = np.bincount(band, weights, size)
         partial = np.bincount(band, weights * (time - self.edges[band]), size)
         return partial + (ending.sum() - ending.cumsum()) * np.diff(self.edges)
+
+
+class RoughRegression(RoughHazard):
+    """The same under proportional hazards, with a `log_ratio` from the main formula's columns.
+
+    It comes from a few steps of the EM algorithm: share each death between the excess hazard and
+    the population's, then improve the Poisson regression of the excess deaths.
+    """
+
+    def __init__(self, rows: Rows) -> None:
+        super().__init__(rows, rows.end)
+        design = _standardized(rows.designs["main"])
+        exits, weights = (rows.time + rows.end) / 2, rows.weights_or_ones
+        weights = weights / weights.mean()
+        band = self._band(exits)
+        exposure = np.diff(np.clip(self.edges[:, None], rows.start, exits), axis=0) * weights
+        population = 0.0 if rows.bhazard is None else rows.bhazard
+        made_up = _SHRINKAGE * self.rates[:, None] * exposure
+        ratio = np.ones(len(rows))
+        for _ in range(_EM_STEPS):
+            hazard = self.rates[band] * ratio
+            deaths = (1 - _SHRINKAGE) * rows.event * weights * hazard / (hazard + population)
+            in_bands = np.bincount(band, deaths, len(self.rates)) + made_up.sum(axis=1)
+            self.rates = in_bands / (exposure @ ratio)
+            fitted = self.rates @ exposure * ratio
+            information = gram(design, fitted) + np.eye(len(design))
+            score = design @ (deaths + made_up.sum(axis=0) - fitted)
+            step = np.linalg.solve(information, score) @ design
+            # Newton's step on the log scale overshoots a ratio that must rise a long way.
+            ratio = ratio * np.where(step > 0, 1 + step, np.exp(step))
+        self.log_ratio = np.log(ratio)
+
+
+def _standardized(design: Array) -> Array:
+    """A column of ones, and the columns of a design with mean 0 and variance 1."""
+    centered = design - design.mean(axis=1, keepdims=True)
+    scaled = quotient(centered, centered.std(axis=1, keepdims=True))
+    return np.concatenate([np.ones((1, design.shape[1])), scaled])
