@@ -95,6 +95,9 @@ class RoughRegression(RoughHazard):
         band = self._band(exits)
         exposure = np.diff(np.clip(self.edges[:, None], rows.start, exits), axis=0) * weights
         population = 0.0 if rows.bhazard is None else rows.bhazard
+        # Begin at the all-cause rates: Newton's method recovers faster from too high a hazard.
+        observed = np.bincount(band, rows.event * weights, len(self.rates))
+        self.rates = np.maximum(self.rates, observed / exposure.sum(axis=1))
         made_up = _SHRINKAGE * self.rates[:, None] * exposure
         ratio = np.ones(len(rows))
         for _ in range(_EM_STEPS):

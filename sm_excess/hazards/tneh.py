@@ -13,7 +13,7 @@ from sm_excess.hazards.family import At, Family
 from sm_excess.hazards.predictors import LinearPredictor
 from sm_excess.hazards.starting_values import RoughHazard
 from sm_excess.numerics.incomplete_beta import incomplete_beta
-from sm_excess.numerics.jet import Jet, where
+from sm_excess.numerics.jet import Jet, Operand, where
 
 # Starts for tau, as multiples of the time by which half the rough excess hazard has passed.
 _TAU_FACTORS = (1.6, 3.0, 6.0)
@@ -41,17 +41,27 @@ class NullExcessHazard(Family):
 
     def hazard(self, at: At) -> Jet:
         tau, alpha, beta = self._shapes(at)
-        x = at.time / tau
-        log_hazard = (alpha - 1) * np.log(x) + (beta - 1) * np.log1p(-x)
-        return where(x.value >= 1, 0.0, np.exp(log_hazard) * self.years_per_unit)
+        return self._hazard(at.time / tau, alpha, beta)
 
     def cumhaz(self, at: At) -> Jet:
         tau, alpha, beta = self._shapes(at)
-        return tau * self.years_per_unit * incomplete_beta(at.time / tau, alpha, beta)
+        return self._cumhaz(at.time / tau, tau, alpha, beta)
+
+    def cumhaz_and_hazard(self, at: At) -> tuple[Jet, Jet]:
+        tau, alpha, beta = self._shapes(at)
+        share = at.time / tau
+        return self._cumhaz(share, tau, alpha, beta), self._hazard(share, alpha, beta)
 
     def cumhaz_limit(self, at: At) -> Jet:
-        tau, alpha, beta = self._shapes(at)
-        return tau * self.years_per_unit * incomplete_beta(1.0, alpha, beta)
+        return self._cumhaz(1.0, *self._shapes(at))
+
+    def _hazard(self, share: Jet, alpha: Jet, beta: Jet) -> Jet:
+        """The hazard when this share of tau has passed."""
+        log_hazard = (alpha - 1) * np.log(share) + (beta - 1) * np.log1p(-share)
+        return where(share.value >= 1, 0.0, np.exp(log_hazard) * self.years_per_unit)
+
+    def _cumhaz(self, share: Operand, tau: Jet, alpha: Jet, beta: Jet) -> Jet:
+        return tau * self.years_per_unit * incomplete_beta(share, alpha, beta)
 
     def starts(self, rough: RoughHazard) -> Iterator[dict[str, Any]]:
         """For a few values of tau, the shapes that match the rough curve's height and timing."""

@@ -80,7 +80,7 @@ class ExpIntegral:
         def curvature(row_weights: Array) -> Array:
             return moments.second(row_weights[panels.order])[self._in_second_moments]
 
-        return Integrals(panels.own_peaks(shape), first[0], jacobian, curvature)
+        return Integrals(panels.log_scale(shape), first[0], jacobian, curvature)
 
     def _resolved(self, matrix: Array, level: Array) -> tuple[Panels, Shape]:
         """Panels that are fine enough for these coefficients, and the integrand's shape on them."""

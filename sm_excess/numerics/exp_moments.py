@@ -35,9 +35,8 @@ def shared_moments(panels: Panels, coefficients: Array, shape: Shape, order: int
     weighted = np.exp(np.where(shape.is_steep, shape.means, logs) - peaks) * panels.weights[:, fine]
     terms = _factors(panels, order)[..., fine] * weighted
     # Entry (q, p) brings panel q to the scale of a later panel p. The others are 0.
-    carry = np.triu(np.exp(np.minimum(peaks - peaks.T, 0)), 1)
-    # NaN in one panel must not reach those before it; their own peaks pass it to those after it.
-    passed = np.nan_to_num(terms.sum(axis=2)) @ np.nan_to_num(carry)
+    carry = np.exp(np.minimum(peaks - peaks.T, 0)) * panels.is_before
+    passed = terms.sum(axis=2) @ carry
 
     first = np.empty((len(terms), len(panels.time)))
     for ending in panels.endings:

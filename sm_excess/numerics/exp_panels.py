@@ -84,11 +84,8 @@ class Shape:
 
     @cached_property
     def peaks(self) -> Array:
-        """The largest mean up to each panel; NaN from the first one that is unresolved."""
-        peaks = np.maximum.accumulate(self.means)
-        if self.unresolved.any():
-            peaks[np.logical_or.accumulate(self.unresolved)] = np.nan
-        return peaks
+        """The largest mean up to each panel."""
+        return np.maximum.accumulate(self.means)
 
 
 class Panels:
@@ -109,6 +106,8 @@ class Panels:
             [panel_nodes(edges, coarse), panel_nodes(edges, fine)], axis=-1
         )
         self.values = basis(nodes)
+        #: Entry (q, p) says whether panel q comes before panel p.
+        self.is_before = np.tri(len(self), k=-1, dtype=bool).T
         self._series = self.values[..., self.fine] @ to_legendre(fine)[: degree + 1].T
 
     def __len__(self) -> int:
@@ -170,11 +169,12 @@ class Panels:
         """For each panel, the first of the sorted rows that reach it; and then their number."""
         return np.searchsorted(self._last_panel[self.order], np.arange(len(self) + 1))
 
-    def own_peaks(self, shape: Shape) -> Array:
-        """Each row's peak up to its last panel, in the rows' own order; or a single 0."""
-        if not shape.peaks.any():
+    def log_scale(self, shape: Shape) -> Array:
+        """Each row's peak, in the rows' own order; NaN if it reaches a panel that is unresolved."""
+        if shape.is_moderate and not shape.unresolved.any():
             return np.zeros(1)
-        return shape.peaks[self._last_panel, self.ranks if shape.peaks.shape[1] > 1 else 0]
+        peaks = np.where(np.logical_or.accumulate(shape.unresolved), np.nan, shape.peaks)
+        return peaks[self._last_panel, self.ranks if peaks.shape[1] > 1 else 0]
 
     def examine(self, coefficients: Array, level: Array, tolerance: float) -> Shape:
         """Where some row's integrand may be too far from a polynomial, and whether it matters."""

@@ -49,8 +49,10 @@ def incomplete_beta(x: Operand, a: Operand, b: Operand) -> Jet:
 
 def _complete_moments(a: Array, b: Array) -> Array:
     """The means of L, M, LL, LM and MM, with ``L = log s`` and ``M = log(1 - s)``."""
-    (digamma_a, trigamma_a), (digamma_b, trigamma_b), (digamma_sum, trigamma_sum) = (
-        _polygammas(v) for v in (a, b, a + b)
+    digammas, trigammas = _polygammas(np.array([a, b, a + b]))
+    (digamma_a, digamma_b, digamma_sum), (trigamma_a, trigamma_b, trigamma_sum) = (
+        digammas,
+        trigammas,
     )
     left, right = digamma_a - digamma_sum, digamma_b - digamma_sum
     return np.array(
@@ -80,17 +82,19 @@ def _truncated_moments(x: Array, a: Array, b: Array) -> Array:
         return moments
     # Leave out what lies far above the peak, so that the nodes are where the mass is.
     x = np.minimum(x, (a + 8 * np.sqrt(a) + 30) / (b - 1))
-    sharpness = np.nan_to_num(np.sqrt(a.max() + 2) * (1 + np.log1p((b * x / (a + 1)).max())), nan=1)
+    # Outside the domain there is NaN, which `fmax` turns into the lower limit.
+    sharpness = np.sqrt(a.max() + 2) * (1 + np.log1p((b * x / (a + 1)).max()))
+    per_unit = np.fmin(np.fmax(np.ceil(1.7 * sharpness), 7), 100)
     # Small `a` puts mass at very small `s`.
-    depth = np.ceil(4 * np.arcsinh(24 / np.pi / np.clip(np.nan_to_num(a.min()), 1e-4, 1))) / 4
-    log_u, u, log_weights = _tanh_sinh(int(np.clip(np.ceil(1.7 * sharpness), 7, 100)), float(depth))
+    least = np.fmin(np.fmax(a.min(), 1e-4), 1)
+    depth = np.ceil(4 * np.arcsinh(24 / np.pi / least)) / 4
+    log_u, u, log_weights = _tanh_sinh(int(per_unit), float(depth))
     powers = np.array([np.ones_like(log_u), log_u, log_u**2])
+    logs = np.column_stack([log_u, log_weights])
     for block in row_blocks(len(x), _BLOCK_POINTS // len(u)):
         rest = np.log1p(u[:, None] * -x[block])
         density = rest * (b[block] - 1)
-        density += np.column_stack([log_u, log_weights]) @ np.array(
-            [a[block], np.ones_like(a[block])]
-        )
+        density += logs @ np.array([a[block], np.ones_like(a[block])])
         density -= density.max(0)
         np.exp(density, out=density)
         mass, left, left_left = powers @ density
