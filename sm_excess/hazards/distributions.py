@@ -25,6 +25,8 @@ DistributionName: TypeAlias = Literal[
 ]
 #: Values of the level and of each shape.
 Start: TypeAlias = tuple[float, ...]
+#: One level for all rows, or one for each.
+Level: TypeAlias = Array | float
 
 # Beyond this cumulative hazard, the exponentiated Weibull's tail is the Weibull's times its power.
 _FAR_TAIL = 36.0
@@ -81,7 +83,7 @@ class Distribution(ABC):
         return cls(time, -location, *shapes)
 
     @classmethod
-    def to_regression(cls, level: float, *shapes: float) -> Start:
+    def to_regression(cls, level: Level, *shapes: float) -> tuple[Level, ...]:
         """The predictors with which `from_regression` gives the same distribution."""
         return -level, *shapes
 
@@ -144,7 +146,7 @@ class Gompertz(Distribution):
         return cls(time, location, *shapes)
 
     @classmethod
-    def to_regression(cls, level: float, *shapes: float) -> Start:
+    def to_regression(cls, level: Level, *shapes: float) -> tuple[Level, ...]:
         return level, *shapes
 
 
@@ -215,7 +217,7 @@ class LogLinear(Distribution):
         return distribution
 
     @classmethod
-    def to_regression(cls, level: float, *shapes: float) -> Start:
+    def to_regression(cls, level: Level, *shapes: float) -> tuple[Level, ...]:
         log_shape = shapes[0]
         return -level / np.exp(log_shape), -log_shape if cls.has_sigma else log_shape, *shapes[1:]
 
