@@ -36,6 +36,9 @@ class Case:
     options: dict = field(default_factory=dict)
     #: What the coefficients of the formula are prefixed with.
     prefix: str = ""
+    #: The keywords that its default prediction needs.
+    predicting: dict = field(default_factory=dict)
+    has_background = True
 
     def build(self, formula="Surv(time, dead) ~ agec + male", data=None, **keywords):
         data = cohort() if data is None else data
@@ -52,6 +55,31 @@ class Case:
         return {"df": None, "knots": res.model.knots, "bounds": res.model.bounds}
 
 
+class CausesCase(Case):
+    """`CauseSpecific` in a test that was written for one kind of event.
+
+    Each death has the `kind` of its row, and there is no background mortality.
+    """
+
+    has_background = False
+
+    def build(self, formula="Surv(time, dead) ~ agec + male", data=None, **keywords):
+        formula = formula.replace(", dead)", ", dead * kind)")
+        keywords = {name: value for name, value in keywords.items() if name not in _BACKGROUND}
+        data = cohort() if data is None else data
+        return self.model.from_formula(formula, data, eval_env=1, **self.options | keywords)
+
+    def fit(self, *args, **keywords):
+        return self.build(*args, **keywords).fit()
+
+    def same_knots(self, res):
+        own = {code: Case.same_knots(self, cause) for code, cause in res.causes.items()}
+        return {"causes": {code: self.options["causes"].get(code, {}) | own[code] for code in own}}
+
+
+_BACKGROUND = ("bhazard", "life_table", "age", "year")
+
+
 @cache
 def _cohort():
     data, rng = read_data("own/tneh"), np.random.default_rng(0)
@@ -65,6 +93,7 @@ def _cohort():
         entry=np.where(rng.random(n) < 0.5, 0, rng.uniform(0, 2, n)),
         left=left,
         right=np.where(data["dead"] == 1, left + gap, np.nan),
+        kind=rng.integers(1, 3, n),
     )
 
 
@@ -86,6 +115,15 @@ CASES = {
     "survreg": Case(sx.SurvReg, {"dist": "gompertz", "shape_formula": "agec"}),
 }
 WITH_OWN = CASES | {"own_family": Case(GompertzModel)}
+#: For the tests that do not depend on background mortality.
+WITH_CAUSES = WITH_OWN | {
+    "cause_specific": CausesCase(
+        sx.CauseSpecific,
+        {"df": 2, "causes": {2: {"model": sx.SurvReg, "dist": "loglogistic"}}},
+        "cause1_",
+        {"cause": 1},
+    )
+}
 
 VARIANTS = WITH_OWN | {
     **{f"rp_{link}": Case(sx.RoystonParmar, {"link": link}) for link in ("po", "probit", "ah")},

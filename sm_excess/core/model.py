@@ -164,22 +164,26 @@ class BaseModel(Saved, GenericLikelihoodModel, Generic[OwnSettings, OwnResults])
         units = model._units(asked.groups)
         start = None if start_params is None else model._as_start(start_params)
         search = Search(start, method, maxiter, callback, asked.options)
-        estimate = model._estimate(search)
-
-        found = list(estimate.warnings)
-        has_reason = any(isinstance(warning, NotConvergedWarning) for warning in found)
-        if not estimate.fit.converged and not has_reason:
-            found.insert(0, _not_converged(estimate.fit.iterations, search))
-        for warning in found:
+        estimate = model._explained(search)
+        for warning in estimate.warnings:
             if asked.warn_convergence or not isinstance(warning, NotConvergedWarning):
                 warn(warning)
 
         fit = model._with_covariance(estimate, units, asked)
-        fit = replace(fit, method=method, warnings=[Note.of(warning) for warning in found])
+        fit = replace(fit, method=method, warnings=[Note.of(found) for found in estimate.warnings])
         if disp:
             ending = "Converged" if fit.converged else "Did not converge"
             print(f"{ending} after {fit.iterations} iterations; llf {fit.llf:.4f}")
         return model._results(fit, None if asked.groups is None else units.clusters)
+
+    def _explained(self, search: Search) -> Estimate:
+        """The estimate, whose first warning says so if it did not converge."""
+        estimate = self._estimate(search)
+        has_reason = any(isinstance(found, NotConvergedWarning) for found in estimate.warnings)
+        if estimate.fit.converged or has_reason:
+            return estimate
+        reason = _not_converged(estimate.fit.iterations, search)
+        return replace(estimate, warnings=[reason, *estimate.warnings])
 
     def _with_covariance(self, estimate: Estimate, units: Units, asked: FitKeywords) -> Fit:
         kind = asked.cov_type
@@ -222,7 +226,11 @@ class BaseModel(Saved, GenericLikelihoodModel, Generic[OwnSettings, OwnResults])
     def _to_record(self, remove_data: bool) -> SavedModel:
         if not remove_data:
             return SavedModel(ClassName.of(type(self)), self._spec, self._sample)
-        return SavedModel(ClassName.of(type(self)), self._spec.without_data(self._sample), None)
+        return SavedModel(ClassName.of(type(self)), self._spec_without_data(), None)
+
+    def _spec_without_data(self) -> Specification[OwnSettings]:
+        """The specification, less all that would tell of a patient."""
+        return self._spec.without_data(self._sample)
 
     # statsmodels' own hooks and members.
 

@@ -361,6 +361,9 @@ class RegressionResults(BaseResults[OwnSettings], Generic[OwnSettings, OwnPredic
         """The made-up covariates that summaries and plots show by default."""
         return self._spec.typical_row(self.model._sample)
 
+    def _typical_frame(self) -> pd.DataFrame:
+        return pd.DataFrame({name: [value] for name, value in self._typical.items()}, index=[0])
+
     def _typical_options(self) -> dict[str, Any]:
         """What a prediction for the typical row needs besides."""
         return {} if self._spec.lookups.offset is None else {"offset": 0.0}

@@ -12,7 +12,7 @@ from sm_excess.estimation.clusters import Posterior
 from sm_excess.estimation.smoothing import SmoothingFit
 from sm_excess.exceptions import FitWarning, InfiniteEstimateWarning
 from sm_excess.messages import listing
-from sm_excess.numerics.arrays import Array, Codes, Floats
+from sm_excess.numerics.arrays import Array, Codes, Floats, Mask, triangular_factor
 from sm_excess.numerics.newton import Optimum
 from sm_excess.numerics.whitening import Whitening
 from sm_excess.storage.records import record
@@ -109,6 +109,14 @@ class Fit:
         if self.smoothing is None:
             return len(self.params)
         return len(self.params) - float(self.smoothing.lost_df.sum())
+
+    def with_priors(self, chosen: Mask, spread: Floats) -> Fit:
+        """With the `chosen` parameters as before any data: 0, independent, and of that `spread`."""
+        if not chosen.any():
+            return self
+        kept = np.where(chosen[:, None], 0.0, self.cov_root)
+        root = triangular_factor(np.hstack([kept, np.diag(spread)[:, chosen]])).T
+        return replace(self, params=np.where(chosen, 0.0, self.params), cov_root=root)
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,8 @@ from numpy.typing import ArrayLike
 from sm_excess.core.constructors import FromFormula
 from sm_excess.core.fit_keywords import FitKeywords
 from sm_excess.core.regression import RegressionModel
-from sm_excess.core.saved import SavedModel
 from sm_excess.data.rows import Rows
-from sm_excess.data.specification import require_sample
+from sm_excess.data.specification import Specification, require_sample
 from sm_excess.estimation.coordinates import Coordinates
 from sm_excess.estimation.covariance import Units
 from sm_excess.estimation.fit import CovType, Estimate, Fit
@@ -163,14 +162,12 @@ class ParametricModel(RegressionModel[ParametricSettings, ParametricResults, Haz
             return None
         return SmoothingUncertainty.of(fit, self._hazard_model.layout.penalties)
 
-    def _to_record(self, remove_data: bool) -> SavedModel:
-        saved = super()._to_record(remove_data)
-        if not remove_data or self._sample is None:
-            return saved
-        designs = without_small_levels(
-            saved.specification.designs, self._spec.designs, self._sample
-        )
-        return replace(saved, specification=replace(saved.specification, designs=designs))
+    def _spec_without_data(self) -> Specification[ParametricSettings]:
+        spec = super()._spec_without_data()
+        if self._sample is None:
+            return spec
+        designs = without_small_levels(spec.designs, self._spec.designs, self._sample)
+        return replace(spec, designs=designs)
 
     def _refit(self, rows: Rows, search: Search) -> Array | None:
         coordinates, settings = Coordinates(self._hazard_model, rows), self._spec.settings

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from sm_excess.data.specification import Sample
 from sm_excess.data.transforms import RandomLevels
 from sm_excess.estimation.fit import SMALLEST_KEPT_CLUSTER, Fit
 from sm_excess.hazards.predictors import Penalty
-from sm_excess.numerics.arrays import Floats, triangular_factor
+from sm_excess.numerics.arrays import Floats
 from sm_excess.prediction.estimates import Prediction
 from sm_excess.prediction.scales import NATURAL
 
@@ -95,8 +95,4 @@ def with_prior_effects(fit: Fit, penalties: Sequence[Penalty]) -> Fit:
         columns = [at for at, level in zip(term.columns, term.levels, strict=True) if level is None]
         is_withheld[columns] = True
         spread[columns] = np.sqrt(term.variance) if np.isfinite(term.variance) else 1.0
-    if not is_withheld.any():
-        return fit
-    kept = np.where(is_withheld[:, None], 0.0, fit.cov_root)
-    root = triangular_factor(np.hstack([kept, np.diag(spread)[:, is_withheld]])).T
-    return replace(fit, params=np.where(is_withheld, 0.0, fit.params), cov_root=root)
+    return fit.with_priors(is_withheld, spread)

@@ -326,9 +326,6 @@ class ParametricResults(RegressionResults[ParametricSettings, HazardPredictor]):
     def _own_quantities(self) -> list[QuantityName]:
         return cast(list[QuantityName], list(self._predictor.model.family.own_quantities()))
 
-    def _typical_frame(self) -> pd.DataFrame:
-        return pd.DataFrame({name: [value] for name, value in self._typical.items()}, index=[0])
-
     def _fit_without_data(self) -> Fit:
         fit, frailty = self._fit, self._fit.frailty
         if self._random_terms and self.model._sample is not None:

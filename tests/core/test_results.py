@@ -10,7 +10,7 @@ from scipy import stats
 from statsmodels.iolib.summary2 import summary_col
 
 import sm_excess as sx
-from tests.cases import CASES, VARIANTS, WITH_OWN, cohort, life_table, over, tolerant
+from tests.cases import CASES, VARIANTS, WITH_CAUSES, WITH_OWN, cohort, life_table, over, tolerant
 
 pytestmark = tolerant
 
@@ -180,7 +180,7 @@ def test_the_typical_row_of_grouped_variables():
     assert shown in res.summary().extra_txt
 
 
-@over(CASES)
+@over(WITH_CAUSES)
 @pytest.mark.parametrize("method", ["summary", "summary2"])
 def test_labels_stay_text(case, method):
     data = cohort().replace({"north": "0", "south": "<script>&", "west": r"\input{x}_50%$"})

@@ -9,7 +9,17 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import sm_excess as sx
-from tests.cases import CASES, VARIANTS, WITH_OWN, cohort, ignoring, life_table, over, tolerant
+from tests.cases import (
+    CASES,
+    VARIANTS,
+    WITH_CAUSES,
+    WITH_OWN,
+    cohort,
+    ignoring,
+    life_table,
+    over,
+    tolerant,
+)
 from tests.support import assert_same_fit
 
 pytestmark = tolerant
@@ -59,7 +69,7 @@ def test_a_cohort_with_no_excess_never_looks_ordinary(case):
     assert "deaths were expected" in res.summary().as_text()
 
 
-@over(WITH_OWN)
+@over(WITH_CAUSES)
 def test_deaths_at_time_zero(case):
     data = cohort()
     dying = data.index[data["dead"] == 1][:3]
@@ -120,7 +130,7 @@ def test_errors_come_before_any_fit(case, change, keywords, message):
     assert data.equals(before)
 
 
-@over(CASES)
+@over(WITH_CAUSES)
 def test_an_unknown_keyword(case):
     with pytest.raises(TypeError, match="bhazzard"):
         case.build(bhazzard="rate")
@@ -168,7 +178,7 @@ def test_small_integers_do_not_overflow():
     assert_same_fit(*fits)
 
 
-@over(WITH_OWN)
+@over(WITH_CAUSES)
 def test_missing_values_subset_and_a_repeated_index(case):
     data = cohort().astype({"clinic": float, "weight": float})
     for start, name in enumerate(["male", "rate", "agec", "clinic", "weight", "region"]):
@@ -178,14 +188,15 @@ def test_missing_values_subset_and_a_repeated_index(case):
     formula = "Surv(time, dead) ~ center(agec) + male + region"
     keywords = {"bhazard": data["rate"].to_numpy(), "freq_weights": "weight", "subset": chosen}
     cluster = {"cov_type": "cluster", "cov_kwds": {"groups": "clinic"}}
-    clean = data[chosen].dropna(subset=["male", "rate", "agec", "clinic", "weight", "region"])
+    needed = ["male", "agec", "clinic", "weight", "region"] + ["rate"] * case.has_background
+    clean = data[chosen].dropna(subset=needed)
     wanted = case.build(formula, clean, bhazard="rate", freq_weights="weight").fit(**cluster)
     for groups in ("clinic", data["clinic"], data["clinic"].to_numpy()):
         res = case.build(formula, data, **keywords).fit(
             cov_type="cluster", cov_kwds={"groups": groups}
         )
         assert_same_fit(res, wanted)
-        assert res.predict().index.equals(clean.index)
+        assert res.predict(**case.predicting).index.equals(clean.index)
     assert f"{chosen.sum() - len(clean)} rows with missing values" in res.summary().as_text()
     assert data.equals(before)
 
@@ -294,7 +305,7 @@ def test_hard_data_converges_from_the_defaults(case, kind):
     assert res.converged or "cannot identify cure" in " ".join(res.summary().extra_txt.split())
 
 
-@over(WITH_OWN)
+@over(WITH_CAUSES)
 def test_no_covariates(case):
     res = case.fit("Surv(time, dead) ~ 1", bhazard="rate")
     assert res.converged
@@ -314,7 +325,7 @@ def test_ties_do_not_make_knots_coincide(case):
     assert len(np.unique(case.build(data=data, df=4).knots)) == 3
 
 
-@over(WITH_OWN)
+@over(WITH_CAUSES)
 def test_collinear_columns_are_named(case):
     with pytest.raises(
         ValueError, match="collinear: '.*age' is a combination of .*Intercept.*agec'"
@@ -346,7 +357,7 @@ def test_a_level_that_is_always_cured():
         CASES["mixture"].fit(data=data, cure_formula="region", bhazard="rate")
 
 
-@over(CASES)
+@over(WITH_CAUSES)
 def test_an_unused_category_is_dropped(case):
     data, formula = cohort(), "Surv(time, dead) ~ region"
     unused = data.assign(region=pd.Categorical(data["region"], ["east", "north", "south", "west"]))
@@ -359,7 +370,7 @@ def test_a_rare_level_in_large_data_is_not_collinear():
     assert CASES["royston_parmar"].fit("Surv(time, dead) ~ region", data).converged
 
 
-@over(CASES)
+@over(WITH_CAUSES)
 def test_an_identifier_as_a_factor(case):
     with pytest.raises(ValueError, match=r"'C\(id\)' makes 3,000 columns"):
         case.build("Surv(time, dead) ~ agec + C(id)", cohort().assign(id=range(3000)))

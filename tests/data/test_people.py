@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import sm_excess as sx
 from sm_excess.exceptions import DelayedEntryWarning, NewRowsWarning
-from tests.cases import WITH_OWN, cohort, life_table, over, tolerant
+from tests.cases import WITH_CAUSES, cohort, life_table, over, tolerant
 from tests.support import assert_same_fit, read_data
 
 pytestmark = tolerant
@@ -40,7 +40,7 @@ def standardised(res, *rows, **options):
     return res.get_prediction(*rows, times=[1, 5], average=True, **options).summary_frame()
 
 
-@over(WITH_OWN)
+@over(WITH_CAUSES)
 def test_split_rows_give_the_fit_and_the_average_of_whole_ones(case):
     data = cohort().head(1500).rename_axis("person").reset_index()
     whole = case.build(data=data, **life_table()).fit(cov_type="HC0")
@@ -48,7 +48,7 @@ def test_split_rows_give_the_fit_and_the_average_of_whole_ones(case):
     res = case.build(formula, split(data), id="person", **life_table()).fit(cov_type="HC0")
     assert_same_fit(res, whole, 1e-4)
     assert (res.nobs, res.bic) == (whole.nobs, pytest.approx(whole.bic))
-    assert_allclose(standardised(res), standardised(whole), rtol=1e-4)
+    assert_allclose(*(standardised(each, **case.predicting) for each in (res, whole)), rtol=1e-4)
 
 
 @pytest.mark.parametrize(

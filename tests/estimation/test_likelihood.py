@@ -8,6 +8,7 @@ from statsmodels.base.model import GenericLikelihoodModel
 
 from tests.cases import (
     VARIANTS,
+    WITH_CAUSES,
     WITH_OWN,
     cohort,
     ignoring,
@@ -45,7 +46,7 @@ def test_derivatives_with_interval_censoring(case):
     assert_derivatives(res)
 
 
-@over(WITH_OWN)
+@over(WITH_CAUSES)
 def test_per_row_scores(case):
     res = case.fit(bhazard="rate", weights="weight")
     model, params = res.model, res.params.to_numpy()
@@ -122,7 +123,7 @@ def test_an_offset_stands_in_for_a_coefficient(case):
     assert_allclose(plain.predict(data[:5], times=[2]), shifted.predict(data[:5], times=[2]), 1e-6)
 
 
-@over(WITH_OWN)
+@over(WITH_CAUSES)
 @pytest.mark.parametrize("method", ["bfgs", "lbfgs", "nm"])
 def test_other_methods_reach_the_same_maximum(case, method):
     model = case.build("Surv(time, dead) ~ agec", bhazard="rate")
@@ -131,7 +132,7 @@ def test_other_methods_reach_the_same_maximum(case, method):
     assert_same_fit(other, model.fit(), 1e-5)
 
 
-@over(WITH_OWN)
+@over(WITH_CAUSES)
 def test_a_fit_that_stops_early_says_so(case, capsys):
     with pytest.warns(UserWarning, match="did not converge"):
         res = case.build(bhazard="rate").fit(maxiter=1)
@@ -140,7 +141,7 @@ def test_a_fit_that_stops_early_says_so(case, capsys):
     assert capsys.readouterr().out == ""
 
 
-@over(WITH_OWN)
+@over(WITH_CAUSES)
 def test_start_params_callback_and_disp(case, capsys):
     model, seen = case.build(bhazard="rate"), []
     first = model.fit(callback=seen.append)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import sm_excess as sx
 from tests.cases import (
-    CASES,
+    WITH_CAUSES,
     WITH_OWN,
     cohort,
     life_table,
@@ -25,10 +25,10 @@ TIMES = np.array([0.5, 2, 6])
 
 
 def survival(res, rows, times=TIMES):
-    return res.get_prediction(rows, times=times).summary_frame().to_numpy()
+    return res.get_prediction(rows, "survival", times).summary_frame().to_numpy()
 
 
-@over(WITH_OWN)
+@over(WITH_CAUSES)
 @few
 @given(seed=seeds)
 def test_row_order(case, seed):
@@ -36,7 +36,7 @@ def test_row_order(case, seed):
     assert_same_fit(case.fit(data=shuffled, bhazard="rate"), case.fit(bhazard="rate"), 1e-5)
 
 
-@over(WITH_OWN)
+@over(WITH_CAUSES)
 @few
 @given(shift=st.sampled_from([2000.0, -1e6, 1e9]), scale=st.sampled_from([1.0, 365.25, -40.0]))
 def test_covariate_location_and_scale(case, shift, scale):
@@ -75,7 +75,7 @@ def test_time_unit(case, unit, factor):
     assert_allclose(*crude, rtol=1e-5)
 
 
-@over(WITH_OWN)
+@over(WITH_CAUSES)
 @few
 @given(seed=seeds)
 def test_a_person_split_into_two_rows(case, seed):
@@ -89,7 +89,7 @@ def test_a_person_split_into_two_rows(case, seed):
     assert_same_fit(parts, whole, 1e-5)
 
 
-@over(WITH_OWN)
+@over(WITH_CAUSES)
 @few
 @given(seed=seeds)
 def test_frequency_weights_are_repeated_rows(case, seed):
@@ -105,10 +105,11 @@ def test_frequency_weights_are_repeated_rows(case, seed):
         one, other = weighted.fit(**options), repeated.fit(**options)
         assert_same_fit(one, other, 1e-5)
         assert one.bic == pytest.approx(other.bic)
-    assert_allclose(*(res.predict(times=TIMES, average=True) for res in (one, other)), rtol=1e-6)
+    asked = case.predicting | {"times": TIMES, "average": True}
+    assert_allclose(one.predict(**asked), other.predict(**asked), rtol=1e-6)
 
 
-@over(WITH_OWN)
+@over(WITH_CAUSES)
 @pytest.mark.parametrize("weight", [5, 1e-6, 1e7])
 def test_equal_sampling_weights_give_the_robust_errors(case, weight):
     weighted = case.fit(bhazard="rate", weights=np.full(3000, weight))
@@ -118,17 +119,18 @@ def test_equal_sampling_weights_give_the_robust_errors(case, weight):
     assert_allclose(weighted.bse, robust.bse, rtol=1e-5)
 
 
-@over(CASES)
+@over(WITH_CAUSES)
 def test_large_data_and_the_number_of_threads(case, monkeypatch):
     """Twenty-five copies span several blocks, and start from a subsample."""
     data, fits = cohort(), []
     small = case.fit(bhazard="rate")
+    asked = case.predicting | {"times": [1, 2, 3, 4], "average": True}
     for threads in "13":
         monkeypatch.setenv("SM_EXCESS_NUM_THREADS", threads)
         res = case.fit(data=pd.concat([data] * 25), bhazard="rate", **case.same_knots(small))
-        fits.append((res, res.get_prediction(times=[1, 2, 3, 4], average=True).summary_frame()))
+        fits.append((res, res.get_prediction(**asked).summary_frame()))
     assert fits[0][0].params.equals(fits[1][0].params)
     assert fits[0][1].equals(fits[1][1])
     assert_allclose(fits[0][0].params, small.params, rtol=1e-5)
     assert_allclose(fits[0][0].bse * 5, small.bse, rtol=1e-5)
-    assert_allclose(fits[0][1]["predicted"], small.predict(times=[1, 2, 3, 4], average=True), 1e-6)
+    assert_allclose(fits[0][1]["predicted"], small.predict(**asked), 1e-6)

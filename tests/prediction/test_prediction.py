@@ -12,6 +12,7 @@ import sm_excess as sx
 from tests.cases import (
     CASES,
     VARIANTS,
+    WITH_CAUSES,
     WITH_OWN,
     cohort,
     ignoring,
@@ -279,31 +280,32 @@ def test_simulated_intervals_are_close_to_the_delta_methods(case):
     assert_allclose(drawn[0], delta, atol=0.5 * delta["se"].item())
 
 
-@over(WITH_OWN)
+@over(WITH_CAUSES)
 def test_new_data_in_any_form(case):
     data = cohort()
     res = case.fit("Surv(time, dead) ~ ns(agec, 2) + region + C(male)", data, bhazard="rate")
-    batch = res.predict(data[:20], times=TIMES)
+    asked = case.predicting | {"times": TIMES}
+    batch = res.predict(data[:20], **asked)
     reordered = data[:20].assign(
         region=pd.Categorical(data["region"][:20], ["west", "south", "north"])
     )
-    assert_allclose(res.predict(reordered, times=TIMES), batch)
-    assert_allclose(res.predict(data[:20].astype({"male": str}), times=TIMES), batch)
+    assert_allclose(res.predict(reordered, **asked), batch)
+    assert_allclose(res.predict(data[:20].astype({"male": str}), **asked), batch)
     for one in (data[3:4], data.iloc[3], data.iloc[3].to_dict()):
-        assert_allclose(res.predict(one, times=TIMES), batch[3:4])
+        assert_allclose(res.predict(one, **asked), batch[3:4])
 
     gaps = data[:20].copy()
     gaps.loc[2, "agec"], gaps.loc[5, "region"] = np.nan, None
-    found = res.get_prediction(gaps, times=TIMES).summary_frame()
+    found = res.get_prediction(gaps, **asked).summary_frame()
     assert found.loc[[2, 5]].isna().all(axis=None)
     assert_allclose(found["predicted"].dropna(), batch.drop([2, 5]).to_numpy().ravel())
-    assert res.predict(gaps[2:3], times=TIMES).isna().all(axis=None)
+    assert res.predict(gaps[2:3], **asked).isna().all(axis=None)
     with pytest.warns(UserWarning, match="2 incomplete rows"):
-        assert_allclose(res.predict(gaps, times=TIMES, average=True), batch.drop([2, 5]).mean())
+        assert_allclose(res.predict(gaps, average=True, **asked), batch.drop([2, 5]).mean())
     with pytest.raises(ValueError, match="region has the level 'east'"):
-        res.predict(data[:2].assign(region="east"), times=TIMES)
+        res.predict(data[:2].assign(region="east"), **asked)
     with pytest.raises(ValueError, match="no column 'region'"):
-        res.predict(data.drop(columns="region"), times=TIMES)
+        res.predict(data.drop(columns="region"), **asked)
 
 
 @pytest.mark.parametrize(

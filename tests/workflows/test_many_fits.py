@@ -12,13 +12,13 @@ from numpy.testing import assert_allclose
 import sm_excess as sx
 from sm_excess.data.rows import Rows
 from sm_excess.estimation.bootstrap import resample
-from tests.cases import CASES, WITH_OWN, cohort, life_table, over, tolerant
+from tests.cases import CASES, WITH_CAUSES, cohort, life_table, over, tolerant
 
 pytestmark = tolerant
 FORMULA = "Surv(time, dead) ~ agec + male"
 
 
-@over(WITH_OWN)
+@over(WITH_CAUSES)
 def test_the_bootstrap_agrees_with_the_sandwich(case):
     res = case.build(freq_weights="weight", **life_table()).fit(cov_type="HC0")
     found = res.bootstrap(40, rng=0)

@@ -3,19 +3,14 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Hashable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from sm_excess.competing.cause_specific.records import (
-    Cause,
-    CauseSpecificSettings,
-    joint_key,
-    rows_of_cause,
-)
+from sm_excess.competing.cause_specific.records import Cause, CauseSpecificSettings, rows_of_cause
+from sm_excess.core.joint import joined, of_part
 from sm_excess.core.regression import RegressionKeywords
 from sm_excess.data.causes import CauseKeywords, StatusCodes
 from sm_excess.data.formula import Formula
@@ -46,17 +41,46 @@ _OF_BACKGROUND = _names(BackgroundKeywords) - _OF_COHORT
 
 @dataclass(frozen=True)
 class _Asked:
-    """What was asked for one cause. `formula` is its own right side, if it has one."""
+    """What was asked for the cause with this `code`. Its `source` has its own right side."""
 
+    code: Hashable
     model: type[ParametricModel]
     keywords: ParametricKeywords
-    formula: str | None
+    source: Source
 
-    def source(self, shared: Source) -> Source:
-        if self.formula is None:
-            return shared
-        whole = None if shared.formula is None else f"{shared.response_name} ~ {self.formula}"
-        return replace(shared, right_side=Formula.parse(self.formula), formula=whole)
+    @property
+    def plan(self) -> Plan:
+        return self.keywords.plan(self.source)
+
+    def specify(
+        self,
+        position: int,
+        joint: Selection,
+        rows: Rows,
+        notes: list[str],
+        like: Specification[CauseSpecificSettings] | None,
+    ) -> tuple[Cause, Sample]:
+        """Construct its model from the selection and the rows of all the causes."""
+        plan = self.plan
+        rows = rows_of_cause(position, list(plan.formulas), rows)
+        if not rows.event.any():
+            raise ValueError(
+                f"No event of the cause {self.code!r} is left once incomplete rows, and "
+                "follow-up outside the period, are dropped. Add it to censored=."
+            )
+        selection = replace(
+            joint,
+            source=self.source,
+            designs=of_part(joint.designs, position, plan.formulas),
+            matrices=of_part(joint.matrices, position, plan.formulas),
+        )
+        notes = [*notes, f"The event is the cause {self.code!r}; the others count as censoring."]
+        own_like = None if like is None else like.settings.causes[position].specification
+        try:
+            spec, sample = self.keywords.specify_for(plan, selection, rows, notes, own_like)
+        except ValueError as error:
+            raise ValueError(f"Cause {self.code!r}: {error}") from error
+        return Cause(self.code, ClassName.of(self.model), spec), sample
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -124,41 +148,30 @@ class CauseSpecificKeywords(RegressionKeywords):
         # Each cause would repeat what the others say about a shared formula.
         with warning_once():
             codes = self._codes(source) if like is None else [c.code for c in like.settings.causes]
-            asked = [self._asked_of(code) for code in codes]
-            plans = [each.keywords.plan(each.source(source)) for each in asked]
-            plan = replace(_joint_plan(plans), learned={} if like is None else like.designs)
-            selection = select_rows(source, plan)
+            asked = [self._asked_of(code, source) for code in codes]
+            # With all the formulas in one plan, a row that one cannot use is dropped for all.
+            plans = [each.plan for each in asked]
+            joint_plan = replace(
+                plans[0],
+                formulas=joined(plan.formulas for plan in plans),
+                deferred=joined(plan.deferred for plan in plans),
+                learned={} if like is None else like.designs,
+            )
+            selection = select_rows(source, joint_plan)
             rows, notes = self.cohort(selection, self._followed(selection, codes), has_steps=False)
 
-            causes, designs = [], dict(selection.designs)
-            for position, (code, each, own) in enumerate(zip(codes, asked, plans, strict=True)):
-                cause_rows = rows_of_cause(rows, position, list(own.formulas))
-                if not cause_rows.event.any():
-                    raise ValueError(
-                        f"No event of the cause {code!r} is left once incomplete rows, and "
-                        "follow-up outside the period, are dropped. Add it to censored=."
-                    )
-                selected = _selection_of_cause(
-                    selection, each.source(selection.source), position, own
-                )
-                note = f"The event is the cause {code!r}; the others count as censoring."
-                with _naming_cause(code):
-                    spec, sample = each.keywords.specify_for(
-                        own,
-                        selected,
-                        cause_rows,
-                        [*notes, note],
-                        None if like is None else like.settings.causes[position].specification,
-                    )
-                causes.append(Cause(code, ClassName.of(each.model), spec))
-                designs |= {joint_key(position, key): d for key, d in spec.designs.items()}
+            causes = []
+            for position, each in enumerate(asked):
+                cause, sample = each.specify(position, selection, rows, notes, like)
+                causes.append(cause)
                 rows = _completed(rows, sample.rows)
 
+            designs = selection.designs | joined(cause.specification.designs for cause in causes)
             selection, settings = replace(selection, designs=designs), CauseSpecificSettings(causes)
-            spec_of_all = specification_of(selection, rows, settings, self.window, notes)
-        return spec_of_all, Sample.of(rows, selection, sample.group_labels)
+            spec = specification_of(selection, rows, settings, self.window, notes)
+        return spec, Sample.of(rows, selection, sample.group_labels)
 
-    def _codes(self, source: Source) -> list[object]:
+    def _codes(self, source: Source) -> list[Hashable]:
         """The codes of the status that are causes, in their order."""
         status = select_rows(source, self.plan(source)).outcome.get("status")
         levels = [1] if status is None else as_codes(status.values)[1]
@@ -174,7 +187,7 @@ class CauseSpecificKeywords(RegressionKeywords):
             )
         return codes
 
-    def _asked_of(self, code: object) -> _Asked:
+    def _asked_of(self, code: Hashable, source: Source) -> _Asked:
         changes = dict((self.causes or {}).get(code, {}))
         model, formula = _parametric(changes.pop("model", self.model)), changes.pop("formula", None)
         inherited = _names(model._keywords_class if model is self.model else ParametricKeywords)
@@ -186,7 +199,10 @@ class CauseSpecificKeywords(RegressionKeywords):
             )
         keywords = model._keywords_class.parse(model.__name__, (), given | changes)
         assert isinstance(keywords, ParametricKeywords)
-        return _Asked(model, keywords, formula)  # type: ignore[arg-type]
+        if formula is not None:
+            whole = None if source.formula is None else f"{source.response_name} ~ {formula}"
+            source = replace(source, right_side=Formula.parse(formula), formula=whole)
+        return _Asked(code, model, keywords, source)
 
     def _followed(self, selection: Selection, codes: list[Any]) -> Rows:
         """The follow-up, with an event of any cause as the event."""
@@ -195,15 +211,6 @@ class CauseSpecificKeywords(RegressionKeywords):
             rows = CauseKeywords(cause=code, censored=self.censored).competing_rows(selection)[0]
             position[rows.event] = at
         return Rows(rows.time, position >= 0, rows.entry, cause=position)
-
-
-@contextmanager
-def _naming_cause(code: object) -> Iterator[None]:
-    """A model's own error, as of too few events for its knots, does not say whose it is."""
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"Cause {code!r}: {error}") from error
 
 
 def _parametric(model: object) -> type[ParametricModel]:
@@ -217,22 +224,6 @@ def _parametric(model: object) -> type[ParametricModel]:
 def _plain(code: object) -> Hashable:
     """A whole number as an int, since a status with missing values comes as floats."""
     return int(code) if isinstance(code, float | bool) and float(code).is_integer() else code
-
-
-def _joint_plan(plans: list[Plan]) -> Plan:
-    """All the causes' formulas, so that a row that one of them cannot use is dropped for all."""
-    formulas: dict[str, Formula] = {}
-    deferred: dict[str, Formula] = {}
-    for position, plan in enumerate(plans):
-        formulas |= {joint_key(position, key): found for key, found in plan.formulas.items()}
-        deferred |= {joint_key(position, key): found for key, found in plan.deferred.items()}
-    return replace(plans[0], formulas=formulas, deferred=deferred)
-
-
-def _selection_of_cause(joint: Selection, source: Source, position: int, plan: Plan) -> Selection:
-    designs = {key: joint.designs[joint_key(position, key)] for key in plan.formulas}
-    matrices = {key: joint.matrices[joint_key(position, key)] for key in plan.formulas}
-    return replace(joint, source=source, designs=designs, matrices=matrices)
 
 
 def _completed(rows: Rows, of_cause: Rows) -> Rows:

@@ -1,29 +1,22 @@
-"""What `CauseSpecific` keeps: each cause's own specification and fit, within the joint ones."""
+"""What `CauseSpecific` keeps: each cause's own specification, within the joint one."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
+from sm_excess.core.joint import of_part
 from sm_excess.data.rows import Rows
 from sm_excess.data.specification import Settings, Specification
-from sm_excess.estimation.fit import Fit
 from sm_excess.parametric.settings import ParametricSettings
 from sm_excess.storage.records import record
 from sm_excess.storage.references import ClassName
 
 
-def joint_key(position: int, key: str) -> str:
-    """What a design of the cause at `position` is called among those of all the causes."""
-    return f"{key} {position}" if position else key
-
-
-def rows_of_cause(rows: Rows, position: int, keys: list[str]) -> Rows:
+def rows_of_cause(position: int, keys: list[str], rows: Rows) -> Rows:
     """The rows as one cause's model sees them: its own designs, and other causes as censoring."""
-    names = {key: joint_key(position, key) for key in keys}
-    designs = {key: rows.designs[name] for key, name in names.items() if name in rows.designs}
     event = rows.event if rows.cause is None else rows.event & (rows.cause == position)
-    return replace(rows, event=event, designs=designs, cause=None)
+    return replace(rows, event=event, designs=of_part(rows.designs, position, keys), cause=None)
 
 
 @record("cause")
@@ -35,11 +28,6 @@ class Cause:
     kind: ClassName
     specification: Specification[ParametricSettings]
 
-    @property
-    def prefix(self) -> str:
-        """What its parameters' names start with."""
-        return f"cause{self.code}_"
-
 
 @record("cause_specific")
 @dataclass(frozen=True)
@@ -47,15 +35,3 @@ class CauseSpecificSettings(Settings):
     """The causes, in the order of their parameters."""
 
     causes: list[Cause]
-
-
-@record("cause_specific_fit")
-@dataclass(frozen=True)
-class CauseSpecificFit(Fit):
-    """The joint fit, with each cause's own."""
-
-    causes: list[Fit] = field(default_factory=list)
-
-    @property
-    def df(self) -> float:
-        return sum(fit.df for fit in self.causes)

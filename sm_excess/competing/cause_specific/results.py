@@ -4,22 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sm_excess.competing.cause_specific.predictor import CauseSpecificPredictor
-from sm_excess.competing.cause_specific.records import CauseSpecificFit, CauseSpecificSettings
+from sm_excess.competing.cause_specific.records import CauseSpecificSettings
 from sm_excess.core.comparison import LikelihoodKind, Trait
-from sm_excess.core.forest_rows import ForestTerm
-from sm_excess.core.regression_results import Ratios, RegressionResults
+from sm_excess.core.joint import JointResults
+from sm_excess.core.regression_results import Ratios
 from sm_excess.core.summary import Report
-from sm_excess.estimation.fit import Fit
 from sm_excess.graphics.curves import Chart
 from sm_excess.graphics.parts import stack
 from sm_excess.messages import warning_once
-from sm_excess.numerics.arrays import Codes, triangular_factor
 from sm_excess.parametric.results import ParametricResults
 from sm_excess.prediction.drawing import describe_row, parse_options
 from sm_excess.prediction.keywords import NewRows
@@ -28,22 +26,18 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class CauseSpecificResults(RegressionResults[CauseSpecificSettings, CauseSpecificPredictor]):
+class CauseSpecificResults(JointResults[CauseSpecificSettings, CauseSpecificPredictor]):
     """The results of `CauseSpecific`.
 
     Beside statsmodels' `params`, `bse`, `conf_int`, `aic` and tests, the main members are
     `causes`, `summary`, `predict`, `get_prediction`, `plot`, `bootstrap`, `save` and `to_json`.
     """
 
-    def __init__(self, model: Any, fit: Fit, clusters: Codes | None) -> None:
-        super().__init__(model, fit, clusters)
-        self._causes: list[ParametricResults] = model._results_of_causes(fit, clusters)
-
     @property
     def causes(self) -> dict[Hashable, ParametricResults]:
         """Each cause's own results, by its code. Their survival is as if it were the only cause."""
-        causes = self._spec.settings.causes
-        return {cause.code: own for cause, own in zip(causes, self._causes, strict=True)}
+        pairs = zip(self._spec.settings.causes, self._parts, strict=True)
+        return {cause.code: cast(ParametricResults, own) for cause, (_, own) in pairs}
 
     def plot(
         self,
@@ -82,8 +76,8 @@ class CauseSpecificResults(RegressionResults[CauseSpecificSettings, CauseSpecifi
         drawing, options = parse_options(options, self.model._sample)
         title = ""
         if exog is None and not options.get("average"):
-            exog = {name: [value] for name, value in self._typical.items()}
-            title, options = describe_row(self._typical), self._typical_options() | options
+            exog, title = self._typical_frame(), describe_row(self._typical)
+            options = self._typical_options() | options
         if times is None:
             start = options.get("given") or 0.0
             # Incidence bends most at the start, so the points crowd there.
@@ -105,25 +99,8 @@ class CauseSpecificResults(RegressionResults[CauseSpecificSettings, CauseSpecifi
         """Not available for all the causes together: call it on one of `causes`."""
         raise NotImplementedError("Compare levels within a cause: res.causes[1].t_test_pairwise.")
 
-    def _prefixed(self) -> list[tuple[str, ParametricResults]]:
-        causes = self._spec.settings.causes
-        return [(cause.prefix, own) for cause, own in zip(causes, self._causes, strict=True)]
-
-    def _fit_without_data(self) -> Fit:
-        assert isinstance(self._fit, CauseSpecificFit)
-        causes = [own._fit_without_data() for own in self._causes]
-        params = np.concatenate([fit.params for fit in causes])
-        # The effects of withheld ``ranef`` levels are back at 0, independent of all the others.
-        is_withheld = (params == 0) & (self._fit.params != 0)
-        spread = np.concatenate([np.linalg.norm(fit.cov_root, axis=1) for fit in causes])
-        root = self._fit.cov_root
-        if is_withheld.any():
-            kept = np.where(is_withheld[:, None], 0.0, root)
-            root = triangular_factor(np.hstack([kept, np.diag(spread)[:, is_withheld]])).T
-        return replace(self._fit, params=params, cov_root=root, causes=causes)
-
     def _likelihood_kind(self) -> LikelihoodKind:
-        kinds = [own._likelihood_kind() for own in self._causes]
+        kinds = [own._likelihood_kind() for own in self.causes.values()]
         events = sorted(round(kind.totals.events, 6) for kind in kinds)
         counts = ", ".join(f"{count:.10g}" for count in events)
         return replace(
@@ -133,26 +110,9 @@ class CauseSpecificResults(RegressionResults[CauseSpecificSettings, CauseSpecifi
             n_random_effects=sum(kind.n_random_effects for kind in kinds),
         )
 
-    def _terms(self) -> dict[str, list[int]]:
-        terms: dict[str, list[int]] = {}
-        start = 0
-        for prefix, own in self._prefixed():
-            terms |= {prefix + name: [start + i for i in at] for name, at in own._terms().items()}
-            start += len(own.params)
-        return terms
-
     def _ratios(self) -> Ratios:
-        each = [(prefix, own._ratios()) for prefix, own in self._prefixed()]
-        labels = dict.fromkeys(ratios.label for _, ratios in each if ratios.names)
-        names = [prefix + name for prefix, ratios in each for name in ratios.names]
-        return Ratios(f"cause-specific {' or '.join(labels) or 'ratio'}", names)
-
-    def _forest_terms(self) -> list[ForestTerm]:
-        return [
-            term.of_owner(f"Cause {cause.code}", cause.prefix)
-            for cause, own in zip(self._spec.settings.causes, self._causes, strict=True)
-            for term in own._forest_terms()
-        ]
+        ratios = super()._ratios()
+        return replace(ratios, label=f"cause-specific {ratios.label}")
 
     def _report(self, alpha: float) -> Report:
         report = super()._report(alpha)

@@ -1,0 +1,197 @@
+"""Several regression models of the same rows as one model, and its results.
+
+The parts share no parameter, so their log-likelihoods add and each is fitted alone. What makes
+them one model is a covariance that spans them, and predictions that need them all.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import linalg
+
+from sm_excess.core.fit_keywords import FitKeywords
+from sm_excess.core.forest_rows import ForestTerm
+from sm_excess.core.model import OwnResults
+from sm_excess.core.regression import OwnPredictor, RegressionModel
+from sm_excess.core.regression_results import Ratios, RegressionResults
+from sm_excess.data.rows import Rows
+from sm_excess.data.specification import OwnSettings
+from sm_excess.estimation.covariance import Units
+from sm_excess.estimation.fit import Estimate, Fit, Note
+from sm_excess.estimation.joint import JointEstimate, JointFit
+from sm_excess.estimation.search import Search
+from sm_excess.numerics.arrays import Array, Codes, Floats
+
+Item = TypeVar("Item")
+
+
+def joined(parts: Iterable[Mapping[str, Item]]) -> dict[str, Item]:
+    """The formulas or designs of all the parts, under keys that tell them apart."""
+    return {
+        _joint_key(position, key): item
+        for position, items in enumerate(parts)
+        for key, item in items.items()
+    }
+
+
+def of_part(joint: Mapping[str, Item], position: int, keys: Iterable[str]) -> dict[str, Item]:
+    """One part's items among the `joined` ones, under its own keys."""
+    names = {key: _joint_key(position, key) for key in keys}
+    return {key: joint[name] for key, name in names.items() if name in joint}
+
+
+def _joint_key(position: int, key: str) -> str:
+    # The first part keeps its keys, so that the joint model has a "main" design too.
+    return f"{key} {position}" if position else key
+
+
+@dataclass(frozen=True)
+class Part:
+    """One of the models. `own_rows` gives the joint model's rows as this one sees them.
+
+    Its messages begin with `label`, and its parameters' names with `prefix`.
+    """
+
+    label: str
+    prefix: str
+    model: RegressionModel[Any, Any, Any]
+    own_rows: Callable[[Rows], Rows]
+
+
+class JointModel(RegressionModel[OwnSettings, OwnResults, OwnPredictor]):
+    """A model whose parameters are those of its `_parts` in turn."""
+
+    def loglike(self, params: ArrayLike) -> float:
+        """The sum of the parts' log-likelihoods, without any penalty."""
+        return sum(model.loglike(own) for model, own in self._split(params))
+
+    def score(self, params: ArrayLike) -> Array:
+        """The gradient of `loglike`."""
+        return np.concatenate([model.score(own) for model, own in self._split(params)])
+
+    def hessian(self, params: ArrayLike) -> Array:
+        """The second derivatives of `loglike`, which are 0 between parts."""
+        return linalg.block_diag(*(model.hessian(own) for model, own in self._split(params)))
+
+    def loglikeobs(self, params: ArrayLike) -> Array:
+        """Each row's share of `loglike`."""
+        return np.sum([model.loglikeobs(own) for model, own in self._split(params)], axis=0)
+
+    def score_obs(self, params: ArrayLike) -> Array:  # type: ignore[override]
+        """Each row's share of `score`, as (rows, parameters)."""
+        return np.hstack([model.score_obs(own) for model, own in self._split(params)])
+
+    def _build_parts(self) -> Iterator[Part]:
+        """The parts, from the specification and over the sample."""
+        raise NotImplementedError
+
+    @cached_property
+    def _parts(self) -> list[tuple[Part, slice]]:
+        """Each part, with the positions of its parameters."""
+        parts = list(self._build_parts())
+        edges = accumulate((len(part.model.exog_names) for part in parts), initial=0)
+        return [(part, slice(*ends)) for part, ends in zip(parts, pairwise(edges), strict=True)]
+
+    def _split(self, params: ArrayLike) -> list[tuple[RegressionModel[Any, Any, Any], Floats]]:
+        values = self._as_params(params)
+        return [(part.model, values[block]) for part, block in self._parts]
+
+    def _searches(self, search: Search) -> Iterator[tuple[Part, Search]]:
+        """Each part's search. A callback sees all the parameters, as NaN before their turn."""
+        reached = np.full(len(self.exog_names), np.nan)
+        for part, block in self._parts:
+
+            def report(own: Array, block: slice = block) -> None:
+                reached[block] = own
+                if search.callback:
+                    search.callback(reached.copy())
+
+            start = None if search.start is None else search.start[block]
+            yield part, replace(search, start=start, callback=search.callback and report)
+
+    def _parameter_names(self) -> list[str]:
+        return [part.prefix + name for part, _ in self._parts for name in part.model.exog_names]
+
+    def _refuse_collinear(self) -> None:
+        for part, _ in self._parts:
+            part.model._refuse_collinear()
+
+    def _estimate(self, search: Search) -> Estimate:
+        return JointEstimate.of(
+            {part.label: part.model._explained(own) for part, own in self._searches(search)}
+        )
+
+    def _with_covariance(self, estimate: Estimate, units: Units, asked: FitKeywords) -> Fit:
+        """The joint fit, in which each part's has its block of the joint covariance."""
+        joint, fits = super()._with_covariance(estimate, units, asked), []
+        assert isinstance(estimate, JointEstimate) and isinstance(joint, JointFit)
+        for (part, block), own in zip(self._parts, estimate.parts, strict=True):
+            fit = part.model._with_covariance(own, units, asked)
+            if fit.covariance != joint.covariance:
+                # A sandwich's small-sample factor counts the parameters of all the parts.
+                fit = replace(fit, cov_root=joint.cov_root[block], covariance=joint.covariance)
+            fits.append(replace(fit, warnings=[Note.of(warning) for warning in own.warnings]))
+        return replace(joint, causes=fits)
+
+    def _refit(self, rows: Rows, search: Search) -> Array | None:
+        found = []
+        for part, own in self._searches(search):
+            own_rows = part.own_rows(rows)
+            params = part.model._refit(own_rows, own) if own_rows.event.any() else None
+            if params is None:
+                return None
+            found.append(params)
+        return np.concatenate(found)
+
+
+class JointResults(
+    RegressionResults[OwnSettings, OwnPredictor], Generic[OwnSettings, OwnPredictor]
+):
+    """Results that hold those of each part."""
+
+    def __init__(
+        self, model: JointModel[OwnSettings, Any, OwnPredictor], fit: Fit, clusters: Codes | None
+    ) -> None:
+        super().__init__(model, fit, clusters)
+        assert isinstance(fit, JointFit)
+        self._parts: list[tuple[Part, RegressionResults[Any, Any]]] = [
+            (part, part.model._results(replace(own, method=fit.method), clusters))
+            for (part, _), own in zip(model._parts, fit.causes, strict=True)
+        ]
+
+    def _fit_without_data(self) -> Fit:
+        assert isinstance(self._fit, JointFit)
+        fits = [own._fit_without_data() for _, own in self._parts]
+        # The parts have set the effects of withheld ``ranef`` levels back to their priors.
+        is_withheld = (np.concatenate([fit.params for fit in fits]) == 0) & (self._fit.params != 0)
+        spread = np.concatenate([np.linalg.norm(fit.cov_root, axis=1) for fit in fits])
+        return replace(self._fit, causes=fits).with_priors(is_withheld, spread)
+
+    def _terms(self) -> dict[str, list[int]]:
+        terms: dict[str, list[int]] = {}
+        start = 0
+        for part, own in self._parts:
+            for name, positions in own._terms().items():
+                terms[part.prefix + name] = [start + at for at in positions]
+            start += len(own.params)
+        return terms
+
+    def _ratios(self) -> Ratios:
+        each = [(part.prefix, own._ratios()) for part, own in self._parts]
+        labels = dict.fromkeys(ratios.label for _, ratios in each if ratios.names)
+        names = [prefix + name for prefix, ratios in each for name in ratios.names]
+        return Ratios(" or ".join(labels) or "ratio", names)
+
+    def _forest_terms(self) -> list[ForestTerm]:
+        return [
+            term.of_owner(part.label, part.prefix)
+            for part, own in self._parts
+            for term in own._forest_terms()
+        ]
