@@ -22,9 +22,12 @@ from sm_excess.messages import check_choice, check_count
 from sm_excess.numerics.arrays import Floats
 from sm_excess.numerics.splines import Basis, b_spline, constant, natural_spline
 from sm_excess.parametric import time_splines
-from sm_excess.parametric.model import ParametricModel
-from sm_excess.parametric.settings import HazardSettings
-from sm_excess.parametric.time_splines import EVENT_TIMES, TimeSplineKeywords
+from sm_excess.parametric.time_splines import (
+    EVENT_TIMES,
+    SplineModel,
+    SplineSettings,
+    TimeSplineKeywords,
+)
 from sm_excess.storage.records import record
 
 BaselineName: TypeAlias = Literal["bspline", "nspline", "piecewise", "weibull"]
@@ -32,7 +35,7 @@ BaselineName: TypeAlias = Literal["bspline", "nspline", "piecewise", "weibull"]
 
 @record("flexible_hazard")
 @dataclass(frozen=True)
-class FlexibleHazardSettings(HazardSettings):
+class FlexibleHazardSettings(SplineSettings):
     """The basis of the log hazard in time.
 
     A time-varying term has the baseline's, unless `tvc_knots` and `tvc_degrees` give it its own.
@@ -185,7 +188,7 @@ class FlexibleHazardKeywords(TimeSplineKeywords):
         return quantile_knots(times, counts, pieces, self.bounds, EVENT_TIMES)
 
 
-class FlexibleHazard(ParametricModel):
+class FlexibleHazard(SplineModel):
     r"""A spline for the log (excess) hazard, as in R's mexhaz.
 
     .. math:: \log h(t \mid x) = x'\beta + s(t) + \sum_k z_k s_k(t)
@@ -218,13 +221,3 @@ class FlexibleHazard(ParametricModel):
     """
 
     from_formula = FromFormula(FlexibleHazardKeywords)
-
-    @property
-    def knots(self) -> Floats:
-        """The baseline's interior knots, on the time scale. The keyword `knots` takes them back."""
-        return self._spec.settings.hazard_as(FlexibleHazardSettings).knots.copy()
-
-    @property
-    def bounds(self) -> Floats:
-        """The baseline's boundary knots, on the time scale."""
-        return self._spec.settings.hazard_as(FlexibleHazardSettings).bounds.copy()

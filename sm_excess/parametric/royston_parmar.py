@@ -29,9 +29,12 @@ from sm_excess.hazards.time_terms import time_terms
 from sm_excess.numerics.arrays import Floats
 from sm_excess.numerics.splines import Basis, natural_spline
 from sm_excess.parametric import time_splines
-from sm_excess.parametric.model import ParametricModel
-from sm_excess.parametric.settings import HazardSettings
-from sm_excess.parametric.time_splines import EVENT_TIMES, TimeSplineKeywords
+from sm_excess.parametric.time_splines import (
+    EVENT_TIMES,
+    SplineModel,
+    SplineSettings,
+    TimeSplineKeywords,
+)
 from sm_excess.storage.records import record
 
 LinkName: TypeAlias = Literal["ph", "po", "probit", "ao", "ah"]
@@ -43,7 +46,7 @@ _LINKS = {"ph": links.HAZARDS, "po": links.ODDS, "probit": links.PROBIT, "ah": l
 
 @record("royston_parmar")
 @dataclass(frozen=True)
-class RoystonParmarSettings(HazardSettings):
+class RoystonParmarSettings(SplineSettings):
     """The link and the knots, which are on the time scale.
 
     `tvc_knots` has those of each time-varying term. Under ``"ah"``, `tvc_alone` names the columns
@@ -230,7 +233,7 @@ class RoystonParmarKeywords(TimeSplineKeywords):
         return np.exp(quantile_knots(np.log(times), counts, df, bounds, EVENT_TIMES, extra))
 
 
-class RoystonParmar(ParametricModel):
+class RoystonParmar(SplineModel):
     r"""Royston and Parmar's model: a natural spline in log time on a link of (net) survival.
 
     .. math:: g(S(t \mid x)) = x'\beta + s(\log t) + \sum_k z_k s_k(\log t)
@@ -265,13 +268,3 @@ class RoystonParmar(ParametricModel):
     """
 
     from_formula = FromFormula(RoystonParmarKeywords)
-
-    @property
-    def knots(self) -> Floats:
-        """The baseline's interior knots, on the time scale. The keyword `knots` takes them back."""
-        return self._spec.settings.hazard_as(RoystonParmarSettings).knots.copy()
-
-    @property
-    def bounds(self) -> Floats:
-        """The baseline's boundary knots, on the time scale."""
-        return self._spec.settings.hazard_as(RoystonParmarSettings).bounds.copy()

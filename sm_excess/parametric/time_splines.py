@@ -24,12 +24,40 @@ from sm_excess.exceptions import FormulaWarning
 from sm_excess.messages import check_count, listing, warn
 from sm_excess.numerics.arrays import Floats
 from sm_excess.parametric.keywords import ParametricKeywords
+from sm_excess.parametric.model import ParametricModel
+from sm_excess.parametric.settings import HazardSettings
 
 PENALIZED_DF = 10
 EVENT_TIMES = "event times"
 
 #: The columns of each time-varying effect: one number for all, or one for each term.
 TvcSizes: TypeAlias = int | Sequence[int] | Mapping[str, int]
+
+
+class SplineSettings(HazardSettings):
+    """The base of the settings of a baseline that is a spline in time."""
+
+    knots: Floats
+    bounds: Floats
+
+
+class SplineModel(ParametricModel):
+    """A parametric model whose baseline is a spline in time."""
+
+    @property
+    def knots(self) -> Floats:
+        """The baseline's interior knots, on the time scale. The keyword `knots` takes them back."""
+        return self._spline().knots.copy()
+
+    @property
+    def bounds(self) -> Floats:
+        """The baseline's boundary knots, on the time scale."""
+        return self._spline().bounds.copy()
+
+    def _spline(self) -> SplineSettings:
+        settings = self._spec.settings.hazard
+        assert isinstance(settings, SplineSettings)
+        return settings
 
 
 @dataclass(frozen=True, kw_only=True)
