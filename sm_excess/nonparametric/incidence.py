@@ -79,10 +79,10 @@ class CumulativeIncidence(CurveEstimator):
 
     References
     ----------
-    Aalen OO, Johansen S (1978). An empirical transition matrix for non-homogeneous Markov chains
+    Aalen and Johansen (1978). An empirical transition matrix for non-homogeneous Markov chains
     based on censored observations. Scandinavian Journal of Statistics 5, 141-150.
 
-    Gray RJ (1988). A class of K-sample tests for comparing the cumulative incidence of a competing
+    Gray (1988). A class of K-sample tests for comparing the cumulative incidence of a competing
     risk. Annals of Statistics 16, 1141-1154.
     """
 

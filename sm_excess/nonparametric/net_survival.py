@@ -175,10 +175,10 @@ class NetSurvival(CurveEstimator):
 
     References
     ----------
-    Pohar Perme M, Stare J, Estève J (2012). On estimation in relative survival. Biometrics 68,
+    Pohar Perme, Stare and Estève (2012). On estimation in relative survival. Biometrics 68,
     113-120.
 
-    Brenner H, Arndt V, Gefeller O, Hakulinen T (2004). An alternative approach to age adjustment
+    Brenner, Arndt, Gefeller and Hakulinen (2004). An alternative approach to age adjustment
     of cancer survival rates. European Journal of Cancer 40, 2317-2322.
     """
 

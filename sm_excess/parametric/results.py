@@ -146,7 +146,8 @@ class ParametricResults(RegressionResults[ParametricSettings, HazardPredictor]):
         References
         ----------
         Self and Liang (1987). Asymptotic properties of maximum likelihood estimators and
-        likelihood ratio tests under nonstandard conditions. JASA 82, 605-610.
+        likelihood ratio tests under nonstandard conditions. Journal of the American Statistical
+        Association 82, 605-610.
         """
         return self._effect().test()
 

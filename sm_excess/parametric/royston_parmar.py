@@ -251,7 +251,8 @@ class RoystonParmar(SplineModel):
     References
     ----------
     Royston and Parmar (2002). Flexible parametric proportional-hazards and proportional-odds
-    models for censored survival data. Statistics in Medicine 21, 2175-2197.
+    models for censored survival data, with application to prognostic modelling and estimation of
+    treatment effects. Statistics in Medicine 21, 2175-2197.
 
     Nelson, Lambert, Squire and Jones (2007). Flexible parametric models for relative survival,
     with application in coronary heart disease. Statistics in Medicine 26, 5486-5498.
