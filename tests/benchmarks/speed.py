@@ -18,6 +18,7 @@ import tempfile
 import time
 import tracemalloc
 import warnings
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
@@ -89,6 +90,16 @@ def heading(*cells):
     line("---", *["--:"] * (len(cells) - 1))
 
 
+def rivals(workload, data, with_peers, old):
+    """For each peer, and for the old release: a call that gives its seconds and its answer."""
+    found = {}
+    if old and workload.is_old:
+        found["0.1.0"] = partial(time_old_release, old, workload)
+    for package, task in workload.peers.items() if with_peers else ():
+        found[package] = partial(time_peer, package, task, data)
+    return found
+
+
 def side_by_side(workloads, with_peers, old):
     """Print a line for each workload and peer, and say whether all their answers agree."""
     agreed = True
@@ -98,23 +109,24 @@ def side_by_side(workloads, with_peers, old):
         if data is None:
             print(f"Skipped {workload.name}: SM_EXCESS_OUTSIDE_DATA is not set", file=sys.stderr)
             continue
-        seconds, ours = timed(workload.job, data)
-        start = (workload.name, f"{len(data):,}", f"{seconds:.3g}")
-        found = {}
-        if old and workload.is_old:
-            found["0.1.0"] = time_old_release(old, workload)
-        for package, task in workload.peers.items() if with_peers else ():
+        start, is_alone = (workload.name, f"{len(data):,}"), True
+        before, ours = timed(workload.job, data)
+        for package, time_rival in rivals(workload, data, with_peers, old).items():
             try:
-                found[package] = time_peer(package, task, data)
+                theirs, check = time_rival()
             except NotRunError as reason:
                 print(f"Skipped {package} ({workload.name}): {reason}", file=sys.stderr)
-        for package, (theirs, check) in found.items():
+                continue
+            # A shared machine's speed drifts, so ours is timed on both sides of the peer's run.
+            after = timed(workload.job, data)[0]
+            seconds, before = (before + after) / 2, after
             is_same = abs(ours - check) <= workload.tolerance
-            agreed = agreed and is_same
+            agreed, is_alone = agreed and is_same, False
             gap = f"{ours - check:.1e}" if is_same else f"{ours - check:.1e} DIFFERS"
-            line(*start, package, f"{theirs:.3g}", f"{theirs / seconds:,.1f}", gap)
-        if not found:
-            line(*start, "", "", "", "")
+            times = f"{seconds:.3g}", package, f"{theirs:.3g}", f"{theirs / seconds:,.1f}"
+            line(*start, *times, gap)
+        if is_alone:
+            line(*start, f"{before:.3g}", "", "", "", "")
     return agreed
 
 
@@ -147,16 +159,21 @@ def peak_bytes(job, data):
 
 
 def growth(jobs, largest):
-    heading("Workload", "Rows", "Seconds", "Peak (MB)", "Peak / design matrix")
+    heading("Workload", "Rows", "Seconds", "Growth", "Peak (MB)", "Growth", "Peak / design matrix")
     for each in jobs:
+        smaller = None
         for rows in (100_000, 1_000_000, 10_000_000):
             if rows > min(largest, each.largest):
                 break
             data = each.data(rows)
-            seconds = timed(each.job, data, most=3)[0]
-            peak = peak_bytes(each.job, data)
+            seconds, peak = costs = timed(each.job, data)[0], peak_bytes(each.job, data)
+            factors = (
+                ["", ""] if smaller is None else [f"{x:.1f}" for x in np.divide(costs, smaller)]
+            )
             share = f"{peak / (8 * rows * each.columns):.2f}" if each.columns else ""
-            line(each.name, f"{rows:,}", f"{seconds:.3g}", f"{peak / 1e6:,.0f}", share)
+            cells = f"{seconds:.3g}", factors[0], f"{peak / 1e6:,.0f}", factors[1], share
+            line(each.name, f"{rows:,}", *cells)
+            smaller = costs
 
 
 def import_times():
@@ -188,7 +205,8 @@ def main():
     args = options()
     warnings.simplefilter("ignore")
     if args.one is not None:
-        print("RESULT", *timed(WORKLOADS[args.one].job, WORKLOADS[args.one].data()))
+        workload = WORKLOADS[args.one]
+        print("RESULT", *timed(workload.old_job or workload.job, workload.data()))
         return 0
     libraries = [f"{name} {version(name)}" for name in ("numpy", "scipy", "pandas", "statsmodels")]
     print(f"Python {platform.python_version()}, {', '.join(libraries)}; {os.cpu_count()} cores")

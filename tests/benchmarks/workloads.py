@@ -138,14 +138,15 @@ def age_standardised(data):
 
 def report(data):
     options = {"times": TIMES, "age_standard": "ICSS1", "progress": False}
-    return sx.survival_report("Surv(time, dead) ~ site + sex", data, **options, **POPULATION)
+    found = sx.survival_report("Surv(time, dead) ~ site + sex", data, **options, **POPULATION)
+    return found.table["standardized"].mean()
 
 
 @dataclass(frozen=True)
 class Workload:
     """`job` returns the number to check, and `peers` maps a package to its job in peers.R.
 
-    `is_old` says that release 0.1.0 can run the job.
+    `is_old` says that release 0.1.0 can run the job, or else the `old_job` that stands in for it.
     """
 
     name: str
@@ -154,6 +155,7 @@ class Workload:
     data: Callable = registry
     tolerance: float = 0.05
     is_old: bool = True
+    old_job: Callable | None = None
 
 
 royston_parmar = excess("RoystonParmar", df=5)
@@ -262,6 +264,14 @@ WORKLOADS = [
         age_standardised,
         data=partial(registry, 1_000_000),
         tolerance=1e-6,
+    ),
+    # Against the old release's net survival alone, which has no Brenner weights.
+    Workload(
+        "survival_report, 80 groups",
+        report,
+        data=partial(registry, 1_000_000),
+        tolerance=1e-4,
+        old_job=age_standardised,
     ),
 ]
 
