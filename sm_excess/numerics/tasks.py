@@ -54,16 +54,17 @@ def run_tasks(
 
 def _on_workers(executor: Executor, value: object) -> object:
     """For Dask's executor, a handle to the value on the cluster; for any other, the value."""
-    client = getattr(executor, "_client", None)
+    client = getattr(executor, "_client", None)  # Dask has no public way to it
     if client is None:
         return value
     # A task, unlike scattered data, is made again if the worker that held its result dies.
     return client.submit(_Constant(value), pure=False)
 
 
-@dataclass(frozen=True)
+# Dask names a task after its function's repr, which must not show the data.
+@dataclass(frozen=True, repr=False)
 class _Constant:
-    """A call that returns a value, which Dask would search for tasks if it were an argument."""
+    """A function that returns its value. Dask would search a plain argument for nested tasks."""
 
     value: object
 
@@ -72,7 +73,7 @@ class _Constant:
 
 
 class _ProgressBar:
-    """On standard error: always if `wanted`, never if not, and for None once a run is long."""
+    """A bar on standard error. If `wanted` is None, it appears only once the run is long."""
 
     def __init__(self, label: str, total: int, wanted: bool | None) -> None:
         self.label, self.total, self.wanted = label, total, wanted

@@ -2,24 +2,40 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import wraps
 from importlib import import_module
 from types import ModuleType
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from sm_excess.core.constructors import per_row_keywords
-from sm_excess.data.frames import Data, PerRow, as_frame, column, is_per_row, per_row, to_pandas
-from sm_excess.data.patsy_bridge import caller_variables
+from sm_excess.data.expressions import Names, names_in
+from sm_excess.data.frames import (
+    Data,
+    PerRow,
+    as_frame,
+    as_list,
+    column,
+    is_per_row,
+    per_row,
+    to_pandas,
+)
+from sm_excess.data.patsy_bridge import caller_variables, parse_terms
+from sm_excess.data.response import split_formula
 from sm_excess.data.source import Subset, chosen_positions
 from sm_excess.exceptions import ComparisonWarning, FailedFitsWarning
 from sm_excess.messages import collecting_warnings, counted, listing, warn
+from sm_excess.numerics.arrays import Function
 from sm_excess.numerics.tasks import run_tasks
+
+# Where `fit_by` finds a keyword ``model`` that is meant for the model's `from_formula`.
+_INNER_MODEL = "<model>"
 
 
 @dataclass(frozen=True)
@@ -35,6 +51,19 @@ class _Job:
     collect: Callable[[Any], pd.DataFrame]
 
 
+def _passing_on_model(function: Function) -> Function:
+    """Let a call give its first argument, `model`, by position and still have a keyword `model`."""
+
+    @wraps(function)
+    def call(*args: Any, **keywords: Any) -> Any:
+        if args and "model" in keywords:
+            keywords[_INNER_MODEL] = keywords.pop("model")
+        return function(*args, **keywords)
+
+    return cast(Function, call)
+
+
+@_passing_on_model
 def fit_by(
     model: type,
     formula: str,
@@ -76,7 +105,8 @@ def fit_by(
     progress : bool, optional
         By default a bar appears once the run is long.
     **keywords
-        The model's own.
+        The model's own. They include the `model` of `CauseSpecific`, if that class is given by
+        position.
 
     Returns
     -------
@@ -98,9 +128,11 @@ def fit_by(
         raise ValueError("by must name at least one column.")
     for name in names:
         column(frame, name, "by")
-    caller = caller_variables(0)
-    frame, variables = _with_variables(frame, [formula, *keywords.values()], caller)
+    if _INNER_MODEL in keywords:
+        keywords["model"] = keywords.pop(_INNER_MODEL)
+    caller = caller_variables(0, depth=2)
     frame, keywords = _with_arrays(frame, keywords, per_row_keywords(model))
+    frame, variables = _with_variables(frame, _names_used(formula, keywords), caller)
     if table_by is not None:
         frame, keywords["by"] = _with_arrays(frame, table_by, list(table_by), "by ")
     fit_kwds = dict(fit_kwds or {})
@@ -123,22 +155,56 @@ def fit_by(
     return _stack(names, keys, tables)
 
 
+def _names_used(formula: str, keywords: Mapping[str, object]) -> dict[str, Names]:
+    """By its code, the names in each part of the response and in each factor of every formula."""
+    texts, used = list(_formulas_in(keywords)), dict[str, Names]()
+    # It is left to the model to refuse a malformed formula.
+    with suppress(ValueError):
+        _, response, right_side = split_formula(formula)
+        texts.append(right_side)
+        used |= {code: names_in(code) for code in response.values()}
+    for text in texts:
+        with suppress(ValueError):
+            used |= {code: names_in(code) for term in parse_terms(text, "formula") for code in term}
+    return used
+
+
+def _formulas_in(keywords: Mapping[Any, object]) -> Iterator[str]:
+    """The keywords' formulas, also within the dicts of `causes`, and the bare names among them."""
+    for keyword, value in keywords.items():
+        if isinstance(value, Mapping):
+            yield from _formulas_in(value)
+        elif keyword == "tvc" or str(keyword).endswith("formula"):
+            yield from (text for text in as_list(value) if isinstance(text, str))
+        elif isinstance(value, str) and value.isidentifier():
+            yield value
+
+
 def _with_variables(
-    data: pd.DataFrame, texts: list[object], caller: Mapping[str, object]
+    data: pd.DataFrame, used: Mapping[str, Names], caller: Mapping[str, object]
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """The data with the caller's per-row variables that the formulas use, and their others."""
-    words = {word for text in texts if isinstance(text, str) for word in re.findall(r"\w+", text)}
-    found = {name: to_pandas(caller[name]) for name in words if name in caller and name not in data}
-    columns = {
-        k: per_row(data, k, v) for k, v in found.items() if is_per_row(v, data) and np.ndim(v) == 1
-    }
-    return data.assign(**columns), {k: v for k, v in found.items() if k not in columns}
+    """The caller's variables that are `used`: as new columns if per row, or else apart.
+
+    No other variable may go to the workers, since it could hold every patient.
+    """
+    columns, others = {}, {}
+    for code, names in used.items():
+        for name in (*names.read, *names.called):
+            if name not in caller or name in data:
+                continue
+            value = to_pandas(caller[name])
+            if is_per_row(value, data) and np.ndim(value) == 1:
+                columns[name] = per_row(data, name, value)
+            # A bare name, as in dist="weibull", is either a column or no variable at all.
+            elif name != code:
+                others[name] = value
+    return data.assign(**columns), others
 
 
 def _with_arrays(
     data: pd.DataFrame, keywords: Mapping[str, Any], names: Sequence[str], prefix: str = ""
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """Per-row keywords given as arrays, moved into the data."""
+    """The data with a column for each of the `names` that is an array, and keywords naming them."""
     moved = {k: f"<{prefix}{k}>" for k in names if is_per_row(to_pandas(keywords.get(k)), data)}
     columns = {label: per_row(data, name, keywords[name]) for name, label in moved.items()}
     return data.assign(**columns), {**keywords, **moved}
@@ -158,8 +224,8 @@ def _fit_group(job: _Job, rows: pd.DataFrame) -> pd.DataFrame:
             table = _labelled(pd.DataFrame(job.collect(results)))
         except Exception as failure:
             # A wrong keyword is wrong for every group; a wrong value in the data is not.
-            is_of_call = isinstance(failure, TypeError) and not isinstance(failure, ValueError)
-            if results is None and is_of_call:
+            is_wrong_call = isinstance(failure, TypeError) and not isinstance(failure, ValueError)
+            if results is None and is_wrong_call:
                 raise
             error = str(failure) if isinstance(failure, ValueError) else repr(failure)
     return table.assign(
@@ -168,7 +234,7 @@ def _fit_group(job: _Job, rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _labelled(table: pd.DataFrame) -> pd.DataFrame:
-    """The index as columns. Words without a name are taken to be terms."""
+    """The index as columns. An unnamed index of text is taken to hold the terms."""
     if not any(table.index.names) and table.index.inferred_type == "string":
         table = table.rename_axis("term")
     return table.reset_index(drop=not any(table.index.names))

@@ -1,12 +1,15 @@
 """Tasks on a Dask cluster on the loopback address: shared data, dying workers and interrupts."""
 
 import os
+import pickle
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+import sm_excess as sx
 from sm_excess.numerics.tasks import run_tasks
+from tests.cases import life_table
 
 
 @pytest.fixture(scope="module")
@@ -55,6 +58,21 @@ def test_shared_data_does_not_travel_with_each_task(client, tmp_path):
     assert found == [number**2 for number in range(40)]
     # The scheduler unpacks it too, and a worker may get it both as a task and as a result.
     assert len(parcel.log.read_text().split()) <= 5
+
+
+def test_the_life_table_does_not_travel_with_each_group_of_a_report(client, registry, monkeypatch):
+    executor, sizes = client.get_executor(), []
+    submit = executor.submit
+
+    def measuring(function, *arguments):
+        sizes.append(len(pickle.dumps(arguments)))
+        return submit(function, *arguments)
+
+    monkeypatch.setattr(executor, "submit", measuring)
+    options = {"executor": executor, **life_table()}
+    sx.survival_report("Surv(time, dead) ~ stage + sex", registry, **options)
+    assert len(sizes) == 8
+    assert max(sizes) < len(pickle.dumps(options["life_table"]))
 
 
 @pytest.mark.parametrize("kind", ["threads", "dask"])

@@ -1,6 +1,7 @@
 """The bootstrap and `fit_by`, in this process and on executors."""
 
 import multiprocessing
+import pickle
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 
@@ -120,6 +121,58 @@ def test_fit_by_keeps_labels_and_survives_a_failure_to_collect():
     assert table["error"].notna().tolist() == [True, False]
 
 
+def test_fit_by_finds_the_callers_function_in_any_formula():
+    def halved(values):
+        return values / 2
+
+    data = cohort()
+    males = data[data["sex"] == "male"]
+    calls = [
+        (
+            sx.CauseSpecific,
+            "Surv(time, cause) ~ 1",
+            {"causes": {2: {"formula": "halved(agec)"}}},
+        ),
+        (sx.RoystonParmar, "Surv(time, dead) ~ agec", {"tvc": ["halved(agec)"], "tvc_df": 1}),
+    ]
+    for model, formula, keywords in calls:
+        table = sx.fit_by(model, formula, data, "sex", **keywords)
+        alone = model.from_formula(formula, males, **keywords).fit()
+        assert_allclose(table.query("sex == 'male'")["estimate"], alone.params)
+
+
+def test_fit_by_tells_its_own_model_from_that_of_each_cause():
+    data, formula = cohort(), "Surv(time, cause) ~ agec"
+    table = sx.fit_by(sx.CauseSpecific, formula, data, "sex", model=sx.SurvReg)
+    males = data[data["sex"] == "male"]
+    alone = sx.CauseSpecific.from_formula(formula, males, model=sx.SurvReg).fit()
+    assert_allclose(table.query("sex == 'male'")["estimate"], alone.params)
+    by_keyword = sx.fit_by(model=sx.SurvReg, formula=FORMULA, data=data, by="region")
+    assert by_keyword.equals(sx.fit_by(sx.SurvReg, FORMULA, data, "region"))
+
+
+class Recording(ThreadPoolExecutor):
+    """An executor that keeps the arguments of each task."""
+
+    def __init__(self):
+        super().__init__(1)
+        self.arguments = []
+
+    def submit(self, function, *arguments):
+        self.arguments.append(arguments)
+        return super().submit(function, *arguments)
+
+
+def test_fit_by_sends_no_variable_that_only_shares_a_word_with_the_call():
+    df = weibull = cohort()
+    with Recording() as executor:
+        formula = "Surv(time, dead) ~ ns(agec, df=2)"
+        sx.fit_by(sx.SurvReg, formula, df, "region", dist="weibull", executor=executor)
+    for job, rows in executor.arguments:
+        assert rows["region"].nunique() == 1
+        assert len(pickle.dumps(job)) < len(weibull)
+
+
 def test_the_progress_bar(capsys):
     res = CASES["royston_parmar"].fit(data=cohort()[:300])
     res.bootstrap(3, progress=False)
@@ -129,7 +182,7 @@ def test_the_progress_bar(capsys):
     assert capsys.readouterr().err.count("100%") == 2
 
 
-@pytest.fixture(params=["threads", "processes", "dask"])
+@pytest.fixture(scope="module", params=["threads", "processes", "dask"])
 def executor(request):
     if request.param == "threads":
         with ThreadPoolExecutor(2) as pool:
@@ -158,3 +211,20 @@ def test_an_executor_gives_the_serial_numbers(executor, registry):
         for chosen in (executor, None)
     ]
     same(*tables)
+
+
+def test_an_executor_gives_the_serial_report_and_pooled_fits(executor, registry):
+    gaps = registry.assign(stage=registry["stage"].mask(registry.index % 5 == 0))
+    frames = sx.impute(gaps, "stage ~ age", time="time", event="dead", m=2, rng=0)
+    formula, clusters = "Surv(time, dead) ~ stage", {"groups": "hospital"}
+    fit_kwds = {"cov_type": "cluster", "cov_kwds": clusters}
+
+    def tables(**keywords):
+        keywords |= life_table()
+        yield sx.survival_report(formula, registry, age_standard="ICSS1", **keywords).table
+        yield sx.fit_imputed(sx.NetSurvival, formula, frames, **keywords).summary_frame([1, 5])
+        pooled = sx.fit_imputed(sx.RoystonParmar, formula, frames, fit_kwds=fit_kwds, **keywords)
+        yield pooled.conf_int()
+
+    for spread, serial in zip(tables(executor=executor), tables(), strict=True):
+        pd.testing.assert_frame_equal(spread, serial, rtol=1e-12, atol=1e-12)

@@ -106,8 +106,15 @@ def survival_report(
         parsed.alpha,
     )
     cohorts, failed, notes = _cohorts(parsed, selection, groups)
-    tasks = [(*cohort, windows, standards[group], rules) for group, cohort in cohorts.items()]
-    found = run_tasks(_lines_by_window, tasks, parsed.executor, parsed.progress, "survival_report")
+    tasks = [(rows, year, standards[group]) for group, (rows, year) in cohorts.items()]
+    found = run_tasks(
+        _lines_by_window,
+        tasks,
+        parsed.executor,
+        parsed.progress,
+        "survival_report",
+        [rules, windows],
+    )
     curves = dict(zip(cohorts, found, strict=True))
     for group in failed:
         blank = [blank_lines(rules.times, _NOT_ESTIMATED)] * len(windows)
@@ -205,7 +212,7 @@ def _errors_by_group(
 
 
 def _lines_by_window(
-    rows: Rows, year: Floats, windows: Sequence[Window], standard: AgeStandard | None, rules: Rules
+    rules: Rules, windows: Sequence[Window], rows: Rows, year: Floats, standard: AgeStandard | None
 ) -> pd.DataFrame:
     parts = (in_window(rows, year, window, rules.tolerance) for window in windows)
     return _by_window(windows, [lines_of(part, standard, rules) for part in parts])
