@@ -22,7 +22,7 @@ from sm_excess.nonparametric.weighted_totals import (
     reweighted,
 )
 from sm_excess.numerics.arrays import Floats
-from sm_excess.numerics.steps import latest, members
+from sm_excess.numerics.steps import distinct, latest, members
 from sm_excess.storage.records import record
 
 # A cluster's influence is the change in an estimate when its weight grows by this share.
@@ -45,16 +45,16 @@ class NetSettings:
         return self.standard is not None and self.standard.method == "traditional"
 
 
-@dataclass(frozen=True)
 class NetCurve:
     """The estimates for some rows: at their exact times, or in the intervals between `breaks`.
 
     Nothing is worked out until it is asked for, and then only as far as the last time asked for.
     """
 
-    weighting: Weighting
-    rows: Rows
-    breaks: Floats | None = None
+    def __init__(self, weighting: Weighting, rows: Rows, breaks: Floats | None = None) -> None:
+        self.weighting, self.rows, self.breaks = weighting, rows, breaks
+        # The last totals of all the rows, with the name of their weighting and their grid.
+        self._kept: tuple[str, Floats, Steps | Intervals] | None = None
 
     @cached_property
     def changes(self) -> Floats:
@@ -98,7 +98,7 @@ class NetCurve:
     def increments(self, request: Request) -> Increments:
         """The hazards that the request needs. They serve other measures of the same weighting."""
         weighting, grid = self._weighting_for(request.which), self._grid(request)
-        return self._increments(self._totals(weighting, self.rows, grid), weighting, grid, request)
+        return self._increments(self._own_totals(weighting, grid), weighting, grid, request)
 
     def read(self, increments: Increments, request: Request) -> Estimate:
         """The request's estimate from its `increments`."""
@@ -111,7 +111,7 @@ class NetCurve:
     def influence(self, request: Request) -> Callable[[Rows], Floats]:
         """The function that gives the estimate's derivative in the weight of some of the rows."""
         weighting, grid = self._weighting_for(request.which), self._grid(request)
-        whole = self._totals(weighting, self.rows, grid)
+        whole = self._own_totals(weighting, grid)
 
         def value(totals: Steps | Intervals) -> Floats:
             return self.read(self._increments(totals, weighting, grid, request), request).value
@@ -135,10 +135,22 @@ class NetCurve:
         if self.breaks is not None:
             return changes[: np.searchsorted(changes, last) + 1]
         inside = changes[(changes > request.given) & (changes < last)]
-        return np.unique(np.r_[request.given, inside, request.times])
+        return distinct(np.r_[request.given, inside, request.times])
 
     def _totals(self, weighting: Weighting, rows: Rows, grid: Floats) -> Steps | Intervals:
         return (Steps if self.breaks is None else Intervals).of(weighting, rows, grid)
+
+    def _own_totals(self, weighting: Weighting, grid: Floats) -> Steps | Intervals:
+        """The totals of all the rows. They are kept, since the next request often needs them."""
+        if self._kept is not None and self._kept[0] == weighting.name:
+            _, kept_grid, kept = self._kept
+            if isinstance(kept, Intervals) and len(grid) <= len(kept_grid):
+                return Intervals(*(total[: len(grid) - 1] for total in kept))
+            if np.array_equal(grid, kept_grid):
+                return kept
+        totals = self._totals(weighting, self.rows, grid)
+        self._kept = weighting.name, grid, totals
+        return totals
 
     def _increments(
         self, totals: Steps | Intervals, weighting: Weighting, grid: Floats, request: Request

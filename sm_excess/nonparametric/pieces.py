@@ -1,136 +1,227 @@
-"""Exact sums over the people at risk, at any number of times, without a rows x times array.
+"""The population's hazard for those at risk, exactly, and without a rows x times array.
 
-A person's expected cumulative hazard `B` is linear between birthdays and new years, so each year
-of follow-up falls into three pieces. On a piece ``exp(B)`` is a power series in the share of that
-year which has passed, and its sum over everyone at risk is a series too. The coefficients of that
-sum change only where a piece starts or stops, which makes them cumulative sums.
+A person's death rate in the life table changes only on their birthday and at New Year. These two
+turning points cut every year of follow-up into three pieces, and on each piece the expected
+cumulative hazard `B` is a straight line. The work goes through the follow-up a year at a time.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from sm_excess.data.rows import Rows
-from sm_excess.numerics.arrays import Codes, Floats
-from sm_excess.numerics.steps import Runs, latest, totals
+from sm_excess.numerics.arrays import Codes, Floats, row_blocks
+from sm_excess.numerics.steps import totals
 from sm_excess.numerics.tails import later_sums, later_total
 from sm_excess.population.expected import Population, position
 
 # The relative size of the first term that a series leaves out.
 _NEGLIGIBLE = 1e-14
+# The working arrays of so many rows stay in the processor's cache.
+_ROWS_IN_BLOCK = 4096
+# Fewer values than this are placed faster by a binary search than through a grid.
+_MANY_VALUES = 1000
 
 
-class Pieces:
-    """The rows' follow-up, split wherever they move to another cell of the life table.
+class _Pieces:
+    """The three pieces into which the life table cuts each of the rows' years of follow-up."""
 
-    Arrays are (pieces or their edges, person-years). Every row must be at risk for some time.
-    With `from_diagnosis`, `B` counts from time 0, and otherwise from each row's entry.
+    def __init__(self, population: Population, rows: Rows) -> None:
+        self._lookup, self._smr = population.lookup, rows.smr
+        self.year_length = 1 / population.years_per_unit
+        self._stratum, age, year = position(rows)
+        whole_age, whole_year = np.floor(age), np.floor(year)
+        birthday, new_year = 1 - (age - whole_age), 1 - (year - whole_year)
+        #: The two turning points in order, as times since the start of a year of follow-up.
+        self.turns = np.array([np.minimum(birthday, new_year), np.maximum(birthday, new_year)])
+        self.turns *= self.year_length
+        self._age, self._year = whole_age.astype(np.intp), whole_year.astype(np.intp)
+        self._is_birthday_first = birthday <= new_year
+
+    def rates(self, completed_years: int, at: Codes) -> Floats:
+        """The death rates in one year of follow-up, as (3 pieces, rows `at` these positions)."""
+        age, year = self._age[at] + completed_years, self._year[at] + completed_years
+        is_birthday_first = self._is_birthday_first[at]
+        rates = self._lookup.rate_in_cell(
+            self._stratum[at],
+            np.array([age, age + is_birthday_first, age + 1]),
+            np.array([year, year + ~is_birthday_first, year + 1]),
+        )
+        rates /= self.year_length
+        return rates if self._smr is None else rates * self._smr[at]
+
+
+class CumulativeHazard:
+    """Each row's `B` from time 0, for rows in order of exit that are read at increasing times.
+
+    Every reading is for the last `count` rows, and `count` may only fall.
     """
 
-    def __init__(self, population: Population, rows: Rows, from_diagnosis: bool) -> None:
-        self._length = length = 1 / population.years_per_unit
-        self._entry, self._exit = rows.entries, rows.time
-        self._year_starts = np.arange(rows.time.max() // length + 2) * length
-        self._first_year = latest(self._year_starts, self._entry)
-        self._years = Runs(np.searchsorted(self._year_starts, rows.time) - self._first_year)
-        self._owner = owner = np.repeat(np.arange(len(rows)), self._years.lengths)
-        self._year = np.arange(len(owner)) + (self._first_year - self._years.starts)[owner]
-        # The birthday and the new year come at the same two points of every year of follow-up.
-        _, age, year = position(rows)
-        birthday, new_year = np.ceil(age) - age, np.ceil(year) - year
-        turning_points = length * np.stack(
-            [np.fmin(birthday, new_year), np.fmax(birthday, new_year)]
-        )
+    def __init__(self, population: Population, rows: Rows) -> None:
+        self._pieces, self._rows = _Pieces(population, rows), rows
+        self._completed_years = -1
+        # B at the end of the current year; and at entry and exit, or at that end if they are later.
+        self._at_year_end, self._at_entry, self._at_exit = np.zeros((3, len(rows)))
+        self._at_last_stop = np.zeros(len(rows))
 
-        people, origin = rows.take(owner), self._year_starts[self._year]
-        start = np.maximum(origin, people.start)
-        stop = np.minimum(self._year_starts[self._year + 1], people.time)
-        self._turning_times = origin + turning_points.take(owner, axis=1)
-        turns = np.minimum(np.maximum(self._turning_times, start), stop)
-        self._edges = edges = np.vstack([start, turns, stop])
-        self._rates = rates = population.hazard(people, (edges[:-1] + edges[1:]) / 2)
+    def at(self, time: float, count: int) -> Floats:
+        """`B` at a time, whether or not the rows are followed then."""
+        length = self._pieces.year_length
+        while time > (self._completed_years + 1) * length:
+            self._start_next_year(count)
+        return self._in_year(time - self._completed_years * length, count)
 
-        first, second, third = rates * (edges[1:] - edges[:-1])
-        in_year = first + second + third
-        before = self._years.cumsum(in_year) - in_year
-        #: Each row's `B` at its entry and at its exit.
-        self.at_entry = np.zeros(len(rows))
-        if from_diagnosis and rows.entry is not None:
-            self.at_entry = population.cumulative_hazard(rows, rows.entry)
-            before += self.at_entry[owner]
-        self.at_exit = (before + in_year)[self._years.stops - 1]
-        at_starts = np.stack([before, before + first, before + first + second])
-        self._intercepts = at_starts - rates * (edges[:-1] - origin)
+    def accrued_until(self, stop: float, count: int) -> Floats:
+        """The increase in `B` during follow-up since the last call, for rows that have entered."""
+        at_start = self._at_last_stop[-count:]
+        self._at_last_stop = self.at(stop, count)
+        if self._rows.entry is not None:
+            at_start = np.maximum(at_start, self._at_entry[-count:])
+        return np.minimum(self._at_last_stop, self._at_exit[-count:]) - at_start
 
-    def cumulative_hazard(self, times: Floats) -> Floats:
-        """`B` at sorted times, as (times, rows). Outside a row's follow-up its slope carries on."""
-        hazard = np.empty((len(times), len(self._exit)))
-        of_years = np.append(np.searchsorted(times, self._year_starts[:-1]), len(times))
-        for year, (first, stop) in enumerate(pairwise(of_years)):
-            passed = np.minimum(np.maximum(year - self._first_year, 0), self._years.lengths - 1)
-            at, time = self._years.starts + passed, times[first:stop, None]
-            (early, middle, late), (_, turn, second_turn, _) = (
-                self._rates[:, at],
-                self._edges[:, at],
-            )
-            # The middle piece's line, bent at its two ends.
-            level = self._intercepts[1, at] - middle * self._year_starts[self._year[at]]
-            level -= (early - middle) * turn + (late - middle) * second_turn
-            in_year = np.multiply(middle, time, out=hazard[first:stop])
-            in_year += level
-            in_year += (early - middle) * np.minimum(time, turn)
-            in_year += (late - middle) * np.maximum(time, second_turn)
+    def _start_next_year(self, count: int) -> None:
+        self._completed_years += 1
+        pieces, rows = self._pieces, self._rows
+        rates = pieces.rates(self._completed_years, np.arange(len(rows) - count, len(rows)))
+        at_year_start = self._at_year_end[-count:]
+        self._slope, self._bends = (rates[0] + rates[2]) / 2, (rates[1:] - rates[:-1]) / 2
+        self._level = at_year_start - (self._bends * pieces.turns[:, -count:]).sum(axis=0)
+        self._at_year_end = self._in_year(pieces.year_length, count)
+        start = self._completed_years * pieces.year_length
+        for times, hazard in ((rows.entry, self._at_entry), (rows.time, self._at_exit)):
+            if times is not None:
+                passed = np.clip(times[-count:] - start, 0, pieces.year_length)
+                np.copyto(hazard[-count:], self._in_year(passed, count), where=passed > 0)
+
+    def _in_year(self, passed: Floats | float, count: int) -> Floats:
+        """A line with two bends: ``level + slope * passed + sum(bend * abs(turn - passed))``."""
+        bent = self._pieces.turns[:, -count:] - passed
+        np.abs(bent, out=bent)
+        bent *= self._bends[:, -count:]
+        hazard = self._slope[-count:] * passed
+        hazard += self._level[-count:]
+        hazard += bent[0]
+        hazard += bent[1]
         return hazard
 
-    def inverse_survival(self, mass: Floats, times: Floats) -> Floats:
-        """The sum of ``mass * exp(B)`` over those at risk just after each of the sorted times."""
-        # Each year has its own series, and one slot more than it has times, for its end.
-        of_years = np.searchsorted(times, self._year_starts)
-        slots = (self._positions(times) + self._year).ravel()
-        size = len(times) + len(of_years)
-        term, slope = np.exp(self._intercepts) * mass[self._owner], self._rates * self._length
-        drops = np.empty((_series_length(slope.max()), size))
+
+class _Year(NamedTuple):
+    """One year of follow-up, for a block of the rows that are at risk at some time in it."""
+
+    middle: float
+    #: The positions of those rows.
+    rows: Codes
+    #: The ends of the pieces, confined to each row's follow-up, as (4, rows); and their rates.
+    edges: Floats
+    rates: Floats
+    #: The times that fall in the year; and for each edge in turn, how many of them are before it.
+    times: slice
+    positions: Codes
+
+
+def inverse_survival(
+    population: Population, rows: Rows, at_entry: Floats, times: Floats
+) -> tuple[Floats, Floats]:
+    """The weighted sum of ``exp(B)`` over those at risk just after each of the sorted times.
+
+    `at_entry` is each row's `B` at its entry. Its `B` at exit is returned too.
+
+    On a piece ``exp(B)`` is a power series in the time from the middle of the year, so its sum
+    over those at risk is one too. The coefficients of the sum change only where a piece starts or
+    stops, which makes them cumulative sums.
+    """
+    sums, accrued, weights = np.zeros(len(times)), at_entry.copy(), rows.weights_or_ones
+    half_year = 0.5 / population.years_per_unit
+    for year in _years(population, rows, times):
+        at_edges = np.empty(year.edges.shape)
+        at_edges[0] = accrued[year.rows]
+        for piece, increase in enumerate(year.rates * (year.edges[1:] - year.edges[:-1])):
+            np.add(at_edges[piece], increase, out=at_edges[piece + 1])
+        accrued[year.rows] = at_edges[-1]
+
+        at_middle = at_edges[:-1] + year.rates * (year.middle - year.edges[:-1])
+        term = _between_zeros(np.exp(at_middle) * weights[year.rows])
+        slope, from_middle = year.rates * half_year, (times[year.times] - year.middle) / half_year
+        # Without delayed entry every first edge is before all the times, and so changes no sum.
+        first_edge = 1 if rows.entry is None else 0
+        positions = year.positions[first_edge * len(year.rows) :]
+        drops = np.empty((_series_length(slope.max()), len(from_middle) + 1))
         for power in range(len(drops)):
-            drops[power] = totals(slots, _drops(term), size)
-            term *= slope
-            term *= 1 / (power + 1)
-        coefficients = np.zeros((len(drops), len(times)))
-        for year, (first, stop) in enumerate(pairwise(of_years)):
-            coefficients[:, first:stop] = later_sums(drops[:, first + year : stop + year + 1])
-        passed = (times - self._year_starts[latest(self._year_starts, times)]) / self._length
-        sums = coefficients[-1]
-        for coefficient in coefficients[-2::-1]:
-            sums = sums * passed + coefficient
-        return sums
+            drops[power] = np.bincount(positions, _drops(term[first_edge:]), drops.shape[1])
+            term[1:-1] *= slope
+        sums[year.times] += _exponential_series(later_sums(drops), from_middle)
+    return sums, accrued
 
-    def expected_deaths(self, mass: Floats, times: Floats) -> tuple[Floats, Floats]:
-        """The integral of the sum of ``mass * rate`` over each step, and the area under it.
 
-        The sorted times must reach from the first entry to the last exit.
-        """
-        positions = self._positions(times).ravel()
-        drops = _drops(self._rates * mass[self._owner])
-        rate, width = later_total(positions, drops, len(times))[:-1], np.diff(times)
-        # The sum that a step opens with is corrected for each drop within it.
-        remaining = times[positions] - self._edges.ravel()
-        missed = totals(positions, drops * remaining, len(times))[1:]
-        missed_area = totals(positions, drops * remaining**2, len(times))[1:]
-        return rate * width - missed, (rate * width**2 - missed_area) / 2
+def expected_deaths(population: Population, rows: Rows, times: Floats) -> tuple[Floats, Floats]:
+    """The weighted expected deaths in each step between the times, and the area under their count.
 
-    def _positions(self, times: Floats) -> Codes:
-        """For every edge, the position of the first of the times that is not before it."""
-        of_years = np.searchsorted(times, self._year_starts)
-        start, stop = of_years[self._year], of_years[self._year + 1]
-        start[self._years.starts] = np.searchsorted(times, self._entry)
-        stop[self._years.stops - 1] = np.searchsorted(times, self._exit)
-        turns = _search(times, self._turning_times.ravel()).reshape(2, -1)
-        return np.vstack([start, np.minimum(np.maximum(turns, start), stop), stop])
+    The sorted times must reach from the first entry to the last exit.
+    """
+    opening_rate, correction, area_correction = np.zeros((3, len(times)))
+    weights = rows.weights_or_ones
+    for year in _years(population, rows, times):
+        first, count = year.times.start, year.times.stop - year.times.start
+        drops = _drops(_between_zeros(year.rates * weights[year.rows]))
+        opening_rate[year.times] += later_total(year.positions, drops, count)
+        # The rate that a step opens with is corrected for each drop within the step.
+        rest_of_step = times[first:].take(year.positions) - year.edges.ravel()
+        for total in (correction, area_correction):
+            drops *= rest_of_step
+            by_step = totals(year.positions, drops, 0)
+            total[first : first + len(by_step)] += by_step
+    rate, width = opening_rate[:-1], np.diff(times)
+    return rate * width - correction[1:], (rate * width**2 - area_correction[1:]) / 2
+
+
+def _years(population: Population, rows: Rows, times: Floats) -> Iterator[_Year]:
+    """Each year of follow-up in turn, with its pieces placed among the sorted `times`."""
+    pieces, entry = _Pieces(population, rows), rows.entries
+    starts = np.arange(rows.time.max(initial=0) // pieces.year_length + 2) * pieces.year_length
+    first_times = np.searchsorted(times, starts)
+    for completed, (start, stop) in enumerate(pairwise(starts)):
+        at_risk = np.flatnonzero((entry < stop) & (rows.time > start))
+        if not len(at_risk):
+            continue
+        first, last = first_times[completed : completed + 2]
+        # Each block also has a cost for every time, so the blocks grow with the times.
+        for block in row_blocks(len(at_risk), max(_ROWS_IN_BLOCK, (last - first) // 2)):
+            at = at_risk[block]
+            edges = np.empty((4, len(at)))
+            np.maximum(entry[at], start, out=edges[0])
+            np.minimum(rows.time[at], stop, out=edges[3])
+            turns = np.maximum(start + pieces.turns.take(at, axis=1), edges[0])
+            np.minimum(turns, edges[3], out=edges[1:3])
+            positions = _search(times[first:last], edges.ravel(), start, stop)
+            rates = pieces.rates(completed, at)
+            yield _Year((start + stop) / 2, at, edges, rates, slice(first, last), positions)
+
+
+def _search(times: Floats, values: Floats, start: float, stop: float) -> Codes:
+    """``np.searchsorted(times, values)`` for numbers from `start` to `stop`, but faster.
+
+    A fine grid over that span places most values to within one position. It is even in the square
+    root of time, because exits crowd the start of follow-up.
+    """
+    if len(values) < max(_MANY_VALUES, len(times) // 4):
+        return np.searchsorted(times, values)
+    cells = 2 * len(times)
+    root, scale = np.sqrt(start), cells / (np.sqrt(stop) - np.sqrt(start))
+    cell_of_time, cell = (((np.sqrt(x) - root) * scale).astype(np.intp) for x in (times, values))
+    in_earlier_cells = np.bincount(cell_of_time + 1, minlength=cells + 1).cumsum()
+    positions, padded = in_earlier_cells.take(cell), np.append(times, np.inf)
+    positions += padded.take(positions) < values
+    unplaced = np.flatnonzero(padded.take(positions) < values)
+    positions[unplaced] = np.searchsorted(times, values[unplaced])
+    return positions
 
 
 def _series_length(slope: float) -> int:
-    """How many terms the series of ``exp(slope * x)`` needs, for `x` up to 1."""
+    """How many terms the series of ``exp(slope * x)`` needs, for `x` from -1 to 1."""
     length, term = 1, slope
     while term > _NEGLIGIBLE:
         length += 1
@@ -138,26 +229,22 @@ def _series_length(slope: float) -> int:
     return length
 
 
-def _search(times: Floats, values: Floats) -> Codes:
-    """``np.searchsorted(times, values)`` for many values, all from 0 up, several times as fast.
-
-    A fine grid answers for the values that share no cell of it with one of the times. It is even
-    in the square root, since deaths and people at risk both crowd the start of follow-up.
-    """
-    if len(values) < len(times):
-        return np.searchsorted(times, values)
-    scale = len(values) / np.sqrt(max(times[-1], values.max()))
-    cell_of_time, cell = ((np.sqrt(x) * scale).astype(np.intp) for x in (times, values))
-    in_cell = np.bincount(cell_of_time, minlength=len(values) + 1)
-    positions, shared = in_cell.cumsum()[cell], np.flatnonzero((in_cell > 0)[cell])
-    positions[shared] = np.searchsorted(times, values[shared])
-    return positions
+def _exponential_series(coefficients: Floats, x: Floats) -> Floats:
+    """The sum of ``coefficients[k] * x**k / k!``, by Horner's rule."""
+    total = coefficients[-1].copy()
+    for power in range(len(coefficients) - 1, 0, -1):
+        total *= x / power
+        total += coefficients[power - 1]
+    return total
 
 
-def _drops(values: Floats) -> Floats:
-    """How far a quantity falls at every edge, if it has these values on the pieces and else 0."""
-    drops = np.empty((len(values) + 1, values.shape[1]))
-    np.negative(values[0], out=drops[0])
-    np.subtract(values[:-1], values[1:], out=drops[1:-1])
-    drops[-1] = values[-1]
-    return drops.ravel()
+def _between_zeros(values: Floats) -> Floats:
+    """Values on the three pieces, with a line of 0 for the time before them and for that after."""
+    padded = np.zeros((5, values.shape[1]))
+    padded[1:-1] = values
+    return padded
+
+
+def _drops(padded: Floats) -> Floats:
+    """How far values that are `_between_zeros` fall at each edge."""
+    return (padded[:-1] - padded[1:]).ravel()

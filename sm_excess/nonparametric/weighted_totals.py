@@ -5,17 +5,17 @@ Every total is a sum over rows, so those of several sets of rows on one grid of 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import pairwise
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from sm_excess.data.rows import Rows
 from sm_excess.nonparametric.increments import Increments
-from sm_excess.nonparametric.pieces import Pieces
-from sm_excess.numerics.arrays import Codes, Floats, quotient
+from sm_excess.nonparametric.pieces import CumulativeHazard, expected_deaths, inverse_survival
+from sm_excess.numerics.arrays import Floats, over_rows, quotient, row_blocks
 from sm_excess.numerics.steps import distinct, totals
 from sm_excess.numerics.tails import later_total
 from sm_excess.population.expected import Population
@@ -23,9 +23,6 @@ from sm_excess.storage.records import record
 
 #: Each method's name in print.
 METHODS = {"pohar-perme": "Pohar Perme", "ederer2": "Ederer II"}
-
-# Blocks of rows are sized so that their working arrays stay in the processor's cache.
-_ROWS_IN_BLOCK, _CELLS_IN_BLOCK = 4096, 131_072
 
 
 @record("weighting")
@@ -64,41 +61,36 @@ class Steps(NamedTuple):
 
     @classmethod
     def of(cls, weighting: Weighting, rows: Rows, times: Floats) -> Steps:
-        rows = within(rows, times[0], times[-1])
-        # Each block also has a cost for every time, so a huge cohort has only a few.
-        blocks = _blocks(rows, max(_ROWS_IN_BLOCK, len(times) // 2))
-        return _summed(cls, [cls._of_block(weighting, block, times) for block in blocks], times)
-
-    @classmethod
-    def _of_block(cls, weighting: Weighting, rows: Rows, times: Floats) -> Steps:
-        count, mass = len(times), rows.weights_or_ones
-        entry = np.searchsorted(times, rows.entries)
-        exit_ = np.searchsorted(times, rows.time)
+        rows, population = _within(rows, times[0], times[-1]), weighting.population
+        count, own_weight, ones = len(times), rows.weights_or_ones, np.ones(len(rows))
+        entry, exit_ = np.searchsorted(times, rows.entries), np.searchsorted(times, rows.time)
 
         def at_risk(values: Floats) -> Floats:
+            if rows.entry is None:
+                return later_total(exit_, values, count)[:-1]
             return later_total(np.r_[entry, exit_], np.r_[-values, values], count)[:-1]
 
         def over_deaths(values: Floats) -> Floats:
             return totals(exit_, values * rows.event, count)[1:]
 
-        weight, expected, area = mass, np.zeros(count - 1), np.zeros(count - 1)
-        if weighting.population is not None and weighting.is_inverse:
-            pieces = Pieces(weighting.population, rows, from_diagnosis=True)
-            weight, after = mass * np.exp(pieces.at_exit), pieces.inverse_survival(mass, times)
-            entering = totals(entry, mass * np.exp(pieces.at_entry), count)
+        weight, expected, area = own_weight, np.zeros(count - 1), np.zeros(count - 1)
+        if population is not None and weighting.is_inverse:
+            at_entry = np.zeros(len(rows))
+            if rows.entry is not None:
+                at_entry = population.cumulative_hazard(rows, rows.entry)
+            after, at_exit = inverse_survival(population, rows, at_entry, times)
+            weight = own_weight * np.exp(at_exit)
+            entering = totals(entry, own_weight * np.exp(at_entry), count)
             opening, closing = after[:-1], (after + totals(exit_, weight, count) - entering)[1:]
             # An inverse weight grows at the person's own hazard.
             expected = closing - opening
         else:
-            opening = closing = at_risk(mass)
-            if weighting.population is not None:
-                pieces = Pieces(weighting.population, rows, from_diagnosis=False)
-                expected, area = pieces.expected_deaths(mass, times)
-        ones = np.ones(len(rows))
+            opening = closing = at_risk(own_weight)
+            if population is not None:
+                expected, area = expected_deaths(population, rows, times)
         present = at_risk(ones)
-        opening, closing, expected, area = np.where(
-            present > 0, [opening, closing, expected, area], 0
-        )
+        for total in (opening, closing, expected, area):
+            total[present == 0] = 0
         deaths, squares = over_deaths(weight), over_deaths(_squared(weight, rows))
         return cls(opening, closing, expected, area, deaths, squares, present, over_deaths(ones))
 
@@ -126,31 +118,46 @@ class Intervals(NamedTuple):
 
     @classmethod
     def of(cls, weighting: Weighting, rows: Rows, breaks: Floats) -> Intervals:
-        rows = within(rows, breaks[0], breaks[-1])
-        # In order of exit, the rows of a block pass through much the same intervals.
-        blocks = _blocks(rows.take(np.argsort(rows.time)), _CELLS_IN_BLOCK // len(breaks) + 1)
-        return _summed(cls, [cls._of_block(weighting, block, breaks) for block in blocks], breaks)
+        """An interval's totals are the same, to the last digit, whichever breaks follow it."""
+        followed = np.flatnonzero(rows.time > rows.start)
+        rows = rows.take(followed[np.argsort(rows.time[followed], kind="stable")])
+        blocks = map(rows.take, row_blocks(len(rows)))
+        return reduce(added, (cls._in_order_of_exit(weighting, block, breaks) for block in blocks))
 
     @classmethod
-    def _of_block(cls, weighting: Weighting, rows: Rows, breaks: Floats) -> Intervals:
-        count, last = len(breaks) - 1, np.searchsorted(breaks, rows.time) - 1
-        breaks = breaks[: last.max() + 2]
-        weight, accrued = _weights_and_hazards(weighting, rows, breaks, last)
-        followed = _confined(np.repeat(breaks[:, None], len(rows), axis=1), rows.start, rows.time)
+    def _in_order_of_exit(cls, weighting: Weighting, rows: Rows, breaks: Floats) -> Intervals:
+        """Those who reach an interval are the last rows, and the first of those leave in it."""
+        population, own_weight = weighting.population, rows.weights_or_ones
+        hazard = None if population is None else CumulativeHazard(population, rows)
+        middles = (breaks[:-1] + breaks[1:]) / 2
+        gone = np.searchsorted(rows.time, breaks, "right")
+        leaves_in = np.repeat(np.arange(len(middles)), np.diff(gone))
+        leavers = rows.take(slice(len(leaves_in)))
+        if population is not None and weighting.is_inverse:
+            # A weight needs the life table up to the interval's middle, which may be after exit.
+            population.refuse_empty_cells(leavers, middles[leaves_in])
 
-        def growth(values: Floats) -> Floats:
-            """The weighted sum over the rows of how much the values grow in each interval."""
-            before, after = (
-                np.einsum("ir,ir->i", weight, end) for end in (values[:-1], values[1:])
-            )
-            return np.pad(after - before, (0, count - len(weight)))
+        person_time, expected = np.zeros((2, len(middles)))
+        at_exit = np.zeros(len(leavers))
+        for interval, (start, stop) in enumerate(pairwise(breaks)):
+            first, first_to_stay = gone[interval], gone[interval + 1]
+            if first == len(rows):
+                break
+            weight = own_weight[first:]
+            if hazard is not None and weighting.is_inverse:
+                weight = weight * np.exp(hazard.at(middles[interval], len(weight)))
+            if rows.entry is not None:
+                weight = weight * (rows.entry[first:] < stop)
+                start = np.maximum(rows.entry[first:], start)
+            person_time[interval] = over_rows(weight, np.minimum(rows.time[first:], stop) - start)
+            if hazard is not None:
+                expected[interval] = over_rows(weight, hazard.accrued_until(stop, len(weight)))
+            at_exit[first:first_to_stay] = weight[: first_to_stay - first]
 
-        at_death = weight[last, np.arange(len(rows))] * rows.event
-        deaths, squares = (
-            totals(last, at_death, count),
-            totals(last, _squared(at_death, rows), count),
-        )
-        return cls(growth(followed), growth(accrued), deaths, squares)
+        at_death = at_exit * leavers.event
+        deaths = totals(leaves_in, at_death, len(middles))
+        squares = totals(leaves_in, _squared(at_death, leavers), len(middles))
+        return cls(person_time, expected, deaths, squares)
 
     def increments(self, weighting: Weighting, breaks: Floats) -> Increments:
         width = np.diff(breaks)
@@ -180,7 +187,7 @@ def reweighted(totals: Totals, factor: float) -> Totals:
     return type(totals)(**scaled._asdict() | {"squares": factor * scaled.squares})
 
 
-def within(rows: Rows, start: float, stop: float) -> Rows:
+def _within(rows: Rows, start: float, stop: float) -> Rows:
     """The follow-up between two times, of the rows that have any."""
     entry, time = np.maximum(rows.start, start), np.minimum(rows.time, stop)
     clipped = replace(
@@ -199,46 +206,6 @@ def changes_of(*parts: Rows) -> Floats:
     return distinct(np.concatenate([[0.0], *entries, *(rows.time for rows in parts)]))
 
 
-def _weights_and_hazards(
-    weighting: Weighting, rows: Rows, breaks: Floats, last: Codes
-) -> tuple[Floats, Floats]:
-    """Each row's weight in each interval, and its expected cumulative hazard at each break.
-
-    The hazard accrues only during the row's follow-up, which ends in the interval `last`.
-    """
-    population, mass = weighting.population, rows.weights_or_ones
-    equal = np.broadcast_to(mass, (len(breaks) - 1, len(rows)))
-    if population is None:
-        return equal, np.zeros((len(breaks), len(rows)))
-    if not weighting.is_inverse:
-        pieces = Pieces(population, rows, from_diagnosis=False)
-        return equal, _confined(pieces.cumulative_hazard(breaks), 0.0, pieces.at_exit)
-    # The middle of an interval may lie before a row's entry, or after its exit.
-    middles = (breaks[:-1] + breaks[1:]) / 2
-    reach = replace(rows, entry=None, time=np.maximum(rows.time, middles[last]))
-    pieces = Pieces(population, reach, from_diagnosis=True)
-    hazards = pieces.cumulative_hazard(np.sort(np.r_[breaks, middles]))
-    weight = np.exp(_confined(hazards[1::2], 0.0, pieces.at_exit), out=hazards[1::2])
-    weight *= mass
-    # The huge weight of someone who has left would leave its rounding in the others' sums.
-    weight *= np.arange(len(middles))[:, None] <= last
-    at_entry = 0.0 if rows.entry is None else population.cumulative_hazard(rows, rows.entry)
-    return weight, _confined(hazards[::2], at_entry, population.cumulative_hazard(rows, rows.time))
-
-
-def _confined(values: Floats, lowest: Floats | float, highest: Floats) -> Floats:
-    """`np.clip` in place, and faster."""
-    return np.minimum(np.maximum(values, lowest, out=values), highest, out=values)
-
-
 def _squared(weight: Floats, rows: Rows) -> Floats:
     """A frequency weight repeats a person, so it is not squared with the other weights."""
     return weight**2 if rows.freq_weights is None else weight**2 / rows.freq_weights
-
-
-def _blocks(rows: Rows, size: int) -> Iterator[Rows]:
-    return (rows.take(slice(first, first + size)) for first in range(0, len(rows), size))
-
-
-def _summed(kind: type[Totals], parts: list[Totals], times: Floats) -> Totals:
-    return reduce(added, parts) if parts else kind(*np.zeros((len(kind._fields), len(times) - 1)))

@@ -141,6 +141,10 @@ class Population:
         skipped, years = start * self.years_per_unit, (time - start) * self.years_per_unit
         return _scaled(self.lookup.cumulative(stratum, age + skipped, year + skipped, years), rows)
 
+    def refuse_empty_cells(self, rows: Rows, time: Array) -> None:
+        """Refuse follow-up from time 0 to `time` that passes through a cell without a rate."""
+        self.lookup.refuse_empty_cells(*position(rows), time * self.years_per_unit)
+
     def cell_changes(self, rows: Rows, until: float) -> Array:
         """Birthdays and new years up to `until` (and a few beyond), as (times, rows)."""
         _, age, year = position(rows)

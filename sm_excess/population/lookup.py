@@ -112,8 +112,17 @@ class RateLookup:
                 self._refuse_empty_cell(*_first_where(is_empty, stratum, age, year))
         return self._rates.at(stratum, age, year)
 
+    def rate_in_cell(self, stratum: Array, whole_age: Array, whole_year: Array) -> Array:
+        """The rate at a completed age in a calendar year. It is 0 if that cell is empty."""
+        return self._rates.in_cell(stratum, whole_age, whole_year)
+
     def cumulative(self, stratum: Array, age: Array, year: Array, time: Array) -> Array:
         """The integral of the death rate over `time` years, from `age` in `year`."""
+        self.refuse_empty_cells(stratum, age, year, time)
+        return self._rates.integral(stratum, age, year, time)
+
+    def refuse_empty_cells(self, stratum: Array, age: Array, year: Array, time: Array) -> None:
+        """Refuse `time` years of follow-up that pass through an empty cell."""
         if self._emptiness is not None:
             meets_empty = self._emptiness.integral(stratum, age, year, time) > _ROUNDING
             if meets_empty.any():
@@ -123,7 +132,6 @@ class RateLookup:
                     np.argmax(self._emptiness.at(stratum, age + moments, year + moments))
                 ]
                 self._refuse_empty_cell(stratum, age + first, year + first)
-        return self._rates.integral(stratum, age, year, time)
 
     def _refuse_empty_cell(self, stratum: Array, age: Array, year: Array) -> NoReturn:
         position = (stratum, *self._rates.bands_at(age, year))
@@ -153,7 +161,7 @@ class _LexisSurface:
     """A step function of age and calendar year in each stratum, and its integral along a life."""
 
     def __init__(self, values: Array, ages: Bands, years: Bands) -> None:
-        self._values = values
+        self._values = np.ascontiguousarray(values)
         self._first_age = ages.starts[0]
         self._first_year = years.starts[0]
         self._age_band = ages.of_each_year()
@@ -164,8 +172,12 @@ class _LexisSurface:
         return self._bands(np.floor(age + _ROUNDING), np.floor(year + _ROUNDING))
 
     def at(self, stratum: Array, age: Array, year: Array) -> Array:
-        age_band, year_band = self.bands_at(age, year)
-        return self._values[stratum, age_band, year_band]
+        return self.in_cell(stratum, np.floor(age + _ROUNDING), np.floor(year + _ROUNDING))
+
+    def in_cell(self, stratum: Array, whole_age: Array, whole_year: Array) -> Array:
+        age_band, year_band = self._bands(whole_age, whole_year)
+        _, ages, years = self._values.shape
+        return self._values.take((stratum * ages + age_band) * years + year_band)
 
     def integral(self, stratum: Array, age: Array, year: Array, time: Array) -> Array:
         birth = year - age
@@ -173,14 +185,9 @@ class _LexisSurface:
         return np.maximum(self._since_birth(stratum, birth, age + time) - to_start, 0.0)
 
     def _bands(self, whole_age: Array, whole_year: Array) -> tuple[Array, Array]:
-        return (
-            self._age_band.take((whole_age - self._first_age).astype(np.intp), mode="clip"),
-            self._year_band.take((whole_year - self._first_year).astype(np.intp), mode="clip"),
-        )
-
-    def _in_cell(self, stratum: Array, whole_age: Array, whole_year: Array) -> Array:
-        age_band, year_band = self._bands(whole_age, whole_year)
-        return self._values[stratum, age_band, year_band]
+        age = (whole_age - self._first_age).astype(np.intp, copy=False)
+        year = (whole_year - self._first_year).astype(np.intp, copy=False)
+        return self._age_band.take(age, mode="clip"), self._year_band.take(year, mode="clip")
 
     def _since_birth(self, stratum: Array, birth: Array, age: Array) -> Array:
         """The integral from birth, in constant time.
@@ -199,7 +206,7 @@ class _LexisSurface:
         for step, share in ((0, 1 - late), (1, late)):
             diagonal = np.clip(cohort + step - first_cohort, 0, sums.shape[1] - 1).astype(np.intp)
             in_last_cell = np.clip(since_birthday - step * (1 - late), 0, share)
-            last_value = self._in_cell(stratum, completed, cohort + step + completed)
+            last_value = self.in_cell(stratum, completed, cohort + step + completed)
             total = (
                 total
                 + share * sums[stratum, diagonal, summed]
@@ -214,7 +221,7 @@ class _LexisSurface:
         cohorts = np.arange(first_cohort, self._first_year + len(self._year_band))[:, None]
         ages = np.arange(OLDEST_AGE)
         strata = np.arange(len(self._values))[:, None, None]
-        sums = self._in_cell(strata, ages, cohorts + ages).cumsum(axis=2)
+        sums = self.in_cell(strata, ages, cohorts + ages).cumsum(axis=2)
         return first_cohort, np.pad(sums, ((0, 0), (0, 0), (1, 0)))
 
 

@@ -3,11 +3,12 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import sm_excess as sx
-from tests.nonparametric.support import TABLE, cohort, net_survival
+from sm_excess.exceptions import DelayedEntryWarning
+from tests.nonparametric.support import RATES, TABLE, cohort, net_survival
 from tests.support import constant_table
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* deaths were expected")
@@ -104,3 +105,27 @@ def test_vast_weights_leave_no_rounding_behind_them():
 def test_bad_breaks_are_refused(breaks):
     with pytest.raises(ValueError, match="breaks"):
         net_survival(ALL, cohort(12, 0), breaks=breaks)
+
+
+def test_an_estimate_does_not_depend_on_what_was_asked_before(registry, us_table):
+    used, fresh = (net_survival(ALL, registry, us_table, breaks=range(11)) for _ in range(2))
+    used.summary_frame([2])
+    for which in ("net", "cif", "observed"):
+        used.summary_frame(which=which)
+        found = used.summary_frame([3.5], which=which)
+        assert_array_equal(found, fresh.summary_frame([3.5], which=which))
+
+
+def test_only_the_inverse_weights_need_rates_outside_the_follow_up():
+    cells = RATES.assign(rate=RATES["rate"].where(~RATES["year"].isin([2000, 2005])))
+    table, breaks = sx.LifeTable.from_frame(cells), [0, 2, 8]
+    data = pd.DataFrame({"entry": [1, 1], "time": [1.5, 3], "dead": 1, "age": 62, "year": 2000.25})
+    options = {"method": "ederer2", "breaks": breaks, "entry": "entry"}
+    with pytest.warns(DelayedEntryWarning):
+        gapped, full = (net_survival(ALL, data, each, **options) for each in (table, TABLE))
+    assert_allclose(gapped.summary_frame(), full.summary_frame())
+
+    res = net_survival(ALL, data.assign(year=2001.25), table, breaks=breaks)
+    assert res.summary_frame([2])["estimate"].notna().all()
+    with pytest.raises(ValueError, match="leaves empty: age 65, year 2005"):
+        res.summary_frame([8])
