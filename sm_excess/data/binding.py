@@ -19,6 +19,8 @@ import pandas as pd
 from sm_excess.data.expressions import BUILTINS, Expression, names_in, parse
 from sm_excess.data.frames import column, is_per_row, per_row, snapshot, to_pandas
 from sm_excess.data.table import Table, Variable
+from sm_excess.exceptions import FormulaWarning
+from sm_excess.messages import warn
 from sm_excess.storage.records import is_plain
 from sm_excess.storage.references import Function
 
@@ -61,6 +63,7 @@ class Binder:
         names = names_in(text)
         variables = [name for name in names.read if self._add_variable(name)]
         if variables == [text]:
+            self._warn_if_reordered(self._columns[text], text)
             return Expression(text, text, variables)
         found = {
             name: self._take(name)
@@ -82,7 +85,11 @@ class Binder:
         modules = {k: v.__name__ for k, v in own.items() if isinstance(v, ModuleType)}
         values = {k: v for k, v in own.items() if k not in modules}
         unfolded = Expression(text, text, variables, values, modules=modules)
-        return _ConstantFolder(unfolded).folded() if values else unfolded
+        expression = _ConstantFolder(unfolded).folded() if values else unfolded
+        taken = [*expression.constants.values(), *(self._columns[name] for name in variables)]
+        for value in taken:
+            self._warn_if_reordered(value, text)
+        return expression
 
     def _add_variable(self, name: str) -> bool:
         """Whether the name is a column, or else a variable of the caller's with as many rows."""
@@ -104,6 +111,19 @@ class Binder:
         if name not in self.taken:
             self.taken[name] = snapshot(self._caller[name])
         return self.taken[name]
+
+    def _warn_if_reordered(self, value: object, text: str) -> None:
+        """Only a Series that is named by itself is matched by its index, not ``other.age``."""
+        if not isinstance(value, pd.Series | pd.DataFrame):
+            return
+        own, index = value.index, self._data.index
+        if len(own) == len(index) and not own.equals(index) and own.isin(index).all():
+            warn(
+                f"{text!r} in the formula reads values that have the data's index in another "
+                "order, and they are not matched by it. Make them a column of the data, or to "
+                "match them by position, pass their .to_numpy().",
+                FormulaWarning,
+            )
 
 
 class _ConstantFolder(ast.NodeTransformer):

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_excess.data.expressions import Categories, Expression, parse, required_variables
+from sm_excess.data.expressions import Categories, Expression, categories, parse, required_variables
 from sm_excess.data.frames import as_codes, as_numbers, recode
 from sm_excess.data.table import Table, VariableType
 from sm_excess.data.transforms import RandomLevels, Transform
-from sm_excess.messages import refuse_rows
+from sm_excess.messages import counted, listing, refuse_rows
 from sm_excess.numerics.arrays import Array, Floats, interact, row_blocks
 from sm_excess.numerics.smooths import Smooth
 from sm_excess.storage.records import record
@@ -62,10 +62,10 @@ class Factor:
 
     def values(self, table: Table) -> Array:
         """Numbers as (columns, rows), or codes into the levels."""
-        result = self.expression.evaluate(table)
+        result, name = self.expression.evaluate(table), self.expression.text
         if self.levels is None:
-            return as_columns(result, self.expression.text, table)
-        return recode(*codes_of(result), self.levels, self.expression.text)
+            return as_columns(result, name, table)
+        return recode(*as_codes(categories(result).data), self.levels, name)
 
     def keeps_values_alone(self, table: Table, values: Array) -> bool:
         """Whether some telling rows have the same `values` when they stand alone.
@@ -297,9 +297,17 @@ def _numbered(name: str, count: int) -> list[str]:
     return [f"{name}[{i}]" for i in range(count)]
 
 
-def codes_of(value: Categories | pd.Series | Array) -> tuple[Array, list[Any]]:
-    """The codes and levels of a categorical expression's value."""
-    return as_codes(value.data if isinstance(value, Categories) else value)
+def codes_of(
+    value: Categories | pd.Series | Array, name: str, table: Table
+) -> tuple[Array, list[Any]]:
+    """The codes and levels of a categorical expression's value, which must have every row."""
+    codes, levels = as_codes(categories(value).data)
+    if len(codes) != len(table):
+        raise ValueError(
+            f"{name} has {counted(len(codes), 'value')} ({listing(levels, 3)}) for "
+            f"{counted(len(table), 'row')}. A term of a formula must be a column, or made of them."
+        )
+    return codes, levels
 
 
 def as_columns(value: pd.Series | pd.DataFrame | Array, name: str, table: Table) -> Floats:

@@ -17,6 +17,7 @@ from sm_excess.data.frames import as_numbers, widen
 from sm_excess.data.patsy_bridge import PATSY_NAMES, Contrast
 from sm_excess.data.table import Table
 from sm_excess.data.transforms import OWN_TERMS, Transform
+from sm_excess.numerics.arrays import Array
 from sm_excess.storage import allowed
 from sm_excess.storage.expressions import Vocabulary, check_expression
 from sm_excess.storage.records import NOT_SAVED, Functions, RefersToCode, record
@@ -30,13 +31,13 @@ _HANDLES_MISSING = {"fillna", "isna", "isnan", "isnull", "nan_to_num", "notna", 
 class Categories:
     """What ``C(data, contrast, levels)`` means in a formula."""
 
-    data: pd.Series
+    data: pd.Series | Array
     contrast: Contrast | None
     levels: Sequence[object] | None
 
 
 def categories(
-    data: Categories | pd.Series,
+    data: Categories | pd.Series | Array,
     contrast: Contrast | None = None,
     levels: Sequence[object] | None = None,
 ) -> Categories:
@@ -126,13 +127,14 @@ class Expression(RefersToCode):
             if name in self.multiplied and np.asarray(values).dtype.kind in "OSU":
                 values = pd.Series(as_numbers(pd.Series(np.asarray(values)), name), table.index)
             visible[name] = widen(values) if isinstance(values, pd.Series) else values
-        visible["Q"] = visible.__getitem__
+        # A column may be called Q too, so the function takes that name only where it is called.
+        quoting = {"Q": visible.__getitem__} if "Q" in names_in(self.code).called else {}
         try:
             for name, value in self.constants.items():
                 if isinstance(value, Withheld):
                     visible[name] = value.resolve()
             with np.errstate(all="ignore"):
-                return eval(_compiled(self.code), visible)
+                return eval(_compiled(self.code), visible | quoting)
         except Exception as error:
             message = f"{self.text!r} in the formula could not be evaluated: {error}"
             raise ValueError(message) from error

@@ -175,7 +175,14 @@ def _vital_status(data: pd.DataFrame, dead: Column) -> Array:
 
 def _condition(data: pd.DataFrame, code: str) -> pd.Series:
     """The condition's value in each row: missing, not false, where a column that it reads is."""
-    read = [name for name in names_in(code).read if name in data.columns or name not in BUILTINS]
+    try:
+        names = names_in(code).read
+    except ValueError:
+        raise ValueError(
+            f"dead={code!r} is neither a column of the data nor a condition such as "
+            f"\"status == 'D'\". The columns are {listing(data.columns, 12)}."
+        ) from None
+    read = [name for name in names if name in data.columns or name not in BUILTINS]
     columns = {name: column(data, name, "dead") for name in read}
     _check_condition(code, columns)
     condition = Expression(code, code, read)

@@ -111,7 +111,7 @@ def _learn_factor(
 ) -> tuple[Factor, Array, FactorShape]:
     result = expression.evaluate(table)
     if _is_categorical(result):
-        values, found = codes_of(result)
+        values, found = codes_of(result, name, table)
         asked = categories(result)
         levels = _choose_levels(found, asked)
         if levels != found:

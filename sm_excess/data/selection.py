@@ -284,9 +284,16 @@ def _missing_outcomes(selection: Selection) -> dict[str, Mask]:
 
 
 def _missing_terms(selection: Selection) -> Iterator[tuple[str, Mask]]:
+    """Where a design's column or a grouping is missing. A product that overflowed is an error."""
     for key, matrix in selection.matrices.items():
-        for position in np.flatnonzero(np.isnan(matrix.sum(axis=1))):
-            yield selection.designs[key].names[position], np.isnan(matrix[position])
+        # One sum finds the few columns that are worth searching.
+        with np.errstate(all="ignore"):
+            is_doubtful = ~np.isfinite(matrix.sum(axis=1))
+        for position in np.flatnonzero(is_doubtful):
+            name, values = selection.designs[key].names[position], matrix[position]
+            refuse_rows(np.isinf(values), selection.index, f"{name} is infinite")
+            if np.isnan(values).any():
+                yield name, np.isnan(values)
     for name, (codes, _) in selection.groups.items():
         if (codes < 0).any():
             yield name, codes < 0
@@ -313,6 +320,6 @@ def _with_right_sides(selection: Selection, plan: Plan) -> Selection:
         else:
             designs[key], matrices[key] = learn_design(formula, expressions, table, repeats)
     if plan.grouping is not None:
-        codes = plan.grouping.codes
-        groups = {name: codes_of(expressions[code].evaluate(table)) for name, code in codes.items()}
+        for name, code in plan.grouping.codes.items():
+            groups[name] = codes_of(expressions[code].evaluate(table), name, table)
     return replace(selection, designs=designs, matrices=matrices, groups=groups)

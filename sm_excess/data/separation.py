@@ -71,7 +71,7 @@ def _parts(design: Design, subterm: Subterm, columns: range) -> tuple[list[_Part
 def _width(name: str, subterm: Subterm) -> int:
     """How many columns a numeric factor has. patsy numbers them if there are several."""
     width = 1
-    while any(f"{name}[{width}]" in column for column in subterm.names):
+    while any(f":{name}[{width}]:" in f":{column}:" for column in subterm.names):
         width += 1
     return width
 

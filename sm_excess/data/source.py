@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import ast
-import contextlib
+import numbers
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -23,6 +22,12 @@ from sm_excess.numerics.arrays import Codes, Mask
 
 #: A mask, index labels, or a condition such as ``"age < 90"``.
 Subset: TypeAlias = PerRow | pd.Index | slice
+
+# What pandas' query language adds to Python: `a column` and @variable, outside quoted text.
+_QUERY_SPELLING = re.compile(
+    r"""(?P<text>"[^"]*"|'[^']*')|`(?P<column>[^`]+)`|(?P<variable>@\w+)"""
+)
+_PLAIN_VALUES = (str, numbers.Number, list, tuple, set)
 
 
 @dataclass(frozen=True)
@@ -129,14 +134,30 @@ def chosen_positions(data: pd.DataFrame, subset: Subset, caller: Mapping[str, ob
 
 
 def _condition(data: pd.DataFrame, text: str, caller: Mapping[str, object]) -> Any:
-    """The value of a condition in pandas' query language, checked where it is also Python."""
-    code = re.sub("`([^`]*)`", lambda quoted: f"Q({quoted[1]!r})", text).replace("@", "")
-    with contextlib.suppress(SyntaxError):
-        ast.parse(code.strip(), mode="eval")
-        names = [name for name in names_in(code).read if name in data.columns]
-        table = Table({name: column(data, name, "subset") for name in names}, data.index)
-        refuse_pitfalls(Expression(text, code, names), table)
+    """The value of a condition in pandas' query language."""
+    _check_condition(data, text, caller)
     try:
         return data.eval(text, local_dict=dict(caller), global_dict={})
     except (NameError, SyntaxError) as error:
         raise ValueError(f"subset={text!r} could not be evaluated: {error}") from error
+
+
+def _check_condition(data: pd.DataFrame, text: str, caller: Mapping[str, object]) -> None:
+    """Refuse the same slips as in a formula, if the condition can be rewritten as Python."""
+
+    def as_python(match: re.Match[str]) -> str:
+        return match["text"] or f"Q({match['column'] or match['variable']!r})"
+
+    code = _QUERY_SPELLING.sub(as_python, text)
+    try:
+        read = names_in(code).read
+    except ValueError:
+        return
+    names = [name for name in read if name in data.columns]
+    variables = {name: caller.get(name[1:]) for name in read if name.startswith("@")}
+    # The check evaluates each side again, so it must not call the caller's objects.
+    constants: dict[str, object] = {
+        name: v for name, v in variables.items() if isinstance(v, _PLAIN_VALUES)
+    }
+    table = Table({name: column(data, name, "subset") for name in names}, data.index)
+    refuse_pitfalls(Expression(text, code, names, constants), table)

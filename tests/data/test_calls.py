@@ -345,3 +345,52 @@ def test_true_is_not_a_column():
         fit(weights=True)
     with pytest.raises(TypeError, match="'cov_type'"):
         fit().model.fit(method="bfgs", cov_typ="HC0")
+
+
+def test_a_column_may_be_called_q():
+    data = DATA.assign(Q=DATA["agec"])
+    for term in ("Q", "I(Q + 0)", "Q('Q')"):
+        assert_allclose(fit(term, data).params, fit("agec").params)
+
+
+@pytest.mark.parametrize("model", [sx.RoystonParmar, sx.CumulativeIncidence])
+@pytest.mark.parametrize("term", ["name", "C(name)", "center"])
+def test_a_term_that_is_one_text_or_a_function_is_not_dropped(model, term):
+    with pytest.raises(ValueError, match=r"has 1 value .* for 900 rows"):
+        model.from_formula(f"Surv(time, dead) ~ {term}", DATA, eval_env={"name": "stage"})
+
+
+@pytest.mark.parametrize("term", ["other", "other.agec", "study.agec", "I(columns['agec'] + male)"])
+def test_the_callers_rows_in_another_order_warn(term):
+    variables = {
+        "other": DATA[["agec"]],
+        "study": types.SimpleNamespace(agec=DATA["agec"]),
+        "columns": {"agec": DATA["agec"]},
+    }
+    formula = f"Surv(time, dead) ~ {term}"
+    sx.SurvReg.from_formula(formula, DATA, eval_env=variables)
+    with pytest.warns(FormulaWarning, match="index in another order"):
+        sx.SurvReg.from_formula(formula, DATA.sort_values("time"), eval_env=variables)
+
+
+def test_a_condition_checks_the_callers_variable_and_not_a_column_of_its_name():
+    data = DATA.assign(code=1, text=DATA["male"].astype(str), address="a@b")
+    code, number = "A", 1
+    assert fit("agec", data, subset="stage == @code").nobs == (DATA["stage"] == code).sum()
+    assert fit("agec", data, subset="male == @number").nobs == (DATA["male"] == number).sum()
+    assert fit("agec", data, subset="address == 'a@b'").nobs == len(DATA)
+    with pytest.raises(ValueError, match="compares text with a number"):
+        fit("agec", data, subset="text != @number")
+
+
+@pytest.mark.filterwarnings("ignore:overflow:RuntimeWarning")
+def test_a_product_that_overflows_is_refused():
+    with pytest.raises(ValueError, match="u:v is infinite"):
+        fit("u:v", DATA.assign(u=DATA["agec"] * 1e200, v=1e200))
+
+
+def test_a_column_of_stage_is_not_taken_for_one_of_age():
+    numbered = DATA.assign(stage=DATA["stage"].astype("category").cat.codes.astype("category"))
+    keywords = {"time_formula": "time:age:stage", "baseline": "piecewise"}
+    fits = [sx.FlexibleHazard.from_formula(FORMULA, d, **keywords).fit() for d in (DATA, numbered)]
+    assert_allclose(fits[1].params, fits[0].params)

@@ -193,6 +193,7 @@ def test_ways_to_say_who_died(dead):
         (["1", "1", "0"], "status != 0", "holds '0'"),
         ([2, 2, 1], "status", "status == 2"),
         (["D", "D", "A"], "vital == 'D'", "no column 'vital'"),
+        (["D", "D", "A"], "vital status", "neither a column of the data nor a condition"),
     ],
 )
 def test_a_status_that_would_be_misread_is_refused(status, dead, message):
