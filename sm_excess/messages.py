@@ -16,7 +16,8 @@ from numpy.typing import ArrayLike
 
 from sm_excess.exceptions import InputWarning
 
-_NOT_THE_USERS = (__package__, "contextlib", "functools")
+# A warning points at the first frame that is in none of these packages.
+_SKIPPED_PACKAGES = (__package__, "contextlib", "functools")
 _collected: ContextVar[list[Warning] | None] = ContextVar("collected", default=None)
 
 
@@ -28,7 +29,7 @@ def warn(message: str | Warning, category: type[Warning] = InputWarning) -> None
         collected.append(warning)
         return
     level, frame = 1, inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USERS:
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _SKIPPED_PACKAGES:
         level, frame = level + 1, frame.f_back
     warnings.warn(warning, stacklevel=level)
 
@@ -61,7 +62,7 @@ def listing(values: Iterable[object], most: int = 5) -> str:
 
 
 def counted(count: float, noun: str) -> str:
-    """``1 row``, ``1,200 rows``."""
+    """A count with its noun: ``1 row``, ``12 rows``."""
     return f"{count:.10g} {noun}{'' if count == 1 else 's'}"
 
 
@@ -94,7 +95,7 @@ def check_fraction(name: str, value: object) -> None:
 
 
 def as_flag(name: str, value: object, remedy: str = "") -> bool:
-    """True or False, also from 1 or 0. Anything else is an error, lest "no" be read as True."""
+    """True or False, also from 1 or 0. Anything else is an error, as "no" would be True."""
     if isinstance(value, numbers.Integral | np.bool_) and value in (0, 1):
         return bool(value)
     shown = repr(value) if isinstance(value, str | numbers.Number) else type(value).__name__

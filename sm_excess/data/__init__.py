@@ -1,1 +1,1 @@
-"""The way in: from the user's call and data to a specification and rows."""
+"""Reading and checking the user's call and data, into a specification and rows."""

@@ -133,9 +133,10 @@ def _are_exact_ages(starts: Array, ends: Array, is_range: Array) -> bool:
 
 
 def _implied_ends(starts: Array, is_bare: Array) -> Array:
-    """Bare numbers start bands of one width, so that a missing row is not taken for a wide band.
+    """Where the bands end that are labelled by a bare number, such as 70.
 
-    Infancy is the exception: ages may run 0, 1, 5, 10, or have a first band of any width.
+    They all get one width, so that a missing row is not taken for a wide band. Infancy is the
+    exception: ages may run 0, 1, 5, 10, or have a first band of any width.
     """
     steps = np.diff(starts)
     is_regular = is_bare[:-1].copy()

@@ -24,8 +24,9 @@ from sm_excess.messages import warn
 from sm_excess.storage.records import is_plain
 from sm_excess.storage.references import Function
 
-# A loop's `s` or `C` must not hide the formula's functions.
+# The caller's own variables of these names, such as a loop's `s`, do not hide the functions.
 _RESERVED = ("s", "C", "Q")
+# What to write in place of a function of R's.
 _OUR_SPELLING = {
     **{name: f"Write np.{name}(x)." for name in ("log", "log2", "log10", "log1p", "exp", "sqrt")},
     **dict.fromkeys(("factor", "as_factor"), "Write C(x)."),
@@ -60,6 +61,7 @@ class Binder:
         return Table(dict(self._columns), self._data.index)
 
     def bind(self, text: str) -> Expression:
+        """The expression of one factor. A name is a column, else the caller's, else a builtin."""
         names = names_in(text)
         variables = [name for name in names.read if self._add_variable(name)]
         if variables == [text]:
@@ -71,9 +73,10 @@ class Binder:
             if name not in variables and name in self._caller
         }
         for name in names.read:
-            is_builtin = name in BUILTINS or (name != text and hasattr(builtins, name))
+            # Python's `float` may be read beside a column, but a lone `type` is a missing column.
+            is_builtin = name in BUILTINS or (len(names.read) > 1 and hasattr(builtins, name))
             if not (name in variables or name in found or is_builtin):
-                column(self._data, name, "the formula")
+                column(self._data, name, "the formula")  # raises the error for a missing column
         for name in set(names.called) - names.local:
             if name not in _RESERVED and callable(self._caller.get(name)):
                 found[name] = self._take(name)
@@ -92,7 +95,7 @@ class Binder:
         return expression
 
     def _add_variable(self, name: str) -> bool:
-        """Whether the name is a column, or else a variable of the caller's with as many rows."""
+        """Add a column, or a caller's variable with as many rows; say whether the name is one."""
         if name in self._data.columns:
             self._columns[name] = column(self._data, name, "the formula")
         elif name not in self._columns and is_per_row(
@@ -127,7 +130,7 @@ class Binder:
 
 
 class _ConstantFolder(ast.NodeTransformer):
-    """Replaces each largest part that reads only the caller's objects by a name for its value."""
+    """Evaluates the parts of an expression that read only the caller's objects, and names them."""
 
     def __init__(self, unfolded: Expression) -> None:
         self._unfolded = unfolded

@@ -24,14 +24,17 @@ from sm_excess.storage.records import record
 StatusCodes: TypeAlias = Hashable | Sequence[Hashable]
 
 _SOUNDS_CENSORED = re.compile(r"^0$|^none$|cens|alive|lost|no.event|event.free", re.IGNORECASE)
-# Two times this close, relatively, are one time that was computed in two ways.
+# Two times within this relative distance are the same time, computed in two ways.
 _SAME_TIME = 1e-6
 
 
 @record("endings")
 @dataclass(frozen=True)
 class Endings:
-    """The codes of the status that occur, by what they mean. `censored` is at random."""
+    """The codes of the status that occur, by what they mean.
+
+    `censored` are the codes of random censoring, and `admin` those of administrative censoring.
+    """
 
     cause: list[object]
     competing: list[object]
@@ -78,19 +81,20 @@ class CauseKeywords(CohortKeywords):
         def has(codes: list[object]) -> Mask:
             return np.array([level in codes for level in levels])[status]
 
-        until = selection.column("admin_time")
+        until, admin_time = selection.column("admin_time"), None
+        if until is not None:
+            admin_time = _admin_times(until, rows.time, has(endings.admin))
         rows = replace(
             rows,
             event=has(endings.cause),
             competing=has(endings.competing),
             censored=has(endings.censored),
-            admin_time=None
-            if until is None
-            else _admin_times(until, rows.time, has(endings.admin)),
+            admin_time=admin_time,
         )
         return rows, endings
 
     def _endings(self, levels: list[object], admin: list[object], name: str) -> Endings:
+        """Sort the `levels` of the status, and warn if a competing one may mean censoring."""
         cause, censored = self.cause, as_list(self.censored)
         if cause in censored + admin:
             raise ValueError(
@@ -120,6 +124,7 @@ class CauseKeywords(CohortKeywords):
 
 
 def _admin_times(given: Column, time: Floats, is_admin: Mask) -> Floats:
+    """When each row's follow-up would have ended at the latest, checked against its exit."""
     until, index = as_numbers(given.values, given.label), given.values.index
     refuse_rows(
         until < time * (1 - _SAME_TIME),

@@ -84,6 +84,7 @@ class CohortKeywords(Keywords):
 
     @cached_property
     def window(self) -> Period | None:
+        """The keyword `period`, parsed."""
         return None if self.period is None else Period.parse(self.period, self.time_unit)
 
     @property
@@ -138,8 +139,8 @@ class CohortKeywords(Keywords):
                     rows, as_codes(at_start.values)[0], selection.index, at_start.label, remedy
                 )
             self.check_recurrence(after_event(rows), selection.index)
-        rows, moved = without_zero_times(rows, self.zero_time, selection.index, has_steps)
-        return rows, notes + moved
+        rows, zero_time_notes = without_zero_times(rows, self.zero_time, selection.index, has_steps)
+        return rows, notes + zero_time_notes
 
     def check_recurrence(self, is_after_event: Mask, index: pd.Index) -> None:
         """Refuse the rows in which a person is followed after an event."""
@@ -152,4 +153,5 @@ class CohortKeywords(Keywords):
 
 
 def arguments_of(**given: PerRow | None) -> list[Argument]:
+    """An `Argument` for each of these per-row keywords that is not None."""
     return [Argument(keyword, value) for keyword, value in given.items() if value is not None]

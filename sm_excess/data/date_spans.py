@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from sm_excess.data.frames import is_single_precision
 from sm_excess.messages import listing, refuse_rows
 from sm_excess.numerics.arrays import Array
 
@@ -48,7 +49,7 @@ class DateSpans:
 
 
 class _Written(NamedTuple):
-    """A date's fields. With `may_swap`, `day` is just the first of two numbers before the year."""
+    """A date's fields. If they `may_swap`, as in 01/02/2004, `day` is the one written first."""
 
     year: int
     month: int = _UNKNOWN
@@ -67,8 +68,7 @@ def read_dates(values: pd.Series, name: str, dayfirst: bool | None) -> DateSpans
     dates. What cannot be read for certain is an error that shows the values.
     """
     codes, distinct = pd.factorize(values)
-    is_single_precision = getattr(values.dtype, "numpy_dtype", values.dtype) == np.float32
-    if is_single_precision and (values > _LARGEST_EXACT_FLOAT32).any():
+    if is_single_precision(values) and (values > _LARGEST_EXACT_FLOAT32).any():
         raise ValueError(
             f"{name} is stored in single precision, which rounds a number such as 20040313 to an "
             "even one. Export and read the column again, as whole numbers or as text."
@@ -83,7 +83,7 @@ def read_dates(values: pd.Series, name: str, dayfirst: bool | None) -> DateSpans
             shown = listing([str(value) for value in distinct[np.flatnonzero(is_bad)[:4]]], 3)
             refuse_rows(is_bad[codes], values.index, f"{name} {problem} ({shown})", remedy)
 
-    # The code of a missing value is -1, which picks the last line.
+    # The code of a missing value is -1, which picks the added last entry.
     written = np.array([*_written_dates(distinct.tolist()), _MISSING])
     year, month, day, may_swap = written.T
     refuse(
@@ -111,7 +111,7 @@ def read_dates(values: pd.Series, name: str, dayfirst: bool | None) -> DateSpans
 
 
 def _days_allowed(year: Array, month: Array, day: Array) -> tuple[Array, Array]:
-    """The first and last day. The first is the later of the two if the month has no such day."""
+    """The first and last day that each date may be. For 31 April, the first is after the last."""
 
     def start_of(month: Array) -> Array:
         months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")

@@ -42,6 +42,7 @@ def decimal_years(given: object, name: str = "year") -> Array:
 
 
 def _holds_dates(series: pd.Series) -> bool:
+    """Whether the first known value is a date, or text that is not a number."""
     known = series.dropna()
     if known.empty:
         return False

@@ -7,7 +7,7 @@ import math
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,7 @@ from sm_excess.storage.records import record
 class Factor:
     """One variable of a formula: its expression, and its levels if it is categorical.
 
-    It is not `is_rowwise` if a row's value depends on the other rows, as in ``x - x.mean()``.
+    `is_rowwise` is False if a row's value depends on the other rows, as in ``x - x.mean()``.
     """
 
     expression: Expression
@@ -67,10 +67,11 @@ class Factor:
             return as_columns(result, name, table)
         return recode(*as_codes(categories(result).data), self.levels, name)
 
-    def keeps_values_alone(self, table: Table, values: Array) -> bool:
-        """Whether some telling rows have the same `values` when they stand alone.
+    def acts_row_by_row(self, table: Table, values: Array) -> bool:
+        """Whether a few rows keep their `values` when each is evaluated without the other rows.
 
-        They are those with the lowest and highest value, and the first that misses each variable.
+        The rows tried are those most likely to change: the ones with the lowest and the highest
+        value, and for each variable the first in which it is missing.
         """
         if self.expression.is_variable or not len(table):
             return True
@@ -90,7 +91,10 @@ class Factor:
 @record("subterm")
 @dataclass(frozen=True)
 class Subterm:
-    """Consecutive columns of one term: the products of its factors, coded by these contrasts."""
+    """Consecutive columns of one term: the products of its factors, coded by these contrasts.
+
+    A contrast is (levels, columns), and None for a numeric factor.
+    """
 
     term: str
     contrasts: dict[str, Floats | None]
@@ -141,10 +145,10 @@ class Design:
             start += len(subterm.names)
 
     def plain_columns(self, without: Collection[str] = ()) -> list[str]:
-        """The columns that compare with a reference and use none of the variables `without`.
+        """The columns whose coefficient is an effect: per unit, or against a reference level.
 
-        The intercept, a spline's columns and the levels of a factor that stands in for the
-        intercept do not.
+        That leaves out the intercept, a spline's columns, and the levels of a factor that stands in
+        for the intercept. Columns that use a variable in `without` are left out too.
         """
         plain = []
         for subterm in self.subterms:
@@ -189,7 +193,7 @@ class Design:
     def with_levels(self, name: str, levels: RandomLevels, are_numbered: bool = False) -> Design:
         """The design with other `levels` in the ``ranef`` factor `name`, and named after them.
 
-        Until now its columns were named after the old levels, unless they `are_numbered`.
+        The columns to rename carry the old levels' labels, or 0, 1, ... if they `are_numbered`.
         """
         factor, count = self.factors[name], len(levels.levels)
         transforms = {
@@ -225,7 +229,7 @@ class Design:
         return [f"{name}[{label}]" for label in levels.labels]
 
     def typed(self, table: Table) -> Table:
-        """Other rows' variables, in the types that they had in the fitted data."""
+        """New rows' variables, in the types that they had in the fitted data."""
         self._refuse_numbers_for_text(table)
         typed = {
             name: self.types[name].apply(values, name)
@@ -235,7 +239,10 @@ class Design:
         return Table(table.columns | typed, table.index)
 
     def _refuse_numbers_for_text(self, table: Table) -> None:
-        """Levels are matched by their spelling, but ``stage == "1"`` is just False for a number."""
+        """Refuse numbers where an expression reads text: ``stage == "1"`` would just be False.
+
+        A plain factor may have them, since its levels are matched by their spelling.
+        """
         series = table.series
         for name, factor in self.factors.items():
             if factor.expression.is_variable:
@@ -250,7 +257,10 @@ class Design:
                     )
 
     def matrix(self, table: Table, checks_rows: bool = True) -> Floats:
-        """The (columns, rows) design of other rows. An incomplete row holds NaN."""
+        """The (columns, rows) design of new rows. An incomplete row holds NaN.
+
+        With `checks_rows`, each factor is tried again on these rows for acting row by row.
+        """
         gaps = table.incomplete(required_variables(self.expressions))
         if gaps:
             # One missing value would turn a column of flags or whole numbers into floats.
@@ -261,15 +271,11 @@ class Design:
             return matrix
         table, values = self.typed(table), {}
         for name, factor in self.factors.items():
-            if factor.is_rowwise:
-                values[name] = factor.values(table)
-            if not factor.is_rowwise or (
-                checks_rows and not factor.keeps_values_alone(table, values[name])
-            ):
-                raise ValueError(
-                    f"{name} depends on all the rows of the data, so it means something else in "
-                    "new rows. Use center() or standardize(), or make it a column before fitting."
-                )
+            if not factor.is_rowwise:
+                _refuse_whole_column_term(name)
+            values[name] = factor.values(table)
+            if checks_rows and not factor.acts_row_by_row(table, values[name]):
+                _refuse_whole_column_term(name)
         return self.fill(values, len(table))
 
     def fill(self, values: dict[str, Array], count: int) -> Floats:
@@ -293,6 +299,13 @@ class Design:
         return matrix
 
 
+def _refuse_whole_column_term(name: str) -> NoReturn:
+    raise ValueError(
+        f"{name} depends on all the rows of the data, so it means something else in new rows. "
+        "Use center() or standardize(), or make it a column before fitting."
+    )
+
+
 def _numbered(name: str, count: int) -> list[str]:
     return [f"{name}[{i}]" for i in range(count)]
 
@@ -301,7 +314,7 @@ def codes_of(
     value: Categories | pd.Series | Array, name: str, table: Table
 ) -> tuple[Array, list[Any]]:
     """The codes and levels of a categorical expression's value, which must have every row."""
-    codes, levels = as_codes(categories(value).data)
+    codes, levels = as_codes(value.data if isinstance(value, Categories) else value)
     if len(codes) != len(table):
         raise ValueError(
             f"{name} has {counted(len(codes), 'value')} ({listing(levels, 3)}) for "

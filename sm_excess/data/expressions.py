@@ -17,13 +17,11 @@ from sm_excess.data.frames import as_numbers, widen
 from sm_excess.data.patsy_bridge import PATSY_NAMES, Contrast
 from sm_excess.data.table import Table
 from sm_excess.data.transforms import OWN_TERMS, Transform
-from sm_excess.numerics.arrays import Array
 from sm_excess.storage import allowed
 from sm_excess.storage.expressions import Vocabulary, check_expression
 from sm_excess.storage.records import NOT_SAVED, Functions, RefersToCode, record
 from sm_excess.storage.references import Function, Withheld
 
-# Code that calls one of these deals with missing values itself.
 _HANDLES_MISSING = {"fillna", "isna", "isnan", "isnull", "nan_to_num", "notna", "notnull"}
 
 
@@ -31,13 +29,13 @@ _HANDLES_MISSING = {"fillna", "isna", "isnan", "isnull", "nan_to_num", "notna", 
 class Categories:
     """What ``C(data, contrast, levels)`` means in a formula."""
 
-    data: pd.Series | Array
+    data: pd.Series
     contrast: Contrast | None
     levels: Sequence[object] | None
 
 
 def categories(
-    data: Categories | pd.Series | Array,
+    data: Categories | pd.Series,
     contrast: Contrast | None = None,
     levels: Sequence[object] | None = None,
 ) -> Categories:
@@ -57,7 +55,10 @@ BUILTINS: dict[str, Any] = PATSY_NAMES | {"C": categories, "np": np} | OWN_TERMS
 
 @dataclass(frozen=True)
 class Names:
-    """The names that a piece of code reads as values, calls, and binds in a lambda or a loop."""
+    """The names in a piece of code: those `read` as values, `called`, and `local` to a lambda.
+
+    It `handles_missing` values itself if it calls `fillna`, `isna` or the like.
+    """
 
     read: tuple[str, ...]
     called: tuple[str, ...]
@@ -66,6 +67,7 @@ class Names:
 
 
 def parse(code: str) -> ast.expr:
+    """The syntax tree of a piece of a formula."""
     try:
         return ast.parse(code.strip(), mode="eval").body
     except SyntaxError as error:
@@ -74,6 +76,7 @@ def parse(code: str) -> ast.expr:
 
 @lru_cache(maxsize=1024)
 def names_in(code: str) -> Names:
+    """The names that a piece of a formula uses. ``Q("a name")`` reads that name."""
     nodes = list(ast.walk(parse(code)))
     calls = [node for node in nodes if isinstance(node, ast.Call)]
     called = [call.func.id for call in calls if isinstance(call.func, ast.Name)]
@@ -100,8 +103,8 @@ class Expression(RefersToCode):
 
     `text` is what the user wrote. In `code`, whatever came from the caller or was learned from the
     data has a name of its own: ``ns(age - study.mean, 3)`` is ``transform_1(age - constant_1)``.
-    `modules` maps a name to the module that it stands for. In code from an untrusted file, the
-    variables that are `multiplied` must not be text, which could then grow without bound.
+    `modules` maps a name to the module that it stands for. `multiplied` is set for code from an
+    untrusted file: those variables must hold numbers, since multiplying text could fill the memory.
     """
 
     text: str
@@ -171,7 +174,7 @@ class Expression(RefersToCode):
         )
 
     def unused_name(self, stem: str) -> str:
-        """``stem_1``, ``stem_2``, ...: the first that hides nothing."""
+        """``stem_1``, ``stem_2``, ...: the first that the expression does not use yet."""
         names = names_in(self.code)
         taken = {*names.read, *names.called, *self.constants, *self.functions, *self.transforms}
         number = 1
@@ -186,6 +189,9 @@ def _compiled(code: str) -> CodeType:
 
 
 def required_variables(expressions: Iterable[Expression]) -> list[str]:
-    """The variables whose missing values make a row incomplete: ``NaN > 70`` is not False."""
+    """The variables whose missing values make a row incomplete.
+
+    They are checked before anything is evaluated, since ``NaN > 70`` would quietly be False.
+    """
     strict = [e for e in expressions if not names_in(e.code).handles_missing]
     return list(dict.fromkeys(name for expression in strict for name in expression.variables))

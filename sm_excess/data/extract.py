@@ -5,34 +5,30 @@ from __future__ import annotations
 import ast
 import datetime
 import re
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from sm_excess.data.date_spans import DateSpans, read_dates
 from sm_excess.data.dates import YEARS_PER_UNIT, decimal_years
 from sm_excess.data.expressions import BUILTINS, Expression, names_in, required_variables
-from sm_excess.data.frames import as_frame, as_list, column, per_row
+from sm_excess.data.frames import Data, PerRow, as_frame, as_list, column, per_row
 from sm_excess.data.labels import level_key
 from sm_excess.data.table import Table
 from sm_excess.exceptions import StatusCodeWarning
 from sm_excess.messages import counted, listing, refuse_rows, warn
 from sm_excess.numerics.arrays import Array
 
-Column: TypeAlias = str | ArrayLike
-
 _SECONDS_PER_DAY = 86_400
 
 
 def follow_up(
-    data: pd.DataFrame,
+    data: Data,
     *,
-    birth: Column | None = None,
-    diagnosis: Column,
-    exit: Column,
-    dead: Column,
+    birth: PerRow | None = None,
+    diagnosis: PerRow,
+    exit: PerRow,
+    dead: PerRow,
     close: str | datetime.date | np.datetime64 | None = None,
     dayfirst: bool | None = None,
 ) -> pd.DataFrame:
@@ -104,7 +100,7 @@ def follow_up(
         if dates is not None or role != "birth"
     }
     died = _vital_status(data, dead)
-    days = _placed(spans, data.index)
+    days = _placed_days(spans, data.index)
 
     is_too_late = days["diagnosis"] > last_day
     end = np.where(is_too_late, np.nan, np.minimum(days["exit"], last_day))
@@ -117,6 +113,7 @@ def follow_up(
 
     _warn_of_gaps(spans, died, is_too_late, data.index)
     replaced = [name for name in added if name in data.columns]
+    # A column `dead` that the status was read from is meant to be replaced.
     if isinstance(dead, str) and "dead" in replaced and re.search(r"\bdead\b", dead):
         replaced.remove("dead")
     if replaced:
@@ -124,7 +121,7 @@ def follow_up(
     return data.assign(**added)
 
 
-def _named(role: str, given: Column | None) -> str:
+def _named(role: str, given: PerRow | None) -> str:
     return f"The {role} date {given!r}" if isinstance(given, str) else f"The {role} date"
 
 
@@ -136,7 +133,7 @@ def _closing_day(close: object, dayfirst: bool | None) -> float:
     raise ValueError(f"close must be one complete date, such as '2023-12-31', not {close!r}.")
 
 
-def _placed(spans: dict[str, DateSpans], labels: pd.Index) -> dict[str, Array]:
+def _placed_days(spans: dict[str, DateSpans], labels: pd.Index) -> dict[str, Array]:
     """One day for each date: the middle of those that keep birth, diagnosis and exit in order."""
     birth, diagnosis, exit_ = spans.get("birth"), spans["diagnosis"], spans["exit"]
     remedy = "Correct the dates, or leave those rows out."
@@ -157,7 +154,7 @@ def _as_decimal_years(days: Array) -> Array:
     return np.where(np.isnan(days), np.nan, decimal_years(seconds.astype("datetime64[s]")))
 
 
-def _vital_status(data: pd.DataFrame, dead: Column) -> Array:
+def _vital_status(data: pd.DataFrame, dead: PerRow) -> Array:
     """1 for a death, 0 for a survivor, and NaN where the data do not say."""
     if isinstance(dead, str) and dead not in data.columns:
         status = _condition(data, dead)

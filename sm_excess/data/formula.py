@@ -24,6 +24,7 @@ class Formula:
 
     @classmethod
     def parse(cls, text: object, keyword: str = "formula") -> Formula:
+        """The right side in `text`. Errors name it as the argument `keyword`."""
         if not isinstance(text, str):
             raise TypeError(f"{keyword} must be a string such as 'age + stage', not {text!r}.")
         terms = list(parse_terms(text, keyword))
@@ -36,5 +37,6 @@ class Formula:
         return cls(terms, {name: name for term in terms for name in term})
 
     def with_absorbed_intercept(self) -> Formula:
+        """The formula for a model whose baseline takes the place of the intercept."""
         kept = [term for term in self.terms if term and term[0] not in self.constant_terms]
         return replace(self, terms=[(), *kept], absorbs_intercept=True)

@@ -59,7 +59,7 @@ def to_pandas(value: Any) -> Any:
 
 
 def _from_polars(column: Any) -> Array | pd.Categorical:
-    """It goes through NumPy, since polars' own conversion needs Arrow to be installed."""
+    """A polars column, by way of NumPy: polars' own conversion needs Arrow to be installed."""
     kind = str(column.dtype.base_type())
     if kind == "Enum":
         return pd.Categorical(column.to_list(), list(column.dtype.categories), ordered=True)
@@ -69,7 +69,10 @@ def _from_polars(column: Any) -> Array | pd.Categorical:
 
 
 def _with_sorted_levels(values: Any) -> Any:
-    """Arrow lists unordered levels as it met them; the reference must not depend on that."""
+    """An Arrow column, with any unordered levels sorted.
+
+    Arrow lists them as it meets them, and the reference level must not depend on the rows' order.
+    """
     if not isinstance(values, pd.Categorical):
         return np.asarray(values)
     return values if values.ordered else values.reorder_categories(values.categories.sort_values())
@@ -92,7 +95,7 @@ def as_frame(data: object) -> pd.DataFrame:
 
 
 def snapshot(value: Value) -> Value:
-    """A copy that later changes to the user's frames, arrays and lists do not reach."""
+    """A copy of a frame, array or list, so that the user may change theirs afterwards."""
     converted = to_pandas(value)
     if isinstance(converted, pd.DataFrame | pd.Series):
         converted = converted.copy(deep=not _COPIES_ON_WRITE)
@@ -188,7 +191,7 @@ def is_single_precision(values: pd.Series) -> bool:
 
 
 def _as_written(single: Array) -> Floats:
-    """In double precision, as the short decimals that they stand for: 60.1, not 60.09999847."""
+    """Single-precision numbers as the short decimals that they stand for: 60.1, not 60.099998."""
     exact = single.astype(float)
     with np.errstate(all="ignore"):
         scale = 10.0 ** (6 - np.floor(np.log10(abs(exact))))
@@ -205,7 +208,7 @@ class NotNumbersError(TypeError, ValueError):
 
 
 def as_numbers(given: object, name: str, copy: bool = True) -> Floats:
-    """Floats, with NaN for what is missing; an error that names the variable if it is not."""
+    """The variable `name` as floats, with NaN where it is missing. Text or dates are an error."""
     values = given if isinstance(given, pd.Series) else pd.Series(np.atleast_1d(to_pandas(given)))
     if values.dtype.kind in "mM":
         raise NotNumbersError(
@@ -238,7 +241,7 @@ def as_codes(given: pd.Series | Array) -> tuple[Codes, list[Any]]:
 
 
 def _codes_of_categories(values: pd.Categorical) -> tuple[Codes, list[Any]]:
-    """Renumbering the codes that they already have is several times quicker than factorising."""
+    """`as_codes` of a categorical: renumbering its codes is much quicker than factorising it."""
     codes, levels = values.codes.astype(np.intp), values.categories.tolist()
     occurs = np.bincount(codes + 1, minlength=len(levels) + 1)[1:] > 0
     if occurs.all():
@@ -247,7 +250,7 @@ def _codes_of_categories(values: pd.Categorical) -> tuple[Codes, list[Any]]:
 
 
 def recode(codes: Codes, found: Sequence[object], levels: Sequence[object], name: str) -> Codes:
-    """Codes into the fitted `levels`, from codes into those `found` in other rows."""
+    """Codes into the fitted `levels`, from codes into the levels `found` in new rows."""
     position: dict[object, int] = {str(level): i for i, level in enumerate(levels)}
     position |= {level: i for i, level in enumerate(levels)}
     mapped = [position.get(level, position.get(str(level))) for level in found]
@@ -263,7 +266,7 @@ def recode(codes: Codes, found: Sequence[object], levels: Sequence[object], name
 def crossed(
     coded: Iterable[tuple[Codes, Sequence[Any]]], count: int
 ) -> tuple[Codes, list[list[Any]]]:
-    """From the codes and levels of some variables, those of the combinations that occur, in order.
+    """Cross some coded variables: each row's code, and the sorted combinations that occur.
 
     Each combination is a list of levels. Without variables, all `count` rows share the empty one.
     """

@@ -32,7 +32,7 @@ def _for_each_class(function: Callable[[type], Result]) -> Callable[[type], Resu
 
 
 def flag(remedy: str) -> Any:
-    """A flag that is off by default. `remedy` names the keyword that another value may be for."""
+    """A flag that is off by default. `remedy` ends the error for a value that is not a flag."""
     return field(default=False, metadata={"remedy": remedy})
 
 
@@ -44,9 +44,9 @@ class Keywords:
     checks, and those between keywords, go in `check`.
     """
 
-    #: The names of those that the call gave, even with their default values.
+    #: The keywords that the call gave, even if it gave their default values.
     named: frozenset[str] = field(default=frozenset(), init=False, repr=False)
-    #: The `Literal` keywords whose choices `parse` leaves to someone who knows more.
+    #: The `Literal` keywords that `parse` does not check, since their choices depend on the model.
     checked_later: ClassVar[tuple[str, ...]] = ()
 
     @classmethod
@@ -70,7 +70,7 @@ class Keywords:
 
     @classmethod
     def parameters(cls) -> list[inspect.Parameter]:
-        """The keywords for a signature, the most specific first."""
+        """The keywords for a signature, a subclass's own before those that it inherits."""
         return list(_signature(cls).parameters.values())
 
     @classmethod
@@ -89,7 +89,7 @@ class Keywords:
 def takes(
     record: Callable[Arguments, Self],
 ) -> Callable[[Callable[[Owner, Self], Result]], Callable[Concatenate[Owner, Arguments], Result]]:
-    """Give a method of one record the signature, the help and the checks of that record."""
+    """Make a method that takes a record into one that takes its keywords, with help and checks."""
     keywords = typing.cast(type[Self], record)
 
     def decorate(method: Callable[[Owner, Self], Result]) -> Callable[..., Result]:
@@ -154,6 +154,7 @@ def _choices(hint: object) -> tuple[object, ...]:
 
 
 def _checked(item: Field[Any], cls: type[Keywords], value: object) -> object:
+    """A keyword's value, checked against its annotation. None leaves a flag off."""
     hint = _hints(cls)[item.name]
     if hint is bool:
         is_left_off = value is None and item.default is False

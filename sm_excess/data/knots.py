@@ -43,7 +43,8 @@ def quantile_knots(
 ) -> Array:
     """The knots that cut the values within `bounds` into `pieces` equal shares.
 
-    Where ties would make knots coincide, they are the quantiles of the distinct values.
+    Where ties would make knots coincide, they are the quantiles of the distinct values. With
+    `extra_level` there is one more knot, at that quantile or else halfway through the last share.
     """
     if bounds is not None:
         lower, upper = check_knots([], bounds)[1]

@@ -1,4 +1,4 @@
-"""Names of columns and of levels, compared as a reader would compare them."""
+"""Names of columns and of levels, compared without regard to case or spacing."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ def find_name(names: Iterable[Name], *spellings: object) -> Name | None:
 
 
 def level_key(level: object) -> float | str:
-    """What two spellings of one level share: 1, 1.0 and " 1"; "Male" and "male "."""
+    """A key that the spellings of a level share, such as 1, 1.0 and " 1", or "Male" and "male "."""
     try:
         number = float(level)  # type: ignore[arg-type]
     except (TypeError, ValueError):

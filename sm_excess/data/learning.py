@@ -38,8 +38,10 @@ from sm_excess.data.transforms import (
 from sm_excess.numerics.arrays import Array, Codes, Floats
 from sm_excess.storage.references import Function
 
+#: The largest term, in columns and in columns times rows.
 MOST_COLUMNS = 1000
 MOST_CELLS = 2_000_000_000
+# A numeric variable with no more distinct values than this may hold the codes of groups.
 _MOST_CODES = 30
 
 
@@ -54,8 +56,9 @@ class Repeats:
         """The rows to learn knots and means from: a person's unchanged values count once."""
         if self.person is None:
             return table, self.counts
-        repeated = table.to_frame().set_axis(range(len(table.series)), axis=1)
-        kept = np.flatnonzero(~repeated.assign(person=self.person).duplicated().to_numpy())
+        # The columns are numbered, since one of them could be called "person".
+        frame = table.to_frame().set_axis(range(len(table.series)), axis=1)
+        kept = np.flatnonzero(~frame.assign(person=self.person).duplicated().to_numpy())
         return table.take(kept), None if self.counts is None else self.counts[kept]
 
 
@@ -90,7 +93,7 @@ def learn_design(
 
 
 def _only_random(factors: Iterable[Factor]) -> set[str]:
-    """The variables that are read only as they stand, as the levels of a random effect."""
+    """The variables whose only use is ``ranef(x)``, with no expression around `x`."""
     random: set[str] = set()
     others: set[str] = set()
     for factor in factors:
@@ -109,6 +112,7 @@ def _only_random(factors: Iterable[Factor]) -> set[str]:
 def _learn_factor(
     name: str, expression: Expression, table: Table
 ) -> tuple[Factor, Array, FactorShape]:
+    """The factor, its numbers or codes in these rows, and what patsy needs to know of it."""
     result = expression.evaluate(table)
     if _is_categorical(result):
         values, found = codes_of(result, name, table)
@@ -121,7 +125,7 @@ def _learn_factor(
     else:
         values = as_columns(result, name, table)
         factor, shape = Factor(expression, None), FactorShape(name, len(values))
-    return replace(factor, is_rowwise=factor.keeps_values_alone(table, values)), values, shape
+    return replace(factor, is_rowwise=factor.acts_row_by_row(table, values)), values, shape
 
 
 class _TransformLearner(ast.NodeTransformer):
@@ -148,13 +152,13 @@ class _TransformLearner(ast.NodeTransformer):
         if isinstance(transform, BasisProduct | TensorProduct):
             call.keywords = []
         elif not isinstance(transform, OwnTransform):
-            # The other arguments have done their work.
+            # Only the variable stays: the transform holds what the other arguments asked for.
             call.args = node.args[:1] or [k.value for k in node.keywords if k.arg == "x"]
             call.keywords = []
         return call
 
     def _function(self, node: ast.expr) -> object:
-        """What is called, unless that depends on the rows, as a column's method does."""
+        """The function that a call names; None if it depends on the rows, as a method of x does."""
         callee = self._expression.rewritten(node)
         names = names_in(callee.code)
         if callee.variables or names_in(self._expression.code).local & set(names.read):
@@ -163,18 +167,21 @@ class _TransformLearner(ast.NodeTransformer):
         return function.resolve() if isinstance(function, Function) else function
 
     def _learn(self, function: Any, node: ast.Call) -> Transform:
+        """Evaluate the call's arguments, and let the function learn from them."""
+        name = self._expression.unused_name("learn")
+        call = self._expression.rewritten(ast.Call(ast.Name(name), node.args, node.keywords))
+        table, counts = self._repeats.once_each(self._table.only(call.variables))
+
         def learn(*args: object, **keywords: object) -> Transform:
             term = function
             if term is OWN_TERMS["te"] or term is PATSY_NAMES["te"]:
+                # patsy's te multiplies spline bases; this package's takes plain columns.
                 has_bases = any(np.ndim(np.asarray(argument)) > 1 for argument in args)
                 term = PATSY_NAMES["te"] if has_bases else OWN_TERMS["te"]
             if isinstance(term, Term):
                 return term.learn(counts, *args, **keywords)
             return learn_stateful(term, args, keywords)
 
-        name = self._expression.unused_name("learn")
-        call = self._expression.rewritten(ast.Call(ast.Name(name), node.args, node.keywords))
-        table, counts = self._repeats.once_each(self._table.only(call.variables))
         transform = replace(call, constants=call.constants | {name: learn}).evaluate(table)
         if isinstance(transform, BSpline) and self._in_time:
             return replace(transform, extrapolates=True)
@@ -210,6 +217,7 @@ def _is_categorical(value: Categories | pd.Series | Array) -> bool:
 
 
 def _choose_levels(found: list[Any], asked: Categories) -> list[Any]:
+    """The levels that occur, in the order asked for. As in patsy, a flag always has both."""
     if asked.levels is not None:
         return [level for level in asked.levels if level in found]
     if found and all(isinstance(level, bool) for level in found):

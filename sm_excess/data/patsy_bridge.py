@@ -79,6 +79,7 @@ def linear_constraint(names: list[str], hypothesis: object) -> tuple[Floats, Flo
 
 
 def is_stateful(function: object) -> bool:
+    """Whether it is a patsy transform that learns from the data, as `center` and `bs` do."""
     return hasattr(function, "__patsy_stateful_transform__")
 
 
@@ -138,6 +139,8 @@ class FactorShape:
                 f"{self.label} compares with the level {chosen}, which the fitted rows do not "
                 f"have. Their levels are {listing(levels, 12)}."
             )
+
+    # `origin` and the methods below are patsy's protocol for a factor.
 
     def name(self) -> str:
         return self.label

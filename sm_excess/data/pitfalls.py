@@ -49,6 +49,7 @@ def _refuse_caret(node: ast.BinOp, evaluate: _Evaluate, text: str) -> None:
 
 
 def _compared(node: ast.AST) -> Iterator[tuple[ast.expr, ast.expr]]:
+    """The pairs of operands that a node compares, by an operator, a method or a function."""
     if isinstance(node, ast.Compare):
         yield from zip([node.left, *node.comparators], node.comparators, strict=False)
     elif isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute) and node.args:
@@ -59,6 +60,7 @@ def _compared(node: ast.AST) -> Iterator[tuple[ast.expr, ast.expr]]:
 
 
 def _refuse_mismatch(left: ast.expr, right: ast.expr, evaluate: _Evaluate, text: str) -> None:
+    """Refuse to compare text with a number, or with a label that the data spell otherwise."""
     sides = [(ast.unparse(node), _some_values(evaluate(node))) for node in (left, right)]
     for (name, values), (_, others) in (sides, sides[::-1]):
         if _kind(values) == "text" and _kind(others) == "numbers":
@@ -67,7 +69,9 @@ def _refuse_mismatch(left: ast.expr, right: ast.expr, evaluate: _Evaluate, text:
                 "both sides numbers, as with pd.to_numeric, or both text, in quotes."
             )
     (name, values), (_, wanted) = sides
-    for label in wanted if isinstance(right, ast.Constant | ast.List | ast.Tuple) else ():
+    if not isinstance(right, ast.Constant | ast.List | ast.Tuple):
+        return
+    for label in wanted:
         variants = [v for v in values if v not in wanted and level_key(v) == level_key(label)]
         if isinstance(label, str) and variants:
             message = f"{text!r} looks for {label!r}, but {name} spells it {listing(variants)}"
@@ -91,7 +95,10 @@ def _some_values(value: object) -> list[object]:
 
 
 def _kind(values: list[object]) -> Literal["text", "numbers"] | None:
-    """Numbers among words, such as 0 and "dead", are neither, unless some words are digits."""
+    """What the values are.
+
+    A mixture such as 0 and "dead" is neither, but one with digits in quotes, such as "0", is text.
+    """
     words = [value for value in values if isinstance(value, str)]
     if words:
         has_digits = any(isinstance(level_key(word), float) for word in words)

@@ -32,7 +32,11 @@ _CHARACTERS_PER_ENTRY = 100
 
 
 def shareable_expression(expression: Expression, most: int = MOST_ENTRIES) -> Expression:
-    """With only plain constants of at `most` so many entries. The others can be passed in again."""
+    """The expression without the constants that may hold patients' data.
+
+    Those are the ones that are not plain data, or have more than `most` entries. The user can pass
+    them in again when loading.
+    """
     own = {k: v for k, v in expression.transforms.items() if isinstance(v, OwnTransform)}
     doubtful = {k: v for k, v in expression.constants.items() if not _is_small(v, most)}
     doubtful |= {k: v for k, v in own.items() if not _is_small(v.attributes, most)}
@@ -57,7 +61,7 @@ def shareable_expression(expression: Expression, most: int = MOST_ENTRIES) -> Ex
 
 
 def shareable_response(response: Response) -> Response:
-    """With only what finds the follow-up times in the columns of new rows."""
+    """The response with only what is needed to find the follow-up times of new rows."""
     parts: dict[Role, Expression] = {}
     for role, part in response.parts.items():
         if role != "status":
@@ -69,10 +73,10 @@ def shareable_response(response: Response) -> Response:
 
 
 def shareable_design(design: Design, table: Table | None) -> Design:
-    """With shareable expressions, and without the categories of a column of identifiers."""
+    """The design with shareable expressions, and without categories that may be identifiers."""
     factors = {}
     for name, factor in design.factors.items():
-        # A term that new rows cannot have, or that looks people up, may have a value for each.
+        # If a term is not row-wise, or looks people up, its constants may hold a value for each.
         is_personal = not factor.is_rowwise or _reads_identifiers(factor.expression, table)
         most = 1 if is_personal else MOST_ENTRIES
         factors[name] = replace(factor, expression=shareable_expression(factor.expression, most))
@@ -97,17 +101,21 @@ def shareable_design(design: Design, table: Table | None) -> Design:
 def shareable_row(
     typical: Mapping[str, object], designs: Iterable[Design], table: Table | None
 ) -> dict[str, object]:
-    """The made-up row, without any value that is the commonest only because each is someone's."""
+    """The typical row, without any value that so few rows have that it may point to a person.
+
+    Means stay, and so do a factor's levels, which the model holds anyway. A rare date moves to the
+    middle of its year.
+    """
     if table is None:
         return dict(typical)
     factors = [f for design in designs for f in design.factors.values() if f.levels is not None]
     grouping = {name for factor in factors for name in factor.expression.variables}
-    levels = {factor.expression.code for factor in factors if factor.expression.is_variable}
+    plain_factors = {factor.expression.code for factor in factors if factor.expression.is_variable}
     row: dict[str, object] = {}
     for name, value in typical.items():
         values = table.series[name]
         is_mean = isinstance(value, float) and (name not in grouping or value % 1 != 0)
-        if is_mean or name in levels or not 0 < (values == value).sum() < FEWEST_ROWS:
+        if is_mean or name in plain_factors or not 0 < (values == value).sum() < FEWEST_ROWS:
             row[name] = value
         elif isinstance(value, date):
             row[name] = pd.Timestamp(value.year, 7, 1, tzinfo=getattr(value, "tzinfo", None))
@@ -117,7 +125,11 @@ def shareable_row(
 
 
 def _reads_identifiers(expression: Expression, table: Table | None) -> bool:
-    """Whether it has constants, and reads whole numbers that never repeat or mostly rare words."""
+    """Whether it may look people up in a constant, as ``id.map(scores)`` does.
+
+    A variable is taken for an identifier if it holds whole numbers that never repeat, or words of
+    which most are rare.
+    """
     if table is None or not expression.constants:
         return False
     for values in table.only(expression.variables).series.values():
@@ -147,7 +159,7 @@ def _is_small(value: object, most: int) -> bool:
 
 
 def _entries(value: object) -> float:
-    """How many values a plain one holds. A data frame is taken to be patients, however short."""
+    """How many values a plain one holds. A data frame is taken to hold patients, however short."""
     if isinstance(value, pd.DataFrame):
         return np.inf
     if isinstance(value, str | bytes):

@@ -86,7 +86,7 @@ class Response:
         return "Time" if text.lower() in ("t", "time") else f"Time ({text})"
 
     def times_in(self, frame: pd.DataFrame, role: Role) -> Floats | None:
-        """One part's values in other rows; None if they lack its columns."""
+        """One part's values in new rows; None if they lack its columns."""
         part = self.parts.get(role)
         if part is None or not set(part.variables) <= set(frame.columns):
             return None
@@ -94,7 +94,7 @@ class Response:
         return np.broadcast_to(as_numbers(part.evaluate(table), part.text), len(frame))
 
     def exits_in(self, frame: pd.DataFrame) -> Floats:
-        """When the follow-up of other rows ends."""
+        """When the follow-up of new rows ends."""
         time, left, right = (self.times_in(frame, role) for role in ("time", "left", "right"))
         if time is not None:
             return time
@@ -107,6 +107,8 @@ def split_formula(formula: object) -> tuple[str, dict[Role, str], str]:
     """The left side, the code of each of its parts, and the right side."""
     if not isinstance(formula, str):
         raise TypeError("formula must be a string such as 'Surv(time, dead) ~ age'.")
+    # The left side may have a tilde of its own, as in Surv(time, ~alive): take the first that ends
+    # a whole expression.
     for tilde in (i for i, character in enumerate(formula) if character == "~"):
         left = formula[:tilde].strip()
         try:
@@ -118,6 +120,7 @@ def split_formula(formula: object) -> tuple[str, dict[Role, str], str]:
 
 
 def _parts(node: ast.expr, code: str) -> dict[Role, str]:
+    """The code of each argument of `Surv` or `Interval`. Any other left side is the time."""
     name = ast.unparse(node.func).rpartition(".")[2] if isinstance(node, ast.Call) else None
     if not isinstance(node, ast.Call) or name not in ("Surv", "Interval"):
         return {"time": code}

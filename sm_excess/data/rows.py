@@ -125,7 +125,7 @@ class Rows:
         return float(np.sum(np.broadcast_to(repeated, len(self))))
 
     def total_of_people(self, values: ArrayLike = 1.0) -> float:
-        """The same, with one row for each person."""
+        """Like `total`, but over each person's first row only."""
         return self.total(values if self.is_first is None else np.multiply(values, self.is_first))
 
     def shifted(self, shift: Array | Jet) -> Rows:
@@ -144,11 +144,13 @@ class Rows:
         return replace(replace(self, designs={}).take(at), designs=_Gathered(self.designs, at))
 
     def thinned(self, most: int) -> Rows:
-        """At most `most` rows, spread evenly but in no rhythm that sorted data could share."""
+        """At most `most` rows, spread evenly, but not at a fixed step that the data may repeat."""
         if len(self) <= most:
             return self
         steps = np.arange(most)
-        return self.take(((steps + steps * _GOLDEN % 1) * (len(self) / most)).astype(np.intp))
+        # One row from each of `most` equal runs, at a place that moves by the golden ratio.
+        places = steps + (steps * _GOLDEN) % 1
+        return self.take((places * (len(self) / most)).astype(np.intp))
 
     def _mapped(self, function: Callable[[Array], Array]) -> Rows:
         fields: dict[str, Any] = {}
@@ -162,6 +164,8 @@ class Rows:
 
 @dataclass(frozen=True)
 class _Gathered(Mapping[str, Floats]):
+    """The rows `at` of each array, copied only when that array is read."""
+
     arrays: Mapping[str, Floats]
     at: Codes
 

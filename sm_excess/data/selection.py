@@ -1,4 +1,4 @@
-"""The one selection of rows, for every formula and every per-row keyword."""
+"""Choosing the rows to fit, once for all the formulas and per-row keywords of a model."""
 
 from __future__ import annotations
 
@@ -36,7 +36,10 @@ PerRowKeyword: TypeAlias = Literal[
 
 @dataclass(frozen=True)
 class Argument:
-    """What the user gave for a per-row keyword. `stem` names its column if it came as an array."""
+    """What the user gave for a per-row keyword.
+
+    If that is an array, new rows bring it in the column `stem`, by default the keyword's name.
+    """
 
     keyword: str
     given: PerRow
@@ -47,7 +50,8 @@ class Argument:
 class Column:
     """The values of a per-row keyword, or of a part of the response.
 
-    `label` names it in messages. `lookup` is where other rows have it: a column, or a number.
+    `label` names it in messages. `lookup` gives its values for new rows: it is the name of their
+    column, or one number for all.
     """
 
     keyword: str
@@ -64,6 +68,7 @@ class Column:
             return cls(keyword, values, given if is_response else f"{keyword} ({given!r})", given)
         if isinstance(given, numbers.Real):
             return cls(keyword, values, keyword, float(given))
+        # An array that equals a column of the data is looked up under that column's name.
         stem = argument.stem or keyword
         for name in (getattr(given, "name", None), stem):
             if (
@@ -88,8 +93,9 @@ class Column:
 class Plan:
     """What a model wants from the data.
 
-    Its `formulas` become designs, unless they are `learned` already. The `deferred` ones only
-    contribute their variables. Each factor of `grouping` divides the rows into groups.
+    Its `formulas` become designs, unless they are `learned` already. The designs of the `deferred`
+    formulas, those of time, are learned later, but their variables must be complete too. Each
+    factor of `grouping` divides the rows into groups.
     """
 
     arguments: Sequence[Argument]
@@ -114,7 +120,8 @@ class Plan:
 class Selection:
     """The complete rows with positive weight, and everything evaluated on them.
 
-    `positions` locates them in the source's data, and is None if all of it is used.
+    `table` holds the formulas' variables, `columns` the per-row keywords, and `outcome` the parts
+    of the response. `positions` locates the rows in the source's data, and is None if all are used.
     """
 
     source: Source
@@ -150,6 +157,7 @@ class Selection:
         return [found for found in self.columns if found.keyword == keyword]
 
     def column(self, keyword: PerRowKeyword | Role) -> Column | None:
+        """The column of a keyword, or None if it was not given."""
         return next(iter(self.several(keyword)), None)
 
     def numbers(self, keyword: PerRowKeyword, signed: bool = False) -> Floats | None:
@@ -198,6 +206,7 @@ def select_rows(source: Source, plan: Plan) -> Selection:
         refuse_pitfalls(expression, selection.table)
 
     # An expression can be missing where its variables are not, as the log of a negative number.
+    # Its rows are then dropped, and the designs are learned again from the rest.
     while True:
         selection = replace(selection, outcome=evaluate_response(selection))
         selection = _without_gaps(selection, _missing_outcomes(selection), plan)
@@ -249,6 +258,7 @@ def evaluate_response(selection: Selection) -> dict[Role, Column]:
 
 
 def _without_gaps(selection: Selection, gaps: Mapping[str, Mask], plan: Plan) -> Selection:
+    """Drop or refuse, as ``missing=`` says, the rows in which any named value is missing."""
     gaps = {name: gap for name, gap in gaps.items() if gap.any()}
     if not gaps:
         return selection
@@ -277,6 +287,7 @@ def _missing_variables(selection: Selection, plan: Plan) -> dict[str, Mask]:
 
 
 def _missing_outcomes(selection: Selection) -> dict[str, Mask]:
+    """Where a part of the response is missing; of an interval, where both ends are."""
     absent = {role: is_missing(found.values) for role, found in selection.outcome.items()}
     if "left" in absent:
         absent["left"] = absent["left"] & absent.pop("right")

@@ -52,7 +52,10 @@ def separated(design: Design) -> Iterator[Separated]:
 
 
 def _parts(design: Design, subterm: Subterm, columns: range) -> tuple[list[_Part], Codes]:
-    """The parts, slowest first, and the columns' positions with an axis for each part."""
+    """A subterm's parts, and its columns' positions with an axis for each part.
+
+    From one column to the next, the last part changes fastest.
+    """
     parts = []
     for name, contrast in reversed(subterm.contrasts.items()):
         width = _width(name, subterm) if contrast is None else contrast.shape[1]
@@ -64,6 +67,7 @@ def _parts(design: Design, subterm: Subterm, columns: range) -> tuple[list[_Part
     if isinstance(tensor, TensorProduct) and set(variables) & set(design.time_columns):
         parts = parts[:-1] + _margins(parts[-1], tensor)
         if tensor.has_main_effects:
+            # The product of the margins' constants has no column: it is the intercept.
             positions = np.insert(positions, 0, -1, axis=-1)
     return parts, positions.reshape([part.width for part in parts])
 
@@ -77,6 +81,7 @@ def _width(name: str, subterm: Subterm) -> int:
 
 
 def _margins(part: _Part, tensor: TensorProduct) -> list[_Part]:
+    """A tensor product as one part for each of its margins."""
     expression = part.factor.expression
     call = parse(expression.code)
     assert isinstance(call, ast.Call)
@@ -92,6 +97,7 @@ def _margins(part: _Part, tensor: TensorProduct) -> list[_Part]:
 
 
 def _is_timed(part: _Part, design: Design, term: str) -> bool:
+    """Whether a part is a function of time alone, and not of covariates alone."""
     is_time = [name in design.time_columns for name in part.factor.expression.variables]
     if any(is_time) and not all(is_time):
         raise ValueError(

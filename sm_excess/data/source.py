@@ -34,8 +34,9 @@ _PLAIN_VALUES = (str, numbers.Number, list, tuple, set)
 class Source:
     """A response and a right side over a private copy of the data, before any row is dropped.
 
-    The response comes as code or as arrays. `chosen` holds the positions that `subset` gave, and
-    `excluded` marks rows that count as incomplete for a reason found later.
+    The response comes as code or as arrays. `caller` holds the variables that a formula may use
+    besides the columns. `chosen` holds the positions that `subset` gave, and `excluded` marks the
+    rows that `fit` drops because their cluster is missing.
     """
 
     data: pd.DataFrame
@@ -52,7 +53,7 @@ class Source:
     def from_formula(
         cls, formula: str, data: Data, subset: Subset | None, caller: Mapping[str, object]
     ) -> Source:
-        """`caller` holds the variables that the formula may use besides the columns."""
+        """The arguments of a model's `from_formula`."""
         name, response, right_side = split_formula(formula)
         frame = snapshot(as_frame(data))
         chosen = None if subset is None else chosen_positions(frame, subset, caller)
@@ -60,7 +61,7 @@ class Source:
 
     @classmethod
     def from_arrays(cls, endog: PerRow | Surv | Interval, exog: Data | PerRow | None) -> Source:
-        """`endog` is the times, a `Surv` or an `Interval`. An intercept is added unless present."""
+        """The arguments of a model's constructor. An intercept is added unless `exog` has one."""
         response = endog if isinstance(endog, Surv | Interval) else Surv(endog)
         parts: dict[Role, PerRow] = snapshot(response.parts)
         time = parts["time" if "time" in parts else "left"]
@@ -89,6 +90,7 @@ class Source:
 
 
 def _covariates(exog: object, time: pd.Series) -> pd.DataFrame:
+    """`exog` as a frame. The columns of an array are named x1, x2, ..., as in statsmodels."""
     values = to_pandas(exog)
     if values is None:
         values = np.empty((len(time), 0))
@@ -114,7 +116,7 @@ def chosen_positions(data: pd.DataFrame, subset: Subset, caller: Mapping[str, ob
     if np.ndim(values) != 1:
         raise ValueError("subset must be a mask, index labels, or a condition such as 'age < 90'.")
     plain = pd.Series(np.asarray(values)).infer_objects()
-    # As labels, zeros and ones would be many copies of two rows.
+    # Zeros and ones are a mask: read as index labels, they would repeat the same two rows.
     is_indicator = len(plain) > 2 and plain.dropna().isin([0, 1]).all()
     if is_indicator or pd.api.types.infer_dtype(plain) == "boolean":
         mask = per_row(data, "subset", values)

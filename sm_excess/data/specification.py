@@ -27,7 +27,7 @@ from sm_excess.numerics.arrays import Array, Codes, Floats, Mask, over_rows
 from sm_excess.numerics.ties import DOUBLE_TOLERANCE
 from sm_excess.storage.records import NOT_SAVED, record
 
-#: Where other rows have a per-row keyword: in a column, or as one number for all.
+#: How new rows give a per-row keyword: the name of their column, or one number for all.
 Lookup: TypeAlias = str | float
 
 
@@ -42,11 +42,11 @@ NewSettings = TypeVar("NewSettings", bound=Settings)
 @record("totals")
 @dataclass(frozen=True)
 class Totals:
-    """What the summary says of the cohort, and what tells it from another.
+    """The cohort's totals, for the summary and to tell whether two fits are of the same data.
 
     `nobs` counts people. Follow-up runs from `earliest` to `longest`, and times within the
-    relative `tolerance` are tied. `checksum` sums over the events their weighted times; it is None
-    in results that were saved without it.
+    relative `tolerance` are tied. `checksum` is the weighted sum of the event times; it is None in
+    results that were saved without it.
     """
 
     nobs: int | float
@@ -64,11 +64,11 @@ class Totals:
         nobs = rows.total_of_people()
         mean_weight = 1.0 if rows.weights is None else rows.total_of_people(rows.weights) / nobs
         events = replace(rows, designs={}, variables={}).take(np.flatnonzero(rows.event))
-        marks = events.time
+        times = events.time
         if events.right is not None:
             # A weighted geometric mean of an interval's ends. Unlike its midpoint or either end,
             # nobody fits that as an exact time, so the two responses get different checksums.
-            marks = np.cbrt(events.time * events.right**2)
+            times = np.cbrt(events.time * events.right**2)
         return cls(
             nobs=int(nobs) if nobs.is_integer() else nobs,
             events=events.total(),
@@ -78,14 +78,14 @@ class Totals:
             n_missing=selection.n_missing,
             tolerance=tie_tolerance(selection),
             mean_weight=mean_weight,
-            checksum=float(over_rows(marks, events.weights_or_ones)) / mean_weight,
+            checksum=float(over_rows(times, events.weights_or_ones)) / mean_weight,
         )
 
 
 @record("lookups")
 @dataclass(frozen=True)
 class Lookups:
-    """Where other rows have each per-row keyword that a prediction needs; None if not given."""
+    """How new rows give each per-row keyword that a prediction needs; None if the fit had none."""
 
     offset: Lookup | None = None
     id: Lookup | None = None
@@ -115,7 +115,7 @@ class Lookups:
 
 
 def look_up(frame: pd.DataFrame, lookup: Lookup) -> pd.Series:
-    """A per-row keyword's values in other rows."""
+    """A per-row keyword's values in new rows."""
     if isinstance(lookup, str):
         return column(frame, lookup, "the prediction")
     return pd.Series(lookup, frame.index)
@@ -161,7 +161,7 @@ class Specification(Generic[OwnSettings]):
         return typical_values(sample.table, list(self.designs.values()), weights)
 
     def without_data(self, sample: Sample | None) -> Specification[OwnSettings]:
-        """The specification that stands alone, once its `sample` is dropped."""
+        """The specification to keep when its `sample` is dropped, with no patient's values."""
         table = None if sample is None else sample.table
         typical = privacy.shareable_row(self.typical_row(sample), self.designs.values(), table)
         designs = {key: privacy.shareable_design(d, table) for key, d in self.designs.items()}
@@ -169,7 +169,7 @@ class Specification(Generic[OwnSettings]):
         return replace(self, response=response, designs=designs, typical=typical)
 
     def frame_of(self, exog: object) -> pd.DataFrame:
-        """Other rows as a frame. A model that was built from arrays also takes an array."""
+        """New rows as a frame. A model that was built from arrays also takes an array."""
         exog, names = to_pandas(exog), self.designs["main"].covariates
         if isinstance(exog, pd.Series):
             return exog.to_frame() if exog.name in names else exog.to_frame().T.infer_objects()
@@ -186,7 +186,7 @@ class Specification(Generic[OwnSettings]):
     def rows_of(
         self, frame: pd.DataFrame, offset: object = None, unused: Collection[str] = ()
     ) -> tuple[Rows, Mask]:
-        """Other rows with their offset and all but the `unused` designs, and which are complete."""
+        """New rows with their offset and all but the `unused` designs, and which are complete."""
         designs: dict[str, Floats] = {}
         variables: dict[str, Array] = {}
         complete = np.ones(len(frame), dtype=bool)
@@ -226,7 +226,8 @@ class Sample:
     """All that a model holds about single patients. Dropping it is `remove_data`.
 
     `table` has the variables behind the `rows`, and `group_labels` the clusters of a random effect.
-    Until the model is saved, the `positions` of the rows in their `source` reach its other columns.
+    With the `source` and the rows' `positions` in it, a later argument may name any column of the
+    data. Those two are not saved.
     """
 
     rows: Rows
@@ -268,6 +269,7 @@ class Sample:
 
 
 def require_sample(sample: Sample | None) -> Sample:
+    """The sample, or an error if the data were removed."""
     if sample is None:
         raise ValueError(
             "This needs the fitted rows, which remove_data() has removed. "

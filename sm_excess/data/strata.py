@@ -19,6 +19,7 @@ Strata: TypeAlias = PerRow | Sequence[str]
 def strata_arguments(keyword: str, given: Strata | None, data: pd.DataFrame) -> list[Argument]:
     """One argument for each variable of the strata."""
     if isinstance(given, list | tuple) and all(isinstance(item, str) for item in given):
+        # A list of text names columns, unless it is as long as the data and they are not columns.
         is_values = len(given) == len(data) and not set(given) <= set(data.columns)
         if not is_values:
             return [Argument(keyword, name) for name in given]
@@ -39,6 +40,7 @@ def find_strata(values: list[pd.Series], levels: list[list[Any]]) -> Codes:
     coded = [as_codes(column) for column in values]
     complete = np.logical_and.reduce([codes >= 0 for codes, _ in coded])
     codes, found = crossed([(codes[complete], found) for codes, found in coded], complete.sum())
+    # As with a factor's levels, 1 and "1" are the same stratum.
     mapped = [known.get(tuple(level), known.get(tuple(map(str, level)), -1)) for level in found]
     unseen = [_shown(level) for level, at in zip(found, mapped, strict=True) if at < 0]
     if unseen:

@@ -21,7 +21,7 @@ ZeroTime: TypeAlias = Literal["shift", "raise"] | float
 
 
 def tie_tolerance(selection: Selection) -> float:
-    """The relative distance within which two of these times are one."""
+    """The relative distance within which two times are tied: wider in single precision."""
     parts = [part for role, part in selection.response.parts.items() if role != "status"]
     series = selection.table.series
     stored = [series[name] for part in parts for name in part.variables if name in series]
@@ -41,14 +41,15 @@ def single_cause_rows(selection: Selection) -> Rows:
 def exact_times(selection: Selection) -> Rows:
     """The entry and exit times of a `Surv` response, as if every row had the event."""
     outcome = selection.outcome
-    time = _duration(as_numbers(outcome["time"].values, outcome["time"].label), outcome["time"])
+    exit_time = outcome["time"]
+    time = _duration(as_numbers(exit_time.values, exit_time.label), exit_time)
     entry = _entry(selection)
     if entry is not None:
         refuse_rows(
             (entry >= time) & (entry > 0),
             selection.index,
             f"The entry time {outcome['entry'].label} is not before the exit time "
-            f"{outcome['time'].label}",
+            f"{exit_time.label}",
             "Such rows are never at risk: leave them out with subset=.",
         )
     return Rows(time, np.ones(len(time), dtype=bool), entry)
@@ -128,6 +129,7 @@ def _event_indicator(status: Column) -> Mask:
 
 
 def _interval_rows(selection: Selection) -> Rows:
+    """The follow-up of an `Interval` response. A row with no right end is censored at its left."""
     lower, upper = selection.outcome["left"], selection.outcome["right"]
     left, right = (as_numbers(end.values, end.label) for end in (lower, upper))
     left = _duration(np.where(np.isnan(left) | np.isneginf(left), 0, left), lower)
@@ -147,6 +149,7 @@ def _interval_rows(selection: Selection) -> Rows:
 
 
 def _entry(selection: Selection) -> Floats | None:
+    """The entry times, or None if every row enters at 0."""
     given = selection.outcome.get("entry")
     if given is None:
         return None
@@ -155,6 +158,7 @@ def _entry(selection: Selection) -> Floats | None:
 
 
 def _duration(time: Floats, source: Column) -> Floats:
+    """The times, if none is negative or infinite."""
     index, remedy = source.values.index, "Correct them, or leave them out with subset=."
     refuse_rows(time < 0, index, f"The time {source.label} is negative", remedy)
     refuse_rows(np.isinf(time), index, f"The time {source.label} is infinite", remedy)

@@ -13,7 +13,7 @@ from sm_excess.data.frames import as_codes, as_numbers, is_missing, recode, wide
 from sm_excess.numerics.arrays import Array, Codes, Mask
 from sm_excess.storage.records import record
 
-#: A column of the data, or a frame or matrix of the caller's with a line for each row.
+#: A column of the data, or a frame or matrix of the caller's with a row for each of the data's.
 Variable: TypeAlias = pd.Series | pd.DataFrame | Array
 
 

@@ -29,6 +29,7 @@ from sm_excess.storage.references import ClassName
 #: Stands for the level of a random effect in a made-up row. No row has it, so its effect is 0.
 AVERAGE_LEVEL = "(average)"
 
+#: The default number of columns of ``s(x)``, and the most variables of a tensor product.
 SMOOTH_DF = 9
 MOST_MARGINS = 3
 
@@ -48,16 +49,16 @@ class Transform(ABC):
         return np.empty(0)
 
     def smooth(self, names: Sequence[str]) -> Smooth:
-        """The penalties on its columns, if it `is_penalized`. `names` are its arguments'."""
+        """The penalties on its columns, if it `is_penalized`, for variables of these `names`."""
         raise NotImplementedError
 
 
 class Term(ABC):
-    """A word of the formula language that this package adds to patsy's."""
+    """A function for formulas, such as `ns`, that this package adds to patsy's."""
 
     @abstractmethod
     def learn(self, counts: Floats | None, *args: Any, **keywords: Any) -> Transform:
-        """What the call learns from rows, each of which stands `counts` times."""
+        """What the call learns from the rows. `counts` are their frequency weights."""
 
     def __call__(self, *args: object, **keywords: object) -> Array | pd.Series:
         raise ValueError("it is a term of a regression, and cannot be used here")
@@ -129,9 +130,9 @@ class SplineTerm(Term):
 class Margin(Transform):
     """The natural cubic splines in one variable of a tensor product, by their `values` at `knots`.
 
-    The rows of `values` are orthogonal and of one length, so the penalties are those of the basis
-    whose coefficients are the values at the knots. They are its penalty's eigenvectors, straightest
-    first, and `roughness` has the eigenvalues.
+    Each row of `values` is an eigenvector of the roughness penalty, the straightest first, and
+    `roughness` has the eigenvalues. The rows are orthogonal and of one length, so the penalty is
+    that of the basis whose coefficients are the values at the knots.
     """
 
     knots: Floats
@@ -140,10 +141,11 @@ class Margin(Transform):
 
     @classmethod
     def of(cls, knots: Floats, orthogonal_to: Floats, with_constant: bool) -> Margin:
-        """The splines whose values at the knots meet one constraint, and perhaps the constant."""
+        """The splines whose values at the knots are `orthogonal_to` a vector, and perhaps 1."""
         free = linalg.null_space(orthogonal_to[None]).T * np.sqrt(len(knots))
         directions, roughness = through(knots, free).roughness()
         values, roughness = (directions @ free)[::-1], roughness[::-1]
+        # An eigenvector's sign is arbitrary: make its last value positive.
         values = values * np.where(values[:, -1:] < 0, -1, 1)
         if with_constant:
             return cls(knots, np.insert(values, 0, 1.0, axis=0), np.insert(roughness, 0, 0.0))
@@ -224,6 +226,7 @@ class TensorTerm(Term):
     def _margin(self, x: Floats, knots: Floats, counts: Floats | None) -> Margin:
         if self.has_main_effects:
             return Margin.of(knots, np.ones(len(knots)), with_constant=True)
+        # Without main effects, each spline has mean 0 over the rows.
         known = np.isfinite(x)
         cardinal = through(knots, np.eye(len(knots)))(x[known])
         means = np.average(cardinal, axis=1, weights=None if counts is None else counts[known])

@@ -63,7 +63,7 @@ CONSTANTS = ("numpy.pi", "numpy.e", "numpy.inf", "numpy.nan", "math.pi", "math.e
 POWERS = ("numpy.power", "numpy.square")
 MODULES = ("numpy", "pandas", "scipy", "scipy.special", "math")
 
-#: The words of the formula language. Splines and the like have become learned transforms by now.
+#: The formula's own functions. In saved code, splines and the like are learned transforms instead.
 TERMS = {
     "I": _ONE,
     "C": Signature("data contrast levels", "labels"),

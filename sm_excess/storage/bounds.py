@@ -1,7 +1,7 @@
 """What the records of an untrusted file must satisfy, beyond their types.
 
 A few characters could ask for a spline of degree 10**9, so sizes have bounds, far beyond any fit's.
-Most arrays that do not fit together are found when the object is rehearsed; the others here.
+Arrays that do not fit together mostly fail in `Restorable.rehearse`; the rest are checked here.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ import numpy as np
 
 from sm_excess.storage.records import tag_of
 
-#: By a record's tag, the largest magnitude of each such field.
+#: By a record's tag, the largest magnitude of each field that says how much to compute.
 _LARGEST: dict[str, dict[str, float]] = {
     "b_spline": {"degree": 50},
     "flexible_hazard": {"degree": 50, "tvc_degrees": 50},
@@ -56,6 +56,10 @@ def _rates_fill_their_grid(grid: Any) -> bool:
     )
 
 
+def _roughness_is_positive(margin: Any) -> bool:
+    return bool(margin.roughness.min() >= -1e-6 * margin.roughness.max())
+
+
 def _rows_can_be_placed(specification: Any) -> bool:
     """Whether a model with a life table says where new rows have their age and strata."""
     background = getattr(specification.settings, "background", None)
@@ -78,7 +82,7 @@ def _clusters_agree(fit: Any) -> bool:
 _IS_COHERENT: dict[str, Callable[[Any], bool]] = {
     "bands": _bands_are_in_order,
     "frailty_fit": _clusters_agree,
-    "margin": lambda margin: bool(margin.roughness.min() >= -1e-6 * margin.roughness.max()),
+    "margin": _roughness_is_positive,
     "rate_grid": _rates_fill_their_grid,
     "specification": _rows_can_be_placed,
 }

@@ -66,7 +66,7 @@ def from_json(content: bytes | str, functions: Functions) -> Any:
     with _refusing("This file cannot be loaded"), collecting_warnings(), np.errstate(all="ignore"):
         root = _vetted_root(content, functions)
         restored = root.restore()
-        # A ValueError is an answer that sound results give too, and its user will get the same.
+        # Undamaged results may refuse a call too, so a ValueError does not stop the loading.
         with suppress(ValueError):
             root.rehearse(restored)
         return restored
@@ -82,7 +82,7 @@ def from_pickle(document: Document, functions: Functions) -> Any:
 
 
 class _Absent:
-    """Stands in for what was lost in an earlier save, while a new file is checked."""
+    """Stands in for a function or class that an earlier file lacked, while a new one is checked."""
 
 
 def _root(document: object, reader: RecordReader) -> Restorable:
@@ -124,11 +124,13 @@ def _refuse_constant(token: str) -> None:
 
 
 def _vetted(functions: Functions, built: object) -> object:
+    """A record from an untrusted file, checked and bound to the user's `functions`."""
     check_bounds(built)
     return built.vetted(functions) if isinstance(built, RefersToCode) else built
 
 
 def _bound(functions: Functions, built: object) -> object:
+    """A record from a trusted pickle, bound to any of the user's `functions` that it names."""
     if isinstance(built, Function | Withheld) and built.name in functions:
         return replace(built, live=functions[built.name])
     if isinstance(built, ClassName) and built.module and built.short_name in functions:

@@ -60,7 +60,7 @@ class Vocabulary:
 def check_expression(code: str, vocabulary: Vocabulary, term: str | None = None) -> set[str]:
     """Raise a ValueError that names the `term`, unless all of its code is on the allow-list.
 
-    The code is safe only if the columns that are returned do not hold text.
+    It returns the columns that the code multiplies. The code is safe only if they hold no text.
     """
     checker = _Checker(vocabulary)
     shown = (term or code)[:200]
@@ -87,12 +87,17 @@ class _NotAllowedError(Exception):
 
 @dataclass(frozen=True)
 class _Constant:
+    """A part of the code that has the same value for all rows."""
+
     value: Any
 
 
 @dataclass(frozen=True)
 class _Column:
-    """If `is_numeric`, it holds numbers as long as the data's columns `inherited` do."""
+    """A part of the code that has a value for each row.
+
+    If it `is_numeric`, it holds numbers provided that the data's columns in `inherited` do.
+    """
 
     is_numeric: bool
     inherited: frozenset[str] = frozenset()
@@ -137,12 +142,14 @@ def _result(signature: Signature, arguments: list[_Meaning]) -> _Column:
 
 
 class _Checker:
+    """Works out what each part of the code stands for, and refuses any that is not allowed."""
+
     def __init__(self, vocabulary: Vocabulary) -> None:
         self._values = vocabulary.values
         self._transforms = vocabulary.transforms
         self._columns = vocabulary.columns
         self._modules = {"np": "numpy", **vocabulary.modules}
-        #: The columns that are repeated or raised to a power, if they turn out to be text.
+        #: The columns in a product or a power, which would grow without bound if they held text.
         self.multiplied: set[str] = set()
 
     def check(self, node: ast.expr) -> _Meaning:
@@ -315,7 +322,7 @@ class _Checker:
         if method == "astype":
             return self._conversion(node.args[0])
         rule = self._constant(node.args[0])
-        # A library's function could be one that multiplies.
+        # ``map(np.square)`` would escape the check on what is raised to a power.
         if isinstance(rule, Function) and rule.public_name not in allowed.POWERS:
             return _Column(is_numeric=True)
         # Given text or a dict of it, `apply` would call the method of that name.

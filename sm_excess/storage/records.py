@@ -53,7 +53,7 @@ def record(tag: str) -> Callable[[Class], Class]:
 
 
 class Restorable:
-    """The record at the root of a file."""
+    """The base of the records that can be at the root of a file."""
 
     def restore(self) -> Any:
         """The public object that this record describes."""

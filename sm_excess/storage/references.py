@@ -49,7 +49,8 @@ class Function(RefersToCode):
 
     Once saved it is looked up when it is called, so that results open without it: as `path` in
     `module`, and then in the running script. It is `shadowed` if the script had another function
-    of its name, which must not be taken for it. One that `is_private` is never pickled.
+    of its name, which must not be taken for it. `live` is the function itself, while it is at hand.
+    One that `is_private` belongs to results without data, and its object is never pickled.
     """
 
     name: str
@@ -80,8 +81,8 @@ class Function(RefersToCode):
         return self.module not in (None, "__main__")
 
     @property
-    def travels(self) -> bool:
-        """Whether a pickle holds it whole, as it can a `partial` or a method with its object."""
+    def is_pickled_whole(self) -> bool:
+        """Whether a pickle holds the callable itself, as it can a `partial` or a bound method."""
         is_code = inspect.isfunction(self.live) or isinstance(self.live, np.vectorize | type)
         if self.live is None or is_code or self.is_importable or self.is_private:
             return False

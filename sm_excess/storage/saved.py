@@ -42,6 +42,7 @@ class Saved:
         return None
 
     def _shareable_record(self, remedy: str = "") -> Restorable:
+        """The record without data, with a warning if it still shows patients' times."""
         if self._times_shown:
             warn(
                 f"The file holds no patient's row, but {self._times_shown}, and a time can "
@@ -102,7 +103,7 @@ class Saved:
         )
         # The pickler gets the user's classes too: Dask's sends a notebook's class to its workers.
         classes = {k: v.live for k, v in references.items() if isinstance(v, ClassName) and v.live}
-        return _Pickled(document, classes | _travelling(references)).__reduce__()
+        return _Pickled(document, classes | _pickled_callables(references)).__reduce__()
 
     def __setstate__(self, state: dict[str, object]) -> None:
         # Only the first release's pickles have a state.
@@ -259,7 +260,7 @@ def _save(root: Restorable, fname: File, has_data: bool) -> None:
     # Any object might hold patients, so without data only the members of an Enum go to pickle.
     carries = _is_users if has_data else lambda value: isinstance(value, Enum)
     document, references = documents.write(root, RecordWriter(True, carries))
-    live = _travelling(references) if has_data else {}
+    live = _pickled_callables(references) if has_data else {}
     try:
         content = pickle.dumps(_Pickled(document, live), protocol=4)
     except (pickle.PicklingError, AttributeError, TypeError) as error:
@@ -278,10 +279,15 @@ def _save(root: Restorable, fname: File, has_data: bool) -> None:
     write_file(content, fname)
 
 
-def _travelling(references: References) -> dict[str, object]:
-    return {k: v.live for k, v in references.items() if isinstance(v, Function) and v.travels}
+def _pickled_callables(references: References) -> dict[str, object]:
+    return {
+        k: v.live for k, v in references.items() if isinstance(v, Function) and v.is_pickled_whole
+    }
 
 
 def _is_users(value: object) -> bool:
-    """Whether pickle may save an object that is not plain. It must not name an inner class."""
+    """Whether pickle may save an object that is not plain: the user's own, or a public one.
+
+    A pickle must never name one of the package's inner classes, which may move.
+    """
     return isinstance(value, Saved) or not type(value).__module__.startswith("sm_excess.")

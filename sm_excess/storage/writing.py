@@ -84,7 +84,7 @@ class Writer:
             return self._array(value)
         if isinstance(value, pd.Index):
             return self._index(value)
-        return self._pandas(value)
+        return self._other(value)
 
     def _items(self, items: Iterable[object]) -> list[Any]:
         return [item if type(item) in LITERAL_TYPES else self.write(item) for item in items]
@@ -123,7 +123,8 @@ class Writer:
             values = self._column(pd.Series(index, dtype=index.dtype))
         return tagged("index", values=values, name=self.write(index.name))
 
-    def _pandas(self, value: object) -> Node:
+    def _other(self, value: object) -> Node:
+        """A pandas object, a scalar such as a date, or an object that is carried for pickle."""
         if isinstance(value, pd.Series):
             index, name = self.write(value.index), self.write(value.name)
             return tagged("series", values=self._column(value), index=index, name=name)

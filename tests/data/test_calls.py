@@ -394,3 +394,9 @@ def test_a_column_of_stage_is_not_taken_for_one_of_age():
     keywords = {"time_formula": "time:age:stage", "baseline": "piecewise"}
     fits = [sx.FlexibleHazard.from_formula(FORMULA, d, **keywords).fit() for d in (DATA, numbered)]
     assert_allclose(fits[1].params, fits[0].params)
+
+
+def test_a_missing_column_is_not_taken_for_a_name_of_pythons():
+    with pytest.raises(ValueError, match="no column 'type'"):
+        fit(response="Surv(time, type != 0)")
+    assert_allclose(fit("male.astype(float)").params, fit("male").params)

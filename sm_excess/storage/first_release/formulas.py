@@ -23,7 +23,7 @@ _PYTHON_WORDS = ("int", "float", "bool", "str", "object", "abs", "len", "min", "
 def design(
     old: State, columns: Mapping[str, object], clocks: dict[str, float], penalizes: bool
 ) -> object:
-    """A design. `columns` are the fitted rows' variables, if they were kept."""
+    """A design. `columns` are any fitted rows' variables, and `clocks` the time columns."""
     factors = {}
     for name, factor in old["factors"].items():
         converter = _Converter(

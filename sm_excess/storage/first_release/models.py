@@ -94,7 +94,7 @@ def _specification(content: State) -> object:
 
 
 def _lookups(spec: State) -> State:
-    """Where new rows have each per-row keyword. One that was an array goes by its own name."""
+    """The column of each per-row keyword in new rows. An array's column has the keyword's name."""
     given = spec["columns"].items()
     return {key: key.removeprefix("by:") if lookup is None else lookup for key, lookup in given}
 
@@ -127,7 +127,7 @@ def _sample(content: State) -> object:
 
 
 def _keyword_values(spec: State, arrays: State) -> State:
-    """The columns that per-row keywords named, which today's samples keep, from their codes."""
+    """The values of the per-row keywords, which a sample keeps, rebuilt from format 1's codes."""
     values, settings = _picked(arrays, "offset", "age", "year"), spec["settings"]
     if "table_stratum" in arrays:
         cells = settings["life_table"]
@@ -173,7 +173,7 @@ def _parametric(spec: State) -> object:
 
 
 def _hazard(settings: State) -> object:
-    """By the settings and not by the class, which may be a user's subclass."""
+    """The hazard's record. Its kind is told by the settings, as the class may be a user's own."""
     spline = _picked(settings, "knots", "bounds")
     if "tvc_knots" in settings:
         return build(

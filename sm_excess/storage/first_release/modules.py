@@ -56,7 +56,7 @@ class _Attributes(dict[str, object]):
 
 
 class _Finder(MetaPathFinder, Loader):
-    """Python asks it only for modules that have no file."""
+    """Makes the old modules on import. Python asks it only for modules that have no file."""
 
     def __init__(self, base: type) -> None:
         self._base = base

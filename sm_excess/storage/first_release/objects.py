@@ -77,7 +77,7 @@ def _net_survival(state: State) -> Restorable:
             is_inverse=state["_weighting"]["is_inverse"],
         ),
         settings=build("net_settings", standard=standard and _standard(standard)),
-        # That warning is found again.
+        # The results work out that warning for themselves.
         notes=[n for n in state["_notes"] if not n.startswith("Warning: Nobody is at risk")],
     )
 
