@@ -13,7 +13,15 @@ import pandas as pd
 
 from sm_excess.data.expressions import Expression, names_in
 from sm_excess.data.formula import Formula
-from sm_excess.data.frames import Data, PerRow, as_frame, column, per_row, snapshot, to_pandas
+from sm_excess.data.frames import (
+    Data,
+    PerRow,
+    as_frame,
+    column,
+    per_row,
+    snapshot,
+    to_pandas,
+)
 from sm_excess.data.pitfalls import refuse_pitfalls
 from sm_excess.data.response import Interval, Role, Surv, split_formula
 from sm_excess.data.table import Table
@@ -138,6 +146,13 @@ def chosen_positions(data: pd.DataFrame, subset: Subset, caller: Mapping[str, ob
 def _condition(data: pd.DataFrame, text: str, caller: Mapping[str, object]) -> Any:
     """The value of a condition in pandas' query language."""
     _check_condition(data, text, caller)
+    # Stata's files hold ages as int8, in which ``2 * age`` would overflow.
+    wider = {
+        name: np.int64 if isinstance(dtype, np.dtype) else "Int64"
+        for name, dtype in data.dtypes.items()
+        if dtype.kind in "iu" and "64" not in dtype.name and str(name) in text
+    }
+    data = data.astype(wider) if wider else data
     try:
         return data.eval(text, local_dict=dict(caller), global_dict={})
     except (NameError, SyntaxError) as error:

@@ -170,6 +170,13 @@ def test_a_missing_value_is_not_compared_away(case):
     assert case.build("Surv(time, dead) ~ age.fillna(55)", data).endog.shape == (2990,)
 
 
+@pytest.mark.parametrize("kind", ["int8", "uint8", "Int8"])
+def test_small_integers_do_not_overflow_in_a_subset(kind):
+    data = cohort().assign(age=lambda frame: frame["age"].round().astype(kind))
+    model = CASES["royston_parmar"].build(data=data, subset="age * age > 3600")
+    assert len(model.endog) == (data["age"] > 60).sum()
+
+
 def test_small_integers_do_not_overflow():
     data, formula = cohort(), "Surv(time, dead) ~ age + I(age ** 2)"
     fits = [
