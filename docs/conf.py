@@ -54,8 +54,8 @@ def keep_docstring(app, what, name, member, options, lines):
 
 
 def depend_on_the_package(app, docname, source):
-    """Run a tutorial again whenever the package has changed."""
-    if docname.startswith("tutorials/"):
+    """Run the pages that show output again whenever the package has changed."""
+    if docname.startswith("tutorials/") or docname == "plots":
         for module in Path(sm_excess.__file__).parent.rglob("*.py"):
             app.env.note_dependency(str(module))
 

@@ -53,11 +53,31 @@ def print_at_risk(ax: Axes, rows: Sequence[RiskRow], times: Floats | None) -> No
     if not earlier:
         _write(ax, "Number at risk", None, 0, size, fontweight="bold", ha="left")
 
-    def write_numbers(ax: Axes) -> None:
-        start, stop = sorted(ax.get_xlim())
-        ticks = np.unique(ax.get_xticks())
+    _follow_ticks(ax, rows, earlier + 1, size)
+    widest = 0.0
+    for line, row in enumerate(rows, earlier + 1):
+        style = {"ha": "right", "color": row.colour, "gid": _ROW_NAME}
+        _write(ax, as_text(row.name), None, line, size, -column / 2, **style)
+        widest = max(widest, 0.9 * size * _DIGIT_WIDTH * len(row.name) + column / 2)
+    left = 0.0 if earlier else max(widest - _AXIS_MARGIN, 0.0)
+    below = (len(rows) + (0 if earlier else 1.5)) * _ROW_HEIGHT * size
+    make_room(ax, left=left / POINTS_PER_INCH, below=below / POINTS_PER_INCH)
+
+
+def _follow_ticks(ax: Axes, rows: Sequence[RiskRow], first_line: int, size: float) -> None:
+    """Write the numbers under the ticks, and again whenever new limits move the ticks."""
+    written: list[float] | None = None
+
+    def write_numbers(changed: Axes) -> None:
+        nonlocal written
+        # Panels that share their scale change one by one, so `ax` may still have its old limits.
+        start, stop = sorted(changed.get_xlim())
+        ticks = np.unique(ax.xaxis.get_major_locator().tick_values(start, stop))
         ticks = ticks[(ticks >= max(start, 0)) & (ticks <= stop)]
-        for line, row in enumerate(rows, earlier + 1):
+        if list(ticks) == written:
+            return
+        written = list(ticks)
+        for line, row in enumerate(rows, first_line):
             while row.numbers:
                 row.numbers.pop().remove()
             counts = row.count(ticks) if len(ticks) else ticks
@@ -69,15 +89,8 @@ def print_at_risk(ax: Axes, rows: Sequence[RiskRow], times: Floats | None) -> No
                     row.numbers.append(text)
 
     write_numbers(ax)
-    ax.callbacks.connect("xlim_changed", write_numbers)
-    widest = 0.0
-    for line, row in enumerate(rows, earlier + 1):
-        style = {"ha": "right", "color": row.colour, "gid": _ROW_NAME}
-        _write(ax, as_text(row.name), None, line, size, -column / 2, **style)
-        widest = max(widest, 0.9 * size * _DIGIT_WIDTH * len(row.name) + column / 2)
-    left = 0.0 if earlier else max(widest - _AXIS_MARGIN, 0.0)
-    below = (len(rows) + (0 if earlier else 1.5)) * _ROW_HEIGHT * size
-    make_room(ax, left=left / POINTS_PER_INCH, below=below / POINTS_PER_INCH)
+    for panel in ax.get_shared_x_axes().get_siblings(ax):
+        panel.callbacks.connect("xlim_changed", write_numbers)
 
 
 def _write(

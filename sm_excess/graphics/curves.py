@@ -127,8 +127,10 @@ def draw_curves(
     _draw_panels(axes, panels, chart, drawing)
     if ax is None and chart.title:
         axes[0].figure.suptitle(as_text(chart.title), fontsize="medium")
-    if drawing.legend:
-        place_legend([axes[-1]] if automatic else list(axes), once=True)
+    if drawing.legend and automatic:
+        place_legend([axes[-1]], beside=True)
+    elif drawing.legend:
+        place_legend(list(axes), once=True)
     return axes[-1] if automatic else axes
 
 

@@ -25,10 +25,10 @@ _CLEARANCE_INCHES = 0.04
 _MOST_IN_COLUMN = 16
 
 
-def place_legend(axes: Sequence[Axes], once: bool = False) -> None:
+def place_legend(axes: Sequence[Axes], once: bool = False, beside: bool = False) -> None:
     """Put the legend of all these panels in each one that has room, or `once` in the first.
 
-    If none has room, it stands beside them.
+    If none has room, or if asked, it stands `beside` them.
     """
     entries: dict[str, Artist] = {}
     for ax in axes:
@@ -37,7 +37,7 @@ def place_legend(axes: Sequence[Axes], once: bool = False) -> None:
     if not entries:
         return
     edge = next((ax for ax in axes if _ends_row(ax)), axes[-1])
-    if _width_beside(edge):
+    if beside or _width_beside(edge):
         _place_beside(edge, entries)
         return
     for ax in axes:

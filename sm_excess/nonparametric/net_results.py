@@ -271,7 +271,9 @@ class NetSurvivalResults(CurveResults):
         elif standard is not None:
             prefix = "Age-standardised" if standard.is_by_age_alone else "Standardised"
             label = f"{prefix} {label.lower()}"
-        return label if given is None else f"{label}, if alive at {given:g}"
+        population = self._weighting.population
+        unit = "time" if population is None else population.time_unit.removesuffix("s")
+        return label if given is None else f"{label}, if alive at {unit} {given:g}"
 
     def _heading(self) -> tuple[str, dict[str, str]]:
         settings, standard = self._settings, self._settings.standard

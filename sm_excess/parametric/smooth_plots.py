@@ -230,6 +230,8 @@ class ContourGrid:
         ax = surfaces.contour(
             ax, x.values, y.values, surface, across, up, axis_title(first.caption)
         )
-        held = self.others if self.time is None else {"time": self.time, **self.others}
+        held = dict(self.others)
+        if self.time is not None:
+            held = {"time": first.caption.moment(self.time)} | held
         entitle(ax, describe_row(held))
         return ax

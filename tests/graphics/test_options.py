@@ -103,7 +103,7 @@ def test_a_crowd_of_groups_gets_panels_and_still_returns_the_axes_of_all_the_cur
     assert len({line.get_color() for panel in ax.figure.axes for line in panel.lines}) == 2
     ax.set_xlim(0, 10)
     assert panels[0].get_xlim() == (0, 10)
-    assert max(numbers_at_risk(panels[0])[0]) == 10
+    assert all(list(numbers_at_risk(panel)[0]) == list(ax.get_xticks()) for panel in panels)
 
 
 @pytest.mark.parametrize(
