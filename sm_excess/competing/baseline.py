@@ -37,14 +37,14 @@ from sm_excess.numerics.steps import ORIGIN, Timeline, distinct, latest, members
 from sm_excess.numerics.ties import snapped
 from sm_excess.storage.records import record
 
-#: The most strata whose covariances with each other are saved, as they take strata x events.
+#: The most strata whose covariances with each other are saved: each pair needs a table.
 MOST_JOINT_STRATA = 20
 # Variances below this share of the largest are those of directions that no unit moves.
 _NULL = 1e-13
 
 
 class Loadings(NamedTuple):
-    """How errors follow `z`: `root` is (coefficients, z), and the other two are (z, steps)."""
+    """How the errors depend on `z`. `root` is (coefficients, z); the other two are (z, steps)."""
 
     root: Floats
     slopes: Floats
@@ -82,7 +82,7 @@ class Baseline(ABC):
     centre: Floats
     #: Where each stratum's follow-up stops.
     ends: Floats
-    #: If it was saved at some times only, those. Nothing is known of it between them.
+    #: The times at which it was saved, if not at all its steps. It is unknown between them.
     kept_times: Floats | None = None
 
     @property
@@ -107,7 +107,7 @@ class Baseline(ABC):
         return table[latest(_joint_times(self.steps, one, other), time)]
 
     def covariances(self, one: Codes, other: Codes, time: Floats) -> Floats:
-        """The same for a pair of strata in each row, as (times, rows)."""
+        """`covariance` for a pair of strata in each row, as (times, rows)."""
         time, one, other = np.broadcast_arrays(time, one, other)
         pairs, codes = np.unique(one[0] * len(self.steps) + other[0], return_inverse=True)
         covariances = np.empty(time.shape)
@@ -117,7 +117,7 @@ class Baseline(ABC):
         return covariances
 
     def variance_of_sum(self, shares: Floats, time: Floats) -> Floats:
-        """The same for a sum over the strata with itself, with `shares` as (strata, times)."""
+        """At fixed coefficients, the variance of a sum of (strata, times) `shares` of ``log A``."""
         used = np.flatnonzero(shares.any(axis=1)).tolist()
         variance = np.zeros(len(time))
         for one in used:
@@ -153,7 +153,7 @@ class Baseline(ABC):
 
     @quietly
     def saved_at(self, times: Floats, tolerance: float) -> SavedBaseline:
-        """The same at some times only, so that no patient's time is in it."""
+        """As `saved`, but at some times only, so that it holds no patient's time."""
         kept = np.union1d(0.0, times)
         own = np.append(ORIGIN, kept[1:])
         tied = snapped(own, self.step_times, tolerance)
@@ -182,7 +182,7 @@ class Baseline(ABC):
         covariances: dict[tuple[int, int], Floats],
         kept_times: Floats | None,
     ) -> SavedBaseline:
-        """The record with these `steps`, whose values are those `at` some of the own steps."""
+        """A record with new `steps`, whose values are taken `at` some steps of this baseline."""
         return SavedBaseline(
             lengths=steps.lengths,
             time=steps.time,
@@ -206,7 +206,7 @@ def _joint_times(steps: Timeline, one: int, other: int) -> Floats:
 
 
 class _KeptSteps(Timeline):
-    """Steps at the kept times, which refuse any other: the last step before it would be stale."""
+    """Steps at the kept times. Any other time is refused, as the baseline is unknown there."""
 
     def __init__(self, lengths: Codes, time: Floats, kept_times: Floats) -> None:
         super().__init__(lengths, time)
@@ -290,7 +290,7 @@ class FittedBaseline(Baseline):
 
     @cached_property
     def with_known_censoring(self) -> FittedBaseline:
-        """The same baseline, whose influences and errors have no censoring term."""
+        """The same baseline, whose influences and errors have no censoring part."""
         estimator = self.estimator.with_known_censoring()
         return FittedBaseline(estimator, self._params, self._clusters, self.correction)
 
@@ -305,6 +305,7 @@ class FittedBaseline(Baseline):
 
     def covariance(self, one: int, other: int, time: Floats) -> Floats:
         times = distinct(time.ravel())
+        # For a few times, a pass over the rows for each is cheaper than the sweep for all.
         with self._lock:
             if len(times) >= self._sweep.cost(one, other):
                 return super().covariance(one, other, time)

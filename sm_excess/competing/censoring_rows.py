@@ -24,14 +24,14 @@ _NO_STRATUM = -1
 
 @dataclass(frozen=True)
 class Exits:
-    """Real rows or stand-ins, with what their censoring term depends on."""
+    """Real rows or stand-ins, with what their censoring part depends on."""
 
     #: Each row's position in the risk sets, and its stratum. A stand-in has no stratum.
     position: Codes
     stratum: Codes
-    #: The row exits from this one of the `edges` up to the next.
+    #: The last of the `edges` at or before the row's exit.
     interval: Codes
-    #: What turns the row's influence into its unit's. The next two include it already.
+    #: What turns the row's influence into its unit's. `weight` and `increment` include it.
     unit_factor: Floats
     weight: Floats
     #: `m`: the weight times the integral of ``1 / pi`` over the row's censoring martingale, from
@@ -89,7 +89,7 @@ class CensoringRowFinder:
         return CensoringRows(group, edges, compensator, exits)
 
     def _rows_in(self, strata: set[int], group: int) -> Codes:
-        """The rows that are in both, by searching whichever has fewer."""
+        """The rows of a `group` that are in the `strata`, by searching whichever has fewer rows."""
         in_group = self._rows_of_group[group]
         in_strata = [self._rows_of_stratum[stratum] for stratum in sorted(strata)]
         if len(in_group) <= sum(map(len, in_strata)):

@@ -10,6 +10,7 @@ from sm_excess.competing.risk_sets import RiskSets
 from sm_excess.data.rows import Rows
 from sm_excess.numerics.arrays import (
     Array,
+    Codes,
     combine,
     quotient,
     row_blocks,
@@ -20,6 +21,7 @@ from sm_excess.numerics.whitening import CollinearError, Whitening, refuse_colli
 
 # A spread below this share of a column's size is rounding.
 _ROUNDING = 1e-13
+_CACHED_ROWS = 4096
 
 
 class CenteredDesign:
@@ -55,6 +57,21 @@ class CenteredDesign:
             if self._stratum is not None:
                 column -= self.shifts[j, sets.stratum]
         return transform(self.whitening.to_public.T, working)
+
+    def design_by_rows(self, rows: Rows, order: Codes) -> Array:
+        """The working design of `rows` with no strata, as (rows, columns), after a column of 1."""
+        rank = np.empty_like(order)
+        rank[order] = np.arange(len(order))
+        public = rows.designs["main"]
+        design = np.empty((len(order), 1 + len(public)))
+        # Moving each row as one item misses the cache once for the row, not once for each column.
+        whole_row = np.dtype((np.void, design.shape[1] * design.itemsize))
+        for block in row_blocks(len(order), _CACHED_ROWS):
+            centered = public[:, block] - self.centre[:, None]
+            working = np.ones((block.stop - block.start, design.shape[1]))
+            np.matmul(centered.T, self.whitening.to_public, out=working[:, 1:])
+            design.view(whole_row).put(rank[block], working.view(whole_row))
+        return design
 
     def predictor(self, sets: RiskSets, design: Array, point: Array) -> Array:
         """The centred linear predictor, from the working `design`."""

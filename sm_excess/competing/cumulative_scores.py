@@ -57,7 +57,7 @@ def simulate_scores(fitted: FittedBaseline, count: int, rng: np.random.Generator
     is_last_at_time = np.append(time[1:] != time[:-1], True)
 
     def path(terms: Array) -> Array:
-        """From every stratum's steps' terms, the public score up to each time."""
+        """From each step's term of the working score, the user's score summed up to each time."""
         sums = np.cumsum(terms.take(step_order, axis=1), axis=1)
         return transform(estimator.whitening.to_working.T, sums.compress(is_last_at_time, axis=1))
 

@@ -83,7 +83,7 @@ class Equations(ABC):
         """`e` for each event."""
 
     @abstractmethod
-    def _centre(self, column: Floats) -> Floats:
+    def _adjusted_mean(self, column: Floats) -> Floats:
         """``E - f``: at each step, what a row's covariate is compared with in its score."""
 
     @cached_property
@@ -98,17 +98,18 @@ class Equations(ABC):
     def into_scores(self, design: Floats) -> Floats:
         """Overwrite `design`, to save memory, with each row's influence on `U`.
 
-        It is the influence of ``h = x - centre``: first of `x`, and then of what the rows share.
+        That is ``I(x - E + f)``. The martingale part of ``I(x)`` is found here, and `_influence`
+        adds its censoring part to all of ``I(f - E)``.
         """
         sets = self.sets
         expected = self._expected(self.jump)
         for column in design:
             log_g_gradient = sets.log_g_gradient(self.risk * column, self.jump)
-            centre = self._centre(column)
+            adjusted_mean = self._adjusted_mean(column)
             observed = self.event_weight * column[sets.events]
             column *= -expected
             column[sets.events] += observed
-            column += self._influence(-centre, log_g_gradient)
+            column += self._influence(-adjusted_mean, log_g_gradient)
         return design
 
     def baseline_influence(self, shares: Floats) -> Floats:
@@ -116,13 +117,13 @@ class Equations(ABC):
         return self._influence(self._jump_gradient(shares) / self.s0)
 
     def baseline_change(self, reweighting: Floats, shift: Floats) -> Floats:
-        """The change in `A` when each row's log weight and linear predictor change by these."""
+        """The change in `A` when log weights move by `reweighting`, and predictors by `shift`."""
         return self._changes(reweighting, shift).baseline
 
     def score_change(
         self, design: Floats, means: Floats, reweighting: Floats, shift: Floats
     ) -> Floats:
-        """The change in each step's term of `U`, likewise. `means` holds each column's `mean`."""
+        """The change in each step's term of `U`, as in `baseline_change`. `means` holds `E`."""
         sets = self.sets
         changes = self._changes(reweighting, shift)
         relative = reweighting + shift
@@ -137,7 +138,7 @@ class Equations(ABC):
         return self.product_integral * self.sets.steps.cumsum(errors / self.product_integral)
 
     def _jump_gradient(self, shares: Floats) -> Floats:
-        """The derivatives of ``shares @ A`` in those errors: the transpose of `_accumulate`."""
+        """The derivatives of ``shares @ A`` in the jumps' errors: `_accumulate` transposed."""
         return self.sets.steps.tails(shares * self.product_integral) / self.product_integral
 
     def _expected(self, rates: Floats) -> Floats:
@@ -154,14 +155,15 @@ class Equations(ABC):
     def _influence(self, integrand: Floats, log_g_gradient: Floats | float = 0.0) -> Floats:
         """``I(h)`` for each row, where `h` is an `integrand` for each step.
 
-        `log_g_gradient` adds the censoring term of a part of `h` that differs between the rows.
+        `log_g_gradient` adds the censoring part of a term of `h` that differs between the rows.
         """
         sets = self.sets
         rates = integrand * self.jump
         log_g_gradient = log_g_gradient + sets.log_g_gradient(self.risk, rates)
+        # The censoring part.
         influence = sets.censoring.weight_gradient(-log_g_gradient)
         influence *= sets.weight
-        # That was the censoring term. The martingale term is observed less expected.
+        # The martingale part: observed less expected.
         influence[sets.events] += self.event_weight * sets.at_events(integrand)
         influence -= self._expected(rates)
         return influence
@@ -204,7 +206,7 @@ class HazardEquations(Equations):
     def _event_weights(self) -> Floats:
         return self._case_weight
 
-    def _centre(self, column: Floats) -> Floats:
+    def _adjusted_mean(self, column: Floats) -> Floats:
         return self.mean(column)
 
 
@@ -228,14 +230,15 @@ class OddsEquations(Equations):
         # R A(t-): the part of an event's weight that moves with its linear predictor.
         moving = self.event_weight - self._case_weight
         expected[sets.events] -= moving
-        centres = np.empty((len(design), sets.steps.size))
-        step_slopes = np.empty_like(centres)
+        adjusted_means = np.empty((len(design), sets.steps.size))
+        # The braces in the first sum of equation (5).
+        step_slopes = np.empty_like(adjusted_means)
         for j, column in enumerate(design):
             mean = self.mean(column)
-            centres[j] = mean - self._feedback(column, mean)
+            adjusted_means[j] = mean - self._feedback(column, mean)
             step_slopes[j] = self.jump * self.s0 * mean
             step_slopes[j] -= sets.sum_events(moving * column[sets.events])
-        return score, inner(centres, step_slopes) - gram(design, expected)
+        return score, inner(adjusted_means, step_slopes) - gram(design, expected)
 
     def bread(self, jacobian: Floats, scale: float) -> Floats:
         left, values, right = np.linalg.svd(-jacobian)
@@ -251,7 +254,7 @@ class OddsEquations(Equations):
         baseline = self._accumulate(sets.sum_events(self._case_weight) / self.s0)
         return self._case_weight + event_risk * self._just_before(baseline)
 
-    def _centre(self, column: Floats) -> Floats:
+    def _adjusted_mean(self, column: Floats) -> Floats:
         mean = self.mean(column)
         return mean - self._feedback(column, mean)
 

@@ -22,7 +22,7 @@ from sm_excess.numerics.newton import Curvature, Evaluation, Optimum, maximize
 from sm_excess.numerics.steps import stable_order
 
 _WARM_UP_STEPS = 30
-# Above this many rows, the search starts from the fit to one row in so many.
+# Above this many rows, the search starts from the fit to a subsample, of one row in sixteen.
 _WARM_UP_ABOVE = 100_000
 _WARM_UP_SHARE = 16
 
@@ -35,12 +35,39 @@ class Solution:
     """Where the search ended, with the two halves of a sandwich in working coordinates.
 
     A row moves the estimate by ``inverse_root @ inverse_root.T`` times its column of `scores`,
-    which are in order of time. They take over the design's memory, so they can be had only once.
+    which are in order of time. They overwrite the working design, so call `scores` only once.
     """
 
     optimum: Optimum
     inverse_root: Floats
     scores: Callable[[], Floats]
+
+
+class PseudoLikelihood:
+    """Fine and Gray's pseudo log-likelihood, for any rows.
+
+    `SingleStratum` has the same two methods, and is quicker for the rows that it suits.
+    """
+
+    def __init__(self, sets: RiskSets, centered: CenteredDesign) -> None:
+        self._sets = sets
+        self._centered = centered
+        self.design = centered.design(sets)
+
+    def evaluate(self, point: Floats, order: int = 2) -> Evaluation:
+        """Its value at working coefficients and, unless `order` is 0, its derivatives."""
+        equations, size = self._equations(point), len(point)
+        value = float(equations.log_likelihoods().sum())
+        if not order:
+            return Evaluation(value, np.zeros(size), np.zeros((size, size)))
+        return Evaluation(value, *equations.score_and_jacobian(self.design))
+
+    def into_scores(self, point: Floats) -> Floats:
+        """Each row's influence on `U`, as (columns, rows) in order of time, over the `design`."""
+        return self._equations(point).into_scores(self.design)
+
+    def _equations(self, point: Floats) -> HazardEquations:
+        return HazardEquations(self._sets, self._centered.predictor(self._sets, self.design, point))
 
 
 class Estimator(ABC):
@@ -57,7 +84,7 @@ class Estimator(ABC):
         self.centered = CenteredDesign(rows, names)
         self.whitening = self.centered.whitening
         weights = rows.combined_weights
-        #: The size of one row's weight.
+        #: The mean weight, to which the tolerances of the search are scaled.
         self.scale = 1.0 if weights is None else float(weights.mean())
 
     @cached_property
@@ -74,7 +101,7 @@ class Estimator(ABC):
         """Find the root of the equations."""
 
     def with_known_censoring(self) -> Estimator:
-        """The same estimate, with influences that have no censoring term."""
+        """The same estimate, with influences that have no censoring part."""
         known = copy.copy(self)
         known.sets = self.sets.with_known_censoring()
         return known
@@ -95,11 +122,11 @@ class Estimator(ABC):
         equations, design = self.at(point)
         return equations.into_scores(design)
 
-    def unsort(self, matrix: Array) -> Array:
-        """Put the columns of a matrix in the order of the rows, in place."""
-        for values in matrix:
+    def unsort(self, array: Array) -> Array:
+        """Put the last axis of an array from the order of time into that of the data, in place."""
+        for values in np.atleast_2d(array):
             values[self.order] = values.copy()
-        return matrix
+        return array
 
     def _equations(self, design: Floats, point: Floats) -> Equations:
         return self.equations_class(self.sets, self.centered.predictor(self.sets, design, point))
@@ -108,19 +135,6 @@ class Estimator(ABC):
         equations = self._equations(design, point)
         _, jacobian = equations.score_and_jacobian(design)
         return transform(equations.bread(jacobian, self.scale), equations.into_scores(design))
-
-    def _likelihood(self, design: Floats) -> _Objective:
-        """Fine and Gray's pseudo log-likelihood."""
-        size = len(design)
-
-        def likelihood(point: Floats, order: int) -> Evaluation:
-            at = HazardEquations(self.sets, self.centered.predictor(self.sets, design, point))
-            value = float(at.log_likelihoods().sum())
-            if not order:
-                return Evaluation(value, np.zeros(size), np.zeros((size, size)))
-            return Evaluation(value, *at.score_and_jacobian(design))
-
-        return likelihood
 
     def _start(self, search: Search) -> Floats:
         if search.start is None:
@@ -136,27 +150,23 @@ class Estimator(ABC):
 
 
 class HazardEstimator(Estimator):
-    """Fine and Gray's, whose equations are the gradient of a pseudo log-likelihood."""
+    """Fine and Gray's estimator, whose equations are the gradient of a pseudo log-likelihood."""
 
     equations_class = HazardEquations
 
     @quietly
     def solve(self, search: Search) -> Solution:
         """Maximise the pseudo-likelihood."""
+        likelihood: PseudoLikelihood | SingleStratum
         if SingleStratum.suits(self.rows):
             start = self._warm_start() if search.start is None else self._start(search)
-            single = SingleStratum(self.rows, self.order, self.centered)
-            optimum = self._run(search, single.evaluate, start)
-            into_scores = single.into_scores
+            likelihood = SingleStratum(self.rows, self.order, self.centered)
         else:
-            design = self.centered.design(self.sets)
-            optimum = self._run(search, self._likelihood(design), self._start(search))
-
-            def into_scores(point: Floats) -> Floats:
-                return self._equations(design, point).into_scores(design)
-
+            start = self._start(search)
+            likelihood = PseudoLikelihood(self.sets, self.centered)
+        optimum = self._run(search, likelihood.evaluate, start)
         root = Curvature(optimum.at.hessian, self.scale).inverse_root
-        return Solution(optimum, root, quietly(lambda: into_scores(optimum.point)))
+        return Solution(optimum, root, quietly(lambda: likelihood.into_scores(optimum.point)))
 
     def _warm_start(self) -> Floats:
         """The fit to a subsample of a large cohort, which saves a step on all the rows; or 0."""
@@ -170,22 +180,23 @@ class HazardEstimator(Estimator):
 
 
 class OddsEstimator(Estimator):
-    """For proportional odds, which have equations but no likelihood."""
+    """The estimator for proportional odds, which have equations but no likelihood."""
 
     equations_class = OddsEquations
 
     @quietly
     def solve(self, search: Search) -> Solution:
-        """Find the root of the equations as the least of their norm."""
-        design = self.centered.design(self.sets)
+        """Find the root of the equations by minimising their norm."""
         # Fine and Gray's fit is near, and its information puts the norm on a likelihood's scale.
-        likelihood = self._likelihood(design)
+        likelihood = PseudoLikelihood(self.sets, self.centered)
+        design = likelihood.design
         steps = _WARM_UP_STEPS if search.start is None else 0
-        near = maximize(lambda point: likelihood(point, 2), self._start(search), steps, self.scale)
-        # If even that overflows, `_run` reports it.
-        objective = self._norm(design, near.at.hessian) if near.at.is_finite else likelihood
+        near = maximize(likelihood.evaluate, self._start(search), steps, self.scale)
+        objective: _Objective = likelihood.evaluate  # if its risks overflow, `_run` reports that
+        if near.at.is_finite:
+            objective = self._norm(design, near.at.hessian)
         optimum = self._run(search, objective, near.point)
-        # The Jacobian is not symmetric and so has no root: the scores come already solved.
+        # The Jacobian is not symmetric and has no root, so the influences stand for the scores.
         influence = quietly(lambda: self._into_influence(design, optimum.point))
         return Solution(optimum, np.eye(len(design)), influence)
 

@@ -17,7 +17,7 @@ from sm_excess.estimation.search import Search
 class FineGray(IncidenceModel):
     r"""Fine and Gray's proportional subdistribution hazards, for competing risks.
 
-    .. math:: F(t \mid x) = 1 - \exp\{-\Lambda_0(t) \exp(x'\beta)\}
+    .. math:: F(t \mid x) = 1 - \exp\{-A(t) \exp(x'\beta)\}
 
     is the probability of the cause of interest by time `t`. A row with a competing event at `T`
     stays in the risk sets with the weight ``G(t-) / G(T-)``, where `G` is the Kaplan-Meier curve of

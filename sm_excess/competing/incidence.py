@@ -23,10 +23,12 @@ from sm_excess.prediction.scales import FAILURE
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Link(Input):
-    """An input whose design stacks its loadings on `z` and its `cross` (see `baseline`).
+    """The link ``log A(t) + x'beta`` of some rows, or an average's combination of such links.
 
-    It also holds a row's log baseline in `stratum`, or `shares` of those of all the strata, and
-    its derivatives in the coefficients at a fixed baseline, which are the `covariates`.
+    The `design` has two halves, in the terms of `baseline`: the link's covariance with `z`, which
+    is ``root.T @ x + slopes + cross``, and then `cross` alone. `covariates` holds the derivatives
+    in the coefficients at a fixed baseline. A row's link has the log baseline of its `stratum`; an
+    average has `shares` of those of all the strata.
     """
 
     time: Array
@@ -37,7 +39,11 @@ class _Link(Input):
 
 @dataclass(frozen=True)
 class Incidence(Estimand):
-    """`inverse_link` gives the incidence and its slope. `noise` is a draw's baseline error."""
+    """The cumulative incidence of `FineGray` or `LogitCIF`, with its errors.
+
+    `inverse_link` gives the incidence and its slope. Times within `tolerance` of an event time are
+    tied with it. In a simulated draw, `noise` gives the log baseline's error by stratum and time.
+    """
 
     baseline: Baseline
     params: Array
@@ -52,7 +58,7 @@ class Incidence(Estimand):
     def evaluate(self, rows: Rows, time: Array, weights: Array | None, order: int) -> Jet:
         if weights is not None:
             return self._standardised(rows, time, weights / weights.sum(), order)
-        covariates, stratum = self._centred(rows), rows.strata
+        covariates, stratum = self._centered(rows), rows.strata
         step = self.baseline.steps.at(stratum, time)
         value, slope = self._incidence(rows, covariates, step, time)
         if not order:
@@ -60,8 +66,8 @@ class Incidence(Estimand):
         root, slopes, cross = self.baseline.loadings
         loadings = (root.T @ covariates)[:, None] + slopes[:, step] + cross[:, step]
         design = np.concatenate([loadings, np.broadcast_to(cross[:, step], loadings.shape)])
-        own = rows.designs["main"][:, None]
-        link = _Link(slice(0, len(design)), design, time=time, covariates=own, stratum=stratum)
+        x = rows.designs["main"][:, None]
+        link = _Link(slice(0, len(design)), design, time=time, covariates=x, stratum=stratum)
         return Jet(value, {link: slope})
 
     def plain_mean(self, rows: Rows, time: Array, weights: Array, order: int) -> Jet:
@@ -70,7 +76,8 @@ class Incidence(Estimand):
     def standard_error(self, estimate: Jet) -> Array:
         size = len(self.params)
         squares = estimate.jacobian(2 * size) ** 2
-        # The loadings hold the part of the baseline's own error that follows `z`: count it once.
+        # Equation (6). The squared loadings include `cross` squared, and so does the baseline's
+        # own variance, which is added below: count it once.
         variance = squares[:size].sum(0) - squares[size:].sum(0)
         links = _links(estimate)
         shares = [link.shares * slope for link, slope in links if link.shares is not None]
@@ -146,7 +153,7 @@ class Incidence(Estimand):
                 "incidence there is 0, with a standard error of 0."
             )
 
-    def _centred(self, rows: Rows) -> Array:
+    def _centered(self, rows: Rows) -> Array:
         return rows.designs["main"] - self.baseline.centre[:, None]
 
     def _incidence(
@@ -157,14 +164,16 @@ class Incidence(Estimand):
         return self.inverse_link(link + self.noise(rows.strata, time) if self.noise else link)
 
     def _standardised(self, rows: Rows, time: Array, weights: Array, order: int) -> Jet:
+        """The mean incidence of the rows, with `weights` that sum to 1."""
         strata = len(self.baseline.steps)
         steps = np.broadcast_to(
             self.baseline.steps.at(np.arange(strata), time), (len(time), strata)
         )
 
         def of_block(block: slice) -> Array:
+            """The weighted sum, and then its derivatives in the coefficients and log baselines."""
             part = rows.take(block)
-            covariates, stratum = self._centred(part), part.strata
+            covariates, stratum = self._centered(part), part.strata
             step = steps if strata == 1 else steps[:, stratum]
             value, slope = self._incidence(part, covariates, step, time)
             sums = [(value @ weights[block])[None]]
@@ -180,8 +189,10 @@ class Incidence(Estimand):
         if not order:
             return Jet(value)
         root, slopes, cross = self.baseline.loadings
-        through, own = (np.einsum("kts,stn->ktn", m[:, steps], shares) for m in (slopes, cross))
-        design = np.concatenate([combine(root.T, gradient) + through + own, own])
+        # Sum over the strata s, for each element k of z and each time t.
+        slopes = np.einsum("kts,stn->ktn", slopes[:, steps], shares)
+        cross = np.einsum("kts,stn->ktn", cross[:, steps], shares)
+        design = np.concatenate([combine(root.T, gradient) + slopes + cross, cross])
         gradient = gradient + self.baseline.centre[:, None, None] * shares.sum(axis=0)
         link = _Link(slice(0, len(design)), design, time=time, covariates=gradient, shares=shares)
         return Jet(value, {link: 1.0})
@@ -192,7 +203,11 @@ def _links(estimate: Jet) -> list[tuple[_Link, Array]]:
 
 
 class _BaselineErrors:
-    """Draws of the log baseline's error that are jointly right at each time, across strata."""
+    """Draws of the log baseline's error.
+
+    At each time they have the right covariances between the strata and with the coefficients. They
+    do not have the right ones between times, which pointwise limits do not need.
+    """
 
     def __init__(self, baseline: Baseline) -> None:
         self._baseline = baseline
@@ -209,12 +224,13 @@ class _BaselineErrors:
         return noise
 
     def _factors(self, time: Array) -> tuple[Array, Array]:
-        """Loadings as (times, strata, z), and roots of what is left as (times, strata, strata)."""
+        """Loadings on `z` as (times, strata, z), and each time's root of the covariance left."""
         key, baseline = time.tobytes(), self._baseline
         if key not in self._known:
             strata = range(len(baseline.steps))
             steps = np.column_stack([baseline.steps.at(stratum, time) for stratum in strata])
-            slopes, cross = (np.moveaxis(m[:, steps], 0, -1) for m in baseline.loadings[1:])
+            slopes = np.moveaxis(baseline.loadings.slopes[:, steps], 0, -1)
+            cross = np.moveaxis(baseline.loadings.cross[:, steps], 0, -1)
             whole = np.array([[baseline.covariance(a, b, time) for a in strata] for b in strata]).T
             values, vectors = np.linalg.eigh(whole - cross @ cross.swapaxes(1, 2))
             # The symmetric root moves smoothly with time, and so the limits do.

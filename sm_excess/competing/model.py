@@ -31,7 +31,7 @@ from sm_excess.numerics.arrays import Array, Codes, quietly
 
 @dataclass(frozen=True, kw_only=True)
 class _Estimate(Estimate):
-    """An estimate that also has its scores in the order in which they were computed."""
+    """An estimate that also has its scores as computed, with the rows in order of time."""
 
     scores_in_time_order: Callable[[], Array]
 
@@ -88,9 +88,9 @@ class IncidenceModel(RegressionModel[IncidenceSettings, IncidenceResults, Incide
         >>> model.loglikeobs([0.0, 0.0]).shape
         (1373,)
         """
-        sets, shares = self._estimator.sets, np.zeros(len(self._rows))
-        shares[sets.events] = self._equations_at(params)[0].log_likelihoods()
-        return sets.unsorted(shares)
+        estimator, shares = self._estimator, np.zeros(len(self._rows))
+        shares[estimator.sets.events] = self._equations_at(params)[0].log_likelihoods()
+        return estimator.unsort(shares)
 
     @quietly
     def score(self, params: ArrayLike) -> Array:
@@ -201,7 +201,7 @@ class IncidenceModel(RegressionModel[IncidenceSettings, IncidenceResults, Incide
         )
 
     def _with_covariance(self, estimate: Estimate, units: Units, asked: FitKeywords) -> Fit:
-        # It is far cheaper to put the units in order of time than the scores in that of the rows.
+        # To sort the units by time is far cheaper than to put the scores in the data's order.
         assert isinstance(estimate, _Estimate)
         estimate = replace(estimate, scores=estimate.scores_in_time_order)
         units = units_in_order(units, self._estimator.order)
@@ -214,13 +214,13 @@ class IncidenceModel(RegressionModel[IncidenceSettings, IncidenceResults, Incide
         return units
 
     def _refuse_changing_clusters(self, groups: object) -> None:
-        """With ``id=`` only each person's last row is fitted, so look at the others in the data."""
+        """With ``id=`` only each person's last row is fitted, so check the other rows' clusters."""
         sample, keywords = require_sample(self._sample), self._keywords
         if sample.source is None or keywords is None or keywords.id is None:
             return
         data, chosen = sample.source.data, sample.source.chosen
         if isinstance(groups, Sized) and not isinstance(groups, str) and len(groups) != len(data):
-            return  # there is one for each person
+            return  # `groups` has one value for each person
         at = slice(None) if chosen is None else chosen
         person = per_row(data, "id", keywords.id).iloc[at]
         clusters = per_row(data, "groups", groups).iloc[at]

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 _MOST_PLOTTED_TIMES = 400
 _MOST_PLOTTED_STRATA = 7
-# If doubling a coefficient would move the log baseline by less, it does not depend on it.
+# The log baseline depends on a coefficient if doubling that would move it by more than this.
 _NEGLIGIBLE = 1e-3
 
 
@@ -299,7 +299,7 @@ class IncidenceResults(RegressionResults[IncidenceSettings, IncidencePredictor],
         return steps, pd.MultiIndex.from_tuples(labels, names=[*self._strata_columns, "time"])
 
     def _typical_rows(self) -> tuple[pd.DataFrame, str]:
-        """The made-up row in each stratum, and what to call it."""
+        """A row of typical covariates in each stratum, and a description of them for the title."""
         columns, levels = self._strata_columns, self._spec.settings.strata
         if len(levels) > _MOST_PLOTTED_STRATA:
             raise ValueError(

@@ -80,12 +80,6 @@ class RiskSets:
         """Per-row values in order of time; the `default` for every row if there are none."""
         return in_order(values, self.order, default)
 
-    def unsorted(self, values: Array) -> Array:
-        """Per-row values back in the order of the rows."""
-        restored = np.empty_like(values)
-        restored[self.order] = values
-        return restored
-
     def at_events(self, values: Floats) -> Floats:
         """From a value for each step, one for each event."""
         return values[self._event_step]

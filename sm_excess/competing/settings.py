@@ -23,9 +23,10 @@ _USE_CAUSE_SPECIFIC = "CauseSpecific gives the cumulative incidence for such dat
 @record("incidence")
 @dataclass(frozen=True)
 class IncidenceSettings(Settings):
-    """What the status codes mean, and each stratum's list of values; without strata one, empty.
+    """What a regression on the cumulative incidence has learned from its data.
 
-    `censoring_by` names the columns of the `n_censoring_strata`.
+    `endings` says what the status codes mean. `strata` has each stratum's values of the strata
+    columns; without strata it is ``[[]]``. `censoring_by` names the censoring strata's columns.
     """
 
     endings: Endings

@@ -19,7 +19,8 @@ from sm_excess.numerics.steps import Runs, distinct, totals
 class Spells:
     """One spell of each row, from the time at position `start` up to that at `stop`.
 
-    During it the row's function is its column of `coefficients` times the `curves` that this names.
+    During it, the row's function is its column of `coefficients` times the shared curves in the
+    slice `curves`.
     """
 
     start: Codes
@@ -30,9 +31,10 @@ class Spells:
 
 @dataclass(frozen=True)
 class RowFunctions:
-    """A function for each of the `rows`: the shared (curves, times), and spells that tile time.
+    """A function of time for each of the `rows`, as `spells` that together cover all the times.
 
-    The coefficients of the first `n_fading` curves only shrink as time goes on.
+    `curves` is (curves, times). The first `n_fading` of them are used only before a row's exit, so
+    their coefficients only shrink as time goes on.
     """
 
     rows: Codes

@@ -22,8 +22,8 @@ from sm_excess.competing.units import SortedUnits
 from sm_excess.numerics.arrays import Codes, Floats, Mask, over_rows, quotient
 from sm_excess.numerics.steps import distinct, latest, totals
 
-# Where the censoring term needs a pass over the rows for each time: how many times get one, at
-# the least, and how many rows times passes may be spent on more.
+# Where the censoring part is interpolated, each knot costs a pass over the rows. The number of
+# knots is the budget divided by the rows, but at least the fewest.
 _FEWEST_KNOTS = 64
 _KNOT_BUDGET = 4_000_000
 # Which of the curves (a, c, 1, b) a spell combines.
@@ -31,8 +31,8 @@ _BEFORE_EXIT = slice(0, 2)
 _AFTER_EXIT = slice(2, 4)
 
 
-class _CensoringTerm(NamedTuple):
-    """The censoring term of a baseline's influence.
+class _CensoringPart(NamedTuple):
+    """The censoring part of a baseline's influence.
 
     It is ``-weight * c(t)`` before a row's exit, and ``constant + slope * b(t)`` afterwards.
     """
@@ -65,11 +65,12 @@ class Sweep:
         self._event_term[sets.events] = equations.event_weight / sets.at_events(divisor)
         self._risk_over_g = np.zeros(len(sets.rows))
         self._risk_over_g[sets.retained] = equations.risk[sets.retained] * sets.inverse_g
-        # If retained rows leave, the censoring term is no combination of a few curves.
+        # If retained rows leave, the censoring part is no combination of a few curves.
         self._interpolates = len(sets.pieces.leaving) > 0 and sets.censoring.has_error
 
-        #: Which censoring strata each stratum's rows are in, and which of those share a unit.
+        #: Which censoring strata each stratum's rows are in.
         self._groups = _occurring(sets.stratum, sets.censoring.group)
+        #: Which pairs of censoring strata share a unit.
         self._linked = sparse.identity(len(sets.censoring.steps), format="csr")
         sharing = [self._groups]
         if units.clusters is not None:
@@ -96,7 +97,7 @@ class Sweep:
         other_steps = self._sets.steps.at(other, grid)
         covariance *= self._to_log[one_steps] * self._to_log[other_steps]
         if self._interpolates:
-            return self._with_censoring_term(covariance, one_steps, other_steps)
+            return self._with_censoring_part(covariance, one_steps, other_steps)
         return covariance
 
     def influence(self, steps: Codes, shares: Floats | float = 1.0) -> Floats:
@@ -113,11 +114,11 @@ class Sweep:
         return np.array([self._passed[pair] for pair in pairs])
 
     def cost(self, one: int, other: int) -> int:
-        """Roughly how many of those passes take as long as `covariance`."""
+        """Roughly how many passes of `by_passes` take as long as `covariance`."""
         return sum(1 for _ in self._group_pairs(one, other))
 
-    def _with_censoring_term(self, covariance: Floats, one: Codes, other: Codes) -> Floats:
-        """Add what the censoring term adds: exactly at knots, and by interpolation between."""
+    def _with_censoring_part(self, covariance: Floats, one: Codes, other: Codes) -> Floats:
+        """Add what the censoring part adds: exactly at knots, and by interpolation between."""
         count = max(_FEWEST_KNOTS, _KNOT_BUDGET // len(self._sets.rows))
         positions = knots = np.arange(len(covariance))
         if len(positions) > count:
@@ -139,13 +140,13 @@ class Sweep:
         """The influence of one censoring stratum's `rows` on one stratum's ``A / P``."""
         exits = rows.exits
         a, b = self._exposures(stratum, rows.group, grid)
-        # Only the stratum's own rows have a martingale term.
+        # Only the stratum's own rows have a martingale part.
         is_own = exits.stratum == stratum
         own_factor = np.where(is_own, exits.unit_factor, 0.0)
         event_term = self._event_term[exits.position] * own_factor
         risk = self._equations.risk[exits.position] * own_factor
         risk_over_g = self._risk_over_g[exits.position] * own_factor
-        censoring = self._censoring_term(rows, is_own, b, grid)
+        censoring = self._censoring_part(rows, is_own, b, grid)
 
         at_exit = latest(grid, rows.edges)[exits.interval]
         constant = event_term - risk * a[at_exit] + risk_over_g * b[at_exit] + censoring.constant
@@ -160,7 +161,7 @@ class Sweep:
             Spells(at_exit, at_admin, np.array([constant, slope]), _AFTER_EXIT),
         ]
         if self._admin_time is not None:
-            # A row that is retained no longer keeps the martingale term that it had reached.
+            # Once a row is no longer retained, its martingale part stays at the value it reached.
             frozen = [constant - risk_over_g * b[at_admin], slope + risk_over_g]
             spells.append(Spells(at_admin, end, np.array(frozen), _AFTER_EXIT))
         curves = np.array([a, censoring.c, np.ones(len(grid)), b])
@@ -175,9 +176,9 @@ class Sweep:
         step = latest(time, grid)
         return np.cumsum(rates)[step], np.cumsum(rates * g_before)[step]
 
-    def _censoring_term(
+    def _censoring_part(
         self, rows: CensoringRows, is_own: Mask, b: Floats, grid: Floats
-    ) -> _CensoringTerm:
+    ) -> _CensoringPart:
         """The integral of ``q(u, t) = C(u) (b(t) - b(u))`` over each row's censoring martingale.
 
         `C`, the risk over `G` of the rows retained by `u`, and `b` are constant between the edges.
@@ -194,7 +195,7 @@ class Sweep:
         k1 = np.append(0, np.cumsum(retained_risk[:-1] * widths))
         k2 = np.append(0, np.cumsum(retained_risk_b[:-1] * widths))
         edge = latest(rows.edges, grid)
-        return _CensoringTerm(
+        return _CensoringPart(
             c=k1[edge] * b - k2[edge],
             constant=exits.weight * k2[interval] - exits.increment * retained_risk_b[interval],
             slope=exits.increment * retained_risk[interval] - exits.weight * k1[interval],

@@ -8,7 +8,7 @@ from sm_excess.numerics.arrays import Codes, Floats
 
 
 def units_in_order(units: Units, order: Codes) -> Units:
-    """The same units for the rows in another order. Each row here is a whole person already."""
+    """The same units for the rows in another order. `person` is dropped: each has one row here."""
     return Units(
         clusters=None if units.clusters is None else units.clusters[order],
         repeats=None if units.repeats is None else units.repeats[order],

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import sm_excess as sx
-from sm_excess.competing import estimator, single_stratum
+from sm_excess.competing import estimator, single_stratum, time_blocks
 from tests.competing.oracle import FORMULA, cohort
 from tests.support import assert_same_fit
 
@@ -17,10 +17,10 @@ OPTIONS = [{}, {"weights": "weight", "offset": "shift"}, {"freq_weights": "repea
 COVARIANCES = [{}, {"cov_type": "cluster", "cov_kwds": {"groups": "family"}}]
 
 
-def both_ways(data, options, **fitting):
+def both_ways(data, options, formula=FORMULA, **fitting):
     """An administrative time that nobody reaches changes nothing but the way of fitting."""
     never = {"admin_time": 1e9, "admin_code": 7}
-    models = [sx.FineGray.from_formula(FORMULA, data, **options, **more) for more in ({}, never)]
+    models = [sx.FineGray.from_formula(formula, data, **options, **more) for more in ({}, never)]
     assert [single_stratum.SingleStratum.suits(model._rows) for model in models] == [True, False]
     return [model.fit(**fitting) for model in models]
 
@@ -38,8 +38,17 @@ def test_any_blocks_give_the_general_fit(seed, block, step, censoring_rate, opti
     data = cohort(150, seed, step, censoring_rate=censoring_rate)
     data.loc[:2, ["time", "status"]] = 0
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(single_stratum, "_MOST_ROWS", block)
+        patch.setattr(time_blocks, "_block_size", lambda rows, columns: block)
         blocked, general = both_ways(data, options, **fitting)
+    assert_allclose(blocked.params, general.params, atol=1e-10)
+    assert_allclose(blocked.bse, general.bse, rtol=1e-6)
+    assert blocked.llf == pytest.approx(general.llf, rel=1e-12)
+
+
+@pytest.mark.parametrize("covariates", ["1", "z1", "z1 + z2 + shift"])
+def test_any_number_of_columns(covariates):
+    """The running sums take the columns in pairs, so an odd one is a case of its own."""
+    blocked, general = both_ways(cohort(), {}, f"Surv(time, status) ~ {covariates}")
     assert_allclose(blocked.params, general.params, atol=1e-10)
     assert_allclose(blocked.bse, general.bse, rtol=1e-6)
     assert blocked.llf == pytest.approx(general.llf, rel=1e-12)
