@@ -7,6 +7,7 @@ them one model is a covariance that spans them, and predictions that need them a
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
@@ -33,7 +34,7 @@ Item = TypeVar("Item")
 
 
 def joined(parts: Iterable[Mapping[str, Item]]) -> dict[str, Item]:
-    """The formulas or designs of all the parts, under keys that tell them apart."""
+    """The formulas or designs of all the parts in one dict, under keys that tell them apart."""
     return {
         _joint_key(position, key): item
         for position, items in enumerate(parts)
@@ -52,17 +53,27 @@ def _joint_key(position: int, key: str) -> str:
     return f"{key} {position}" if position else key
 
 
+@contextmanager
+def naming_errors(label: str) -> Iterator[None]:
+    """Begin an error's message with a part's `label`, since the part does not know its own."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        error.args = (f"{label}: {error}",)
+        raise
+
+
 @dataclass(frozen=True)
 class Part:
-    """One of the models. `own_rows` gives the joint model's rows as this one sees them.
+    """One of the models within a joint model."""
 
-    Its messages begin with `label`, and its parameters' names with `prefix`.
-    """
-
-    label: str
-    prefix: str
     model: RegressionModel[Any, Any, Any]
+    #: From the joint model's rows, the rows as this model sees them.
     own_rows: Callable[[Rows], Rows]
+    #: What begins its parameters' names, its errors and warnings, and its headings in a plot.
+    prefix: str
+    label: str
+    heading: str
 
 
 class JointModel(RegressionModel[OwnSettings, OwnResults, OwnPredictor]):
@@ -104,7 +115,7 @@ class JointModel(RegressionModel[OwnSettings, OwnResults, OwnPredictor]):
         return [(part.model, values[block]) for part, block in self._parts]
 
     def _searches(self, search: Search) -> Iterator[tuple[Part, Search]]:
-        """Each part's search. A callback sees all the parameters, as NaN before their turn."""
+        """Each part's search. A callback gets all the parameters, with NaN for the later parts."""
         reached = np.full(len(self.exog_names), np.nan)
         for part, block in self._parts:
 
@@ -121,15 +132,18 @@ class JointModel(RegressionModel[OwnSettings, OwnResults, OwnPredictor]):
 
     def _refuse_collinear(self) -> None:
         for part, _ in self._parts:
-            part.model._refuse_collinear()
+            with naming_errors(part.label):
+                part.model._refuse_collinear()
 
     def _estimate(self, search: Search) -> Estimate:
-        return JointEstimate.of(
-            {part.label: part.model._explained(own) for part, own in self._searches(search)}
-        )
+        estimates = {}
+        for part, own in self._searches(search):
+            with naming_errors(part.label):
+                estimates[part.label] = part.model._explained(own)
+        return JointEstimate.of(estimates)
 
     def _with_covariance(self, estimate: Estimate, units: Units, asked: FitKeywords) -> Fit:
-        """The joint fit, in which each part's has its block of the joint covariance."""
+        """The joint fit. Each part's own fit gets its block of the joint covariance."""
         joint, fits = super()._with_covariance(estimate, units, asked), []
         assert isinstance(estimate, JointEstimate) and isinstance(joint, JointFit)
         for (part, block), own in zip(self._parts, estimate.parts, strict=True):
@@ -154,7 +168,9 @@ class JointModel(RegressionModel[OwnSettings, OwnResults, OwnPredictor]):
 class JointResults(
     RegressionResults[OwnSettings, OwnPredictor], Generic[OwnSettings, OwnPredictor]
 ):
-    """Results that hold those of each part."""
+    """The results of a `JointModel`, which hold each part's own results."""
+
+    model: JointModel[OwnSettings, Any, OwnPredictor]
 
     def __init__(
         self, model: JointModel[OwnSettings, Any, OwnPredictor], fit: Fit, clusters: Codes | None
@@ -175,13 +191,11 @@ class JointResults(
         return replace(self._fit, causes=fits).with_priors(is_withheld, spread)
 
     def _terms(self) -> dict[str, list[int]]:
-        terms: dict[str, list[int]] = {}
-        start = 0
-        for part, own in self._parts:
-            for name, positions in own._terms().items():
-                terms[part.prefix + name] = [start + at for at in positions]
-            start += len(own.params)
-        return terms
+        return {
+            part.prefix + name: [block.start + at for at in positions]
+            for (part, own), (_, block) in zip(self._parts, self.model._parts, strict=True)
+            for name, positions in own._terms().items()
+        }
 
     def _ratios(self) -> Ratios:
         each = [(part.prefix, own._ratios()) for part, own in self._parts]
@@ -191,7 +205,7 @@ class JointResults(
 
     def _forest_terms(self) -> list[ForestTerm]:
         return [
-            term.of_owner(part.label, part.prefix)
+            term.of_owner(part.heading, part.prefix)
             for part, own in self._parts
             for term in own._forest_terms()
         ]

@@ -10,6 +10,7 @@ import numpy as np
 
 from sm_excess.data.rows import Rows
 from sm_excess.hazards.family import At, Family, Points
+from sm_excess.numerics.arrays import Array
 from sm_excess.numerics.jet import Input, Jet, Parameters
 
 
@@ -29,6 +30,9 @@ class CauseHazard(Family):
 
     def cumhaz(self, at: At) -> Jet:
         return self._among_all(self._family.cumhaz(self._own(at)))
+
+    def hazard_sign(self, at: At) -> Array | None:
+        return self._family.hazard_sign(self._own(at))
 
     def extrapolation(self, latest: float) -> list[str]:
         return self._family.extrapolation(latest)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -115,13 +116,15 @@ class HazardPredictor(Predictor):
         if first >= last:
             return
         effects, params, _ = self._random_effect(keywords)
-        options = CurveOptions(self.model, totals, effects=effects, given=keywords.landmark)
-        warn_if_rising(
-            Curves(options, rows.take(at), Parameters(params)),
-            first,
-            last,
-            lambda t: self._expected_survival(frame.iloc[at], t, keywords.landmark),
-        )
+        expected = partial(self._expected_survival, frame.iloc[at], start=keywords.landmark)
+        for name, model in self.checked_curves().items():
+            options = CurveOptions(model, totals, effects=effects, given=keywords.landmark)
+            curves = Curves(options, rows.take(at), Parameters(params))
+            warn_if_rising(curves, first, last, expected, name)
+
+    def checked_curves(self) -> dict[str, HazardModel]:
+        """The models whose survival must not rise for new rows, by the name of that curve."""
+        return {"survival from all causes": self.model}
 
     @property
     def all_cause_survival(self) -> str:

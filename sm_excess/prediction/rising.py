@@ -30,11 +30,11 @@ def telling_rows(rows: Rows) -> Codes:
 
 @quietly
 def warn_if_rising(
-    curves: Curves, first: float, last: float, expected: Callable[[Array], Array | float]
+    curves: Curves, first: float, last: float, expected: Callable[[Array], Array | float], name: str
 ) -> None:
-    """Warn if survival from all causes rises between the times `first` and `last`.
+    """Warn if survival rises between the times `first` and `last`.
 
-    `expected` gives the population's survival.
+    `expected` gives the population's survival, and `name` is what the warning calls the curve.
     """
     in_log_time, in_time = first * (last / first) ** _STEPS, first + (last - first) * _STEPS
     time = np.sort(np.concatenate([in_log_time, in_time]))[:, None]
@@ -45,7 +45,7 @@ def warn_if_rising(
     rise = Rise.largest_in(curves.survival(time).value * expected(time), time[:, 0])
     if rise.size > TOLERATED_RISE:
         warn(
-            "The fitted hazard is negative for some of these rows: their survival from all causes "
+            f"The fitted hazard is negative for some of these rows: their {name} "
             f"rises by up to {rise.size:.2g}, from time {rise.start:.3g} to {rise.stop:.3g}. "
             "The model does not hold for such covariates or times.",
             NegativeHazardWarning,

@@ -9,7 +9,13 @@ from numpy.testing import assert_allclose
 from scipy import integrate
 
 import sm_excess as sx
-from sm_excess.exceptions import ComparisonWarning, NotConvergedWarning, StatusCodeWarning
+from sm_excess.exceptions import (
+    ComparisonWarning,
+    InputWarning,
+    NegativeHazardWarning,
+    NotConvergedWarning,
+    StatusCodeWarning,
+)
 from tests.support import assert_derivatives, assert_same_fit, differences, read_data
 
 FORMULA = "Surv(time, status) ~ z1 + z2"
@@ -114,6 +120,17 @@ def test_small_cohorts_with_a_time_varying_effect_give_valid_risks(mgus2, seed):
     assert res.converged
     assert (np.maximum.accumulate(risks, axis=2) - risks).max() < 0.01
     assert_allclose(risks.sum(axis=0), res.predict(which="failure", **options), atol=1e-13)
+
+
+@pytest.mark.filterwarnings("ignore::sm_excess.exceptions.ExtrapolationWarning")
+def test_a_risk_that_falls_for_a_new_row_is_warned_of(mgus2):
+    causes = {1: {"tvc": "age", "tvc_df": 2}}
+    res = fit(mgus2.head(600), "Surv(etime, event) ~ age", df=3, causes=causes)
+    options = {"times": np.linspace(1, 400, 40), "cause": 1}
+    assert (np.diff(res.predict({"age": 70}, **options)) > 0).all()
+    with pytest.warns(NegativeHazardWarning, match="from cause 1 alone rises"):
+        risks = res.predict({"age": 110}, **options).squeeze()
+    assert (risks.cummax() - risks).max() > 0.1
 
 
 def test_hazards_that_are_infinite_at_the_start():
@@ -257,6 +274,16 @@ def test_the_stacked_plot(res):
     assert_allclose(top, res.predict(ROWS.head(1), "failure", [3]).iloc[0, 0])
     with pytest.raises(ValueError, match="one row"):
         res.plot(ROWS)
+    ax = res.plot(ROWS.head(1).assign(start=0.5), times=[0.5, 3], given="start")
+    top = ax.collections[-1].get_paths()[0].vertices[:, 1].max()
+    assert_allclose(top, res.predict(ROWS.head(1), "failure", [3], given=0.5).iloc[0, 0])
+    assert len(res.plot(ROWS.head(1), given=[0.5]).collections) == 2
+
+
+def test_codes_in_words_have_no_quotes_in_a_forest_plot(data):
+    words = data.assign(status=data["status"].map({0: "alive", 1: "cancer", 2: "other"}))
+    ax = fit(words, df=1, censored="alive").plot_forest()
+    assert "Cause cancer: z1" in [label.get_text() for label in ax.get_yticklabels()]
 
 
 def test_warnings_name_their_cause(data):
@@ -278,7 +305,10 @@ def test_warnings_name_their_cause(data):
         ({"causes": [1, 2]}, "must map a code"),
         ({"causes": {3: {"df": 1}}}, "the causes are 1, 2"),
         ({"causes": {2: {"weights": "weight"}}}, "holds for all causes"),
-        ({"causes": {2: {"dist": "gamma"}}}, "unknown keyword 'dist'"),
+        ({"causes": {2: {"dist": "gamma"}}}, "Cause 2: .* unknown keyword 'dist'"),
+        ({"causes": {2: {"df": 0}}}, "Cause 2: df must be"),
+        ({"causes": {2: {"formula": "z1 + I(2 * z1)"}}}, "Cause 2: The columns are collinear"),
+        ({"sp": 1, "causes": {1: {"penalized": True}}}, "Cause 2: sp needs something"),
         ({"causes": {2: {"formula": "time ~ z1"}}}, "only a right side"),
         ({"censored": [0, 1, 2]}, "no events"),
         ({"formula": "Interval(time, time + 1) ~ z1"}, "exact times"),
@@ -304,6 +334,25 @@ def test_bad_keywords(data, keywords, message):
 def test_bad_predictions(res, keywords, message):
     with pytest.raises(ValueError, match=message):
         res.predict(ROWS, times=[1], **keywords)
+
+
+def test_codes_that_differ_only_in_type_are_refused(data):
+    with pytest.raises(ValueError, match="mixes numbers and text: 1, '1'"):
+        fit(data.assign(status=data["status"].map({0: 0, 1: 1, 2: "1"})))
+
+
+def test_a_cause_whose_rows_are_all_incomplete(data):
+    with pytest.raises(ValueError, match="No event of the cause 2 is left"):
+        fit(data.assign(z1=data["z1"].where(data["status"] != 2)))
+
+
+def test_a_models_own_constructor_is_not_ignored_in_silence(data):
+    class Weibull(sx.RoystonParmar):
+        def __init__(self, endog, exog=None, **keywords):
+            super().__init__(endog, exog, df=1, **keywords)
+
+    with pytest.warns(InputWarning, match="does not call the __init__ of Weibull"):
+        sx.CauseSpecific.from_formula(FORMULA, data, model=Weibull)
 
 
 def test_an_error_names_its_cause(data):

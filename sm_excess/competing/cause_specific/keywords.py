@@ -9,9 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from sm_excess.competing.cause_specific.records import Cause, CauseSpecificSettings, rows_of_cause
-from sm_excess.core.joint import joined, of_part
-from sm_excess.core.regression import RegressionKeywords
+from sm_excess.competing.cause_specific.records import (
+    Cause,
+    CauseSpecificSettings,
+    label_of,
+    rows_of_cause,
+)
+from sm_excess.core.joint import joined, naming_errors, of_part
+from sm_excess.core.regression import RegressionKeywords, RegressionModel
 from sm_excess.data.causes import CauseKeywords, StatusCodes
 from sm_excess.data.formula import Formula
 from sm_excess.data.frames import as_codes, as_list
@@ -20,7 +25,7 @@ from sm_excess.data.rows import Rows
 from sm_excess.data.selection import Plan, Selection, select_rows
 from sm_excess.data.source import Source
 from sm_excess.data.specification import Sample, Specification, specification_of
-from sm_excess.messages import listing, refuse_unknown_keywords, warning_once
+from sm_excess.messages import listing, refuse_unknown_keywords, warn, warning_once
 from sm_excess.parametric.keywords import ParametricKeywords
 from sm_excess.parametric.model import ParametricModel
 from sm_excess.parametric.royston_parmar import RoystonParmar
@@ -34,14 +39,14 @@ def _names(keywords: type[Keywords]) -> set[str]:
     return {parameter.name for parameter in keywords.parameters()}
 
 
-# Those that say who is followed, and so hold for all the causes alike.
+# The keywords that say who is followed, and so hold for all the causes alike.
 _OF_COHORT = _names(RegressionKeywords) | {"groups", "recurrent"}
 _OF_BACKGROUND = _names(BackgroundKeywords) - _OF_COHORT
 
 
 @dataclass(frozen=True)
-class _Asked:
-    """What was asked for the cause with this `code`. Its `source` has its own right side."""
+class _CauseCall:
+    """The model and keywords asked for one cause. Its `source` has the cause's own right side."""
 
     code: Hashable
     model: type[ParametricModel]
@@ -60,14 +65,11 @@ class _Asked:
         notes: list[str],
         like: Specification[CauseSpecificSettings] | None,
     ) -> tuple[Cause, Sample]:
-        """Construct its model from the selection and the rows of all the causes."""
+        """The cause's specification and sample, from the selection and rows of all the causes."""
         plan = self.plan
         rows = rows_of_cause(position, list(plan.formulas), rows)
         if not rows.event.any():
-            raise ValueError(
-                f"No event of the cause {self.code!r} is left once incomplete rows, and "
-                "follow-up outside the period, are dropped. Add it to censored=."
-            )
+            raise _no_event_left(self.code)
         selection = replace(
             joint,
             source=self.source,
@@ -76,10 +78,8 @@ class _Asked:
         )
         notes = [*notes, f"The event is the cause {self.code!r}; the others count as censoring."]
         own_like = None if like is None else like.settings.causes[position].specification
-        try:
+        with naming_errors(label_of(self.code)):
             spec, sample = self.keywords.specify_for(plan, selection, rows, notes, own_like)
-        except ValueError as error:
-            raise ValueError(f"Cause {self.code!r}: {error}") from error
         return Cause(self.code, ClassName.of(self.model), spec), sample
 
 
@@ -112,9 +112,9 @@ class CauseSpecificKeywords(RegressionKeywords):
     def parse(
         cls: type[Self], function: str, args: Sequence[object], keywords: Mapping[str, object]
     ) -> Self:
-        model = _parametric(keywords.get("model", RoystonParmar))
-        refuse_unknown_keywords(function, keywords, _names(cls) | _names(model._keywords_class))
-        own = {name: keywords[name] for name in keywords if name in _names(cls)}
+        model, names = _parametric(keywords.get("model", RoystonParmar)), _names(cls)
+        refuse_unknown_keywords(function, keywords, names | _names(model._keywords_class))
+        own = {name: keywords[name] for name in keywords if name in names}
         parsed = super().parse(function, args, own)  # type: ignore[misc]
         not_handed_on = ("model", "censored", "causes")
         handed_on = {name: keywords[name] for name in keywords if name not in not_handed_on}
@@ -139,7 +139,8 @@ class CauseSpecificKeywords(RegressionKeywords):
                 "causes must map a code to its keywords, as in {2: {'formula': 'age', 'df': 2}}."
             )
         for code, changes in causes.items():
-            for name in sorted(_OF_COHORT.intersection(changes)):
+            name = min(_OF_COHORT.intersection(changes), default=None)
+            if name is not None:
                 raise ValueError(f"{name} holds for all causes: take it out of causes[{code!r}].")
 
     def specify(
@@ -148,9 +149,9 @@ class CauseSpecificKeywords(RegressionKeywords):
         # Each cause would repeat what the others say about a shared formula.
         with warning_once():
             codes = self._codes(source) if like is None else [c.code for c in like.settings.causes]
-            asked = [self._asked_of(code, source) for code in codes]
+            calls = [self._call_for(code, source) for code in codes]
             # With all the formulas in one plan, a row that one cannot use is dropped for all.
-            plans = [each.plan for each in asked]
+            plans = [call.plan for call in calls]
             joint_plan = replace(
                 plans[0],
                 formulas=joined(plan.formulas for plan in plans),
@@ -161,8 +162,8 @@ class CauseSpecificKeywords(RegressionKeywords):
             rows, notes = self.cohort(selection, self._followed(selection, codes), has_steps=False)
 
             causes = []
-            for position, each in enumerate(asked):
-                cause, sample = each.specify(position, selection, rows, notes, like)
+            for position, call in enumerate(calls):
+                cause, sample = call.specify(position, selection, rows, notes, like)
                 causes.append(cause)
                 rows = _completed(rows, sample.rows)
 
@@ -172,14 +173,19 @@ class CauseSpecificKeywords(RegressionKeywords):
         return spec, Sample.of(rows, selection, sample.group_labels)
 
     def _codes(self, source: Source) -> list[Hashable]:
-        """The codes of the status that are causes, in their order."""
-        status = select_rows(source, self.plan(source)).outcome.get("status")
-        levels = [1] if status is None else as_codes(status.values)[1]
-        codes = [_plain(level) for level in levels if level not in as_list(self.censored)]
+        """The causes in the whole of the data, checked against the keywords."""
+        codes = self._causes_in(select_rows(source, self.plan(source)))
         if not codes:
             raise ValueError("There are no events: every row is censored. Check censored=.")
         if len(codes) > MOST_CAUSES:
             raise ValueError(f"The status has {len(codes)} causes, but the limit is {MOST_CAUSES}.")
+        texts = [str(code) for code in codes]
+        alike = [code for code in codes if texts.count(str(code)) > 1]
+        if alike:
+            raise ValueError(
+                f"The status mixes numbers and text: {listing(alike)} would be separate causes "
+                "with the same name. Convert the column to one type."
+            )
         unknown = [code for code in self.causes or () if code not in codes]
         if unknown:
             raise ValueError(
@@ -187,27 +193,42 @@ class CauseSpecificKeywords(RegressionKeywords):
             )
         return codes
 
-    def _asked_of(self, code: Hashable, source: Source) -> _Asked:
+    def _causes_in(self, selection: Selection) -> list[Hashable]:
+        """The codes of the status that are not censoring, in the order of its levels."""
+        status = selection.outcome.get("status")
+        levels = [1] if status is None else as_codes(status.values)[1]
+        return [_plain(level) for level in levels if level not in as_list(self.censored)]
+
+    def _call_for(self, code: Hashable, source: Source) -> _CauseCall:
         changes = dict((self.causes or {}).get(code, {}))
         model, formula = _parametric(changes.pop("model", self.model)), changes.pop("formula", None)
         inherited = _names(model._keywords_class if model is self.model else ParametricKeywords)
         given = {name: value for name, value in self.handed_on.items() if name in inherited}
-        for name in sorted(_OF_BACKGROUND.intersection(given | changes)):
+        refused = min(_OF_BACKGROUND.intersection(given | changes), default=None)
+        if refused is not None:
             raise ValueError(
-                f"CauseSpecific takes no {name}: the recorded causes of death take the place of "
+                f"CauseSpecific takes no {refused}: the recorded causes of death take the place of "
                 "the population's mortality."
             )
-        keywords = model._keywords_class.parse(model.__name__, (), given | changes)
+        if inspect.unwrap(model.__init__) is not RegressionModel.__init__:
+            warn(
+                f"CauseSpecific does not call the __init__ of {model.__name__}, so whatever that "
+                "sets is ignored. Give those keywords to CauseSpecific."
+            )
+        with naming_errors(label_of(code)):
+            keywords = model._keywords_class.parse(model.__name__, (), given | changes)
+            if formula is not None:
+                whole = None if source.formula is None else f"{source.response_name} ~ {formula}"
+                source = replace(source, right_side=Formula.parse(formula), formula=whole)
         assert isinstance(keywords, ParametricKeywords)
-        if formula is not None:
-            whole = None if source.formula is None else f"{source.response_name} ~ {formula}"
-            source = replace(source, right_side=Formula.parse(formula), formula=whole)
-        return _Asked(code, model, keywords, source)
+        return _CauseCall(code, model, keywords, source)
 
     def _followed(self, selection: Selection, codes: list[Any]) -> Rows:
         """The follow-up, with an event of any cause as the event."""
-        position = np.full(len(selection.index), -1)
+        position, remaining = np.full(len(selection.index), -1), self._causes_in(selection)
         for at, code in enumerate(codes):
+            if code not in remaining:
+                raise _no_event_left(code)
             rows = CauseKeywords(cause=code, censored=self.censored).competing_rows(selection)[0]
             position[rows.event] = at
         return Rows(rows.time, position >= 0, rows.entry, cause=position)
@@ -221,13 +242,24 @@ def _parametric(model: object) -> type[ParametricModel]:
     return model
 
 
+def _no_event_left(code: Hashable) -> ValueError:
+    return ValueError(
+        f"No event of the cause {code!r} is left once incomplete rows, and follow-up outside the "
+        "period, are dropped. Add it to censored=."
+    )
+
+
 def _plain(code: object) -> Hashable:
     """A whole number as an int, since a status with missing values comes as floats."""
     return int(code) if isinstance(code, float | bool) and float(code).is_integer() else code
 
 
 def _completed(rows: Rows, of_cause: Rows) -> Rows:
-    """The rows with what one cause's model added: clusters, variables, and ties to its knots."""
+    """The joint rows, with what one cause's model added.
+
+    That is its clusters, the variables of its `time_formula`, and event times that it moved onto
+    the knots of a piecewise hazard.
+    """
     return replace(
         rows,
         time=np.where(of_cause.event, of_cause.time, rows.time),

@@ -9,10 +9,14 @@ from typing import cast
 
 from sm_excess.competing.cause_specific.keywords import CauseSpecificKeywords
 from sm_excess.competing.cause_specific.predictor import CauseSpecificPredictor
-from sm_excess.competing.cause_specific.records import CauseSpecificSettings, rows_of_cause
+from sm_excess.competing.cause_specific.records import (
+    CauseSpecificSettings,
+    label_of,
+    rows_of_cause,
+)
 from sm_excess.competing.cause_specific.results import CauseSpecificResults
 from sm_excess.core.constructors import FromFormula
-from sm_excess.core.joint import JointModel, Part, joined
+from sm_excess.core.joint import JointModel, Part, joined, naming_errors
 from sm_excess.data.keywords import Keywords
 from sm_excess.data.specification import Specification
 from sm_excess.estimation.fit import Fit
@@ -72,8 +76,10 @@ class CauseSpecific(
         for position, cause in enumerate(self._spec.settings.causes):
             own_rows = partial(rows_of_cause, position, list(cause.specification.designs))
             sample = self._sample and replace(self._sample, rows=own_rows(self._sample.rows))
-            model = cause.kind.resolve()._assembled(cause.specification, sample)
-            yield Part(f"Cause {cause.code!r}", f"cause{cause.code}_", model, own_rows)
+            code = cause.code
+            with naming_errors(label_of(code)):
+                model = cause.kind.resolve()._assembled(cause.specification, sample)
+            yield Part(model, own_rows, f"cause{code}_", label_of(code), heading=f"Cause {code}")
 
     def _predictor(self, fit: Fit, clusters: Codes | None) -> CauseSpecificPredictor:
         causes = self._spec.settings.causes

@@ -63,6 +63,10 @@ class CauseSpecificPredictor(HazardPredictor):
             raise ValueError(f"{which!r} needs cause=, one of {codes}.")
         return of_cause[which]
 
+    def checked_curves(self) -> dict[str, HazardModel]:
+        """One cause's negative hazard makes its incidence fall, whatever the sum of the hazards."""
+        return {f"survival from cause {code!r} alone": own for code, own in self.causes.items()}
+
 
 @dataclass(frozen=True)
 class _OfCause:

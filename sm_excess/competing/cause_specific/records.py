@@ -13,6 +13,11 @@ from sm_excess.storage.records import record
 from sm_excess.storage.references import ClassName
 
 
+def label_of(code: Hashable) -> str:
+    """What errors, warnings and notes call a cause."""
+    return f"Cause {code!r}"
+
+
 def rows_of_cause(position: int, keys: list[str], rows: Rows) -> Rows:
     """The rows as one cause's model sees them: its own designs, and other causes as censoring."""
     event = rows.event if rows.cause is None else rows.event & (rows.cause == position)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sm_excess.competing.cause_specific.predictor import CauseSpecificPredictor
-from sm_excess.competing.cause_specific.records import CauseSpecificSettings
+from sm_excess.competing.cause_specific.records import CauseSpecificSettings, label_of
 from sm_excess.core.comparison import LikelihoodKind, Trait
 from sm_excess.core.joint import JointResults
 from sm_excess.core.regression_results import Ratios
@@ -20,7 +20,7 @@ from sm_excess.graphics.parts import stack
 from sm_excess.messages import warning_once
 from sm_excess.parametric.results import ParametricResults
 from sm_excess.prediction.drawing import describe_row, parse_options
-from sm_excess.prediction.keywords import NewRows
+from sm_excess.prediction.keywords import NewRows, PredictionKeywords
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -79,7 +79,7 @@ class CauseSpecificResults(JointResults[CauseSpecificSettings, CauseSpecificPred
             exog, title = self._typical_frame(), describe_row(self._typical)
             options = self._typical_options() | options
         if times is None:
-            start = options.get("given") or 0.0
+            start = PredictionKeywords(given=options.get("given")).landmark
             # Incidence bends most at the start, so the points crowd there.
             times = start + (self._spec.totals.longest - start) * np.linspace(0, 1, 60) ** 2
         with warning_once():
@@ -120,5 +120,5 @@ class CauseSpecificResults(JointResults[CauseSpecificSettings, CauseSpecificPred
             hazard = own._spec.settings.hazard
             facts = [type(own.model).__name__, *(hazard.facts().values() if hazard else ())]
             events = f"{own._spec.totals.events:.10g} events"
-            report.notes.append(f"Cause {code!r}, {events}: {'; '.join(facts)}.")
+            report.notes.append(f"{label_of(code)}, {events}: {'; '.join(facts)}.")
         return report
