@@ -230,8 +230,8 @@ class RegressionResults(BaseResults[OwnSettings], Generic[OwnSettings, OwnPredic
         alpha : float
             One minus the coverage of the intervals.
         ratios_only : bool
-            Keep just those that are hazard or odds ratios at all times: no intercept, spline
-            column or time-varying term.
+            Keep just those that are hazard, odds or time ratios throughout follow-up: no intercept,
+            spline column, time-varying term, or covariate that also acts on the shape.
 
         Returns
         -------
@@ -275,6 +275,8 @@ class RegressionResults(BaseResults[OwnSettings], Generic[OwnSettings, OwnPredic
         check_choice("term_name", term_name, codings)
         levels, coding = codings[term_name]
         labels = levels if factor_labels is None else list(factor_labels)
+        if len(labels) != len(levels):
+            raise ValueError(f"factor_labels must have one name for each of {len(levels)} levels.")
         first, second = np.triu_indices(len(levels), 1)
         contrasts = np.zeros((len(first), len(self._fit.params)))
         contrasts[:, terms[term_name]] = coding[second] - coding[first]

@@ -45,7 +45,10 @@ class Report:
         if response:
             self.left["Response"] = response
         if names is not None and self.tables and not self.tables[0][0]:
-            self.tables[0][1].index = pd.Index(names)
+            coefficients, index = self.tables[0][1], pd.Index(names)
+            if len(index) != len(coefficients):
+                raise ValueError(f"xname must have {len(coefficients)} names, not {len(index)}.")
+            coefficients.index = index
         return self
 
     def facts(self) -> list[list[str]]:

@@ -33,7 +33,7 @@ from sm_excess.parametric.settings import ParametricSettings
 from sm_excess.parametric.smooth_plots import ContourGrid, SmoothPlot
 from sm_excess.prediction.drawing import describe_row, draw_quantities, parse_options
 from sm_excess.prediction.hazard_predictor import HazardPredictor
-from sm_excess.prediction.keywords import NewRows, QuantityName
+from sm_excess.prediction.keywords import NewRows, PredictionKeywords, QuantityName
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -249,7 +249,7 @@ class ParametricResults(RegressionResults[ParametricSettings, HazardPredictor]):
         >>> res.plot_contour("time", "age", which="hazard").get_ylabel()
         'age'
         """
-        start = max(options.get("given") or 0.0, self._spec.totals.earliest)
+        start = self._first_plotted_time(options)
         grid = ContourGrid.of(x, y, times, values or {}, self._spec, self.model._sample, start)
         prediction = self.get_prediction(
             grid.rows, which, grid.times, **self._typical_options() | options
@@ -299,8 +299,7 @@ class ParametricResults(RegressionResults[ParametricSettings, HazardPredictor]):
             exog, title = self._typical_frame(), describe_row(self._typical)
             options = self._typical_options() | options
         if times is None:
-            start = max(options.get("given") or 0.0, self._spec.totals.earliest)
-            times = np.linspace(start, self._spec.totals.longest, 201)
+            times = np.linspace(self._first_plotted_time(options), self._spec.totals.longest, 201)
         with warning_once():
             found = [self.get_prediction(exog, name, times, **options)._only() for name in panels]
             marks = {}
@@ -308,6 +307,10 @@ class ParametricResults(RegressionResults[ParametricSettings, HazardPredictor]):
                 predict = partial(self.get_prediction, exog, **options)
                 marks = cure_marks(predict, self._own_quantities())
         return draw_quantities(found, ax, alpha, drawing, title, marks)
+
+    def _first_plotted_time(self, options: Mapping[str, Any]) -> float:
+        landmark = PredictionKeywords(given=options.get("given")).landmark
+        return max(landmark, self._spec.totals.earliest)
 
     @property
     def _random_terms(self) -> list[RandomTerm]:
@@ -355,9 +358,8 @@ class ParametricResults(RegressionResults[ParametricSettings, HazardPredictor]):
         ratio, designs = self._predictor.model.family.ratio, self._spec.designs
         if ratio is None:
             return Ratios("ratio", [])
-        varying = [
-            name for key in ("tvc", "time") if key in designs for name in designs[key].covariates
-        ]
+        keys = [key for key in ("tvc", "time", "shape") if key in designs]
+        varying = [name for key in keys for name in designs[key].covariates]
         label = ratio if self._spec.settings.background.kind == "none" else f"excess {ratio}"
         return Ratios(label, designs["main"].plain_columns(without=varying))
 

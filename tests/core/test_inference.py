@@ -172,3 +172,11 @@ def test_every_member_that_statsmodels_supplies_works_or_refuses_in_words(fit):
                 assert len(str(error)) > 20, name
     assert_allclose(res.model.information(res.params), -res.hessv)
     assert_allclose(res.model.nloglike(res.params), -res.llf)
+
+
+def test_other_names_must_be_as_many(gbsg):
+    res = sx.RoystonParmar.from_formula("Surv(years, status) ~ C(grade)", gbsg, df=1).fit()
+    with pytest.raises(ValueError, match="xname must have 4 names, not 1"):
+        res.summary(xname=["a"])
+    with pytest.raises(ValueError, match="one name for each of 3 levels"):
+        res.t_test_pairwise("C(grade)", factor_labels=["a", "b"])

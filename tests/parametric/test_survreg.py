@@ -81,6 +81,26 @@ def test_a_factor_on_location_and_shape_fits_each_level_apart(gbsg, dist):
         assert_allclose(res.llf, sum(arm.llf for arm in apart), rtol=1e-9)
 
 
+@pytest.mark.parametrize(("dist", "which"), [("gompertz", "hazard"), ("weibull", "quantile")])
+def test_a_covariate_of_the_shape_has_no_one_ratio(gbsg, dist, which):
+    res = fit(gbsg, dist=dist, shape_formula="hormon")
+    ratios = res.exp_params(ratios_only=True)["ratio"]
+    assert list(ratios.index) == ["nodes"]
+    options = {"times": [4]} if which == "hazard" else {"q": 0.2}
+    rows = {"hormon": [0, 0, 1], "nodes": [0, 1, 0]}
+    base, with_node, treated = np.ravel(res.predict(rows, which, **options))
+    assert_allclose(with_node / base, ratios["nodes"])
+    assert abs(np.log(treated / base) - res.params["hormon"]) > 0.01
+
+
+def test_a_plot_takes_a_landmark_for_each_row(gbsg):
+    res, rows = fit(gbsg), gbsg.head(2).assign(start=[1.0, 2.0])
+    for line, start in zip(res.plot(rows, "survival", given="start").lines, [1, 2], strict=True):
+        time, survival = line.get_data()
+        assert_allclose(time[np.isfinite(survival)][0], start, atol=0.04)
+        assert_allclose(np.nanmax(survival), 1, atol=0.02)
+
+
 @pytest.mark.parametrize("dist", DISTS)
 @pytest.mark.parametrize("factor", [365.25, 1e-3])
 def test_the_unit_of_time_changes_no_effect(gbsg, dist, factor):
