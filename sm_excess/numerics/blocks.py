@@ -18,6 +18,7 @@ THREADS_VARIABLE = "SM_EXCESS_NUM_THREADS"
 _FEWEST_THREADED = 4
 # Beyond this many threads, they mostly wait for the interpreter lock.
 _MOST_THREADS = 4
+# glibc adapts its limits only to arrays of less than 32 MiB.
 _LARGE_ARRAY_BYTES = 24 * 2**20
 
 Item = TypeVar("Item")

@@ -1,16 +1,20 @@
 """Integrals of the exponential of a spline, with their derivatives in its coefficients.
 
-Row `i` has the log hazard ``level_i + z_i' C B(t)``. Time is cut into panels, none across a knot,
-whose nodes all rows share. A row takes Gauss weights on the panels that it passes, and on its last
-one the integral of the polynomial through the same nodes. Where `z` is one column for everyone, as
-under proportional hazards, the integrand is evaluated once.
+Row `i` has the log hazard ``level_i + z_i' C B(t)``. `B` holds the functions of time, and `C` the
+coefficients. `z` holds the *modifiers*: 1 for the baseline, and each covariate whose effect varies
+with time.
 
-**Level.** Unless all are moderate, each row's integrand is divided by its largest geometric mean
-over a panel, and the log of that is returned apart. So nothing overflows, however far the spline
-and the level offset each other.
+Time is cut into panels, none across a knot, whose nodes all rows share. A row takes a Gauss rule on
+each panel that it passes. On its last panel it takes the integral, up to its own time, of the
+polynomial through the nodes of a finer rule. Where `z` is one column for everyone, as under
+proportional hazards, the integrand is evaluated once.
+
+**Scale.** If any integrand is very large, small or steep, each row's is divided by its largest
+geometric mean over a panel, and the log of that is returned apart. So nothing overflows, however
+far the spline and the level offset each other.
 
 **Error.** Panels are halved until `exp_panels` bounds every row's relative error by the tolerance.
-A row that the most panels do not resolve gets NaN.
+A row that is still unresolved when the limit on their number is reached gets NaN.
 """
 
 from __future__ import annotations
@@ -23,7 +27,7 @@ import numpy as np
 
 from sm_excess.numerics.arrays import Array, Codes
 from sm_excess.numerics.exp_moments import own_moments, shared_moments
-from sm_excess.numerics.exp_panels import TOLERANCE, Panels, Piecewise, Shape, pair_positions
+from sm_excess.numerics.exp_panels import TOLERANCE, Exponent, Panels, Piecewise, pair_positions
 
 _MOST_HALVINGS = 60
 _MOST_PANELS = 256
@@ -50,7 +54,7 @@ class ExpIntegral:
     `pairs` is (2, coefficients): the modifier and the function that each coefficient multiplies.
     """
 
-    #: The most panels that one evaluation may add for good.
+    #: The most panels that one evaluation may add and keep for the evaluations after it.
     _lasting_growth = 8
 
     def __init__(self, basis: Piecewise, z: Array, pairs: Codes, start: float, time: Array) -> None:
@@ -69,9 +73,9 @@ class ExpIntegral:
         """
         matrix = self.fixed.copy()
         matrix[tuple(self.pairs)] = coefficients
-        panels, shape = self._resolved(matrix, level)
+        panels, exponent = self._resolved(matrix, level)
         sum_up = shared_moments if panels.is_shared else own_moments
-        moments = sum_up(panels, matrix, shape, order)
+        moments = sum_up(panels, matrix, exponent, order)
         first = moments.first.take(panels.ranks, axis=1)
         jacobian = np.empty((self.pairs.shape[1] if order else 0, first.shape[1]))
         for derivative, (modifier, function) in zip(jacobian, self.pairs.T, strict=False):
@@ -80,24 +84,25 @@ class ExpIntegral:
         def curvature(row_weights: Array) -> Array:
             return moments.second(row_weights[panels.order])[self._in_second_moments]
 
-        return Integrals(panels.log_scale(shape), first[0], jacobian, curvature)
+        return Integrals(panels.log_scale(exponent), first[0], jacobian, curvature)
 
-    def _resolved(self, matrix: Array, level: Array) -> tuple[Panels, Shape]:
-        """Panels that are fine enough for these coefficients, and the integrand's shape on them."""
+    def _resolved(self, matrix: Array, level: Array) -> tuple[Panels, Exponent]:
+        """Panels that are fine enough for these coefficients, and the exponent on them."""
         panels = self._panels
-        shape = panels.examine(matrix, level, TOLERANCE)
-        # A shared integrand's panels are cheap but slow to set up: split them once and for all.
+        exponent = panels.examine(matrix, level, TOLERANCE)
+        # A shared integrand's panels are cheap to use but slow to set up. So if they must be split,
+        # split them finely enough for the next iterations too.
         stricter = TOLERANCE / 100 if panels.is_shared else TOLERANCE
         for _ in range(_MOST_HALVINGS):
-            rough = np.flatnonzero(shape.unresolved.any(axis=1))
+            rough = np.flatnonzero(exponent.unresolved.any(axis=1))
             if not len(rough) or len(panels) > _MOST_PANELS:
                 break
             panels = panels.halved(rough)
-            shape = panels.examine(matrix, level, stricter)
-        # Finer panels serve the next iterations too, unless only a wild trial step needed them.
+            exponent = panels.examine(matrix, level, stricter)
+        # Keep the finer panels, unless they are so many that only a wild trial step needed them.
         if len(panels) <= len(self._panels) + self._lasting_growth:
             self._panels = panels
-        return panels, shape
+        return panels, exponent
 
     @cached_property
     def _in_second_moments(self) -> tuple[Codes, Codes]:
@@ -110,7 +115,7 @@ class ExpIntegral:
 
 
 class LogTimeIntegral(ExpIntegral):
-    """The same for functions that are not polynomials, and may be infinite at time 0.
+    """An `ExpIntegral` for functions that are not polynomials, and may be infinite at time 0.
 
     The variable of integration is ``u = log t``, in which a power of time is smooth. From time 0
     it starts far below any time. An integrand that has not died away there, as that of ``1 / t``
@@ -123,6 +128,7 @@ class LogTimeIntegral(ExpIntegral):
         self._is_from_zero = start == 0
         lowest = np.log(start or _EARLIEST_SHARE * time.max())
         in_log = _InLogTime(basis, np.log(basis.breaks))
+        # The factor exp(u) of dt is one more modifier and function, with a fixed coefficient of 1.
         z = np.concatenate([z, np.ones((1, z.shape[1]))])
         super().__init__(in_log, z, pairs, lowest, np.log(time))
         self.fixed[-1, -1] = 1.0
@@ -133,9 +139,9 @@ class LogTimeIntegral(ExpIntegral):
             return found
         modifiers, functions = self.pairs
         at_start = self._at_start
-        first = (coefficients * at_start[functions]) @ self.z[modifiers] + at_start[-1]
+        first_exponent = (coefficients * at_start[functions]) @ self.z[modifiers] + at_start[-1]
         log_scale = np.broadcast_to(found.log_scale, found.values.shape)
-        diverges = first > log_scale + np.log(TOLERANCE / 100)
+        diverges = first_exponent > log_scale + np.log(TOLERANCE / 100)
         return replace(found, log_scale=np.where(diverges, np.nan, log_scale))
 
     @cached_property
@@ -145,7 +151,7 @@ class LogTimeIntegral(ExpIntegral):
 
 @dataclass(frozen=True)
 class _InLogTime:
-    """Functions of time as those of its log `u`, and then `u` itself, since ``dt = exp(u) du``."""
+    """Some functions of time, as functions of ``u = log t``; and as a last function, `u` itself."""
 
     in_time: Piecewise
     breaks: Array

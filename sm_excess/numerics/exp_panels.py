@@ -1,6 +1,6 @@
-"""One cutting of time into panels, and whether their nodes can follow every row's integrand.
+"""The panels of a composite Gauss rule, and whether they are fine enough for every row's integrand.
 
-Row `i` has the log integrand ``z_i' C B(t)``.
+Row `i` has the log integrand, or *exponent*, ``z_i' C B(t)``, as `exp_integral` explains.
 
 **Error.** On a panel mapped to ``[-1, 1]``, a row's log integrand is ``a_0 + sum a_k P_k(x)`` in
 Legendre polynomials. Products of those have no negative Legendre coefficient, so each coefficient
@@ -36,7 +36,8 @@ TOLERANCE = 2e-9
 _LOWEST_LOG = np.log(1e-30)
 # Over a whole panel this Gauss rule is exact to a higher degree than the polynomial through POINTS.
 _COARSE_POINTS = 10
-# A panel over which the log integrand moves less is halved without asking whether it matters.
+# The swing of an exponent is ``sum A_k``. Below this on every panel, the rows need no scaling, and
+# any panel that is too coarse is halved, even if it adds nothing noticeable to an integral.
 _MODERATE_SWING = 5.0
 
 
@@ -59,22 +60,24 @@ class Ending:
     """The sorted `rows` whose time is in one `panel`.
 
     `shares` is (fine nodes, rows): each node's weight in the integral up to that time, over its
-    weight in the whole panel. `path` indexes the nodes that those rows need, as (panels, nodes):
-    the coarse ones of every earlier panel, and then the fine ones of this.
+    weight in the whole panel. The rows need the coarse nodes of every earlier panel, and then the
+    fine nodes of this one: `node_panels` has the panel of each, and `nodes` its position there.
     """
 
     panel: int
     rows: slice
     shares: Array
-    path: tuple[Codes, Codes]
+    node_panels: Codes
+    nodes: Codes
 
 
 @dataclass(frozen=True)
-class Shape:
-    """The log integrand on each panel, as (panels, sorted rows or 1).
+class Exponent:
+    """A summary of the log integrand on each panel, in arrays of (panels, sorted rows or 1).
 
-    `means` are its means. Where it `is_steep` the nodes cannot follow it, and where that matters
-    it is `unresolved`. If it `is_moderate` throughout, it needs no scaling and `means` are 0.
+    Where it `is_steep`, the nodes cannot follow it, and its mean in `means` stands in for it. Where
+    it is `unresolved`, the error may exceed the tolerance. If it `is_moderate` on all panels, it
+    needs no scaling and `means` are 0.
     """
 
     means: Array
@@ -108,13 +111,14 @@ class Panels:
         self.values = basis(nodes)
         #: Entry (q, p) says whether panel q comes before panel p.
         self.is_before = np.tri(len(self), k=-1, dtype=bool).T
+        # Each function's Legendre coefficients, as (functions, panels, degrees).
         self._series = self.values[..., self.fine] @ to_legendre(fine)[: degree + 1].T
 
     def __len__(self) -> int:
         return len(self.edges) - 1
 
     def halved(self, chosen: Codes) -> Panels:
-        """With some panels cut in two: on the log scale if they span orders of magnitude."""
+        """With the `chosen` panels cut in two: on the log scale if they span powers of ten."""
         lower, upper = self.edges[chosen], self.edges[chosen + 1]
         is_vast = (lower > 0) & (upper > 100 * lower)
         middles = np.where(is_vast, np.sqrt(abs(lower * upper)), (lower + upper) / 2)
@@ -148,7 +152,7 @@ class Panels:
 
     @cached_property
     def endings(self) -> list[Ending]:
-        """One for each panel in which a row ends."""
+        """The rows that end in each panel, for the panels in which any do."""
         time, endings = self.time[self.order], []
         points = self.fine.stop - self.fine.start
         for p in np.flatnonzero(np.diff(self._firsts)).tolist():
@@ -156,8 +160,7 @@ class Panels:
             shares = partial_weights(time[rows], self.edges[p], self.edges[p + 1], points)
             is_needed = np.zeros(self.weights.shape, dtype=bool)
             is_needed[:p, self.coarse] = is_needed[p, self.fine] = True
-            on, nodes = np.nonzero(is_needed)
-            endings.append(Ending(p, rows, shares, (on, nodes)))
+            endings.append(Ending(p, rows, shares, *np.nonzero(is_needed)))
         return endings
 
     @cached_property
@@ -169,31 +172,34 @@ class Panels:
         """For each panel, the first of the sorted rows that reach it; and then their number."""
         return np.searchsorted(self._last_panel[self.order], np.arange(len(self) + 1))
 
-    def log_scale(self, shape: Shape) -> Array:
-        """Each row's peak, in the rows' own order; NaN if it reaches a panel that is unresolved."""
-        if shape.is_moderate and not shape.unresolved.any():
+    def log_scale(self, exponent: Exponent) -> Array:
+        """The log of what each row's integrand is divided by, in the rows' own order.
+
+        That is the peak up to the row's last panel, or NaN if the row reaches an unresolved panel.
+        """
+        if exponent.is_moderate and not exponent.unresolved.any():
             return np.zeros(1)
-        peaks = np.where(np.logical_or.accumulate(shape.unresolved), np.nan, shape.peaks)
+        peaks = np.where(np.logical_or.accumulate(exponent.unresolved), np.nan, exponent.peaks)
         return peaks[self._last_panel, self.ranks if peaks.shape[1] > 1 else 0]
 
-    def examine(self, coefficients: Array, level: Array, tolerance: float) -> Shape:
-        """Where some row's integrand may be too far from a polynomial, and whether it matters."""
+    def examine(self, coefficients: Array, level: Array, tolerance: float) -> Exponent:
+        """Find the panels on which some row's integral may be off by more than the `tolerance`."""
         by_degree = combine(coefficients, self._series).T
         bounds = self._bounds(by_degree)
         if bounds[0].max() < HIGHEST_LOG and bounds[1:].sum(axis=0).max() < _MODERATE_SWING:
             is_rough = error_bound(bounds[1:])[:, None] >= tolerance
             means, is_steep = np.zeros(is_rough.shape), np.zeros_like(is_rough)
-            return Shape(means, is_steep, is_rough, is_moderate=True)
+            return Exponent(means, is_steep, is_rough, is_moderate=True)
 
         series = combine(np.concatenate(by_degree), self.sorted_z)
         series = series.reshape(*by_degree.shape[:2], -1)
         means, sizes = series[0], abs(series[1:])
-        # On a vast panel the mean and the swing cancel, so the swing allows for rounding.
+        # On a very long panel the mean and the swing cancel, so the swing allows for rounding.
         swing = sizes.sum(axis=0) * (1 + 1e-12)
         matters = self._matters(means, swing, level)
         is_rough = ~(error_bound(np.where(matters, sizes, 0).max(axis=2)) < tolerance)
         unresolved = matters & is_rough[:, None]
-        return Shape(means, unresolved | (~matters & (swing > 1)), unresolved)
+        return Exponent(means, unresolved | (~matters & (swing > 1)), unresolved)
 
     def _matters(self, means: Array, swing: Array, level: Array) -> Mask:
         """Whether each panel can add noticeably to a cumulative hazard that is finite."""
@@ -218,7 +224,7 @@ class Panels:
             return abs(by_degree @ self.z[:, 0])
         middle, reach = self._ranges
         bounds = abs(np.sum(by_degree * middle, axis=2)) + np.sum(abs(by_degree) * reach, axis=2)
-        # No one row need have several modifiers at their extremes.
+        # That bound puts all modifiers at their extremes at once. Where it fails, try each row.
         for p in np.flatnonzero(~(error_bound(bounds[1:]) < TOLERANCE)):
             series = combine(by_degree[1:, p], self.sorted_z[:, self._firsts[p] :])
             bounds[1:, p] = abs(series).max(axis=1)

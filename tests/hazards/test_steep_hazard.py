@@ -15,3 +15,14 @@ def test_a_hazard_that_explodes_at_another_time_for_each_row_is_predicted():
     together = model.predict(params, rows, times=times)
     assert together.notna().all(axis=None)
     np.testing.assert_allclose(model.predict(params, rows[-1:], times=times), together[-1:])
+
+
+def test_a_time_at_which_the_hazard_is_undefined_leaves_earlier_times_alone(registry):
+    res = sx.FlexibleHazard.from_formula(
+        "Surv(time, dead) ~ agec", registry, time_formula="np.sqrt(40 - time)"
+    ).fit()
+    with_late, without = (
+        res.get_prediction(registry[:1], times=times).summary_frame()
+        for times in ([1, 5, 50], [1, 5])
+    )
+    np.testing.assert_allclose(with_late[:2], without, rtol=1e-7, equal_nan=False)
