@@ -157,6 +157,15 @@ class CensoredLikelihood(RowLikelihood):
 
         return reduce(add, map_blocks(of_block, self._blocks))
 
+    def least_of_rows(self, point: Array) -> float:
+        """The lowest log-likelihood of any row, before its weight; NaN if one is undefined."""
+        params = Parameters(point)
+
+        def of_block(block: tuple[slice, list[RowsOfType]]) -> list[float]:
+            return [part.loglike(part.hazards(params), params).value.min() for part in block[1]]
+
+        return float(np.concatenate(list(map_blocks(of_block, self._blocks))).min())
+
     def is_degenerate(self, point: Array) -> bool:
         sketch, params = self.coordinates.sketch, Parameters(self.whitening.to_public @ point)
         with np.errstate(all="ignore"):

@@ -11,17 +11,21 @@ from sm_excess.data.rows import Rows
 from sm_excess.estimation.hazard_model import HazardModel
 from sm_excess.hazards.family import Points
 from sm_excess.hazards.starting_values import RoughHazard, RoughRegression
+from sm_excess.messages import listing
 from sm_excess.numerics.arrays import Array, combine, quietly
 from sm_excess.numerics.jet import Input
 from sm_excess.numerics.whitening import CollinearError, Whitening
 
 _SKETCH_ROWS = 2048
+# With fewer events in the sketch, a regression on it is mostly noise.
+_FEWEST_REGRESSION_EVENTS = 200
 
 
 class Coordinates:
     """The coordinates that the search works in: each linear predictor's design is whitened.
 
-    They cover the hazard's parameters and the background's, and are found on a sketch of the rows.
+    They cover the hazard's parameters and the background's. They are found on the *sketch*: a
+    sample of a few thousand rows that is spread evenly through the data.
     """
 
     def __init__(self, model: HazardModel, rows: Rows) -> None:
@@ -65,13 +69,13 @@ class Coordinates:
         return [self._matched(targets) for targets in candidates]
 
     @quietly
-    def regression_start(self) -> list[Array]:
+    def regression_start(self) -> Array | None:
         """A start that allows for the main formula's covariates, if the family has one."""
         sketch = self.sketch.rows
-        if not self.family.starts_from_ratios or not sketch.event.any():
-            return []
+        if not self.family.starts_from_ratios or sketch.event.sum() < _FEWEST_REGRESSION_EVENTS:
+            return None
         first, *_ = self.family.starts(RoughRegression(sketch))
-        return [self._matched(first)]
+        return self._matched(first)
 
     @cached_property
     def _designs(self) -> dict[str, Array]:
@@ -92,11 +96,13 @@ class Coordinates:
 
     def _matched(self, targets: Mapping[str, Array | float]) -> Array:
         """The point whose predictors are nearest to some values, by least squares on the sketch."""
+        known = self.family.predictors
+        if unknown := [name for name in targets if name not in known]:
+            raise KeyError(f"A start names {listing(unknown)}; the family has {listing(known)}.")
         point, time = np.zeros(len(self.whitening.spread)), self.sketch.time
         for name in targets.keys() & self._inverse_grams.keys():
             offset = self.family.predictors[name].offset(self.sketch.rows, time)
             wanted = np.full(time.shape, targets[name] - (0.0 if offset is None else offset))
-            point[self.family.where[name]] = self._inverse_grams[name] @ (
-                self._designs[name] @ wanted
-            )
+            coefficients = self._inverse_grams[name] @ (self._designs[name] @ wanted)
+            point[self.family.where[name]] = coefficients
         return point

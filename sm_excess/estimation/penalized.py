@@ -31,10 +31,12 @@ from sm_excess.estimation.search import Search, find_maximum, no_start
 from sm_excess.estimation.smoothing import Smoothing, SmoothingFit
 from sm_excess.hazards.predictors import Penalty
 from sm_excess.numerics.arrays import Array, quietly
-from sm_excess.numerics.newton import Curvature, Optimum, maximize
+from sm_excess.numerics.newton import Curvature, Evaluation, Optimum, maximize
 
 # How far a log smoothing parameter may go from its start, and in one step.
 _LOG_RANGE, _LARGEST_STEP = 18.0, 5.0
+# Smoothing parameters that start this many times too high may never leave the criterion's plateau.
+_FAR_TOO_SMOOTH = 100.0
 # Keeps a direction without information, such as a variance at zero, out of the criterion.
 _RIDGE = 1e-4
 # A step that gains less than this shows that the end is near.
@@ -65,10 +67,12 @@ def maximize_penalized(
     if first is None:
         raise no_start(search)
     if smoothing.sp is None:
-        layer.sp = _balanced(layer, first)
+        layer.sp = _balanced(layer, layer.unpenalized(first))
     else:
         layer.sp = np.broadcast_to(smoothing.sp, len(layer.sp)).copy()
     optimum = find_maximum(layer, chain([first], rotated), search)
+    if smoothing.sp is None and optimum.is_clean:
+        optimum = _rebalanced(layer, optimum, search)
     if smoothing.sp is None and optimum.converged:
         prices = {"reml": None, "gcv": 1.0, "bic": 0.5 * np.log(nobs)}
         optimum = _choose_smoothing(layer, optimum, prices[smoothing.criterion])
@@ -81,10 +85,26 @@ def maximize_penalized(
     return Maximum(optimum, layer.rotation @ inverse_root, SmoothingFit(layer.sp, lost_df))
 
 
-def _balanced(layer: PenalizedLikelihood, point: Array) -> Array:
-    """Smoothing parameters at which penalty and data weigh alike in a middling direction."""
-    information = abs(np.nan_to_num(np.diag(layer.unpenalized(point).hessian))) + 1e-8
+def _balanced(layer: PenalizedLikelihood, unpenalized: Evaluation) -> Array:
+    """Smoothing parameters at which penalty and data weigh alike in the median direction."""
+    information = abs(np.nan_to_num(np.diag(unpenalized.hessian))) + 1e-8
     return np.array([np.median(information[d > 0] / d[d > 0]) for d in layer.diagonals])
+
+
+def _rebalanced(layer: PenalizedLikelihood, first: Optimum, search: Search) -> Optimum:
+    """The first fit, redone with less smoothing if its start overstated the information.
+
+    A start whose hazard is far too high does that, and `_balanced` then flattens every curve.
+    """
+    balanced = _balanced(layer, layer.unpenalized_near(first.point)[1])
+    if np.all(layer.sp < _FAR_TOO_SMOOTH * balanced):
+        return first
+    first_sp, layer.sp = layer.sp, balanced
+    again = find_maximum(layer, [first.point], search)
+    if not again.converged:
+        layer.sp = first_sp
+        return first
+    return replace(again, iterations=first.iterations + again.iterations)
 
 
 @quietly
@@ -97,6 +117,9 @@ def _choose_smoothing(layer: PenalizedLikelihood, first: Optimum, price: float |
     for _ in range(_MOST_STEPS):
         if is_near:
             best.make_exact(previous)
+        # The upper limit stands for infinity, so it gives way while the criterion still rises.
+        is_held_back = (highest - best.log_sp < _FLAT_GRADIENT) & (best.gradient > _FLAT_GRADIENT)
+        highest = highest + _LARGEST_STEP * is_held_back
         lower = np.maximum(lowest, best.log_sp - best.safe_fall(radius))
         log_sp, gain = best.maximum_within(lower, np.minimum(highest, best.log_sp + radius))
         length = abs(log_sp - best.log_sp).max()

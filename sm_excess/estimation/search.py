@@ -32,9 +32,13 @@ _ENOUGH_IN_REGION = 80
 _FAR_OUT = 1e4
 # Two searches ended in the same place if their log-likelihoods are this close.
 _SAME_MAXIMUM, _SAME_RIDGE = 1e-6, 0.2
+# Above so many rows, the search starts from a rough regression, and from the fit to a subsample.
 _REGRESSION_ABOVE = 6_000
 _WARM_UP_ABOVE = 60_000
-_WARM_UP_SHARE = 16
+# That subsample has one row in so many, and its own search takes at most so many steps.
+_WARM_UP_SHARE, _WARM_UP_ITERATIONS = 16, 30
+# A start that gives any row a lower log-likelihood than this is far from the maximum.
+_LEAST_ROW_LOGLIKE = -200.0
 
 
 @dataclass(frozen=True)
@@ -202,17 +206,35 @@ def default_starts(likelihood: CensoredLikelihood) -> Iterator[Array]:
     """
     coordinates, rows = likelihood.coordinates, likelihood.rows
     if len(rows) > _WARM_UP_ABOVE:
-        few = rows.thinned(max(len(rows) // _WARM_UP_SHARE, _WARM_UP_ABOVE // 4))
-        if few.event.any():
-            rough = CensoredLikelihood(coordinates, few)
-            for start in default_starts(rough):
-                optimum = maximize(rough.evaluate, start, 30, rough.scale, rough.is_degenerate)
-                if optimum.is_clean:
-                    yield optimum.point
-                break
+        start = _subsample_maximum(likelihood)
+        # A poor start only delays a plain search, but it misleads the choice of smoothing.
+        is_penalized = bool(coordinates.model.layout.penalties)
+        if start is not None and (not is_penalized or _suits_every_row(likelihood, start)):
+            yield start
     if len(rows) > _REGRESSION_ABOVE:
-        yield from likeliest_first(likelihood, coordinates.regression_start())
+        start = coordinates.regression_start()
+        if start is not None and _suits_every_row(likelihood, start):
+            yield start
     yield from likeliest_first(likelihood, coordinates.starts(rows))
+
+
+def _suits_every_row(likelihood: CensoredLikelihood, start: Array) -> bool:
+    """Whether a start that came from a sample gives no outlier outside it an absurd hazard."""
+    return likelihood.least_of_rows(start) > _LEAST_ROW_LOGLIKE
+
+
+def _subsample_maximum(likelihood: CensoredLikelihood) -> Array | None:
+    """The maximum for a subsample of the rows, if a short search from one start finds it."""
+    rows = likelihood.rows
+    few = rows.thinned(max(len(rows) // _WARM_UP_SHARE, _WARM_UP_ABOVE // 4))
+    if not few.event.any():
+        return None
+    rough = CensoredLikelihood(likelihood.coordinates, few)
+    start = next(default_starts(rough), None)
+    if start is None:
+        return None
+    optimum = maximize(rough.evaluate, start, _WARM_UP_ITERATIONS, rough.scale, rough.is_degenerate)
+    return optimum.point if optimum.is_clean else None
 
 
 def likeliest_first(likelihood: Likelihood, starts: list[Array]) -> list[Array]:

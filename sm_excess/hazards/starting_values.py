@@ -93,7 +93,9 @@ class RoughRegression(RoughHazard):
         exits, weights = (rows.time + rows.end) / 2, rows.weights_or_ones
         weights = weights / weights.mean()
         band = self._band(exits)
+        # As (bands, rows). With delayed entry, nobody may be at risk in some band.
         exposure = np.diff(np.clip(self.edges[:, None], rows.start, exits), axis=0) * weights
+        exposure += 1e-12 * self.longest
         population = 0.0 if rows.bhazard is None else rows.bhazard
         # Begin at the all-cause rates: Newton's method recovers faster from too high a hazard.
         observed = np.bincount(band, rows.event * weights, len(self.rates))

@@ -32,7 +32,9 @@ def shared_moments(panels: Panels, coefficients: Array, exponent: Exponent, orde
     """The moments where all rows have one integrand, which is then evaluated only once."""
     fine, peaks = panels.fine, exponent.peaks
     logs = combine(panels.z[:, 0] @ coefficients, panels.values[..., fine])
-    weighted = np.exp(np.where(exponent.is_steep, exponent.means, logs) - peaks) * panels.weights[:, fine]
+    weighted = (
+        np.exp(np.where(exponent.is_steep, exponent.means, logs) - peaks) * panels.weights[:, fine]
+    )
     terms = _factors(panels, order)[..., fine] * weighted
     # Entry (q, p) brings panel q to the scale of a later panel p.
     rescale = np.exp(np.minimum(peaks - peaks.T, 0))

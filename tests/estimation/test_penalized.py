@@ -121,6 +121,16 @@ def test_every_model_takes_a_smooth_covariate(case):
     assert case.fit("Surv(time, dead) ~ s(age) + male", bhazard="rate").llf >= stiff.llf - 1e-5
 
 
+def test_a_very_skewed_covariate_can_be_smoothed_to_a_straight_line():
+    data = sx.datasets.simulate_registry(7000, rng=3)[:3000]
+    data = data.assign(noise=np.random.default_rng(0).lognormal(0, 3, len(data)))
+    smooth, straight = (
+        sx.RoystonParmar.from_formula(f"Surv(time, dead) ~ stage + {term}", data, df=3).fit()
+        for term in ("s(noise)", "noise")
+    )
+    assert smooth.llf == pytest.approx(straight.llf, abs=1e-3)
+
+
 def test_a_smooth_for_each_level(registry):
     res = sx.RoystonParmar.from_formula("Surv(time, dead) ~ sex + s(age, df=4):sex", registry).fit()
     assert list(res.sp.index) == ["s(age, df=4):sex[female]", "s(age, df=4):sex[male]"]

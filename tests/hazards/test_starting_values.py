@@ -1,4 +1,4 @@
-"""The rough regression that starts a large cohort's fit."""
+"""The rough regression that starts a large cohort's fit, and that no start changes the answer."""
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ import sm_excess as sx
 from sm_excess.data.rows import Rows
 from sm_excess.estimation import search
 from sm_excess.hazards.starting_values import RoughRegression
+from tests.cases import Gompertz
 from tests.support import assert_same_fit
 
 
@@ -43,6 +44,54 @@ def test_it_leads_to_the_same_fit_in_no_more_steps(model, keywords, registry, mo
     plain = built.fit()
     assert_same_fit(quick, plain, 1e-4)
     assert quick.mle_retvals["iterations"] <= plain.mle_retvals["iterations"]
+
+
+@pytest.mark.parametrize("copies", [3, 30])
+@pytest.mark.parametrize("outlier", [99, 999])
+def test_an_outlier_that_the_samples_miss_leaves_the_fit_alone(
+    copies, outlier, registry, monkeypatch
+):
+    data = pd.concat([registry] * copies, ignore_index=True)
+    data.loc[[2, 1003, 1004], "agec"] = outlier
+    built = sx.RoystonParmar.from_formula(
+        "Surv(time, dead) ~ agec + stage", data, bhazard="rate", penalized=True
+    )
+    from_samples = built.fit()
+    monkeypatch.setattr(search, "_REGRESSION_ABOVE", len(data))
+    monkeypatch.setattr(search, "_WARM_UP_ABOVE", len(data))
+    assert_same_fit(from_samples, built.fit(), 1e-4)
+
+
+def test_a_start_with_far_too_high_a_hazard_leaves_the_smoothing_alone(registry):
+    built = sx.FlexibleHazard.from_formula(
+        "Surv(time, dead) ~ stage", registry, baseline="nspline", df=6, penalized=True
+    )
+    default = built.fit()
+    start = np.where(default.params.index == "Intercept", 15.0, 0.0)
+    from_above = built.fit(start_params=start)
+    assert_allclose((from_above.params - default.params) / default.bse, 0, atol=1e-3)
+
+
+def test_a_band_in_which_nobody_is_at_risk():
+    # The median time of death falls in the gap between the two halves, after the ties at 1.
+    entry = np.repeat([0.0, 20.0], 3600)
+    time = np.concatenate([np.ones(3600), np.linspace(21, 22, 3600)])
+    rows = Rows(time, np.ones(7200, dtype=bool), entry, designs={"main": np.ones((1, 7200))})
+    rough = RoughRegression(rows)
+    assert 1 < rough.edges[2] < 20
+    assert np.isfinite(rough.log_ratio).all()
+
+
+def test_a_misspelt_name_in_a_family_s_start_is_refused(registry):
+    class Misspelt(Gompertz):
+        def starts(self, crude):
+            return [{"eta": np.log(crude.rate), "shap": 0.1}]
+
+    class Model(sx.ParametricModel):
+        family_class = Misspelt
+
+    with pytest.raises(KeyError, match="'shap'; the family has 'eta', 'shape'"):
+        Model.from_formula("Surv(time, dead) ~ agec", registry).fit()
 
 
 def test_a_level_without_deaths_is_still_reported(registry):

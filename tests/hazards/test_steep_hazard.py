@@ -1,7 +1,8 @@
-"""A log hazard so steep that the rows cannot share the panels of its integral."""
+"""Predictions of a log hazard that is very steep, or undefined, at some times."""
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import sm_excess as sx
 
@@ -21,8 +22,7 @@ def test_a_time_at_which_the_hazard_is_undefined_leaves_earlier_times_alone(regi
     res = sx.FlexibleHazard.from_formula(
         "Surv(time, dead) ~ agec", registry, time_formula="np.sqrt(40 - time)"
     ).fit()
-    with_late, without = (
-        res.get_prediction(registry[:1], times=times).summary_frame()
-        for times in ([1, 5, 50], [1, 5])
-    )
+    without = res.get_prediction(registry[:1], times=[1, 5]).summary_frame()
+    with pytest.warns(sx.exceptions.UndefinedEstimateWarning, match="in 1 case"):
+        with_late = res.get_prediction(registry[:1], times=[1, 5, 50]).summary_frame()
     np.testing.assert_allclose(with_late[:2], without, rtol=1e-7, equal_nan=False)
