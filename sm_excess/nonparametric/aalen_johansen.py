@@ -9,8 +9,7 @@ import numpy as np
 
 from sm_excess.data.rows import Rows
 from sm_excess.numerics.arrays import Floats, quotient
-from sm_excess.numerics.steps import ORIGIN, distinct, latest, totals
-from sm_excess.numerics.tails import later_total
+from sm_excess.numerics.steps import ORIGIN, distinct, later_total, latest, totals
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,7 @@ class Counts:
 
     @property
     def share(self) -> Floats:
-        """The probability that each unit of weight at risk stands for."""
+        """What one event adds to the incidence: the survival before it, over those at risk."""
         return quotient(np.append(1.0, self.survival[:-1]), self.at_risk)
 
     @property
@@ -67,20 +66,22 @@ def failure_grid(rows: Rows) -> Floats:
 def incidence_variance(rows: Rows, grid: Floats, counts: Counts) -> Floats:
     """The infinitesimal jackknife at every time of the grid. Each row is one person.
 
-    Being at risk from time 0 through a step gives a row the influence ``constant + factor * F(t)``
-    on the estimate at any later time `t`. Failing in that step adds to the two, and entering late
-    takes off what they were at entry.
+    It is the sum of the rows' squared influences on the incidence `F`. A row that is at risk from
+    time 0 through some step has the influence ``constant + factor * F(t)`` at any later time `t`,
+    with `constant` and `factor` taken at that step. If the row fails there, each of the two gets
+    one more term. If it enters late, their values at its entry are subtracted.
     """
     assert rows.censored is not None
     incidence, share, size = counts.incidence, counts.share, len(grid)
-    leverage = quotient(1.0, counts.staying)
-    drift = leverage * quotient(counts.events + counts.competing, counts.at_risk)
-    factor = np.cumsum(drift)
-    constant = -np.cumsum(share * quotient(counts.events, counts.at_risk) + drift * incidence)
+    per_survivor = quotient(1.0, counts.staying)
+    greenwood = per_survivor * quotient(counts.events + counts.competing, counts.at_risk)
+    factor = np.cumsum(greenwood)
+    constant = -np.cumsum(share * quotient(counts.events, counts.at_risk) + greenwood * incidence)
 
+    # A sampling weight is squared. A frequency weight repeats a person, and is not.
     squares = rows.weights_or_ones if rows.weights is None else rows.weights_or_ones * rows.weights
     last = latest(grid, rows.time)
-    failing = leverage[last] * ~rows.censored
+    failing = per_survivor[last] * ~rows.censored
     own_constant = constant[last] + failing * incidence[last] + share[last] * rows.event
     own_factor = factor[last] - failing
 
@@ -91,6 +92,7 @@ def incidence_variance(rows: Rows, grid: Floats, counts: Counts) -> Floats:
     def of_departed(values: Floats) -> Floats:
         return np.cumsum(totals(last, squares * values, size))
 
+    # The influence of a row that has been at risk since time 0, and still is.
     from_start = constant + factor * incidence
     if rows.entry is None:
         variance = sum_of_squares(of_departed, own_constant, own_factor)
@@ -99,9 +101,8 @@ def incidence_variance(rows: Rows, grid: Floats, counts: Counts) -> Floats:
     first = latest(grid, rows.entry)
 
     def of_present(values: Floats) -> Floats:
-        return later_total(last, squares * values, size) - later_total(
-            first, squares * values, size
-        )
+        weighted = squares * values
+        return later_total(last, weighted, size) - later_total(first, weighted, size)
 
     a, b = constant[first], factor[first]
     variance = sum_of_squares(of_departed, own_constant - a, own_factor - b)

@@ -15,13 +15,14 @@ from sm_excess.numerics.ties import snapped
 
 _MOST_BREAKS = 10_000
 _WIDEST_YEARS = 25
-# In months. A month that is stored as 0.083 years is still a whole one.
+# How far from a whole number of months a time may be: a month may be stored as 0.083 years.
 _ROUNDING = 0.01
 # So many deaths on anniversaries of the diagnosis, and on no other day, are no coincidence.
 _MANY_DEATHS = 20
 
 
 def checked_breaks(given: ArrayLike, years_per_unit: float) -> Floats:
+    """The keyword `breaks` as increasing times from 0."""
     if np.size(given) > _MOST_BREAKS:
         raise ValueError(f"There are {np.size(given):,} breaks, but the limit is {_MOST_BREAKS:,}.")
     breaks = as_numbers(np.ravel(given), "breaks")
@@ -43,12 +44,13 @@ def checked_breaks(given: ArrayLike, years_per_unit: float) -> Floats:
 def at_midpoints(rows: Rows, years_per_unit: float) -> tuple[Rows, list[str]]:
     """Move times in completed months or years to their middle; return a note for the summary too.
 
-    That times are completed ones shows in their all being whole, and in deaths at time 0.
+    Times are taken to be completed months or years if all are whole and some deaths are at 0.
     """
     months = rows.time * years_per_unit * 12
     whole = np.round(months)
     if rows.entry is not None or np.any(abs(months - whole) > _ROUNDING):
         return rows, []
+    # The unit of the times, in months: 12 for whole years.
     width = np.gcd.reduce(whole.astype(int), initial=12)
     if not rows.event[whole == 0].any():
         if width == 12 and rows.event.sum() >= _MANY_DEATHS:

@@ -49,7 +49,7 @@ class Groups:
         return {name: describe_row({name: level}) for name, level in levels.items()}
 
     def for_each(self, name: str, values: Sequence[Hashable]) -> Groups:
-        """The levels, each repeated for every value of one more variable. No row is in these."""
+        """The levels, each repeated for every value of one more variable, and without `codes`."""
         if name in self.levels:
             raise ValueError(f"The tables get a level {name!r}: rename the formula's variable.")
         levels = self.levels.merge(pd.DataFrame({name: values}), how="cross")

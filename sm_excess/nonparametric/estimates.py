@@ -51,15 +51,19 @@ class Curve(Protocol):
         """The sorted times at which the estimates or the counts may jump."""
 
     def estimate(self, request: Request) -> Estimate:
-        """NaN at times that the data say nothing of."""
+        """The measure with its variance; NaN at times that the data say nothing of."""
 
     def risk_counts(self, times: Floats) -> RiskCounts:
-        """At sorted, distinct times."""
+        """The numbers at risk and of exits, at sorted, distinct times."""
 
 
 @dataclass(frozen=True)
 class Tabulation:
-    """What a `TabulatedCurve` is to hold. A whole one also has the times `between` its jumps."""
+    """What a `TabulatedCurve` is to hold.
+
+    `between` has the times that a complete table holds besides those of its jumps, so that it can
+    be interpolated closely.
+    """
 
     measures: Sequence[Measure]
     between: Floats
@@ -72,7 +76,8 @@ class TabulatedCurve:
     """A curve without its rows: each measure's values and variances at some `times`.
 
     A table that `is_complete` has both sides of every jump, and may be interpolated. With
-    `has_ratios`, conditional survival is the ratio of two of its values.
+    `has_ratios`, conditional survival and its variance follow from its values at two times. That
+    fails for an average over strata, and for clusters.
     """
 
     times: Floats
@@ -101,7 +106,10 @@ class TabulatedCurve:
     def at_times(
         cls, curve: Curve, times: Floats, exact: Floats, kept: Tabulation
     ) -> TabulatedCurve:
-        """The curve at time 0 and sorted `times`. `exact` are those, tied to its own."""
+        """The curve at time 0 and at the sorted `times`.
+
+        `exact` has the same times, 0 included, snapped onto the curve's own where they nearly tie.
+        """
         estimates = {which: curve.estimate(Request(which, exact)) for which in kept.measures}
         values = {which: estimate.value for which, estimate in estimates.items()}
         variances = {which: estimate.variance for which, estimate in estimates.items()}
@@ -116,7 +124,7 @@ class TabulatedCurve:
         times = np.unique(np.r_[curve.changes, before_jumps, between, beyond])
         table = cls.at_times(curve, times, times, kept)
         for which, values in table.values.items():
-            # After the end of follow-up, the table knows only what no longer changes.
+            # After follow-up a measure is known only if it is constant, as a survival of 0 is.
             if values[-1] != values[-2]:
                 values[-1] = table.variances[which][-1] = np.nan
         return replace(table, changes=curve.changes, own_times=curve.own_times, is_complete=True)
@@ -126,13 +134,13 @@ class TabulatedCurve:
         if not request.given:
             return Estimate(value, variance)
         if not self.has_ratios or request.which not in ("net", "observed", "expected"):
-            raise ValueError("given= needs the rows here, and these results were saved without.")
+            raise ValueError("given= needs the rows here, but the results were saved without them.")
         start, start_variance = self._read(request.which, np.array([request.given]))
         ratio = value / np.where(start > 0, start, np.nan)
-        of_log = quotient(variance, value**2) - quotient(start_variance, start**2)
+        log_variance = quotient(variance, value**2) - quotient(start_variance, start**2)
         # Where no death lies between the two times, only rounding is left of the difference.
-        is_rounding = of_log <= 1e-12 * quotient(variance, value**2)
-        return Estimate(ratio, ratio**2 * np.where(is_rounding, 0.0, of_log))
+        is_rounding = log_variance <= 1e-12 * quotient(variance, value**2)
+        return Estimate(ratio, ratio**2 * np.where(is_rounding, 0.0, log_variance))
 
     def risk_counts(self, times: Floats) -> RiskCounts:
         self._check_known(times)

@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sm_excess.core.constructors import FromFormula
 from sm_excess.data.causes import CauseKeywords
-from sm_excess.data.frames import as_codes
+from sm_excess.data.frames import as_codes, as_list
 from sm_excess.data.people import refuse_changes, rejoined
 from sm_excess.data.selection import Argument, Selection
 from sm_excess.data.source import Source
 from sm_excess.data.strata import Strata, code_strata, strata_arguments
 from sm_excess.nonparametric.curves import CurveEstimator, Groups
 from sm_excess.nonparametric.incidence_results import Causes, CumulativeIncidenceResults
-from sm_excess.numerics.arrays import Codes
 
 _MOST_CAUSES = 100
 
@@ -36,20 +34,19 @@ class CumulativeIncidenceKeywords(CauseKeywords):
     def arguments(self, source: Source) -> list[Argument]:
         return super().arguments(source) + strata_arguments("strata", self.strata, source.data)
 
-    def all_causes(self, selection: Selection) -> tuple[list[Hashable], Codes] | None:
-        """With ``cause="all"``: the status's causes, and each row's place among them or -1."""
+    def all_causes(self, selection: Selection) -> Causes | None:
+        """With ``cause="all"``: the causes in the status. A censored row has the code -1."""
         status = selection.outcome.get("status")
         if self.cause != "all" or status is None:
             return None
         codes, levels = as_codes(status.values)
-        censored = np.ravel(np.array(self.censored, dtype=object)).tolist()
-        causes = [level for level in levels if level not in censored]
+        causes = [level for level in levels if level not in as_list(self.censored)]
         if "all" in levels or not causes:
             return None
         if len(causes) > _MOST_CAUSES:
             raise ValueError(f"There are {len(causes):,} causes, but the limit is {_MOST_CAUSES}.")
         places = [causes.index(level) if level in causes else -1 for level in levels]
-        return causes, np.array(places)[codes]
+        return Causes(causes, np.array(places)[codes])
 
 
 class CumulativeIncidence(CurveEstimator):
@@ -89,27 +86,26 @@ class CumulativeIncidence(CurveEstimator):
     from_formula = FromFormula(CumulativeIncidenceKeywords)
 
     def _prepare(self, keywords: CumulativeIncidenceKeywords, selection: Selection) -> None:
-        every = keywords.all_causes(selection)
-        if every is not None:
-            keywords = replace(keywords, cause=every[0][0])
-        followed, _ = keywords.competing_rows(selection)
-        if every is not None:
+        causes = keywords.all_causes(selection)
+        if causes is None:
+            followed, _ = keywords.competing_rows(selection)
+            causes = Causes([keywords.cause])
+        else:
+            followed, _ = replace(keywords, cause=causes.names[0]).competing_rows(selection)
             # Until the causes are told apart, a failure of any is the event.
             followed = replace(
-                followed, event=every[1] >= 0, competing=np.zeros_like(followed.event)
+                followed, event=followed.has_failed, competing=np.zeros_like(followed.event)
             )
         rows, self._notes = keywords.cohort(selection, followed, has_steps=True)
         rows = replace(rows, stratum=code_strata(selection.several("strata"))[0])
-        kept = np.arange(len(rows))
         if rows.person is not None:
             remedy = "Leave id= out to count each row by itself."
             refuse_changes(rows, self._groups.codes, selection.index, "The group", remedy)
             rows, kept = rejoined(rows, selection.index, remedy)
             self._groups = Groups(self._groups.codes[kept], self._groups.levels)
-        self._causes = (
-            Causes([keywords.cause]) if every is None else Causes(every[0], every[1][kept])
-        )
-        self._rows, self._time_label = rows, selection.response.time_label
+            if causes.codes is not None:
+                causes = replace(causes, codes=causes.codes[kept])
+        self._rows, self._causes, self._time_label = rows, causes, selection.response.time_label
 
     def fit(self) -> CumulativeIncidenceResults:
         """Estimate the curves.

@@ -45,7 +45,11 @@ if TYPE_CHECKING:
 @record("curve_causes")
 @dataclass(frozen=True)
 class Causes:
-    """The causes that get a curve. With `codes`, those are all, and each failed row has its own."""
+    """The causes that get a curve.
+
+    With ``cause="all"`` the rows' `event` is a failure of any cause, and `codes` has the position
+    of each row's cause among the `names`.
+    """
 
     names: list[object]
     codes: Codes | None = None
@@ -108,7 +112,7 @@ class CumulativeIncidenceResults(CurveResults):
         DataFrame
             The columns `estimate`, `se`, `ci_lower` and `ci_upper`.
         """
-        return self._lines.stacked(self._frames(times, alpha))
+        return self._curve_levels.stacked(self._frames(times, alpha))
 
     def summary(self, times: ArrayLike | None = None, alpha: float = 0.05) -> Summary:
         """The estimates as text, HTML or LaTeX.
@@ -204,7 +208,7 @@ class CumulativeIncidenceResults(CurveResults):
         return FAILURE
 
     @cached_property
-    def _lines(self) -> Groups:
+    def _curve_levels(self) -> Groups:
         causes = self._causes
         return (
             self._groups if causes.codes is None else self._groups.for_each("cause", causes.names)
@@ -235,7 +239,7 @@ class CumulativeIncidenceResults(CurveResults):
 @record("cumulative_incidence")
 @dataclass(frozen=True)
 class SavedIncidence(Restorable):
-    """The results of `CumulativeIncidence`. From rows, they are estimated anew."""
+    """The results of `CumulativeIncidence`. Saved with their rows, they are estimated anew."""
 
     cohort: Rows | Tables
     groups: Groups

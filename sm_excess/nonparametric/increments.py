@@ -33,7 +33,10 @@ class Increments:
     is_grouped: bool
 
     def split(self, start: float, times: Floats) -> Increments:
-        """Grouped steps from `start` on, divided in proportion: evenly, and at `times` too."""
+        """Grouped steps from `start` on, cut into equal parts and at the `times`.
+
+        Hazards are constant within a step, so each part has its share of the step's by width.
+        """
         parts = np.linspace(self.times[:-1], self.times[1:], _PARTS + 1).ravel()
         grid = np.unique(np.r_[start, parts[parts > start], times])
         step = latest(self.times, grid[:-1])
@@ -61,37 +64,44 @@ def _net(steps: Increments) -> Estimate:
 
 
 def _observed(steps: Increments) -> Estimate:
-    """With Greenwood's variance."""
+    """All-cause survival, with Greenwood's variance."""
     variance = steps.variance if steps.is_grouped else quotient(steps.variance, 1 - steps.observed)
     survival = steps.survival
     return Estimate(survival, survival**2 * _accrued(variance))
 
 
 def _expected(steps: Increments) -> Estimate:
-    """The population's rates are taken as known."""
+    """Expected survival. It has no variance: the population's rates are taken as known."""
     return Estimate(np.exp(-_accrued(steps.expected)), np.zeros(len(steps.times)))
 
 
 def _cif_other(steps: Increments) -> Estimate:
-    """Deaths at `u` change it at `t` in proportion to ``other(u) - other(t)``."""
+    """The crude probability of death from other causes.
+
+    A death at `u` changes its value at `t` in proportion to ``other(u) - other(t)``.
+    """
     other = _other_deaths(steps)
     return Estimate(other, _variance(steps, [other, 1.0], [1.0, -other]))
 
 
 def _cif(steps: Increments) -> Estimate:
-    """Deaths at `u` change it at `t` in proportion to ``1 - other(u) - cif(t)``."""
+    """The crude probability of death from the disease.
+
+    A death at `u` changes its value at `t` in proportion to ``1 - other(u) - cif(t)``.
+    """
     other = _other_deaths(steps)
     cif = 1 - steps.survival - other
     return Estimate(cif, _variance(steps, [1 - other, 1.0], [1.0, -cif]))
 
 
 def _life_years_lost(steps: Increments) -> Estimate:
-    """The area under `cif`. A death's effect on it is the area under its effect on `cif`."""
+    """The area under `cif`. The effect of a death is the area under its effect on `cif`."""
     survival, other, width = steps.survival[:-1], _other_deaths(steps), np.diff(steps.times)
+    # For those alive at a step's start: the area under their deaths from other causes within it.
     alive, other_area = _mean_survival(steps), steps.expected_area
     if steps.is_grouped:
-        falling = quotient(steps.expected * width * (1 - alive), steps.observed)
-        other_area = np.where(steps.observed > 0, falling, other_area)
+        with_deaths = quotient(steps.expected * width * (1 - alive), steps.observed)
+        other_area = np.where(steps.observed > 0, with_deaths, other_area)
     lost = _accrued((1 - other[:-1] - survival * alive) * width - survival * other_area)
     time = steps.times - steps.times[0]
     at_death = [lost - (1 - other) * time, 1 - other, 1.0]
@@ -99,6 +109,7 @@ def _life_years_lost(steps: Increments) -> Estimate:
 
 
 def _other_deaths(steps: Increments) -> Floats:
+    """The probability of having died of other causes by each of the times."""
     return _accrued(steps.survival[:-1] * _mean_survival(steps) * steps.expected)
 
 
@@ -110,7 +121,11 @@ def _mean_survival(steps: Increments) -> Floats | float:
 def _variance(
     steps: Increments, at_death: Sequence[Floats | float], at_time: Sequence[Floats | float]
 ) -> Floats:
-    """For a measure that a death changes by the sum of the products of these two lists."""
+    """The variance of a crude measure: the sum over the deaths of their squared effects.
+
+    The effect at `t` of a death at `u` is the sum over `k` of ``at_death[k](u) * at_time[k](t)``.
+    Its square then splits into cumulative sums over `u`.
+    """
     terms = np.array(np.broadcast_arrays(*at_death))
     terms = (terms[:, :-1] + terms[:, 1:]) / 2 if steps.is_grouped else terms[:, 1:]
     variance = np.zeros(len(steps.times))

@@ -25,7 +25,7 @@ from sm_excess.numerics.arrays import Floats
 from sm_excess.numerics.steps import distinct, latest, members
 from sm_excess.storage.records import record
 
-# A cluster's influence is the change in an estimate when its weight grows by this share.
+# A cluster's influence is a difference quotient, in which its weight grows by this share.
 _NUDGE = 1e-6
 _MOST_CLUSTERS, _MOST_CLUSTER_STEPS = 20_000, 300_000_000
 
@@ -53,7 +53,7 @@ class NetCurve:
 
     def __init__(self, weighting: Weighting, rows: Rows, breaks: Floats | None = None) -> None:
         self.weighting, self.rows, self.breaks = weighting, rows, breaks
-        # The last totals of all the rows, with the name of their weighting and their grid.
+        # What `_own_totals` last worked out: the weighting's name, the grid and the totals.
         self._kept: tuple[str, Floats, Steps | Intervals] | None = None
 
     @cached_property
@@ -83,9 +83,9 @@ class NetCurve:
         return self.read(self.increments(request), request)
 
     def reweighted_estimates(self, request: Request, factors: Floats) -> list[Estimate]:
-        """One estimate for each line of `factors`, which multiply the weights of the rows' strata.
+        """An estimate for each line of `factors`, which has a factor on each stratum's weights.
 
-        The rows are gone through only once. A factor of 0 leaves a stratum out.
+        Each stratum's totals are worked out once. A factor of 0 leaves a stratum out.
         """
         weighting, grid = self._weighting_for(request.which), self._grid(request)
         strata = [self.rows.take(at) for at in members(self.rows.strata)]
@@ -131,6 +131,7 @@ class NetCurve:
         return Weighting(None if which == "observed" else self.weighting.population, False)
 
     def _grid(self, request: Request) -> Floats:
+        """The times between which the request needs totals."""
         changes, last = self.changes, request.times.max()
         if self.breaks is not None:
             return changes[: np.searchsorted(changes, last) + 1]
@@ -162,6 +163,7 @@ class NetCurve:
 class GroupCurve:
     """A group's estimate: a weighted sum of `parts`, which are curves of different people.
 
+    Traditional standardisation has a part for each stratum. Otherwise there is only one.
     A group that has an `empty_stratum` cannot be standardised. It has no parts, and is NaN.
     """
 
@@ -189,7 +191,7 @@ class GroupCurve:
 
     @cached_property
     def own_times(self) -> Floats:
-        """The times that the parts have, as far as all are known, and that end."""
+        """The parts' own times for as long as all the parts are known, and the end of that."""
         if not self.parts:
             return np.zeros(0)
         longest = max(part.follow_up_end for part in self.parts)

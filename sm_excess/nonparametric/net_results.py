@@ -111,8 +111,8 @@ class NetSurvivalResults(CurveResults):
         -------
         DataFrame
             The columns `estimate`, `se`, `ci_lower` and `ci_upper`. The limits are NaN before the
-            first death, since the standard error comes from the deaths. It takes the patients' ages
-            as fixed, so the limits of `cif_other` are too narrow for the population they sample.
+            first death, since the standard error comes from the deaths. The patients' ages count as
+            fixed, so the limits of `cif_other` are too narrow for the population that they sample.
         """
         frames = self._frames(times, alpha, which, given, ci_scale)
         return self._groups.stacked(frames)
@@ -202,6 +202,7 @@ class NetSurvivalResults(CurveResults):
         given: float | None = None,
         ci_scale: IntervalScale = "log",
     ) -> tuple[list[Curve], Chart]:
+        """The curves to draw, and the chart's labels."""
         scale, start, lines = self._scale(which, ci_scale), _start(given), []
         population = self._weighting.population
         is_kaplan_meier = which == "observed" or population is None
@@ -209,7 +210,7 @@ class NetSurvivalResults(CurveResults):
         for group, curve in enumerate(self._curves):
             times = np.union1d(start, np.maximum(curve.own_times, start))
             if not has_steps and self._has_all_times:
-                # It drops at a death, and between deaths it moves by the population's hazard.
+                # The curve drops at a death, and between deaths moves by the population's hazard.
                 between = np.linspace(start, times[-1], _PLOTTED_POINTS)
                 times = np.unique(np.r_[between, times, np.nextafter(times[1:], 0)])
             frame = self._frame(group, Request(which, times, start), times, scale, alpha)
@@ -313,7 +314,7 @@ class NetSurvivalResults(CurveResults):
         )
 
     def _check_strata(self, curves: Sequence[GroupCurve]) -> None:
-        """Warn of the groups that cannot be standardised, unless that is all of them."""
+        """Warn of the groups that cannot be standardised. If none can, it is an error."""
         empty = [
             self._describe(group, curve.empty_stratum)
             for group, curve in enumerate(curves)
@@ -352,7 +353,7 @@ class NetSurvivalResults(CurveResults):
 @record("net_survival")
 @dataclass(frozen=True)
 class SavedNetSurvival(Restorable):
-    """The results of `NetSurvival`. From rows, they are estimated anew."""
+    """The results of `NetSurvival`. Saved with their rows, they are estimated anew."""
 
     cohort: Rows | Tables
     groups: Groups

@@ -50,8 +50,8 @@ class EstimatorKeywords(LifeTableKeywords):
         Whether people are weighted by the inverse of their expected survival, or equally.
     breaks : array_like, optional
         The ends of intervals, from 0, in each of which the hazards are taken to be constant. It is
-        for follow-up known only in whole months or years. Completed ones, which start at 0, are
-        taken at their midpoints.
+        for follow-up known only in whole months or years. Times in completed months or years,
+        which start at 0, are taken at their midpoints.
     """
 
     method: Literal["pohar-perme", "ederer2"] = "pohar-perme"
@@ -75,7 +75,7 @@ class EstimatorKeywords(LifeTableKeywords):
     def followed(self, selection: Selection) -> tuple[Rows, list[str]]:
         """The checked rows, placed in the life table, and the summary's notes.
 
-        Their `cum_bhazard` is over the follow-up that the estimator needs the table for.
+        Their `cum_bhazard` runs to their exit: from time 0 for Pohar Perme, and else from entry.
         """
         if "left" in selection.outcome:
             raise ValueError("Net survival needs exact times, Surv(...), not Interval(...).")

@@ -29,7 +29,7 @@ from sm_excess.storage.saved import SavedSteps
 @record("curve_tables")
 @dataclass(frozen=True)
 class Tables:
-    """What stands in for the rows of results that were saved without them."""
+    """The curves and the counts of results that were saved without their rows."""
 
     curves: list[TabulatedCurve]
     people: float
@@ -47,11 +47,11 @@ class CurveResults(Displayed, SavedSteps):
         notes: Sequence[str],
         tolerance: float,
     ) -> None:
-        """Times within the relative `tolerance` are one."""
+        """Two times within the relative `tolerance` count as the same."""
         self._cohort, self._groups, self._curves = cohort, groups, curves
         self._notes, self._tolerance = list(notes), tolerance
         self._warnings: list[str] = []
-        if len(curves) != len(self._lines) or not curves:
+        if len(curves) != len(self._curve_levels) or not curves:
             raise ValueError("The curves do not agree with their groups.")
 
     def summary_frame(self, times: ArrayLike | None = None, alpha: float = 0.05) -> pd.DataFrame:
@@ -92,12 +92,12 @@ class CurveResults(Displayed, SavedSteps):
         """
         times = np.unique(self._default_times() if times is None else requested_times(times))
         frames = []
-        for line, curve in enumerate(self._curves):
-            counts = curve.risk_counts(self._snapped(line, times))
+        for at, curve in enumerate(self._curves):
+            counts = curve.risk_counts(self._snapped(at, times))
             exits = {name: np.diff(total, prepend=0) for name, total in counts.exits.items()}
             index = pd.Index(times, name="time")
             frames.append(pd.DataFrame({"at_risk": counts.at_risk} | exits, index))
-        return as_counts(self._lines.stacked(frames))
+        return as_counts(self._curve_levels.stacked(frames))
 
     def _poolable(self, times: ArrayLike, **keywords: Any) -> tuple[pd.DataFrame, Scale]:
         """The `summary_frame` of these arguments, and the scale of its intervals."""
@@ -105,12 +105,13 @@ class CurveResults(Displayed, SavedSteps):
         return self.summary_frame(times, **keywords), self._scale(**of_scale)
 
     @property
-    def _lines(self) -> Groups:
-        """What the tables' index holds for each curve."""
+    def _curve_levels(self) -> Groups:
+        """The levels that name each curve in the tables: its group's, and perhaps its cause."""
         return self._groups
 
     @property
     def _has_all_times(self) -> bool:
+        """False for results that were saved at a few chosen times."""
         return isinstance(self._cohort, Rows) or self._cohort.curves[0].is_complete
 
     def _scale(self) -> Scale:
@@ -128,35 +129,35 @@ class CurveResults(Displayed, SavedSteps):
 
     def _rows(self, purpose: str) -> Rows:
         if isinstance(self._cohort, Tables):
-            raise ValueError(f"{purpose} needs the rows, and these results were saved without.")
+            raise ValueError(f"{purpose} needs the rows, but the results were saved without them.")
         return self._cohort
 
-    def _snapped(self, line: int, times: Floats) -> Floats:
+    def _snapped(self, at: int, times: Floats) -> Floats:
         """The times, with those that miss one of the curve's own by rounding moved onto it."""
-        return snapped(times, self._curves[line].changes, self._tolerance)
+        return snapped(times, self._curves[at].changes, self._tolerance)
 
     def _warn(self, message: str, category: type[Warning]) -> None:
         warn(message, category)
         self._warnings.append(f"Warning: {message}")
 
-    def _as_drawn(self, line: int, frame: pd.DataFrame, events: Floats | None) -> drawn.Curve:
+    def _as_drawn(self, at: int, frame: pd.DataFrame, events: Floats | None) -> drawn.Curve:
         """A curve's `estimate_frame` as a plot takes it."""
-        levels = self._lines.label_parts(line)
+        levels = self._curve_levels.label_parts(at)
         return drawn.Curve(
-            self._lines.label(line),
+            self._curve_levels.label(at),
             frame.index.to_numpy(),
             frame["estimate"].to_numpy(),
             frame["ci_lower"].to_numpy(),
             frame["ci_upper"].to_numpy(),
             levels,
             events=events,
-            at_risk=partial(self._at_risk, line),
+            at_risk=partial(self._at_risk, at),
             cohort={name: part for name, part in levels.items() if name in self._groups.levels},
         )
 
-    def _at_risk(self, line: int, times: Floats) -> Floats:
-        """NaN at the times that saved results left out."""
-        curve, exact = self._curves[line], self._snapped(line, times)
+    def _at_risk(self, at: int, times: Floats) -> Floats:
+        """A curve's numbers at risk; NaN at the times that saved results left out."""
+        curve, exact = self._curves[at], self._snapped(at, times)
         is_known = np.isin(exact, curve.changes) | self._has_all_times
         counts = np.full(len(times), np.nan)
         counts[is_known] = curve.risk_counts(exact[is_known]).at_risk
@@ -169,7 +170,7 @@ class CurveResults(Displayed, SavedSteps):
         return replace(report.display(), tables=[("", table)])
 
     def _counts(self) -> tuple[float, float]:
-        """The people and the events."""
+        """The numbers of people and of events."""
         cohort = self._cohort
         if isinstance(cohort, Tables):
             return cohort.people, cohort.events
@@ -180,17 +181,17 @@ class CurveResults(Displayed, SavedSteps):
         raise NotImplementedError
 
     def _report(self, tables: Sequence[pd.DataFrame], notes: list[str]) -> Report:
-        """`tables` has each curve's estimates, and `notes` come before those of the fit."""
+        """A summary with a table for each curve. The `notes` come before those of the fit."""
         title, settings = self._heading()
         people, events = self._counts()
         counts = {"No. Observations": f"{people:.10g}", "Events": f"{events:.10g}"}
-        captioned = [(self._lines.label(line), table) for line, table in enumerate(tables)]
+        captioned = [(self._curve_levels.label(at), table) for at, table in enumerate(tables)]
         all_notes = [*notes, *self._notes, *self._warnings]
         return Report(title, settings, counts, captioned, all_notes)
 
     @property
     def _times_shown(self) -> str | None:
-        if isinstance(self._cohort, Tables) and not self._cohort.curves[0].is_complete:
+        if not self._has_all_times:
             return None
         return "the curves step at the patients' own times of entry and exit"
 
@@ -205,8 +206,8 @@ class CurveResults(Displayed, SavedSteps):
         grid = np.union1d(0.0, own)
         return self._without_rows(
             [
-                TabulatedCurve.at_times(curve, own, self._snapped(line, grid), kept)
-                for line, curve in enumerate(self._curves)
+                TabulatedCurve.at_times(curve, own, self._snapped(at, grid), kept)
+                for at, curve in enumerate(self._curves)
             ]
         )
 
@@ -216,7 +217,7 @@ class CurveResults(Displayed, SavedSteps):
 
 
 def as_counts(table: pd.DataFrame) -> pd.DataFrame:
-    """Whole numbers as integers. Frequency weights need not be whole."""
+    """The table with its whole columns as integers. Frequency weights need not be whole."""
     return table.astype({name: int for name in table if (table[name] % 1 == 0).all()})
 
 

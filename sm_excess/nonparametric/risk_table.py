@@ -9,8 +9,7 @@ import numpy as np
 from sm_excess.data.rows import Rows
 from sm_excess.nonparametric.estimates import RiskCounts
 from sm_excess.numerics.arrays import Floats, Mask
-from sm_excess.numerics.steps import totals
-from sm_excess.numerics.tails import later_total
+from sm_excess.numerics.steps import later_total, totals
 
 
 def risk_counts(rows: Rows, times: Floats) -> RiskCounts:

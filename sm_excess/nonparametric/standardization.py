@@ -109,7 +109,7 @@ class Standard:
         return [rows.take(np.flatnonzero(rows.strata == at)) for at in range(len(self.labels))]
 
     def empty_stratum(self, rows: Rows) -> str | None:
-        """The label of the first stratum that has nobody to stand for it among the rows."""
+        """The label of the first stratum in which nobody is followed or, for Brenner, diagnosed."""
         is_counted = rows.is_averaged if self.method == "brenner" else rows.time > 0
         counts = np.bincount(rows.strata[is_counted], minlength=len(self.weights))
         return None if counts.all() else self.labels[counts.argmin()]

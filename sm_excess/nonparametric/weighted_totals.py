@@ -13,15 +13,18 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from sm_excess.data.rows import Rows
+from sm_excess.nonparametric.expected_hazard import (
+    CumulativeHazard,
+    expected_in_steps,
+    inverse_survival,
+)
 from sm_excess.nonparametric.increments import Increments
-from sm_excess.nonparametric.pieces import CumulativeHazard, expected_deaths, inverse_survival
 from sm_excess.numerics.arrays import Floats, over_rows, quotient, row_blocks
-from sm_excess.numerics.steps import distinct, totals
-from sm_excess.numerics.tails import later_total
+from sm_excess.numerics.steps import distinct, later_total, totals
 from sm_excess.population.expected import Population
 from sm_excess.storage.records import record
 
-#: Each method's name in print.
+#: Each value of the keyword `method`, and its name in a summary.
 METHODS = {"pohar-perme": "Pohar Perme", "ederer2": "Ederer II"}
 
 
@@ -55,7 +58,7 @@ class Steps(NamedTuple):
     #: The weights of those who die at its end, and their squares.
     deaths: Floats
     squares: Floats
-    #: Counts of rows. Unlike weights they show without rounding when all die, or none is at risk.
+    #: The numbers of rows at risk and dying. They show exactly when all die, or none is at risk.
     present: Floats
     dying: Floats
 
@@ -82,12 +85,12 @@ class Steps(NamedTuple):
             weight = own_weight * np.exp(at_exit)
             entering = totals(entry, own_weight * np.exp(at_entry), count)
             opening, closing = after[:-1], (after + totals(exit_, weight, count) - entering)[1:]
-            # An inverse weight grows at the person's own hazard.
+            # An inverse weight grows at the person's own hazard, so its growth is expected deaths.
             expected = closing - opening
         else:
             opening = closing = at_risk(own_weight)
             if population is not None:
-                expected, area = expected_deaths(population, rows, times)
+                expected, area = expected_in_steps(population, rows, times)
         present = at_risk(ones)
         for total in (opening, closing, expected, area):
             total[present == 0] = 0
@@ -112,13 +115,15 @@ class Intervals(NamedTuple):
     """Totals for each interval between breaks, with everyone's weight taken at its middle."""
 
     person_time: Floats
+    #: The weighted deaths that the population's rates give, and those that were seen.
     expected: Floats
     deaths: Floats
+    #: The squared weights of those who die.
     squares: Floats
 
     @classmethod
     def of(cls, weighting: Weighting, rows: Rows, breaks: Floats) -> Intervals:
-        """An interval's totals are the same, to the last digit, whichever breaks follow it."""
+        """The rows' totals. Those of an interval do not depend on the breaks that follow it."""
         followed = np.flatnonzero(rows.time > rows.start)
         rows = rows.take(followed[np.argsort(rows.time[followed], kind="stable")])
         blocks = map(rows.take, row_blocks(len(rows)))
@@ -126,10 +131,11 @@ class Intervals(NamedTuple):
 
     @classmethod
     def _in_order_of_exit(cls, weighting: Weighting, rows: Rows, breaks: Floats) -> Intervals:
-        """Those who reach an interval are the last rows, and the first of those leave in it."""
+        """The totals of rows in order of exit, so that those who reach an interval are a slice."""
         population, own_weight = weighting.population, rows.weights_or_ones
         hazard = None if population is None else CumulativeHazard(population, rows)
         middles = (breaks[:-1] + breaks[1:]) / 2
+        # How many rows have left by each break, and the interval in which each of them leaves.
         gone = np.searchsorted(rows.time, breaks, "right")
         leaves_in = np.repeat(np.arange(len(middles)), np.diff(gone))
         leavers = rows.take(slice(len(leaves_in)))
@@ -138,7 +144,7 @@ class Intervals(NamedTuple):
             population.refuse_empty_cells(leavers, middles[leaves_in])
 
         person_time, expected = np.zeros((2, len(middles)))
-        at_exit = np.zeros(len(leavers))
+        last_weight = np.zeros(len(leavers))
         for interval, (start, stop) in enumerate(pairwise(breaks)):
             first, first_to_stay = gone[interval], gone[interval + 1]
             if first == len(rows):
@@ -146,21 +152,23 @@ class Intervals(NamedTuple):
             weight = own_weight[first:]
             if hazard is not None and weighting.is_inverse:
                 weight = weight * np.exp(hazard.at(middles[interval], len(weight)))
+            since = start
             if rows.entry is not None:
                 weight = weight * (rows.entry[first:] < stop)
-                start = np.maximum(rows.entry[first:], start)
-            person_time[interval] = over_rows(weight, np.minimum(rows.time[first:], stop) - start)
+                since = np.maximum(rows.entry[first:], start)
+            person_time[interval] = over_rows(weight, np.minimum(rows.time[first:], stop) - since)
             if hazard is not None:
                 expected[interval] = over_rows(weight, hazard.accrued_until(stop, len(weight)))
-            at_exit[first:first_to_stay] = weight[: first_to_stay - first]
+            last_weight[first:first_to_stay] = weight[: first_to_stay - first]
 
-        at_death = at_exit * leavers.event
+        at_death = last_weight * leavers.event
         deaths = totals(leaves_in, at_death, len(middles))
         squares = totals(leaves_in, _squared(at_death, leavers), len(middles))
         return cls(person_time, expected, deaths, squares)
 
     def increments(self, weighting: Weighting, breaks: Floats) -> Increments:
         width = np.diff(breaks)
+        # What one death adds to the cumulative hazard over the interval.
         per_death = quotient(width, self.person_time)
         return Increments(
             breaks,
@@ -207,5 +215,5 @@ def changes_of(*parts: Rows) -> Floats:
 
 
 def _squared(weight: Floats, rows: Rows) -> Floats:
-    """A frequency weight repeats a person, so it is not squared with the other weights."""
+    """The squared weights. A frequency weight repeats a person, so that factor is not squared."""
     return weight**2 if rows.freq_weights is None else weight**2 / rows.freq_weights

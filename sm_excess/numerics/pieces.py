@@ -1,4 +1,7 @@
-"""Where functions that can only be evaluated are smooth, and whether they are cubic there."""
+"""The pieces on which a user's functions are smooth or cubic, found from their values alone.
+
+On an interval where a function is smooth, the coefficients of its Chebyshev series fall quickly.
+"""
 
 from __future__ import annotations
 
@@ -25,6 +28,7 @@ def are_cubic(functions: Functions, edges: Array) -> bool:
     # At an edge itself a function may already have the value of the next piece.
     margin = 1e-10 * np.diff(edges)
     series = _chebyshev_series(functions, edges[:-1] + margin, edges[1:] - margin)
+    # The last piece may be vast, so its values do not set the scale of the earlier ones.
     sizes = np.maximum.accumulate(series.max(axis=2), axis=1).clip(series[:, :-1].max())
     return bool(np.all(series[..., 4:].max(axis=2) <= _TOLERANCE * sizes))
 
@@ -32,7 +36,8 @@ def are_cubic(functions: Functions, edges: Array) -> bool:
 def smooth_pieces(functions: Functions, lower: float, upper: float, most: int) -> Array | None:
     """Edges from `lower` to `upper`, between which polynomials follow the functions closely.
 
-    Each piece is as long as it can be, so a jump or a kink ends one. None if `most` do not do.
+    Each piece is as long as it can be, so a jump or a kink ends one. The result is None if that
+    takes more than `most` pieces.
     """
     sizes = abs(functions(np.linspace(lower, upper, 200))).max(axis=1, keepdims=True)
     edges = [lower]
@@ -53,13 +58,16 @@ def smooth_pieces(functions: Functions, lower: float, upper: float, most: int) -
 
 
 def _chebyshev_series(functions: Functions, lower: Array, upper: Array) -> Array:
-    """The sizes of the coefficients on each interval, as (functions, intervals, degrees)."""
+    """The absolute coefficients on each interval, as (functions, intervals, degrees)."""
     points, to_series = _lobatto_rule()
     return abs(functions(lower[:, None] + (upper - lower)[:, None] * points) @ to_series)
 
 
 @cache
 def _lobatto_rule() -> tuple[Array, Array]:
-    """Points on [0, 1] that include both ends, so that no jump can hide beside one."""
+    """Points on [0, 1], and the matrix that turns values there into Chebyshev coefficients.
+
+    The points include both ends, so that a jump close to an end is not missed.
+    """
     points = chebyshev.chebpts2(_DEGREE + 1)
     return (points + 1) / 2, np.linalg.inv(chebyshev.chebvander(points, _DEGREE)).T

@@ -1,4 +1,4 @@
-"""Step functions of time, for many groups in one array."""
+"""Step functions of time, for many groups in one array; and the sums and sorts that build them."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _MOST_SORTED_AT_ONCE = 1_000_000
 
 
 class Runs:
-    """Consecutive runs of an array, none of them empty, and sums that stay within them."""
+    """A division of an array into consecutive runs, none empty, with sums within each run."""
 
     def __init__(self, lengths: Array) -> None:
         self.lengths, self.stops = lengths, np.cumsum(lengths)
@@ -58,13 +58,14 @@ class Runs:
         return self._mirrored.previous(values[::-1])[::-1]
 
     def positions(self, runs: Array) -> tuple[Array, Array]:
-        """For every element of the chosen `runs`: which of them it is in, and its position."""
+        """For every element of the chosen `runs`: its run's place among them, and its position."""
         chosen = Runs(self.lengths[runs])
         owner = np.repeat(np.arange(len(runs)), chosen.lengths)
         return owner, np.arange(len(owner)) + (self.starts[runs] - chosen.starts)[owner]
 
     @cached_property
     def _padding(self) -> tuple[Array, Array]:
+        """With one more slot before each run: where those are, and a mask of all the others."""
         resets = self.starts + np.arange(len(self))
         slots = np.ones(self.stops[-1] + len(self), dtype=bool)
         slots[resets] = False
@@ -76,7 +77,7 @@ class Runs:
 
 
 class Timeline(Runs):
-    """For each group in turn, a step at `ORIGIN` and one at each of its distinct times."""
+    """The steps of several groups, with a run for each: `ORIGIN`, then its distinct times."""
 
     def __init__(self, lengths: Array, time: Array) -> None:
         super().__init__(lengths)
@@ -117,6 +118,19 @@ class Timeline(Runs):
 def totals(codes: Array, values: Array, size: int) -> Array:
     """The sum of the values with each code. `bincount` alone gives integers if there are none."""
     return np.bincount(codes, values, size).astype(float, copy=False)
+
+
+def later_total(positions: Codes, values: Floats, size: int) -> Floats:
+    """For each position below `size`, the sum of the values at later positions."""
+    return later_sums(totals(positions, values, size + 1))
+
+
+def later_sums(values: Floats) -> Floats:
+    """For each element but the last, along the last axis, the sum of those after it.
+
+    Sums run back from the end, so that the last few at risk inherit no rounding from the many.
+    """
+    return values[..., :0:-1].cumsum(axis=-1)[..., ::-1]
 
 
 def distinct(values: Array) -> Array:
@@ -164,7 +178,7 @@ def latest(times: Array, time: Array) -> Array:
 
 
 def members(codes: Array) -> list[Array]:
-    """The positions that hold each code, in order."""
+    """For each code from 0 to the largest, the positions that hold it."""
     ends = np.cumsum(np.bincount(codes))
     return np.split(np.argsort(codes, kind="stable"), ends[:-1])
 
@@ -179,7 +193,7 @@ def _search_in_order(marks: Floats, times: Floats, side: Literal["left", "right"
 
 
 def _keys(group: Codes | int, time: Array) -> Array:
-    """Complex numbers, because NumPy orders them by the real part and then the imaginary."""
+    """Keys that sort by group and then by time: NumPy orders complex numbers in just that way."""
     keys = np.empty(np.broadcast_shapes(np.shape(group), time.shape), dtype=complex)
     keys.real, keys.imag = group, time
     return keys

@@ -12,7 +12,7 @@ DOUBLE_TOLERANCE, SINGLE_TOLERANCE = 1e-8, 1e-6
 
 
 def tied(times: Floats, tolerance: float) -> Floats:
-    """The times, with each set of near neighbours moved to the earliest of them."""
+    """The times, with each set that lies within the relative `tolerance` moved to its earliest."""
     order = stable_order(times)
     ordered = times[order]
     gaps = np.diff(ordered)
@@ -22,12 +22,12 @@ def tied(times: Floats, tolerance: float) -> Floats:
     involved = distinct(np.append(ordered[close], ordered[close + 1]))
     starts_run = np.diff(involved, prepend=-np.inf) > tolerance * involved
     run_start = involved[starts_run][np.cumsum(starts_run) - 1]
-    # In a huge cohort neighbours chain up; a long run is cut, so that no time moves far.
+    # In a huge cohort neighbours chain up; a long run is cut into sets, so that no time moves far.
     stretch = np.floor(np.log(involved / run_start) / (4 * tolerance))
     starts_set = starts_run | (np.diff(stretch, prepend=0) != 0)
     earliest = involved[starts_set][np.cumsum(starts_set) - 1]
 
-    # Each time that moves fills a stretch of the sorted times.
+    # The copies of each involved time are consecutive among the sorted times.
     starts = np.searchsorted(ordered, involved, "left")
     counts = np.searchsorted(ordered, involved, "right") - starts
     moving = np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
@@ -37,7 +37,7 @@ def tied(times: Floats, tolerance: float) -> Floats:
 
 
 def snapped(times: Floats, marks: Floats, tolerance: float) -> Floats:
-    """The times, with those next to one of the sorted `marks` moved onto it."""
+    """The times, with any within `tolerance` of one of the sorted `marks` moved onto it."""
     if not len(marks):
         return times
     after = np.minimum(np.searchsorted(marks, times), len(marks) - 1)

@@ -180,7 +180,7 @@ def refuse_wrong_units(rows: Rows) -> None:
 
 
 def expected_deaths(rows: Rows, factor: Array | float = 1.0) -> float:
-    """The deaths that the population's rates give. From the rate at exit alone it is a bit high."""
+    """The deaths that the population's rates give; from `bhazard` alone, a few too many."""
     if rows.cum_bhazard is not None:
         in_interval = 0.0 if rows.interval_bhazard is None else rows.interval_bhazard / 2
         return rows.total(factor * (rows.cum_bhazard + in_interval))

@@ -29,7 +29,7 @@ _DERIVED = {
 
 @dataclass(frozen=True)
 class TableColumns:
-    """The user's account of a table's columns: the arguments of `LifeTable.from_frame`."""
+    """What the user says of a table's columns: the arguments of `LifeTable.from_frame`."""
 
     age: str = "age"
     year: str | None = "year"
@@ -70,14 +70,14 @@ class TableColumns:
         return _required(names, self.age_names, "Name the ages' column with age=.")
 
     def year_column(self, names: Collection[Name]) -> Name | None:
-        """None for a table whose rates hold for all years."""
+        """The column of calendar years; None for a table whose rates hold for all years."""
         if self.year is None:
             return None
         remedy = "Name the years' column with year=, or give year=None if there is none."
         return _required(names, [self.year], remedy)
 
     def strata_columns(self, names: Collection[Name]) -> list[Name]:
-        """Those that the user has named, or else all that have no other meaning."""
+        """The stratifying columns: those that the user named, or all with no other meaning."""
         if self.strata is not None:
             strata = [self.strata] if isinstance(self.strata, str) else self.strata
             return [_required(names, [stratum]) for stratum in strata]

@@ -107,7 +107,8 @@ def _scale(sheet: Sheet, subheading: list[str], column: str) -> int:
 def _is_row(cells: list[str], header: Header, age: str, year: str | None) -> bool:
     """Whether a line is a row of the table, even a faulty one, rather than a note.
 
-    In doubt it is a row: a note taken for a row is an error, but a row taken for a note is lost.
+    In doubt it is a row. A note taken for a row raises an error, but a row taken for a note would
+    be lost silently.
     """
     width = len(header.names)
     by_name = dict(zip(header.names, cells, strict=False))
@@ -135,7 +136,7 @@ def _without_totals(sheet: Sheet, age: str, year: str | None) -> Sheet:
     cells = sheet.cells
 
     def has_no_band(column: str, below: int) -> pd.Series:
-        """Blank, a total, or the column's sum. Any other label is a band, or else an error."""
+        """Where the label is blank, a word for a total, or as large as the column's sum."""
         labels = [
             label
             for label in cells[column].unique()

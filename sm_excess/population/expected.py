@@ -22,10 +22,11 @@ from sm_excess.population.lookup import RateLookup
 from sm_excess.population.table import LifeTable, lookup_of
 from sm_excess.storage.records import NOT_SAVED, record
 
-# A lifetime is followed to this cumulative hazard, where 1e-10 are left, in steps of the second.
+# A lifetime is followed up to this cumulative hazard, at which a share of 1e-10 is left alive.
 _LAST_CUMHAZ = 23.0
+# After the table's last age, the cumulative hazard between two of the `rate_changes`.
 _STEP_CUMHAZ = 0.5
-# The most who may reach a last age at which nobody dies, and be taken to live no longer.
+# If the rate at the last age is 0, life ends there, provided that no larger share reaches it.
 _FEW_LEFT = 0.005
 
 
@@ -39,7 +40,7 @@ class Population:
 
     grid: RateGrid
     time_unit: TimeUnit
-    #: The table's own look-up, whose running sums every model of that table then shares.
+    #: The table's own look-up, so that all the models of one table share its cached sums.
     shared_lookup: RateLookup | None = field(default=None, compare=False, metadata=NOT_SAVED)
 
     @classmethod
@@ -103,7 +104,7 @@ class Population:
         return replace(placed, smr=selection.numbers("smr"))
 
     def place_frame(self, rows: Rows, frame: pd.DataFrame, lookups: Lookups) -> tuple[Rows, Mask]:
-        """`place` for the rows of a prediction, and whether each has all that it takes."""
+        """`place` for the rows of a prediction, and a mask of those with nothing missing."""
         assert lookups.age is not None
         is_dated = lookups.year is not None and not self.lookup.is_timeless
         year = look_up(frame, lookups.year) if is_dated and lookups.year is not None else None
@@ -112,7 +113,7 @@ class Population:
         if lookups.smr is not None:
             rows = replace(rows, smr=as_numbers(look_up(frame, lookups.smr), "smr"))
         stratum, age, years = position(rows)
-        return rows, (stratum >= 0) & np.isfinite(age + years + _scaled(0.0, rows))
+        return rows, (stratum >= 0) & np.isfinite(age + years + _times_smr(0.0, rows))
 
     def check_span(self, rows: Rows, start: Array | float, stop: Array) -> None:
         """Refuse times in the wrong units, and warn once if they leave the table."""
@@ -131,15 +132,18 @@ class Population:
         self.check_span(rows, start, rows.end)
 
     def hazard(self, rows: Rows, time: Array) -> Array:
+        """Each row's death rate in the population, at a time of its follow-up."""
         stratum, age, year = position(rows)
         years = time * self.years_per_unit
         rate = self.lookup.rate(stratum, age + years, year + years)
-        return _scaled(rate * self.years_per_unit, rows)
+        return _times_smr(rate * self.years_per_unit, rows)
 
     def cumulative_hazard(self, rows: Rows, time: Array, start: Array | float = 0.0) -> Array:
+        """The integral of `hazard` from `start` to `time`."""
         stratum, age, year = position(rows)
         skipped, years = start * self.years_per_unit, (time - start) * self.years_per_unit
-        return _scaled(self.lookup.cumulative(stratum, age + skipped, year + skipped, years), rows)
+        hazard = self.lookup.cumulative(stratum, age + skipped, year + skipped, years)
+        return _times_smr(hazard, rows)
 
     def refuse_empty_cells(self, rows: Rows, time: Array) -> None:
         """Refuse follow-up from time 0 to `time` that passes through a cell without a rate."""
@@ -170,11 +174,12 @@ class Population:
     def end_of_life(self, rows: Rows, start: Array | float, factor: Array | float) -> Array:
         """When hardly any of those alive at `start` are left, at `factor` times the rates.
 
-        It is one time for all, as (1, 1), unless the rate at the last age is 0 for some rows, as
-        in a small country's raw rates. Those end there, and it is (1, rows).
+        The result is one time for all the rows, as (1, 1). But in a small country's raw rates the
+        last age may have the rate 0. Rows with that rate end there, and the result is (1, rows).
         """
         _, age, year = position(rows)
         years = np.maximum(self.grid.ages.starts[-1] - age, self.grid.years.starts[-1] - year)
+        # From this time on a row stays in the table's last cell.
         settled = np.atleast_2d(np.maximum(years / self.years_per_unit, start))
         rate = factor * self.hazard(rows, settled + 1 / self.years_per_unit)
         cumhaz = factor * self.cumulative_hazard(rows, settled, start)
@@ -188,7 +193,7 @@ class Population:
 
     def _last_rate(self, rows: Rows) -> Array:
         """The yearly rate at the table's last age and year; NaN if that cell is empty."""
-        return _scaled(self.grid.rates[position(rows)[0], -1, -1], rows)
+        return _times_smr(self.grid.rates[position(rows)[0], -1, -1], rows)
 
     def with_background(self, rows: Rows) -> Rows:
         """The rows with the population's hazards over their own follow-up."""
@@ -216,5 +221,5 @@ def position(rows: Rows) -> tuple[Codes, Floats, Floats]:
     return rows.table_stratum, rows.age, rows.year
 
 
-def _scaled(hazard: Array | float, rows: Rows) -> Array:
+def _times_smr(hazard: Array | float, rows: Rows) -> Array:
     return np.asarray(hazard) if rows.smr is None else hazard * rows.smr

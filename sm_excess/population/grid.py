@@ -27,7 +27,8 @@ OLDEST_AGE = 150
 LAST_YEAR = 3000
 # The names that say whether a probability is for one year or for a whole band of ages.
 _PROBABILITY_SPANS: dict[str, ProbabilitySpan] = {"prob": "year", "npx": "band", "nqx": "band"}
-# The ages from which published tables have blanks, because nobody was left.
+# From the first of these ages a published table may have blanks, because nobody was left. From
+# the second, a blank is filled even if an older age has a rate.
 _VERY_OLD = 90
 _CENTENARIAN = 100
 
@@ -76,8 +77,8 @@ def grid_from_frame(
 ) -> RateGrid:
     """The grid of a frame with one row for each cell, or of its rows for some `years`.
 
-    A blank is taken for a slip and refused, unless it is where published tables have them: at
-    the oldest ages, or throughout a year. `allow_any_blank` is for a source that makes no slips.
+    A blank is refused as a mistake, unless it is where published tables have blanks: at the oldest
+    ages, or throughout a year. `allow_any_blank` is for a source whose blanks are all meant.
     """
     if frame.empty or frame.columns.has_duplicates:
         raise ValueError("The life table must have at least one row, and no two columns of a name.")
@@ -90,7 +91,7 @@ def grid_from_frame(
     age_codes, age_bands = adjoining_bands(*band_edges(frame[age], "age", OLDEST_AGE), "age")
     levels, combinations, stratum = _strata(frame, strata)
 
-    # With a column wrongly taken for a stratum the grid is vast, so it takes no memory until sound.
+    # A column wrongly taken for a stratum makes a vast grid, so check the cells before allocating.
     shape = (len(combinations), len(age_bands.starts), len(year_bands.starts))
     grid = RateGrid(np.broadcast_to(np.nan, shape), age_bands, year_bands, levels, combinations)
     cell = np.ravel_multi_index((stratum, age_codes, year_codes), shape)
@@ -129,6 +130,7 @@ def _rows_by_year(
 
 
 def _first_and_last(years: Years) -> tuple[int, int]:
+    """The span that the keyword `years` asks for."""
     given = list(islice(years, LAST_YEAR)) if isinstance(years, Iterable) else [years]
     are_whole = all(isinstance(year, numbers.Real) and year % 1 == 0 for year in given)
     if given and are_whole:
@@ -217,6 +219,7 @@ def _from_probabilities(
 
 
 def _refuse_stray_blanks(grid: RateGrid, name: Hashable, allow_any_blank: bool) -> None:
+    """Refuse a cell without a finite rate, unless `grid_from_frame` allows a blank there."""
     is_blank = np.isnan(grid.rates)
     is_unknown = ~np.isfinite(grid.rates)
     age = grid.ages.starts[:, None]
@@ -243,8 +246,8 @@ def _with_oldest_ages_filled(grid: RateGrid) -> RateGrid:
     rates = np.where(is_unknown, np.nan, grid.rates)
     for band in range(1, len(ages.starts)):
         rates[:, band] = np.where(is_filled[:, band], rates[:, band - 1], rates[:, band])
-    # Many patients live to 85+, whose rate is far above that of 84: the table ends there, so that
-    # their follow-up draws the warning.
+    # A last band such as 85+ has a rate far above that of 84, and many patients reach it. If its
+    # rate is unknown the band is dropped, so that follow-up in it draws a warning.
     if is_unknown[:, -1].all() and ages.starts[-1] < _CENTENARIAN:
         shorter = Bands(ages.starts[:-1], float(ages.starts[-1]))
         return replace(grid, rates=rates[:, :-1], ages=shorter)
@@ -252,6 +255,7 @@ def _with_oldest_ages_filled(grid: RateGrid) -> RateGrid:
 
 
 def _check_units(grid: RateGrid, name: Hashable) -> None:
+    """Refuse rates too high to be per person-year, and warn of those that look daily."""
     has_rates = ~np.isnan(grid.rates).all(axis=(0, 2))
     ages = grid.ages.starts[has_rates]
     typical = np.nanmedian(grid.rates[:, has_rates], axis=(0, 2))

@@ -30,12 +30,9 @@ class RateLookup:
     def __init__(self, grid: RateGrid) -> None:
         self.grid = grid
         is_empty = np.isnan(grid.rates)
-        self._rates = _LexisSurface(grid.rates, grid.ages, grid.years)
+        self._rates = _LexisSurface(np.nan_to_num(grid.rates), grid.ages, grid.years)
         # The integral of this surface is the time spent in empty cells.
-        self._emptiness: _LexisSurface | None = None
-        if is_empty.any():
-            self._rates = _LexisSurface(np.nan_to_num(grid.rates), grid.ages, grid.years)
-            self._emptiness = _LexisSurface(is_empty, grid.ages, grid.years)
+        self._emptiness = _LexisSurface(is_empty, grid.ages, grid.years) if is_empty.any() else None
 
     @property
     def is_timeless(self) -> bool:
@@ -94,8 +91,8 @@ class RateLookup:
     def rate(self, stratum: Array, age: Array, year: Array) -> Array:
         """The death rate at a moment of follow-up.
 
-        On a birthday or at New Year it is that of the cell which starts then. If that cell is
-        empty it is that of the cell which ends, so that follow-up may stop at an empty cell's edge.
+        On a birthday or at New Year the cell that starts then applies. If that cell is empty, the
+        one that ends then applies, so that follow-up may stop at an empty cell's edge.
         """
         if self._emptiness is not None:
             meets_empty = self._emptiness.at(stratum, age, year)
@@ -109,7 +106,7 @@ class RateLookup:
         if self._emptiness is not None:
             is_empty = self._emptiness.at(stratum, age, year)
             if is_empty.any():
-                self._refuse_empty_cell(*_first_where(is_empty, stratum, age, year))
+                self._raise_for_empty_cell(*_first_where(is_empty, stratum, age, year))
         return self._rates.at(stratum, age, year)
 
     def rate_in_cell(self, stratum: Array, whole_age: Array, whole_year: Array) -> Array:
@@ -123,17 +120,16 @@ class RateLookup:
 
     def refuse_empty_cells(self, stratum: Array, age: Array, year: Array, time: Array) -> None:
         """Refuse `time` years of follow-up that pass through an empty cell."""
-        if self._emptiness is not None:
-            meets_empty = self._emptiness.integral(stratum, age, year, time) > _ROUNDING
-            if meets_empty.any():
-                stratum, age, year, time = _first_where(meets_empty, stratum, age, year, time)
-                moments = _moments_in_each_cell(float(age), float(year), float(time))
-                first = moments[
-                    np.argmax(self._emptiness.at(stratum, age + moments, year + moments))
-                ]
-                self._refuse_empty_cell(stratum, age + first, year + first)
+        if self._emptiness is None:
+            return
+        meets_empty = self._emptiness.integral(stratum, age, year, time) > _ROUNDING
+        if meets_empty.any():
+            stratum, age, year, time = _first_where(meets_empty, stratum, age, year, time)
+            moments = _moments_in_each_cell(float(age), float(year), float(time))
+            first = moments[np.argmax(self._emptiness.at(stratum, age + moments, year + moments))]
+            self._raise_for_empty_cell(stratum, age + first, year + first)
 
-    def _refuse_empty_cell(self, stratum: Array, age: Array, year: Array) -> NoReturn:
+    def _raise_for_empty_cell(self, stratum: Array, age: Array, year: Array) -> NoReturn:
         position = (stratum, *self._rates.bands_at(age, year))
         cell = self.grid.describe(int(np.ravel_multi_index(position, self.grid.rates.shape)))
         raise ValueError(
@@ -143,6 +139,7 @@ class RateLookup:
         )
 
     def _level_codes(self, name: str, values: ArrayLike) -> Array:
+        """The position of each value among one stratifying column's levels; -1 if missing."""
         levels = self.grid.levels[name]
         codes, found = pd.factorize(values if isinstance(values, pd.Series) else np.ravel(values))
         position = {level_key(level): i for i, level in enumerate(levels)}
@@ -192,9 +189,9 @@ class _LexisSurface:
     def _since_birth(self, stratum: Array, birth: Array, age: Array) -> Array:
         """The integral from birth, in constant time.
 
-        Born a share `late` into a year, a person spends that share of every year of age in the
-        later of two calendar years. Completed years of age are therefore a mix of the diagonals
-        of two cohorts born on 1 January.
+        Someone born a share `late` into a year spends that share of every year of age in the later
+        of two calendar years. The integral over completed years of age is therefore a weighted mean
+        of the integrals of two people born on 1 January: in that year, and in the next.
         """
         cohort = np.floor(birth)
         late = birth - cohort
@@ -216,7 +213,10 @@ class _LexisSurface:
 
     @cached_property
     def _diagonal_sums(self) -> tuple[int, Array]:
-        """The first cohort, and sums of values as (strata, cohorts, completed years of age)."""
+        """The first year of birth, and the integrals up to each birthday for births on 1 January.
+
+        The integrals are (strata, years of birth, completed years of age).
+        """
         first_cohort = int(self._first_year) - OLDEST_AGE
         cohorts = np.arange(first_cohort, self._first_year + len(self._year_band))[:, None]
         ages = np.arange(OLDEST_AGE)

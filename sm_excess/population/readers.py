@@ -67,6 +67,7 @@ class TableReader:
         return self._grid(tables[0])
 
     def _tables(self, content: Content) -> list[FoundTable]:
+        """The tables in a file, which may be an archive."""
         content = decompressed(content)
         if content.kind != "zip" or is_workbook(content):
             if self.member is not None:
@@ -74,12 +75,13 @@ class TableReader:
             return self._unpacked_tables(content)
         members = read_members(content, self._member_names(content))
         by_name = {member.file_name: member for member in members}
-        return self._among(by_name, self._unpacked_tables, content.name, "member")
+        return self._choose(by_name, self._unpacked_tables, content.name, "member")
 
     def _unpacked_tables(self, content: Content) -> list[FoundTable]:
+        """The tables in a workbook, a Stata data set or a text file."""
         if is_workbook(content):
             sheets = worksheets(content, self.sheet)
-            return self._among(sheets, lambda text: [self._sheet(text)], content.name, "sheet")
+            return self._choose(sheets, lambda text: [self._sheet(text)], content.name, "sheet")
         if self.sheet is not None:
             raise NoTableError(f"{content.name} is not an Excel workbook, so it has no sheet=.")
         if content.kind == "stata":
@@ -91,7 +93,7 @@ class TableReader:
         return [self._text_sheet(content)]
 
     def _member_names(self, archive: Content) -> list[str]:
-        """The member that was asked for; or the rates in a country's whole archive; or all."""
+        """The members to read: that of `member`, else an HMD archive's death rates, else all."""
         names = member_names(archive)
         wanted = self.member or "Mx_1x1.txt"
         chosen = [name for name in names if wanted in (name, PurePosixPath(name).name)]
@@ -99,7 +101,7 @@ class TableReader:
             raise ValueError(f"{archive.name} has no member {wanted!r}, but {listing(names, 12)}.")
         return chosen or names
 
-    def _among(
+    def _choose(
         self,
         parts: Mapping[str, Part],
         read: Callable[[Part], list[FoundTable]],
@@ -134,7 +136,7 @@ class TableReader:
         return find_name(names, *self.columns.age_names) is not None
 
     def _is_hmd(self, table: FoundTable) -> bool:
-        """Naming any column has the table read by its columns, like any other."""
+        """Whether to read a table as the HMD's. It is not, if the user has named any column."""
         return isinstance(table, Sheet) and self.columns == TableColumns() and is_hmd(table)
 
     def _text_sheet(self, content: Content) -> Sheet:

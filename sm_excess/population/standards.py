@@ -15,16 +15,12 @@ from sm_excess.messages import check_choice, refuse_rows
 from sm_excess.numerics.arrays import Array
 
 # The International Cancer Survival Standards: Corazziari, Quinn and Capocaccia, Eur J Cancer 2004.
-_ICSS_AGES = ("15-44", "45-54", "55-64", "65-74", "75+")
-_ICSS_PERCENT = {
-    "ICSS1": (7, 12, 23, 29, 29),
-    "ICSS2": (28, 17, 21, 20, 14),
-    "ICSS3": (60, 10, 10, 10, 10),
-}
 _STANDARDS = {
-    name: dict(zip(_ICSS_AGES, shares, strict=True)) for name, shares in _ICSS_PERCENT.items()
+    "ICSS1": {"15-44": 7, "45-54": 12, "55-64": 23, "65-74": 29, "75+": 29},
+    "ICSS2": {"15-44": 28, "45-54": 17, "55-64": 21, "65-74": 20, "75+": 14},
+    "ICSS3": {"15-44": 60, "45-54": 10, "55-64": 10, "65-74": 10, "75+": 10},
+    "ICSS1-prostate": {"15-54": 19, "55-64": 23, "65-74": 29, "75-84": 23, "85+": 6},
 }
-_STANDARDS["ICSS1-prostate"] = {"15-54": 19, "55-64": 23, "65-74": 29, "75-84": 23, "85+": 6}
 
 
 @dataclass(frozen=True)
@@ -66,6 +62,7 @@ class AgeStandard:
         return [band_label(*band) for band in zip(starts, starts + self.bands.widths, strict=True)]
 
     def group_of(self, age: Array, index: pd.Index) -> Array:
+        """The position of each age's group. An age outside all the groups is an error."""
         starts, end = self.bands.starts, self.bands.end
         refuse_rows(
             (age < starts[0]) | (age >= end),

@@ -26,7 +26,6 @@ _IN_TITLE = {
 
 def year_columns(names: pd.Index, columns: TableColumns) -> dict[Hashable, re.Match[str]]:
     """The columns that are named for a year. A table with a column of years or values has none."""
-
     long_names = [columns.year, *columns.named_values, *USUAL_VALUE_NAMES]
     if columns.year is None or any(find_name(names, name) is not None for name in long_names):
         return {}
@@ -53,7 +52,7 @@ def stack_years(frame: pd.DataFrame, columns: TableColumns, title: str = "") -> 
 
 
 def _unnamed_quantity(columns: TableColumns, title: str) -> str:
-    """What stands under the years: as the user says, or else the title."""
+    """The name of the measure in the years' columns: as the user says, or else the title."""
     if columns.named_values:
         return columns.named_values[0]
     in_title = [name for name, words in _IN_TITLE.items() if words.search(plain_name(title))]

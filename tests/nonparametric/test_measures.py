@@ -177,3 +177,14 @@ def test_clusters_that_cannot_be_used_are_refused():
             model.fit(cov_type="cluster", cov_kwds={"groups": column})
     with pytest.raises(ValueError, match="independent"):
         model.fit(cov_type="cluster", cov_kwds={"groups": "repeats"}).test()
+
+
+@pytest.mark.parametrize("breaks", [None, [0, 0.3, 1, 2.5, 4.5]])
+@pytest.mark.parametrize("response", ["Surv(time, dead)", "Surv(entry, time, dead)"])
+def test_many_blocks_of_rows_give_what_frequency_weights_do(response, breaks):
+    data, formula = cohort(60, 1), f"{response} ~ 1"
+    copies = net_survival(formula, data.loc[data.index.repeat(300)], breaks=breaks)
+    weighted = net_survival(formula, data, breaks=breaks, freq_weights=300)
+    for which in ("net", "life_years_lost"):
+        found, expected = (res.summary_frame(which=which) for res in (copies, weighted))
+        assert_allclose(found, expected, rtol=1e-9)

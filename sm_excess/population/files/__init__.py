@@ -1,1 +1,1 @@
-"""Tables in files, however they were saved."""
+"""Reading a table from text, a workbook, a Stata data set or an archive."""

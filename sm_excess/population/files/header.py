@@ -83,7 +83,7 @@ def _stands_over_numbers(text: Text, header: Header) -> bool:
     below = filter(str.strip, islice(text.lines, header.position + 1, None))
     for line in islice(below, _LINES_TO_FIRST_ROW):
         cells = filled_cells(line, header.separator)
-        # Any title splits at its spaces, so there the widths must agree too.
+        # Any title splits at its spaces, so with that separator the widths must agree too.
         fits = len(cells) == len(header.names) if header.separator == SPACES else len(cells) > 1
         if fits and any(map(is_number, cells)):
             return True

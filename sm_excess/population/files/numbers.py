@@ -63,7 +63,8 @@ def decimal_mark(cells: Iterable[str], separator: str, name: str) -> DecimalMark
             return marks[0]
         if marks:
             doubtful |= {mark: cell for mark in marks if mark in cell}
-    # Semicolons are the mark of a country where 1.234 may be over a thousand.
+    # A full stop is taken for decimals, except with semicolons between the cells: countries that
+    # use those write 1.234 for over a thousand.
     if doubtful and ("." not in doubtful or separator == ";" or len(doubtful) == 2):
         raise ValueError(
             f"{name} has numbers such as {doubtful.popitem()[1]}, where the mark could start the "

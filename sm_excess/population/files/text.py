@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from sm_excess.population.files.content import KIND_NAMES, Content
 
-# UTF-32's marks come first, because one of them starts with UTF-16's.
+# UTF-32's marks come first, because its little-endian one starts with UTF-16's.
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -37,7 +37,7 @@ class Text:
 
 
 def as_text(content: Content, encoding: str | None, remedy: str = "Save it as CSV.") -> Text:
-    """Decode a file. A byte-order mark overrules `encoding`; `remedy` is for other formats."""
+    """Decode a file. A byte-order mark overrules `encoding`; `remedy` is for a binary file."""
     if content.kind != "text":
         raise ValueError(f"{content.name} is {KIND_NAMES[content.kind]}, not text. {remedy}")
     if isinstance(content.data, str):
@@ -56,7 +56,7 @@ def split_lines(name: str, text: str, is_encoding_guessed: bool = False) -> Text
     """Lines with any system's endings, and with one spelling of accents and of spaces."""
     if "\0" in text:
         raise NoTableError(f"{name} is not text, or its encoding= must be given.")
-    # Files joined end to end have a mark at each joint; DOS ends a file with Ctrl-Z.
+    # Files joined end to end have a byte-order mark at each joint. DOS ends a file with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\x1a")
     text = unicodedata.normalize("NFC", text).replace("\u00a0", " ")
     lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")

@@ -1,4 +1,4 @@
-"""The population's hazard for those at risk, exactly, and without a rows x times array.
+"""The expected hazard of those at risk: exact at any times, without a rows x times array.
 
 A person's death rate in the life table changes only on their birthday and at New Year. These two
 turning points cut every year of follow-up into three pieces, and on each piece the expected
@@ -15,8 +15,7 @@ import numpy as np
 
 from sm_excess.data.rows import Rows
 from sm_excess.numerics.arrays import Codes, Floats, row_blocks
-from sm_excess.numerics.steps import totals
-from sm_excess.numerics.tails import later_sums, later_total
+from sm_excess.numerics.steps import later_sums, later_total, totals
 from sm_excess.population.expected import Population, position
 
 # The relative size of the first term that a series leaves out.
@@ -64,9 +63,9 @@ class CumulativeHazard:
     def __init__(self, population: Population, rows: Rows) -> None:
         self._pieces, self._rows = _Pieces(population, rows), rows
         self._completed_years = -1
-        # B at the end of the current year; and at entry and exit, or at that end if they are later.
+        # `B` at the end of the current year, at entry and at exit; but none beyond that end.
         self._at_year_end, self._at_entry, self._at_exit = np.zeros((3, len(rows)))
-        self._at_last_stop = np.zeros(len(rows))
+        self._at_previous_stop = np.zeros(len(rows))
 
     def at(self, time: float, count: int) -> Floats:
         """`B` at a time, whether or not the rows are followed then."""
@@ -77,13 +76,14 @@ class CumulativeHazard:
 
     def accrued_until(self, stop: float, count: int) -> Floats:
         """The increase in `B` during follow-up since the last call, for rows that have entered."""
-        at_start = self._at_last_stop[-count:]
-        self._at_last_stop = self.at(stop, count)
+        at_start = self._at_previous_stop[-count:]
+        self._at_previous_stop = self.at(stop, count)
         if self._rows.entry is not None:
             at_start = np.maximum(at_start, self._at_entry[-count:])
-        return np.minimum(self._at_last_stop, self._at_exit[-count:]) - at_start
+        return np.minimum(self._at_previous_stop, self._at_exit[-count:]) - at_start
 
     def _start_next_year(self, count: int) -> None:
+        """Set the coefficients of `_in_year`, and carry the three values of `B` to its end."""
         self._completed_years += 1
         pieces, rows = self._pieces, self._rows
         rates = pieces.rates(self._completed_years, np.arange(len(rows) - count, len(rows)))
@@ -157,7 +157,7 @@ def inverse_survival(
     return sums, accrued
 
 
-def expected_deaths(population: Population, rows: Rows, times: Floats) -> tuple[Floats, Floats]:
+def expected_in_steps(population: Population, rows: Rows, times: Floats) -> tuple[Floats, Floats]:
     """The weighted expected deaths in each step between the times, and the area under their count.
 
     The sorted times must reach from the first entry to the last exit.
