@@ -14,6 +14,7 @@ from sm_excess.numerics.steps import latest
 
 # The crude measures' variances take an interval's deaths to be spread over this many parts of it.
 _PARTS = 16
+_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
@@ -128,11 +129,14 @@ def _variance(
     """
     terms = np.array(np.broadcast_arrays(*at_death))
     terms = (terms[:, :-1] + terms[:, 1:]) / 2 if steps.is_grouped else terms[:, 1:]
-    variance = np.zeros(len(steps.times))
+    variance, size = np.zeros((2, len(steps.times)))
     for one, one_factor in zip(terms, at_time, strict=True):
         for other, other_factor in zip(terms, at_time, strict=True):
-            variance += one_factor * other_factor * _accrued(steps.variance * one * other)
-    return np.maximum(variance, 0)
+            product = one_factor * other_factor * _accrued(steps.variance * one * other)
+            variance += product
+            size += abs(product)
+    # Where no death has had an effect yet the products cancel, but only up to their rounding.
+    return np.where(variance <= _ROUNDING * size, 0.0, variance)
 
 
 def _accrued(increments: Floats) -> Floats:

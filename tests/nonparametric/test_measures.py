@@ -188,3 +188,12 @@ def test_many_blocks_of_rows_give_what_frequency_weights_do(response, breaks):
     for which in ("net", "life_years_lost"):
         found, expected = (res.summary_frame(which=which) for res in (copies, weighted))
         assert_allclose(found, expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("which", ["cif_other", "life_years_lost"])
+def test_a_first_death_that_has_had_no_effect_yet_gives_no_interval(which):
+    for seed in range(12):
+        frame = net_survival("Surv(time, dead) ~ 1", cohort(30, seed)).summary_frame(which=which)
+        assert frame["se"].iloc[0] == 0
+        assert frame[["ci_lower", "ci_upper"]].iloc[0].isna().all()
+        assert (frame["se"].iloc[1:] > 0).all()
