@@ -14,7 +14,10 @@ from sm_excess.numerics.quadratic_forms import HypothesisTest, chi2_pvalue
 
 @dataclass(frozen=True)
 class Trait:
-    """One thing that defines a likelihood: a `value` to compare, and the `words` to explain it."""
+    """A property that two likelihoods must share, such as having sampling weights.
+
+    The `value` is compared. The `words` describe it in the error, after "one" or "the other".
+    """
 
     value: object
     words: str = field(compare=False)
@@ -24,8 +27,8 @@ class Trait:
 class LikelihoodKind:
     """What a fit's `llf` is a likelihood of. Two compare only for the same rows and `traits`.
 
-    `background` is the total of the population's rates, and `weight_scale` the mean sampling weight
-    within `llf`.
+    `background` is the sum of the population's rates at the events. `weight_scale` is the mean of
+    the sampling weights as they enter `llf`, and `is_pseudo` says that it is no true likelihood.
     """
 
     totals: Totals
@@ -40,11 +43,10 @@ class LikelihoodKind:
         for trait, other_trait in zip(self.traits, other.traits, strict=False):
             if trait != other_trait:
                 return f"one {trait.words}, and the other {other_trait.words}."
-        totals = self.totals, other.totals
         counts = {
-            "observations": [t.nobs for t in totals],
-            "events": [t.events for t in totals],
-            "person-time": [t.person_time for t in totals],
+            "observations": (self.totals.nobs, other.totals.nobs),
+            "events": (self.totals.events, other.totals.events),
+            "person-time": (self.totals.person_time, other.totals.person_time),
         }
         for name, (own, others) in counts.items():
             if not math.isclose(own, others, rel_tol=1e-9):
@@ -61,6 +63,7 @@ class LikelihoodKind:
 def likelihood_ratio_test(
     full: Fit, kind: LikelihoodKind, restricted: Fit, restricted_kind: LikelihoodKind
 ) -> HypothesisTest:
+    """The test of the `restricted` fit against the `full` one, if their likelihoods compare."""
     problem = kind.mismatch(restricted_kind)
     if problem:
         raise ValueError(f"These likelihoods do not compare: {problem}")

@@ -1,4 +1,4 @@
-"""`from_formula` and the constructor of a class, from the record of its keywords."""
+"""How a class gets its `from_formula` and its constructor from the record of its keywords."""
 
 from __future__ import annotations
 
@@ -45,6 +45,8 @@ Returns
 
 
 class _Bound(Protocol[Arguments, Built]):
+    """`from_formula` as a type checker sees it."""
+
     def __call__(
         self,
         formula: str,
@@ -79,6 +81,7 @@ class FromFormula(Generic[Arguments]):
             source = Source.from_formula(formula, data, subset, caller_variables(eval_env))
             return cls(source, **keywords)
 
+        # The class needs an `__init__` of its own, to carry its own signature.
         inherited = owner.__init__
 
         @wraps(inherited, updated=())
@@ -89,6 +92,7 @@ class FromFormula(Generic[Arguments]):
         owner._keywords_class = self._keywords
         owner.__init__ = with_parameters(constructor, ["self", "endog", "exog"], added)
         owner.__doc__ = self._keywords.documented(owner.__doc__)
+        # `from_formula` repeats the class's references, and the examples that follow them.
         _, heading, rest = owner.__doc__.partition("\nReferences\n")
         text = self._keywords.documented(_HELP.format(name=owner.__name__))
         from_formula.__doc__ = f"{text}\n{heading}{rest}"
@@ -109,7 +113,8 @@ def parse_call(
 ) -> tuple[Source, Parsed]:
     """The arguments of the constructor of `name`: checked, and safe from later changes."""
     keywords = record.parse(name, (), snapshot(given))
-    return endog if isinstance(endog, Source) else Source.from_arrays(endog, exog), keywords
+    source = endog if isinstance(endog, Source) else Source.from_arrays(endog, exog)
+    return source, keywords
 
 
 def per_row_keywords(model: type) -> list[str]:

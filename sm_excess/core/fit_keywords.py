@@ -43,9 +43,9 @@ class FitKeywords:
         if options.pop("use_t", False):
             raise ValueError("Inference is by normal quantiles, so use_t must be False.")
         warn_convergence = as_flag("warn_convergence", options.pop("warn_convergence", True))
-        # The other methods have options of their own, but none that is nearly one of ours.
-        slips = [name for name in options if difflib.get_close_matches(name, _NAMED, cutoff=0.85)]
-        refuse_unknown_keywords("fit", options if method == "newton" else slips, _NAMED)
+        # Options go on to the other optimisers, unless they look like a misspelling of our own.
+        typos = [name for name in options if difflib.get_close_matches(name, _NAMED, cutoff=0.85)]
+        refuse_unknown_keywords("fit", options if method == "newton" else typos, _NAMED)
 
         spellings = {kind.lower(): kind for kind in allowed} | {kind: kind for kind in allowed}
         kind = allowed[0] if cov_type is None else spellings.get(str(cov_type))

@@ -139,7 +139,7 @@ class JointModel(RegressionModel[OwnSettings, OwnResults, OwnPredictor]):
         estimates = {}
         for part, own in self._searches(search):
             with naming_errors(part.label):
-                estimates[part.label] = part.model._explained(own)
+                estimates[part.label] = part.model._estimate_with_reason(own)
         return JointEstimate.of(estimates)
 
     def _with_covariance(self, estimate: Estimate, units: Units, asked: FitKeywords) -> Fit:

@@ -30,7 +30,7 @@ OwnResults = TypeVar("OwnResults", covariant=True)
 
 @dataclass
 class Labels:
-    """The model's `data`, as far as statsmodels reads it. It copies nothing."""
+    """The model's `data`: the names and arrays that statsmodels reads there, without its copies."""
 
     ynames: str
     xnames: list[str]
@@ -54,8 +54,9 @@ class Labels:
 class BaseModel(Saved, GenericLikelihoodModel, Generic[OwnSettings, OwnResults]):
     """A specification and its sample, as a statsmodels model.
 
-    Constructing a model and loading one both end in `_assemble`, which derives all the rest. The
-    members with an underscore are not for users, but a model's results may call them.
+    Constructing a model and loading one both end in `_assemble`, which derives everything else
+    from those two records. The members with an underscore are not for users, but a model's results
+    may call them.
     """
 
     data: Labels
@@ -65,6 +66,7 @@ class BaseModel(Saved, GenericLikelihoodModel, Generic[OwnSettings, OwnResults])
 
     @classmethod
     def _assembled(cls: type[Self], spec: Specification[Any], sample: Sample | None) -> Self:
+        """A model from its two records, without a call to the constructor."""
         model = object.__new__(cls)
         model._assemble(spec, sample)
         return model
@@ -106,8 +108,8 @@ class BaseModel(Saved, GenericLikelihoodModel, Generic[OwnSettings, OwnResults])
             raise ValueError(f"{type(self).__name__} has no clusters.")
         return Units()
 
-    def _complete_in(self: Self, groups: object) -> Self:
-        """The model of the rows whose cluster is known: usually this one."""
+    def _with_known_clusters(self: Self, groups: object) -> Self:
+        """The model without the rows whose cluster is missing; itself if there are none."""
         return self
 
     def fit(  # type: ignore[override]
@@ -144,7 +146,8 @@ class BaseModel(Saved, GenericLikelihoodModel, Generic[OwnSettings, OwnResults])
             For ``"cluster"``: ``groups``, a column name or an array, and ``use_correction``
             (True), the small-sample factor of statsmodels. Rows with no cluster are dropped.
         **options
-            For statsmodels' other methods.
+            For statsmodels' other methods. ``warn_convergence=False`` silences the warning that
+            the fit did not converge. `tol`, `full_output`, `retall` and `skip_hessian` are ignored.
 
         Returns
         -------
@@ -160,11 +163,11 @@ class BaseModel(Saved, GenericLikelihoodModel, Generic[OwnSettings, OwnResults])
         True
         """
         asked = FitKeywords.parse(method, maxiter, cov_type, cov_kwds, options, self._cov_types)
-        model = self if asked.groups is None else self._complete_in(asked.groups)
+        model = self if asked.groups is None else self._with_known_clusters(asked.groups)
         units = model._units(asked.groups)
         start = None if start_params is None else model._as_start(start_params)
         search = Search(start, method, maxiter, callback, asked.options)
-        estimate = model._explained(search)
+        estimate = model._estimate_with_reason(search)
         for warning in estimate.warnings:
             if asked.warn_convergence or not isinstance(warning, NotConvergedWarning):
                 warn(warning)
@@ -176,8 +179,8 @@ class BaseModel(Saved, GenericLikelihoodModel, Generic[OwnSettings, OwnResults])
             print(f"{ending} after {fit.iterations} iterations; llf {fit.llf:.4f}")
         return model._results(fit, None if asked.groups is None else units.clusters)
 
-    def _explained(self, search: Search) -> Estimate:
-        """The estimate, whose first warning says so if it did not converge."""
+    def _estimate_with_reason(self, search: Search) -> Estimate:
+        """`_estimate`, with a warning that says why if the search did not converge."""
         estimate = self._estimate(search)
         has_reason = any(isinstance(found, NotConvergedWarning) for found in estimate.warnings)
         if estimate.fit.converged or has_reason:
@@ -186,6 +189,7 @@ class BaseModel(Saved, GenericLikelihoodModel, Generic[OwnSettings, OwnResults])
         return replace(estimate, warnings=[reason, *estimate.warnings])
 
     def _with_covariance(self, estimate: Estimate, units: Units, asked: FitKeywords) -> Fit:
+        """The fit with the covariance asked for. Sampling weights always need a sandwich."""
         kind = asked.cov_type
         if kind == "nonrobust" and self._spec.lookups.weights is not None:
             kind = "HC0"
@@ -197,7 +201,11 @@ class BaseModel(Saved, GenericLikelihoodModel, Generic[OwnSettings, OwnResults])
         return wrapped(self.results_class(self, fit, clusters))
 
     def _as_start(self, start_params: ArrayLike) -> Floats:
-        """Labels that are all the model's give the order. Others must not contradict it."""
+        """The starting values, checked.
+
+        A Series with exactly the model's names is matched by name. Any other is taken in order,
+        so a name that it shares with the model must be in the same place.
+        """
         names, values = self.exog_names, self._as_params(start_params, "start_params")
         if isinstance(start_params, pd.Series) and set(start_params.index) != set(names):
             pairs = zip(start_params.index, names, strict=True)
@@ -215,6 +223,7 @@ class BaseModel(Saved, GenericLikelihoodModel, Generic[OwnSettings, OwnResults])
         return values
 
     def _as_params(self, params: ArrayLike, name: str = "params") -> Floats:
+        """The user's parameters as an array in the model's order. `name` is for the error."""
         names = self.exog_names
         if isinstance(params, pd.Series) and set(params.index) == set(names):
             params = params[names]
@@ -229,7 +238,7 @@ class BaseModel(Saved, GenericLikelihoodModel, Generic[OwnSettings, OwnResults])
         return SavedModel(ClassName.of(type(self)), self._spec_without_data(), None)
 
     def _spec_without_data(self) -> Specification[OwnSettings]:
-        """The specification, less all that would tell of a patient."""
+        """The specification without anything that could identify a patient."""
         return self._spec.without_data(self._sample)
 
     # statsmodels' own hooks and members.
@@ -263,7 +272,11 @@ class BaseModel(Saved, GenericLikelihoodModel, Generic[OwnSettings, OwnResults])
 
 
 def _not_converged(iterations: int, search: Search) -> NotConvergedWarning:
-    """Newton's method reaches a maximum well within its default steps, if there is one."""
+    """The warning for a search that stopped short.
+
+    If there is a maximum, Newton's method reaches it well within the default number of steps. So
+    more iterations are advised only if the user limited them.
+    """
     remedy = "The likelihood seems to have no maximum: take fewer knots or terms."
     maxiter, is_newton = search.maxiter, search.method == "newton"
     if maxiter is not None and (not is_newton or maxiter <= min(iterations, NEWTON_ITERATIONS - 1)):

@@ -34,7 +34,7 @@ OwnPredictor = TypeVar("OwnPredictor", bound=Predictor, covariant=True)
 
 @dataclass(frozen=True, kw_only=True)
 class RegressionKeywords(CohortKeywords):
-    """The keywords of a regression model, which know how to construct it.
+    """The keywords of a regression model. Their `specify` constructs the model.
 
     Parameters
     ----------
@@ -61,9 +61,9 @@ class RegressionKeywords(CohortKeywords):
     def specify(
         self, source: Source, like: Specification[Any] | None = None
     ) -> tuple[Specification[Any], Sample]:
-        """All of a model's construction: from the call to a specification and a sample.
+        """Construct a model: its specification and its sample, from the call.
 
-        With `like`, its knots, levels and contrasts are applied to this data rather than learned.
+        With `like`, that specification's knots, levels and contrasts are used, and not learned.
         """
         raise NotImplementedError
 
@@ -138,23 +138,23 @@ class RegressionModel(
             raise ValueError("groups must have at least two clusters.")
         refuse_changes(rows, codes, values.index, "The cluster")
         if rows.group is not None:
-            pairs = np.unique(rows.group * len(levels) + codes)
-            if len(pairs) > rows.group.max() + 1:
+            n_pairs = len(np.unique(rows.group * len(levels) + codes))
+            if n_pairs > rows.group.max() + 1:
                 raise ValueError("Each of the random effect's groups must lie within one cluster.")
         return Units.of(rows, codes)
 
-    def _complete_in(self: Self, groups: object) -> Self:
+    def _with_known_clusters(self: Self, groups: object) -> Self:
         assert isinstance(self, RegressionModel)
         sample = require_sample(self._sample)
-        gaps = sample.values("groups", groups).isna().to_numpy()
-        if sample.source is None or self._keywords is None or not gaps.any():
+        is_missing = sample.values("groups", groups).isna().to_numpy()
+        if sample.source is None or self._keywords is None or not is_missing.any():
             return self
-        source = sample.source.excluding(gaps, sample.positions)
+        source = sample.source.excluding(is_missing, sample.positions)
         return self._assembled(*self._keywords.specify(source))
 
 
 def applied_to(model: Self, source: Source) -> Self:
-    """The same model, with the same knots and levels, of other data."""
+    """The same model for other data, with the knots and levels that it has already learned."""
     assert isinstance(model, RegressionModel) and model._keywords is not None
     other = model._assembled(*model._keywords.specify(source, model._spec))
     other._keywords = model._keywords

@@ -156,8 +156,8 @@ class RegressionResults(BaseResults[OwnSettings], Generic[OwnSettings, OwnPredic
             options |= {"at": at}
         elif at != "overall":
             raise ValueError(
-                f"at={at!r} is no patient when there are splines or factors. Give 'overall', or "
-                "the values, as in at={'age': 70}."
+                f"at={at!r} is not available: with splines or factors, such a row describes no "
+                "patient. Give 'overall', or the values, as in at={'age': 70}."
             )
         question = self._question_of_averages("get_margeff", which, times, options)
         found = marginal_effects(question, as_flag("dummy", dummy), self._sampling)
@@ -367,7 +367,7 @@ class RegressionResults(BaseResults[OwnSettings], Generic[OwnSettings, OwnPredic
         return pd.DataFrame({name: [value] for name, value in self._typical.items()}, index=[0])
 
     def _typical_options(self) -> dict[str, Any]:
-        """What a prediction for the typical row needs besides."""
+        """The keywords that a prediction for the typical row needs: its offset is 0."""
         return {} if self._spec.lookups.offset is None else {"offset": 0.0}
 
     def _report(self, alpha: float) -> Report:

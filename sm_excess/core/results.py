@@ -35,7 +35,7 @@ from sm_excess.prediction.estimates import Prediction
 from sm_excess.prediction.scales import NATURAL
 from sm_excess.storage.saved import Saved
 
-# In standard errors: small enough for the slope, large enough for rounding.
+# The step of `delta_method`, in standard errors: small against curvature, large against rounding.
 _DIFFERENCE_STEP = 1e-3
 
 
@@ -99,12 +99,12 @@ class BaseResults(Displayed, Saved, GenericLikelihoodModelResults, Generic[OwnSe
     def covjhj(self) -> Array:
         """The sandwich over the independent units, without a small-sample factor."""
         root, products = self._score_products
-        return Wald(
-            self._fit.params, root @ covariance_root(products), self._fit.infinite
-        ).covariance()
+        sandwich_root = root @ covariance_root(products)
+        return Wald(self._fit.params, sandwich_root, self._fit.infinite).covariance()
 
     @cached_property
     def _score_products(self) -> tuple[Array, Array]:
+        """A root of the inverse information, and `score_products` in its coordinates."""
         estimate = self.model._estimate(Search(self._fit.params))
         return estimate.fit.cov_root, score_products(estimate, self._units(None))
 
@@ -217,12 +217,12 @@ class BaseResults(Displayed, Saved, GenericLikelihoodModelResults, Generic[OwnSe
             return pd.Series(value if is_labelled else np.ravel(value), dtype=float)  # type: ignore[arg-type]
 
         params = self._fit.params
-        estimate, slopes = at(params), []
+        estimate, changes = at(params), []
         for direction in self._fit.cov_root.T:
-            step = _DIFFERENCE_STEP / max(1.0, np.min(abs(direction[direction != 0]), initial=1.0))
-            ahead, behind = at(params + step * direction), at(params - step * direction)
-            slopes.append((ahead - behind).to_numpy() / (2 * step))
-        errors = np.linalg.norm(slopes, axis=0)
+            step = _DIFFERENCE_STEP * direction
+            changes.append((at(params + step) - at(params - step)).to_numpy())
+        errors = np.linalg.norm(changes, axis=0) / (2 * _DIFFERENCE_STEP)
+        # A value that depends on a parameter with no standard error has none either.
         for moved in np.eye(len(params))[self._wald.undefined]:
             errors[at(params + moved).to_numpy() != estimate.to_numpy()] = np.nan
         return Prediction(estimate.to_numpy()[None], errors[None], NATURAL, estimate.index)
@@ -246,8 +246,8 @@ class BaseResults(Displayed, Saved, GenericLikelihoodModelResults, Generic[OwnSe
         -------
         statistic, pvalue, df : float
         """
-        kinds = likelihood_kind(self), likelihood_kind(restricted)
-        return likelihood_ratio_test(self._fit, kinds[0], restricted._fit, kinds[1])
+        kind, restricted_kind = self._likelihood_kind(), likelihood_kind(restricted)
+        return likelihood_ratio_test(self._fit, kind, restricted._fit, restricted_kind)
 
     def bootstrap(
         self,
@@ -355,17 +355,15 @@ class BaseResults(Displayed, Saved, GenericLikelihoodModelResults, Generic[OwnSe
         return SavedResults(model, self._fit, self._clusters)
 
     def _fit_without_data(self) -> Fit:
-        """The record of the fit, as it must be once the rows are gone."""
+        """The fit as it is kept once the rows are removed."""
         return self._fit
 
     def _units(self, groups: object) -> Units:
         """The independent units: the user's `groups`, or else those of the covariance."""
         units = self.model._units(groups)
-        return (
-            replace(units, clusters=self._clusters)
-            if groups is None and self._clusters is not None
-            else units
-        )
+        if groups is None and self._clusters is not None:
+            return replace(units, clusters=self._clusters)
+        return units
 
     def _terms(self) -> dict[str, list[int]]:
         """The positions of each term's parameters."""

@@ -57,7 +57,8 @@ class SavedResults(Restorable):
         spec = self.model.specification
         if spec.designs and spec.typical is not None:
             row = pd.DataFrame(spec.typical, index=[0])
-            # Competing risks have no survival, and a model of several causes has no default.
+            # Each model answers one of these: Fine-Gray has no survival, and the default of
+            # `CauseSpecific` needs a cause.
             for which in ("survival", None):
                 with suppress(ValueError):
                     restored.get_prediction(row, which, times=[1]).summary_frame()

@@ -18,8 +18,9 @@ from statsmodels.iolib.table import SimpleTable
 
 from sm_excess.estimation.fit import Fit
 from sm_excess.graphics.display import Display, as_plain_html, format_number
+from sm_excess.numerics.arrays import Array
 
-WIDTH = 78
+_WIDTH, _COLUMN_WIDTH = 78, 11
 _LATEX = str.maketrans(
     {character: "\\" + character for character in "#$%&_{}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
@@ -40,10 +41,11 @@ class Report:
     def renamed(
         self, response: str | None, names: Sequence[str] | None, title: str | None
     ) -> Report:
-        """The report with the user's names for the response, the parameters and itself."""
+        """The report with the user's title, and names for the response and the parameters."""
         self.title = title or self.title
         if response:
             self.left["Response"] = response
+        # The coefficients are the first table, and the only one without a caption.
         if names is not None and self.tables and not self.tables[0][0]:
             coefficients, index = self.tables[0][1], pd.Index(names)
             if len(index) != len(coefficients):
@@ -52,6 +54,7 @@ class Report:
         return self
 
     def facts(self) -> list[list[str]]:
+        """The two columns of facts, as rows of label, value, label, value."""
         sides = [
             [(f"{label}:", value) for label, value in side.items()]
             for side in (self.left, self.right)
@@ -67,15 +70,13 @@ class Report:
         return Display(self.title, self.left | self.right, tables, self.notes)
 
     def simple_tables(self, escape: Callable[[str], str] = str) -> list[SimpleTable]:
+        """The facts and the tables as statsmodels' own, with `escape` applied to every label."""
         facts = [[escape(cell) for cell in row] for row in self.facts()]
-        tables = [
-            _table([row[1:] for row in facts], None, [row[0] for row in facts], escape(self.title))
-        ]
+        tables = [_facts_table(facts, escape(self.title))]
         for caption, frame in self.tables:
-            headers, stubs = (
-                [escape(str(label)) for label in axis] for axis in (frame.columns, frame.index)
-            )
-            tables.append(_table(_cells(frame), headers, stubs, escape(caption)))
+            headers = [escape(str(label)) for label in frame.columns]
+            stubs = [escape(str(label)) for label in frame.index]
+            tables.append(_numbers_table(_cells(frame), headers, stubs, escape(caption)))
         return tables
 
 
@@ -140,28 +141,51 @@ def _format_cell(value: float, column: str) -> str:
     if column == "columns":
         return f"{value:.0f}"
     if column in ("z", "P>|z|", "t", "P>|t|", "missing"):
-        return f"{value:.3f}" if not abs(value) >= 1e5 else f"{value:.2e}"
+        return f"{value:.2e}" if abs(value) >= 1e5 else f"{value:.3f}"
     return format_number(value)
 
 
-def _table(
-    cells: list[list[str]], headers: list[str] | None, stubs: list[str], title: str
+def _facts_table(facts: list[list[str]], title: str) -> SimpleTable:
+    """Two pairs of label and value to a line. Any spare width goes to the values."""
+    widths = _narrowest(facts)
+    widths[2] += 2
+    widths[[1, 3]] += _spare(widths) // 2
+    widths[1] += _spare(widths)
+    cells = [[left, f"   {label}", right] for _, left, label, right in facts]
+    return _table(cells, None, [row[0] for row in facts], title, widths, "rlr")
+
+
+def _numbers_table(
+    cells: list[list[str]], headers: list[str], stubs: list[str], title: str
 ) -> SimpleTable:
-    """A table that is `WIDTH` wide as text, unless its content is wider."""
-    widths = np.max(
-        [[len(cell) for cell in row] for row in [*cells, *([headers] if headers else [])]], 0
-    )
-    widths = np.r_[max(len(stub) for stub in stubs), widths + 1]
-    spare = max(WIDTH - widths.sum(), 0)
-    if headers:
-        widths[1:] = np.maximum(widths[1:], np.minimum(widths[1:] + spare // (len(widths) - 1), 11))
-        widths[0] += max(WIDTH - widths.sum(), 0)
-    else:
-        cells = [[value, f"   {label}", other] for value, label, other in cells]
-        widths[2] += 2
-        widths[[1, 3]] += max(spare - 2, 0) // 2
-        widths[1] += max(WIDTH - widths.sum(), 0)
-    aligns = "r" if headers else "rlr"
+    """Any spare width widens the columns up to `_COLUMN_WIDTH`, and then the rows' labels."""
+    lines = [[stub, *row] for stub, row in zip(stubs, cells, strict=True)]
+    widths = _narrowest([["", *headers], *lines])
+    widened = np.minimum(widths[1:] + _spare(widths) // len(headers), _COLUMN_WIDTH)
+    widths[1:] = np.maximum(widths[1:], widened)
+    widths[0] += _spare(widths)
+    return _table(cells, headers, stubs, title, widths, "r")
+
+
+def _narrowest(lines: list[list[str]]) -> Array:
+    """The width of each column's longest cell, with a space before all but the first."""
+    widths = np.max([[len(cell) for cell in line] for line in lines], axis=0)
+    widths[1:] += 1
+    return widths
+
+
+def _spare(widths: Array) -> int:
+    return max(_WIDTH - int(widths.sum()), 0)
+
+
+def _table(
+    cells: list[list[str]],
+    headers: list[str] | None,
+    stubs: list[str],
+    title: str,
+    widths: Array,
+    aligns: str,
+) -> SimpleTable:
     text = {"colsep": "", "colwidths": widths.tolist(), "data_aligns": aligns, "header_align": "r"}
     text |= {"table_dec_above": "=", "table_dec_below": "=", "stubs_align": "l", "title_align": "c"}
     latex = {"replacements": {}, "data_aligns": aligns, "header_align": "r"}
@@ -177,12 +201,11 @@ class _Rendering:
         raise NotImplementedError
 
     def as_text(self) -> str:
-        tables = [table.as_text() for table in self._report.simple_tables()]
-        # A table without a caption shares its top rule with the table above.
-        text = tables[0] + "".join(
-            t[t.index("\n") :] if t[0] == "=" else f"\n\n{t}" for t in tables[1:]
-        )
-        notes = [textwrap.fill(note, WIDTH, subsequent_indent="  ") for note in self._notes()]
+        text, *others = [table.as_text() for table in self._report.simple_tables()]
+        for table in others:
+            # A table without a caption starts with a rule, which it shares with the table above.
+            text += table[table.index("\n") :] if table.startswith("=") else f"\n\n{table}"
+        notes = [textwrap.fill(note, _WIDTH, subsequent_indent="  ") for note in self._notes()]
         return "\n".join([text, "", *notes]) if notes else text
 
     def as_csv(self) -> str:
@@ -205,6 +228,7 @@ class _Rendering:
         tables = [table.as_html() for table in self._report.simple_tables(html.escape)]
         notes = [f"<p>{html.escape(note)}</p>" for note in self._notes()]
         page = "\n".join([*tables, *notes])
+        # A notebook would typeset labels with these characters as formulas.
         could_be_mathematics = "$" in page or "\\" in page
         return as_plain_html([page]) if could_be_mathematics else page
 

@@ -1,4 +1,4 @@
-"""Wald's inference from the root of the covariance, which keeps digits that its square loses."""
+"""Wald's inference. It works on a root of the covariance, since squaring loses digits."""
 
 from __future__ import annotations
 
@@ -16,7 +16,10 @@ from sm_excess.numerics.quadratic_forms import row_rank, wald_statistic
 
 @dataclass(frozen=True)
 class Wald:
-    """The normal approximation to the estimates. The `undefined` ones have no standard error."""
+    """The normal approximation to the estimates, whose covariance is ``root @ root.T``.
+
+    `undefined` holds the positions of the parameters that have no standard error.
+    """
 
     params: Array
     root: Array
@@ -37,6 +40,7 @@ class Wald:
 
     @quietly
     def covariance(self, contrasts: Array | None = None, others: Array | None = None) -> Array:
+        """The covariance of ``contrasts @ params`` with itself, or with ``others @ params``."""
         root = self.root_of(np.eye(len(self.params)) if contrasts is None else contrasts)
         return root @ (root if others is None else self.root_of(others)).T
 

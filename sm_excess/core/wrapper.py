@@ -1,6 +1,7 @@
 """statsmodels' wrapper around results, which labels their parameters.
 
-statsmodels computes on the plain arrays inside, and table makers such as stargazer look for it.
+statsmodels computes on the plain arrays of the results inside. Table makers such as stargazer
+accept only results that are wrapped.
 """
 
 from __future__ import annotations
@@ -55,7 +56,7 @@ def _wrapper_class(results_class: type) -> type[ResultsWrapper]:
         elif is_public and isinstance(member, classmethod):
             members[name] = staticmethod(getattr(results_class, name))
         elif is_public and isinstance(member, property | cached_property):
-            # Without a getter it only shows the help: the wrapper goes on to the results.
+            # A property without a getter only carries the help; the value is the results' own.
             members[name] = property(doc=member.__doc__)
     created = type(results_class.__name__, (ResultsWrapper,), members)
     wrapper.populate_wrapper(created, results_class)

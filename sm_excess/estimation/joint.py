@@ -16,7 +16,7 @@ from sm_excess.storage.records import record
 @record("cause_specific_fit")
 @dataclass(frozen=True)
 class JointFit(Fit):
-    """The fit of all the parameters. Saved files call the parts' own fits `causes`."""
+    """The fit of all the parameters. `causes`, as saved files name it, has each part's own fit."""
 
     causes: list[Fit] = field(default_factory=list)
 

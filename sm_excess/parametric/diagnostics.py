@@ -33,10 +33,11 @@ from sm_excess.prediction.curves import CurveOptions, Curves
 
 _MOST_ROWS = 20_000
 _MOST_CURE_ROWS = 2_000
-# A plateau: by this share of the follow-up, this share of survivors is cured.
+# Survival has a plateau if, by this share of the follow-up, this share of the survivors is cured.
 _PLATEAU_TIME, _PLATEAU_CURED = 0.85, 0.95
-# Nor is there one if the excess hazard after that time is this share of its average.
+# The observed excess hazard after that time must also be below this share of its average.
 _LATE_SHARE = 0.5
+# A cure fraction this close to 0 or 1 is at its boundary.
 _BOUNDARY = 1e-4
 # The yearly rise in the log death rate of adults.
 _AGEING = 0.09
@@ -67,10 +68,9 @@ def diagnose(
     found = list(checks.too_few_deaths(is_clean))
     runaway = None if is_clean else checks.runaway()
     if found and fit.infinite:
-        found[:0] = [_no_maximum(_NO_EXCESS)]
-        found.append(_infinite(estimate, model, None))
+        found = [_no_maximum(_NO_EXCESS), *found, _infinite(estimate, model, None)]
     elif runaway and not estimate.has_maximum:
-        found[:0] = [_no_maximum(runaway)]
+        found = [_no_maximum(runaway), *found]
     elif fit.infinite:
         found.append(_infinite(estimate, model, runaway))
     if any(isinstance(warning, NotConvergedWarning) for warning in found):
@@ -92,6 +92,7 @@ def _no_maximum(runaway: str) -> NotConvergedWarning:
 
 
 def _infinite(estimate: Estimate, model: HazardModel, runaway: str | None) -> FitWarning:
+    """The warning for coefficients with no finite estimate, with the likeliest reason."""
     infinite, of_cure = estimate.fit.infinite, model.family.where.get("cure", slice(0, 0))
     names = [model.layout.names[at] for at in infinite]
     if runaway:
@@ -108,7 +109,7 @@ def _infinite(estimate: Estimate, model: HazardModel, runaway: str | None) -> Fi
 
 @dataclass(frozen=True)
 class _Checks:
-    """A fitted model beside its rows."""
+    """The checks of a fitted model against the rows that it was fitted to."""
 
     model: HazardModel
     rows: Rows
@@ -117,7 +118,11 @@ class _Checks:
     years_per_unit: float
 
     def too_few_deaths(self, is_clean: bool) -> Iterator[FitWarning]:
-        """The warning for a cohort that dies no faster than the population."""
+        """The warning for a cohort that dies no faster than the population.
+
+        A fit that `is_clean` converged to finite estimates. It is warned of only if the lower
+        count of expected deaths, which allows for ageing, also reaches the deaths seen.
+        """
         expected, seen = expected_deaths(self.rows), self.totals.events
         if self.model.background is not None or expected < seen:
             return
@@ -130,7 +135,10 @@ class _Checks:
         )
 
     def runaway(self) -> str | None:
-        """Where a search that found no maximum was running. One row can pin it, so all count."""
+        """The limit that a search without a maximum was heading for, in words.
+
+        It looks at all the rows, since a single one can be the reason.
+        """
         return self.model.family.runaway(self._at_exits(self.rows), self.totals.longest)
 
     def of_hazard(self) -> list[FitWarning]:
@@ -138,7 +146,7 @@ class _Checks:
         return self.model.family.diagnose(self._at_exits(few), self.totals.longest)
 
     def of_rising_survival(self, population: Population | None) -> Iterator[FitWarning]:
-        """A row's curve that is no survival curve, and a rise in the curve that is published."""
+        """Warn if some row's all-cause survival rises, or else the standardised net survival."""
         curves = FittedCurves(self.model, self.rows, population)
         if curves.family.monotone is False:
             rise = curves.largest_rise(self.params)
@@ -155,16 +163,11 @@ class _Checks:
                 "Check that the life table suits these patients; monotone=True forbids a rise."
             )
 
-    def _at_exits(self, rows: Rows) -> At:
-        return At(Points(self.model.family, rows, rows.end), Parameters(self.params))
-
     def of_cure(self) -> Iterator[FitWarning]:
-        few = (
-            self.rows.take(np.flatnonzero(self.rows.is_first))
-            if self.rows.is_first is not None
-            else self.rows
-        )
-        few = few.thinned(_MOST_CURE_ROWS)
+        """Warn if the cure fraction is 0 or 1, or if survival has no plateau."""
+        is_first = self.rows.is_first
+        people = self.rows if is_first is None else self.rows.take(np.flatnonzero(is_first))
+        few = people.thinned(_MOST_CURE_ROWS)
         options = CurveOptions(self.model, self.totals)
         curves = Curves(options, few, Parameters(self.params), few.weights_or_ones)
         limit, late = curves.cumhaz_limit().value.item(), _PLATEAU_TIME * self.totals.longest
@@ -186,6 +189,9 @@ class _Checks:
                 f"({evidence}). The cure fraction and time to cure rest on the model's shape."
             )
 
+    def _at_exits(self, rows: Rows) -> At:
+        return At(Points(self.model.family, rows, rows.end), Parameters(self.params))
+
     def _excess_persists(self, late: float) -> bool:
         """Whether the data show late excess deaths: a cure spline is flat even if they do."""
         rows = self.rows
@@ -200,7 +206,10 @@ class _Checks:
         return np.maximum(self.rows.time - np.maximum(self.rows.start, start), 0)
 
     def _expected_after(self, start: float) -> float:
-        """The population's deaths. Before exit the patient was younger, and the rate lower."""
+        """The deaths after `start` that the population's rates predict.
+
+        Where only the rate at exit is known, it is lowered for the younger ages before exit.
+        """
         rows = self.rows
         if rows.bhazard is None:
             return 0.0

@@ -21,7 +21,7 @@ from sm_excess.exceptions import FitWarning, QuadratureWarning
 from sm_excess.hazards.cumulative import CumulativeFamily
 from sm_excess.parametric.settings import ParametricSettings
 
-# In log-likelihood units.
+# The error of a random effect's quadrature that passes without a warning, in log-likelihood units.
 _TOLERATED_QUADRATURE_ERROR = 0.01
 
 
@@ -43,9 +43,10 @@ def fit_hazard_model(
     search: Search,
     group_labels: Sequence[object] = (),
 ) -> Estimate:
-    """The maximum of the (penalised) likelihood. Given `group_labels`, with their effects.
+    """The maximum of the (penalised) likelihood, and with `group_labels` each cluster's effect.
 
-    If that is no valid survival curve and the family asks for one, it is the maximum among those.
+    If survival rises at the free maximum and the family is `monotone`, the search is repeated
+    among the parameters at which it does not, with the same smoothing parameters.
     """
     model, family = coordinates.model, coordinates.family
     free = _maximize(coordinates, rows, settings, search, group_labels)
@@ -56,13 +57,13 @@ def fit_hazard_model(
     if flaw is None:
         return free
     if free.fit.smoothing is not None and free.fit.converged:
-        settings = replace(
-            settings, smoothing=replace(settings.smoothing, sp=free.fit.smoothing.sp)
-        )
-    held = _maximize(coordinates, rows, settings, replace(search, region=curves), group_labels)
-    assert held.optimum is not None
-    notes = [f"{flaw} {curves.describe(held.optimum.binding)}"]
-    return replace(held, fit=replace(held.fit, notes=notes))
+        smoothing = replace(settings.smoothing, sp=free.fit.smoothing.sp)
+        settings = replace(settings, smoothing=smoothing)
+    search = replace(search, region=curves)
+    constrained = _maximize(coordinates, rows, settings, search, group_labels)
+    assert constrained.optimum is not None
+    notes = [f"{flaw} {curves.describe(constrained.optimum.binding)}"]
+    return replace(constrained, fit=replace(constrained.fit, notes=notes))
 
 
 def _flaw(free: Estimate, curves: FittedCurves, search: Search) -> str | None:
@@ -85,6 +86,7 @@ def _maximize(
     search: Search,
     group_labels: Sequence[object],
 ) -> Estimate:
+    """One search. A model with a random effect starts from its fit without the effect."""
     model = coordinates.model
     maximizer = Maximizer(model.layout.penalties, settings.smoothing, rows.total_of_people())
     likelihood = likelihood_of(coordinates, rows, settings)
@@ -117,7 +119,10 @@ def _maximize(
 
 
 def has_unit_weights(model: HazardModel) -> bool:
-    """Whether sampling weights are scaled to average 1, to weigh rightly against a penalty."""
+    """Whether sampling weights are scaled to average 1.
+
+    With a penalty or a random effect, the estimates would otherwise depend on the weights' scale.
+    """
     return bool(model.layout.penalties) or model.frailty is not None
 
 

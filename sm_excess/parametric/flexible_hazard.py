@@ -63,8 +63,8 @@ class FlexibleHazardSettings(SplineSettings):
         )
         if self.baseline == "weibull":
             return WeibullHazard({"level": level, "shape": shape})
-        is_held = self.baseline == "bspline" and not self.has_time_formula
-        return SplineHazard(level, shape, self.bounds[1] if is_held else np.inf)
+        ends_constant = self.baseline == "bspline" and not self.has_time_formula
+        return SplineHazard(level, shape, self.bounds[1] if ends_constant else np.inf)
 
     def facts(self) -> dict[str, str]:
         if self.has_time_formula:
@@ -134,9 +134,8 @@ class FlexibleHazardKeywords(TimeSplineKeywords):
         has_knots = self.knots is not None and np.size(self.knots) > 0
         if self.baseline == "weibull" and (has_knots or self.df not in (None, 1)):
             raise ValueError("baseline='weibull' has no knots or df.")
-        if self.baseline == "weibull" and (
-            self.tvc_df is not None or self.time_formula is not None
-        ):
+        has_spline = self.tvc_df is not None or self.time_formula is not None
+        if self.baseline == "weibull" and has_spline:
             raise ValueError("baseline='weibull' has no spline, so no tvc_df or time_formula.")
         if self.time_formula is not None and self.bounds is not None:
             raise ValueError("time_formula replaces the baseline: give bounds inside its terms.")
@@ -157,7 +156,7 @@ class FlexibleHazardKeywords(TimeSplineKeywords):
         if knots is not None:
             df = least + np.size(knots)
         elif self.df is None and self.penalized:
-            df = time_splines.generous_df(times, max(least, 2))
+            df = time_splines.penalized_df(times, max(least, 2))
         else:
             df = self.df or least
         sizes = time_splines.tvc_sizes(self.tvc_formula(), self.tvc_df)

@@ -71,9 +71,8 @@ class ParametricKeywords(BackgroundKeywords, RegressionKeywords):
 
     def check(self) -> None:
         super().check()
-        has_options = self.frailty or self.re_formula or self.quad_points
-        has_options = has_options or (self.recurrent and self.id is None)
-        if has_options and self.groups is None:
+        describes_effect = self.frailty or self.re_formula or self.quad_points
+        if self.groups is None and (describes_effect or (self.recurrent and self.id is None)):
             raise ValueError("A random effect needs its clusters: give groups=.")
         has_slope = self._slope_formula() is not None
         if self.quad_points is not None:
@@ -180,6 +179,7 @@ class ParametricKeywords(BackgroundKeywords, RegressionKeywords):
         return replace(rows, group=codes), effect, labels
 
     def _selects_clusters(self, rows: Rows) -> bool:
+        """Whether a cluster is in the data only because its members survived to their entry."""
         if rows.entry is None or self.recurrent or self.period is not None:
             return False
         if rows.person is None and "recurrent" not in self.named:
@@ -193,12 +193,9 @@ class ParametricKeywords(BackgroundKeywords, RegressionKeywords):
 
 
 def _tied_to_jumps(rows: Rows, hazard: HazardSettings, selection: Selection) -> Rows:
-    """Where the hazard jumps, a time that misses the knot by rounding must not change band."""
+    """Move times that miss a jump of the hazard by rounding onto it, so they keep their band."""
     if not len(hazard.jumps):
         return rows
     time = snapped(rows.time, hazard.jumps, tie_tolerance(selection))
-    return replace(
-        rows,
-        time=time,
-        right=None if rows.right is None else np.where(rows.right > rows.time, rows.right, time),
-    )
+    right = None if rows.right is None else np.where(rows.right > rows.time, rows.right, time)
+    return replace(rows, time=time, right=right)

@@ -28,7 +28,10 @@ CureLink: TypeAlias = Literal["logit", "loglog"]
 @record("mixture_cure")
 @dataclass(frozen=True)
 class MixtureCureSettings(HazardSettings):
-    """The distribution of the uncured, a large change in its shape, and how cure enters."""
+    """The distribution of the uncured, and how cure enters.
+
+    `shape_unit` is a large change in the distribution's shape, to scale the search.
+    """
 
     dist: UncuredName
     cure_link: CureLink
@@ -77,10 +80,8 @@ class MixtureCureKeywords(ParametricKeywords):
     mixture: bool = True
 
     def plan(self, source: Source) -> Plan:
-        cure = Formula.parse(
-            "1" if self.cure_formula is None else self.cure_formula, "cure_formula"
-        )
-        return super().plan(source).with_formulas(cure=cure)
+        text = "1" if self.cure_formula is None else self.cure_formula
+        return super().plan(source).with_formulas(cure=Formula.parse(text, "cure_formula"))
 
     def learn_hazard(self, selection: Selection, rows: Rows) -> MixtureCureSettings:
         shape_unit = DISTRIBUTIONS[self.dist].shape_unit(rows.end)

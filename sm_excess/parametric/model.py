@@ -123,12 +123,14 @@ class ParametricModel(RegressionModel[ParametricSettings, ParametricResults, Haz
         return likelihood_of(self._coordinates, self._rows, self._spec.settings)
 
     def _working(self, params: ArrayLike) -> Array:
+        """The parameters in the whitened coordinates that the likelihood takes."""
         return self._likelihood.whitening.to_working @ self._as_params(params)
 
     def _parameter_names(self) -> list[str]:
         return list(self._hazard_model.layout.names)
 
     def _refuse_collinear(self) -> None:
+        # Whitening the designs is what finds collinear columns.
         self._coordinates = Coordinates(self._hazard_model, self._rows)
 
     def _estimate(self, search: Search) -> Estimate:
@@ -157,6 +159,7 @@ class ParametricModel(RegressionModel[ParametricSettings, ParametricResults, Haz
         return uncertainty.corrected(usual)
 
     def _smoothing_uncertainty(self, fit: Fit) -> SmoothingUncertainty | None:
+        """The uncertainty of the smoothing parameters; None unless REML chose them."""
         smoothing = self._spec.settings.smoothing
         if fit.smoothing is None or smoothing.sp is not None or smoothing.criterion != "reml":
             return None
@@ -174,6 +177,7 @@ class ParametricModel(RegressionModel[ParametricSettings, ParametricResults, Haz
         try:
             fit = fit_hazard_model(coordinates, rows, settings, search).fit
         except ValueError:
+            # The original estimates may be an impossible start for these rows.
             fit = fit_hazard_model(coordinates, rows, settings, replace(search, start=None)).fit
         return fit.params if fit.converged and not fit.infinite else None
 

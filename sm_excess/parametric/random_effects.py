@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 class NoRandomEffectError(AttributeError, ValueError):
-    """An attribute of random effects was asked of a model without one, so `hasattr` is False."""
+    """The model has no random effect. It is an AttributeError so that `hasattr` gives False."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,7 @@ class FittedEffect:
         return float(np.exp(self.fit.params[self.where][0]))
 
     def components(self, alpha: float) -> pd.DataFrame:
+        """The variances and correlation, from their log and Fisher's z scales."""
         params = self.fit.params[self.where]
         errors = np.linalg.norm(self.fit.cov_root[self.where], axis=1)
         scaled = np.array([params, *NATURAL.interval(params, errors, alpha)]).T
@@ -50,12 +51,8 @@ class FittedEffect:
             with np.errstate(over="ignore"):
                 value, lower, upper = np.exp(values) if parameter.is_variance else np.tanh(values)
             if parameter.name in self.clusters.at_boundary:
-                lines[parameter.label] = [
-                    value,
-                    np.nan,
-                    0.0 if parameter.is_variance else np.nan,
-                    np.nan,
-                ]
+                lower = 0.0 if parameter.is_variance else np.nan
+                lines[parameter.label] = [value, np.nan, lower, np.nan]
             else:
                 derivative = value if parameter.is_variance else 1 - value**2
                 lines[parameter.label] = [value, error * derivative, lower, upper]
@@ -96,9 +93,10 @@ class FittedEffect:
             )
 
     def _estimates(self, dimension: int) -> Prediction:
+        """The clusters' intercepts (0) or slopes (1). Errors allow for the parameters' too."""
         posterior = self.clusters.posterior
-        moved = posterior.sensitivity[:, dimension] @ self.fit.cov_root
-        errors = np.sqrt(posterior.covariance[:, dimension, dimension] + (moved**2).sum(1))
+        from_params = ((posterior.sensitivity[:, dimension] @ self.fit.cov_root) ** 2).sum(1)
+        errors = np.sqrt(posterior.covariance[:, dimension, dimension] + from_params)
         index = pd.Index(self.clusters.labels, name=self.settings.name)
         return Prediction(posterior.mean[None, :, dimension], errors[None], rows=index)
 

@@ -60,7 +60,10 @@ class RandomTerm:
 
 
 def effects_root(penalties: Sequence[Penalty], fit: Fit) -> Floats:
-    """For `Estimate`: with `A` the fit's covariance, a sandwich gains ``A S A`` for each term."""
+    """`Estimate.effects_root`: what the variation of the effects adds to a sandwich.
+
+    That is ``A S A`` for each term, with `A` the fit's covariance and `S` the term's penalty.
+    """
     terms = RandomTerm.all_of(penalties, fit)
     roots = [fit.cov_root[term.columns].T / np.sqrt(term.variance) for term in terms]
     return np.hstack([np.empty((len(fit.params), 0)), *roots])
@@ -71,7 +74,8 @@ def without_small_levels(
 ) -> dict[str, Design]:
     """The designs with each ``ranef`` level withheld whose effect says too much of one patient.
 
-    The levels are counted with the `fitted` designs, which still have all that they read.
+    Patients are counted with the `fitted` designs, since `designs` may no longer be able to read
+    the data.
     """
     rows, result = sample.rows, dict(designs)
     repeats = np.ones(len(rows)) if rows.freq_weights is None else rows.freq_weights

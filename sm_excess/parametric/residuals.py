@@ -30,6 +30,7 @@ def cox_snell(model: HazardModel, rows: Rows, fit: Fit) -> Array:
         if part.right is None:
             return survived
         width = total(part.time, part.right, part.interval_bhazard)
+        # An event in an interval adds the mean of a unit exponential, truncated at `width`.
         return survived + np.where(width > 0, 1 - width / np.expm1(width), 0.0)
 
     return np.concatenate(list(map_blocks(of_block, row_blocks(len(rows)))))

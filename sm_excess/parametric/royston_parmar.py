@@ -67,9 +67,10 @@ class RoystonParmarSettings(SplineSettings):
     def family(self, designs: Mapping[str, Design]) -> Family:
         is_additive = self.link == "ah"
         tvc = {}
-        for term, columns in designs["tvc"].terms.items() if "tvc" in designs else ():
+        varying = designs["tvc"].terms if "tvc" in designs else {}
+        for term, columns in varying.items():
             tvc[term] = self._basis(self.tvc_knots[term])
-            # An additive main effect is already the straight line within its own curve.
+            # An additive main effect is a straight line in time, so its curve leaves that out.
             if is_additive and designs["tvc"].names[columns[0]] not in self.tvc_alone:
                 tvc[term] = tvc[term].without_last()
         in_time, terms = time_terms(
@@ -165,12 +166,10 @@ class RoystonParmarKeywords(TimeSplineKeywords):
             raise ValueError("time_formula replaces the baseline, so it takes no cure.")
         if self.cure and self.link == "ah":
             raise ValueError("An additive effect never ends, so link='ah' cannot have cure=True.")
-        if (
-            self.bounds is not None
-            and self.link != "ah"
-            and check_knots([], self.bounds)[1][0] <= 0
-        ):
-            raise ValueError("bounds are times on a log axis, so both must be above 0.")
+        if self.bounds is not None and self.link != "ah":
+            _, bounds = check_knots([], self.bounds)
+            if bounds[0] <= 0:
+                raise ValueError("bounds are times on a log axis, so both must be above 0.")
 
     @property
     def df_without_knots(self) -> int:
@@ -194,7 +193,7 @@ class RoystonParmarKeywords(TimeSplineKeywords):
             shares_knots = None in sizes.values()
             knots = self._place_knots(times, counts, _DEFAULT_DF) if shares_knots else []
         elif knots is None:
-            default = time_splines.generous_df(times, 2) if self.penalized else _DEFAULT_DF
+            default = time_splines.penalized_df(times, 2) if self.penalized else _DEFAULT_DF
             knots = self._place_knots(times, counts, self.df or default)
         elif not self.penalized:
             require_distinct(times, np.size(knots) + self.df_without_knots, EVENT_TIMES)
@@ -205,7 +204,10 @@ class RoystonParmarKeywords(TimeSplineKeywords):
                 "With cure=True the hazard is 0 from the upper bound on, so the last event is "
                 "impossible. Give background mortality, or bounds= that end after it."
             )
-        if self.link != "ah":
+        tvc_alone = []
+        if self.link == "ah":
+            tvc_alone = time_splines.without_main_effect(selection, rows)
+        else:
             time_splines.warn_without_main_effect(selection, rows)
         return RoystonParmarSettings(
             link=self.link,
@@ -219,9 +221,7 @@ class RoystonParmarKeywords(TimeSplineKeywords):
                 term: knots if df is None else self._place_knots(times, counts, df)
                 for term, df in sizes.items()
             },
-            tvc_alone=time_splines.without_main_effect(selection, rows)
-            if self.link == "ah"
-            else [],
+            tvc_alone=tvc_alone,
             monotone="auto" if self.monotone == "auto" else bool(self.monotone),
         )
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal, TypeVar
+from typing import Literal
 
 import numpy as np
 
@@ -17,8 +17,6 @@ from sm_excess.hazards.family import Family
 from sm_excess.numerics.arrays import Floats
 from sm_excess.population.background import Background
 from sm_excess.storage.records import record
-
-Hazard = TypeVar("Hazard", bound="HazardSettings")
 
 
 class HazardSettings(ABC):
@@ -43,8 +41,8 @@ class HazardSettings(ABC):
 class RandomEffect:
     """A random effect that is shared within `n_groups` clusters, which the column `name` gave.
 
-    `slope` names the covariate of a random slope. The clusters are `is_selected` if they were seen
-    only because their members survived to entry. Without `quad_points` the fit chooses them.
+    `slope` names the covariate of a random slope. `is_selected` says that a cluster was seen only
+    because its members survived to entry. If `quad_points` is None, the fit chooses the number.
     """
 
     distribution: Literal["normal", "gamma"]
@@ -70,8 +68,3 @@ class ParametricSettings(Settings):
     background: Background
     smoothing: Smoothing
     random_effect: RandomEffect | None = None
-
-    def hazard_as(self, kind: type[Hazard]) -> Hazard:
-        """The hazard's settings, for a model that knows which kind they are."""
-        assert isinstance(self.hazard, kind)
-        return self.hazard

@@ -42,7 +42,7 @@ _SIGNED = ("Q", "c")
 @record("survreg")
 @dataclass(frozen=True)
 class SurvRegSettings(HazardSettings):
-    """The distribution, and the size of a large change in its shape."""
+    """The distribution. `shape_unit` is a large change in its shape, to scale the search."""
 
     dist: DistributionName
     shape_unit: float
@@ -111,7 +111,9 @@ class SurvRegResults(ParametricResults):
     @quietly
     def _usual_parameters(self, alpha: float) -> pd.DataFrame:
         """The intercepts on their usual scale, with standard errors and limits."""
-        labels = _USUAL_NAMES[self._spec.settings.hazard_as(SurvRegSettings).dist]
+        settings = self._spec.settings.hazard
+        assert isinstance(settings, SurvRegSettings)
+        labels = _USUAL_NAMES[settings.dist]
         names, limits = self.model.exog_names, np.asarray(self.conf_int(alpha))
         lines = {}
         intercept = "Intercept" if "Intercept" in names else "const"

@@ -27,7 +27,7 @@ from sm_excess.parametric.keywords import ParametricKeywords
 from sm_excess.parametric.model import ParametricModel
 from sm_excess.parametric.settings import HazardSettings
 
-PENALIZED_DF = 10
+_PENALIZED_DF = 10
 EVENT_TIMES = "event times"
 
 #: The columns of each time-varying effect: one number for all, or one for each term.
@@ -94,6 +94,7 @@ class TimeSplineKeywords(ParametricKeywords):
 
     @property
     def least_df(self) -> int:
+        """The smallest `df` allowed."""
         return self.df_without_knots
 
     def plan(self, source: Source) -> Plan:
@@ -106,7 +107,7 @@ class TimeSplineKeywords(ParametricKeywords):
         return replace(plan, deferred={"time": formula})
 
     def learn_deferred(self, plan: Plan, selection: Selection, rows: Rows) -> dict[str, Design]:
-        designs = {key: learn_time_formula(f, selection, rows) for key, f in plan.deferred.items()}
+        designs = {key: _learn_time_formula(f, selection, rows) for key, f in plan.deferred.items()}
         for key, keyword in (("tvc", "tvc"), ("time", "time_formula")):
             design = (selection.designs | designs).get(key)
             if design is not None and design.random_levels:
@@ -143,7 +144,10 @@ def tvc_sizes(formula: Formula | None, given: TvcSizes | None) -> dict[str, int 
 
 
 def event_times(rows: Rows) -> tuple[Floats, Floats | None]:
-    """The times that place knots, and their repeats: the events, or the ends of their intervals."""
+    """The times that place the knots, and their frequency weights.
+
+    They are the event times or, with interval censoring, both ends of each event's interval.
+    """
     times = rows.time[rows.event]
     counts = None if rows.freq_weights is None else rows.freq_weights[rows.event]
     if rows.right is None:
@@ -152,12 +156,12 @@ def event_times(rows: Rows) -> tuple[Floats, Floats | None]:
     return times[times > 0], None if counts is None else np.tile(counts, 2)[times > 0]
 
 
-def generous_df(times: Floats, least: int) -> int:
-    """The size of a penalised basis, as far as the distinct event times allow."""
-    return max(least, count_distinct(times, PENALIZED_DF + 1) - 1)
+def penalized_df(times: Floats, least: int) -> int:
+    """The default columns of a penalised basis, or fewer if few event times are distinct."""
+    return max(least, count_distinct(times, _PENALIZED_DF + 1) - 1)
 
 
-def learn_time_formula(formula: Formula, selection: Selection, rows: Rows) -> Design:
+def _learn_time_formula(formula: Formula, selection: Selection, rows: Rows) -> Design:
     """The design of a formula of time. Its transforms learn from the rows with an event."""
     time_columns = _time_columns(selection)
     read = {
@@ -196,13 +200,14 @@ def without_main_effect(selection: Selection, rows: Rows) -> list[str]:
     designs = selection.designs
     if "tvc" not in designs or set(designs["tvc"].names) <= set(designs["main"].names):
         return []
+    # Regress the `tvc` columns on the main ones, all centred, and see what is left.
     few = rows.thinned(20_000).designs
     main, varying = (few[key].T - few[key].mean(axis=1) for key in ("main", "tvc"))
-    rest = varying
+    residuals = varying
     if main.size:
         main = main / np.maximum(abs(main).max(axis=0), 1e-300)
-        rest = varying - main @ np.linalg.lstsq(main, varying, rcond=None)[0]
-    is_lacking = rest.std(axis=0) > 1e-6 * varying.std(axis=0)
+        residuals = varying - main @ np.linalg.lstsq(main, varying, rcond=None)[0]
+    is_lacking = residuals.std(axis=0) > 1e-6 * varying.std(axis=0)
     return [name for name, lacks in zip(designs["tvc"].names, is_lacking, strict=True) if lacks]
 
 

@@ -64,10 +64,8 @@ class TNEHKeywords(ParametricKeywords):
     link: Literal["identity", "log"] = "identity"
 
     def plan(self, source: Source) -> Plan:
-        alpha = Formula.parse(
-            "1" if self.alpha_formula is None else self.alpha_formula, "alpha_formula"
-        )
-        return super().plan(source).with_formulas(alpha=alpha)
+        text = "1" if self.alpha_formula is None else self.alpha_formula
+        return super().plan(source).with_formulas(alpha=Formula.parse(text, "alpha_formula"))
 
     def learn_hazard(self, selection: Selection, rows: Rows) -> TNEHSettings:
         return TNEHSettings(self.link, self.time_unit)

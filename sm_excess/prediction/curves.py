@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, Protocol
 
 import numpy as np
@@ -62,7 +62,7 @@ class CurveOptions:
         return self if rows.landmark is None else replace(self, given=rows.landmark[None])
 
     def discounting(self, time: Array) -> Array | float:
-        """The worth at the landmark of a unit of time that is lived at `time`."""
+        """The discount factor from `time` back to the landmark."""
         return np.exp(-self.discount_rate * (time - self.given)) if self.discount_rate else 1.0
 
     @property
@@ -107,15 +107,10 @@ class ConditionalCurves:
             hazard = where(time > self.options.excess_until, 0.0, hazard)
         if time.all():
             return hazard
-        # At time 0 the hazard is a limit, which may be 0 or infinite.
-        near, nearer = (
-            self._hazard(np.full((1, 1), self.options.longest * s)) for s in (1e-20, 1e-40)
-        )
-        growth = nearer.value / near.value
-        limit = where(abs(growth - 1) < 1e-6, near, np.where(growth > 1, np.inf, 0.0))
-        return where(time > 0, hazard, limit)
+        return where(time > 0, hazard, self._hazard_at_zero())
 
     def cumhaz(self, time: Array, start: float | None = None) -> Jet:
+        """The cumulative hazard from `start`, which is by default the landmark."""
         until = self.options.excess_until
         first = np.atleast_2d(np.minimum(self.options.given if start is None else start, until))
         last = np.clip(time, first.min(), until)
@@ -129,6 +124,7 @@ class ConditionalCurves:
         return -np.expm1(-self.cumhaz(time))
 
     def cumhaz_limit(self, time: Array) -> Jet:
+        """`cumhaz` at infinity. `time` is unused: `Curves.mean` passes one to every quantity."""
         if np.isfinite(self.options.excess_until):
             return self.cumhaz(np.full((1, 1), self.options.excess_until))
         given = np.atleast_2d(self.options.given)
@@ -140,9 +136,8 @@ class ConditionalCurves:
 
     def expected_survival(self, time: Array, start: float | None = None) -> Any:
         since = self.options.given if start is None else start
-        return np.exp(
-            -self.background_factor * self.population.cumulative_hazard(self.rows, time, since)
-        )
+        cumhaz = self.population.cumulative_hazard(self.rows, time, since)
+        return np.exp(-self.background_factor * cumhaz)
 
     def end_of_life(self) -> Array:
         """A time that practically none of the rows outlive, even without the disease."""
@@ -161,18 +156,26 @@ class ConditionalCurves:
         return self.options.population
 
     def _hazard(self, time: Array) -> Jet:
-        return self._scaled(
-            Points(self.options.family, self.rows, time).hazard(self.params)
-        ) * np.ones_like(time)
+        hazard = Points(self.options.family, self.rows, time).hazard(self.params)
+        return self._scaled(hazard) * np.ones_like(time)
+
+    def _hazard_at_zero(self) -> Jet:
+        """The limit at time 0. Two tiny times show whether it is finite, infinite or 0."""
+        near = self._hazard(np.full((1, 1), self.options.longest * 1e-20))
+        nearer = self._hazard(np.full((1, 1), self.options.longest * 1e-40))
+        growth = nearer.value / near.value
+        return where(abs(growth - 1) < 1e-6, near, np.where(growth > 1, np.inf, 0.0))
 
     def _scaled(self, jet: Jet) -> Jet:
+        """Times the random effect's factor, if that multiplies the hazard."""
         return jet if self._factor is None else jet * self._factor
 
 
 class Curves:
     """One curve for each row, or with `weights` the standardised curve of them all.
 
-    If it `tracks_weights`, derivatives are in the logs of the weights, and `params` has none.
+    Derivatives are in the parameters. With `tracks_weights` they are in the logs of the weights
+    instead, which gives each row's influence on the standardised curve.
     """
 
     def __init__(
@@ -223,15 +226,13 @@ class Curves:
             values = quantity(ConditionalCurves(self.options, self.rows, self.params), time)
             return as_jet(values) + np.zeros((len(time), len(self.rows)))
 
-        def sums(block: slice) -> tuple[Jet, Jet]:
-            return self._sums(block, quantity, time, real_world)
-
+        sums = partial(self._sums, quantity=quantity, time=time, real_world=real_world)
         blocks = [slice(None)]
         if self.weights is not None:
             nodes = self.options.effects.size if self.options.effects else 1
             blocks = row_blocks(len(self.rows), BLOCK_POINTS // (nodes * (len(time) + points)))
-        totals, masses = zip(*map_blocks(sums, blocks), strict=True)
-        return self._added(totals) / self._added(masses)
+        numerators, denominators = zip(*map_blocks(sums, blocks), strict=True)
+        return self._added(numerators) / self._added(denominators)
 
     def _added(self, parts: Sequence[Jet]) -> Jet:
         """The sum of the blocks' sums, or of their rows' terms if the weights are tracked."""
@@ -247,6 +248,7 @@ class Curves:
         time: Array,
         real_world: bool,
     ) -> tuple[Jet, Jet]:
+        """For one block of rows: the weighted sum of the quantity, and the sum of the weights."""
         options, rows = self.options, self.rows.take(block)
         weight: Any = np.ones((1, len(rows))) if self.weights is None else self.weights[None, block]
         effect = None
@@ -262,6 +264,7 @@ class Curves:
         return self._pooled(as_jet(quantity(each, time)) * weight), self._pooled(as_jet(weight))
 
     def _pooled(self, jet: Jet) -> Jet:
+        """The sum over the rows of a standardised curve, and over the random effect's values."""
         if self.weights is not None and not self._tracks_weights:
             jet = jet.total(-1)
         if self.options.effects:
@@ -271,6 +274,7 @@ class Curves:
     def _minus_log_mean(
         self, cumhaz: Callable[[ConditionalCurves, Array], Jet], time: Array, started: Array | bool
     ) -> Jet:
+        """A mixture's cumulative hazard: minus the log of its mean survival, once `started`."""
         if not self._is_mixture:
             return self.mean(cumhaz, time)
         survival = self.mean(lambda each, t: np.exp(-cumhaz(each, t)), time)

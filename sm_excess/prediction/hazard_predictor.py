@@ -34,7 +34,7 @@ from sm_excess.prediction.subjects import Subjects
 
 # New rows' curves are checked from this share of the follow-up on, unless asked for earlier.
 _EARLY = 0.01
-# Follow-up of so many years suggests, and then shows, that the times are in another unit.
+# Follow-up longer than this many years probably, or certainly, has times in another unit.
 _DOUBTFUL_YEARS, _IMPOSSIBLE_YEARS = 25, 100
 
 
@@ -107,6 +107,7 @@ class HazardPredictor(Predictor):
     def check_new_rows(
         self, rows: Rows, frame: pd.DataFrame, time: Array | None, keywords: PredictionKeywords
     ) -> None:
+        """Warn if a negative hazard makes their survival rise."""
         totals, at = self.spec.totals, telling_rows(rows)
         first, last = _EARLY * totals.longest, totals.longest
         if time is not None:
@@ -143,7 +144,10 @@ class HazardPredictor(Predictor):
         return self.background.time_unit
 
     def _discount_rate(self, yearly: float) -> float:
-        """Per unit of time. Only a life table checks that unit, so a doubtful one is told."""
+        """The continuous rate per unit of time, from the `yearly` one.
+
+        Without a life table nothing else has checked the unit, so a doubtful one is warned of.
+        """
         unit, longest = self.background.time_unit, self.spec.totals.longest
         years = longest * YEARS_PER_UNIT[unit]
         doubt = (
@@ -164,7 +168,10 @@ class HazardPredictor(Predictor):
         return [lookup for lookup in needed if isinstance(lookup, str)]
 
     def _lookups_in(self, population: Population, keywords: PredictionKeywords) -> Lookups:
-        """Where the rows have their place in another table: as in the fit's, or else by name."""
+        """The columns that place the rows in another life table.
+
+        Its strata are read from the same columns as in the fit, or else from those of their name.
+        """
         fitted, own = self.spec.lookups, self.background.population
         age = fitted.age if keywords.age is None else keywords.age
         year = fitted.year if keywords.year is None else keywords.year
@@ -175,11 +182,17 @@ class HazardPredictor(Predictor):
         by: list[Lookup] = []
         for stratum in population.grid.levels:
             name = find_name(known, stratum)
-            by.append(find_name(columns, stratum) or stratum if name is None else known[name])
+            if name is None:
+                by.append(find_name(columns, stratum) or stratum)
+            else:
+                by.append(known[name])
         return replace(fitted, age=age, year=year, by=by)
 
     def _expected_survival(self, frame: pd.DataFrame, time: Array, start: float) -> Array:
-        """For rows that cannot be placed in a life table, at the mean rate of the fit's deaths."""
+        """The population's survival from `start`, for the check of new rows.
+
+        Rows that cannot be placed in a life table get the mean population rate at the fit's deaths.
+        """
         background, population = self.background, self.background.population
         if population is not None and set(self._life_table_columns()) <= set(frame.columns):
             with suppress(ValueError):

@@ -16,7 +16,7 @@ from sm_excess.prediction.keywords import PredictionKeywords
 
 
 class Predictor(ABC):
-    """A specification and its fitted parameters, with the fitted `sample` while there is one."""
+    """A specification and its fitted parameters. `sample` is None once the data are removed."""
 
     default_quantity: ClassVar[str]
     spec: Specification[Settings]
@@ -58,6 +58,6 @@ class Predictor(ABC):
 
     @property
     def time_unit(self) -> TimeUnit | None:
-        """The unit of the times, if a life table or their column's name says it."""
+        """The unit of the times, if it is known: by default from a column name such as `years`."""
         time = self.spec.response.parts.get("time")
         return next((unit for unit in get_args(TimeUnit) if time and time.text == unit), None)

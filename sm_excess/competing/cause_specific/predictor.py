@@ -95,12 +95,13 @@ class _OfCause:
         }
 
     def hazard(self, curves: Curves, time: Array) -> Jet:
-        """Standardised, it is the mean over those who are still alive."""
+        """The cause's hazard. Standardised, it is the mean over those who are still alive."""
         if curves.weights is None:
             return curves.mean(lambda each, t: self._own(each).hazard(t), time)
         return curves.mean(self._density, time) / curves.mean(ConditionalCurves.survival, time)
 
     def incidence(self, each: ConditionalCurves, time: Array) -> Jet:
+        """`F_k`, by the formula at the top of this file."""
         own, share = self._own(each), self._earliest_share(each)
 
         def surplus(at: Array, factor: Jet | float) -> Jet:
@@ -113,23 +114,27 @@ class _OfCause:
         return each.failure(time) * share + surplus(time, 1.0) + rest
 
     def time_lost(self, each: ConditionalCurves, time: Array) -> Jet:
-        """The (discounted) area under the incidence: the time to `time`, less that lived first."""
+        """The (discounted) area under the incidence.
+
+        Each event of the cause loses the whole span up to `time`, less the time lived before it.
+        """
         given, rate = each.options.given, each.options.discount_rate
 
-        def worth(until: Array) -> Array:
+        def discounted_span(until: Array) -> Array:
             return -np.expm1(-rate * (until - given)) / rate if rate else until - given
 
         lived = integrate(
-            lambda nodes: self._density(each, nodes) * worth(nodes),
+            lambda nodes: self._density(each, nodes) * discounted_span(nodes),
             replace(each.options, discount_rate=0.0),
             time,
         )
-        return self.incidence(each, time) * worth(time) - lived
+        return self.incidence(each, time) * discounted_span(time) - lived
 
     def _density(self, each: ConditionalCurves, time: Array) -> Jet:
         return _times_survival(each.survival(time), self._own(each).hazard(time))
 
     def _earliest_share(self, each: ConditionalCurves) -> Array:
+        """`s_k`: the cause's share of the cumulative hazard just after the landmark."""
         soon = np.atleast_2d(each.options.given + _EARLIEST * each.options.longest)
         sizes = {
             code: abs(_curves_of(model, each).cumhaz(soon).value) + np.finfo(float).tiny
