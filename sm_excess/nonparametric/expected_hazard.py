@@ -7,7 +7,7 @@ cumulative hazard `B` is a straight line. The work goes through the follow-up a 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -22,36 +22,32 @@ from sm_excess.population.expected import Population, position
 _NEGLIGIBLE = 1e-14
 # The working arrays of so many rows stay in the processor's cache.
 _ROWS_IN_BLOCK = 4096
-# Fewer values than this are placed faster by a binary search than through a grid.
-_MANY_VALUES = 1000
+# The pieces of fewer rows are placed among the times faster by binary search than by a grid.
+_MANY_ROWS = 250
 
 
-class _Pieces:
-    """The three pieces into which the life table cuts each of the rows' years of follow-up."""
+def _pieces(
+    population: Population, rows: Rows, at: Codes | slice, completed_years: int
+) -> tuple[Floats, Floats]:
+    """The pieces of one year of follow-up, for the rows `at` some positions.
 
-    def __init__(self, population: Population, rows: Rows) -> None:
-        self._lookup, self._smr = population.lookup, rows.smr
-        self.year_length = 1 / population.years_per_unit
-        self._stratum, age, year = position(rows)
-        whole_age, whole_year = np.floor(age), np.floor(year)
-        birthday, new_year = 1 - (age - whole_age), 1 - (year - whole_year)
-        #: The two turning points in order, as times since the start of a year of follow-up.
-        self.turns = np.array([np.minimum(birthday, new_year), np.maximum(birthday, new_year)])
-        self.turns *= self.year_length
-        self._age, self._year = whole_age.astype(np.intp), whole_year.astype(np.intp)
-        self._is_birthday_first = birthday <= new_year
-
-    def rates(self, completed_years: int, at: Codes) -> Floats:
-        """The death rates in one year of follow-up, as (3 pieces, rows `at` these positions)."""
-        age, year = self._age[at] + completed_years, self._year[at] + completed_years
-        is_birthday_first = self._is_birthday_first[at]
-        rates = self._lookup.rate_in_cell(
-            self._stratum[at],
-            np.array([age, age + is_birthday_first, age + 1]),
-            np.array([year, year + ~is_birthday_first, year + 1]),
-        )
-        rates /= self.year_length
-        return rates if self._smr is None else rates * self._smr[at]
+    They are given by the two turning points in order, as times since that year started, and by
+    the three death rates. Both arrays have the rows last.
+    """
+    stratum, exact_age, exact_year = (values[at] for values in position(rows))
+    age, year = np.floor(exact_age), np.floor(exact_year)
+    birthday, new_year = 1 - (exact_age - age), 1 - (exact_year - year)
+    turns = np.array([np.minimum(birthday, new_year), np.maximum(birthday, new_year)])
+    age, year = age.astype(np.intp) + completed_years, year.astype(np.intp) + completed_years
+    is_birthday_first = birthday <= new_year
+    rates = population.lookup.rate_in_cell(
+        stratum,
+        np.array([age, age + is_birthday_first, age + 1]),
+        np.array([year, year + ~is_birthday_first, year + 1]),
+    )
+    turns /= population.years_per_unit
+    rates *= population.years_per_unit
+    return turns, rates if rows.smr is None else rates * rows.smr[at]
 
 
 class CumulativeHazard:
@@ -61,7 +57,8 @@ class CumulativeHazard:
     """
 
     def __init__(self, population: Population, rows: Rows) -> None:
-        self._pieces, self._rows = _Pieces(population, rows), rows
+        self._population, self._rows = population, rows
+        self._year_length = 1 / population.years_per_unit
         self._completed_years = -1
         # `B` at the end of the current year, at entry and at exit; but none beyond that end.
         self._at_year_end, self._at_entry, self._at_exit = np.zeros((3, len(rows)))
@@ -69,7 +66,7 @@ class CumulativeHazard:
 
     def at(self, time: float, count: int) -> Floats:
         """`B` at a time, whether or not the rows are followed then."""
-        length = self._pieces.year_length
+        length = self._year_length
         while time > (self._completed_years + 1) * length:
             self._start_next_year(count)
         return self._in_year(time - self._completed_years * length, count)
@@ -85,21 +82,21 @@ class CumulativeHazard:
     def _start_next_year(self, count: int) -> None:
         """Set the coefficients of `_in_year`, and carry the three values of `B` to its end."""
         self._completed_years += 1
-        pieces, rows = self._pieces, self._rows
-        rates = pieces.rates(self._completed_years, np.arange(len(rows) - count, len(rows)))
-        at_year_start = self._at_year_end[-count:]
+        rows, length, followed = self._rows, self._year_length, slice(-count, None)
+        self._turns, rates = _pieces(self._population, rows, followed, self._completed_years)
+        at_year_start = self._at_year_end[followed]
         self._slope, self._bends = (rates[0] + rates[2]) / 2, (rates[1:] - rates[:-1]) / 2
-        self._level = at_year_start - (self._bends * pieces.turns[:, -count:]).sum(axis=0)
-        self._at_year_end = self._in_year(pieces.year_length, count)
-        start = self._completed_years * pieces.year_length
+        self._level = at_year_start - (self._bends * self._turns).sum(axis=0)
+        self._at_year_end = self._in_year(length, count)
+        start = self._completed_years * length
         for times, hazard in ((rows.entry, self._at_entry), (rows.time, self._at_exit)):
             if times is not None:
-                passed = np.clip(times[-count:] - start, 0, pieces.year_length)
-                np.copyto(hazard[-count:], self._in_year(passed, count), where=passed > 0)
+                passed = np.clip(times[followed] - start, 0, length)
+                np.copyto(hazard[followed], self._in_year(passed, count), where=passed > 0)
 
     def _in_year(self, passed: Floats | float, count: int) -> Floats:
         """A line with two bends: ``level + slope * passed + sum(bend * abs(turn - passed))``."""
-        bent = self._pieces.turns[:, -count:] - passed
+        bent = self._turns[:, -count:] - passed
         np.abs(bent, out=bent)
         bent *= self._bends[:, -count:]
         hazard = self._slope[-count:] * passed
@@ -180,44 +177,52 @@ def expected_in_steps(population: Population, rows: Rows, times: Floats) -> tupl
 
 def _years(population: Population, rows: Rows, times: Floats) -> Iterator[_Year]:
     """Each year of follow-up in turn, with its pieces placed among the sorted `times`."""
-    pieces, entry = _Pieces(population, rows), rows.entries
-    starts = np.arange(rows.time.max(initial=0) // pieces.year_length + 2) * pieces.year_length
+    entry, length = rows.entries, 1 / population.years_per_unit
+    starts = np.arange(rows.time.max(initial=0) // length + 2) * length
     first_times = np.searchsorted(times, starts)
     for completed, (start, stop) in enumerate(pairwise(starts)):
         at_risk = np.flatnonzero((entry < stop) & (rows.time > start))
         if not len(at_risk):
             continue
         first, last = first_times[completed : completed + 2]
+        search: Callable[[Floats], Codes] = times[first:last].searchsorted
+        if len(at_risk) >= max(_MANY_ROWS, (last - first) // 16):
+            search = _searcher(times[first:last], start, stop)
         # Each block also has a cost for every time, so the blocks grow with the times.
         for block in row_blocks(len(at_risk), max(_ROWS_IN_BLOCK, (last - first) // 2)):
             at = at_risk[block]
             edges = np.empty((4, len(at)))
             np.maximum(entry[at], start, out=edges[0])
             np.minimum(rows.time[at], stop, out=edges[3])
-            turns = np.maximum(start + pieces.turns.take(at, axis=1), edges[0])
-            np.minimum(turns, edges[3], out=edges[1:3])
-            positions = _search(times[first:last], edges.ravel(), start, stop)
-            rates = pieces.rates(completed, at)
+            turns, rates = _pieces(population, rows, at, completed)
+            np.minimum(np.maximum(start + turns, edges[0]), edges[3], out=edges[1:3])
+            positions = search(edges.ravel())
             yield _Year((start + stop) / 2, at, edges, rates, slice(first, last), positions)
 
 
-def _search(times: Floats, values: Floats, start: float, stop: float) -> Codes:
-    """``np.searchsorted(times, values)`` for numbers from `start` to `stop`, but faster.
+def _searcher(times: Floats, start: float, stop: float) -> Callable[[Floats], Codes]:
+    """``times.searchsorted``, but faster for many values. All lie from `start` to `stop`.
 
     A fine grid over that span places most values to within one position. It is even in the square
     root of time, because exits crowd the start of follow-up.
     """
-    if len(values) < max(_MANY_VALUES, len(times) // 4):
-        return np.searchsorted(times, values)
-    cells = 2 * len(times)
-    root, scale = np.sqrt(start), cells / (np.sqrt(stop) - np.sqrt(start))
-    cell_of_time, cell = (((np.sqrt(x) - root) * scale).astype(np.intp) for x in (times, values))
-    in_earlier_cells = np.bincount(cell_of_time + 1, minlength=cells + 1).cumsum()
-    positions, padded = in_earlier_cells.take(cell), np.append(times, np.inf)
-    positions += padded.take(positions) < values
-    unplaced = np.flatnonzero(padded.take(positions) < values)
-    positions[unplaced] = np.searchsorted(times, values[unplaced])
-    return positions
+    cells, root = 2 * len(times), np.sqrt(start)
+    scale = cells / (np.sqrt(stop) - root)
+
+    def cell_of(values: Floats) -> Codes:
+        return ((np.sqrt(values) - root) * scale).astype(np.intp)
+
+    in_earlier_cells = np.bincount(cell_of(times) + 1, minlength=cells + 1).cumsum()
+    padded = np.append(times, np.inf)
+
+    def search(values: Floats) -> Codes:
+        positions = in_earlier_cells.take(cell_of(values))
+        positions += padded.take(positions) < values
+        unplaced = np.flatnonzero(padded.take(positions) < values)
+        positions[unplaced] = np.searchsorted(times, values[unplaced])
+        return positions
+
+    return search
 
 
 def _series_length(slope: float) -> int:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
 
 import numpy as np
 from scipy import special
 
 from sm_excess.nonparametric.estimates import Estimate, Measure
-from sm_excess.numerics.arrays import Floats, quotient
+from sm_excess.numerics.arrays import Codes, Floats, quotient
 from sm_excess.numerics.steps import latest
 
 # The crude measures' variances take an interval's deaths to be spread over this many parts of it.
@@ -48,54 +50,54 @@ class Increments:
         area = expected * np.diff(grid) / 2
         return Increments(grid, observed, variance, expected, area, is_grouped=True)
 
-    @property
+    @cached_property
     def survival(self) -> Floats:
         """The chance of surviving all causes, from the first of the times to each."""
         surviving = np.exp(-self.observed) if self.is_grouped else 1 - self.observed
         return np.r_[1.0, np.cumprod(surviving)]
 
-    def measure(self, which: Measure) -> Estimate:
-        """One of the measures at each of the times, for those alive at the first."""
-        return _MEASURES[which](self)
+    def measure(self, which: Measure, at: Codes) -> Estimate:
+        """A measure for those alive at the first of the times, `at` some positions among them."""
+        return _MEASURES[which](self, at)
 
 
-def _net(steps: Increments) -> Estimate:
-    survival = steps.survival * np.exp(_accrued(steps.expected))
-    return Estimate(survival, survival**2 * _accrued(steps.variance))
+def _net(steps: Increments, at: Codes) -> Estimate:
+    survival = steps.survival[at] * np.exp(_accrued(steps.expected)[at])
+    return Estimate(survival, survival**2 * _accrued(steps.variance)[at])
 
 
-def _observed(steps: Increments) -> Estimate:
+def _observed(steps: Increments, at: Codes) -> Estimate:
     """All-cause survival, with Greenwood's variance."""
     variance = steps.variance if steps.is_grouped else quotient(steps.variance, 1 - steps.observed)
-    survival = steps.survival
-    return Estimate(survival, survival**2 * _accrued(variance))
+    survival = steps.survival[at]
+    return Estimate(survival, survival**2 * _accrued(variance)[at])
 
 
-def _expected(steps: Increments) -> Estimate:
+def _expected(steps: Increments, at: Codes) -> Estimate:
     """Expected survival. It has no variance: the population's rates are taken as known."""
-    return Estimate(np.exp(-_accrued(steps.expected)), np.zeros(len(steps.times)))
+    return Estimate(np.exp(-_accrued(steps.expected)[at]), np.zeros(len(at)))
 
 
-def _cif_other(steps: Increments) -> Estimate:
+def _cif_other(steps: Increments, at: Codes) -> Estimate:
     """The crude probability of death from other causes.
 
     A death at `u` changes its value at `t` in proportion to ``other(u) - other(t)``.
     """
     other = _other_deaths(steps)
-    return Estimate(other, _variance(steps, [other, 1.0], [1.0, -other]))
+    return Estimate(other[at], _variance(steps, at, [other, 1.0], [1.0, -other[at]]))
 
 
-def _cif(steps: Increments) -> Estimate:
+def _cif(steps: Increments, at: Codes) -> Estimate:
     """The crude probability of death from the disease.
 
     A death at `u` changes its value at `t` in proportion to ``1 - other(u) - cif(t)``.
     """
     other = _other_deaths(steps)
-    cif = 1 - steps.survival - other
-    return Estimate(cif, _variance(steps, [1 - other, 1.0], [1.0, -cif]))
+    cif = 1 - steps.survival[at] - other[at]
+    return Estimate(cif, _variance(steps, at, [1 - other, 1.0], [1.0, -cif]))
 
 
-def _life_years_lost(steps: Increments) -> Estimate:
+def _life_years_lost(steps: Increments, at: Codes) -> Estimate:
     """The area under `cif`. The effect of a death is the area under its effect on `cif`."""
     survival, other, width = steps.survival[:-1], _other_deaths(steps), np.diff(steps.times)
     # For those alive at a step's start: the area under their deaths from other causes within it.
@@ -105,8 +107,8 @@ def _life_years_lost(steps: Increments) -> Estimate:
         other_area = np.where(steps.observed > 0, with_deaths, other_area)
     lost = _accrued((1 - other[:-1] - survival * alive) * width - survival * other_area)
     time = steps.times - steps.times[0]
-    at_death = [lost - (1 - other) * time, 1 - other, 1.0]
-    return Estimate(lost, _variance(steps, at_death, [1.0, time, -lost]))
+    of_death = [lost - (1 - other) * time, 1 - other, 1.0]
+    return Estimate(lost[at], _variance(steps, at, of_death, [1.0, time[at], -lost[at]]))
 
 
 def _other_deaths(steps: Increments) -> Floats:
@@ -120,30 +122,37 @@ def _mean_survival(steps: Increments) -> Floats | float:
 
 
 def _variance(
-    steps: Increments, at_death: Sequence[Floats | float], at_time: Sequence[Floats | float]
+    steps: Increments,
+    at: Codes,
+    of_death: Sequence[Floats | float],
+    of_time: Sequence[Floats | float],
 ) -> Floats:
     """The variance of a crude measure: the sum over the deaths of their squared effects.
 
-    The effect at `t` of a death at `u` is the sum over `k` of ``at_death[k](u) * at_time[k](t)``.
-    Its square then splits into cumulative sums over `u`.
+    The effect at `t` of a death at `u` is the sum over `k` of ``of_death[k](u) * of_time[k](t)``.
+    Its square then splits into cumulative sums over `u`. `of_death` is given at all the times,
+    and `of_time` only `at` those that are asked for.
     """
-    terms = np.array(np.broadcast_arrays(*at_death))
-    terms = (terms[:, :-1] + terms[:, 1:]) / 2 if steps.is_grouped else terms[:, 1:]
-    variance, size = np.zeros((2, len(steps.times)))
-    for one, one_factor in zip(terms, at_time, strict=True):
-        for other, other_factor in zip(terms, at_time, strict=True):
-            product = one_factor * other_factor * _accrued(steps.variance * one * other)
-            variance += product
-            size += abs(product)
-    # Where no death has had an effect yet the products cancel, but only up to their rounding.
+    at_ends = [np.broadcast_to(term, len(steps.times)) for term in of_death]
+    in_steps = [(term[:-1] + term[1:]) / 2 if steps.is_grouped else term[1:] for term in at_ends]
+    terms = list(zip(in_steps, of_time, strict=True))
+    variance, size = np.zeros((2, len(at)))
+    for (one, one_factor), (other, other_factor) in product(terms, terms):
+        part = one_factor * other_factor * _accrued(steps.variance * one * other)[at]
+        variance += part
+        size += abs(part)
+    # Where no death has had an effect yet the parts cancel, but only up to their rounding.
     return np.where(variance <= _ROUNDING * size, 0.0, variance)
 
 
 def _accrued(increments: Floats) -> Floats:
-    return np.r_[0.0, np.cumsum(increments)]
+    """0, and then the cumulative sums."""
+    sums = np.zeros(len(increments) + 1)
+    np.cumsum(increments, out=sums[1:])
+    return sums
 
 
-_MEASURES: dict[Measure, Callable[[Increments], Estimate]] = {
+_MEASURES: dict[Measure, Callable[[Increments, Codes], Estimate]] = {
     "net": _net,
     "observed": _observed,
     "expected": _expected,

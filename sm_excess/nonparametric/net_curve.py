@@ -102,11 +102,11 @@ class NetCurve:
 
     def read(self, increments: Increments, request: Request) -> Estimate:
         """The request's estimate from its `increments`."""
-        value, variance = increments.measure(request.which)
         at, is_known = latest(increments.times, request.times), request.times <= self.follow_up_end
         if request.which != "expected":
             is_known |= increments.survival[at] == 0
-        return Estimate(*(np.where(is_known, part[at], np.nan) for part in (value, variance)))
+        estimate = increments.measure(request.which, at)
+        return Estimate(*(np.where(is_known, part, np.nan) for part in estimate))
 
     def influence(self, request: Request) -> Callable[[Rows], Floats]:
         """The function that gives the estimate's derivative in the weight of some of the rows."""
@@ -135,7 +135,7 @@ class NetCurve:
         changes, last = self.changes, request.times.max()
         if self.breaks is not None:
             return changes[: np.searchsorted(changes, last) + 1]
-        inside = changes[(changes > request.given) & (changes < last)]
+        inside = changes[latest(changes, request.given) + 1 : np.searchsorted(changes, last)]
         return distinct(np.r_[request.given, inside, request.times])
 
     def _totals(self, weighting: Weighting, rows: Rows, grid: Floats) -> Steps | Intervals:

@@ -65,11 +65,12 @@ class Steps(NamedTuple):
     @classmethod
     def of(cls, weighting: Weighting, rows: Rows, times: Floats) -> Steps:
         rows, population = _within(rows, times[0], times[-1]), weighting.population
-        count, own_weight, ones = len(times), rows.weights_or_ones, np.ones(len(rows))
-        entry, exit_ = np.searchsorted(times, rows.entries), np.searchsorted(times, rows.time)
+        count, own_weight = len(times), rows.weights_or_ones
+        exit_ = np.searchsorted(times, rows.time)
+        entry = None if rows.entry is None else np.searchsorted(times, rows.entry)
 
         def at_risk(values: Floats) -> Floats:
-            if rows.entry is None:
+            if entry is None:
                 return later_total(exit_, values, count)[:-1]
             return later_total(np.r_[entry, exit_], np.r_[-values, values], count)[:-1]
 
@@ -83,14 +84,16 @@ class Steps(NamedTuple):
                 at_entry = population.cumulative_hazard(rows, rows.entry)
             after, at_exit = inverse_survival(population, rows, at_entry, times)
             weight = own_weight * np.exp(at_exit)
-            entering = totals(entry, own_weight * np.exp(at_entry), count)
-            opening, closing = after[:-1], (after + totals(exit_, weight, count) - entering)[1:]
+            opening, closing = after[:-1], (after + totals(exit_, weight, count))[1:]
+            if entry is not None:
+                closing -= totals(entry, own_weight * np.exp(at_entry), count)[1:]
             # An inverse weight grows at the person's own hazard, so its growth is expected deaths.
             expected = closing - opening
         else:
             opening = closing = at_risk(own_weight)
             if population is not None:
                 expected, area = expected_in_steps(population, rows, times)
+        ones = np.ones(len(rows))
         present = at_risk(ones)
         for total in (opening, closing, expected, area):
             total[present == 0] = 0

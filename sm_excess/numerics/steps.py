@@ -172,7 +172,7 @@ def _bits(times: Floats) -> Array:
     return abs(times.astype(np.float32)).view(np.uint32)
 
 
-def latest(times: Array, time: Array) -> Array:
+def latest(times: Array, time: Array | float) -> Array:
     """The position of the last of some sorted `times` that is at or before `time`."""
     return np.searchsorted(times, time, "right") - 1
 
