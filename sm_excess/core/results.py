@@ -18,7 +18,7 @@ from sm_excess.core.comparison import LikelihoodKind, Trait, likelihood_ratio_te
 from sm_excess.core.model import BaseModel
 from sm_excess.core.saved import SavedResults
 from sm_excess.core.summary import Report, Summary, Summary2, fit_report
-from sm_excess.core.wald import Wald, contrast_results
+from sm_excess.core.wald import Wald, contrast_results, term_positions
 from sm_excess.data.frames import PerRow, as_list
 from sm_excess.data.patsy_bridge import linear_constraint
 from sm_excess.data.specification import OwnSettings
@@ -27,16 +27,13 @@ from sm_excess.estimation.covariance import Units, score_products
 from sm_excess.estimation.fit import Fit
 from sm_excess.estimation.search import Method, Search
 from sm_excess.graphics.display import Display, Displayed
-from sm_excess.messages import as_flag, check_fraction, listing
+from sm_excess.messages import as_flag, check_fraction
 from sm_excess.numerics.arrays import Array, Codes
-from sm_excess.numerics.quadratic_forms import HypothesisTest, chi2_pvalue, covariance_root
+from sm_excess.numerics.quadratic_forms import HypothesisTest, covariance_root
 from sm_excess.numerics.random import Seed
 from sm_excess.prediction.estimates import Prediction
 from sm_excess.prediction.scales import NATURAL
 from sm_excess.storage.saved import Saved
-
-# The step of `delta_method`, in standard errors: small against curvature, large against rounding.
-_DIFFERENCE_STEP = 1e-3
 
 
 class BaseResults(Displayed, Saved, GenericLikelihoodModelResults, Generic[OwnSettings]):
@@ -130,7 +127,15 @@ class BaseResults(Displayed, Saved, GenericLikelihoodModelResults, Generic[OwnSe
     def t_test(
         self, r_matrix: object, cov_p: ArrayLike | None = None, use_t: bool | None = None
     ) -> ContrastResults:
-        """Test each linear constraint. Text is read by patsy, whatever statsmodels' engine."""
+        """Estimate and test each of some linear constraints.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Text such as ``"age = 0, x1 = x2"``, a matrix `R`, or ``(R, q)`` for ``R params = q``.
+        cov_p, use_t : optional
+            As in statsmodels: another covariance, and t quantiles in place of normal ones.
+        """
         return super().t_test(linear_constraint(self.model.exog_names, r_matrix), cov_p, use_t)
 
     def wald_test(
@@ -142,9 +147,16 @@ class BaseResults(Displayed, Saved, GenericLikelihoodModelResults, Generic[OwnSe
         df_constraints: int | None = None,
         scalar: bool | None = True,
     ) -> ContrastResults:
-        """A Wald test of linear constraints, with the arguments of statsmodels'.
+        """Test some linear constraints together.
 
-        It is NaN, with a warning, if a sandwich has too few clusters for so many constraints.
+        The test is NaN, with a warning, if a sandwich has too few clusters for so many constraints.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            The constraints, as in `t_test`.
+        cov_p, invcov, use_f, df_constraints, scalar : optional
+            As in statsmodels. By default the statistic is a chi-square, as a plain number.
         """
         if cov_p is not None or invcov is not None:
             return super().wald_test(r_matrix, cov_p, invcov, use_f, df_constraints, scalar=scalar)
@@ -177,23 +189,11 @@ class BaseResults(Displayed, Saved, GenericLikelihoodModelResults, Generic[OwnSe
         WaldTestResults
             Its `table` has the columns `statistic`, `pvalue` and `df_constraint`.
         """
-        identity, terms = np.eye(len(self._fit.params)), self._terms()
-        fewest = 2 if as_flag("skip_single", skip_single) else 1
-        tests: list[tuple[str, object]] = [
-            (name, identity[at]) for name, at in terms.items() if len(at) >= fewest
-        ]
-        for part in as_list(combine_terms):
-            positions = [i for name, at in terms.items() if part in name for i in at]
-            if not positions:
-                raise ValueError(f"No term contains {part!r}. They are {listing(terms, 30)}.")
-            tests.append((part, identity[positions]))
-        rows = {}
-        for name, hypothesis in [*tests, *(extra_constraints or ())]:
-            statistic, df = self._wald.test(*linear_constraint(self.model.exog_names, hypothesis))
-            rows[name] = statistic, chi2_pvalue(statistic, df), df
-        columns = ["statistic", "pvalue", "df_constraint"]
-        table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
-        return WaldTestResults(None, "chi2", None, table=table)
+        skip_single = as_flag("skip_single", skip_single)
+        positions = term_positions(self._terms(), skip_single, as_list(combine_terms))
+        identity, names = np.eye(len(self._fit.params)), self.model.exog_names
+        hypotheses = [(name, identity[at]) for name, at in positions.items()]
+        return self._wald.test_each(names, [*hypotheses, *(extra_constraints or ())])
 
     def delta_method(
         self, func: Callable[[pd.Series], ArrayLike | Mapping[str, float]]
@@ -216,15 +216,8 @@ class BaseResults(Displayed, Saved, GenericLikelihoodModelResults, Generic[OwnSe
             is_labelled = isinstance(value, pd.Series | Mapping)
             return pd.Series(value if is_labelled else np.ravel(value), dtype=float)  # type: ignore[arg-type]
 
-        params = self._fit.params
-        estimate, changes = at(params), []
-        for direction in self._fit.cov_root.T:
-            step = _DIFFERENCE_STEP * direction
-            changes.append((at(params + step) - at(params - step)).to_numpy())
-        errors = np.linalg.norm(changes, axis=0) / (2 * _DIFFERENCE_STEP)
-        # A value that depends on a parameter with no standard error has none either.
-        for moved in np.eye(len(params))[self._wald.undefined]:
-            errors[at(params + moved).to_numpy() != estimate.to_numpy()] = np.nan
+        estimate = at(self._fit.params)
+        errors = self._wald.errors_of(lambda params: at(params).to_numpy())
         return Prediction(estimate.to_numpy()[None], errors[None], NATURAL, estimate.index)
 
     def get_nlfun(self, fun: object) -> NoReturn:

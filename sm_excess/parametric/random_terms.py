@@ -19,7 +19,7 @@ from sm_excess.prediction.scales import NATURAL
 
 
 @dataclass(frozen=True)
-class RandomTerm:
+class FittedRandomTerm:
     """One fitted ``ranef`` term. `log_variance_se` is NaN if it is fixed or at its boundary."""
 
     label: str
@@ -30,7 +30,7 @@ class RandomTerm:
     fit: Fit
 
     @classmethod
-    def all_of(cls, penalties: Sequence[Penalty], fit: Fit) -> Iterator[RandomTerm]:
+    def all_of(cls, penalties: Sequence[Penalty], fit: Fit) -> Iterator[FittedRandomTerm]:
         position = 0
         for penalty in penalties:
             smoothing, levels = fit.smoothing, penalty.smooth.levels
@@ -64,7 +64,7 @@ def effects_root(penalties: Sequence[Penalty], fit: Fit) -> Floats:
 
     That is ``A S A`` for each term, with `A` the fit's covariance and `S` the term's penalty.
     """
-    terms = RandomTerm.all_of(penalties, fit)
+    terms = FittedRandomTerm.all_of(penalties, fit)
     roots = [fit.cov_root[term.columns].T / np.sqrt(term.variance) for term in terms]
     return np.hstack([np.empty((len(fit.params), 0)), *roots])
 
@@ -95,7 +95,7 @@ def with_prior_effects(fit: Fit, penalties: Sequence[Penalty]) -> Fit:
     """The fit with each withheld level's effect as it was before any data: 0, with its variance."""
     spread = np.zeros(len(fit.params))
     is_withheld = np.zeros(len(fit.params), dtype=bool)
-    for term in RandomTerm.all_of(penalties, fit):
+    for term in FittedRandomTerm.all_of(penalties, fit):
         columns = [at for at, level in zip(term.columns, term.levels, strict=True) if level is None]
         is_withheld[columns] = True
         spread[columns] = np.sqrt(term.variance) if np.isfinite(term.variance) else 1.0

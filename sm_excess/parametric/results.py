@@ -27,7 +27,7 @@ from sm_excess.parametric.random_effects import (
     caterpillar,
     effects_table,
 )
-from sm_excess.parametric.random_terms import RandomTerm, with_prior_effects
+from sm_excess.parametric.random_terms import FittedRandomTerm, with_prior_effects
 from sm_excess.parametric.residuals import cox_snell
 from sm_excess.parametric.settings import ParametricSettings
 from sm_excess.parametric.smooth_plots import ContourGrid, SmoothPlot
@@ -313,8 +313,8 @@ class ParametricResults(RegressionResults[ParametricSettings, HazardPredictor]):
         return max(landmark, self._spec.totals.earliest)
 
     @property
-    def _random_terms(self) -> list[RandomTerm]:
-        return list(RandomTerm.all_of(self._predictor.model.layout.penalties, self._fit))
+    def _random_terms(self) -> list[FittedRandomTerm]:
+        return list(FittedRandomTerm.all_of(self._predictor.model.layout.penalties, self._fit))
 
     def _effect(self) -> FittedEffect:
         settings, clusters = self._spec.settings.random_effect, self._fit.frailty

@@ -24,7 +24,7 @@ from sm_excess.messages import listing
 from sm_excess.numerics.arrays import Array, Floats, combine
 from sm_excess.numerics.smooths import Axis
 from sm_excess.parametric.random_effects import caterpillar
-from sm_excess.parametric.random_terms import RandomTerm
+from sm_excess.parametric.random_terms import FittedRandomTerm
 from sm_excess.prediction.drawing import axis_title, describe_row
 from sm_excess.prediction.estimates import Prediction, parts_of
 from sm_excess.prediction.scales import NATURAL
@@ -51,7 +51,7 @@ class SmoothPlot:
         if not penalties:
             raise ValueError("This model has no penalised term, such as s(x) or penalized=True.")
         self.drawing.refuse("plot_smooths, which has a panel for each term", "panels")
-        random = {term.label: term for term in RandomTerm.all_of(penalties, self.fit)}
+        random = {term.label: term for term in FittedRandomTerm.all_of(penalties, self.fit)}
         axes = panel_grid(ax, len(penalties))
         for panel, penalty in zip(axes, penalties, strict=True):
             if penalty.label in random:
