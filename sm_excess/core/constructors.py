@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from functools import wraps
 from types import MethodType
@@ -92,10 +93,10 @@ class FromFormula(Generic[Arguments]):
         owner._keywords_class = self._keywords
         owner.__init__ = with_parameters(constructor, ["self", "endog", "exog"], added)
         owner.__doc__ = self._keywords.documented(owner.__doc__)
-        # `from_formula` repeats the class's references, and the examples that follow them.
-        _, heading, rest = owner.__doc__.partition("\nReferences\n")
         text = self._keywords.documented(_HELP.format(name=owner.__name__))
-        from_formula.__doc__ = f"{text}\n{heading}{rest}"
+        # `from_formula` repeats the class's references and examples.
+        closing = re.search(r"\n(References|Examples)\n.*", owner.__doc__, re.DOTALL)
+        from_formula.__doc__ = f"{text}\n{closing[0] if closing else ''}"
         from_formula.__qualname__ = f"{owner.__name__}.{name}"
         kept = ["cls", "formula", "data", "subset", "eval_env"]
         self._function = with_parameters(from_formula, kept, added)

@@ -37,6 +37,7 @@ def test_from_formula_names_and_describes_every_keyword(cls):
     assert "{keywords}" not in cls.__doc__
     for section in ("Returns", "References"):
         assert f"{section}\n---" in inspect.getdoc(cls.from_formula)
+    assert "Examples\n---" in inspect.getdoc(cls.from_formula) or cls is sx.ParametricModel
 
 
 def test_choices_are_in_the_signature():
