@@ -2,8 +2,10 @@
 
     l = d log(a b + h(t)) - H(t) + H(entry) - a B
 
-An event known only to lie in an interval has the log probability of dying in it in place of
-the log hazard. Everything here works in whitened coordinates.
+`d` says whether the row ends in an event, and `h` and `H` are the excess hazard and its integral.
+`b` is the population's hazard at exit, `B` its integral from entry, and `a` an estimated factor on
+both, or 1. An event known only to lie in an interval has the log probability of dying in it in
+place of the log hazard. Everything here works in whitened coordinates.
 """
 
 from __future__ import annotations
@@ -25,8 +27,8 @@ from sm_excess.numerics.blocks import map_blocks
 from sm_excess.numerics.jet import Jet, Operand, Parameters, where
 from sm_excess.numerics.newton import Evaluation
 
-# With delayed entry a negative hazard raises the likelihood without limit. No honest fit has a
-# row whose survival rises e-fold during its follow-up.
+# With delayed entry a negative hazard raises the likelihood without limit. So parameters are
+# impossible if any row's cumulative hazard over its follow-up is below this.
 _LEAST_INCREMENT = -1.0
 # A block's events and its censored rows are evaluated apart, so it can be twice the usual size.
 _BLOCK_ROWS = 2 * BLOCK_ROWS
@@ -74,15 +76,15 @@ class RowsOfType:
     def hazards(self, params: Parameters, shift: Array | Jet | None = None) -> Hazards:
         """The model's hazards. `shift` is added to the offset, and may have leading axes."""
         followed, interval = self._spans if shift is None else self._bind(self.rows.shifted(shift))
-        fatal: Jet | None
+        event_term: Jet | None
         if self.censoring == "event":
-            cumhaz, fatal = followed.cumhaz_and_hazard(params)
+            cumhaz, event_term = followed.cumhaz_and_hazard(params)
         else:
             cumhaz = followed.cumhaz(params)
-            fatal = None if interval is None else interval.cumhaz(params)
+            event_term = None if interval is None else interval.cumhaz(params)
         if followed.start is not None and shift is None and cumhaz.value.min() < _LEAST_INCREMENT:
             cumhaz = where(cumhaz.value < _LEAST_INCREMENT, np.inf, cumhaz)
-        return Hazards(cumhaz, fatal)
+        return Hazards(cumhaz, event_term)
 
     def loglike(self, hazards: Hazards, params: Parameters) -> Jet:
         """Each row's contribution, before its weight."""
@@ -111,6 +113,7 @@ class RowsOfType:
 
 
 def split_by_censoring(coordinates: Coordinates, block: Rows) -> Iterator[RowsOfType]:
+    """A block's rows, in one part for each type of censoring that it has."""
     in_interval = block.end > block.time
     types: dict[CensoringType, Array] = {
         "censored": ~block.event,
@@ -120,6 +123,14 @@ def split_by_censoring(coordinates: Coordinates, block: Rows) -> Iterator[RowsOf
     for censoring, chosen in types.items():
         if chosen.any():
             yield RowsOfType(coordinates, block, np.flatnonzero(chosen), censoring)
+
+
+@dataclass(frozen=True)
+class _Block:
+    """The rows at some `positions` of the cohort, in a part for each type of censoring."""
+
+    positions: slice
+    parts: list[RowsOfType]
 
 
 class CensoredLikelihood(RowLikelihood):
@@ -132,20 +143,21 @@ class CensoredLikelihood(RowLikelihood):
         self.is_multimodal = rows.total(rows.event) < coordinates.family.multimodal_below
 
     @cached_property
-    def _blocks(self) -> list[tuple[slice, list[RowsOfType]]]:
-        def split(block: slice) -> tuple[slice, list[RowsOfType]]:
-            return block, list(split_by_censoring(self.coordinates, self.rows.take(block)))
+    def _blocks(self) -> list[_Block]:
+        def split(positions: slice) -> _Block:
+            parts = split_by_censoring(self.coordinates, self.rows.take(positions))
+            return _Block(positions, list(parts))
 
         return list(map_blocks(split, row_blocks(len(self.rows), _BLOCK_ROWS)))
 
     def evaluate(self, point: Array, order: int = 2) -> Evaluation:
         params, size, plain = Parameters(point, order), len(point), Parameters(point)
 
-        def of_block(block: tuple[slice, list[RowsOfType]]) -> Evaluation:
+        def of_block(block: _Block) -> Evaluation:
             value, gradient, hessian = 0.0, np.zeros(size), np.zeros((size, size))
-            if not all(part.is_admitted(plain) for part in block[1]):
+            if not all(part.is_admitted(plain) for part in block.parts):
                 return Evaluation(-np.inf, gradient, hessian)
-            for part in block[1]:
+            for part in block.parts:
                 loglike = part.loglike(part.hazards(params), params)
                 value += float(np.sum(loglike.value * part.weights))
                 if not np.isfinite(value):
@@ -161,8 +173,8 @@ class CensoredLikelihood(RowLikelihood):
         """The lowest log-likelihood of any row, before its weight; NaN if one is undefined."""
         params = Parameters(point)
 
-        def of_block(block: tuple[slice, list[RowsOfType]]) -> list[float]:
-            return [part.loglike(part.hazards(params), params).value.min() for part in block[1]]
+        def of_block(block: _Block) -> list[float]:
+            return [part.loglike(part.hazards(params), params).value.min() for part in block.parts]
 
         return float(np.concatenate(list(map_blocks(of_block, self._blocks))).min())
 
@@ -175,11 +187,12 @@ class CensoredLikelihood(RowLikelihood):
         params, count = Parameters(point, order), len(self.rows)
         values, scores = np.empty(count), np.empty((len(point) if order else 0, count))
 
-        def fill(block: tuple[slice, list[RowsOfType]]) -> None:
-            for part in block[1]:
+        def fill(block: _Block) -> None:
+            for part in block.parts:
                 loglike = part.loglike(part.hazards(params), params) * part.weights
-                values[block[0]][part.positions] = loglike.value
-                scores[:, block[0]][:, part.positions] = loglike.jacobian(len(scores))
+                positions = block.positions.start + part.positions
+                values[positions] = loglike.value
+                scores[:, positions] = loglike.jacobian(len(scores))
 
         list(map_blocks(fill, self._blocks))
         return Jet.from_jacobian(values, scores)

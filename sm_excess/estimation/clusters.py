@@ -22,9 +22,11 @@ from sm_excess.numerics.jet import Input, Jet, Parameters, where
 from sm_excess.numerics.newton import Evaluation
 from sm_excess.storage.records import record
 
-# An excess likelihood is not log-concave in the effect; nodes must not spread without limit.
+# An excess likelihood is not log-concave in the effect. Lest the nodes spread without limit, the
+# posterior's precision is taken to be at least this share of the prior's.
 _LEAST_PRECISION = 0.3
 _MOST_MODE_STEPS = 25
+# The key of derivatives in the random effect itself, which is no parameter.
 _EFFECT = Input(slice(0, 0), np.empty((0, 1)))
 
 
@@ -67,7 +69,7 @@ class Integral:
 
 
 class _Members:
-    """One part's rows, in cluster order, with the sums over each cluster's."""
+    """The rows of one type of censoring, sorted by cluster, and sums within those clusters."""
 
     def __init__(self, part: RowsOfType, codes: Array, count: int) -> None:
         self.part, self.codes, self.count = part, codes[part.positions], count
@@ -79,9 +81,9 @@ class _Members:
     def effect(self, u: Array) -> Array:
         """Each row's effect, from (dimensions, ..., clusters)."""
         effect = u[0].take(self.codes, axis=-1)
-        return (
-            effect if self.slope is None else effect + u[1].take(self.codes, axis=-1) * self.slope
-        )
+        if self.slope is None:
+            return effect
+        return effect + u[1].take(self.codes, axis=-1) * self.slope
 
     def sums(self, values: Array) -> Array:
         """The weighted sums over the last axis, by cluster."""
@@ -93,20 +95,24 @@ class _Members:
         """Add the rows' gradients at each node to (nodes, clusters, parameters)."""
         nodes, size = loglike.value.shape
         ends = (self._ends + size * np.arange(nodes)[:, None]).ravel()
-        pattern = np.tile(np.arange(size, dtype=np.int32), nodes), np.r_[0, ends].astype(np.int32)
+        # A sparse matrix of (nodes x clusters, rows) holds each row's derivative in its cluster.
+        indices = np.tile(np.arange(size, dtype=np.int32), nodes)
+        indptr = np.r_[0, ends].astype(np.int32)
         for source, derivative in loglike.first.items():
             entries = self.weighted(np.broadcast_to(derivative, (nodes, size))).ravel()
-            by_cluster = sparse.csr_matrix((entries, *pattern), shape=(len(ends), size))
-            scores[..., source.where] += (by_cluster @ source.design.T).reshape(
-                nodes, self.count, -1
-            )
+            by_cluster = sparse.csr_matrix((entries, indices, indptr), shape=(len(ends), size))
+            sums = by_cluster @ source.design.T
+            scores[..., source.where] += sums.reshape(nodes, self.count, -1)
 
     def weighted(self, values: Array) -> Array:
         return values if np.ndim(self.part.weights) == 0 else values * self.part.weights
 
 
 class Clusters:
-    """Whole clusters that are integrated together. With `sign` -1 they divide the likelihood."""
+    """A block of whole clusters, whose random effects are integrated out together.
+
+    With a `sign` of -1 their log-likelihood is subtracted, to condition on survival to entry.
+    """
 
     def __init__(
         self, coordinates: Coordinates, frailty: Frailty, points: int, rows: Rows, sign: float
@@ -136,19 +142,17 @@ class Clusters:
     def integrate(self, point: Array, order: int) -> Integral:
         """The clusters' marginal log-likelihoods at a point, with derivatives up to `order`."""
         params, size, count = Parameters(point, order), len(point), len(self.labels)
-        first = size - len(self.frailty.names)
         hazards = self._hazards(params)
-        nodes, joint = self.held or self._adapt(point, hazards)
+        nodes, log_weights = self.held or self._adapt(point, hazards)
 
-        prior = self.frailty.log_density(
-            nodes, [params.scalar(i, count) for i in range(first, size)]
-        )
+        psi = [params.scalar(i, count) for i in range(size - len(self.frailty.names), size)]
+        prior = self.frailty.log_density(nodes, psi)
         effects = np.maximum(nodes, LEAST_EFFECT) if len(nodes) == 1 else nodes
         loglikes = [
             self._loglike(members, base, params, effects)
             for members, base in zip(self.members, hazards, strict=True)
         ]
-        joint = joint + prior.value
+        joint = log_weights + prior.value
         for members, loglike in zip(self.members, loglikes, strict=True):
             joint += members.sums(loglike.value)
         values = special.logsumexp(joint, axis=0)
@@ -156,6 +160,7 @@ class Clusters:
         weights = posterior * self.weights
 
         scores, hessian = np.zeros((count, 0)), np.zeros((size, size))
+        # Each node's score less its posterior mean, as (nodes, clusters, parameters).
         deviations = np.zeros((*joint.shape, 0))
         if order:
             deviations = np.moveaxis(prior.jacobian(size), 0, -1).copy()
@@ -171,24 +176,22 @@ class Clusters:
                 loglike.add_hessian(hessian, members.weighted(weights.take(members.codes, axis=1)))
 
         def summarise() -> Posterior:
-            return Posterior(
-                nodes, posterior, np.einsum("ikc,kcp->cip", nodes * posterior, deviations)
-            )
+            sensitivity = np.einsum("ikc,kcp->cip", nodes * posterior, deviations)
+            return Posterior(nodes, posterior, sensitivity)
 
         values, scores = values * self.weights, scores * self.weights[:, None]
         gradient = scores.sum(0) if order else np.zeros(size)
-        return Integral(
-            values, scores, Evaluation(float(values.sum()), gradient, hessian), summarise
-        )
+        total = Evaluation(float(values.sum()), gradient, hessian)
+        return Integral(values, scores, total, summarise)
 
     def _hazards(self, params: Parameters) -> list[Hazards | None]:
-        """The hazards at no effect, if the effect just multiplies them."""
+        """Each part's hazards at an effect of 0, or None if the effect does not multiply them."""
         return [None if self.is_offset else m.part.hazards(params) for m in self.members]
 
     def _loglike(
         self, members: _Members, base: Hazards | None, params: Parameters, u: Array
     ) -> Jet:
-        """The rows' contributions at each node. An impossible node has no weight."""
+        """The rows' log-likelihoods at each node, and minus infinity where they are undefined."""
         part = members.part
         if base is None:
             hazards = part.hazards(params, members.effect(u))
@@ -202,7 +205,11 @@ class Clusters:
         return where(np.isfinite(loglike.value), loglike, -np.inf)
 
     def _adapt(self, point: Array, hazards: list[Hazards | None]) -> tuple[Array, Array]:
-        """Nodes and log weights about every cluster's posterior mode, found by Newton's method."""
+        """Nodes and log weights about every cluster's posterior mode, found by Newton's method.
+
+        The search is in the standardised effect `v`, where ``u = root @ v``. `spread` is a root of
+        the posterior covariance of `v`, and `distance` the way to the mode in standard deviations.
+        """
         frailty, params = self.frailty, Parameters(point)
         root = frailty.root(point[-len(frailty.names) :])
         plain = [base and base.without_derivatives() for base in hazards]
@@ -214,9 +221,8 @@ class Clusters:
             values, vectors = np.linalg.eigh(np.nan_to_num(relative))
             precision = np.maximum(values, _LEAST_PRECISION) * prior_precision[:, None]
             spread = (vectors / np.sqrt(precision)[:, None]) @ vectors.swapaxes(1, 2)
-            distance = np.einsum(
-                "cij,jc->ic", spread, np.nan_to_num(root.T @ gradient + prior_gradient)
-            )
+            posterior_gradient = np.nan_to_num(root.T @ gradient + prior_gradient)
+            distance = np.einsum("cij,jc->ic", spread, posterior_gradient)
             step = np.einsum("cij,jc->ic", spread, distance)
             v += step / np.maximum(1, abs(step).max(0) * root[0, 0] / 1.5)
             if abs(distance).max() < 1e-3:
@@ -236,7 +242,8 @@ class Clusters:
             columns = np.ones((1, 1))
             if members.slope is not None:
                 columns = np.stack([np.ones_like(members.slope), members.slope])
-            # Where a negative hazard outweighs the population's, the way back is a lower effect.
+            # Where a negative excess hazard outweighs the population's, there is no likelihood.
+            # These stand-in derivatives lead towards a lower effect, where it is defined again.
             possible = np.isfinite(loglike.value)
             first = np.where(possible, loglike.first[_EFFECT], -1e3)
             second = np.where(possible, loglike.second[_EFFECT, _EFFECT], -5e3)

@@ -25,11 +25,14 @@ class Units:
 
     @classmethod
     def of(cls, rows: Rows, clusters: Codes | None = None) -> Units:
-        """Without `clusters`, those of a random effect are the units."""
+        """The units of some rows. Without `clusters`, a random effect's groups take their place."""
         return cls(rows.group if clusters is None else clusters, rows.person, rows.freq_weights)
 
     def gather(self, contributions: Array) -> Array:
-        """From the rows' scores or influences, columns whose outer products sum to the variance."""
+        """Sum the rows' scores or influences within units.
+
+        The outer products of the resulting columns add up to the variance.
+        """
         if self.clusters is not None:
             return sum_by(self.clusters, contributions, int(self.clusters.max()) + 1)
         if self.repeats is not None:
@@ -40,7 +43,7 @@ class Units:
 
 
 def score_products(estimate: Estimate, units: Units) -> Array:
-    """The sum of the units' outer products of scores, where the information is the identity."""
+    """The meat of the sandwich, in coordinates in which the information is the identity."""
     if estimate.scores is None or estimate.inverse_root is None:
         raise ValueError("This model has no independent rows to base a sandwich on.")
     scores = units.gather(estimate.scores())

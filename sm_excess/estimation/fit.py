@@ -19,7 +19,7 @@ from sm_excess.storage.records import record
 
 CovType: TypeAlias = Literal["nonrobust", "HC0", "HC1", "cluster", "corrected"]
 
-#: The effect of a smaller cluster says too much about one patient to outlive `remove_data`.
+#: `remove_data` drops the effects of smaller clusters, which say too much about single patients.
 SMALLEST_KEPT_CLUSTER = 5
 
 _NO_EVENTS = "A level or period with no (excess) events does this; merge it with another."
@@ -54,7 +54,7 @@ class Covariance:
 @record("frailty_fit")
 @dataclass(frozen=True)
 class FrailtyFit:
-    """A fitted random effect: each cluster's label, size and posterior, and the rule's nodes.
+    """A fitted random effect: each cluster's posterior, label and size, and the number of nodes.
 
     `at_boundary` names the distribution's parameters that have no interior maximum.
     """
@@ -85,7 +85,7 @@ class Fit:
 
     `notes` are for the summary. `infinite` holds the positions of the coefficients that have no
     finite estimate. `higher_llf` is a higher log-likelihood that was found at degenerate
-    parameters. `baseline` is kept only once the data, which otherwise give it, have been removed.
+    parameters. `baseline` is stored only when the data, from which it follows, are removed.
     """
 
     params: Floats
@@ -111,7 +111,10 @@ class Fit:
         return len(self.params) - float(self.smoothing.lost_df.sum())
 
     def with_priors(self, chosen: Mask, spread: Floats) -> Fit:
-        """With the `chosen` parameters as before any data: 0, independent, and of that `spread`."""
+        """The fit with the `chosen` parameters reset to their prior distribution.
+
+        They are then independent of all others, with mean 0 and the standard deviations `spread`.
+        """
         if not chosen.any():
             return self
         kept = np.where(chosen[:, None], 0.0, self.cov_root)
@@ -131,7 +134,7 @@ class Maximum:
     smoothing: SmoothingFit | None = None
 
     def fit(self, whitening: Whitening) -> Fit:
-        """The same in public coordinates, with the inverse information as its covariance."""
+        """The maximum in public coordinates, with the inverse information as its covariance."""
         optimum = self.optimum
         return Fit(
             params=whitening.to_public @ optimum.point,
@@ -164,7 +167,7 @@ class Estimate:
 
     @property
     def has_maximum(self) -> bool:
-        """Whether the search came to rest, if perhaps at an infinite coefficient."""
+        """Whether the search converged, and not on a ridge. A coefficient may still be infinite."""
         return self.fit.converged and not (self.optimum and self.optimum.is_on_ridge)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from functools import cached_property, reduce
 from operator import add
@@ -19,6 +20,7 @@ from sm_excess.numerics.jet import Jet
 from sm_excess.numerics.newton import Evaluation
 from sm_excess.numerics.whitening import Whitening
 
+# The rows of a block, times the quadrature nodes.
 _BLOCK_POINTS = 70_000
 # The score is that of the exact integral, and differs from the quadrature's by its error.
 _SLACK = 1e-3
@@ -27,8 +29,8 @@ _SLACK = 1e-3
 class FrailtyLikelihood(RowLikelihood):
     """The log-likelihood of clusters, each integrated over its random effect at `points` nodes.
 
-    A cluster's mean sampling weight applies to the cluster, and only the rest to its rows. With
-    `is_selected`, a cluster is seen only because its members survived to their entry.
+    A cluster is weighted by its mean sampling weight, and its rows by their weights over that mean.
+    With `is_selected`, a cluster is seen only because its members survived to their entry.
     """
 
     def __init__(
@@ -85,9 +87,12 @@ class FrailtyLikelihood(RowLikelihood):
 
     @cached_property
     def _blocks(self) -> list[Clusters]:
-        ends = np.cumsum(np.bincount(self.groups))
-        pieces = -(-ends[-1] * self.points**self.frailty.dimensions // _BLOCK_POINTS)
-        cuts = np.unique(ends[np.searchsorted(ends, np.arange(1, pieces + 1) * ends[-1] // pieces)])
+        """Blocks of about equal size, each of which ends where a cluster does."""
+        count, nodes = len(self.rows), self.points**self.frailty.dimensions
+        pieces = math.ceil(count * nodes / _BLOCK_POINTS)
+        even_cuts = np.arange(1, pieces + 1) * count // pieces
+        cluster_ends = np.cumsum(np.bincount(self.groups))
+        cuts = np.unique(cluster_ends[np.searchsorted(cluster_ends, even_cuts)])
         blocks = []
         for positions in np.split(np.argsort(self.groups, kind="stable"), cuts[:-1]):
             rows = self.rows.take(positions)
@@ -97,8 +102,9 @@ class FrailtyLikelihood(RowLikelihood):
 
 
 def _truncated(rows: Rows) -> list[tuple[Rows, float]]:
-    """Follow-up from time 0, divided by the cluster's marginal survival to its members' entry.
+    """The parts of a left-truncated likelihood, each with the sign of its log.
 
+    The likelihood of follow-up from time 0 is divided by that of survival to the members' entry.
     Only a person's first row is an entry; a later one goes on from where the last stopped.
     """
     is_first = True if rows.is_first is None else rows.is_first

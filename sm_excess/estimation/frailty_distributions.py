@@ -15,7 +15,8 @@ from sm_excess.numerics.arrays import Array
 from sm_excess.numerics.jet import Jet, where
 from sm_excess.numerics.quadrature import normal_rule
 
-# For a standard normal. With a large variance, an even grid beats Gauss-Hermite nodes.
+# Nodes and weights for the mean over a standard normal effect. With a large variance, an even grid
+# is more accurate than Gauss-Hermite nodes.
 MARGINAL_GRID = np.linspace(-7.2, 7.2, 49)[:, None, None]
 _MARGINAL_WEIGHTS = special.softmax(-0.5 * MARGINAL_GRID**2)
 # Lower effects leave no hazard to speak of, and would overflow its derivatives.
@@ -47,7 +48,7 @@ class Frailty(ABC):
 
     @abstractmethod
     def log_density(self, u: Array, psi: Sequence[Jet]) -> Jet:
-        """At effects of shape (dimensions, ...)."""
+        """The log density at the effects `u`, which are (dimensions, ...)."""
 
     @abstractmethod
     def marginal(self, psi: Sequence[Jet], slope_values: Array | None) -> tuple[Any, Any]:
@@ -58,7 +59,7 @@ class Frailty(ABC):
         return family.effect_is_offset
 
     def root(self, psi: Array) -> Array:
-        """`L` such that ``v = L^-1 u`` is of order 1."""
+        """A root `L` of the covariance, so that the standardised ``v = L^-1 u`` is of order 1."""
         return np.exp(psi[:1, None] / 2)
 
     def log_density_derivatives(self, v: Array, root: Array) -> tuple[Array, Array]:
@@ -76,6 +77,7 @@ class Frailty(ABC):
         return nodes, log_weights[:, None] + np.linalg.slogdet(spread)[1]
 
     def start(self, variance: float, slope_values: Array | None) -> Array:
+        """Starting values of `psi` that give the effect about this variance."""
         return np.log([variance])
 
 
@@ -167,9 +169,14 @@ def _log_gamma_peak(shape: Jet) -> Jet:
 
 
 def _straighten_gamma(y: Array) -> tuple[Array, Array]:
-    """`x` with ``exp(x) - 1 - x = y^2 / 2`` and its slope: a log-gamma density is normal in `y`."""
+    """The solution `x` of ``exp(x) - 1 - x = y^2 / 2`` that has the sign of `y`, and ``dx / dy``.
+
+    Under this change of variable, the kernel of a log-gamma density in `x` is a normal one in `y`.
+    """
     series = y * (1 - y * (1 / 6 - y * (1 / 36 - y / 270)))
-    x = np.where(y > 1.5, np.log1p(abs(y) + y * y / 2), np.where(y < -1.5, -1 - y * y / 2, series))
+    upper_tail, lower_tail = np.log1p(abs(y) + y * y / 2), -1 - y * y / 2
+    # Newton's method, from whichever of those approximations holds.
+    x = np.where(y > 1.5, upper_tail, np.where(y < -1.5, lower_tail, series))
     is_small = abs(y) < 1e-4
     for _ in range(5):
         x = np.where(is_small, x, x - (_above_tangent(x) - y * y / 2) / np.expm1(x))

@@ -24,9 +24,10 @@ class Blocks:
 
 
 class HazardModel:
-    """An (excess) hazard, with an estimated factor on the population's and a random effect.
+    """The `family` of an (excess) hazard, and two optional parts.
 
-    `background` is the linear predictor of the log of that factor. It and `frailty` are optional.
+    `background` is the linear predictor of the log of an estimated factor on the population's
+    hazard. `frailty` is the distribution of a random effect.
     """
 
     def __init__(

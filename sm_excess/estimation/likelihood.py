@@ -29,7 +29,7 @@ class Likelihood(ABC):
 
 
 class RowLikelihood(Likelihood):
-    """A log-likelihood that is a sum over the rows, as one with a penalty is not."""
+    """A log-likelihood that is a sum over the rows. A penalised one is not."""
 
     @abstractmethod
     def per_row(self, point: Array, order: int) -> Jet:

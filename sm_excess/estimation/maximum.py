@@ -21,8 +21,8 @@ from sm_excess.numerics.newton import Curvature, Evaluation
 _START_VARIANCES = (0.1, 1.0)
 # In log-likelihood units: above this error the default quadrature rule is refined.
 _QUADRATURE_GOAL = 1e-4
-_MOST_NODES = 400
-_MOST_POINTS = 120
+# A rule is not refined to more nodes in all, or once it has more points in one dimension.
+_MOST_NODES, _MOST_POINTS = 400, 120
 _SMOOTHING_ROUNDS = 3
 _PENALIZED_STARTS = 3
 
@@ -55,9 +55,10 @@ class Maximizer:
     def _smoothed_within(
         self, likelihood: Likelihood, starts: list[Array], search: Search
     ) -> Maximum:
-        """In turn, choose the smoothing on the likelihood's quadratic model, and fit in the region.
+        """The penalised maximum inside a region, with smoothing parameters that are to be chosen.
 
-        The criterion itself needs a free maximum, which there may not be.
+        The criterion needs a free maximum, which the likelihood may lack. So each round chooses the
+        smoothing on a quadratic model of the likelihood, and then fits in the region with it.
         """
         if not starts:
             raise no_start(search)
@@ -95,9 +96,10 @@ def maximize_with_frailty(
     search: Search,
     refines: bool,
 ) -> tuple[FrailtyLikelihood, Maximum, float]:
-    """Search from the fit with no random effect; if it `refines`, with ever finer quadrature.
+    """The maximum of a likelihood with a random effect, starting from the fit without one.
 
-    Returns the likelihood under the last rule, its maximum, and that rule's error there.
+    With `refines`, the search is repeated with finer quadrature while that pays. Returns the
+    likelihood under the last rule, its maximum, and that rule's error there.
     """
     frailty, slope = likelihood.frailty, likelihood.rows.designs.get("slope")
     starts = [

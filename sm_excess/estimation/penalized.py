@@ -33,11 +33,12 @@ from sm_excess.hazards.predictors import Penalty
 from sm_excess.numerics.arrays import Array, quietly
 from sm_excess.numerics.newton import Curvature, Evaluation, Optimum, maximize
 
-# How far a log smoothing parameter may go from its start, and in one step.
+# How far a log smoothing parameter may ordinarily go from its start, and in one step.
 _LOG_RANGE, _LARGEST_STEP = 18.0, 5.0
 # Smoothing parameters that start this many times too high may never leave the criterion's plateau.
 _FAR_TOO_SMOOTH = 100.0
-# Keeps a direction without information, such as a variance at zero, out of the criterion.
+# Added to the information, so that a direction without any, such as that of a variance at zero,
+# does not affect the criterion.
 _RIDGE = 1e-4
 # A step that gains less than this shows that the end is near.
 _SMALL_GAIN = 1.0
@@ -45,6 +46,7 @@ _SMALL_GAIN = 1.0
 _FLAT_GRADIENT = 5e-4
 # The criterion's values are no more exact than this.
 _NOISE = 1e-7
+# The share of the penalty that negative information may cancel, in any direction.
 _MOST_CANCELLED = 0.5
 _SHORTEST_STEP = 1e-4
 _MOST_STEPS = 100
@@ -154,7 +156,8 @@ class _LocalCriterion:
         self.log_sp = np.log(layer.sp)
         self._point, self._at = layer.unpenalized_near(optimum.point)
         self._information = _RIDGE * np.eye(len(self._point)) - self._at.hessian
-        # The criterion's gradient in the coefficients, through the information.
+        # How the criterion changes with the coefficients because the information does. It is 0
+        # until `make_exact` works it out.
         self._tilt, self._is_exact = np.zeros(len(self._point)), False
         # What the local criterion lacks of the true one's Hessian.
         self._secant = np.zeros((len(self.log_sp), len(self.log_sp)))
@@ -166,7 +169,7 @@ class _LocalCriterion:
         """Whether the criterion is higher here, and not because the maximum is about to vanish.
 
         Where negative information nearly cancels the penalty, ``I + S`` turns singular, and every
-        criterion rises without limit. So that may cancel only half of it in any direction.
+        criterion rises without limit. So a fit at which more than half is cancelled is no better.
         """
         least = np.log(_MOST_CANCELLED)
         is_spurious = other._has_maximum(least) and not self._has_maximum(least)
@@ -203,7 +206,7 @@ class _LocalCriterion:
         return found.x, -found.fun
 
     def refit(self, log_sp: Array) -> Optimum:
-        """The penalised maximum at other smoothing parameters, from where it should be."""
+        """The penalised maximum at other smoothing parameters, searched from its prediction."""
         self.layer.sp = np.exp(log_sp)
         start = self._solve(log_sp)[0]
         if not self.layer.evaluate(start).is_finite:
@@ -236,7 +239,7 @@ class _LocalCriterion:
             self._learn_from(previous, (movements**2).sum(axis=1))
 
     def _learn_from(self, previous: _LocalCriterion, weights: Array) -> None:
-        """Powell's symmetric update, from the error in the gradient that was predicted for here.
+        """Powell's symmetric secant update, from the error in `previous`'s gradient at this fit.
 
         The `weights` leave out the smoothing parameters that no longer move the estimate.
         """

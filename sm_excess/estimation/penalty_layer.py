@@ -32,6 +32,7 @@ class PenalizedLikelihood(Likelihood):
         lengths = np.linalg.norm(roots, axis=1)
         rough = np.linalg.pinv(roots / lengths[:, None])
         stretch = np.linalg.norm(rough, axis=0)
+        #: From this layer's coordinates to the base's. The penalised directions come first.
         self.rotation = np.hstack([rough / stretch, linalg.null_space(roots / lengths[:, None])])
         self.unrotation = np.linalg.inv(self.rotation)
         self.whitening = Whitening(
@@ -44,6 +45,7 @@ class PenalizedLikelihood(Likelihood):
         self._last: tuple[Array, Evaluation] | None = None
 
     def unpenalized(self, point: Array, order: int = 2) -> Evaluation:
+        """The base likelihood in this layer's coordinates. The last full evaluation is reused."""
         if self._last is not None and np.array_equal(self._last[0], point):
             return self._last[1]
         at, rotation = self.base.evaluate(self.rotation @ point, order), self.rotation
@@ -56,7 +58,7 @@ class PenalizedLikelihood(Likelihood):
         return at
 
     def unpenalized_near(self, point: Array) -> tuple[Array, Evaluation]:
-        """A point at or beside this one, and `unpenalized` there: the last, if that will do."""
+        """A point and `unpenalized` there: the last one evaluated if it is very near, or this."""
         if self._last is not None and np.linalg.norm(self._last[0] - point) < 1e-6:
             return self._last
         return point, self.unpenalized(point)

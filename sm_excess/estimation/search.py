@@ -25,8 +25,9 @@ _OTHER_ITERATIONS = 10_000
 _MOST_STARTS = 4
 # How much likelier a degenerate fit must be than an interior maximum, to be reported instead.
 _DEGENERATE_HANDICAP = 10.0
-# A maximum among degenerate parameters is reached in so many more steps, if there is one.
+# A search that stopped at degenerate parameters gets so many more steps to find a maximum there.
 _DEGENERATE_ITERATIONS = 40
+# Inside a region, no more starts are tried once one has converged and so many steps are spent.
 _ENOUGH_IN_REGION = 80
 # A ridge that leads this far is slow to follow, and other starts only find it again.
 _FAR_OUT = 1e4
@@ -43,9 +44,9 @@ _LEAST_ROW_LOGLIKE = -200.0
 
 @dataclass(frozen=True)
 class Search:
-    """The user's choices for the optimiser. `start` is in public coordinates.
+    """The user's choices for the optimiser, and any `region` that the search must stay inside.
 
-    So is the `region`, if the search must stay inside one. Only Newton's method can do that.
+    `start` and `region` are in public coordinates. Inside a region the method is always Newton's.
     """
 
     start: Array | None = None
@@ -105,9 +106,11 @@ class Search:
         point: Array,
         report: Callable[..., None],
     ) -> tuple[Array, bool, int]:
+        """Run one of statsmodels' methods: its last point, whether it converged, and its steps."""
         first = evaluate(point, 0).value
         # Outside the domain a finite but very low value keeps SciPy's line searches working.
         floor = first - 10 * (1 + abs(first))
+        # statsmodels divides by the number of observations, which here scales the loss to about 1.
         model = GenericLikelihoodModel(
             np.zeros(1 + int(min(abs(first), 1e4))),
             loglike=lambda x: np.nanmax([evaluate(x, 0).value, floor]),
@@ -132,12 +135,16 @@ class _Attempt:
     is_degenerate: bool
 
     def repeats(self, other: _Attempt, scale: float) -> bool:
+        """Whether the two searches ended at the same maximum, or on the same ridge."""
         on_ridges = self.optimum.is_on_ridge and other.optimum.is_on_ridge
         gap = abs(self.optimum.at.value - other.optimum.at.value)
         return gap < (_SAME_RIDGE * scale if on_ridges else _SAME_MAXIMUM)
 
     def merit(self, scale: float) -> tuple[bool, bool, float]:
-        """A maximum beats a higher value, since a likelihood that climbs on may be unbounded."""
+        """The key by which attempts are ranked: converged, not on a ridge, and the log-likelihood.
+
+        Convergence comes first, since a likelihood that is still climbing may be unbounded.
+        """
         optimum = self.optimum
         if self.is_degenerate:
             return True, True, optimum.at.value - _DEGENERATE_HANDICAP * scale
@@ -176,12 +183,11 @@ def find_maximum(likelihood: Likelihood, starts: Iterable[Array], search: Search
 
 def _is_enough(tried: list[_Attempt], search: Search) -> bool:
     """Whether to try no more starts. Inside a region each step costs several times as much."""
-    if search.region is not None and any(attempt.optimum.converged for attempt in tried):
-        return (
-            sum(attempt.optimum.iterations for attempt in tried) >= _ENOUGH_IN_REGION
-            or len(tried) >= _MOST_STARTS
-        )
-    return len(tried) >= _MOST_STARTS
+    if len(tried) >= _MOST_STARTS:
+        return True
+    if search.region is None or not any(attempt.optimum.converged for attempt in tried):
+        return False
+    return sum(attempt.optimum.iterations for attempt in tried) >= _ENOUGH_IN_REGION
 
 
 def no_start(search: Search) -> ValueError:

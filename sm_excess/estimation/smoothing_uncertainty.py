@@ -1,4 +1,4 @@
-"""How uncertain smoothing parameters that REML chose are, and what that adds to a covariance.
+"""The uncertainty of smoothing parameters chosen by REML, and what it adds to a covariance.
 
 With ``rho = log(sp)``, ``S_j`` each penalty times its smoothing parameter, `S` their sum and `A`
 the inverse penalised information, the estimate moves with ``rho_j`` as ``J_j = -A S_j theta``.

@@ -23,8 +23,9 @@ TOLERATED_RISE = 0.01
 # A fall of the predictor or of the cumulative hazard, on a coarse grid, that cannot give that rise.
 _NEGLIGIBLE_FALL = TOLERATED_RISE / 2
 
+# The most rows whose curves are averaged to look for a rise in standardised survival.
 _MOST_AVERAGED = 2048
-# So many rows times times fit the cache.
+# A grid of rows by times with so many points fits the cache.
 _GRID_POINTS = 100_000
 # The grid has this many steps between knots, and across follow-up in time and in log time.
 _STEPS_BETWEEN_KNOTS, _STEPS_ACROSS = 4, 10
@@ -67,12 +68,13 @@ class FittedCurves:
         assert isinstance(model.family, CumulativeFamily)
         self.model, self.family, self.rows = model, model.family, rows
         self._population = population
-        self._has_room = rows.bhazard is not None and self.family.monotone is not True
+        # Whether the excess hazard may be negative, as far as the population's makes up for it.
+        self._allows_negative = rows.bhazard is not None and self.family.monotone is not True
         self._first_exit = _least_positive(rows.time, _least_positive(rows.end))
 
     @quietly
     def largest_rise(self, params: Array) -> Rise:
-        """The largest rise in any row's all-cause survival; 0 for one that is far too small."""
+        """The largest rise in any row's all-cause survival. A negligible rise is given as 0."""
         coarse = self._falling_times(self.rows, params)
         if not len(coarse):
             return Rise()
@@ -80,7 +82,8 @@ class FittedCurves:
 
         def of_block(block: slice) -> Rise:
             rows = self.rows.take(block)
-            # Survival rises by less than its cumulative hazard falls. The life table is spared.
+            # Survival rises by less than its cumulative hazard falls, so that screens the rows. A
+            # life table can only lessen a fall, and is slow to look up, so the screen omits it.
             cumhaz = self._cumhaz(rows, coarse, params)
             if self._table is None:
                 cumhaz += self._population_cumhaz(rows, coarse[:, None], params)
@@ -110,7 +113,10 @@ class FittedCurves:
 
     @quietly
     def broken(self, params: Array, tolerance: float = 0.0, binding: Array = NO_PLACES) -> Array:
-        """The worst row at each time of a grid, and the bottom of each dip between those times."""
+        """The places at which the constraint is broken by more than `tolerance`.
+
+        It looks at the worst row at each time of a grid, and for minima between those times.
+        """
         times = np.union1d(self._constraint_grid, binding[:, 1])
         worst = self._worst_rows(params, times)
         rows, steps = self.rows.take(worst), np.arange(len(times))
@@ -126,7 +132,7 @@ class FittedCurves:
             bracket, depth = self._bottoms(rows.take(may_dip), around[:, may_dip], params)
             for nearby in bracket:
                 places.append(np.column_stack([worst[may_dip], nearby])[depth < limit])
-        if self._has_room and self._table is not None:
+        if self._allows_negative and self._table is not None:
             places.append(self._broken_at_cell_edges(np.unique(worst), params, limit))
         return np.unique(np.concatenate(places), axis=0)
 
@@ -138,7 +144,7 @@ class FittedCurves:
         """For the summary: the constraint, and the times at which it holds the maximum back."""
         hazard = "hazard"
         if self.rows.bhazard is not None:
-            hazard = "total hazard" if self._has_room else "excess hazard"
+            hazard = "total hazard" if self._allows_negative else "excess hazard"
         rule = f"every row's {hazard} at 0 or more (monotone={self.family.monotone!r})"
         if not len(binding):
             return f"This is another maximum, which has {rule}."
@@ -150,7 +156,7 @@ class FittedCurves:
         """``b + h`` as a slope of the predictor in log time, which is convex in the parameters."""
         at = At(Points(self.family, rows, time), params)
         slope = self.family.slope(at)
-        if self._has_room:
+        if self._allows_negative:
             slope = slope + self.family.as_slope(
                 self._population_hazard(rows, time, params), at["eta"]
             )
@@ -163,11 +169,10 @@ class FittedCurves:
         def of_block(block: slice) -> tuple[Array, Array]:
             rows = self.rows.take(block)
             slack = curve.slopes_on_grid(rows, times, own)
-            if self._has_room:
+            if self._allows_negative:
                 hazard = self._population_hazard(rows, times[:, None], Parameters(params))
-                slack = slack + value_of(
-                    self.family.as_slope(hazard, curve.on_grid(rows, times, own))
-                )
+                eta = curve.on_grid(rows, times, own)
+                slack = slack + value_of(self.family.as_slope(hazard, eta))
             return slack.min(1), block.start + slack.argmin(1)
 
         found = list(map_blocks(of_block, row_blocks(len(self.rows), _GRID_POINTS // len(times))))
@@ -175,7 +180,10 @@ class FittedCurves:
         return positions[slacks.argmin(0), np.arange(len(times))]
 
     def _bottoms(self, rows: Rows, around: Array, params: Array) -> tuple[Array, Array]:
-        """Times that close in on each row's least slack between `around`, and that slack."""
+        """Locate each row's least slack between its first and last time in `around`.
+
+        Returns the ends of the narrowing brackets and then the best time, and the slack there.
+        """
         each, low, high = np.arange(len(rows)), around[0], around[-1]
         closing_in = []
         for _ in range(_ZOOMS):
@@ -188,13 +196,11 @@ class FittedCurves:
         return np.array([*closing_in[:-2], times[lowest, each]]), slacks[lowest, each]
 
     def _broken_at_cell_edges(self, positions: Array, params: Array, limit: float) -> Array:
-        """The population's hazard jumps at birthdays and New Year, so look on both sides."""
+        """The broken places beside birthdays and New Year, where the population's hazard jumps."""
         assert self._table is not None
         rows, (first, last) = self.rows.take(positions), self._constraint_grid[[0, -1]]
-        edges, beside = (
-            self._table.cell_changes(rows, last),
-            _BESIDE_EDGE / self._table.years_per_unit,
-        )
+        edges = self._table.cell_changes(rows, last)
+        beside = _BESIDE_EDGE / self._table.years_per_unit
         times = np.clip(np.concatenate([edges - beside, edges + beside]), first, last)
         at_time, at_row = np.nonzero(self._slack(rows, times, Parameters(params)).value < limit)
         return np.column_stack([positions[at_row], times[at_time, at_row]])
@@ -231,7 +237,10 @@ class FittedCurves:
 
     @cached_property
     def _table(self) -> Population | None:
-        """The life table. Beyond a row's exit it may be empty: the last age's rate then goes on."""
+        """The life table, with each empty cell filled by the rate of the age before it.
+
+        The curves run past each row's own exit, and so may reach cells that the fit never needed.
+        """
         population = self._population
         if population is None or not np.isnan(rates := population.grid.rates).any():
             return population
@@ -259,5 +268,6 @@ class FittedCurves:
 
 
 def _least_positive(times: Array, most: float = np.inf) -> float:
+    """The least positive time, or `most` if that is less."""
     least = times.min()
     return float(min(least, most) if least > 0 else times[times > 0].min(initial=most))

@@ -1,4 +1,4 @@
-"""The hazards of competing causes, each and together, as families over the joint parameters."""
+"""The cause-specific and all-cause hazards, as families over the parameters of all the causes."""
 
 from __future__ import annotations
 
@@ -17,7 +17,8 @@ from sm_excess.numerics.jet import Input, Jet, Parameters
 class CauseHazard(Family):
     """One cause's own `family`, whose parameters are a `block` of those of all the causes.
 
-    `own_rows` picks its designs from those of all the causes. It gives first derivatives only.
+    `own_rows` picks this cause's designs from the rows, which hold those of all the causes. The
+    hazards have first derivatives only, which is what predictions need.
     """
 
     def __init__(self, family: Family, block: slice, own_rows: Callable[[Rows], Rows]) -> None:
@@ -43,11 +44,11 @@ class CauseHazard(Family):
         return At(Points(self._family, rows, at.time, origin=origin), params)
 
     def _among_all(self, own: Jet) -> Jet:
-        start = self._block.start
-        first = {
-            Input(slice(start + source.where.start, start + source.where.stop), source.design): by
-            for source, by in own.first.items()
-        }
+        """The jet with its derivatives moved to this cause's positions among all the parameters."""
+        start, first = self._block.start, {}
+        for source, derivative in own.first.items():
+            positions = slice(start + source.where.start, start + source.where.stop)
+            first[Input(positions, source.design)] = derivative
         return Jet(own.value, first)
 
 

@@ -19,18 +19,19 @@ from sm_excess.hazards.time_terms import SplineTerm, TimeTerm
 from sm_excess.numerics.arrays import Array, Codes, align, combine, stack_columns
 from sm_excess.numerics.jet import Jet, Operand, value_of, where
 
-#: Whether the hazard is held at 0 or more, or only the total hazard where that is needed.
+#: True keeps the hazard at 0 or more. "auto" keeps the total hazard so, if survival would otherwise
+#: rise noticeably. False gives the free maximum.
 Monotone: TypeAlias = Literal["auto", True, False]
 
 _SPANNING_ROWS = 128
 # The cumulative hazards between which survival can be told from 1 and from 0.
 _CUMHAZ_RANGE = np.array([1e-10, 1e10])
-# A cohort in which the middle row has this cumulative hazard could not have been seen.
+# If the median row had this cumulative hazard at exit, the cohort could never have been observed.
 _ENDLESS_CUMHAZ = 15.0
 
 
 class CurvePredictor(LinearPredictor):
-    """The main formula's columns, then terms in time."""
+    """A linear predictor that is a curve in time: the main formula's columns, then time terms."""
 
     def __init__(self, layout: Layout, terms: Sequence[TimeTerm]) -> None:
         self.layout, self.terms = layout, terms
@@ -41,7 +42,7 @@ class CurvePredictor(LinearPredictor):
         )
 
     def slopes(self, rows: Rows, time: Array) -> Array:
-        """The derivatives in time of the last columns: those that have any."""
+        """The derivatives in time of the design's last columns, which are those that vary in it."""
         slopes = [term.slopes(rows, time) for term in self.terms]
         return slopes[0] if len(slopes) == 1 else stack_columns(slopes)
 
@@ -54,13 +55,14 @@ class CurvePredictor(LinearPredictor):
         return in_time + self._level(rows, coefficients)
 
     def slopes_on_grid(self, rows: Rows, times: Array, coefficients: Array) -> Array:
-        """Its derivative in time, as (times, rows), or (times, 1) if all rows have the same."""
+        """The predictor's derivative in time, as (times, rows), or (times, 1) if all rows agree."""
         return self._terms_on_grid(rows, times, coefficients, as_slopes=True)
 
     def least_steps(self, rows: Rows, times: Array, coefficients: Array) -> Array:
         """A lower bound, over the rows, on the predictor's change from each time to the next.
 
-        It costs next to nothing. For a formula of time it rests on `_spanning` rows.
+        It takes only the range of each modifier, and so is cheap. For a formula of time it is the
+        least change among the `_spanning` rows.
         """
         least = np.zeros(len(times) - 1)
         for curves, modifiers in self._parts(_spanning(rows), times, coefficients, as_slopes=False):
@@ -87,17 +89,18 @@ class CurvePredictor(LinearPredictor):
     ) -> Array:
         total = np.zeros((len(times), 1))
         for curves, modifiers in self._parts(rows, times, coefficients, as_slopes):
-            total = total + (
-                curves if modifiers is None else curves @ rows.designs["tvc"][modifiers]
-            )
+            of_rows = curves if modifiers is None else curves @ rows.designs["tvc"][modifiers]
+            total = total + of_rows
         return total
 
     def _parts(
         self, rows: Rows, times: Array, coefficients: Array, as_slopes: bool
     ) -> Iterator[tuple[Array, list[int] | None]]:
-        """Each term in time as (times, rows or 1), or as (times, modifiers) with those modifiers.
+        """The contribution of each time term to the predictor, or to its slope.
 
-        The second form spares a design of (columns, times, rows).
+        A `tvc` term gives a curve for each modifier, as (times, modifiers), and the positions of
+        those modifiers. That spares a design of (columns, times, rows). Any other term gives
+        (times, rows or 1), and None.
         """
         rest = coefficients[len(rows.designs["main"]) :]
 
@@ -118,7 +121,7 @@ class CurvePredictor(LinearPredictor):
 
 
 def _spanning(rows: Rows) -> Rows:
-    """Rows that span the covariates of a formula of time: their levels or ends, and a sample."""
+    """A sample of rows, with every level and both extremes of each covariate of a time formula."""
     if not rows.variables or len(rows) <= _SPANNING_ROWS:
         return rows
     chosen = [np.linspace(0, len(rows) - 1, _SPANNING_ROWS).astype(np.intp)]
@@ -141,7 +144,7 @@ def _distinct_in_variables(rows: Rows) -> tuple[Rows, Codes | slice]:
 
 
 class AdditivePredictor(CurvePredictor):
-    """The cumulative hazard itself: covariates and the offset add to its slope."""
+    """A curve that is the cumulative hazard itself. Covariates and the offset add to its slope."""
 
     def slopes(self, rows: Rows, time: Array) -> Array:
         return stack_columns([rows.designs["main"], super().slopes(rows, time)])
@@ -165,7 +168,10 @@ class AdditivePredictor(CurvePredictor):
 
 
 class CumulativeFamily(Family):
-    """A `link` turns a `curve` into the cumulative hazard. Nothing keeps it from falling."""
+    """A family whose cumulative hazard is a `link` function of a `curve` in time.
+
+    Nothing in its form keeps the hazard positive. `monotone` says whether the fit must do so.
+    """
 
     def __init__(
         self, curve: CurvePredictor, link: Link, breaks: Array, monotone: Monotone
@@ -192,7 +198,7 @@ class CumulativeFamily(Family):
 
 
 class LinkedCurve(CumulativeFamily):
-    """``g(S(t)) = eta(t)``. With `cured_from`, `eta` is constant from that time on."""
+    """Royston and Parmar's ``g(S(t)) = eta(t)``. From the time `cured_from`, `eta` is constant."""
 
     starts_from_ratios = True
 
@@ -214,7 +220,7 @@ class LinkedCurve(CumulativeFamily):
         return self.link.slope(at["eta"]) * self.slope(at)
 
     def as_slope(self, hazard: Operand, eta: Operand) -> Operand:
-        # Beyond that range the quotient overflows, and it no longer matters to survival.
+        # Where survival is 0 or 1 to rounding, the quotient would overflow and no longer matters.
         within = np.clip(value_of(eta), *self.link.eta(_CUMHAZ_RANGE))
         if isinstance(eta, Jet):
             return hazard / self.link.slope(where(within == eta.value, eta, within))
@@ -226,7 +232,8 @@ class LinkedCurve(CumulativeFamily):
     def starts(self, rough: RoughHazard) -> Iterator[dict[str, Any]]:
         eta = value_of(self.link.eta(rough.cumhaz(rough.time) * np.exp(rough.log_ratio)))
         yield {"eta": eta}
-        # That curve's spline may dip. A rising straight line that the terms can follow does not.
+        # The spline through that curve may fall somewhere, which gives a negative hazard. So also
+        # offer rising lines in log(t), sqrt(t) and t, one of which the terms may fit exactly.
         for power in (0, 0.5, 1):
             axis = rough.time**power if power else np.log(rough.time)
             yield {"eta": eta.mean() + (axis - axis.mean()) * (eta.std() + 0.1) / (axis.std() or 1)}
@@ -243,7 +250,7 @@ class LinkedCurve(CumulativeFamily):
 
 
 class AdditiveCurve(CumulativeFamily):
-    """``H(t) = s(t) - s(0) + t x'beta``."""
+    """Additive hazards: ``H(t) = s(t) - s(0) + t x'beta``."""
 
     def __init__(self, curve: AdditivePredictor, breaks: Array, monotone: Monotone) -> None:
         super().__init__(curve, IDENTITY, breaks, monotone)

@@ -34,7 +34,7 @@ _FAR_TAIL = 36.0
 _HUGE = 1e280
 # Beyond this, the generalised gamma is all but its limit: a power of time, cut off at one end.
 _LARGEST_Q = 30.0
-# Likewise the exponentiated Weibull, beyond these logs of its power and of its shape.
+# Beyond these logs of its power and of its shape, the exponentiated Weibull is all but a limit too.
 _LARGEST_LOG_POWER, _LARGEST_LOG_SHAPE = 6.0, 3.5
 
 
@@ -62,7 +62,7 @@ class Distribution(ABC):
     @classmethod
     @abstractmethod
     def through(cls, time: Array, cumhaz: Array) -> Iterator[Start]:
-        """Predictors whose curves pass near some points of a cumulative hazard."""
+        """Starting values whose curves pass near some points of a cumulative hazard."""
 
     @classmethod
     def shape_unit(cls, exits: Array) -> float:
@@ -74,7 +74,7 @@ class Distribution(ABC):
         return None
 
     def runaway(self) -> str | None:
-        """If the shapes are near a limit outside the distribution: which, and what to fit."""
+        """If the shapes are near a limit that is another distribution, a message that says so."""
         return None
 
     @classmethod
@@ -114,7 +114,7 @@ class Gompertz(Distribution):
 
     def cumhaz(self) -> Jet:
         cumhaz = np.exp(self.level) * self.time * exprel(self.shapes[0] * self.time)
-        # With its derivatives dropped, those of survival are 0 there, and not NaN.
+        # Drop the derivatives of a huge value, so that those of survival are 0 and not NaN.
         is_huge = cumhaz.value > _HUGE
         return where(is_huge, cumhaz.value, cumhaz) if is_huge.any() else cumhaz
 
@@ -142,7 +142,7 @@ class Gompertz(Distribution):
 
     @classmethod
     def from_regression(cls, time: Array, location: Jet, *shapes: Jet) -> Distribution:
-        """Its usual regression is on the log hazard."""
+        """The Gompertz distribution's usual regression adds `location` to the log hazard."""
         return cls(time, location, *shapes)
 
     @classmethod
@@ -248,7 +248,7 @@ class LogNormal(LogLinear):
 
 
 class GeneralizedGamma(LogLinear):
-    """Prentice's: log-normal at ``Q = 0``, Weibull at 1, and gamma at ``Q = 1 / shape``."""
+    """Prentice's form: log-normal at ``Q = 0``, Weibull at 1, and gamma at ``Q = 1 / shape``."""
 
     description = "generalised gamma"
     shape_names = ("log_shape", "Q")
@@ -286,7 +286,7 @@ class GeneralizedGamma(LogLinear):
 
 
 class ExponentiatedWeibull(LogLinear):
-    """The Weibull's distribution function to a power."""
+    """``F = (1 - exp(-exp(eta)))^power``: the Weibull's distribution function to a power."""
 
     description = "exponentiated Weibull"
     shape_names = ("log_shape", "log_power")
@@ -317,7 +317,7 @@ class ExponentiatedWeibull(LogLinear):
 
     @cached_property
     def _curves(self) -> tuple[Jet, Jet, Jet]:
-        """The cumulative hazard, the Weibull's, and the log of its distribution function."""
+        """The cumulative hazard; and the Weibull's own, with its log distribution function."""
         weibull, log_power = np.exp(self.eta), self.shapes[1]
         log_failure = _log_complement(weibull)
         cumhaz = -_log_complement(-np.exp(log_power) * log_failure)
@@ -335,7 +335,7 @@ def _log_complement(x: Jet) -> Jet:
 
 
 def _line(time: Array, eta: Array) -> Start:
-    """The level and the log of the slope of a line in log time."""
+    """The intercept and the log of the slope of a regression of `eta` on log time."""
     slope = np.clip(np.polyfit(np.log(time), eta, 1)[0], 0.2, 20)
     return np.mean(eta - slope * np.log(time)), np.log(slope)
 

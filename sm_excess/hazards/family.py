@@ -75,7 +75,7 @@ class Family(HazardFamily):
     effect_is_offset: bool = False
     #: With fewer events than this the likelihood often has several maxima, so every start is tried.
     multimodal_below: int = 0
-    #: Whether its first start allows for the rough hazard's `log_ratio`.
+    #: Whether its first start adds the rough hazard's `log_ratio`, and so allows for covariates.
     starts_from_ratios: bool = False
     #: The times at which the hazard is not smooth, and whether it jumps there.
     breaks: Array = np.empty(0)
@@ -91,7 +91,7 @@ class Family(HazardFamily):
         return type(self).__name__
 
     def cumhaz_and_hazard(self, at: At) -> tuple[Jet, Jet]:
-        """Both, as an event needs them. A family overrides this if they share much work."""
+        """`cumhaz` and `hazard`, which an event needs together. Override it if they share work."""
         return self.cumhaz(at), self.hazard(at)
 
     def on_link_scale(self, cumhaz: Jet) -> Jet:
@@ -103,15 +103,15 @@ class Family(HazardFamily):
         return {}
 
     def own_shapes(self) -> dict[str, Callable[[At], Jet]]:
-        """Other positive per-row parameters that can be predicted."""
+        """Positive per-row parameters of this family that are not times, and can be predicted."""
         return {}
 
     def hazard_sign(self, at: At) -> Array | None:
-        """Something with the hazard's sign, for a family in which it may be negative."""
+        """Values with the sign of the hazard; None for a family whose hazard is never negative."""
         return None
 
     def admits(self, at: At) -> bool:
-        """A quick test that spares the search a likelihood that is sure not to be finite."""
+        """False if the parameters are outside the family's domain. It is a quick first test."""
         return True
 
     def is_degenerate(self, at: At, longest: float) -> bool:
@@ -119,7 +119,7 @@ class Family(HazardFamily):
         return False
 
     def runaway(self, at: At, longest: float) -> str | None:
-        """For a search that found no maximum: where it was running, and what to fit instead."""
+        """For a search that found no maximum: the limit that it ran to, and what to fit instead."""
         return None
 
     def diagnose(self, at: At, longest: float) -> list[FitWarning]:
@@ -159,8 +159,9 @@ class OwnFamily(Family):
 class Points:
     """A family bound to rows and times. Designs are built once, at their first use.
 
-    With `whitening`, parameters are in the working coordinates of each predictor. Cumulative
-    hazards may leave out what comes before `origin`.
+    With `whitening`, parameters are in the working coordinates of each predictor. A family may
+    integrate its hazard from `origin` in place of 0, which suits a difference of two integrals.
+    Families see only positive times: a time of 0 is replaced, and its cumulative hazard set to 0.
     """
 
     def __init__(
@@ -190,7 +191,10 @@ class Points:
         return self._kept[key]
 
     def input(self, name: str, columns: Callable[[Rows, Array], Array]) -> Input:
-        """The input whose design is `columns`, for the last coefficients of a predictor."""
+        """The input whose design is `columns`, with the coefficients of the predictor `name`.
+
+        If there are fewer columns than coefficients, they go with the last ones.
+        """
 
         def build() -> Input:
             design, stop = columns(self.rows, self.time), self.family.where[name].stop
@@ -222,7 +226,7 @@ class At:
         return linear if offset is None else linear + offset
 
     def linear(self, name: str, columns: Callable[[Rows, Array], Array]) -> Jet:
-        """Other columns, such as the design's derivative in time, times the same coefficients."""
+        """A predictor's coefficients times `columns`: its design, or that design's derivative."""
         return self.params.linear(self.points.input(name, columns))
 
     def moved_to(self, time: Array) -> At:
@@ -253,7 +257,7 @@ class Span:
         return self._since_start(self.stop.cumhaz(params), params)
 
     def cumhaz_and_hazard(self, params: Parameters) -> tuple[Jet, Jet]:
-        """For follow-up that ends in events, and so after time 0."""
+        """The cumulative hazard over the span, and the hazard at `stop`, which must be above 0."""
         cumhaz, hazard = self.stop.family.cumhaz_and_hazard(At(self.stop, params))
         return self._since_start(cumhaz, params), hazard
 

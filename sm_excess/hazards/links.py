@@ -12,7 +12,10 @@ from scipy import special
 
 @dataclass(frozen=True)
 class Link:
-    """`cumhaz` of `eta`, its derivative `slope`, and its inverse `eta`. All work on jets."""
+    """A link: the function `cumhaz` of `eta`, its derivative `slope`, and its inverse `eta`.
+
+    All three work on jets. `ratio` says what ``exp`` of a coefficient is, if it is a ratio.
+    """
 
     description: str
     ratio: str | None
@@ -22,7 +25,10 @@ class Link:
 
 
 def aranda_ordaz(theta: float, description: str = "", ratio: str | None = None) -> Link:
-    """``eta = log((S^-theta - 1) / theta)``: proportional odds at 1, hazards towards 0."""
+    """The link ``eta = log((S^-theta - 1) / theta)``.
+
+    It gives proportional odds at ``theta = 1``, and proportional hazards as `theta` nears 0.
+    """
     shift = np.log(theta)
     return Link(
         description or f"Aranda-Ordaz, theta {theta:g}",

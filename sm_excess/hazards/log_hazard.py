@@ -16,6 +16,7 @@ from sm_excess.numerics.exp_integral import ExpIntegral, Integrals, LogTimeInteg
 from sm_excess.numerics.exp_panels import HIGHEST_LOG
 from sm_excess.numerics.jet import Input, Jet, where
 
+# Points that cannot share one set of panels are integrated again in at most so many groups.
 _MOST_GROUPS = 32
 
 
@@ -56,7 +57,7 @@ class SplineHazard(Family):
         return where(is_infinite, np.inf, cumhaz) if is_infinite.any() else cumhaz
 
     def starts(self, rough: RoughHazard) -> list[dict[str, Any]]:
-        # The shape has no intercept, so the level takes that of the rough hazard's best fit.
+        # Regress the rough log hazard on the basis. The shape has no intercept: the level takes it.
         log_hazard = np.log(rough.hazard(rough.time))
         functions = self.basis(rough.time)
         centered = functions - functions.mean(axis=1, keepdims=True)
@@ -65,15 +66,19 @@ class SplineHazard(Family):
         return [following, {"level": np.log(rough.rate)}]
 
     def _completed(self, found: Integrals, at: At, levels: Array) -> Integrals:
-        """With the points that are too steep to share panels with all, in groups of like rows."""
+        """The integrals with those that were left unresolved worked out again.
+
+        Steep hazards that peak at different times need too many panels together. Groups of rows
+        with similar modifiers need fewer.
+        """
         lost = np.flatnonzero(np.isnan(found.log_scale))
         if not len(lost):
             return found
-        log_scale, values, jacobian = (
-            np.array(part) for part in (found.log_scale, found.values, found.jacobian)
-        )
+        log_scale, values = found.log_scale.copy(), found.values.copy()
+        jacobian = found.jacobian.copy()
         z, time, _ = self._flattened(at.points)
-        lost, coefficients = lost[np.lexsort(z[:, lost])], at.params.values[self.where["shape"]]
+        coefficients = at.params.values[self.where["shape"]]
+        lost = lost[np.lexsort(z[:, lost])]
         for few in np.array_split(lost, min(len(lost), _MOST_GROUPS)):
             integral = self._integral(z[:, few], at.points.origin, time[few])
             again = integral(coefficients, levels[few], at.params.order)

@@ -15,7 +15,8 @@ from sm_excess.hazards.predictors import LinearPredictor
 from sm_excess.hazards.starting_values import RoughHazard
 from sm_excess.numerics.jet import Jet, where
 
-# Minus the log of the cure fraction from its predictor, and the inverse.
+# For each link: ``-log(pi)`` as a function of the predictor "cure", and the inverse function.
+# ``-log(pi)`` is the limit of the cumulative hazard, and is called `limit` below.
 CURE_LINKS: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
     "logit": (lambda eta: -special.log_expit(eta), lambda limit: -np.log(np.expm1(limit))),
     "loglog": (np.exp, np.log),
@@ -58,11 +59,11 @@ class CureHazard(Family):
     def cumhaz_and_hazard(self, at: At) -> tuple[Jet, Jet]:
         cure, uncured = at["cure"], self.uncured(at)
         cumhaz = uncured.cumhaz()
-        return self._with_cured(self._limit(cure), cumhaz), self._hazard(
-            cure, cumhaz, uncured.hazard()
-        )
+        hazard = self._hazard(cure, cumhaz, uncured.hazard())
+        return self._with_cured(self._limit(cure), cumhaz), hazard
 
     def _hazard(self, cure: Jet, cumhaz: Jet, of_uncured: Jet) -> Jet:
+        """Everyone's hazard, from the cumulative hazard and the hazard of the uncured."""
         if self.is_mixture:
             factor = special.expit(self._log_odds_uncured(cure) - cumhaz)
         else:
@@ -79,7 +80,7 @@ class CureHazard(Family):
         return limit if of_uncured is None else self._with_cured(limit, of_uncured)
 
     def _log_odds_uncured(self, cure: Jet) -> Jet:
-        """Finite, with its derivatives, even where a covariate separates the cured."""
+        """``log((1 - pi) / pi)``, in a form that stays finite where `pi` rounds to 0 or 1."""
         if self._is_logit:
             return -cure
         limit = np.exp(cure)

@@ -47,7 +47,7 @@ class Layout:
         return layout
 
     def add(self, term: str, names: list[str]) -> list[int]:
-        """Append columns to a term, and say where they went."""
+        """Append columns to a term, and return their positions."""
         columns = list(range(len(self.names), len(self.names) + len(names)))
         self.names += names
         if columns:
@@ -55,7 +55,7 @@ class Layout:
         return columns
 
     def penalize(self, label: str, columns: list[int], smooth: Smooth) -> None:
-        """Put a smooth's penalties on some columns, unless it can only be straight."""
+        """Put a smooth's penalties on some columns. One that can only be straight has none."""
         if smooth.along:
             self.penalties.append(Penalty(label, columns, smooth))
 
@@ -65,7 +65,10 @@ class Layout:
         return [label for penalty in self.penalties for label in penalty.labels]
 
     def whitening(self, design: Array, unit: float = 1.0) -> Whitening:
-        """That of its columns. Each direction that a penalty determines counts as one more row."""
+        """The whitening of a design with this layout.
+
+        Each penalised direction counts as one more row, since the penalty identifies it.
+        """
         if not self.penalties:
             return Whitening.of(design, self.names, unit)
         priors = []
@@ -77,7 +80,7 @@ class Layout:
         return Whitening.of(design, self.names, unit, np.concatenate(priors, axis=1))
 
     def extend(self, other: Layout) -> slice:
-        """Append another layout, and say where it went."""
+        """Append another layout, and return the positions of its parameters."""
         start = len(self.names)
         self.names += other.names
         for term, columns in other.terms.items():

@@ -1,4 +1,8 @@
-"""The part of a log hazard that varies with time, as products of functions of time and of rows."""
+"""The part of a log hazard that varies with time, as functions of time times modifiers.
+
+A *modifier* is a per-row factor on some functions of time: 1 for the baseline, or a covariate whose
+effect varies with time.
+"""
 
 from __future__ import annotations
 
@@ -19,9 +23,10 @@ from sm_excess.numerics.whitening import Whitening
 # The times at which a formula of time is examined, as shares of the longest follow-up.
 _EARLIEST, _LATEST = 1e-12, 2.0
 _MOST_PIECES = 100
-# Its last piece is examined up to this multiple of the last break.
+# The formula's last piece is examined up to this multiple of the last break.
 _FAR = 1e6
-# Keeps modifiers that only a penalty tells apart from being refused, as a share of their size.
+# A ridge on a formula's modifiers, as a share of their size. Without it, modifiers that only a
+# penalty identifies would be refused as collinear.
 _RIDGE = 1e-3
 
 
@@ -35,6 +40,7 @@ class TimeBasis:
 
     @classmethod
     def of(cls, parts: Sequence[TimeFunctions], longest: float) -> TimeBasis:
+        """Join the `parts`. A formula's functions are examined to find where they are smooth."""
         knots = np.unique(np.concatenate([part.breaks for part in parts]))
         degrees = [part.degree for part in parts if isinstance(part, Basis)]
         if len(degrees) == len(parts):
@@ -64,8 +70,8 @@ class TimeBasis:
 class ShapePredictor(LinearPredictor):
     """Terms in time. Each column is one function of the `basis` times one of the `modifiers`.
 
-    `pairs` is (2, columns): which modifier, and which function. A formula of time may repeat what
-    the main formula has, so with one `level` is that formula's predictor.
+    `pairs` is (2, columns): which modifier, and which function. A formula of time may repeat a
+    column of the main formula. To detect that, it comes with the main formula's predictor, `level`.
     """
 
     def __init__(
@@ -88,7 +94,7 @@ class ShapePredictor(LinearPredictor):
         self.pairs = np.array(pairs)[:, np.argsort(self._positions[pairs])]
 
     def modifiers(self, rows: Rows, whitening: Whitening | None = None) -> Array:
-        """As (modifiers, rows), or one column if no term reads a covariate; whitened if asked."""
+        """The (modifiers, rows) array, which has one column if no term reads a covariate."""
         modifiers = stack_columns([np.empty((0, 1)), *(of(rows) for of in self._modifiers)])
         if whitening is None:
             return modifiers
@@ -100,15 +106,15 @@ class ShapePredictor(LinearPredictor):
         return align(self.modifiers(rows)[modifiers], time.ndim) * self.basis(time)[functions]
 
     def whitening(self, rows: Rows, time: Array) -> Whitening:
-        """Only modifiers of the same functions are mixed, which keeps the columns products."""
+        """Whiten each group of modifiers that multiply the same functions.
+
+        Every working column is then still one modifier times one function, as the integral needs.
+        """
         if self.level is not None:
             self._refuse_repeats(self.level, rows, time)
         size, modifiers = len(self.layout.names), self.modifiers(rows)
-        to_public, to_working, spread = (
-            np.zeros((size, size)),
-            np.zeros((size, size)),
-            np.ones(size),
-        )
+        to_public, to_working = np.zeros((size, size)), np.zeros((size, size))
+        spread = np.ones(size)
         groups: dict[tuple[int, ...], list[int]] = {}
         for modifier, positions in enumerate(self._positions):
             groups.setdefault(tuple(np.flatnonzero(positions >= 0)), []).append(modifier)
@@ -140,6 +146,7 @@ class ShapePredictor(LinearPredictor):
         return Whitening.of(modifiers, names, unit, np.diag(_RIDGE * np.where(sizes, sizes, 1)))
 
     def _refuse_repeats(self, level: LinearPredictor, rows: Rows, time: Array) -> None:
+        """Raise a `CollinearError` if the columns are collinear with those of the main formula."""
         together = Layout()
         together.extend(level.layout)
         together.extend(self.layout)

@@ -15,7 +15,7 @@ from sm_excess.numerics.jet import Jet
 
 
 class StandardHazard(Family):
-    """The predictors are the location and then each shape, as `from_regression` takes them."""
+    """The hazard of a `distribution`. The predictors are its location, and then each shape."""
 
     starts_from_ratios = True
 

@@ -7,19 +7,22 @@ import numpy as np
 from sm_excess.data.rows import Rows
 from sm_excess.numerics.arrays import Array, gram, quotient
 
-_MOST_BANDS = 12
+_MOST_BANDS, _FEWEST_DEATHS_IN_BAND = 12, 15
 _EM_STEPS = 5
-# The share of the deaths that is made up as if covariates had no effect, to keep ratios finite.
+# This share of the deaths is replaced by their expected number if covariates had no effect. That
+# keeps the ratio finite for a level that has no deaths.
 _SHRINKAGE = 0.02
 
 
 class RoughHazard:
     """A positive step function for the cohort's excess hazard, ignoring covariates.
 
-    `time` holds the times of the rows that a start may give one value each for.
+    It has one of its `rates` on each band between `edges`, and `rate` is their overall mean. A
+    family's start may give a predictor one value for each of some sample rows: `time` holds the
+    exit times of those rows.
     """
 
-    #: The log of each such row's hazard over the step function.
+    #: The log of each sample row's hazard ratio, relative to the step function.
     log_ratio: Array | float = 0.0
 
     def __init__(self, rows: Rows, time: Array) -> None:
@@ -28,7 +31,7 @@ class RoughHazard:
         event, entry = rows.event, rows.entry
         weights = rows.weights_or_ones
         deaths = exits[event]
-        bands = int(np.clip(len(deaths) // 15, 1, _MOST_BANDS))
+        bands = int(np.clip(len(deaths) // _FEWEST_DEATHS_IN_BAND, 1, _MOST_BANDS))
         inner = np.quantile(deaths[:: 1 + len(deaths) // 2000], np.arange(1, bands) / bands)
         self.longest, self.last_event = float(exits.max()), float(deaths.max())
         self.events = rows.total(event)
@@ -59,11 +62,11 @@ class RoughHazard:
         return np.interp(time, self.edges, self.cumulative)
 
     def time_of(self, share: float) -> float:
-        """When this share of the final cumulative hazard is reached."""
+        """The time at which the cumulative hazard reaches this share of its final value."""
         return float(np.interp(share * self.cumulative[-1], self.cumulative, self.edges))
 
     def weibull(self) -> tuple[float, float]:
-        """The log scale and the shape of ``H = exp(log_scale) t^shape``."""
+        """The log scale and the shape of the nearest ``H = exp(log_scale) t^shape``."""
         if len(self.rates) < 3:
             return float(np.log(self.rate)), 1.0
         log_time, log_cumhaz = np.log(self.edges[1:]), np.log(self.cumulative[1:])
@@ -74,6 +77,7 @@ class RoughHazard:
         return np.searchsorted(self.edges[1:-1], time)
 
     def _time_in_bands(self, time: Array, weights: Array) -> Array:
+        """The weighted person-time in each band, of follow-up from 0 to `time`."""
         band, size = self._band(time), len(self.edges) - 1
         ending = np.bincount(band, weights, size)
         partial = np.bincount(band, weights * (time - self.edges[band]), size)
@@ -81,9 +85,9 @@ class RoughHazard:
 
 
 class RoughRegression(RoughHazard):
-    """The same under proportional hazards, with a `log_ratio` from the main formula's columns.
+    """A `RoughHazard` under proportional hazards, with a `log_ratio` from the main formula.
 
-    It comes from a few steps of the EM algorithm: share each death between the excess hazard and
+    It is fitted by a few steps of the EM algorithm: share each death between the excess hazard and
     the population's, then improve the Poisson regression of the excess deaths.
     """
 

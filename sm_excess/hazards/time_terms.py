@@ -40,8 +40,8 @@ class TimeFunctions(Protocol):
 class Product:
     """Columns that are some `functions` of time, each times some `modifiers` of the rows.
 
-    Those are (modifiers, rows or 1). `positions` is (modifiers, functions): where each product is
-    among the term's columns, or -1 if it is left out.
+    `modifiers` gives an array of (modifiers, rows or 1). `positions` is (modifiers, functions):
+    where each product is among the term's columns, or -1 if it is left out.
     """
 
     functions: TimeFunctions
@@ -54,14 +54,16 @@ class Product:
 
 
 class TimeTerm(Protocol):
+    """Some columns of a design that vary with time."""
+
     def columns(self, rows: Rows, time: Array) -> Array:
         """The values, as (columns, ...)."""
 
     def slopes(self, rows: Rows, time: Array) -> Array:
-        """Their derivatives in time."""
+        """The columns' derivatives in time."""
 
     def products(self) -> Iterator[Product]:
-        """The same columns in the form that lets all rows share the nodes of an integral."""
+        """The columns as products, which lets all rows share the nodes of an integral."""
 
 
 @dataclass(frozen=True)
@@ -96,7 +98,7 @@ class SplineTerm:
 
 @dataclass(frozen=True)
 class FormulaTerm:
-    """Any formula of time. With `from_zero`, its columns are less their values at time 0."""
+    """Any formula of time. With `from_zero`, each column's value at time 0 is subtracted."""
 
     design: Design
     from_zero: bool
@@ -151,6 +153,7 @@ def _modifiers(design: Design, rows: Rows) -> Array:
 
 
 def _evaluate(design: Design, variables: Mapping[str, Array], time: Array) -> Array:
+    """A design's (columns, ...) at covariates and times that broadcast against each other."""
     values = {name: time * factor for name, factor in design.time_columns.items()}
     values |= {name: variables[name] for name in design.covariates}
     shape = np.broadcast_shapes(time.shape, *(array.shape for array in values.values()))

@@ -18,7 +18,9 @@ from sm_excess.numerics.jet import Jet, Operand, where
 # Starts for tau, as multiples of the time by which half the rough excess hazard has passed.
 _TAU_FACTORS = (1.6, 3.0, 6.0)
 _FINER_TAU_FACTORS = (2.2, 3.7, 4.6)
+# A tau of this multiple of the longest follow-up is taken to be on its way to infinity.
 _FAR_BEYOND = 3.0
+# A parameter this near to the edge of its range is taken to be on it.
 _BOUNDARY = 1e-3
 _UNITS = " TNEH's hazard is per year: if times are in other units, give time_unit=."
 
@@ -30,7 +32,7 @@ class NullExcessHazard(Family):
     """
 
     has_cure = True
-    # Each event near tau leaves a dent in the likelihood.
+    # The likelihood dips as tau passes each event, which leaves local maxima if events are few.
     multimodal_below = 600
 
     def __init__(
@@ -127,6 +129,7 @@ class NullExcessHazard(Family):
         return None
 
     def _at_boundary(self, at: At, longest: float) -> list[str]:
+        """The names of the parameters that are at their lower limit for some row."""
         tau, alpha, beta = (shape.value for shape in self._shapes(at))
         distances = {"tau": tau.min() / longest, "alpha": alpha.min(), "beta": beta.min() - 1}
         return [name for name, distance in distances.items() if distance < _BOUNDARY]

@@ -25,13 +25,15 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # BLAS runs a product this small from the cache and on one thread. On thin matrices that is twice
 # as fast as one large product, and leaves the cores to the row blocks.
 _SMALL_PRODUCT = 260_000
+# So many entries of a matrix to factorise, and so many rows of a design, fit the cache.
 _SMALL_FACTORISATION = 8_000
 _CACHED_ROWS = 4096
+#: The usual number of rows in a block of work.
 BLOCK_ROWS = 16_384
 
 
 def quietly(function: Function) -> Function:
-    """Without NumPy's floating-point warnings: callers read infinities and NaN from the result."""
+    """Turn NumPy's floating-point warnings off in a function whose callers check for NaN."""
 
     @wraps(function)
     def quiet(*args: Any, **keywords: Any) -> Any:
@@ -134,7 +136,7 @@ def stack_columns(parts: Sequence[Array]) -> Array:
 
 
 def interact(slow: Array, fast: Array) -> Array:
-    """Every product of a column of `slow` with a column of `fast`."""
+    """Every product of a column of `slow` with a column of `fast`, whose index varies fastest."""
     ndim = max(slow.ndim, fast.ndim) - 1
     product = align(slow, ndim)[:, None] * align(fast, ndim)
     return product.reshape(len(slow) * len(fast), *product.shape[2:])

@@ -27,9 +27,13 @@ from sm_excess.numerics.newton import (
     maximize,
 )
 
-# Distances from the boundary, in coordinates of order 1: of the maximum, so that rounding cannot
-# put it outside; of a start, where the objective may be steep; and beyond which it is forgotten.
-_MARGIN, _START_MARGIN, _FAR = 1e-8, 1e-2, 1e-2
+# The next three are distances from a constraint's boundary, in coordinates of order 1.
+# The maximum stays this far inside, so that rounding cannot put it outside.
+_MARGIN = 1e-8
+# A start is moved this far inside, since the objective may be steep at the boundary.
+_START_MARGIN = 1e-2
+# A constraint that is further away than this, and does not bind, is left out of the next step.
+_FAR = 1e-2
 # Far from the maximum a step may overstep the boundary, by this multiple of its squared length.
 _OVERSTEP = 1e-3
 _MOST_EXCHANGES = 30
@@ -38,10 +42,17 @@ _DAMPINGS = np.r_[0.0, 10.0 ** np.arange(-6, 7)]
 
 
 class Region(Protocol):
-    """The points at which a `slack` is 0 or more at every place. Places are rows of an array."""
+    """The parameters at which the `slack` of every constraint is 0 or more.
+
+    A constraint is named by its *place*: a pair of numbers, such as a patient and a time. Several
+    places are an array of (places, 2).
+    """
 
     def broken(self, params: Array, tolerance: float, binding: Array) -> Array:
-        """The worst places whose slack is below ``-tolerance``. Those near `binding` are likely."""
+        """The worst of the places whose slack is below ``-tolerance``.
+
+        `binding` holds the places that bound the last step, near which it pays to look.
+        """
 
     def slack(self, params: Array, places: Array) -> Jet:
         """The slack at some places, with two orders of derivatives."""
@@ -83,7 +94,7 @@ def maximize_within(
 
 
 class _StepsWithin:
-    """Proposes steps, and remembers the places that bound the last one with their multipliers."""
+    """A `Stepper` in a region. It keeps the last step's places and their Lagrange multipliers."""
 
     def __init__(self, region: Region, to_params: Array, scale: float) -> None:
         self.region, self.to_params, self.scale = region, to_params, scale
@@ -94,7 +105,7 @@ class _StepsWithin:
         return self.places[self.multipliers > 0]
 
     def inside(self, point: Array) -> Array:
-        """A near point of the region; NaN if there is none."""
+        """A point of the region that is near this one; NaN if there is none."""
         size = len(point)
         tangents, step = self._tangents(point, self.places), np.zeros(size)
         for _ in range(_MOST_EXCHANGES):
@@ -141,10 +152,11 @@ class _StepsWithin:
         """
         if not len(normals):
             return at.hessian
-        slack, bending = self.region.slack(self.to_params @ point, self.binding), 0 * at.hessian
+        slack = self.region.slack(self.to_params @ point, self.binding)
         lengths = np.linalg.norm(slack.jacobian(len(point)).T @ self.to_params, axis=1)
-        slack.add_hessian(bending, self.multipliers[self.multipliers > 0] / lengths)
-        lagrangian = at.hessian + self.to_params.T @ bending @ self.to_params
+        of_constraints = np.zeros_like(at.hessian)
+        slack.add_hessian(of_constraints, self.multipliers[self.multipliers > 0] / lengths)
+        lagrangian = at.hessian + self.to_params.T @ of_constraints @ self.to_params
         basis = linalg.orth(normals.T, 1e-10)
         across = self.scale * basis @ basis.T
         for stiffness in _STIFFNESSES:
@@ -155,7 +167,10 @@ class _StepsWithin:
     def _solve(
         self, gradient: Array, curvature: Curvature, tangents: _Tangents, radius: float
     ) -> tuple[Array, Array]:
-        """The model's maximum under the tangents and its multipliers, damped to within `radius`."""
+        """The step to the quadratic model's maximum under the `tangents`, and their multipliers.
+
+        The curvature is damped until that step is no longer than `radius`.
+        """
         for damping in _DAMPINGS * self.scale:
             root = curvature.damped_root(damping)
             free = root @ (root.T @ gradient)

@@ -1,4 +1,4 @@
-"""What is left of ``exp(u)`` after its first terms, on jets, without cancellation near 0."""
+"""The relative exponential ``(exp(u) - 1) / u`` and its higher orders, accurate near ``u = 0``."""
 
 from __future__ import annotations
 
@@ -19,8 +19,8 @@ def exprel(u: Jet, order: int = 1) -> Jet:
 
     That is ``(exp(u) - 1) / u`` for order 1, and ``(exp(u) - 1 - u) / u^2`` for order 2.
     """
-    value, slope, bend = exprel_derivatives(u.value, order)
-    return chain(value, (u,), (slope,), {(0, 0): bend})
+    value, slope, second = exprel_derivatives(u.value, order)
+    return chain(value, (u,), (slope,), {(0, 0): second})
 
 
 @quietly
@@ -36,17 +36,20 @@ def exprel_derivatives(u: Array, order: int) -> list[Array]:
 
 
 def _closed_form(u: Array, order: int) -> list[Array]:
-    value = slope = bend = np.exp(u)
+    value = slope = second = np.exp(u)
     inverse = 1 / u
     for k in range(order):
         value = (value - 1 / factorial(k)) * inverse
         slope = (slope - value) * inverse
-        bend = (bend - 2 * slope) * inverse
-    return [value, slope, bend]
+        second = (second - 2 * slope) * inverse
+    return [value, slope, second]
 
 
 def _series(u: Array, order: int) -> list[Array]:
-    """Horner's rule, which passes the next two orders; the derivatives are sums of the three."""
+    """The Taylor series, by Horner's rule.
+
+    That gives `exprel` of the next two orders on the way, and the derivatives follow from those.
+    """
     two_up = np.zeros(u.shape)
     for k in reversed(range(order + 2, order + 2 + _SERIES_TERMS)):
         two_up *= u

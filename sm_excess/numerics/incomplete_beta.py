@@ -36,8 +36,8 @@ def incomplete_beta(x: Operand, a: Operand, b: Operand) -> Jet:
     within = np.where(inside, x, 0.5)
     log_x, log_rest = np.log(within), np.log1p(-within)
     d_x = inside * np.exp((a - 1) * log_x + (b - 1) * log_rest)
-    seconds = {(0, 0): d_x * ((a - 1) / within - (b - 1) / (1 - within))}
-    seconds |= {
+    seconds = {
+        (0, 0): d_x * ((a - 1) / within - (b - 1) / (1 - within)),
         (0, 1): d_x * log_x,
         (0, 2): d_x * log_rest,
         (1, 1): d_aa,
@@ -48,12 +48,13 @@ def incomplete_beta(x: Operand, a: Operand, b: Operand) -> Jet:
 
 
 def _complete_moments(a: Array, b: Array) -> Array:
-    """The means of L, M, LL, LM and MM, with ``L = log s`` and ``M = log(1 - s)``."""
-    digammas, trigammas = _polygammas(np.array([a, b, a + b]))
-    (digamma_a, digamma_b, digamma_sum), (trigamma_a, trigamma_b, trigamma_sum) = (
-        digammas,
-        trigammas,
-    )
+    """The means of L, R, LL, LR and RR under the beta density.
+
+    ``L = log s`` is called `left` below, and ``R = log(1 - s)`` is called `right`.
+    """
+    arguments = np.array([a, b, a + b])
+    digamma_a, digamma_b, digamma_sum = special.digamma(arguments)
+    trigamma_a, trigamma_b, trigamma_sum = _trigamma(arguments)
     left, right = digamma_a - digamma_sum, digamma_b - digamma_sum
     return np.array(
         [
@@ -66,23 +67,23 @@ def _complete_moments(a: Array, b: Array) -> Array:
     )
 
 
-def _polygammas(x: Array) -> tuple[Array, Array]:
-    """Digamma and trigamma. SciPy's trigamma goes through zeta, which is ten times slower."""
-    trigamma = sum(1 / (x + step) ** 2 for step in range(8))
+def _trigamma(x: Array) -> Array:
+    """Eight steps of the recurrence, then the asymptotic series. SciPy's is ten times slower."""
+    recurrence = sum(1 / (x + step) ** 2 for step in range(8))
     r = 1 / (x + 8)
     r2 = r * r
     series = 1 / 6 - r2 * (1 / 30 - r2 * (1 / 42 - r2 * (1 / 30 - r2 * 5 / 66)))
-    return special.digamma(x), trigamma + r + r2 / 2 + r * r2 * series
+    return recurrence + r + r2 / 2 + r * r2 * series
 
 
 def _truncated_moments(x: Array, a: Array, b: Array) -> Array:
-    """The same means for `s` below `x`."""
+    """The means of `_complete_moments` given ``s < x``, by quadrature in ``u = s / x``."""
     moments = np.empty((5, len(x)))
     if not len(x):
         return moments
     # Leave out what lies far above the peak, so that the nodes are where the mass is.
     x = np.minimum(x, (a + 8 * np.sqrt(a) + 30) / (b - 1))
-    # Outside the domain there is NaN, which `fmax` turns into the lower limit.
+    # A sharper peak needs closer nodes. `fmax` turns the NaN of invalid shapes into the fewest.
     sharpness = np.sqrt(a.max() + 2) * (1 + np.log1p((b * x / (a + 1)).max()))
     per_unit = np.fmin(np.fmax(np.ceil(1.7 * sharpness), 7), 100)
     # Small `a` puts mass at very small `s`.
@@ -117,7 +118,10 @@ def _truncated_moments(x: Array, a: Array, b: Array) -> Array:
 
 @cache
 def _tanh_sinh(per_unit: int, depth: float) -> tuple[Array, Array, Array]:
-    """``log u``, `u` and the log weights for ``du / u`` on (0, 1), up to a constant."""
+    """The tanh-sinh rule for ``du / u`` on (0, 1): ``log u``, `u`, and log weights plus a constant.
+
+    It has `per_unit` nodes in each unit of its variable, which starts at ``-depth``.
+    """
     steps = np.arange(-np.ceil(depth * per_unit), np.ceil(2.7 * per_unit) + 1) / per_unit
     logit = np.pi * np.sinh(steps)
     return (

@@ -87,12 +87,13 @@ class LogGamma:
         return -np.log1p(-_exp(self._log_tail))
 
     def _chained(self, local: Jet) -> Jet:
+        """A jet with derivatives in `w` and `q`, as one in the inputs that those depend on."""
         position = {_W: 0, _Q: 1}
-        bends = {
-            (min(position[a], position[b]), max(position[a], position[b])): bend
-            for (a, b), bend in (local.second or {}).items()
+        seconds = {
+            (min(position[a], position[b]), max(position[a], position[b])): second
+            for (a, b), second in (local.second or {}).items()
         }
-        return chain(local.value, self._operands, [local.first.get(k) for k in position], bends)
+        return chain(local.value, self._operands, [local.first.get(k) for k in position], seconds)
 
 
 def _variable(value: Array, like: Jet, key: Input) -> Jet:
@@ -103,15 +104,15 @@ def _variable(value: Array, like: Jet, key: Input) -> Jet:
 
 
 def _exp(x: Jet) -> Jet:
-    """Where the value underflows so do the derivatives, although those of `x` may be infinite."""
+    """``exp(x)``, with derivatives of 0 where it underflows, even if those of `x` are infinite."""
     vanishes = x.value < _LOG_UNDERFLOW
     return where(vanishes, 0.0, np.exp(x)) if vanishes.any() else np.exp(x)
 
 
 def _stirling(q: Jet) -> Jet:
     """``log Gamma(a) - (a - 1/2) log a + a - log(2 pi) / 2`` at ``a = q^-2``."""
-    value, slope, bend = (polynomial(q.value) for polynomial in _STIRLING_DERIVATIVES)
-    series = chain(value, (q,), (slope,), {(0, 0): bend})
+    value, slope, second = (polynomial(q.value) for polynomial in _STIRLING_DERIVATIVES)
+    series = chain(value, (q,), (slope,), {(0, 0): second})
     a = 1 / (q * q)
     direct = special.gammaln(a) - (a - 0.5) * np.log(a) + a - np.log(2 * np.pi) / 2
     return where(abs(q.value) < _STIRLING_RADIUS, series, direct)
@@ -119,14 +120,14 @@ def _stirling(q: Jet) -> Jet:
 
 def _log_mills_ratio(b: Jet, q: Jet) -> Jet:
     """``log M(b, q)``. Its derivatives are cumulants of those of the exponent ``b A + B``."""
-    is_plain = not (b.first or q.first)
+    value_only = not (b.first or q.first)
     rate, shape = np.minimum(b.value.ravel(), 1e300), q.value.ravel()
-    integrals = np.empty((1 if is_plain else 12, len(rate)))
+    integrals = np.empty((1 if value_only else 12, len(rate)))
     for chosen, is_shared in _groups(rate, shape):
         integrate = _with_shared_nodes if is_shared else _with_own_nodes
-        integrals[:, chosen] = integrate(rate[chosen], shape[chosen], is_plain)
+        integrals[:, chosen] = integrate(rate[chosen], shape[chosen], value_only)
     integrals = integrals.reshape(len(integrals), *b.value.shape)
-    if is_plain:
+    if value_only:
         return Jet(np.log(integrals[0]))
 
     # The means of `_integrands`, with 1 and 2 for derivatives in the shape.
@@ -134,16 +135,16 @@ def _log_mills_ratio(b: Jet, q: Jet) -> Jet:
     rate = rate.reshape(b.value.shape)
     score = rate * a1 + b1
     squared_score = rate * (rate * a1_a1 + 2 * a1_b1) + b1_b1
-    bends = {
+    seconds = {
         (0, 0): a_a - a * a,
         (0, 1): rate * a_a1 + a_b1 - a * score - a1,
         (1, 1): squared_score - score * score - (rate * a2 + b2),
     }
-    return chain(np.log(integrals[0]), (b, q), (-a, -score), bends)
+    return chain(np.log(integrals[0]), (b, q), (-a, -score), seconds)
 
 
 def _groups(b: Array, q: Array) -> Iterator[tuple[Array, bool]]:
-    """The positions of each set of points that share their nodes, and then of the rest."""
+    """The positions of each set of points, and whether the set shares its nodes."""
     is_gentle = b <= _STEEPEST_SHARING
     is_left = np.ones(len(b), dtype=bool)
     shapes, counts = np.unique(q[is_gentle], return_counts=True)
@@ -155,18 +156,21 @@ def _groups(b: Array, q: Array) -> Iterator[tuple[Array, bool]]:
         yield np.flatnonzero(is_left), False
 
 
-def _with_shared_nodes(b: Array, q: Array, is_plain: bool) -> Array:
+def _with_shared_nodes(b: Array, q: Array, value_only: bool) -> Array:
+    """The integrals of `_integrands`, as (integrands, points), for points that have one shape."""
     nodes, weights = _rule(np.zeros(1), np.array([_STEEPEST_SHARING]), q[:1])
-    slope, intercept, integrands = _integrands(nodes, q[:1], is_plain)
+    slope, intercept, integrands = _integrands(nodes, q[:1], value_only)
     weighted = (integrands * weights * np.exp(-intercept))[..., 0]
     blocks = row_blocks(len(b), _BLOCK_POINTS)
     return np.hstack([weighted @ np.exp(-slope * b[block]) for block in blocks])
 
 
-def _with_own_nodes(b: Array, q: Array, is_plain: bool) -> Array:
+def _with_own_nodes(b: Array, q: Array, value_only: bool) -> Array:
+    """The integrals of `_integrands`, with a quadrature rule for each point."""
+
     def integrate(b: Array, q: Array) -> Array:
         nodes, weights = _rule(b, b, q)
-        slope, intercept, integrands = _integrands(nodes, q, is_plain)
+        slope, intercept, integrands = _integrands(nodes, q, value_only)
         return np.einsum("ikn,kn->in", integrands, weights * np.exp(-b * slope - intercept))
 
     blocks = row_blocks(len(b), _BLOCK_POINTS // 4)
@@ -186,15 +190,15 @@ def _rule(least_b: Array, greatest_b: Array, q: Array) -> tuple[Array, Array]:
     return nodes, half * weights * (nodes + scale)
 
 
-def _integrands(s: Array, q: Array, is_plain: bool) -> tuple[Array, Array, Array]:
+def _integrands(s: Array, q: Array, value_only: bool) -> tuple[Array, Array, Array]:
     """`A`, `B`, and the stack of what is integrated against ``exp(-b A - B)``."""
-    value, slope, bend = exprel_derivatives(q * s, 2)
+    value, slope, second = exprel_derivatives(q * s, 2)
     square = s * s
     b = square * value
     a = s + q * b
-    if is_plain:
+    if value_only:
         return a, b, np.ones((1, *s.shape))
-    b1, b2 = square * s * slope, square * square * bend
+    b1, b2 = square * s * slope, square * square * second
     a1, a2 = b + q * b1, 2 * b1 + q * b2
     products = [a * a, a * a1, a * b1, a1 * a1, a1 * b1, b1 * b1]
     return a, b, np.array([np.ones_like(s), a, a1, b1, a2, b2, *products])

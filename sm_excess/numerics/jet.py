@@ -60,7 +60,8 @@ _Seconds: TypeAlias = "dict[tuple[Input, Input], Any]"
 class Jet:
     """An array with its derivatives. Arithmetic and the usual NumPy functions work on it.
 
-    `second` holds each pair of inputs once, and is None where only `first` is wanted.
+    `first` maps each input to the derivative in it. `second` maps each pair of inputs, in one of
+    its two orders, to the second derivative; it is None if only first derivatives are wanted.
     """
 
     __slots__ = ("first", "second", "value")
@@ -88,7 +89,7 @@ class Jet:
         return jacobian
 
     def transformed(self, linear_map: Callable[[Array], Array]) -> Jet:
-        """Apply a linear map of the trailing axes. Keeps first derivatives only."""
+        """Apply a linear map of the trailing axes. The result has first derivatives only."""
         if not self.first:
             return Jet(linear_map(self.value))
         return Jet.from_jacobian(linear_map(self.value), linear_map(self.jacobian()))
@@ -98,10 +99,8 @@ class Jet:
         shape = self.value.shape
         first: _Firsts = {}
         for source, derivative in self.first.items():
-            design, derivative = (
-                align(source.design, len(shape)),
-                np.broadcast_to(derivative, shape),
-            )
+            design = align(source.design, len(shape))
+            derivative = np.broadcast_to(derivative, shape)
             if design.shape[axis] == 1:
                 first[source] = derivative.sum(axis, keepdims=True)
             else:
@@ -113,9 +112,8 @@ class Jet:
     def add_gradient(self, gradient: Array, weights: Array | float) -> None:
         """Add the weighted sum of the first derivatives to `gradient`."""
         for source, derivative in self.first.items():
-            gradient[source.where] += inner(
-                source.design, self._per_row(derivative, weights)[None]
-            )[:, 0]
+            weighted = self._per_row(derivative, weights)
+            gradient[source.where] += inner(source.design, weighted[None])[:, 0]
 
     def add_hessian(self, hessian: Array, weights: Array | float) -> None:
         """Add the weighted sum of the second derivatives to `hessian`."""
@@ -132,6 +130,7 @@ class Jet:
                 hessian[source.where, source.where] += source.curvature(weighted)
 
     def _per_row(self, derivative: Array | float, weights: Array | float) -> Array:
+        """The weighted derivative of each row, summed over any leading axes."""
         weighted = _times(derivative, weights)
         if np.shape(weighted) != self.value.shape:
             weighted = np.broadcast_to(weighted, self.value.shape).copy()
@@ -243,17 +242,13 @@ def where(condition: Array | bool, chosen: Operand, otherwise: Operand) -> Jet:
     second = None
     if all(jet.second is not None for jet in (a, b) if jet.first):
         left = a.second or {}
-        second = pick(
-            left,
-            {
-                _pair(left, *key): second_derivative
-                for key, second_derivative in (b.second or {}).items()
-            },
-        )
+        right = {_pair(left, *pair): term for pair, term in (b.second or {}).items()}
+        second = pick(left, right)
     return Jet(np.where(condition, a.value, b.value), pick(a.first, b.first), second)
 
 
 def _times(a: Any, b: Any) -> Any:
+    """The product, without a pass over an array where the other factor is the number 1."""
     if type(a) is float and a == 1.0:
         return b
     if type(b) is float and b == 1.0:
@@ -262,6 +257,7 @@ def _times(a: Any, b: Any) -> Any:
 
 
 def _pair(known: _Seconds, a: Input, b: Input) -> tuple[Input, Input]:
+    """The key of two inputs, in the order that `known` already has, if any."""
     return (b, a) if (b, a) in known else (a, b)
 
 
@@ -272,6 +268,16 @@ def _accumulate(terms: dict[Any, Any], key: Any, term: Any) -> None:
 def _of_log(x: Array) -> tuple[Array, Array]:
     inverse = 1 / x
     return inverse, -inverse * inverse
+
+
+def _of_expit(x: Array, y: Array) -> tuple[Array, Array]:
+    derivative = y * special.expit(-x)
+    return derivative, derivative * (1 - 2 * y)
+
+
+def _of_log_expit(x: Array, y: Array) -> tuple[Array, Array]:
+    derivative = -np.expm1(y)
+    return derivative, -derivative * np.exp(y)
 
 
 def _of_log_ndtr(x: Array, y: Array) -> tuple[Array, Array]:
@@ -302,8 +308,8 @@ _DERIVATIVES: dict[np.ufunc, Callable[[Array, Array], tuple[Any, Any]]] = {
     np.reciprocal: lambda x, y: (-y * y, 2 * y * y * y),
     np.sqrt: lambda x, y: (0.5 / y, -0.25 / (x * y)),
     np.tanh: lambda x, y: (1 - y * y, -2 * y * (1 - y * y)),
-    special.expit: lambda x, y: ((derivative := y * special.expit(-x)), derivative * (1 - 2 * y)),
-    special.log_expit: lambda x, y: ((derivative := -np.expm1(y)), -derivative * np.exp(y)),
+    special.expit: _of_expit,
+    special.log_expit: _of_log_expit,
     special.log_ndtr: _of_log_ndtr,
     special.ndtri_exp: _of_ndtri_exp,
     special.gammaln: lambda x, y: (special.digamma(x), special.zeta(2, x)),

@@ -12,25 +12,27 @@ import numpy as np
 
 from sm_excess.numerics.arrays import Array, quietly
 
-# On the Newton decrement, which is twice the gain still to be had.
+# The search has settled below this Newton decrement, which is twice the gain still to be had.
 _SETTLED = 1e-8
 # A last step this short changes neither the value nor the Hessian enough to evaluate them again.
 _NEGLIGIBLE_STEP = 1e-7
 # Eigenvalues of the information, scaled to a unit diagonal, below which a direction is flat.
 _FLAT = 1e-13
+# The longest first step, and how often the line search may shorten a step.
 _FIRST_RADIUS = 3.0
 _MOST_CUTS = 30
+# A stall is a step that makes no real progress. The search gives up after so many.
 _MOST_STALLS = 4
-# Steps that the edge of the domain cuts to this fraction are stalls: the search is pinned there.
+# A step that is cut to this fraction is a stall: the search is pinned at the edge of the domain.
 _PINNED = 1e-4
-# A search that is past its ordinary length is on a ridge, which rises for ever but hardly at all,
-# if its last steps went far and gained next to nothing.
+# On a ridge the function rises for ever, but hardly at all. After `_ORDINARY_STEPS`, a search is
+# taken to be on one if its last `_RIDGE_STEPS` went beyond this distance for less than this gain.
 _ORDINARY_STEPS, _RIDGE_STEPS = 40, 15
 _RIDGE_DISTANCE, _RIDGE_GAIN = 1.0, 0.05
-# One that has come this far, in coordinates of order 1, and still gains, has no maximum ahead.
+# A search that has come this far, in coordinates of order 1, and still gains has no maximum ahead.
 _LOST = 1e7
 
-#: A constraint's place is a pair of numbers.
+#: No constraints. A `Region` names each constraint by its place, which is a pair of numbers.
 NO_PLACES = np.empty((0, 2))
 
 
@@ -79,11 +81,12 @@ class Optimum:
     higher_elsewhere: float | None = None
     #: Whether it `converged` only in that further steps, though long, gained next to nothing.
     is_on_ridge: bool = False
-    #: Inside a region: the places whose constraints hold the point back.
+    #: Inside a region: the places of the constraints that are active at the point.
     binding: Array = field(default_factory=NO_PLACES.copy)
 
     @property
     def is_clean(self) -> bool:
+        """Whether the search converged to a maximum that is finite and unique in all directions."""
         return self.converged and not len(self.unbounded)
 
 
@@ -95,10 +98,11 @@ class Curvature:
         scale = np.sqrt(np.maximum(abs(np.diag(hessian)), least))
         values, vectors = np.linalg.eigh(-hessian / np.outer(scale, scale))
         self.is_concave = bool(np.all(values > -1e3 * _FLAT))
+        #: Its rows are the directions in which there is no curvature.
         self.flat = (vectors / scale[:, None]).T[abs(values) < _FLAT]
         positive = np.maximum(abs(values), _FLAT)
         self.log_determinant = float(np.log(positive).sum() + 2 * np.log(scale).sum())
-        #: ``inverse_root @ inverse_root.T`` is the inverse.
+        #: ``inverse_root @ inverse_root.T`` is the inverse of minus the Hessian.
         self.inverse_root = vectors / scale[:, None] / np.sqrt(positive)
 
     def solve(self, vector: Array) -> Array:
@@ -114,9 +118,10 @@ class Curvature:
 
 @dataclass(frozen=True)
 class Step:
-    """A proposed move, from a model with some `curvature`.
+    """A proposed move to the maximum of a quadratic model that has some `curvature`.
 
-    `promise` is twice the model's gain. `price` is the loss that a return to a region may cost.
+    `promise` is twice the gain that the model predicts. For a point that is outside a region,
+    `price` is the loss in the function that moving back inside may cost.
     """
 
     move: Array
@@ -125,7 +130,7 @@ class Step:
     price: float = 0.0
 
 
-#: From a point, the function there and the longest trusted move, to the next step.
+#: Proposes the next step, given a point, the function there, and the longest move that is trusted.
 Stepper: TypeAlias = Callable[[Array, Evaluation, float], Step]
 
 

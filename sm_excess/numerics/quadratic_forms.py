@@ -23,7 +23,7 @@ class HypothesisTest(NamedTuple):
     df: float
 
 
-# Pickles name it by this address, which outlasts any layout of the package.
+# Pickles then name the class by its public path, which outlasts any layout of the package.
 HypothesisTest.__module__ = "sm_excess"
 
 
@@ -58,7 +58,10 @@ def row_rank(matrix: Array) -> int:
 
 
 def _varying_directions(root: Array) -> tuple[Array, Array, Array]:
-    """The rows' lengths, and with those made 1, the singular vectors and values that are not 0."""
+    """The SVD of a matrix whose rows are scaled to length 1, without its null directions.
+
+    Returns the rows' lengths, the left singular vectors and the singular values.
+    """
     lengths = np.linalg.norm(root, axis=1)
     unit = np.where(lengths > 0, lengths, 1)
     directions, spreads, _ = np.linalg.svd(root / unit[:, None], full_matrices=False)
@@ -67,7 +70,7 @@ def _varying_directions(root: Array) -> tuple[Array, Array, Array]:
 
 
 def score_test(score: Array, covariance: Array) -> HypothesisTest | None:
-    """The test that a score has mean 0, in the directions in which it varies; None if in none."""
+    """The test that a score has mean 0, in the directions in which it varies; None without any."""
     directions, spreads = principal_axes(covariance)
     varies = spreads > 1e-6 * max(spreads.max(initial=0), 1e-2)
     if not varies.any():

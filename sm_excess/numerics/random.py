@@ -1,4 +1,4 @@
-"""The argument `rng`."""
+"""The user's `rng` argument, as a NumPy generator."""
 
 from __future__ import annotations
 

@@ -22,13 +22,14 @@ class Axis:
 
 @dataclass(frozen=True, eq=False)
 class Smooth:
-    """Coefficients `c` under penalties, each ``weights[j] @ (directions @ c)**2``.
+    """A penalised term. Penalty `j` on coefficients `c` is ``weights[j] @ (directions @ c)**2``.
 
     The rows of `directions` are orthonormal. The penalties may overlap, as those of a tensor
     product do, but they share these eigenvectors. `along` names the variable of each.
 
-    The columns are the products of the `axes`' functions, the last axis fastest, but for the
-    first `skipped`. A random effect has no axes but `levels`, with None for one that was withheld.
+    The term's columns are the products of the functions of its `axes`, with the last axis varying
+    fastest and the first `skipped` products left out. A random effect has `levels` in place of
+    axes, with None for a level whose label was withheld.
     """
 
     directions: Array
@@ -70,7 +71,7 @@ class Smooth:
         )
 
     def without_constant(self) -> Smooth:
-        """Without the first column, which must be a direction by itself."""
+        """The term without its first column, which must also be the first of its `directions`."""
         directions, weights = self.directions[1:, 1:], self.weights[:, 1:]
         return replace(self, directions=directions, weights=weights, skipped=1)
 

@@ -18,7 +18,8 @@ class Basis:
     """Functions that are polynomials between `breaks`, and on the two open ends.
 
     `coefficients` is (powers, functions, pieces), in powers of the distance from the break at
-    which a piece starts (for the first piece, ends). Pieces are closed on the right.
+    which a piece starts. The first piece has no start, and takes the distance from its end. Pieces
+    are closed on the right.
     """
 
     breaks: Array
@@ -56,10 +57,10 @@ class Basis:
         return Basis(self.breaks, self.coefficients[:, :-1])
 
     def roughness(self) -> tuple[Array, Array]:
-        """The integral of the squared second derivative: its eigenvectors, as rows, and values.
+        """The eigenvectors (rows) and eigenvalues of the integrated squared second derivative.
 
-        The roughest comes first. The range is scaled to length 1, so that a smoothing parameter
-        has no unit.
+        The roughest direction comes first. The range is scaled to length 1, so that a smoothing
+        parameter has no unit.
         """
         values = np.zeros(len(self))
         if self.degree < 2 or not len(self):
@@ -80,7 +81,7 @@ def constant(bounds: Array) -> Basis:
 
 
 def through(knots: Array, values: Array) -> Basis:
-    """The natural cubic splines that take (functions, knots) `values`, and go on straight."""
+    """The natural cubic splines through (functions, knots) `values`, linear beyond the knots."""
     spline = make_interp_spline(knots, values.T, bc_type="natural")
     return _piecewise(spline, knots, outer_degrees=(1, 1))
 
@@ -117,6 +118,7 @@ def _b_splines(breaks: Array, degree: int) -> BSpline:
 
 
 def _piecewise(spline: BSpline, breaks: Array, outer_degrees: tuple[int, int]) -> Basis:
+    """A spline as a `Basis`, continued before and after the breaks with the `outer_degrees`."""
     starts = np.concatenate([breaks[:1], breaks])
     coefficients = np.zeros((spline.k + 1, spline.c.shape[1], len(starts)))
     if coefficients.size:

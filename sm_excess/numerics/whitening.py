@@ -15,7 +15,8 @@ from scipy import linalg
 from sm_excess.messages import listing
 from sm_excess.numerics.arrays import Array, triangular_factor
 
-# What is left of a column after the earlier ones, as a share of its size and of its spread.
+# A column is collinear if its residual on the earlier columns is less than the first share of its
+# size, or less than the second share of its range.
 _ROUNDING = 1e-13
 _NEARLY_COLLINEAR = 1e-11
 
@@ -28,7 +29,8 @@ class CollinearError(ValueError):
 class Whitening:
     """``public = to_public @ working``, and its inverse. Both are upper triangular.
 
-    `spread` is how far each public parameter's column ranges, to compare changes in them.
+    The *public* parameters are those that the user sees, and the search moves the *working* ones.
+    `spread` is the range of each public parameter's column, which makes their changes comparable.
     """
 
     to_public: Array
@@ -69,13 +71,17 @@ class Whitening:
         )
 
     def moved_by(self, directions: Array) -> Array:
-        """Which public parameters take a real part in any of some working directions."""
+        """The positions of the public parameters that some working `directions` move noticeably."""
         movement = abs(directions @ self.to_public.T) * self.spread
         return np.flatnonzero((movement > 0.1 * movement.max(1, keepdims=True, initial=0)).any(0))
 
 
 def refuse_collinear(triangle: Array, spread: Array, names: Sequence[str]) -> None:
-    """Refuse dependent columns, given their QR factor over the root of the rows, and ranges."""
+    """Raise a `CollinearError` that names the first column that depends on the earlier ones.
+
+    `triangle` is the `R` of the design's QR decomposition, divided by the square root of the number
+    of rows. `spread` is each column's range.
+    """
     sizes = np.linalg.norm(triangle, axis=0)
     dependent = abs(np.diag(triangle)) <= np.maximum(_ROUNDING * sizes, _NEARLY_COLLINEAR * spread)
     if not dependent.any():
@@ -85,7 +91,7 @@ def refuse_collinear(triangle: Array, spread: Array, names: Sequence[str]) -> No
         raise CollinearError(
             f"The column {names[at]!r} is zero in every row. Remove its term, or merge its level."
         )
-    # A partner counts by how much it varies, and a constant one by its size.
+    # An earlier column's share in the combination goes by its range, or if constant by its size.
     reach = np.where(spread > 0, spread, sizes)
     shares = np.linalg.solve(triangle[:at, :at], triangle[:at, at]) * reach[:at] / reach[at]
     partners = [name for name, share in zip(names, shares, strict=False) if abs(share) > 1e-4]
