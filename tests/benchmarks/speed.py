@@ -166,7 +166,10 @@ def growth(jobs, largest):
             if rows > min(largest, each.largest):
                 break
             data = each.data(rows)
-            seconds, peak = costs = timed(each.job, data)[0], peak_bytes(each.job, data)
+            # Memory first, so that at every size the timed call has had one before it.
+            peak = peak_bytes(each.job, data)
+            seconds = timed(each.job, data)[0]
+            costs = seconds, peak
             factors = (
                 ["", ""] if smaller is None else [f"{x:.1f}" for x in np.divide(costs, smaller)]
             )
