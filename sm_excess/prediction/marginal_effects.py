@@ -13,8 +13,9 @@ from sm_excess.data.design import Design
 from sm_excess.data.frames import as_codes, as_numbers, widen
 from sm_excess.data.rows import Rows
 from sm_excess.exceptions import UndefinedEstimateWarning
+from sm_excess.hazards.time_terms import FormulaTerm
 from sm_excess.messages import listing, warn
-from sm_excess.numerics.arrays import Codes
+from sm_excess.numerics.arrays import Array, Codes
 from sm_excess.numerics.jet import Jet
 from sm_excess.prediction.averaging import group_codes, groups_of, is_in
 from sm_excess.prediction.question import Question
@@ -25,11 +26,14 @@ from sm_excess.prediction.table import Estimates
 from sm_excess.prediction.targets import Average, Averages, Statistic
 from sm_excess.prediction.uncertainty import Uncertainty
 
-# Half the step of a central difference, as a share of the variable's spread; and the least that
-# rounding allows, as a share of its size.
-_STEP, _LEAST_STEP = 1e-5, 1e-11
+# Half the step of a central difference, as a share of the variable's standard deviation.
+_STEP = 1e-5
+# The smallest step that rounding allows, as a share of the variable's largest value.
+_LEAST_STEP = 1e-11
 # A column that moves by this share of its range within that step has jumped.
 _JUMP = 0.05
+# When a formula of time is checked for such jumps, as shares of the longest follow-up.
+_CHECKED_TIMES = np.array([[0.01], [0.1], [0.5], [1.0]])
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,7 @@ class _Change:
 
 
 def marginal_effects(question: Question, dummy: bool, sampling: Sampling) -> Estimates:
-    """With a column for each numeric variable, and for each level of a factor but its reference.
+    """The effect of each numeric variable, and of each level of a factor against its reference.
 
     With `dummy`, a variable of zeros and ones is changed from 0 to 1 rather than by a little.
     """
@@ -65,13 +69,16 @@ def marginal_effects(question: Question, dummy: bool, sampling: Sampling) -> Est
         )
     question.refuse_oversized(2 * len(changes) * len(frame), len(changes))
 
-    averages = [Average(rows, group, True) for c in changes for rows in (c.before, c.after)]
+    averages = [
+        Average(rows, group, is_plain=True) for c in changes for rows in (c.before, c.after)
+    ]
     statistics = [
         Statistic([2 * at, 2 * at + 1], partial(_slope, change.size))
         for at, change in enumerate(changes)
     ]
     uncertainty = Uncertainty(question.keywords, sampling)
-    measured = uncertainty.measure(Averages(averages, statistics, time), question.estimand, True)
+    target = Averages(averages, statistics, time)
+    measured = uncertainty.measure(target, question.estimand, is_joint=True)
     question.estimand.review(measured.values)
     names = pd.DataFrame({"variable": [change.name for change in changes]})
     caption = replace(question.caption, null=0.0).of_groups(names)
@@ -98,7 +105,7 @@ class _Variables:
         return [name for name in predictor.spec.covariates if name in read]
 
     def changes(self, name: str) -> list[_Change]:
-        """None if the model is a step function of a number, which has no derivative."""
+        """The variable's changes. There are none for a number in which the model jumps."""
         values = widen(self.frame[name])
         seen = as_codes(values.iloc[self.used])[1]
         codings = [
@@ -121,6 +128,7 @@ class _Variables:
         return self._derivative(name)
 
     def _derivative(self, name: str) -> list[_Change]:
+        """The change for a central difference, or none if a column jumps within the step."""
         values = as_numbers(self.frame[name], name)
         used = values[self.used]
         is_constant = used.min() == used.max()
@@ -130,12 +138,21 @@ class _Variables:
             # A term such as a square root need not exist beyond the values that occur.
             values = values.clip(used.min() + step, used.max() - step)
         before, after = self._rows(name, values - step), self._rows(name, values + step)
-        for key, design in before.designs.items():
-            low, high = design[:, self.used], after.designs[key][:, self.used]
+        for low, high in zip(self._designs(before), self._designs(after), strict=True):
             reach = np.ptp(low, axis=1, keepdims=True)
             if ((abs(high - low) > _JUMP * reach) & (reach > 0)).any():
                 return []
         return [_Change(name, before, after, 2 * step)]
+
+    def _designs(self, rows: Rows) -> list[Array]:
+        """Each formula's columns for the averaged rows; a formula of time's at several times."""
+        spec, rows = self.subjects.predictor.spec, rows.take(self.used)
+        designs = list(rows.designs.values())
+        for design in spec.designs.values():
+            if design.time_columns and design.covariates:
+                term = FormulaTerm(design, from_zero=False)
+                designs += [term.columns(rows, t) for t in spec.totals.longest * _CHECKED_TIMES]
+        return designs
 
     def _rows(self, name: str, values: object) -> Rows:
         return self.subjects.scenario(with_columns(self.frame, {name: values})).rows

@@ -48,6 +48,15 @@ def test_a_factors_effect_is_the_change_from_its_reference(res):
     assert_allclose(found.loc["stage[T.C]"].iloc[:, [0, 1, 4, 5]], wanted.summary_frame())
 
 
+def test_a_step_in_a_formula_of_time_has_no_derivative():
+    data = DATA.assign(years=DATA["age"].round())
+    terms = "time + time:I(1 * (years > 70)) + time:dep"
+    res = sx.FlexibleHazard.from_formula("Surv(time, dead) ~ 1", data, time_formula=terms).fit()
+    with pytest.warns(UndefinedEstimateWarning, match="no marginal effect of 'years'"):
+        found = res.get_margeff("log_hazard", [2]).summary_frame()["dy/dx"]
+    assert found.to_dict() == pytest.approx({"dep": 2 * res.params["time:dep"]})
+
+
 def test_references_dummies_and_steps():
     res = fit("C(stage, Treatment('B')) + C(dep) + male + I(1 * (hospital > 3)) + I(age > 70)")
     with pytest.warns(UndefinedEstimateWarning, match="'hospital', 'age'|'age', 'hospital'"):
