@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cache, partial
-from typing import TypeAlias, TypedDict
+from typing import TypedDict
 
 import numpy as np
 import pandas as pd
@@ -15,14 +15,12 @@ from sm_excess.datasets.bundled import load_us_life_table
 from sm_excess.messages import check_count
 from sm_excess.numerics.arrays import Array, row_blocks
 from sm_excess.numerics.blocks import map_blocks
-from sm_excess.numerics.random import as_generator
+from sm_excess.numerics.random import Seed, as_generator
 from sm_excess.population.table import lookup_of
 
 _FOLLOW_UP = 15.0
 _STAGE_SHARES = (0.15, 0.35, 0.3, 0.2)
 _STAGE_EFFECTS = np.array([0.0, 0.65, 1.5, 2.6])
-
-_Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 
 _life_table = cache(load_us_life_table)
 
@@ -34,7 +32,7 @@ class _People(TypedDict):
     male: Array
 
 
-def simulate_registry(n: int = 3000, rng: _Seed = None) -> pd.DataFrame:
+def simulate_registry(n: int = 3000, rng: Seed = None) -> pd.DataFrame:
     """A cohort like a colon cancer registry's, with a cured fraction and hospital effects.
 
     The cumulative excess hazard is ``0.18 exp(eta) (1 - exp(-(t / s)^0.9))``, where `eta` is
@@ -45,7 +43,9 @@ def simulate_registry(n: int = 3000, rng: _Seed = None) -> pd.DataFrame:
     Parameters
     ----------
     n : int
+        The number of patients.
     rng : int or numpy Generator, optional
+        The seed, or the source of random numbers.
 
     Returns
     -------
@@ -92,7 +92,7 @@ def simulate_registry(n: int = 3000, rng: _Seed = None) -> pd.DataFrame:
 
 def simulate_tneh(
     n: int = 3000,
-    rng: _Seed = None,
+    rng: Seed = None,
     alpha: tuple[float, float] = (2.2, -0.3),
     beta: float = 4.0,
     tau: tuple[float, float, float] = (7.0, 0.8, 1.5),
@@ -102,12 +102,15 @@ def simulate_tneh(
     Parameters
     ----------
     n : int
+        The number of patients.
     rng : int or numpy Generator, optional
+        The seed, or the source of random numbers.
     alpha : pair of floats
-        Its intercept and the coefficient of `agec`.
+        The hazard's first shape: its intercept and the coefficient of `agec`.
     beta : float
+        The hazard's second shape, above 1.
     tau : three floats
-        Its intercept and the coefficients of `agec` and `male`.
+        When the excess hazard ends: its intercept and the coefficients of `agec` and `male`.
 
     Returns
     -------
@@ -154,7 +157,7 @@ def _follow(people: _People, cancer: Array, rng: np.random.Generator) -> dict[st
         time = end[block].copy()
         dies = lookup.cumulative(male, age, year, time) > threshold[block]
         cumulative = partial(lookup.cumulative, male[dies], age[dies], year[dies])
-        time[dies] = _time_of_reaching(cumulative, threshold[block][dies], time[dies])
+        time[dies] = time_of_reaching(cumulative, threshold[block][dies], time[dies])
         rate = lookup.rate(male, age + time, year + time)
         return np.stack([time, rate, lookup.cumulative(male, age, year, time)])
 
@@ -169,10 +172,12 @@ def _follow(people: _People, cancer: Array, rng: np.random.Generator) -> dict[st
     }
 
 
-def _time_of_reaching(cumulative: Callable[[Array], Array], level: Array, upper: Array) -> Array:
+def time_of_reaching(
+    cumulative: Callable[[Array], Array], level: Array, upper: Array, halvings: int = 30
+) -> Array:
     """When each cumulative hazard reaches its `level`, by bisection between 0 and `upper`."""
     lower = np.zeros(len(upper))
-    for _ in range(30):
+    for _ in range(halvings):
         middle = (lower + upper) / 2
         is_past = cumulative(middle) > level
         lower = np.where(is_past, lower, middle)

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from sm_excess.messages import check_choice, check_count
-from sm_excess.numerics.random import as_generator
+from sm_excess.numerics.random import Seed, as_generator
 
 _BASELINE_LIMIT = 0.5
 _OTHER_MEAN = 2.0
@@ -16,7 +14,7 @@ _OTHER_MEAN = 2.0
 
 def simulate_competing_risks(
     n: int = 1000,
-    rng: Any = None,
+    rng: Seed = None,
     link: str = "cloglog",
     coefficients: tuple[float, float] = (0.4, -0.5),
     censoring_rate: float = 0.15,
@@ -30,7 +28,9 @@ def simulate_competing_risks(
     Parameters
     ----------
     n : int
+        The number of patients.
     rng : int or numpy Generator, optional
+        The seed, or the source of random numbers.
     link : {"cloglog", "logit"}
         Those of `FineGray` and of `LogitCIF`.
     coefficients : pair of floats
@@ -44,7 +44,8 @@ def simulate_competing_risks(
     -------
     DataFrame
         `z1`, `z2`, `time`, and `status`: 1 or 2 for the cause, 0 if censored at random, and 7 if
-        censored administratively. With `admin`, that column holds every row's time for it.
+        censored administratively. With `admin`, a column of that name holds every row's
+        administrative censoring time.
 
     Examples
     --------

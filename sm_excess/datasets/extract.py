@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 from scipy import special
 
 from sm_excess.datasets.bundled import load_us_life_table
+from sm_excess.datasets.cohorts import time_of_reaching
 from sm_excess.messages import check_count
 from sm_excess.numerics.arrays import Array
 
@@ -109,17 +111,13 @@ def _after(date: Array | np.datetime64, years: Array) -> Array:
 
 def _other_death(sex: Array, age: Array, year: Array, rng: np.random.Generator) -> Array:
     """Years until death by the life table; infinite for those who outlive the extract."""
-    table, tolerated = load_us_life_table(), rng.exponential(size=len(age))
+    table, threshold = load_us_life_table(), rng.exponential(size=len(age))
     horizon = np.minimum(_FIRST_YEAR + _YEARS + 0.9 - year, 109.9 - age)
-    dies = np.flatnonzero(table.cumulative_hazard(age, year, horizon, sex=sex) > tolerated)
+    dies = np.flatnonzero(table.cumulative_hazard(age, year, horizon, sex=sex) > threshold)
     dying_sex = pd.Series(sex[dies], dtype="category")
-    lower, upper = np.zeros(len(dies)), horizon[dies]
-    # Each round halves the span: 16 of them bring 20 years down to a few hours.
-    for _ in range(16):
-        middle = (lower + upper) / 2
-        hazard = table.cumulative_hazard(age[dies], year[dies], middle, sex=dying_sex)
-        lower, upper = np.where(hazard > tolerated[dies], [lower, middle], [middle, upper])
+    cumulative = partial(table.cumulative_hazard, age[dies], year[dies], sex=dying_sex)
     # Whoever reaches the table's last age dies there.
     death = np.where(horizon == 109.9 - age, horizon, np.inf)
-    death[dies] = (lower + upper) / 2
+    # Sixteen halvings bring 20 years down to a few hours.
+    death[dies] = time_of_reaching(cumulative, threshold[dies], horizon[dies], halvings=16)
     return death

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
@@ -98,8 +99,8 @@ def bootstrap(
     """Run `nrep` replicates, each from a seed of its own, so that any executor gives the same."""
     check_count("nrep", nrep, most=MOST_REPLICATES)
     seeds = as_generator(rng).integers(2**63, size=nrep).tolist()
-    size = 1 if executor is None else -(-nrep // _MOST_TASKS)
-    tasks = [(len(names), seeds[block]) for block in row_blocks(nrep, size)]
+    per_task = 1 if executor is None else math.ceil(nrep / _MOST_TASKS)
+    tasks = [(len(names), seeds[block]) for block in row_blocks(nrep, per_task)]
     params = np.concatenate(
         run_tasks(_replicates, tasks, executor, progress, "bootstrap", [replicate])
     )
@@ -129,6 +130,7 @@ def _copies(rows: Rows, units: Codes, drawn: Codes) -> Rows:
     """The rows of each unit that was drawn, with new codes for their people and clusters."""
     sizes, order = np.bincount(units), np.argsort(units, kind="stable")
     copy = np.repeat(np.arange(len(drawn)), sizes[drawn])
+    # From a position among the copies to that of its row in `order`.
     shift = np.cumsum(sizes)[drawn] - np.cumsum(sizes[drawn])
     sample = rows.take(order[np.arange(len(copy)) + shift[copy]])
 
@@ -139,6 +141,7 @@ def _copies(rows: Rows, units: Codes, drawn: Codes) -> Rows:
 
 
 def _replicates(replicate: Replicate, size: int, seeds: list[int]) -> Array:
+    """A line of `size` estimates for each seed, which is NaN if that replicate failed."""
     params = np.full((len(seeds), size), np.nan)
     for position, seed in enumerate(seeds):
         try:

@@ -35,7 +35,10 @@ def group_codes(subjects: Subjects) -> tuple[Codes, pd.DataFrame]:
 def groups_of(
     subjects: Subjects, complete: Mask, codes: Codes, levels: pd.DataFrame
 ) -> dict[int, Group]:
-    """By their code, the groups that have a complete row with a positive weight; -1 is no group."""
+    """The groups by their code, each with its complete rows of positive weight.
+
+    A row whose code is -1 is in no group, and a group that has no such row is left out.
+    """
     keywords, sample, spec = subjects.keywords, subjects.sample, subjects.predictor.spec
     if sample is None:
         weights = _frame_weights(spec, subjects.frame, keywords.agg_weights)
@@ -80,9 +83,9 @@ def _ages(subjects: Subjects) -> Floats:
     return as_numbers(look_up(subjects.frame, lookup), "age")
 
 
-def _age_standardised(group: Group, standard: AgeStandard, of_all: Codes, name: str) -> Group:
+def _age_standardised(group: Group, standard: AgeStandard, age_groups: Codes, name: str) -> Group:
     """The group with weights that sum to the standard's within each age group."""
-    age_group = of_all[group.positions]
+    age_group = age_groups[group.positions]
     totals = np.bincount(age_group, group.weights, len(standard.weights))
     if not totals.all():
         raise ValueError(
@@ -94,7 +97,7 @@ def _age_standardised(group: Group, standard: AgeStandard, of_all: Codes, name: 
 
 
 def _fitted_weights(spec: Specification[Settings], sample: Sample, agg_weights: object) -> Floats:
-    """For the fitted rows: one for each person, and in a period for those diagnosed in it."""
+    """The fitted rows' weights. Each person counts once, in a period only if diagnosed in it."""
     rows = sample.rows
     if spec.period is None and rows.entries[rows.is_averaged].any():
         warn(
@@ -117,7 +120,7 @@ def _fitted_weights(spec: Specification[Settings], sample: Sample, agg_weights: 
 def _frame_weights(
     spec: Specification[Settings], frame: pd.DataFrame, agg_weights: object
 ) -> Floats:
-    """For other rows: the columns that weighed the fit, and one row for each person."""
+    """New rows' weights, from the columns that weighted the fit. Each person counts once."""
     warns = agg_weights is None and len(frame) > 1
     repeats = _fit_column(frame, spec.lookups.freq_weights, "freq_weights", warns)
     if agg_weights is not None:
@@ -132,7 +135,7 @@ def _frame_weights(
 
 
 def _times_repeats(weights: Floats, repeats: Floats | None) -> Floats:
-    """The frequency weights themselves, given as `agg_weights` on any scale, count once."""
+    """`agg_weights` times the frequency weights, unless the two are already proportional."""
     if repeats is None or np.allclose(weights * repeats.sum(), repeats * weights.sum(), 1e-9, 0):
         return weights
     return weights * repeats
@@ -141,6 +144,7 @@ def _times_repeats(weights: Floats, repeats: Floats | None) -> Floats:
 def _fit_column(
     frame: pd.DataFrame, lookup: Lookup | None, keyword: str, warns: bool
 ) -> Floats | None:
+    """The new rows' values of a column that weighted the fit; None if there is none."""
     if not isinstance(lookup, str):
         return None
     if lookup in frame.columns:
@@ -155,7 +159,7 @@ def _fit_column(
 
 
 def _once_each(spec: Specification[Settings], frame: pd.DataFrame) -> Floats:
-    """A person's earliest row, if the frame says which that is; or else equal shares of them."""
+    """Weights that count each person once: on their earliest row, or else shared equally."""
     lookup = spec.lookups.id
     if not isinstance(lookup, str):
         return np.ones(len(frame))

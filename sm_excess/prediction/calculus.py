@@ -41,7 +41,10 @@ class Panels:
 
     @classmethod
     def up_to(cls, time: Array, options: CurveOptions, near: Array, far: Array) -> Panels:
-        """`near` divides the first stretch as long as the follow-up, and `far` what comes later."""
+        """Panels up to the latest time. `near` has the edges within the longest follow-up.
+
+        `far` has those beyond it. Both count from the landmark, in units of that follow-up.
+        """
         start = options.given
         end = np.maximum(time.max(axis=0, keepdims=True), start)
         unit = np.minimum(end - start, options.longest)

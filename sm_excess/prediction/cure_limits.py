@@ -1,7 +1,8 @@
 """Limits for a cure model's quantities where the delta method fails: near tau, and near time 0.
 
-They rest on two facts. A limit of a monotone curve also holds at all later times. And the time
-at which such a curve reaches a level lies between the times at which its limits do.
+Tau is the time at which `TNEH`'s excess hazard ends. The limits rest on two facts. The upper limit
+of a falling curve, or the lower limit of a rising one, also holds at all later times. And the time
+at which a monotone curve reaches a level lies between the times at which its two limits do.
 """
 
 from __future__ import annotations
@@ -24,7 +25,7 @@ _CURED = CURE["cure_probability"]
 _FALLING = [NET["hazard"], NET["log_hazard"], NET["density"], CURE["uncured_survival"]]
 # Below this standard error on the interval's own scale, the delta method is close enough.
 _LARGE_ERROR = 0.5
-# In units of the longest follow-up.
+# Grids of times at which limits are searched for, in units of the longest follow-up.
 _BEFORE_TAU = np.concatenate([[0], np.geomspace(0.01, 3, 63)])[:, None]
 _AROUND_TTC = np.concatenate([[0], np.geomspace(1e-6, 10, 255)])[:, None]
 _QUANTILES = TABULATED_QUANTILES[:, None]
@@ -32,7 +33,10 @@ _QUANTILES = TABULATED_QUANTILES[:, None]
 
 @dataclass(frozen=True)
 class CureLimits:
-    """For what was `found` of a `quantity`. `estimand_of` gives another of the same model."""
+    """The limits of the estimates of a `quantity` that were `found`.
+
+    `estimand_of` gives the estimand of another quantity of the same model.
+    """
 
     quantity: Quantity
     options: CurveOptions
@@ -71,20 +75,21 @@ class CureLimits:
 
     @cached_property
     def _tau_limits(self) -> tuple[Array, Array]:
-        """As (quantiles, columns)."""
+        """The lower and upper limits of tau, each as (quantiles, columns)."""
         tau = choose_quantity("tau", self.options.family, False)
         return POSITIVE.limits(*self._measure(tau, np.ones((1, 1)), slice(None)), _QUANTILES)
 
     def _is_near_tau(self) -> Mask:
-        """The times that tau may be before. Only there can a limit turn away from the curve."""
+        """Which times are past tau's lowest limit. Only there can a limit leave the curve."""
         time, earliest = self.found.time, self._tau_limits[0][-1]
         is_modelled = (time <= self.options.excess_until) & np.isfinite(self.found.errors)
         return is_modelled & (time > earliest)
 
     def _held(self, cells: Codes, limits: Array) -> Array:
-        """The limit that is away from the curve's end, held at the nearest that it has come.
+        """Keep the upper limit of a falling curve at the lowest value that it has had so far.
 
-        A row that is past the upper limit of its tau has reached the end for sure.
+        For a rising curve it is the lower limit, at its highest. Past the upper limit of a row's
+        tau, the curve has reached its final value for certain.
         """
         found, rises = self.found, self.quantity is _CURED
         columns, column = np.unique(cells % found.values.shape[1], return_inverse=True)
@@ -107,7 +112,7 @@ class CureLimits:
         return limits
 
     def _with_end(self, cells: Codes, limits: Array) -> Array:
-        """The limit towards the curve's end, which it reaches at the lower limit of a row's tau.
+        """Make the other limit reach the curve's final value at the lower limit of a row's tau.
 
         The curve ends like a power of the time left to tau. Taking the share `lost` off that time
         moves its log by ``log(1 - lost)`` times the power, where the delta method has ``-lost``.
@@ -127,7 +132,11 @@ class CureLimits:
         return limits
 
     def _of_time_to_cure(self) -> TabulatedLimits | None:
-        """Where enough may be cured from the start, the limits are 0 and that of P(t)."""
+        """The limits of the time to cure, where the cure fraction may be ``1 - epsilon`` or more.
+
+        The lower one is then the landmark. The upper one is the time at which the lower limit of
+        the probability of cure reaches that level.
+        """
         level = 1 - self.options.epsilon
         cure = self._measure(CURE["cure_fraction"], np.ones((1, 1)), slice(None))
         may_be_zero = SURVIVAL.limits(*cure, _QUANTILES)[1] >= level
@@ -147,7 +156,7 @@ class CureLimits:
         )
 
     def _own_limits(self, cells: Codes) -> tuple[Array, Array]:
-        """The delta method's, as (quantiles, cells)."""
+        """The delta method's lower and upper limits, each as (quantiles, cells)."""
         found = self.found
         return self.quantity.scale.limits(
             found.values.flat[cells], found.errors.flat[cells], _QUANTILES

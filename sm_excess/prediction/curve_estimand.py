@@ -20,7 +20,7 @@ from sm_excess.prediction.quantities import CURE, NET, Quantity
 from sm_excess.prediction.scales import Scale
 from sm_excess.prediction.table import TabulatedLimits
 
-# Before the first entry, this share of the follow-up is too short to matter.
+# A gap before anyone enters does not matter if it is within this share of the follow-up.
 _NEGLIGIBLE_START = 0.002
 # A mean of so many times the longest follow-up comes almost wholly from the model's tail.
 _FAR_MEAN = 10
@@ -118,6 +118,7 @@ class CurveEstimand(ParametricEstimand):
             )
 
     def _check_start(self, landmark: float, time: Array) -> None:
+        """Warn if the quantity depends on the hazard before anyone was at risk."""
         totals = self.options.totals
         is_unobserved = totals.earliest - landmark > _NEGLIGIBLE_START * totals.longest
         is_later = not self.depends_on_time or time.min() >= totals.earliest

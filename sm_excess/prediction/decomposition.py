@@ -36,8 +36,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 PARTS = ["case_mix", "excess_hazard", "population_mortality", "total"]
-# Whose rows, whose hazard and whose life table: 0 is the reference's, and 1 the level's.
+# Each corner is one average. It says whose rows, whose hazard and whose life table it takes: 0 for
+# the reference's, and 1 for the level's.
 _CORNERS = list(product((0, 1), repeat=3))
+# The change from one corner to another.
 _Step: TypeAlias = tuple[tuple[int, ...], tuple[int, ...]]
 # A column with more values than this is not taken for another coding of the two groups.
 _MOST_CODES = 20
@@ -224,7 +226,7 @@ def _with_population_of(population: Rows, rows: Rows) -> Rows:
 
 
 def _shapley_value(part: int) -> Statistic:
-    """The effect of one switch, averaged over all the orders in which the three can be made."""
+    """The effect of switching one part to the level's, averaged over all orders of the three."""
     orders = list(permutations(range(3)))
     steps: Counter[_Step] = Counter()
     for order in orders:

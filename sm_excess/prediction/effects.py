@@ -17,7 +17,7 @@ from sm_excess.numerics.quadratic_forms import principal_axes
 
 @dataclass(frozen=True)
 class MarginalEffects:
-    """The population of clusters. `where` are the distribution's parameters."""
+    """The random effect's distribution over all clusters, whose parameters are at `where`."""
 
     frailty: Frailty
     where: slice
@@ -32,10 +32,10 @@ class MarginalEffects:
 
 
 class ClusterEffects:
-    """One cluster's posterior.
+    """The posterior distribution of one cluster's random effect.
 
-    It moves with the model's parameters, and with extra standard normal ones that stand for
-    what the cluster's own data leave unknown, so that intervals cover both.
+    Its nodes shift with the model's parameters, and with some extra standard normal parameters
+    that stand for the posterior's own spread. So an interval allows for both kinds of uncertainty.
     """
 
     def __init__(self, posterior: Posterior, fitted: Array, is_offset: bool) -> None:

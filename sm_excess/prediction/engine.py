@@ -18,8 +18,9 @@ from sm_excess.prediction.table import TabulatedLimits
 
 #: How many pairs of a row and a time are evaluated at once.
 BLOCK_POINTS = 65_536
-#: The most numbers that a prediction may hold, draws included, and that it may go over.
+#: The most numbers that a prediction may hold, draws included.
 MOST_VALUES = 200_000_000
+#: The most values that it may compute on the way, as for the rows of an average.
 MOST_EVALUATED = 20_000_000_000
 
 
@@ -27,7 +28,8 @@ MOST_EVALUATED = 20_000_000_000
 class Found:
     """Estimates and their errors as (times, columns), where the columns are rows or averages.
 
-    `remeasure` gives the same of another estimand, at other times, for some of the columns.
+    ``remeasure(estimand, time, columns)`` gives the estimates and errors of another estimand, at
+    other times, for some of these columns.
     """
 
     values: Array
@@ -41,8 +43,8 @@ class Found:
 class Estimand(ABC):
     """One quantity of one fitted model.
 
-    The methods that take an `estimate` accept anything that was computed from first-order results
-    of `evaluate`, such as a contrast.
+    An `estimate` is a jet with first derivatives: a result of `evaluate`, or a function of several
+    results, such as a contrast.
     """
 
     label: str
@@ -55,12 +57,13 @@ class Estimand(ABC):
     def evaluate(self, rows: Rows, time: Array, weights: Array | None, order: int) -> Jet:
         """The quantity as (times, rows), or with `weights` standardised to (times, 1).
 
-        `time` is (times, 1), or (1, rows) for each row's own.
+        `time` is (times, 1), or (1, rows) for each row's own. `order` is 1 for a jet with first
+        derivatives, and 0 for the values alone.
         """
 
     @abstractmethod
     def standard_error(self, estimate: Jet) -> Array:
-        """With the rows held fixed."""
+        """The delta-method standard error, with the rows' covariates taken as fixed."""
 
     @abstractmethod
     def gradient(self, estimate: Jet) -> Array:
@@ -68,18 +71,19 @@ class Estimand(ABC):
 
     @abstractmethod
     def influences(self, estimate: Jet, sampling: Sampling) -> Iterator[Array]:
-        """For each column, how each fitted row moves it through the fit, as (times, rows)."""
+        """For each column, each fitted row's influence on it through the fit, as (times, rows)."""
 
     @abstractmethod
     def error_roots(self, estimate: Jet, sampling: Sampling) -> Iterator[Array]:
-        """For each column, its error's loadings on independent standard normals: (those, times).
+        """For each column, a root of its covariance over the times, as (sources, times).
 
-        All columns share the normals, so the roots give covariances across times and columns.
+        The sources of error are independent standard normal variables. All columns share them, so
+        the roots also give the covariances between columns.
         """
 
     @abstractmethod
     def root_size(self, times: int, sampling: Sampling) -> float:
-        """How many numbers one of those roots takes to work out; inf if it cannot be."""
+        """How many numbers it takes to find one of the `error_roots`; inf if that is impossible."""
 
     @abstractmethod
     def draws(self, rng: np.random.Generator, count: int) -> Iterator[Estimand]:
@@ -98,7 +102,7 @@ class Estimand(ABC):
         return total
 
     def plain_deviations(self, rows: Rows, time: Array, weights: Array) -> Array:
-        """The derivatives of `plain_mean` in the logs of the weights, as (times, rows)."""
+        """What each row adds to `plain_mean`: its derivative in the log of the row's weight."""
 
         def of_block(block: slice) -> Array:
             return self.evaluate(rows.take(block), time, None, 0).value
@@ -108,7 +112,7 @@ class Estimand(ABC):
         return (values - (values @ shares)[:, None]) * shares
 
     def deviations(self, rows: Rows, time: Array, weights: Array) -> Array:
-        """The same of the standardised quantity, which by default is that plain mean."""
+        """What each row adds to the standardised quantity by being sampled, as (times, rows)."""
         return self.plain_deviations(rows, time, weights)
 
     def blocks(self, rows: int, times: int) -> list[slice]:
@@ -124,11 +128,11 @@ class Estimand(ABC):
         return times
 
     def scale_after(self, elapsed: Array) -> Scale:
-        """The scale, for a quantity whose range depends on the time since the landmark."""
+        """The intervals' scale. A restricted mean's range depends on the time since `given`."""
         return self.scale
 
     def special_limits(self, found: Found) -> TabulatedLimits | None:
-        """Limits for those estimates whose standard errors do not give honest ones."""
+        """Confidence limits for any estimates for which the delta method's are misleading."""
         return None
 
     def tied(self, time: Array) -> Array:
@@ -139,7 +143,7 @@ class Estimand(ABC):
         """Refuse, or warn once about, the rows and times of a request."""
 
     def review(self, values: Array) -> None:  # noqa: B027
-        """Warn about the quantity's own estimates."""
+        """Warn about estimates that are undefined, or that rest on extrapolation."""
 
 
 class ParametricEstimand(Estimand):
@@ -177,7 +181,8 @@ class ParametricEstimand(Estimand):
 class Contrast:
     """A comparison of two estimates, whose value for no effect is `null`.
 
-    `label` has a place for the quantity's, and `scale` follows from the quantity's.
+    `label` has ``{}`` in place of the quantity's label. `scale` gives the scale of the contrast's
+    intervals from the scale of the quantity's.
     """
 
     label: str
@@ -187,6 +192,7 @@ class Contrast:
 
 
 def _difference_scale(of: Scale) -> Scale:
+    """A difference of two probabilities lies between -1 and 1."""
     return Scale("natural", lowest=-1, highest=1) if of.transform == "loglog" else NATURAL
 
 

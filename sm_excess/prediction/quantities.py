@@ -30,9 +30,10 @@ class Quantity:
 
     In `label`, ``{net}`` and ``{excess}`` stand for those words in an excess model.
 
-    `points` is how many evaluations a row needs beyond its times. One that `is_area` lies under a
-    probability, so it may be discounted, and cannot exceed its time. One that `is_instantaneous`
-    does not depend on the hazard before its time, and one that `is_of_population` not at all.
+    `points` is how many evaluations a row needs beyond its times. A quantity that `is_area` is an
+    integral of a probability over time, so it may be discounted and cannot exceed that time. One
+    that `is_instantaneous` does not depend on the hazard before its time. One that
+    `is_of_population` does not depend on the model's hazard at all.
     """
 
     label: str

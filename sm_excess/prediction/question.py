@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sm_excess.data.dates import TimeUnit
 from sm_excess.messages import counted, warning_once
 from sm_excess.numerics.arrays import Array, Floats, Mask
 from sm_excess.prediction.engine import MOST_EVALUATED, MOST_VALUES, Estimand
@@ -13,12 +14,20 @@ from sm_excess.prediction.keywords import PredictionKeywords, requested_times
 from sm_excess.prediction.predictor import Predictor
 from sm_excess.prediction.subjects import Scenario, Subjects
 from sm_excess.prediction.table import Caption
-from sm_excess.prediction.units import unit_of
+
+_RATES = {"hazard", "total_hazard", "density"}
+_DURATIONS = {
+    *("rmst", "total_rmst", "mean", "quantile", "uncured_quantile", "ttc", "tau"),
+    *("life_years_lost", "life_expectancy", "population_life_expectancy", "life_expectancy_lost"),
+}
 
 
 @dataclass(frozen=True)
 class Question:
-    """`times` is None if the quantity has none, or if each row is evaluated at its own."""
+    """A quantity, whom it is asked for, and when.
+
+    `times` is None if the quantity has none, or if each row is evaluated at its own.
+    """
 
     subjects: Subjects
     estimand: Estimand
@@ -61,7 +70,7 @@ class Question:
         elif keywords.has_own_landmarks:
             label += ", given alive at each row's own time"
         predictor = self.subjects.predictor
-        unit = unit_of(self.subjects.which, predictor.time_unit)
+        unit = _unit_of(self.subjects.which, predictor.time_unit)
         return Caption(
             label,
             predictor.time_label,
@@ -88,12 +97,13 @@ class Question:
     def refuse_oversized(self, rows: int, curves: int) -> None:
         """Refuse to evaluate too many `rows`, or to hold too many `curves`."""
         keywords, times = self.keywords, 1 if self.times is None else len(self.times)
-        draws = {"simulation": keywords.n_sim, "simultaneous": keywords.band_draws}.get(
-            keywords.interval, 1
-        )
-        evaluated, held = rows * times * draws, curves * times * draws
         if keywords.interval == "simultaneous":
+            # A band draws errors for each curve, and keeps only each draw's maximum.
+            draws = keywords.band_draws
             evaluated, held = max(rows, curves * draws) * times, curves * max(times, draws)
+        else:
+            draws = keywords.n_sim if keywords.interval == "simulation" else 1
+            evaluated, held = rows * times * draws, curves * times * draws
         if held > MOST_VALUES or evaluated > MOST_EVALUATED:
             request = f"{counted(rows, 'row')} at {counted(times, 'time')}"
             if draws > 1:
@@ -102,3 +112,12 @@ class Question:
                 f"{request} make {evaluated:,} predictions. The limit is {MOST_VALUES:,}, or "
                 f"{MOST_EVALUATED:,} in an average. Ask for fewer at once."
             )
+
+
+def _unit_of(which: str, time_unit: TimeUnit | None) -> str:
+    """Such as "years" or "per month"; empty for a pure number, or if the time's unit is unknown."""
+    if time_unit is None:
+        return ""
+    if which in _RATES:
+        return f"per {time_unit.removesuffix('s')}"
+    return time_unit if which in _DURATIONS else ""

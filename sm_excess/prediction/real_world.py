@@ -16,6 +16,7 @@ from sm_excess.prediction.life_table_integrals import (
     over_expected_survival,
 )
 
+#: A quantity of each row's own curves, at some times.
 OfEach: TypeAlias = Callable[[ConditionalCurves, Array], Jet]
 
 

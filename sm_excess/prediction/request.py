@@ -29,7 +29,10 @@ from sm_excess.prediction.uncertainty import Measured, Uncertainty
 
 @dataclass(frozen=True)
 class Request:
-    """A checked request, with an answer for each quantity. It is `SINGLE` without a list."""
+    """A checked request, with an answer for each quantity by its name.
+
+    If `which` is not a list, the only answer has the name `SINGLE`.
+    """
 
     answers: dict[str, _Answer]
 
@@ -58,7 +61,7 @@ class Request:
 
 
 class _Answer(ABC):
-    """One quantity, for the rows as they are asked about and any reference rows."""
+    """One quantity for the rows that are asked about, or its contrast with reference rows."""
 
     target: Target
 
@@ -73,14 +76,14 @@ class _Answer(ABC):
             self.included = self.included & self.reference.complete
 
     def estimates(self, sampling: Sampling | None) -> Estimates:
-        """Without `sampling`, the errors are not worked out."""
+        """The labelled estimates. Without `sampling`, their errors are not worked out."""
         estimand, target, caption = self.question.estimand, self.target, self.question.caption
         if sampling is None:
             values = target.values(estimand)
             measured = Measured(values, np.broadcast_to(np.nan, values.shape))
         else:
             uncertainty = Uncertainty(self.keywords, sampling)
-            measured = uncertainty.measure(target, estimand, self.keywords.by is not None)
+            measured = uncertainty.measure(target, estimand, is_joint=self.keywords.by is not None)
             if self.contrast is None:
                 measured = uncertainty.with_special_limits(measured, target, estimand)
         if self.contrast is None:
@@ -108,7 +111,7 @@ class _Answer(ABC):
 
 
 class _ForRows(_Answer):
-    """An estimate for each row. The target holds only those that are `included`."""
+    """An estimate for each row. Rows that are not `included` are not evaluated, and get NaN."""
 
     def __init__(self, question: Question) -> None:
         super().__init__(question)
@@ -167,9 +170,8 @@ class _ForGroups(_Answer):
         statistics = [Statistic([at]) for at in range(len(groups))]
         if self.reference is not None and (contrast := self.contrast) is not None:
             rows = self.reference.rows
-            averages += [
-                Average(rows, g if len(rows) == len(codes) else None) for g in groups.values()
-            ]
+            is_paired = len(rows) == len(codes)
+            averages += [Average(rows, group if is_paired else None) for group in groups.values()]
             statistics = [
                 Statistic([at, at + len(groups)], lambda pair: contrast.combine(*pair))
                 for at in range(len(groups))
@@ -191,7 +193,7 @@ class _ForGroups(_Answer):
 def _with_covariates(
     caption: Caption, frame: pd.DataFrame, spec: Specification[Settings]
 ) -> Caption:
-    """With the columns that the model reads, and any other numbers, which a plot may be along."""
+    """The caption with the model's columns, and all numeric ones: a plot's `x` may be any."""
     lookups = spec.lookups
     used = [*spec.covariates, *lookups.strata, *lookups.by, lookups.age, lookups.year]
     kept: dict[Hashable, int] = {}

@@ -79,6 +79,7 @@ class Scale:
         return np.where(np.isfinite(distance), distance / error, natural)
 
     def confine(self, estimate: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """Limits that contain the estimate, and stay within the range if the estimate does."""
         lower = np.where(estimate < self.lowest, lower, np.maximum(lower, self.lowest))
         upper = np.where(estimate > self.highest, upper, np.minimum(upper, self.highest))
         return np.minimum(lower, estimate), np.maximum(upper, estimate)

@@ -23,7 +23,7 @@ from sm_excess.prediction.predictor import Predictor
 class Scenario:
     """Rows as a frame and as numbers, and whether each is complete.
 
-    They are not `is_new` if they are the fitted rows, with their own covariates.
+    `is_new` is False only for the fitted rows with their own covariates.
     """
 
     frame: pd.DataFrame
@@ -47,7 +47,7 @@ class Subjects:
 
     @cached_property
     def frame(self) -> pd.DataFrame:
-        """All their columns, as they were given."""
+        """The rows with all their columns, before `at` changes any."""
         sample = self.sample
         return (
             self.predictor.spec.frame_of(self.keywords.exog)
@@ -133,12 +133,14 @@ class Subjects:
         return None if given is None else as_numbers(self.values("offset", given), "offset")
 
     def _conditioned(self, scenario: Scenario) -> Scenario:
+        """The scenario with each row's own `given`, if the rows have their own."""
         if self.landmarks is None:
             return scenario
         rows = replace(scenario.rows, landmark=self.landmarks)
         return replace(scenario, rows=rows, complete=scenario.complete & ~np.isnan(self.landmarks))
 
     def _is_partial(self, columns: Mapping[str, object]) -> bool:
+        """Whether a dict given as `reference` changes the subjects, rather than listing rows."""
         needed = (
             self.predictor.columns(self.which) if self.keywords.at is None else self._columns_read()
         )
@@ -146,7 +148,7 @@ class Subjects:
         return lacks_some or any(callable(values) for values in columns.values())
 
     def _columns_read(self) -> list[str]:
-        """By any of the quantities that are asked for."""
+        """The columns that any of the requested quantities reads."""
         keywords, predictor = self.keywords, self.predictor
         read = [name for q in keywords.quantities or [self.which] for name in predictor.columns(q)]
         offset = predictor.spec.lookups.offset if keywords.offset is None else keywords.offset

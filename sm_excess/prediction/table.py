@@ -57,7 +57,7 @@ class Caption:
 @record("tabulated_limits")
 @dataclass(frozen=True)
 class TabulatedLimits:
-    """Limits for those estimates whose standard error does not give them.
+    """Confidence limits, at many levels, for estimates for which the delta method fails.
 
     `cells` are positions among the flattened estimates. `lower` and `upper` are (quantiles, cells),
     at each of the normal `quantiles`.
@@ -84,12 +84,15 @@ class TabulatedLimits:
 @record("estimates")
 @dataclass(frozen=True)
 class Estimates:
-    """`values` and their standard `errors` are (times, rows). Without `rows` they are an average.
+    """The `values` of one quantity and their standard `errors`, as (times, rows).
 
-    Limits are percentiles of the `draws`, (draws, times, rows), or else the delta method's on the
-    `scale`. Those use the normal distribution; or with `df` Student's t; or for a band the
-    `maxima`, (draws, rows), of each curve's absolute standardised error. `covariance` is that of
-    all the estimates, with the times varying fastest.
+    `rows` is None for a single average. `covariance` is that of all the values, with the times
+    varying fastest.
+
+    With `draws`, (draws, times, rows), the limits are their percentiles. Otherwise they are the
+    delta method's on the `scale`, except where they are `tabulated`. The critical value is then
+    normal; or Student's t with `df`; or, for a band, a quantile of the `maxima`, (draws, rows),
+    which are draws of each curve's largest absolute standardised error.
     """
 
     values: Floats
@@ -109,7 +112,7 @@ class Estimates:
         return Estimates(values, errors, self.scale, self.rows, self.times, self.caption, df=df)
 
     def without_patients(self) -> Estimates:
-        """The rows may be patients, so they lose their labels and covariates."""
+        """The estimates without the rows' labels and covariates, since rows may be patients."""
         caption = self.caption
         if caption.is_of_groups or not len(caption.covariates):
             return self
@@ -140,7 +143,7 @@ class Estimates:
         return limits
 
     def pvalues(self, statistics: Array) -> Array:
-        """Two-sided, for Wald's `statistics` as (times, rows). A band's allow for all its times."""
+        """Two-sided p-values of Wald's `statistics`. With a band, they allow for all its times."""
         size = abs(statistics)
         if self.df is not None:
             return 2 * stats.t.sf(size, self.df)

@@ -52,7 +52,7 @@ class Target(ABC):
 
 @dataclass(frozen=True)
 class EachRow(Target):
-    """A column for each row, or for its `contrast` with its own reference row or a shared one."""
+    """A column for each row. With a `contrast`, `reference` has one row, or one for each."""
 
     rows: Rows
     time: Array
@@ -108,9 +108,10 @@ class Group:
 
 @dataclass(frozen=True)
 class Average:
-    """A quantity standardised over a `group` of the `rows`; without one, that of a single row.
+    """A quantity standardised over a `group` of the `rows`. Without a group there is one row.
 
-    If it `is_plain`, it is the mean of the rows' own values, not that of their mean curve.
+    It is the quantity of the rows' mean survival curve; or, if it `is_plain`, the mean of the
+    rows' own values.
     """
 
     rows: Rows
@@ -139,7 +140,7 @@ class Average:
 
 @dataclass(frozen=True)
 class Statistic:
-    """A function of those `Averages` that are at the positions `terms`."""
+    """A function of some averages. `terms` are their positions in `Averages.averages`."""
 
     terms: Sequence[int]
     combine: Combination = itemgetter(0)
@@ -172,7 +173,7 @@ class Averages(Target):
         return replace(self, statistics=[self.statistics[at] for at in columns], time=time)
 
     def deviations(self, estimand: Estimand, count: int) -> Callable[[int], Array]:
-        """For a column, what each of all `count` rows adds to it by being there: (times, rows)."""
+        """From a column, what each of the `count` fitted rows adds to it, as (times, rows)."""
 
         @cache
         def of_average(at: int) -> tuple[Array, Array | None]:
@@ -182,7 +183,7 @@ class Averages(Target):
 
         def of_column(column: int) -> Array:
             statistic = self.statistics[column]
-            # As inputs of their own, the averages give the statistic's slope in each.
+            # The chain rule needs the statistic's derivative in each of its averages.
             inputs = [
                 Jet(of_average(at)[0], {Input(slice(i, i + 1), np.ones((1, 1))): 1.0})
                 for i, at in enumerate(statistic.terms)

@@ -22,12 +22,13 @@ from sm_excess.prediction.scales import Scale
 from sm_excess.prediction.table import Caption, Estimates, TabulatedLimits
 from sm_excess.prediction.targets import Averages, EachRow, Target
 
-#: The most estimates whose joint covariance is kept, and the most numbers that it may take.
+#: The most estimates whose joint covariance is kept, and the most numbers that it may take to find.
 _MOST_JOINT = 2_000
 _MOST_JOINT_WORK = 20_000_000
-# An estimate depends on a parameter if a step of 1 in it is this share of its standard error.
+# An estimate depends on a parameter if its derivative in it is this share of its standard error.
 _DEPENDENCE = 1e-3
-# It is pinned to the end of its range if its error is small, yet so many times its largest slope.
+# An estimate is pinned to the end of its range if its error is below `_SEEMS_PRECISE`, and yet is
+# `_PINNED` times its largest derivative.
 _PINNED, _SEEMS_PRECISE = 100, 0.01
 _BAND_BLOCK = 1_000_000
 
@@ -72,7 +73,7 @@ class Measured:
 
 @dataclass(frozen=True)
 class _Piece:
-    """Some columns of a target. `maxima` and `roots` have an entry for each, if they are wanted."""
+    """Some columns of a target. For a band each has `maxima`, and for a covariance a root."""
 
     values: Array
     errors: Array
@@ -89,7 +90,7 @@ class Uncertainty:
     sampling: Sampling
 
     def measure(self, target: Target, estimand: Estimand, is_joint: bool = False) -> Measured:
-        """If `is_joint`, with the covariance of all the estimates, where that is affordable."""
+        """The estimates and errors; if `is_joint`, also their covariance, unless it is too big."""
         if not target.width:
             return Measured(*np.empty((2, len(target.time), 0)))
         if self.keywords.interval == "simulation":
@@ -113,10 +114,10 @@ class Uncertainty:
         return measured
 
     def with_special_limits(self, measured: Measured, target: Target, own: Estimand) -> Measured:
-        """With the estimand's own limits, where it knows that the delta method's mislead."""
+        """Add the estimand's own limits, for the estimates at which the delta method misleads."""
 
         def remeasure(estimand: Estimand, time: Array, columns: Codes) -> tuple[Array, Array]:
-            other = _joined(self._pieces(target.part(columns, time), estimand, False, False))
+            other = _joined(self._pieces(target.part(columns, time), estimand))
             return other.values, other.errors
 
         if measured.draws is not None or not target.width:
@@ -139,7 +140,7 @@ class Uncertainty:
         return max(work, self.sampling.count * estimand.points_per_mean(times))
 
     def _pieces(
-        self, target: Target, estimand: Estimand, is_band: bool, is_joint: bool
+        self, target: Target, estimand: Estimand, is_band: bool = False, is_joint: bool = False
     ) -> list[_Piece]:
         sampling, keywords, seed = self.sampling, self.keywords, 0
         if is_band and keywords.rng is not None:
@@ -188,6 +189,7 @@ class Uncertainty:
 
     @property
     def _is_sandwich(self) -> bool:
+        """Whether the errors come from the rows' influences, rather than from the information."""
         return self.sampling.is_sandwich or self.keywords.unconditional
 
     def _warn_of_unbounded(self, is_unbounded: Mask) -> None:
@@ -222,7 +224,7 @@ class Uncertainty:
         draws = np.array([target.values(each) for each in drawn])
         errors = _spread_of(draws, values)
         if self.sampling.is_sandwich and self.sampling.fit.infinite:
-            pieces = self._pieces(target, estimand, False, False)
+            pieces = self._pieces(target, estimand)
             is_unbounded = np.hstack([piece.is_unbounded for piece in pieces])
             self._warn_of_unbounded(is_unbounded)
             draws[:, is_unbounded] = errors[is_unbounded] = np.nan
@@ -237,8 +239,8 @@ def _joined(pieces: list[_Piece]) -> Measured:
 def _maxima(root: Array, errors: Array, count: int, seed: int) -> Array:
     """Draws of ``max |Z(t)|``, for a standard normal `Z` with the correlation of a curve's errors.
 
-    `root` is (sources, times). Normal multipliers on many sources have the same distribution as
-    those on the principal axes of the times, which are fewer.
+    `root` is (sources, times). With more sources than times, it is first replaced by a square root
+    of the same covariance, which needs fewer random numbers.
     """
     root = root[:, errors > 0] / errors[errors > 0]
     root = root[:, np.isfinite(root).all(axis=0)]

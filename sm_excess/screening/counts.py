@@ -1,6 +1,6 @@
 """The trial's likelihood: Poisson counts of cases, and binomial deaths among the control cases.
 
-Each count brings one parameter, and goes by its name. `size` is its person-years, or its cases.
+The model is saturated: each count has one parameter, and is known by that parameter's name.
 """
 
 from __future__ import annotations
@@ -51,10 +51,11 @@ class Counts:
         return mean, mean * np.where(self.is_deaths, special.expit(-predictors), 1)
 
     def log_probabilities(self, params: Array) -> Array:
+        """Each count's Poisson or binomial log-likelihood."""
         count, size, predictors = self.count, self.size, params @ self.design
         poisson = count * np.log(size) - self.moments(params)[0]
-        orders = special.gammaln(size + 1) - special.gammaln(size - count + 1)
-        binomial = orders + size * special.log_expit(-predictors)
+        log_permutations = special.gammaln(size + 1) - special.gammaln(size - count + 1)
+        binomial = log_permutations + size * special.log_expit(-predictors)
         shared = count * predictors - special.gammaln(count + 1)
         return shared + np.where(self.is_deaths, binomial, poisson)
 
@@ -68,8 +69,8 @@ class Counts:
         return replace(self, count=count, size=size)
 
 
-def of_trial(trial: Trial, total_deaths: object) -> Counts:
-    """The `count` and `size` behind each parameter. Deaths are by stage without a total."""
+def trial_counts(trial: Trial, total_deaths: object) -> Counts:
+    """A trial's counts. If `total_deaths` is None, the deaths are the trial's own, by stage."""
     cases = {group: trial.cases_in("control", group) for group in (*GROUPS, "unknown")}
     arms = {"control": trial.labels.control, "screen": trial.labels.screen}
     for arm, group in (("control", "early"), ("control", "late"), ("screen", "late")):
@@ -93,10 +94,12 @@ def of_trial(trial: Trial, total_deaths: object) -> Counts:
             raise ValueError(f"deaths must be a count, not {deaths}.")
         pairs["logit_fatality"] = _fatality(deaths, sum(cases.values()), "")
     names = [name for name, (count, _) in pairs.items() if count]
-    return Counts(names, *np.array([pairs[name] for name in names], dtype=float).T.copy())
+    counts, sizes = zip(*(pairs[name] for name in names), strict=True)
+    return Counts(names, np.array(counts, dtype=float), np.array(sizes, dtype=float))
 
 
 def _fatality(deaths: float, cases: float, kind: str) -> tuple[float, float]:
+    """The deaths and the cases, unless no death rate could produce them."""
     facts = f"{deaths:.0f} deaths among {cases:.0f} {kind}cases in the control arm"
     if deaths > cases:
         raise ValueError(f"There are more deaths than cases: {facts}.")

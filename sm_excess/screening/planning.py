@@ -107,16 +107,15 @@ def required_stage_shift(
 def _multiplier(
     incidence: ArrayLike, early: ArrayLike, late: ArrayLike, share: ArrayLike, duration: ArrayLike
 ) -> Array:
+    """The mortality reduction for each unit of stage shift, from the checked arguments."""
     years = _checked("duration", duration, "a number of years above 0", np.finfo(float).tiny)
-    rates = [
-        _checked("incidence", incidence, "from 0 to 1 per person-year, not per 100,000", 0, 1),
-        _checked("hazard_early", early, "a rate of 0 or more", 0),
-        _checked("hazard_late", late, "a rate of 0 or more", 0),
-    ]
+    rate = _checked("incidence", incidence, "from 0 to 1 per person-year, not per 100,000", 0, 1)
+    early = _checked("hazard_early", early, "a rate of 0 or more", 0)
+    late = _checked("hazard_late", late, "a rate of 0 or more", 0)
     share = _checked("late_fraction", share, "a proportion from 0 to 1", 0, 1)
-    if np.any(share * rates[2] + (1 - share) * rates[1] == 0):
+    if np.any(share * late + (1 - share) * early == 0):
         raise ValueError("With these death rates nobody dies, so there is no mortality to reduce.")
-    return multiplier(rates[0] * years, rates[1] * years, rates[2] * years, share)
+    return multiplier(rate * years, early * years, late * years, share)
 
 
 def _reduction(name: str, given: ArrayLike) -> Array:

@@ -96,10 +96,8 @@ class StageShiftResults(BaseResults[StageShiftSettings]):
         drawing.refuse("this plot", "panels")
         seen = None if observed is None else 100 * _checked_observed(observed)
         percent = 100 * self.estimates(alpha).drop(columns="se")
-        shift, slopes = (
-            float(percent["predicted"]["late_reduction"]),
-            percent.loc["multiplier"] / 100,
-        )
+        shift = float(percent["predicted"]["late_reduction"])
+        slopes = percent.loc["multiplier"] / 100
         shifts = np.array([min(1.2 * shift, 0), 0, 100])
         line = Curve("" if drawing.label else "Model", shifts, *np.outer(slopes, shifts))
         labels = "Reduction in late-stage incidence (%)", "Reduction in cancer mortality (%)"

@@ -166,7 +166,7 @@ def _stage_column(sheet: Sheet, variables: list[str]) -> str:
     candidates = [name for name in variables if sheet.cells[name].nunique() > 1] or variables
     if len(candidates) != 1:
         raise ValueError(
-            f"{sheet.name} has the variables [{listing(variables)}]. Name the stages' with stage=."
+            f"{sheet.name} has the variables [{listing(variables)}]. Choose one with stage=."
         )
     return candidates[0]
 
@@ -195,7 +195,7 @@ def _counts(sheet: Sheet, column: str) -> pd.Series:
 
 
 def _holds_percentages(sheet: Sheet, column: str, dictionary: ExportDictionary | None) -> bool:
-    """By a percent sign, or the dictionary, or values too high to be proportions."""
+    """Whether a column is in percent: by its signs, the dictionary, or its high values."""
     if sheet.cells[column].str.endswith("%").any():
         return True
     values = sheet.numbers(column)

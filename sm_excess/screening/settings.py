@@ -17,7 +17,7 @@ from sm_excess.data.source import Source
 from sm_excess.data.specification import Settings, Specification, Totals
 from sm_excess.messages import warn
 from sm_excess.numerics.arrays import Array
-from sm_excess.screening.counts import Counts, of_trial
+from sm_excess.screening.counts import Counts, trial_counts
 from sm_excess.screening.natural_history import calibrated_hazards, implied_hazard, multiplier
 from sm_excess.screening.trial import (
     GROUPS,
@@ -131,7 +131,7 @@ class StageShiftKeywords(Keywords):
     def specify(self, source: Source) -> Specification[StageShiftSettings]:
         by_stage, total = (self.deaths, None) if self.registry is None else (None, self.deaths)
         trial = Trial.of(source, self.control, self.early, self.late, self.person_years, by_stage)
-        duration, counts = positive_number("duration", self.duration), of_trial(trial, total)
+        duration, counts = positive_number("duration", self.duration), trial_counts(trial, total)
         registry, notes = None, []
         if self.registry is not None:
             early = self.early if self.registry_early is None else self.registry_early

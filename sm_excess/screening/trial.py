@@ -20,7 +20,7 @@ from sm_excess.numerics.arrays import Array
 from sm_excess.storage.records import record
 
 GROUPS = ("early", "late")
-# A higher survival is a percentage.
+# A survival above this is taken for a percentage, and refused.
 _MOST_RELATIVE_SURVIVAL = 1.2
 
 #: The label of one stage, or those of several.
@@ -75,7 +75,6 @@ class Trial:
         person_years: Mapping[Any, float],
         deaths: PerRow | None,
     ) -> Trial:
-        """`deaths` is a per-row keyword, or None."""
         table = _columns(source, deaths)
         cases, stages = _counts(table["cases"], source.response_name), table["stage"]
         refuse_rows(np.isnan(cases), table.index, f"{source.response_name} is missing")
@@ -135,11 +134,11 @@ def pooled_registry(given: Data, early: Stages, late: Stages) -> dict[str, Poole
         # Relative survival may pass 1, but a death rate cannot be negative.
         mean = min(float(cases @ survival / cases.sum()), 1.0)
         pooled[name] = PooledStages(labels[name], float(cases.sum()), mean, float(interval[0]))
-        # Only early cancer may be harmless: the late rate is what the calibration scales.
-        if pooled[name].survival in ((0,) if name == "early" else (0, 1)):
+        # A survival of 1 is allowed in the early stages only: the calibration needs a late rate.
+        if mean == 0 or (mean == 1 and name == "late"):
             raise ValueError(
-                f"The registry's {name}-stage survival is {pooled[name].survival:g}, which "
-                "gives no death rate to scale. Use another interval."
+                f"The registry's {name}-stage survival is {mean:g}, which gives no death rate to "
+                "scale. Use another interval."
             )
     return pooled
 
@@ -193,10 +192,11 @@ def _arms(
     _refuse_unknown("person_years", person_years.keys(), arms, "the trial's arms")
     given = {level_key(arm): years for arm, years in person_years.items()}
     keys = {"control": level_key(control), "screen": (set(found) - {level_key(control)}).pop()}
-    return [str(found[key]) for key in keys.values()], {
+    years = {
         role: positive_number(f"person_years of the arm {found[key]!r}", given.get(key))
         for role, key in keys.items()
     }
+    return [str(found[key]) for key in keys.values()], years
 
 
 def _stage_groups(

@@ -24,9 +24,10 @@ from sm_excess.numerics.whitening import Whitening
 
 MOST_IMPUTATIONS = 1000
 MOST_LEVELS = 30
-# On a log odds ratio for one standard deviation of a predictor: a larger error means separation,
-# and a normal prior of this spread then stands in for the missing information.
-_SEPARATED, _PRIOR_SPREAD = 10.0, 2.5
+# A larger error of a log odds ratio, for one standard deviation of a predictor, means separation.
+_SEPARATED = 10.0
+# The standard deviation of the normal prior that then keeps each such log odds ratio finite.
+_PRIOR_SPREAD = 2.5
 
 
 def impute(
@@ -36,7 +37,7 @@ def impute(
 
     The levels are drawn from a multinomial logit on the formula's terms, the event indicator and
     the Nelson-Aalen cumulative hazard at exit. Its coefficients are drawn anew for each copy.
-    This assumes that, given those, it is chance whether the value is missing.
+    This assumes that, given those predictors, the value is missing at random.
 
     Parameters
     ----------

@@ -97,7 +97,7 @@ def lines_of(rows: Rows, standard: AgeStandard | None, rules: Rules) -> pd.DataF
 
 
 def _reasons_to_withhold(rows: Rows, times: Floats, rules: Rules) -> Array:
-    """For each time, the first rule that applies, or ""."""
+    """For each time, the note of the first rule that withholds it; empty if none does."""
     gap, last_break = first_gap(rows), np.inf if rules.breaks is None else rules.breaks[-1]
     at_risk = risk_counts(rows, times).at_risk
     applies = {

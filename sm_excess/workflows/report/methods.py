@@ -16,7 +16,10 @@ def wording(
     standards: Sequence[tuple[str, AgeStandard | None]],
     notes: Sequence[str],
 ) -> Wording:
-    """`standards` has each group's label and age standard, and `notes` say what befell the data."""
+    """The page's headings and methods.
+
+    `standards` has each group's label and age standard, and `notes` say what was done to the data.
+    """
     level = f"{100 * (1 - keywords.alpha):.4g}%"
     paragraphs = [
         _estimator(keywords, level),
@@ -74,6 +77,7 @@ def _design(keywords: ReportKeywords) -> str:
 
 
 def _standardization(standards: Sequence[tuple[str, AgeStandard | None]]) -> str:
+    """The paragraph on age standards. It names the groups that do not have the commonest one."""
     users: dict[str, list[str]] = {}
     for label, standard in standards:
         users.setdefault("none" if standard is None else _described(standard), []).append(label)

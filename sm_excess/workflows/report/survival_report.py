@@ -159,7 +159,10 @@ def _with_ticks(times: Floats) -> Floats:
 
 
 def _section(label: str, lines: pd.DataFrame, times: Floats) -> GroupLines:
-    """Only what is published is kept: counts at all of a curve's times would date each death."""
+    """A group's table and curves. Counts at all of a curve's times would date each death.
+
+    So the numbers at risk are kept only at the times that the page shows them.
+    """
     curves = lines.filter(regex="^(period|time|net|standardized)").assign(
         at_risk=lines["at_risk"].where(lines["time"].isin(_with_ticks(times)))
     )
@@ -169,7 +172,7 @@ def _section(label: str, lines: pd.DataFrame, times: Floats) -> GroupLines:
 def _cohorts(
     keywords: ReportKeywords, selection: Selection, groups: Groups
 ) -> tuple[dict[int, tuple[Rows, Floats]], list[int], list[str]]:
-    """The rows and years of diagnosis of each usable group; the other groups; and notes."""
+    """Each usable group's rows and years of diagnosis; the groups that failed; and the notes."""
     codes, errors = groups.codes, dict[int, str]()
     try:
         rows, notes = keywords.followed(selection)
@@ -224,7 +227,7 @@ def _by_window(windows: Sequence[Window], lines: Sequence[pd.DataFrame]) -> pd.D
 
 
 def _heading(groups: Groups, group: int) -> str:
-    """A level that is a word stands alone; a code needs its variable's name."""
+    """A group's heading. A level that is text stands alone; a code gets its variable's name."""
     levels = {name: groups.levels[name].iloc[group] for name in groups.levels}
     words = [
         level if isinstance(level, str) else f"{name} {level}" for name, level in levels.items()
