@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +10,7 @@ from sm_excess.core.regression import RegressionKeywords
 from sm_excess.data.causes import CauseKeywords, Endings, StatusCodes
 from sm_excess.data.cohort_keywords import arguments_of
 from sm_excess.data.frames import PerRow
+from sm_excess.data.keywords import Self
 from sm_excess.data.people import rejoined
 from sm_excess.data.rows import Rows
 from sm_excess.data.selection import Argument, Plan, Selection, select_rows
@@ -58,6 +60,18 @@ class IncidenceKeywords(CauseKeywords, RegressionKeywords):
     censoring_strata: Strata | None = None
     admin_time: PerRow | None = None
     admin_code: StatusCodes = None
+
+    @classmethod
+    def parse(
+        cls: type[Self], function: str, args: Sequence[object], keywords: Mapping[str, object]
+    ) -> Self:
+        for name in ("tvc", "tvc_df", "time_formula"):
+            if name in keywords:
+                raise TypeError(
+                    f"{function}() has no effects that vary with time, so no {name}=. "
+                    "CauseSpecific gives the cumulative incidence with such effects."
+                )
+        return super().parse(function, args, keywords)  # type: ignore[misc]
 
     def check(self) -> None:
         if self.period is not None:

@@ -359,3 +359,12 @@ def test_an_error_names_its_cause(data):
     few = pd.concat([data.query("status != 2"), data.query("status == 2").head(3)])
     with pytest.raises(ValueError, match="Cause 2: A spline with df=4 needs"):
         fit(few, df=4)
+
+
+@pytest.mark.parametrize("model", [sx.FineGray, sx.LogitCIF])
+@pytest.mark.parametrize(
+    "keywords", [{"tvc": "z1"}, {"entry": 1e-9}, {"period": (2005, 2010), "year": "year"}]
+)
+def test_the_fine_gray_models_point_here(data, model, keywords):
+    with pytest.raises((TypeError, ValueError), match="CauseSpecific gives"):
+        model.from_formula(FORMULA, data, **keywords)
