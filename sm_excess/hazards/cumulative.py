@@ -37,9 +37,10 @@ class CurvePredictor(LinearPredictor):
         self.layout, self.terms = layout, terms
 
     def design(self, rows: Rows, time: Array) -> Array:
-        return stack_columns(
-            [self._covariates(rows, time), *(t.columns(rows, time) for t in self.terms)]
-        )
+        return stack_columns(self.blocks(rows, time))
+
+    def blocks(self, rows: Rows, time: Array) -> list[Array]:
+        return [self._covariates(rows, time), *(t.columns(rows, time) for t in self.terms)]
 
     def slopes(self, rows: Rows, time: Array) -> Array:
         """The derivatives in time of the design's last columns, which are those that vary in it."""

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Mapping
+from functools import reduce
+from operator import add
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -205,6 +207,25 @@ class Points:
 
         return self.kept(columns, build)
 
+    def inputs(self, name: str) -> list[Input]:
+        """Inputs that add up to a predictor.
+
+        On a grid of times that all rows share, each block of columns is an input of its own. That
+        spares a design of (columns, times, rows).
+        """
+        predictor, time = self.family.predictors[name], self.time
+        if self.whitening or time.ndim != 2 or time.shape[1] != 1 or len(time) == 1:
+            return [self.input(name, predictor.design)]
+
+        def build() -> list[Input]:
+            inputs, start = [], self.family.where[name].start
+            for block in predictor.blocks(self.rows, time):
+                inputs.append(Input(slice(start, start + len(block)), block))
+                start += len(block)
+            return inputs
+
+        return self.kept((name, "blocks"), build)
+
 
 class At:
     """What a family's formulas see: the times, and the predictors at some parameters."""
@@ -221,7 +242,7 @@ class At:
     def _predictor(self, name: str) -> Jet:
         points = self.points
         predictor = points.family.predictors[name]
-        linear = self.linear(name, predictor.design)
+        linear = reduce(add, map(self.params.linear, points.inputs(name)))
         offset = points.kept((name, "offset"), lambda: predictor.offset(points.rows, self.time))
         return linear if offset is None else linear + offset
 

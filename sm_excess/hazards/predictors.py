@@ -102,6 +102,10 @@ class LinearPredictor(ABC):
     def design(self, rows: Rows, time: Array) -> Array:
         """The columns, as (columns, ...) broadcasting against `time` and the rows."""
 
+    def blocks(self, rows: Rows, time: Array) -> list[Array]:
+        """The design as consecutive blocks of columns, each with only the axes that it needs."""
+        return [self.design(rows, time)]
+
     def offset(self, rows: Rows, time: Array) -> Array | None:
         """What is added to the predictor, or None."""
         return None
