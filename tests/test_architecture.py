@@ -74,3 +74,9 @@ def test_few_parameters_are_left_untyped():
     nodes = [node for _, function in FUNCTIONS for node in ast.walk(function.args)]
     types = [ast.unparse(n.annotation) for n in nodes if getattr(n, "annotation", None)]
     assert types.count("Any") < 0.05 * len(types)
+
+
+def test_no_two_classes_share_a_name():
+    classes = [node for tree in TREES.values() for node in tree.body if type(node) is ast.ClassDef]
+    names = [node.name for node in classes if not node.name.startswith("_")]
+    assert sorted({name for name in names if names.count(name) > 1}) == []

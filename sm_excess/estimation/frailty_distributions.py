@@ -81,7 +81,7 @@ class Frailty(ABC):
         return np.log([variance])
 
 
-class Normal(Frailty):
+class NormalFrailty(Frailty):
     """A normal intercept."""
 
     def log_density(self, u: Array, psi: Sequence[Jet]) -> Jet:
@@ -123,7 +123,7 @@ class NormalWithSlope(Frailty):
         return np.array([np.log(variance), np.log(variance / np.mean(slope_values**2) / 2), 0])
 
 
-class Gamma(Frailty):
+class GammaFrailty(Frailty):
     """``exp(u)`` is gamma with mean 1."""
 
     def is_offset_in(self, family: Family) -> bool:

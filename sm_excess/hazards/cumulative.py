@@ -15,7 +15,7 @@ from sm_excess.hazards.family import At, Family
 from sm_excess.hazards.links import HAZARDS, IDENTITY, Link
 from sm_excess.hazards.predictors import Layout, LinearPredictor
 from sm_excess.hazards.starting_values import RoughHazard
-from sm_excess.hazards.time_terms import SplineTerm, TimeTerm
+from sm_excess.hazards.time_terms import TimeSplineTerm, TimeTerm
 from sm_excess.numerics.arrays import Array, Codes, align, combine, stack_columns
 from sm_excess.numerics.jet import Jet, Operand, value_of, where
 
@@ -109,7 +109,7 @@ class CurvePredictor(LinearPredictor):
             return (term.slopes if as_slopes else term.columns)(rows, times[:, None])
 
         for term in self.terms:
-            if isinstance(term, SplineTerm) and term.modifiers is not None:
+            if isinstance(term, TimeSplineTerm) and term.modifiers is not None:
                 basis = evaluate(replace(term, modifiers=None), rows)[..., 0]
                 own, rest = np.split(rest, [len(term.modifiers) * len(basis)])
                 yield (own.reshape(len(term.modifiers), len(basis)) @ basis).T, term.modifiers

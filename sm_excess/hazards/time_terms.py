@@ -67,7 +67,7 @@ class TimeTerm(Protocol):
 
 
 @dataclass(frozen=True)
-class SplineTerm:
+class TimeSplineTerm:
     """A spline in time or log time, alone or times some columns of the `tvc` design."""
 
     basis: Basis
@@ -191,7 +191,7 @@ def time_terms(
         terms.append(FormulaTerm(designs["time"], from_zero))
         layout.extend(Layout.of_design(designs["time"]))
     else:
-        terms.append(SplineTerm(baseline, on_log_time))
+        terms.append(TimeSplineTerm(baseline, on_log_time))
         add_curve("time", "time", baseline, penalized)
     if "tvc" not in designs:
         return layout, terms
@@ -200,7 +200,7 @@ def time_terms(
     in_smooths = {modifier for _, modifiers, _ in smooths for modifier in modifiers}
     for term, modifiers in designs["tvc"].terms.items():
         basis = tvc[term]
-        terms.append(SplineTerm(basis, on_log_time, modifiers))
+        terms.append(TimeSplineTerm(basis, on_log_time, modifiers))
         curves = {
             i: add_curve(
                 f"{term}:time", f"{names[i]}:time", basis, penalized and i not in in_smooths

@@ -13,7 +13,7 @@ from sm_excess.numerics.steps import ORIGIN, distinct, later_total, latest, tota
 
 
 @dataclass(frozen=True)
-class Counts:
+class WeightedCounts:
     """Weighted counts at each time of a grid. `staying` are those at risk who do not fail then."""
 
     events: Floats
@@ -21,7 +21,7 @@ class Counts:
     staying: Floats
 
     @classmethod
-    def of(cls, rows: Rows, grid: Floats) -> Counts:
+    def of(cls, rows: Rows, grid: Floats) -> WeightedCounts:
         """`grid` starts at `ORIGIN` and holds every time at which a row fails."""
         assert rows.competing is not None and rows.censored is not None
         step, size, weights = latest(grid, rows.time), len(grid), rows.weights_or_ones
@@ -63,7 +63,7 @@ def failure_grid(rows: Rows) -> Floats:
     return distinct(np.append(ORIGIN, rows.time[~rows.censored]))
 
 
-def incidence_variance(rows: Rows, grid: Floats, counts: Counts) -> Floats:
+def incidence_variance(rows: Rows, grid: Floats, counts: WeightedCounts) -> Floats:
     """The infinitesimal jackknife at every time of the grid. Each row is one person.
 
     It is the sum of the rows' squared influences on the incidence `F`. A row that is at risk from

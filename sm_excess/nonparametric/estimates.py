@@ -17,7 +17,7 @@ Measure: TypeAlias = Literal["net", "observed", "expected", "cif", "cif_other", 
 
 
 @dataclass(frozen=True)
-class Request:
+class MeasureRequest:
     """A measure at some times, for those who are alive at the time `given`."""
 
     which: Measure
@@ -25,7 +25,7 @@ class Request:
     given: float = 0.0
 
 
-class Estimate(NamedTuple):
+class CurveEstimate(NamedTuple):
     value: Floats
     variance: Floats
 
@@ -39,7 +39,7 @@ class RiskCounts:
     exits: Mapping[str, Floats]
 
 
-class Curve(Protocol):
+class EstimatedCurve(Protocol):
     """The estimates of one group."""
 
     @property
@@ -50,7 +50,7 @@ class Curve(Protocol):
     def changes(self) -> Floats:
         """The sorted times at which the estimates or the counts may jump."""
 
-    def estimate(self, request: Request) -> Estimate:
+    def estimate(self, request: MeasureRequest) -> CurveEstimate:
         """The measure with its variance; NaN at times that the data say nothing of."""
 
     def risk_counts(self, times: Floats) -> RiskCounts:
@@ -104,20 +104,20 @@ class TabulatedCurve:
 
     @classmethod
     def at_times(
-        cls, curve: Curve, times: Floats, exact: Floats, kept: Tabulation
+        cls, curve: EstimatedCurve, times: Floats, exact: Floats, kept: Tabulation
     ) -> TabulatedCurve:
         """The curve at time 0 and at the sorted `times`.
 
         `exact` has the same times, 0 included, snapped onto the curve's own where they nearly tie.
         """
-        estimates = {which: curve.estimate(Request(which, exact)) for which in kept.measures}
+        estimates = {which: curve.estimate(MeasureRequest(which, exact)) for which in kept.measures}
         values = {which: estimate.value for which, estimate in estimates.items()}
         variances = {which: estimate.variance for which, estimate in estimates.items()}
         grid, counts = np.union1d(0.0, times), curve.risk_counts(exact)
         return cls(grid, grid, times, values, variances, counts, False, kept.has_ratios)
 
     @classmethod
-    def whole(cls, curve: Curve, kept: Tabulation) -> TabulatedCurve:
+    def whole(cls, curve: EstimatedCurve, kept: Tabulation) -> TabulatedCurve:
         """The curve wherever it changes, and just before each jump."""
         end, before_jumps = curve.changes[-1], np.nextafter(curve.own_times, 0)
         between, beyond = kept.between[kept.between < end], 2 * end + 1
@@ -129,10 +129,10 @@ class TabulatedCurve:
                 values[-1] = table.variances[which][-1] = np.nan
         return replace(table, changes=curve.changes, own_times=curve.own_times, is_complete=True)
 
-    def estimate(self, request: Request) -> Estimate:
+    def estimate(self, request: MeasureRequest) -> CurveEstimate:
         value, variance = self._read(request.which, request.times)
         if not request.given:
-            return Estimate(value, variance)
+            return CurveEstimate(value, variance)
         if not self.has_ratios or request.which not in ("net", "observed", "expected"):
             raise ValueError("given= needs the rows here, but the results were saved without them.")
         start, start_variance = self._read(request.which, np.array([request.given]))
@@ -140,7 +140,7 @@ class TabulatedCurve:
         log_variance = quotient(variance, value**2) - quotient(start_variance, start**2)
         # Where no death lies between the two times, only rounding is left of the difference.
         is_rounding = log_variance <= 1e-12 * quotient(variance, value**2)
-        return Estimate(ratio, ratio**2 * np.where(is_rounding, 0.0, log_variance))
+        return CurveEstimate(ratio, ratio**2 * np.where(is_rounding, 0.0, log_variance))
 
     def risk_counts(self, times: Floats) -> RiskCounts:
         self._check_known(times)
@@ -149,12 +149,12 @@ class TabulatedCurve:
         exits = {name: counts[last] for name, counts in self.counts.exits.items()}
         return RiskCounts(self.counts.at_risk[following], exits)
 
-    def _read(self, which: Measure, times: Floats) -> Estimate:
+    def _read(self, which: Measure, times: Floats) -> CurveEstimate:
         self._check_known(times)
         if which not in self.values:
             raise ValueError(f"These results were saved without {which!r}.")
         columns = (self.values[which], self.variances[which])
-        return Estimate(*(np.interp(times, self.times, column) for column in columns))
+        return CurveEstimate(*(np.interp(times, self.times, column) for column in columns))
 
     def _check_known(self, times: Floats) -> None:
         if not self.is_complete and len(unknown := np.setdiff1d(times, self.times)):

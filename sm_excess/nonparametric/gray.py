@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from sm_excess.data.rows import Rows
-from sm_excess.nonparametric.aalen_johansen import Counts, failure_grid
+from sm_excess.nonparametric.aalen_johansen import WeightedCounts, failure_grid
 from sm_excess.numerics.arrays import Array, quotient
 from sm_excess.numerics.quadratic_forms import HypothesisTest, score_test
 from sm_excess.numerics.steps import members
@@ -19,7 +19,7 @@ def gray_test(rows: Rows, groups: int) -> HypothesisTest:
         assert part.group is not None
         grid, present = failure_grid(part), np.unique(part.group)
         by_group = map(part.take, members(np.searchsorted(present, part.group)))
-        own_score, own_covariance = _score([Counts.of(one, grid) for one in by_group])
+        own_score, own_covariance = _score([WeightedCounts.of(one, grid) for one in by_group])
         score[present] += own_score
         covariance[np.ix_(present, present)] += own_covariance
     test = score_test(score, covariance)
@@ -28,7 +28,7 @@ def gray_test(rows: Rows, groups: int) -> HypothesisTest:
     return test
 
 
-def _score(counts: list[Counts]) -> tuple[Array, Array]:
+def _score(counts: list[WeightedCounts]) -> tuple[Array, Array]:
     """Each group's observed less expected events, and their covariance under the hypothesis."""
     events = np.array([group.events for group in counts])
     # The size that a group would have if censoring alone removed people.

@@ -18,9 +18,9 @@ from sm_excess.graphics.curves import Chart, draw_curves
 from sm_excess.graphics.options import Drawing, describes_drawing
 from sm_excess.graphics.ticks import round_ticks
 from sm_excess.messages import collecting_warnings, listing
-from sm_excess.nonparametric.aalen_johansen import Counts, failure_grid, incidence_variance
+from sm_excess.nonparametric.aalen_johansen import WeightedCounts, failure_grid, incidence_variance
 from sm_excess.nonparametric.curves import Groups
-from sm_excess.nonparametric.estimates import Estimate, Request, RiskCounts, Tabulation
+from sm_excess.nonparametric.estimates import CurveEstimate, MeasureRequest, RiskCounts, Tabulation
 from sm_excess.nonparametric.gray import gray_test
 from sm_excess.nonparametric.results import (
     CurveResults,
@@ -231,7 +231,7 @@ class CumulativeIncidenceResults(CurveResults):
         ]
 
     def _frame(self, at: int, times: Floats, alpha: float) -> pd.DataFrame:
-        estimate = self._curves[at].estimate(Request("cif", self._snapped(at, times)))
+        estimate = self._curves[at].estimate(MeasureRequest("cif", self._snapped(at, times)))
         limits = FAILURE.interval(estimate.value, np.sqrt(estimate.variance), alpha)
         return estimate_frame(times, estimate, limits)
 
@@ -260,8 +260,8 @@ class _Curve:
 
     def __init__(self, rows: Rows) -> None:
         self._rows, self._grid, end = rows, failure_grid(rows), rows.time.max()
-        counts = Counts.of(rows, self._grid)
-        self._steps = Estimate(counts.incidence, incidence_variance(rows, self._grid, counts))
+        counts = WeightedCounts.of(rows, self._grid)
+        self._steps = CurveEstimate(counts.incidence, incidence_variance(rows, self._grid, counts))
         self._known_until = end if counts.survival[-1] else np.inf
         self.events = self._grid[counts.events > 0]
         #: The event times, and the end of follow-up so that a plot reaches it.
@@ -271,9 +271,9 @@ class _Curve:
     def changes(self) -> Floats:
         return changes_of(self._rows)
 
-    def estimate(self, request: Request) -> Estimate:
+    def estimate(self, request: MeasureRequest) -> CurveEstimate:
         step, is_known = latest(self._grid, request.times), request.times <= self._known_until
-        return Estimate(*(np.where(is_known, part[step], np.nan) for part in self._steps))
+        return CurveEstimate(*(np.where(is_known, part[step], np.nan) for part in self._steps))
 
     def risk_counts(self, times: Floats) -> RiskCounts:
         return risk_counts(self._rows, times)

@@ -10,7 +10,7 @@ from itertools import product
 import numpy as np
 from scipy import special
 
-from sm_excess.nonparametric.estimates import Estimate, Measure
+from sm_excess.nonparametric.estimates import CurveEstimate, Measure
 from sm_excess.numerics.arrays import Codes, Floats, quotient
 from sm_excess.numerics.steps import latest
 
@@ -56,48 +56,48 @@ class Increments:
         surviving = np.exp(-self.observed) if self.is_grouped else 1 - self.observed
         return np.r_[1.0, np.cumprod(surviving)]
 
-    def measure(self, which: Measure, at: Codes) -> Estimate:
+    def measure(self, which: Measure, at: Codes) -> CurveEstimate:
         """A measure for those alive at the first of the times, `at` some positions among them."""
         return _MEASURES[which](self, at)
 
 
-def _net(steps: Increments, at: Codes) -> Estimate:
+def _net(steps: Increments, at: Codes) -> CurveEstimate:
     survival = steps.survival[at] * np.exp(_accrued(steps.expected)[at])
-    return Estimate(survival, survival**2 * _accrued(steps.variance)[at])
+    return CurveEstimate(survival, survival**2 * _accrued(steps.variance)[at])
 
 
-def _observed(steps: Increments, at: Codes) -> Estimate:
+def _observed(steps: Increments, at: Codes) -> CurveEstimate:
     """All-cause survival, with Greenwood's variance."""
     variance = steps.variance if steps.is_grouped else quotient(steps.variance, 1 - steps.observed)
     survival = steps.survival[at]
-    return Estimate(survival, survival**2 * _accrued(variance)[at])
+    return CurveEstimate(survival, survival**2 * _accrued(variance)[at])
 
 
-def _expected(steps: Increments, at: Codes) -> Estimate:
+def _expected(steps: Increments, at: Codes) -> CurveEstimate:
     """Expected survival. It has no variance: the population's rates are taken as known."""
-    return Estimate(np.exp(-_accrued(steps.expected)[at]), np.zeros(len(at)))
+    return CurveEstimate(np.exp(-_accrued(steps.expected)[at]), np.zeros(len(at)))
 
 
-def _cif_other(steps: Increments, at: Codes) -> Estimate:
+def _cif_other(steps: Increments, at: Codes) -> CurveEstimate:
     """The crude probability of death from other causes.
 
     A death at `u` changes its value at `t` in proportion to ``other(u) - other(t)``.
     """
     other = _other_deaths(steps)
-    return Estimate(other[at], _variance(steps, at, [other, 1.0], [1.0, -other[at]]))
+    return CurveEstimate(other[at], _variance(steps, at, [other, 1.0], [1.0, -other[at]]))
 
 
-def _cif(steps: Increments, at: Codes) -> Estimate:
+def _cif(steps: Increments, at: Codes) -> CurveEstimate:
     """The crude probability of death from the disease.
 
     A death at `u` changes its value at `t` in proportion to ``1 - other(u) - cif(t)``.
     """
     other = _other_deaths(steps)
     cif = 1 - steps.survival[at] - other[at]
-    return Estimate(cif, _variance(steps, at, [1 - other, 1.0], [1.0, -cif]))
+    return CurveEstimate(cif, _variance(steps, at, [1 - other, 1.0], [1.0, -cif]))
 
 
-def _life_years_lost(steps: Increments, at: Codes) -> Estimate:
+def _life_years_lost(steps: Increments, at: Codes) -> CurveEstimate:
     """The area under `cif`. The effect of a death is the area under its effect on `cif`."""
     survival, other, width = steps.survival[:-1], _other_deaths(steps), np.diff(steps.times)
     # For those alive at a step's start: the area under their deaths from other causes within it.
@@ -108,7 +108,7 @@ def _life_years_lost(steps: Increments, at: Codes) -> Estimate:
     lost = _accrued((1 - other[:-1] - survival * alive) * width - survival * other_area)
     time = steps.times - steps.times[0]
     of_death = [lost - (1 - other) * time, 1 - other, 1.0]
-    return Estimate(lost[at], _variance(steps, at, of_death, [1.0, time[at], -lost[at]]))
+    return CurveEstimate(lost[at], _variance(steps, at, of_death, [1.0, time[at], -lost[at]]))
 
 
 def _other_deaths(steps: Increments) -> Floats:
@@ -152,7 +152,7 @@ def _accrued(increments: Floats) -> Floats:
     return sums
 
 
-_MEASURES: dict[Measure, Callable[[Increments, Codes], Estimate]] = {
+_MEASURES: dict[Measure, Callable[[Increments, Codes], CurveEstimate]] = {
     "net": _net,
     "observed": _observed,
     "expected": _expected,

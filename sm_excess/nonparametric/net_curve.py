@@ -9,7 +9,7 @@ from functools import cached_property, reduce
 import numpy as np
 
 from sm_excess.data.rows import Rows
-from sm_excess.nonparametric.estimates import Estimate, Measure, Request, RiskCounts
+from sm_excess.nonparametric.estimates import CurveEstimate, Measure, MeasureRequest, RiskCounts
 from sm_excess.nonparametric.increments import Increments
 from sm_excess.nonparametric.risk_table import risk_counts
 from sm_excess.nonparametric.standardization import Standard, brenner_factors
@@ -70,7 +70,7 @@ class NetCurve:
     @property
     def end(self) -> float:
         """The last time at which survival is known. Once it has reached 0, it stays there."""
-        request = Request("observed", self.changes[-1:])
+        request = MeasureRequest("observed", self.changes[-1:])
         return self.follow_up_end if self.estimate(request).value[0] else np.inf
 
     @property
@@ -78,11 +78,11 @@ class NetCurve:
         """The times of the deaths, or the ends of the intervals."""
         return self.rows.time[self.rows.event] if self.breaks is None else self.changes[1:]
 
-    def estimate(self, request: Request) -> Estimate:
+    def estimate(self, request: MeasureRequest) -> CurveEstimate:
         """The measure with its variance; NaN at times that the data say nothing of."""
         return self.read(self.increments(request), request)
 
-    def reweighted_estimates(self, request: Request, factors: Floats) -> list[Estimate]:
+    def reweighted_estimates(self, request: MeasureRequest, factors: Floats) -> list[CurveEstimate]:
         """An estimate for each line of `factors`, which has a factor on each stratum's weights.
 
         Each stratum's totals are worked out once. A factor of 0 leaves a stratum out.
@@ -95,20 +95,20 @@ class NetCurve:
             self.read(self._increments(each, weighting, grid, request), request) for each in sums
         ]
 
-    def increments(self, request: Request) -> Increments:
+    def increments(self, request: MeasureRequest) -> Increments:
         """The hazards that the request needs. They serve other measures of the same weighting."""
         weighting, grid = self._weighting_for(request.which), self._grid(request)
         return self._increments(self._own_totals(weighting, grid), weighting, grid, request)
 
-    def read(self, increments: Increments, request: Request) -> Estimate:
+    def read(self, increments: Increments, request: MeasureRequest) -> CurveEstimate:
         """The request's estimate from its `increments`."""
         at, is_known = latest(increments.times, request.times), request.times <= self.follow_up_end
         if request.which != "expected":
             is_known |= increments.survival[at] == 0
         estimate = increments.measure(request.which, at)
-        return Estimate(*(np.where(is_known, part, np.nan) for part in estimate))
+        return CurveEstimate(*(np.where(is_known, part, np.nan) for part in estimate))
 
-    def influence(self, request: Request) -> Callable[[Rows], Floats]:
+    def influence(self, request: MeasureRequest) -> Callable[[Rows], Floats]:
         """The function that gives the estimate's derivative in the weight of some of the rows."""
         weighting, grid = self._weighting_for(request.which), self._grid(request)
         whole = self._own_totals(weighting, grid)
@@ -130,7 +130,7 @@ class NetCurve:
             return self.weighting
         return Weighting(None if which == "observed" else self.weighting.population, False)
 
-    def _grid(self, request: Request) -> Floats:
+    def _grid(self, request: MeasureRequest) -> Floats:
         """The times between which the request needs totals."""
         changes, last = self.changes, request.times.max()
         if self.breaks is not None:
@@ -154,7 +154,7 @@ class NetCurve:
         return totals
 
     def _increments(
-        self, totals: Steps | Intervals, weighting: Weighting, grid: Floats, request: Request
+        self, totals: Steps | Intervals, weighting: Weighting, grid: Floats, request: MeasureRequest
     ) -> Increments:
         increments = totals.increments(weighting, grid)
         return increments if self.breaks is None else increments.split(request.given, request.times)
@@ -199,20 +199,20 @@ class GroupCurve:
         times = np.unique(np.concatenate([[end], *(part.own_times for part in self.parts)]))
         return times[times <= end]
 
-    def estimate(self, request: Request) -> Estimate:
+    def estimate(self, request: MeasureRequest) -> CurveEstimate:
         if not self.parts:
-            return Estimate(*np.full((2, len(request.times)), np.nan))
+            return CurveEstimate(*np.full((2, len(request.times)), np.nan))
         values, variances = np.stack([part.estimate(request) for part in self.parts], axis=1)
         variance = self._weights**2 @ variances
         if self._settings.is_clustered and variance.any():
             # Where deaths add no variance, the clusters' ages alone would give a spurious one.
             variance = np.where(variance > 0, self._clustered_variance(request), variance)
-        return Estimate(self._weights @ values, variance)
+        return CurveEstimate(self._weights @ values, variance)
 
     def risk_counts(self, times: Floats) -> RiskCounts:
         return risk_counts(self.rows, times)
 
-    def _clustered_variance(self, request: Request) -> Floats:
+    def _clustered_variance(self, request: MeasureRequest) -> Floats:
         """The sum of the squared influences of the clusters, which the rows hold as `group`.
 
         A cluster may have people in several parts. With fewer than two clusters it is NaN.

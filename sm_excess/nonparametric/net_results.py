@@ -19,7 +19,7 @@ from sm_excess.graphics.curves import Chart, Curve, draw_curves
 from sm_excess.graphics.options import Drawing, describes_drawing
 from sm_excess.messages import check_choice, collecting_warnings, counted
 from sm_excess.nonparametric.curves import Groups
-from sm_excess.nonparametric.estimates import Estimate, Measure, Request, Tabulation
+from sm_excess.nonparametric.estimates import CurveEstimate, Measure, MeasureRequest, Tabulation
 from sm_excess.nonparametric.log_rank import log_rank
 from sm_excess.nonparametric.net_curve import GroupCurve, NetSettings
 from sm_excess.nonparametric.results import (
@@ -213,7 +213,7 @@ class NetSurvivalResults(CurveResults):
                 # The curve drops at a death, and between deaths moves by the population's hazard.
                 between = np.linspace(start, times[-1], _PLOTTED_POINTS)
                 times = np.unique(np.r_[between, times, np.nextafter(times[1:], 0)])
-            frame = self._frame(group, Request(which, times, start), times, scale, alpha)
+            frame = self._frame(group, MeasureRequest(which, times, start), times, scale, alpha)
             lines.append(self._as_drawn(group, frame, self._deaths(group)))
         label = self._label(which, given)
         if which == "life_years_lost" and population is not None:
@@ -243,12 +243,12 @@ class NetSurvivalResults(CurveResults):
             if not len(shown):
                 shown = np.array([start])
             exact = self._snapped(group, np.r_[start, shown])
-            request = Request(which, exact[1:], float(exact[0]))
+            request = MeasureRequest(which, exact[1:], float(exact[0]))
             frames.append(self._frame(group, request, shown, scale, alpha))
         return frames
 
     def _frame(
-        self, group: int, request: Request, shown: Floats, scale: Scale, alpha: float
+        self, group: int, request: MeasureRequest, shown: Floats, scale: Scale, alpha: float
     ) -> pd.DataFrame:
         estimate = self._curves[group].estimate(request)
         limits = confidence_limits(estimate, request, scale, alpha)
@@ -370,7 +370,7 @@ class SavedNetSurvival(Restorable):
 
 
 def confidence_limits(
-    estimate: Estimate, request: Request, scale: Scale, alpha: float
+    estimate: CurveEstimate, request: MeasureRequest, scale: Scale, alpha: float
 ) -> tuple[Floats, Floats]:
     """The pointwise limits. Before any death there are none: a variance of 0 means nothing then."""
     lower, upper = scale.interval(estimate.value, np.sqrt(estimate.variance), alpha)

@@ -17,7 +17,12 @@ from sm_excess.graphics import curves as drawn
 from sm_excess.graphics.display import Display, Displayed
 from sm_excess.messages import warn
 from sm_excess.nonparametric.curves import Groups
-from sm_excess.nonparametric.estimates import Curve, Estimate, TabulatedCurve, Tabulation
+from sm_excess.nonparametric.estimates import (
+    CurveEstimate,
+    EstimatedCurve,
+    TabulatedCurve,
+    Tabulation,
+)
 from sm_excess.numerics.arrays import Floats
 from sm_excess.numerics.ties import snapped
 from sm_excess.prediction.keywords import requested_times
@@ -43,7 +48,7 @@ class CurveResults(Displayed, SavedSteps):
         self,
         cohort: Rows | Tables,
         groups: Groups,
-        curves: Sequence[Curve],
+        curves: Sequence[EstimatedCurve],
         notes: Sequence[str],
         tolerance: float,
     ) -> None:
@@ -222,7 +227,7 @@ def as_counts(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def estimate_frame(
-    times: Floats, estimate: Estimate, limits: tuple[Floats, Floats]
+    times: Floats, estimate: CurveEstimate, limits: tuple[Floats, Floats]
 ) -> pd.DataFrame:
     columns = {"estimate": estimate.value, "se": np.sqrt(estimate.variance)}
     columns |= {"ci_lower": limits[0], "ci_upper": limits[1]}

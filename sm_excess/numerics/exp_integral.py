@@ -27,7 +27,13 @@ import numpy as np
 
 from sm_excess.numerics.arrays import Array, Codes
 from sm_excess.numerics.exp_moments import own_moments, shared_moments
-from sm_excess.numerics.exp_panels import TOLERANCE, Exponent, Panels, Piecewise, pair_positions
+from sm_excess.numerics.exp_panels import (
+    TOLERANCE,
+    Exponent,
+    Piecewise,
+    SortedPanels,
+    pair_positions,
+)
 
 _MOST_HALVINGS = 60
 _MOST_PANELS = 256
@@ -63,7 +69,7 @@ class ExpIntegral:
         self.fixed = np.zeros((len(z), len(basis)))
         end = time.max()
         knots = basis.breaks[(basis.breaks > start) & (basis.breaks < end)]
-        self._panels = Panels(basis, z, time, np.concatenate([[start], knots, [end]]))
+        self._panels = SortedPanels(basis, z, time, np.concatenate([[start], knots, [end]]))
 
     def __call__(self, coefficients: Array, level: Array, order: int) -> Integrals:
         """The integrals at some coefficients, with derivatives up to `order`.
@@ -86,7 +92,7 @@ class ExpIntegral:
 
         return Integrals(panels.log_scale(exponent), first[0], jacobian, curvature)
 
-    def _resolved(self, matrix: Array, level: Array) -> tuple[Panels, Exponent]:
+    def _resolved(self, matrix: Array, level: Array) -> tuple[SortedPanels, Exponent]:
         """Panels that are fine enough for these coefficients, and the exponent on them."""
         panels = self._panels
         exponent = panels.examine(matrix, level, TOLERANCE)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sm_excess.numerics.arrays import Array, combine, inner
-from sm_excess.numerics.exp_panels import Exponent, Panels
+from sm_excess.numerics.exp_panels import Exponent, SortedPanels
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,9 @@ class Moments:
     second: Callable[[Array], Array]
 
 
-def shared_moments(panels: Panels, coefficients: Array, exponent: Exponent, order: int) -> Moments:
+def shared_moments(
+    panels: SortedPanels, coefficients: Array, exponent: Exponent, order: int
+) -> Moments:
     """The moments where all rows have one integrand, which is then evaluated only once."""
     fine, peaks = panels.fine, exponent.peaks
     logs = combine(panels.z[:, 0] @ coefficients, panels.values[..., fine])
@@ -58,7 +60,9 @@ def shared_moments(panels: Panels, coefficients: Array, exponent: Exponent, orde
     return Moments(first, second)
 
 
-def own_moments(panels: Panels, coefficients: Array, exponent: Exponent, order: int) -> Moments:
+def own_moments(
+    panels: SortedPanels, coefficients: Array, exponent: Exponent, order: int
+) -> Moments:
     """The moments where each row has its own integrand, at the nodes on the way to its time."""
     logs = combine(coefficients, panels.values)
     factors = _factors(panels, order) * panels.weights
@@ -92,7 +96,7 @@ def own_moments(panels: Panels, coefficients: Array, exponent: Exponent, order: 
     return Moments(first, second)
 
 
-def _factors(panels: Panels, order: int) -> Array:
+def _factors(panels: SortedPanels, order: int) -> Array:
     """What multiplies the integrand in `Moments.first`, at the nodes."""
     ones = np.ones((1, *panels.weights.shape))
     return np.concatenate([ones, panels.values]) if order else ones

@@ -91,7 +91,7 @@ class Exponent:
         return np.maximum.accumulate(self.means)
 
 
-class Panels:
+class SortedPanels:
     """The panels between `edges`, with the rows sorted by the one in which their `time` lies.
 
     `z` is (modifiers, rows), or one column that all rows share. Each panel has the nodes of two
@@ -117,12 +117,14 @@ class Panels:
     def __len__(self) -> int:
         return len(self.edges) - 1
 
-    def halved(self, chosen: Codes) -> Panels:
+    def halved(self, chosen: Codes) -> SortedPanels:
         """With the `chosen` panels cut in two: on the log scale if they span powers of ten."""
         lower, upper = self.edges[chosen], self.edges[chosen + 1]
         is_vast = (lower > 0) & (upper > 100 * lower)
         middles = np.where(is_vast, np.sqrt(abs(lower * upper)), (lower + upper) / 2)
-        return Panels(self.basis, self.z, self.time, np.insert(self.edges, chosen + 1, middles))
+        return SortedPanels(
+            self.basis, self.z, self.time, np.insert(self.edges, chosen + 1, middles)
+        )
 
     @cached_property
     def order(self) -> Codes:

@@ -11,7 +11,12 @@ import numpy as np
 
 from sm_excess.data.design import Design
 from sm_excess.data.specification import Settings
-from sm_excess.estimation.frailty_distributions import Frailty, Gamma, Normal, NormalWithSlope
+from sm_excess.estimation.frailty_distributions import (
+    Frailty,
+    GammaFrailty,
+    NormalFrailty,
+    NormalWithSlope,
+)
 from sm_excess.estimation.smoothing import Smoothing
 from sm_excess.hazards.family import Family
 from sm_excess.numerics.arrays import Floats
@@ -55,8 +60,8 @@ class RandomEffect:
     @property
     def frailty(self) -> Frailty:
         if self.distribution == "gamma":
-            return Gamma()
-        return Normal() if self.slope is None else NormalWithSlope()
+            return GammaFrailty()
+        return NormalFrailty() if self.slope is None else NormalWithSlope()
 
 
 @record("parametric")

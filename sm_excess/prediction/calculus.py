@@ -30,7 +30,7 @@ CROSSING_POINTS = len(_NEAR)
 
 
 @dataclass(frozen=True)
-class Panels:
+class QuadraturePanels:
     """Stretches of time from the landmark on, none of which straddles a knot or a requested time.
 
     `edges` is (edges, rows or 1), and `ranks` has each requested time's position among them.
@@ -40,7 +40,7 @@ class Panels:
     ranks: Array
 
     @classmethod
-    def up_to(cls, time: Array, options: CurveOptions, near: Array, far: Array) -> Panels:
+    def up_to(cls, time: Array, options: CurveOptions, near: Array, far: Array) -> QuadraturePanels:
         """Panels up to the latest time. `near` has the edges within the longest follow-up.
 
         `far` has those beyond it. Both count from the landmark, in units of that follow-up.
@@ -80,7 +80,7 @@ class Panels:
 
 def integrate(curve: Callable[[Array], Jet], options: CurveOptions, time: Array) -> Jet:
     """The integral from the landmark to each time, discounted if the `options` say so."""
-    panels = Panels.up_to(time, options, _NEAR_EDGES, _FAR_EDGES)
+    panels = QuadraturePanels.up_to(time, options, _NEAR_EDGES, _FAR_EDGES)
     nodes = panels.nodes
     terms = curve(nodes) * (panels.weights * options.discounting(nodes))
     # A panel of no width may lie at time 0, where the curve may be infinite.

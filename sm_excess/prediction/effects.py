@@ -16,7 +16,7 @@ from sm_excess.numerics.quadratic_forms import principal_axes
 
 
 @dataclass(frozen=True)
-class MarginalEffects:
+class PopulationEffects:
     """The random effect's distribution over all clusters, whose parameters are at `where`."""
 
     frailty: Frailty

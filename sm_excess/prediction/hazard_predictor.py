@@ -24,7 +24,7 @@ from sm_excess.population.background import Background
 from sm_excess.population.expected import Population
 from sm_excess.prediction.curve_estimand import CurveEstimand
 from sm_excess.prediction.curves import CurveOptions, Curves, Effects
-from sm_excess.prediction.effects import ClusterEffects, MarginalEffects
+from sm_excess.prediction.effects import ClusterEffects, PopulationEffects
 from sm_excess.prediction.engine import Estimand
 from sm_excess.prediction.keywords import PredictionKeywords
 from sm_excess.prediction.predictor import Predictor
@@ -213,7 +213,7 @@ class HazardPredictor(Predictor):
             )
         is_offset = frailty.is_offset_in(self.model.family)
         if keywords.marginal:
-            effects = MarginalEffects(frailty, self.model.blocks.frailty, is_offset)
+            effects = PopulationEffects(frailty, self.model.blocks.frailty, is_offset)
             return effects, fit.params, fit.cov_root
         if fit.frailty is None:
             raise ValueError("A cluster's own effect comes from a fit: call the results' predict.")

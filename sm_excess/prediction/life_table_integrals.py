@@ -15,7 +15,7 @@ import numpy as np
 from sm_excess.numerics.arrays import Array, quotient
 from sm_excess.numerics.jet import Jet
 from sm_excess.numerics.quadrature import legendre_rule, panel_nodes
-from sm_excess.prediction.calculus import PANEL_POINTS, Panels
+from sm_excess.prediction.calculus import PANEL_POINTS, QuadraturePanels
 from sm_excess.prediction.curves import ConditionalCurves, as_jet
 
 _CELL_POINTS = 3
@@ -33,7 +33,7 @@ def over_expected_survival(
     each: ConditionalCurves, curve: Callable[[Array], Jet], time: Array
 ) -> Jet:
     """The (discounted) integral of ``S* curve`` from the landmark to each time."""
-    panels = Panels.up_to(time, each.options, _NEAR, _FAR)
+    panels = QuadraturePanels.up_to(time, each.options, _NEAR, _FAR)
     cells = _Cells(each, panels.edges)
     survival = cells.survival * each.options.discounting(cells.nodes)
     return panels.totals(curve(panels.nodes) * cells.node_weights(survival))
@@ -43,7 +43,7 @@ def over_expected_deaths(
     each: ConditionalCurves, curve: Callable[[Array], Jet], time: Array
 ) -> Jet:
     """The integral of ``S* b curve`` from the landmark to each time."""
-    panels = Panels.up_to(time, each.options, _NEAR, _FAR)
+    panels = QuadraturePanels.up_to(time, each.options, _NEAR, _FAR)
     cells = _Cells(each, panels.edges)
     density = cells.survival * (cells.rate * each.background_factor)
     return panels.totals(curve(panels.nodes) * cells.node_weights(density))

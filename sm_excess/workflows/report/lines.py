@@ -11,7 +11,7 @@ from sm_excess.data.bands import band_label
 from sm_excess.data.rows import Rows
 from sm_excess.data.survival_times import with_ties
 from sm_excess.messages import counted
-from sm_excess.nonparametric.estimates import Request
+from sm_excess.nonparametric.estimates import MeasureRequest
 from sm_excess.nonparametric.net_curve import NetCurve
 from sm_excess.nonparametric.net_results import confidence_limits
 from sm_excess.nonparametric.risk_table import first_gap, risk_counts
@@ -118,7 +118,7 @@ def _estimates(
     if standard is not None:
         rows, weights, remarks = _age_strata(rows, standard)
         factors = {"net": np.ones(len(weights)), "standardized": brenner_factors(rows, weights)}
-    curve, request = NetCurve(rules.weighting, rows, rules.breaks), Request("net", times)
+    curve, request = NetCurve(rules.weighting, rows, rules.breaks), MeasureRequest("net", times)
     estimates = curve.reweighted_estimates(request, np.array(list(factors.values())))
     columns: dict[str, Floats] = {}
     for name, estimate in zip(factors, estimates, strict=True):
@@ -129,9 +129,9 @@ def _estimates(
         for name in ("standardized", "standardized_lower", "standardized_upper"):
             columns[name] = np.where(is_withheld, np.nan, columns[name])
 
-    unweighted = curve.increments(Request("cif", times))
+    unweighted = curve.increments(MeasureRequest("cif", times))
     for which in ("observed", "cif", "cif_other"):
-        columns[which] = curve.read(unweighted, Request(which, times)).value
+        columns[which] = curve.read(unweighted, MeasureRequest(which, times)).value
     return columns, remarks
 
 
