@@ -25,14 +25,18 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-def map_blocks(function: Callable[[Item], Result], blocks: Sequence[Item]) -> Iterator[Result]:
+def map_blocks(
+    function: Callable[[Item], Result],
+    blocks: Sequence[Item],
+    fewest_threaded: int = _FEWEST_THREADED,
+) -> Iterator[Result]:
     """Yield the results in order, so that their sum does not depend on the number of threads.
 
     NumPy's floating-point warnings are off: callers read infinities and NaN from the results.
     """
     _keep_freed_memory()
     function = quietly(function)
-    threads = _thread_count() if len(blocks) >= _FEWEST_THREADED else 1
+    threads = _thread_count() if len(blocks) >= fewest_threaded else 1
     if threads == 1:
         yield from map(function, blocks)
     else:

@@ -84,13 +84,13 @@ def own_moments(
         at_nodes = panels.function_pairs * panels.weights
         total = np.zeros((len(panels.modifier_pairs), len(at_nodes)))
         for ending, integrands in zip(panels.endings, kept_integrands, strict=True):
-            of_rows = panels.modifier_pairs[:, ending.rows] * weights[ending.rows]
+            of_rows, own_weights = panels.modifier_pairs[:, ending.rows], weights[ending.rows]
             of_nodes = at_nodes[:, ending.node_panels, ending.nodes]
-            # The side with fewer pairs is the cheaper to multiply by the integrands.
+            # The side with fewer pairs is the cheaper to multiply by the integrands and weights.
             if len(of_nodes) < len(of_rows):
-                total += inner(of_rows, combine(of_nodes, integrands))
+                total += inner(of_rows, combine(of_nodes, integrands) * own_weights)
             else:
-                total += inner(of_rows, integrands) @ of_nodes.T
+                total += inner(of_rows * own_weights, integrands) @ of_nodes.T
         return total
 
     return Moments(first, second)

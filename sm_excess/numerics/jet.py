@@ -104,8 +104,9 @@ class Jet:
             if design.shape[axis] == 1:
                 first[source] = derivative.sum(axis, keepdims=True)
             else:
-                operands = np.moveaxis(design, axis, -1), np.moveaxis(derivative, axis, -1)
-                summed = np.einsum("k...n,...n->k...", *operands)
+                summed = _contracted(
+                    np.moveaxis(design, axis, -1), np.moveaxis(derivative, axis, -1)
+                )
                 first[Input(source.where, np.expand_dims(summed, axis))] = 1.0
         return Jet(self.value.sum(axis, keepdims=True), first)
 
@@ -245,6 +246,16 @@ def where(condition: Array | bool, chosen: Operand, otherwise: Operand) -> Jet:
         right = {_pair(left, *pair): term for pair, term in (b.second or {}).items()}
         second = pick(left, right)
     return Jet(np.where(condition, a.value, b.value), pick(a.first, b.first), second)
+
+
+def _contracted(design: Array, derivative: Array) -> Array:
+    """The sum over the last axis of each column of a design times a derivative."""
+    count = design.shape[-1]
+    if design.size != len(design) * count:
+        return np.einsum("k...n,...n->k...", design, derivative)
+    # A design with no other axes makes it one matrix product, which is several times as fast.
+    product = inner(design.reshape(len(design), count), derivative.reshape(-1, count))
+    return product.reshape(len(design), *derivative.shape[:-1])
 
 
 def _times(a: Any, b: Any) -> Any:

@@ -23,6 +23,9 @@ from sm_excess.numerics.jet import Jet, Operand, Parameters, value_of, where
 from sm_excess.population.expected import Population
 from sm_excess.prediction.engine import BLOCK_POINTS
 
+# A block of a mean is quick, so it takes many to repay starting threads.
+_FEWEST_THREADED = 16
+
 
 class Effects(Protocol):
     """A discrete distribution of the random effect to predict over."""
@@ -231,7 +234,7 @@ class Curves:
         if self.weights is not None:
             nodes = self.options.effects.size if self.options.effects else 1
             blocks = row_blocks(len(self.rows), BLOCK_POINTS // (nodes * (len(time) + points)))
-        numerators, denominators = zip(*map_blocks(sums, blocks), strict=True)
+        numerators, denominators = zip(*map_blocks(sums, blocks, _FEWEST_THREADED), strict=True)
         return self._added(numerators) / self._added(denominators)
 
     def _added(self, parts: Sequence[Jet]) -> Jet:

@@ -100,6 +100,22 @@ def rivals(workload, data, with_peers, old):
     return found
 
 
+def in_turns(job, data, time_rival, before):
+    """Our seconds and the rival's, its answer, and our latest timing. `before` is the one before.
+
+    A shared machine's speed drifts within seconds. So ours is timed on both sides of the rival,
+    and a quick rival has three turns, of which the one with the median ratio counts.
+    """
+    turns = []
+    while not turns or (len(turns) < 3 and turns[0][1] < SECONDS_EACH):
+        theirs, check = time_rival()
+        after = timed(job, data)[0]
+        turns.append(((before + after) / 2, theirs))
+        before = after
+    turns.sort(key=lambda turn: turn[1] / turn[0])
+    return *turns[len(turns) // 2], check, before
+
+
 def side_by_side(workloads, with_peers, old):
     """Print a line for each workload and peer, and say whether all their answers agree."""
     agreed = True
@@ -113,13 +129,10 @@ def side_by_side(workloads, with_peers, old):
         before, ours = timed(workload.job, data)
         for package, time_rival in rivals(workload, data, with_peers, old).items():
             try:
-                theirs, check = time_rival()
+                seconds, theirs, check, before = in_turns(workload.job, data, time_rival, before)
             except NotRunError as reason:
                 print(f"Skipped {package} ({workload.name}): {reason}", file=sys.stderr)
                 continue
-            # A shared machine's speed drifts, so ours is timed on both sides of the peer's run.
-            after = timed(workload.job, data)[0]
-            seconds, before = (before + after) / 2, after
             is_same = abs(ours - check) <= workload.tolerance
             agreed, is_alone = agreed and is_same, False
             gap = f"{ours - check:.1e}" if is_same else f"{ours - check:.1e} DIFFERS"
