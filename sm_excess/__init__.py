@@ -39,13 +39,12 @@ if TYPE_CHECKING:
     from sm_excess.sites.site import Site
     from sm_excess.workflows.comparison import compare
     from sm_excess.workflows.grouped import fit_by
-    from sm_excess.workflows.imputation import impute
+    from sm_excess.workflows.imputation import fit_imputed, impute
     from sm_excess.workflows.overlay import plot_fit
     from sm_excess.workflows.partitioned import PartitionedSurvival
-    from sm_excess.workflows.pooling import fit_imputed
     from sm_excess.workflows.regression_table import regression_table
     from sm_excess.workflows.report.survival_report import survival_report
-    from sm_excess.workflows.units.comparison import compare_units
+    from sm_excess.workflows.units import compare_units
 
 __version__ = "0.3.0"
 __all__ = [
@@ -126,10 +125,10 @@ _MODULES = {
     "impute": "workflows.imputation",
     "plot_fit": "workflows.overlay",
     "PartitionedSurvival": "workflows.partitioned",
-    "fit_imputed": "workflows.pooling",
+    "fit_imputed": "workflows.imputation",
     "regression_table": "workflows.regression_table",
     "survival_report": "workflows.report.survival_report",
-    "compare_units": "workflows.units.comparison",
+    "compare_units": "workflows.units",
 }
 
 

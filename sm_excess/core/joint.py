@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg
 
-from sm_excess.core.forest_rows import ForestTerm
+from sm_excess.core.effects import ForestTerm
 from sm_excess.core.model import FitKeywords, OwnResults
 from sm_excess.core.regression import RegressionModel
 from sm_excess.core.regression_results import Ratios, RegressionResults

@@ -12,8 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.stats.contrast import MultiCompResult, t_test_multi
 
-from sm_excess.core.effects import draw_along, effect_along
-from sm_excess.core.forest_rows import ForestTerm, draw_forest, forest_terms
+from sm_excess.core.effects import ForestTerm, draw_along, draw_forest, effect_along, forest_terms
 from sm_excess.core.margins import MarginalEffects
 from sm_excess.core.regression import RegressionModel
 from sm_excess.core.results import BaseResults
@@ -22,7 +21,7 @@ from sm_excess.data.keywords import takes
 from sm_excess.data.specification import require_sample
 from sm_excess.estimation.covariance import Units
 from sm_excess.estimation.search import Search
-from sm_excess.graphics.options import Drawing, describes_drawing
+from sm_excess.graphics.plots import Drawing, describes_drawing
 from sm_excess.messages import as_flag, check_choice, check_fraction
 from sm_excess.prediction.answers import get_prediction, predict
 from sm_excess.prediction.decomposition import Decomposition, decompose

@@ -16,10 +16,9 @@ from numpy.typing import ArrayLike
 from sm_excess.core.summary import Report, Summary, estimate_table
 from sm_excess.data.rows import Rows
 from sm_excess.exceptions import DelayedEntryWarning
-from sm_excess.graphics.curves import Chart, Curve, draw_curves
 from sm_excess.graphics.display import Display, Displayed
 from sm_excess.graphics.layout import round_ticks
-from sm_excess.graphics.options import Drawing, describes_drawing
+from sm_excess.graphics.plots import Chart, Curve, Drawing, describes_drawing, draw_curves
 from sm_excess.messages import check_choice, refuse_unknown_keywords, warn
 from sm_excess.nonparametric.contrasts import Reference, are_independent, contrasted, pairs_with
 from sm_excess.nonparametric.curves import Groups

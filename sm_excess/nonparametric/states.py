@@ -17,7 +17,7 @@ from sm_excess.data.selection import Selection
 from sm_excess.data.source import Source
 from sm_excess.data.states import StateKeywords, States, histories
 from sm_excess.exceptions import UndefinedEstimateWarning
-from sm_excess.graphics.curves import Chart, Curve
+from sm_excess.graphics.plots import Chart, Curve
 from sm_excess.messages import check_choice, listing, warn, warning_once
 from sm_excess.nonparametric.aalen_johansen import StateCurve, Stays
 from sm_excess.nonparametric.contrasts import Reference

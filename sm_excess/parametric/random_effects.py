@@ -14,8 +14,7 @@ from sm_excess.data.design import Design
 from sm_excess.data.specification import Sample
 from sm_excess.data.transforms import RandomLevels
 from sm_excess.estimation.fit import SMALLEST_KEPT_CLUSTER, Fit, FrailtyFit
-from sm_excess.graphics.curves import Chart
-from sm_excess.graphics.forest import draw_points
+from sm_excess.graphics.plots import Chart, draw_points
 from sm_excess.hazards.predictors import Layout, Penalty
 from sm_excess.numerics.arrays import Floats
 from sm_excess.numerics.quadratic_forms import HypothesisTest, chi2_pvalue

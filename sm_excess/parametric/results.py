@@ -18,13 +18,20 @@ from sm_excess.core.summary import Report, estimate_table
 from sm_excess.data.frames import PerRow
 from sm_excess.data.specification import Specification, require_sample
 from sm_excess.estimation.fit import Fit
-from sm_excess.graphics.options import Drawing, describes_drawing
+from sm_excess.graphics.plots import Drawing, describes_drawing
 from sm_excess.messages import as_flag, collecting_warnings, warning_once
 from sm_excess.numerics.arrays import Array, Seed
 from sm_excess.numerics.quadratic_forms import HypothesisTest
+from sm_excess.parametric.checks import (
+    TimeEffectTest,
+    cox_snell,
+    martingale,
+    plottable,
+    smoothed_residuals,
+    time_effect_test,
+)
 from sm_excess.parametric.fitting import has_unit_weights
 from sm_excess.parametric.keywords import ParametricSettings
-from sm_excess.parametric.proportionality import TimeEffectTest, time_effect_test
 from sm_excess.parametric.random_effects import (
     FittedEffect,
     FittedRandomTerm,
@@ -33,7 +40,6 @@ from sm_excess.parametric.random_effects import (
     effects_table,
     with_prior_effects,
 )
-from sm_excess.parametric.residuals import cox_snell, martingale, plottable, smoothed_residuals
 from sm_excess.parametric.simulation import simulate
 from sm_excess.parametric.smooth_plots import draw_contour, draw_smooths
 from sm_excess.population.table import LifeTable

@@ -14,10 +14,8 @@ from numpy.typing import ArrayLike
 from sm_excess.data.frames import as_numbers
 from sm_excess.data.rows import KEYWORDS_OF_NEW_ROWS
 from sm_excess.data.specification import Sample, require_sample
-from sm_excess.graphics import surfaces
-from sm_excess.graphics.curves import Chart, Curve, draw_curves
 from sm_excess.graphics.layout import entitle, panel_grid
-from sm_excess.graphics.options import Drawing
+from sm_excess.graphics.plots import Chart, Curve, Drawing, contour, draw_curves
 from sm_excess.hazards.predictors import Penalty
 from sm_excess.messages import listing
 from sm_excess.numerics.arrays import Array, Floats, combine
@@ -65,7 +63,7 @@ def _draw_smooth(results: Any, penalty: Penalty, ax: Axes, alpha: float, drawing
         (x, at_x), (y, at_y) = (_grid(axis, _SURFACE_POINTS) for axis in (across, up))
         held = [np.median(axis.basis.breaks, keepdims=True) for axis in others]
         surface = combine(params, smooth.columns(at_x, at_y[:, None], *held)) - params @ center
-        surfaces.contour(ax, x, y, surface, across.name, up.name, "Centred effect")
+        contour(ax, x, y, surface, across.name, up.name, "Centred effect")
         for axis, (value,) in zip(others, held, strict=True):
             title += f", {axis.name} = {np.exp(value) if axis.is_log else value:.4g}"
     else:
@@ -136,7 +134,7 @@ def draw_contour(
         raise ValueError("A contour shows one quantity for single rows, and no average.")
     surface = first.values if y in clocks else first.values.T.reshape(len(grids[y]), -1)
     across, up = (first.caption.time if name in clocks else name for name in (x, y))
-    ax = surfaces.contour(ax, grids[x], grids[y], surface, across, up, axis_title(first.caption))
+    ax = contour(ax, grids[x], grids[y], surface, across, up, axis_title(first.caption))
     moment = {} if times is None else {"time": first.caption.moment(first.times[0])}
     entitle(ax, describe_row(moment | held))
     return ax

@@ -13,9 +13,14 @@ import pandas as pd
 
 from sm_excess.data.frames import as_codes, column
 from sm_excess.data.rows import Rows
-from sm_excess.graphics.curves import Chart, Curve, draw_curves
-from sm_excess.graphics.forest import waterfall
-from sm_excess.graphics.options import Drawing, describes_drawing
+from sm_excess.graphics.plots import (
+    Chart,
+    Curve,
+    Drawing,
+    describes_drawing,
+    draw_curves,
+    waterfall,
+)
 from sm_excess.messages import listing
 from sm_excess.numerics.arrays import Codes
 from sm_excess.numerics.jet import Jet

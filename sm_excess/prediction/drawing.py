@@ -11,11 +11,8 @@ import pandas as pd
 
 from sm_excess.data.frames import as_codes
 from sm_excess.data.specification import Sample
-from sm_excess.graphics.curves import Chart, Curve, draw_curves
-from sm_excess.graphics.forest import draw_points
 from sm_excess.graphics.layout import as_text, panel_grid, place_legend
-from sm_excess.graphics.options import Drawing
-from sm_excess.graphics.surfaces import heat_map
+from sm_excess.graphics.plots import Chart, Curve, Drawing, draw_curves, draw_points, heat_map
 from sm_excess.messages import listing
 from sm_excess.numerics.arrays import Array, Codes
 from sm_excess.prediction.keywords import PredictionKeywords

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sm_excess.graphics.display import Display, Displayed
-from sm_excess.graphics.options import Drawing, describes_drawing
+from sm_excess.graphics.plots import Drawing, describes_drawing
 from sm_excess.messages import as_flag, check_choice, check_count, listing
 from sm_excess.numerics.arrays import Array, Seed, as_generator
 from sm_excess.prediction.drawing import draw, draw_quantities, draw_surface

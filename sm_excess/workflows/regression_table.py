@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from sm_excess.core.forest_rows import ForestTerm, Line, forest_terms, plain_names, variables_read
+from sm_excess.core.effects import ForestTerm, Line, forest_terms, plain_names, variables_read
 from sm_excess.core.summary import LATEX_ESCAPES, as_spreadsheet_text
 from sm_excess.data.design import Subterm
 from sm_excess.data.formula import Formula
@@ -25,7 +25,7 @@ from sm_excess.prediction.drawing import describe_row
 from sm_excess.prediction.request import require_converged
 from sm_excess.storage.records import record
 from sm_excess.storage.saved import File, Saved, write_file
-from sm_excess.workflows.pooling import PooledResults
+from sm_excess.workflows.imputation import PooledResults
 
 #: A line of the table: its cause, its term and its level.
 _Key: TypeAlias = tuple[str, str, str]

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sm_excess as sx
-from sm_excess.graphics import surfaces
+from sm_excess.parametric import smooth_plots
 from tests.cases import cohort
 
 pytest.importorskip("matplotlib")
@@ -34,8 +34,8 @@ def test_each_smooth_has_a_panel_and_a_curve_is_the_fitted_effect():
     ("x", "y", "time"), [("time", "age", None), ("age", "time", None), ("age", "year", 2)]
 )
 def test_a_contour_shows_the_predictions(x, y, time, monkeypatch):
-    drawn, contour = [], surfaces.contour
-    monkeypatch.setattr(surfaces, "contour", lambda *args: drawn.append(args) or contour(*args))
+    drawn, contour = [], smooth_plots.contour
+    monkeypatch.setattr(smooth_plots, "contour", lambda *args: drawn.append(args) or contour(*args))
     ax = fitted().plot_contour(x, y, "hazard", time, {"year": [1995, 1999] if time else 1995})
     _, across, up, values, *_ = drawn[0]
     point = {"time": time, "year": 1995, "region": "none", x: across[7], y: up[1]}

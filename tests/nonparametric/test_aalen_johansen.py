@@ -6,7 +6,7 @@ from pandas.testing import assert_frame_equal
 
 import sm_excess as sx
 from sm_excess.exceptions import DelayedEntryWarning, UndefinedEstimateWarning
-from sm_excess.workflows.pooling import PooledCurves
+from sm_excess.workflows.imputation import PooledCurves
 
 STATES = ["well", "ill", "dead"]
 RATES = np.array([[0, 0.3, 0.1], [0.4, 0, 0.3]])

@@ -9,10 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from sm_excess.graphics.curves import Chart, Curve, draw_curves
 from sm_excess.graphics.display import Display, Displayed
 from sm_excess.graphics.layout import panel_grid, place_legend
-from sm_excess.graphics.options import Drawing
+from sm_excess.graphics.plots import Chart, Curve, Drawing, draw_curves
 from sm_excess.messages import check_choice
 from sm_excess.models.fine_gray.baseline import FittedBaseline
 from sm_excess.numerics.arrays import Array, combine, over_rows, quietly, transform

@@ -17,7 +17,7 @@ from sm_excess.data.specification import Specification
 from sm_excess.data.transforms import FEWEST_ROWS
 from sm_excess.estimation.fit import Fit
 from sm_excess.graphics.layout import round_ticks
-from sm_excess.graphics.options import describes_drawing
+from sm_excess.graphics.plots import describes_drawing
 from sm_excess.messages import check_choice, check_count, listing
 from sm_excess.models.fine_gray.incidence import IncidencePredictor, IncidenceSettings
 from sm_excess.models.fine_gray.proportionality import ProportionalityTest, score_test

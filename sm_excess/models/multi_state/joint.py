@@ -33,16 +33,15 @@ from sm_excess.data.source import Response, Source
 from sm_excess.data.specification import Sample, Settings, Specification, specification_of
 from sm_excess.estimation.fit import Fit
 from sm_excess.estimation.hazard_model import HazardModel
-from sm_excess.graphics.curves import Chart
-from sm_excess.graphics.forest import stack
+from sm_excess.graphics.plots import Chart, stack
 from sm_excess.messages import refuse_unknown_keywords, warning_once
 from sm_excess.models.multi_state.transitions import Cause, CauseHazard, Transition, with_designs
 from sm_excess.models.royston_parmar import RoystonParmar
 from sm_excess.numerics.arrays import Array, Floats
+from sm_excess.parametric.checks import TimeEffectTest, time_effect_test
 from sm_excess.parametric.keywords import ParametricKeywords
 from sm_excess.parametric.model import ParametricModel
 from sm_excess.parametric.new_levels import with_levels_of
-from sm_excess.parametric.proportionality import TimeEffectTest, time_effect_test
 from sm_excess.parametric.results import ParametricResults
 from sm_excess.prediction.drawing import describe_row, parse_options
 from sm_excess.prediction.hazard_predictor import HazardPredictor

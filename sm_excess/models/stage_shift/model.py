@@ -21,9 +21,8 @@ from sm_excess.data.source import Response, Source
 from sm_excess.data.specification import Settings, Specification, Totals
 from sm_excess.estimation.fit import Estimate, Fit
 from sm_excess.estimation.search import Search
-from sm_excess.graphics.curves import Chart, Curve, draw_curves
 from sm_excess.graphics.layout import place_legend
-from sm_excess.graphics.options import Drawing
+from sm_excess.graphics.plots import Chart, Curve, Drawing, draw_curves
 from sm_excess.messages import warn
 from sm_excess.models.stage_shift import natural_history, trial
 from sm_excess.models.stage_shift.trial import GROUPS, Counts, PooledStages, Stages, TrialLabels

@@ -1,1 +1,0 @@
-"""Hospitals or regions, compared with what a model of the case mix expects of them."""
