@@ -24,9 +24,9 @@ from sm_excess.core.regression_results import Ratios, RegressionResults
 from sm_excess.data.rows import Rows
 from sm_excess.estimation.covariance import Units
 from sm_excess.estimation.fit import CovType, Estimate, Fit, Note
+from sm_excess.estimation.penalized import corrected
 from sm_excess.estimation.profile import Profile
 from sm_excess.estimation.search import Search
-from sm_excess.estimation.smoothing_uncertainty import corrected
 from sm_excess.numerics.arrays import Array, Codes, Floats, Mask, compacted
 from sm_excess.numerics.newton import Evaluation
 

@@ -8,7 +8,6 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from sm_excess.estimation.frailty import Posterior
 from sm_excess.estimation.profile import Profile
 from sm_excess.exceptions import FitWarning, InfiniteEstimateWarning
 from sm_excess.messages import listing
@@ -96,6 +95,34 @@ class Covariance:
 
     def __str__(self) -> str:
         return self.kind if self.n_clusters is None else f"{self.kind} ({self.n_clusters})"
+
+
+@record("posterior")
+@dataclass(frozen=True)
+class Posterior:
+    """Each cluster's effect given its data, at the fitted parameters.
+
+    `nodes` is (dimensions, nodes, clusters) and `weights` (nodes, clusters). `sensitivity`
+    (clusters, dimensions, parameters) is how the mean moves with the parameters.
+    """
+
+    nodes: Floats
+    weights: Floats
+    sensitivity: Floats
+
+    @property
+    def mean(self) -> Array:
+        return np.einsum("ikc,kc->ci", self.nodes, self.weights)
+
+    @property
+    def covariance(self) -> Array:
+        centred = self.nodes - self.mean.T[:, None]
+        return np.einsum("ikc,jkc,kc->cij", centred, centred, self.weights)
+
+    def take(self, clusters: Array | list[int]) -> Posterior:
+        return Posterior(
+            self.nodes[..., clusters], self.weights[:, clusters], self.sensitivity[clusters]
+        )
 
 
 @record("frailty_fit")

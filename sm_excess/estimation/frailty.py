@@ -6,30 +6,42 @@ identity, so the rows need only the derivatives they already have.
 
 Where one factor multiplies all of a cluster's hazards, its cumulative hazards are summed first.
 Only the events are then evaluated at each node.
+
+By Laplace's approximation the integral has the term ``-log|I + S| / 2``. The choice of smoothing
+parameters includes it, but the penalised maximum does not.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from operator import add
 from typing import TypeAlias
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from sm_excess.data.rows import Rows
-from sm_excess.estimation.frailty_distributions import LEAST_EFFECT, Frailty
-from sm_excess.estimation.hazard_model import Coordinates
-from sm_excess.estimation.likelihood import Hazards, RowLikelihood, RowsOfType, split_by_censoring
-from sm_excess.numerics.arrays import Array, Floats, Mask, inner
+from sm_excess.estimation.fit import Maximum, Posterior
+from sm_excess.estimation.hazard_model import LEAST_EFFECT, Frailty
+from sm_excess.estimation.likelihood import (
+    Coordinates,
+    Hazards,
+    Likelihood,
+    RowLikelihood,
+    RowsOfType,
+    split_by_censoring,
+)
+from sm_excess.estimation.penalized import Maximizer
+from sm_excess.estimation.search import Search, likeliest_first
+from sm_excess.hazards.family import Penalty
+from sm_excess.numerics.arrays import Array, Mask, inner, quietly
 from sm_excess.numerics.jet import Input, Jet, Parameters, where
 from sm_excess.numerics.newton import Evaluation
 from sm_excess.numerics.parallel import map_blocks
 from sm_excess.numerics.whitening import Whitening
-from sm_excess.storage.records import record
 
 # An excess likelihood is not log-concave in the effect. To bound the spread of the nodes, the
 # posterior's precision is kept above this share of the prior's.
@@ -45,33 +57,18 @@ _SLACK = 1e-3
 
 Adjustment: TypeAlias = Callable[[Array, Evaluation], Evaluation]
 
+_START_VARIANCES = (0.1, 1.0)
+#: In log-likelihood units: the error of quadrature that is accepted.
+TOLERATED_ERROR = 0.01
+# Refinement aims for this error while each finer rule halves it and has at most this many nodes.
+_QUADRATURE_GOAL, _CHEAP_NODES = 1e-4, 400
+# The finest rule for an intercept, and in each dimension with a slope.
+_MOST_POINTS = {1: 511, 2: 61}
+# A random effect's spread has settled once a turn changes it by less than this share.
+_SETTLED, _MOST_TURNS = 0.005, 50
 
-@record("posterior")
-@dataclass(frozen=True)
-class Posterior:
-    """Each cluster's effect given its data, at the fitted parameters.
-
-    `nodes` is (dimensions, nodes, clusters) and `weights` (nodes, clusters). `sensitivity`
-    (clusters, dimensions, parameters) is how the mean moves with the parameters.
-    """
-
-    nodes: Floats
-    weights: Floats
-    sensitivity: Floats
-
-    @property
-    def mean(self) -> Array:
-        return np.einsum("ikc,kc->ci", self.nodes, self.weights)
-
-    @property
-    def covariance(self) -> Array:
-        centred = self.nodes - self.mean.T[:, None]
-        return np.einsum("ikc,jkc,kc->cij", centred, centred, self.weights)
-
-    def take(self, clusters: Array | list[int]) -> Posterior:
-        return Posterior(
-            self.nodes[..., clusters], self.weights[:, clusters], self.sensitivity[clusters]
-        )
+# The steps of differences: in standard deviations of an effect, and as a share of a variance.
+_EFFECT_STEP, _VARIANCE_STEP = 0.1, 0.01
 
 
 @dataclass(frozen=True)
@@ -405,3 +402,209 @@ def _truncated(rows: Rows) -> list[tuple[Rows, float]]:
         cum_bhazard=None,
     )
     return [(whole, 1.0), (before, -1.0)]
+
+
+def maximize_with_frailty(
+    likelihood: FrailtyLikelihood,
+    without_effect: Maximum,
+    maximizer: Maximizer,
+    search: Search,
+    refines: bool,
+) -> tuple[FrailtyLikelihood, Maximum, float]:
+    """The maximum of a likelihood with a random effect, starting from the fit without one.
+
+    With `refines`, the search is repeated with finer quadrature until it is accurate, and has not
+    converged otherwise. Returns the likelihood under the last rule, its maximum, and that rule's
+    error there.
+    """
+    frailty, slope = likelihood.frailty, likelihood.rows.designs.get("slope")
+    starts = [
+        np.concatenate([without_effect.optimum.point, frailty.start(variance, slope)])
+        for variance in _START_VARIANCES
+    ]
+    starts, error = likeliest_first(likelihood, starts), np.inf
+    has_ranef = likelihood.coordinates.model.layout.random_terms
+    maximize = _maximize_beside_ranef if has_ranef else _maximize_adaptively
+    while True:
+        found = maximize(likelihood, maximizer, starts, search)
+        points = 2 * likelihood.points + 1 if frailty.dimensions == 1 else likelihood.points + 6
+        finer, earlier_error = likelihood.refined(points), error
+        error = abs(finer.evaluate(found.optimum.point, 0).value - found.optimum.at.value)
+        is_cheap = points**frailty.dimensions <= _CHEAP_NODES
+        is_worthwhile = is_cheap and _QUADRATURE_GOAL < error < earlier_error / 2
+        if not (refines and found.optimum.converged and (is_worthwhile or error > TOLERATED_ERROR)):
+            return likelihood, found, error
+        if points > _MOST_POINTS[frailty.dimensions]:
+            optimum = replace(found.optimum, converged=False)
+            return likelihood, replace(found, optimum=optimum), error
+        likelihood, starts, search = finer, [found.optimum.point], replace(search, start=None)
+
+
+def _maximize_beside_ranef(
+    likelihood: FrailtyLikelihood, maximizer: Maximizer, starts: list[Array], search: Search
+) -> Maximum:
+    """The maximum at which REML chooses both the smoothing and the random effect's variances.
+
+    It chooses them in turn, until the variances settle.
+    """
+    count = len(likelihood.frailty.names)
+    for _ in range(_MOST_TURNS):
+        likelihood.adjust = held(count)
+        before = _maximize_adaptively(likelihood, maximizer, starts, search)
+        assert before.smoothing is not None
+        sp, search = before.smoothing.sp, replace(search, start=None)
+        # The restriction is found from the likelihood without any adjustment.
+        likelihood.adjust = None
+        likelihood.adjust, start = restricted(likelihood, before)
+        fixed = replace(maximizer, smoothing=replace(maximizer.smoothing, sp=sp))
+        found = _maximize_adaptively(likelihood, fixed, [start], search)
+        likelihood.adjust = None
+        old, new = (likelihood.frailty.root(m.optimum.point[-count:]) for m in (before, found))
+        is_settled = before.optimum.converged and np.allclose(old, new, _SETTLED, _SETTLED / 10)
+        if is_settled or not found.optimum.converged:
+            break
+        starts, maximizer = [found.optimum.point], replace(maximizer, first_sp=sp)
+    at = replace(found.optimum.at, value=likelihood.evaluate(found.optimum.point, 0).value)
+    converged = found.optimum.converged and is_settled
+    return replace(found, optimum=replace(found.optimum, at=at, converged=converged))
+
+
+def _maximize_adaptively(
+    likelihood: FrailtyLikelihood, maximizer: Maximizer, starts: list[Array], search: Search
+) -> Maximum:
+    """The maximum under one quadrature rule, whose nodes follow the parameters.
+
+    The score is that of the exact integral, so under a coarse rule it disagrees with the value and
+    the search stalls. It is then finished on fixed nodes, where the two agree.
+    """
+    found = maximizer(likelihood, starts, search)
+    if found.optimum.converged or search.was_cut_short(found.optimum):
+        return found
+    on_fixed_nodes = Search(maxiter=search.maxiter, region=search.region)
+    likelihood.hold_nodes(found.optimum.point)
+    for _ in range(2):
+        moved = maximizer(likelihood, [found.optimum.point], on_fixed_nodes)
+        likelihood.hold_nodes(moved.optimum.point)
+        at = likelihood.evaluate(moved.optimum.point)
+        if not at.is_finite:
+            # The likelihood is not finite on nodes adapted to the new point, so go back.
+            likelihood.hold_nodes(found.optimum.point)
+            return replace(found, optimum=replace(found.optimum, converged=False))
+        optimum = replace(moved.optimum, at=replace(moved.optimum.at, value=at.value))
+        found = replace(moved, optimum=optimum)
+    return found
+
+
+@quietly
+def to_posterior_mean(
+    likelihood: Likelihood, maximum: Maximum, terms: Sequence[Penalty]
+) -> Maximum:
+    """The maximum moved to the posterior mean, with each of the `terms`' `laplace_errors`.
+
+    With few events an effect's posterior is skewed, and its mode biases the intercept. The move is
+    ``A sum(v_j grad l_jj) / 2``, where `v_j` is the variance of level `j` given all else. No row
+    has two levels of a term, so one second difference of the score gives that term's sum.
+    """
+    optimum, root, whitening = maximum.optimum, maximum.inverse_root, likelihood.whitening
+    if not terms or maximum.smoothing is None or not optimum.converged or optimum.is_on_ridge:
+        return maximum
+    point = optimum.point
+    at_mode, errors, move = likelihood.evaluate(point, 1).gradient, [], np.zeros(len(point))
+    for term in terms:
+        moves = whitening.to_working[:, term.columns]
+        spread = 1 / np.linalg.norm(np.linalg.solve(root, moves), axis=0)
+        # Alternate the signs, so that a random effect of larger clusters cannot absorb the step.
+        step = _EFFECT_STEP * moves @ (spread * np.resize([1, -1], len(spread)))
+        around = sum(likelihood.evaluate(point + sign * step, 1).gradient for sign in (1, -1))
+        pull = np.nan_to_num(around / 2 - at_mode) / _EFFECT_STEP**2
+        pull[_first_variance(likelihood) :] = 0
+        move += root @ (pull @ root)
+        of_others = np.sum((pull @ root) ** 2) - np.sum((pull @ moves * spread) ** 2)
+        errors.append(np.sqrt(max(of_others, 0)))
+    maximum = replace(
+        maximum, smoothing=replace(maximum.smoothing, laplace_errors=np.array(errors))
+    )
+    value = likelihood.evaluate(point + move, 0).value
+    if len(optimum.binding) or not np.isfinite(value):
+        return maximum
+    optimum = replace(optimum, point=point + move, at=replace(optimum.at, value=value))
+    return replace(maximum, optimum=optimum)
+
+
+@quietly
+def reml(likelihood: Likelihood, maximum: Maximum, penalties: Sequence[Penalty]) -> float:
+    """Laplace's approximation of the likelihood, integrated over all but the variances."""
+    assert maximum.smoothing is not None
+    params, root = likelihood.whitening.to_public @ maximum.optimum.point, maximum.inverse_root
+    parts = [(penalty.columns, *penalty.smooth.penalized) for penalty in penalties]
+    theta = np.concatenate([directions @ params[columns] for columns, directions, _ in parts])
+    stiffness = maximum.smoothing.sp @ linalg.block_diag(*(weights for *_, weights in parts))
+    log_prior = (np.log(stiffness[stiffness > 0]).sum() - stiffness @ theta**2) / 2
+    of_variances = root[_first_variance(likelihood) :]
+    log_volume = (
+        np.linalg.slogdet(root)[1] - np.linalg.slogdet(of_variances @ of_variances.T)[1] / 2
+    )
+    return float(maximum.optimum.at.value + log_prior + log_volume)
+
+
+def _first_variance(likelihood: Likelihood) -> int:
+    """Where the parameters of a random effect start; without one, where all the parameters end."""
+    count = len(likelihood.frailty.names) if isinstance(likelihood, FrailtyLikelihood) else 0
+    return len(likelihood.whitening.spread) - count
+
+
+class Tilted(Likelihood):
+    """A penalised likelihood plus the linear term that gives it its maximum at the `estimate`."""
+
+    def __init__(self, base: Likelihood, estimate: Array) -> None:
+        self.base, self.whitening, self.scale = base, base.whitening, base.scale
+        self._slope = -base.evaluate(estimate, 1).gradient
+
+    def evaluate(self, point: Array, order: int = 2) -> Evaluation:
+        at = self.base.evaluate(point, order)
+        return replace(at, value=at.value + self._slope @ point, gradient=at.gradient + self._slope)
+
+
+def held(count: int) -> Adjustment:
+    """Keeps a search from moving the last `count` parameters."""
+
+    def adjust(point: Array, at: Evaluation) -> Evaluation:
+        gradient, hessian = at.gradient[:-count], at.hessian[:-count, :-count]
+        hessian = linalg.block_diag(hessian, -np.eye(count))
+        return replace(at, gradient=np.pad(gradient, (0, count)), hessian=hessian)
+
+    return adjust
+
+
+def restricted(likelihood: FrailtyLikelihood, maximum: Maximum) -> tuple[Adjustment, Array]:
+    """Laplace's term as a function of a random effect's variances, and a start for their search.
+
+    Without it they would be estimated as if the effects of ``ranef`` were known, and be too low.
+    It is taken as ``a log(variance + noise)``, which it is in a balanced design, with the `a` that
+    gives it the true slope at the `maximum`. There the variances were `held`.
+    """
+    point, rows, count = maximum.optimum.point, likelihood.rows, len(likelihood.frailty.names)
+    # Roughly, the sampling variance of one cluster's intercept, and of its slope.
+    squares = [1, np.mean(rows.designs["slope"] ** 2)] if "slope" in rows.designs else [1]
+    noise = (likelihood.groups.max() + 1) / rows.total(rows.event) / np.array(squares)
+    variances = len(point) - count + np.arange(len(noise))
+
+    covariance = maximum.inverse_root[:-count] @ maximum.inverse_root[:-count].T
+    hessian, slopes = likelihood.evaluate(point).hessian, np.zeros(len(noise))
+    for i, at in enumerate(variances):
+        moved = point.copy()
+        moved[at] = np.log(np.exp(point[at]) * (1 + _VARIANCE_STEP) + noise[i] * _VARIANCE_STEP)
+        change = (likelihood.evaluate(moved).hessian - hessian)[:-count, :-count]
+        slopes[i] = np.nan_to_num(np.sum(covariance * change) / 2 / np.log1p(_VARIANCE_STEP))
+
+    def adjust(point: Array, at: Evaluation) -> Evaluation:
+        logs, shares = np.logaddexp(point[variances], np.log(noise)), np.zeros(len(point))
+        shares[variances] = np.exp(point[variances] - logs)
+        gradient = shares.copy()
+        gradient[variances] *= slopes
+        return at + Evaluation(slopes @ logs, gradient, np.diag(gradient * (1 - shares)))
+
+    # The gradient vanishes at a variance of 0, so start above it.
+    start = point.copy()
+    start[variances] = np.maximum(point[variances], np.log(noise / 100))
+    return adjust, start

@@ -1,26 +1,202 @@
-"""The parts of a parametric model, and the coordinates that its search works in."""
+"""The parts of a parametric model: its hazard, and the distribution of any random effect."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import special
 
 from sm_excess.data.rows import Rows
-from sm_excess.estimation.frailty_distributions import Frailty
-from sm_excess.hazards.family import Family, Points
-from sm_excess.hazards.predictors import Layout, LinearPredictor
-from sm_excess.hazards.starting_values import RoughHazard, RoughRegression
-from sm_excess.messages import listing
-from sm_excess.numerics.arrays import Array, combine, quietly
-from sm_excess.numerics.jet import Input, Parameters
-from sm_excess.numerics.whitening import CollinearError, Whitening
+from sm_excess.hazards.family import Family, Layout, LinearPredictor
+from sm_excess.numerics.arrays import Array
+from sm_excess.numerics.jet import Input, Jet, Parameters, where
+from sm_excess.numerics.quadrature import normal_rule
 
-_SUBSAMPLE_ROWS = 2048
-# With fewer events in the subsample, a regression on it is mostly noise.
-_FEWEST_REGRESSION_EVENTS = 200
+# Nodes and weights for the mean over a standard normal effect. With a large variance, an even grid
+# is more accurate than Gauss-Hermite nodes.
+MARGINAL_GRID = np.linspace(-7.2, 7.2, 49)[:, None, None]
+MARGINAL_WEIGHTS = special.softmax(-0.5 * MARGINAL_GRID**2)
+# Effects are clipped here: the hazard is already 0 to rounding, and its derivatives would overflow.
+LEAST_EFFECT = -150.0
+
+
+@dataclass(frozen=True)
+class FrailtyParameter:
+    """The parameter `name`: the log of the variance `label`, or Fisher's z of a correlation."""
+
+    name: str
+    label: str
+    is_variance: bool = True
+
+
+class Frailty(ABC):
+    """The distribution of a random effect.
+
+    Its parameters `psi` come as numbers or as jets; the first is the log variance.
+    """
+
+    parameters: tuple[FrailtyParameter, ...] = (FrailtyParameter("log_frailty_var", "frailty_var"),)
+    dimensions = 1
+    default_points = 15
+
+    @property
+    def names(self) -> list[str]:
+        return [parameter.name for parameter in self.parameters]
+
+    @abstractmethod
+    def log_density(self, u: Array, psi: Sequence[Jet]) -> Jet:
+        """The log density at the effects `u`, which are (dimensions, ...)."""
+
+    @abstractmethod
+    def marginal(self, psi: Sequence[Jet], slope_values: Array | None) -> tuple[Any, Any]:
+        """Each row's effect at some nodes, and their weights, for a mean over the distribution."""
+
+    def is_offset_in(self, family: Family) -> bool:
+        """Whether the effect adds to the family's predictor, rather than multiplying its hazard."""
+        return family.effect_is_offset
+
+    def root(self, psi: Array) -> Array:
+        """A root `L` of the covariance, so that the standardised ``v = L^-1 u`` is of order 1."""
+        return np.exp(psi[:1, None] / 2)
+
+    def draw(self, psi: Array, count: int, rng: np.random.Generator) -> Array:
+        """The effects of new clusters, as (dimensions, clusters)."""
+        return self.root(psi) @ rng.standard_normal((self.dimensions, count))
+
+    def log_density_derivatives(self, v: Array, root: Array) -> tuple[Array, Array]:
+        """The log density's gradient in `v`, and its precision (a multiple of the identity)."""
+        return -v, np.ones(v.shape[1])
+
+    def nodes(self, mode: Array, spread: Array, points: int) -> tuple[Array, Array]:
+        """Nodes (dimensions, nodes, clusters) and log weights to integrate over each cluster's `u`.
+
+        `spread` is (clusters, dimensions, dimensions): a root of the covariance at the mode.
+        """
+        standard, log_weights = normal_rule(points, self.dimensions)
+        nodes = mode[:, None] + np.einsum("cij,jk->ikc", spread, standard)
+        log_weights = log_weights + 0.5 * (standard**2 + np.log(2 * np.pi)).sum(0)
+        return nodes, log_weights[:, None] + np.linalg.slogdet(spread)[1]
+
+    def start(self, variance: float, slope_values: Array | None) -> Array:
+        """Starting values of `psi` that give the effect about this variance."""
+        return np.log([variance])
+
+
+class NormalFrailty(Frailty):
+    """A normal intercept."""
+
+    def log_density(self, u: Array, psi: Sequence[Jet]) -> Jet:
+        return np.exp(-psi[0]) * (-0.5 * u[0] ** 2) - 0.5 * (psi[0] + np.log(2 * np.pi))
+
+    def marginal(self, psi: Sequence[Jet], slope_values: Array | None) -> tuple[Any, Any]:
+        return np.exp(0.5 * psi[0]) * MARGINAL_GRID, MARGINAL_WEIGHTS
+
+
+class RandomIntercept(NormalFrailty):
+    """The effect of a ``ranef`` term, which adds to its formula's predictor in every family."""
+
+    def is_offset_in(self, family: Family) -> bool:
+        return not family.is_proportional
+
+
+class NormalWithSlope(Frailty):
+    """A normal intercept, and a slope correlated with it."""
+
+    parameters = (
+        *Frailty.parameters,
+        FrailtyParameter("log_slope_var", "slope_var"),
+        FrailtyParameter("atanh_frailty_corr", "frailty_corr", is_variance=False),
+    )
+    dimensions = 2
+    default_points = 7
+
+    def log_density(self, u: Array, psi: Sequence[Jet]) -> Jet:
+        rising, falling = np.exp(psi[2]), np.exp(-psi[2])
+        cosh, sinh = 0.5 * (rising + falling), 0.5 * (rising - falling)
+        first = np.exp(-0.5 * psi[0]) * u[0]
+        second = np.exp(-0.5 * psi[1]) * cosh * u[1] - sinh * first
+        constant = np.log(cosh) - 0.5 * (psi[0] + psi[1]) - np.log(2 * np.pi)
+        return constant - 0.5 * (first * first + second * second)
+
+    def marginal(self, psi: Sequence[Jet], slope_values: Array | None) -> tuple[Any, Any]:
+        intercept, slope = np.exp(0.5 * psi[0]), np.exp(0.5 * psi[1]) * slope_values
+        variance = intercept * intercept + 2 * np.tanh(psi[2]) * intercept * slope + slope * slope
+        return np.sqrt(variance) * MARGINAL_GRID, MARGINAL_WEIGHTS
+
+    def root(self, psi: Array) -> Array:
+        return np.exp(psi[:2, None] / 2) * [[1, 0], [np.tanh(psi[2]), 1 / np.cosh(psi[2])]]
+
+    def start(self, variance: float, slope_values: Array | None) -> Array:
+        assert slope_values is not None
+        return np.array([np.log(variance), np.log(variance / np.mean(slope_values**2) / 2), 0])
+
+
+class GammaFrailty(Frailty):
+    """``exp(u)`` is gamma with mean 1."""
+
+    def is_offset_in(self, family: Family) -> bool:
+        return False
+
+    def log_density(self, u: Array, psi: Sequence[Jet]) -> Jet:
+        shape = np.exp(-psi[0])
+        return _log_gamma_peak(shape) - shape * _above_tangent(u[0])
+
+    def marginal(self, psi: Sequence[Jet], slope_values: Array | None) -> tuple[Any, Any]:
+        u, stretch = _straighten_gamma(MARGINAL_GRID * np.exp(psi[0].value / 2))
+        weights = MARGINAL_WEIGHTS * stretch
+        # The nodes stay put, and their weights follow the variance.
+        log_density = self.log_density(u[None], psi)
+        following = np.exp(log_density - log_density.value)
+        return np.maximum(u, LEAST_EFFECT), following * (weights / weights.sum())
+
+    def draw(self, psi: Array, count: int, rng: np.random.Generator) -> Array:
+        variance = np.exp(psi[0])
+        return np.log(rng.gamma(1 / variance, variance, (1, count)) + np.exp(LEAST_EFFECT))
+
+    def log_density_derivatives(self, v: Array, root: Array) -> tuple[Array, Array]:
+        return -np.expm1(root * v) / root, np.exp(root * v)[0]
+
+    def nodes(self, mode: Array, spread: Array, points: int) -> tuple[Array, Array]:
+        """Nodes that are exact for a gamma posterior, which it is without background mortality."""
+        standard, log_weights = normal_rule(points)
+        shape = spread[:, 0, 0] ** -2
+        shift, stretch = _straighten_gamma(standard.T * spread[:, 0, 0])
+        weights = np.exp(log_weights)[:, None] * stretch
+        log_weights = np.log(weights / weights.sum(0)) + 0.5 * standard.T**2
+        return mode[:, None] + shift, log_weights - _log_gamma_peak(Jet(shape)).value
+
+
+def _above_tangent(x: Array) -> Array:
+    """``exp(x) - 1 - x`` without cancellation."""
+    series = x * x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x / 720))))
+    return np.where(abs(x) < 0.01, series, np.expm1(x) - x)
+
+
+def _log_gamma_peak(shape: Jet) -> Jet:
+    """The log density at 0 of the log of a gamma variable with mean 1."""
+    direct = shape * (np.log(shape) - 1) - special.gammaln(shape)
+    r = 1 / shape
+    stirling = 0.5 * np.log(shape / (2 * np.pi)) - r * (1 / 12 - r * r * (1 / 360 - r * r / 1260))
+    return where(shape.value < 50, direct, stirling)
+
+
+def _straighten_gamma(y: Array) -> tuple[Array, Array]:
+    """The solution `x` of ``exp(x) - 1 - x = y^2 / 2`` that has the sign of `y`, and ``dx / dy``.
+
+    Under this change of variable, the kernel of a log-gamma density in `x` is a normal one in `y`.
+    """
+    series = y * (1 - y * (1 / 6 - y * (1 / 36 - y / 270)))
+    upper_tail, lower_tail = np.log1p(abs(y) + y * y / 2), -1 - y * y / 2
+    # Newton's method, from whichever of those approximations holds.
+    x = np.where(y > 1.5, upper_tail, np.where(y < -1.5, lower_tail, series))
+    is_small = abs(y) < 1e-4
+    for _ in range(5):
+        x = np.where(is_small, x, x - (_above_tangent(x) - y * y / 2) / np.expm1(x))
+    return x, np.where(is_small, 1 - y / 3 + y * y / 12, y / np.expm1(x))
 
 
 @dataclass(frozen=True)
@@ -63,86 +239,3 @@ class HazardModel:
         """Each row's factor on the population's hazard."""
         source = self.background_input(rows)
         return 1.0 if source is None else np.exp(Parameters(params).linear(source).value)
-
-
-class Coordinates:
-    """The coordinates that the search works in: each linear predictor's design is whitened.
-
-    They cover the hazard's parameters and the background's. They are found on a subsample
-    of a few thousand rows that is spread evenly through the data, unless they are `given`: a
-    whitening for each predictor, and then the background's.
-    """
-
-    def __init__(self, model: HazardModel, rows: Rows, given: Sequence[Whitening] = ()) -> None:
-        self.model, self.family = model, model.family
-        # A subsample may miss a rare level. Only all the rows can prove a design collinear.
-        size = _SUBSAMPLE_ROWS
-        while True:
-            try:
-                self._whiten(rows.thinned(size), given)
-                break
-            except CollinearError:
-                if size >= len(rows):
-                    raise
-                size *= 16
-        self.whitening = Whitening.joined(self.parts)
-
-    def background_input(self, rows: Rows) -> Input | None:
-        """The log of the estimated factor on the population's hazard, if the model has one."""
-        source = self.model.background_input(rows)
-        if source is None:
-            return None
-        return Input(source.where, combine(self.parts[-1].to_public.T, source.design))
-
-    def _whiten(self, subsample: Rows, given: Sequence[Whitening]) -> None:
-        self.subsample = Points(self.family, subsample, subsample.end)
-        self.parts = given or [
-            Whitening.identity(0) if predictor is None else predictor.whitening(subsample)
-            for predictor in (*self.family.predictors.values(), self.model.background)
-        ]
-        self.predictors = dict(zip(self.family.predictors, self.parts, strict=False))
-
-    @quietly
-    def starts(self, rows: Rows) -> list[Array]:
-        """The family's candidate starts."""
-        candidates = self.family.starts(RoughHazard(rows, self.subsample.time))
-        return [self._matched(targets) for targets in candidates]
-
-    @quietly
-    def regression_start(self) -> Array | None:
-        """A start that allows for the main formula's covariates, if the family has one."""
-        subsample = self.subsample.rows
-        if not self.family.starts_from_ratios or subsample.event.sum() < _FEWEST_REGRESSION_EVENTS:
-            return None
-        first, *_ = self.family.starts(RoughRegression(subsample))
-        return self._matched(first)
-
-    @cached_property
-    def _designs(self) -> dict[str, Array]:
-        """Each predictor's whitened design on the subsample."""
-        points = Points(self.family, self.subsample.rows, self.subsample.time, self.predictors)
-        return {
-            name: points.input(name, predictor.design).design
-            for name, predictor in self.family.predictors.items()
-        }
-
-    @cached_property
-    def _inverse_grams(self) -> dict[str, Array]:
-        return {
-            name: np.linalg.pinv(design @ design.T, hermitian=True)
-            for name, design in self._designs.items()
-            if len(design)
-        }
-
-    def _matched(self, targets: Mapping[str, Array | float]) -> Array:
-        """The point whose predictors are nearest to some values, by least squares."""
-        known = self.family.predictors
-        if unknown := [name for name in targets if name not in known]:
-            raise KeyError(f"A start names {listing(unknown)}; the family has {listing(known)}.")
-        point, time = np.zeros(len(self.whitening.spread)), self.subsample.time
-        for name in targets.keys() & self._inverse_grams.keys():
-            offset = self.family.predictors[name].offset(self.subsample.rows, time)
-            wanted = np.full(time.shape, targets[name] - (0.0 if offset is None else offset))
-            coefficients = self._inverse_grams[name] @ (self._designs[name] @ wanted)
-            point[self.family.where[name]] = coefficients
-        return point

@@ -11,7 +11,7 @@ place of the log hazard. Everything here works in whitened coordinates.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import add
@@ -20,14 +20,21 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from sm_excess.data.rows import Rows
-from sm_excess.estimation.hazard_model import Coordinates
-from sm_excess.hazards.family import At, Span
-from sm_excess.numerics.arrays import BLOCK_ROWS, Array, Mask, quietly, row_blocks
-from sm_excess.numerics.jet import Jet, Operand, Parameters, where
+from sm_excess.estimation.hazard_model import HazardModel
+from sm_excess.hazards.family import At, Points, Span
+from sm_excess.hazards.starting_values import RoughHazard, RoughRegression
+from sm_excess.messages import listing
+from sm_excess.numerics.arrays import BLOCK_ROWS, Array, Mask, combine, quietly, row_blocks
+from sm_excess.numerics.jet import Input, Jet, Operand, Parameters, where
 from sm_excess.numerics.newton import Evaluation, Stepper
 from sm_excess.numerics.parallel import map_blocks
-from sm_excess.numerics.whitening import Whitening
+from sm_excess.numerics.whitening import CollinearError, Whitening
 from sm_excess.population.background import expected_deaths
+
+_SUBSAMPLE_ROWS = 2048
+# With fewer events in the subsample, a regression on it is mostly noise.
+_FEWEST_REGRESSION_EVENTS = 200
+
 
 # With delayed entry a negative hazard raises the likelihood without limit. So parameters are
 # impossible if any row's cumulative hazard over its follow-up is below this.
@@ -40,6 +47,89 @@ _FEW_EXCESS_DEATHS = 5.0
 
 #: How a row's follow-up ends: censored, at an exact event, or with one inside an interval.
 CensoringType: TypeAlias = Literal["censored", "event", "interval"]
+
+
+class Coordinates:
+    """The coordinates that the search works in: each linear predictor's design is whitened.
+
+    They cover the hazard's parameters and the background's. They are found on a subsample
+    of a few thousand rows that is spread evenly through the data, unless they are `given`: a
+    whitening for each predictor, and then the background's.
+    """
+
+    def __init__(self, model: HazardModel, rows: Rows, given: Sequence[Whitening] = ()) -> None:
+        self.model, self.family = model, model.family
+        # A subsample may miss a rare level. Only all the rows can prove a design collinear.
+        size = _SUBSAMPLE_ROWS
+        while True:
+            try:
+                self._whiten(rows.thinned(size), given)
+                break
+            except CollinearError:
+                if size >= len(rows):
+                    raise
+                size *= 16
+        self.whitening = Whitening.joined(self.parts)
+
+    def background_input(self, rows: Rows) -> Input | None:
+        """The log of the estimated factor on the population's hazard, if the model has one."""
+        source = self.model.background_input(rows)
+        if source is None:
+            return None
+        return Input(source.where, combine(self.parts[-1].to_public.T, source.design))
+
+    def _whiten(self, subsample: Rows, given: Sequence[Whitening]) -> None:
+        self.subsample = Points(self.family, subsample, subsample.end)
+        self.parts = given or [
+            Whitening.identity(0) if predictor is None else predictor.whitening(subsample)
+            for predictor in (*self.family.predictors.values(), self.model.background)
+        ]
+        self.predictors = dict(zip(self.family.predictors, self.parts, strict=False))
+
+    @quietly
+    def starts(self, rows: Rows) -> list[Array]:
+        """The family's candidate starts."""
+        candidates = self.family.starts(RoughHazard(rows, self.subsample.time))
+        return [self._matched(targets) for targets in candidates]
+
+    @quietly
+    def regression_start(self) -> Array | None:
+        """A start that allows for the main formula's covariates, if the family has one."""
+        subsample = self.subsample.rows
+        if not self.family.starts_from_ratios or subsample.event.sum() < _FEWEST_REGRESSION_EVENTS:
+            return None
+        first, *_ = self.family.starts(RoughRegression(subsample))
+        return self._matched(first)
+
+    @cached_property
+    def _designs(self) -> dict[str, Array]:
+        """Each predictor's whitened design on the subsample."""
+        points = Points(self.family, self.subsample.rows, self.subsample.time, self.predictors)
+        return {
+            name: points.input(name, predictor.design).design
+            for name, predictor in self.family.predictors.items()
+        }
+
+    @cached_property
+    def _inverse_grams(self) -> dict[str, Array]:
+        return {
+            name: np.linalg.pinv(design @ design.T, hermitian=True)
+            for name, design in self._designs.items()
+            if len(design)
+        }
+
+    def _matched(self, targets: Mapping[str, Array | float]) -> Array:
+        """The point whose predictors are nearest to some values, by least squares."""
+        known = self.family.predictors
+        if unknown := [name for name in targets if name not in known]:
+            raise KeyError(f"A start names {listing(unknown)}; the family has {listing(known)}.")
+        point, time = np.zeros(len(self.whitening.spread)), self.subsample.time
+        for name in targets.keys() & self._inverse_grams.keys():
+            offset = self.family.predictors[name].offset(self.subsample.rows, time)
+            wanted = np.full(time.shape, targets[name] - (0.0 if offset is None else offset))
+            coefficients = self._inverse_grams[name] @ (self._designs[name] @ wanted)
+            point[self.family.where[name]] = coefficients
+        return point
 
 
 class Likelihood(ABC):

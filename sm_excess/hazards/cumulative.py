@@ -11,9 +11,8 @@ import numpy as np
 import pandas as pd
 
 from sm_excess.data.rows import Rows
-from sm_excess.hazards.family import At, Family
-from sm_excess.hazards.links import HAZARDS, IDENTITY, Link
-from sm_excess.hazards.predictors import Layout, LinearPredictor
+from sm_excess.hazards.distributions import HAZARDS, IDENTITY, Link
+from sm_excess.hazards.family import At, Family, Layout, LinearPredictor
 from sm_excess.hazards.starting_values import RoughHazard
 from sm_excess.hazards.time_terms import TimeSplineTerm, TimeTerm
 from sm_excess.numerics.arrays import Array, Codes, align, combine, stack_columns

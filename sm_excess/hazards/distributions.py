@@ -1,4 +1,4 @@
-"""The standard distributions of a time to an event, as functions of a few predictors.
+"""The links and the standard distributions of a time to an event.
 
 Each has a `level`, which brings the events earlier as it rises, and up to two `shapes`. That is
 the form of the uncured in `MixtureCure`. `SurvReg` reaches it through `from_regression`.
@@ -7,14 +7,14 @@ the form of the uncured in `MixtureCure`. `SurvReg` reaches it through `from_reg
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, Literal, TypeAlias
+from typing import Any, ClassVar, Literal, TypeAlias
 
 import numpy as np
 from scipy import special
 
-from sm_excess.hazards import links
 from sm_excess.numerics.arrays import Array
 from sm_excess.numerics.jet import Jet, where
 from sm_excess.numerics.special_functions import LogGamma, exprel
@@ -35,6 +35,47 @@ _HUGE = 1e280
 _LARGEST_Q = 30.0
 # Beyond these logs of its power and of its shape, the exponentiated Weibull equals a limiting form.
 _LARGEST_LOG_POWER, _LARGEST_LOG_SHAPE = 6.0, 3.5
+
+
+@dataclass(frozen=True)
+class Link:
+    """A link: the function `cumhaz` of `eta`, its derivative `slope`, and its inverse `eta`.
+
+    All three work on jets. `ratio` says what ``exp`` of a coefficient is, if it is a ratio.
+    """
+
+    description: str
+    ratio: str | None
+    cumhaz: Callable[[Any], Any]
+    slope: Callable[[Any], Any]
+    eta: Callable[[Any], Any]
+
+
+def aranda_ordaz(theta: float, description: str = "", ratio: str | None = None) -> Link:
+    """The link ``eta = log((S^-theta - 1) / theta)``.
+
+    It gives proportional odds at ``theta = 1``, and proportional hazards as `theta` nears 0.
+    """
+    shift = np.log(theta)
+    return Link(
+        description or f"Aranda-Ordaz, theta {theta:g}",
+        ratio,
+        cumhaz=lambda eta: special.log_expit(-shift - eta) / -theta,
+        slope=lambda eta: special.expit(eta + shift) / theta,
+        eta=lambda cumhaz: theta * cumhaz + np.log(-np.expm1(-theta * cumhaz)) - shift,
+    )
+
+
+IDENTITY = Link("additive hazards", None, lambda eta: eta, lambda eta: 1.0, lambda cumhaz: cumhaz)
+HAZARDS = Link("proportional hazards", "hazard ratio", np.exp, np.exp, np.log)
+ODDS = aranda_ordaz(1.0, "proportional odds", "odds ratio")
+PROBIT = Link(
+    "probit",
+    None,
+    cumhaz=lambda eta: -special.log_ndtr(-eta),
+    slope=lambda eta: np.exp(-0.5 * eta * eta - special.log_ndtr(-eta)) / np.sqrt(2 * np.pi),
+    eta=lambda cumhaz: -special.ndtri_exp(-cumhaz),
+)
 
 
 class Distribution(ABC):
@@ -178,7 +219,7 @@ class Gamma(Distribution):
 class LogLinear(Distribution):
     """A distribution that depends on time through ``eta = level + exp(log_shape) log t``."""
 
-    link: ClassVar[links.Link]
+    link: ClassVar[Link]
     #: Whether the usual regression has ``sigma = 1 / shape`` in place of the shape.
     has_sigma: ClassVar[bool] = False
     #: Whether the level multiplies time instead: ``eta = shape (level + log t)``.
@@ -225,7 +266,7 @@ class Weibull(LogLinear):
     """``S = exp(-exp(eta))``."""
 
     description = "Weibull"
-    link = links.HAZARDS
+    link = HAZARDS
 
     def hazard(self) -> Jet:
         return np.exp(self.eta + (self.shapes[0] - np.log(self.time)))
@@ -235,14 +276,14 @@ class LogLogistic(LogLinear):
     """``S = 1 / (1 + exp(eta))``."""
 
     description = "log-logistic"
-    link = links.ODDS
+    link = ODDS
 
 
 class LogNormal(LogLinear):
     """``S = Phi(-eta)``."""
 
     description = "log-normal"
-    link = links.PROBIT
+    link = PROBIT
     has_sigma = True
 
 

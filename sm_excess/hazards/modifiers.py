@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from sm_excess.data.rows import Rows
-from sm_excess.hazards.family import At, Family, Points
-from sm_excess.hazards.predictors import LinearPredictor
+from sm_excess.hazards.family import At, Family, LinearPredictor, Points
 from sm_excess.numerics.arrays import Array, Codes, align, quietly
 from sm_excess.numerics.jet import Jet, Parameters, where
-from sm_excess.numerics.piecewise import grid_of
+from sm_excess.numerics.quadrature import grid_of
 from sm_excess.population.expected import Population
 
 # A hazard may be 0 or infinite at time 0, so its ratio there is read at this share of the waning.

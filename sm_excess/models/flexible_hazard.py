@@ -10,8 +10,7 @@ import numpy as np
 
 from sm_excess.data.design import Design
 from sm_excess.data.transforms import check_knots, quantile_knots, require_distinct, rounded_times
-from sm_excess.hazards.family import At, Family, Points
-from sm_excess.hazards.predictors import Covariates, LinearPredictor
+from sm_excess.hazards.family import At, Covariates, Family, LinearPredictor, Points
 from sm_excess.hazards.starting_values import RoughHazard
 from sm_excess.hazards.time_terms import ShapePredictor, time_terms
 from sm_excess.messages import check_choice, check_count

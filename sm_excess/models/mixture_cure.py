@@ -14,8 +14,7 @@ from sm_excess.data.formula import Formula
 from sm_excess.data.keywords import Keywords
 from sm_excess.exceptions import CureNotIdentifiedWarning, FitWarning
 from sm_excess.hazards.distributions import DISTRIBUTIONS, Distribution, DistributionName
-from sm_excess.hazards.family import At, Family
-from sm_excess.hazards.predictors import Constant, Covariates, LinearPredictor
+from sm_excess.hazards.family import At, Constant, Covariates, Family, LinearPredictor
 from sm_excess.hazards.starting_values import RoughHazard
 from sm_excess.numerics.jet import Jet, where
 from sm_excess.parametric.model import ParametricModel

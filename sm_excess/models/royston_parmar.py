@@ -12,7 +12,6 @@ import numpy as np
 from sm_excess.data.design import Design
 from sm_excess.data.formula import Formula
 from sm_excess.data.transforms import check_knots, quantile_knots, require_distinct
-from sm_excess.hazards import links
 from sm_excess.hazards.cumulative import (
     AdditiveCurve,
     AdditivePredictor,
@@ -20,8 +19,8 @@ from sm_excess.hazards.cumulative import (
     LinkedCurve,
     Monotone,
 )
-from sm_excess.hazards.family import Family
-from sm_excess.hazards.predictors import Layout
+from sm_excess.hazards.distributions import HAZARDS, IDENTITY, ODDS, PROBIT, Link, aranda_ordaz
+from sm_excess.hazards.family import Family, Layout
 from sm_excess.hazards.time_terms import time_terms
 from sm_excess.numerics.arrays import Floats
 from sm_excess.numerics.splines import Basis, natural_spline
@@ -33,7 +32,7 @@ LinkName: TypeAlias = Literal["ph", "po", "probit", "ao", "ah"]
 
 _DEFAULT_DF = 3
 _CURE_KNOT_LEVEL = 0.95
-_LINKS = {"ph": links.HAZARDS, "po": links.ODDS, "probit": links.PROBIT, "ah": links.IDENTITY}
+_LINKS = {"ph": HAZARDS, "po": ODDS, "probit": PROBIT, "ah": IDENTITY}
 
 
 @record("royston_parmar")
@@ -221,9 +220,9 @@ class RoystonParmar(SplineModel):
         basis = natural_spline(knots, self.bounds)
         return basis.minus(basis(0.0))
 
-    def _link(self) -> links.Link:
+    def _link(self) -> Link:
         link, theta = self._options.link, self._options.theta
-        return links.aranda_ordaz(float(theta)) if theta else _LINKS.get(link, links.HAZARDS)
+        return aranda_ordaz(float(theta)) if theta else _LINKS.get(link, HAZARDS)
 
     def _facts(self) -> dict[str, str]:
         size = len(self.knots)

@@ -28,14 +28,14 @@ from sm_excess.data.rows import Rows
 from sm_excess.data.transforms import rounded_times
 from sm_excess.estimation.covariance import Units
 from sm_excess.estimation.fit import Fit
-from sm_excess.estimation.hazard_model import Coordinates, HazardModel
+from sm_excess.estimation.hazard_model import HazardModel
+from sm_excess.estimation.likelihood import Coordinates
 from sm_excess.estimation.search import Search
 from sm_excess.graphics.display import Display, Displayed
 from sm_excess.graphics.layout import panel_grid
 from sm_excess.graphics.plots import Drawing, describes_drawing
-from sm_excess.hazards.family import At, Family, Points, Span
+from sm_excess.hazards.family import At, Family, Layout, LinearPredictor, Points, Span
 from sm_excess.hazards.modifiers import Modified
-from sm_excess.hazards.predictors import Layout, LinearPredictor
 from sm_excess.messages import check_count, refuse_rows
 from sm_excess.numerics.arrays import Array, Floats, inner, quietly, repeated_quantiles, row_blocks
 from sm_excess.numerics.jet import Jet, Parameters

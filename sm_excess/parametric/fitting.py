@@ -12,12 +12,17 @@ from scipy import special
 
 from sm_excess.data.dates import YEARS_PER_UNIT
 from sm_excess.data.rows import Rows
-from sm_excess.estimation.fit import Estimate, FrailtyFit, Maximum, Smoothing
-from sm_excess.estimation.frailty import FrailtyLikelihood, Posterior
-from sm_excess.estimation.hazard_model import Coordinates, HazardModel
-from sm_excess.estimation.laplace import reml, to_posterior_mean
-from sm_excess.estimation.likelihood import CensoredLikelihood
-from sm_excess.estimation.maximum import TOLERATED_ERROR, Maximizer, maximize_with_frailty
+from sm_excess.estimation.fit import Estimate, FrailtyFit, Maximum, Posterior, Smoothing
+from sm_excess.estimation.frailty import (
+    TOLERATED_ERROR,
+    FrailtyLikelihood,
+    maximize_with_frailty,
+    reml,
+    to_posterior_mean,
+)
+from sm_excess.estimation.hazard_model import HazardModel
+from sm_excess.estimation.likelihood import CensoredLikelihood, Coordinates
+from sm_excess.estimation.penalized import Maximizer
 from sm_excess.estimation.search import Search, default_starts
 from sm_excess.estimation.valid_curves import TOLERATED_RISE, FittedCurves
 from sm_excess.exceptions import FitWarning, QuadratureWarning

@@ -17,7 +17,7 @@ from sm_excess.data.rows import Rows
 from sm_excess.data.selection import Selection
 from sm_excess.data.specification import Settings
 from sm_excess.estimation.fit import Criterion, Smoothing
-from sm_excess.estimation.frailty_distributions import (
+from sm_excess.estimation.hazard_model import (
     Frailty,
     GammaFrailty,
     NormalFrailty,

@@ -22,31 +22,40 @@ from sm_excess.data.source import Source
 from sm_excess.data.specification import Sample, Specification, require_sample, specification_of
 from sm_excess.estimation.covariance import Units
 from sm_excess.estimation.fit import CovType, Estimate, Fit
-from sm_excess.estimation.hazard_model import Coordinates, HazardModel
-from sm_excess.estimation.laplace import Tilted
-from sm_excess.estimation.likelihood import Likelihood, RowLikelihood
-from sm_excess.estimation.penalized import PenalizedLikelihood
+from sm_excess.estimation.frailty import Tilted
+from sm_excess.estimation.hazard_model import HazardModel
+from sm_excess.estimation.likelihood import Coordinates, Likelihood, RowLikelihood
+from sm_excess.estimation.penalized import PenalizedLikelihood, SmoothingUncertainty, corrected
 from sm_excess.estimation.search import Search
-from sm_excess.estimation.smoothing_uncertainty import SmoothingUncertainty, corrected
-from sm_excess.hazards.family import Family, HazardFamily, OwnFamily
-from sm_excess.hazards.predictors import Constant, Covariates, LinearPredictor, Penalty
+from sm_excess.hazards.family import (
+    Constant,
+    Covariates,
+    Family,
+    HazardFamily,
+    LinearPredictor,
+    OwnFamily,
+    Penalty,
+)
 from sm_excess.messages import listing
 from sm_excess.numerics.arrays import Array, Codes
 from sm_excess.parametric.diagnostics import diagnose
 from sm_excess.parametric.fitting import Cohort, fit_hazard_model, with_unit_weights
-from sm_excess.parametric.integrated_terms import (
+from sm_excess.parametric.keywords import ParametricKeywords, ParametricSettings, with_clusters
+from sm_excess.parametric.part import ParametricPart
+from sm_excess.parametric.random_effects import (
     as_clusters,
     column_of,
+    effects_root,
     integrated_term,
     poorly_approximated,
+    predictor_with_levels,
+    prior_spread,
     refuse_poor_terms,
     with_exact_term,
+    with_levels_of,
+    without_small_levels,
     without_term,
 )
-from sm_excess.parametric.keywords import ParametricKeywords, ParametricSettings, with_clusters
-from sm_excess.parametric.new_levels import predictor_with_levels, with_levels_of
-from sm_excess.parametric.part import ParametricPart
-from sm_excess.parametric.random_effects import effects_root, prior_spread, without_small_levels
 from sm_excess.parametric.results import ParametricResults
 from sm_excess.parametric.summed import SummedCohort, summed_model
 from sm_excess.parametric.summed_averages import summed_estimates

@@ -15,11 +15,10 @@ from sm_excess.data.selection import NoRowsError
 from sm_excess.data.specification import Sample, Specification, Totals
 from sm_excess.estimation.covariance import Units, cluster_steps
 from sm_excess.estimation.fit import Fit
-from sm_excess.estimation.hazard_model import Coordinates
-from sm_excess.estimation.likelihood import CensoredLikelihood
+from sm_excess.estimation.likelihood import CensoredLikelihood, Coordinates
 from sm_excess.estimation.search import default_starts
 from sm_excess.hazards.cumulative import CumulativeFamily
-from sm_excess.hazards.predictors import exit_times
+from sm_excess.hazards.family import exit_times
 from sm_excess.hazards.time_terms import FormulaTerm
 from sm_excess.messages import check_count, collecting_warnings, warn
 from sm_excess.numerics.arrays import Array, Codes, quietly, stack_columns, triangular_factor

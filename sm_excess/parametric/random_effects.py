@@ -1,29 +1,55 @@
-"""A fit's random effects, from `groups=` and from ``ranef`` terms."""
+"""A fit's random effects, from `groups=` and from ``ranef`` terms.
+
+That is exact, and its cost is linear in the levels. A term with too many levels to have a column
+for each is fitted so from the start. Any other is, if Laplace's approximation proves poor, and it
+then gets its parameters back.
+
+They come from the same model with those levels added. No row has them, so their effects keep the
+prior: mean 0, and the variance between levels. An average is integrated over that prior.
+"""
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from sm_excess.core.summary import Report, estimate_table
-from sm_excess.data.design import Design
-from sm_excess.data.specification import Sample
-from sm_excess.data.transforms import RandomLevels
-from sm_excess.estimation.fit import SMALLEST_KEPT_CLUSTER, Fit, FrailtyFit
+from sm_excess.data.design import Design, Factor, Subterm
+from sm_excess.data.rows import Rows
+from sm_excess.data.source import Source
+from sm_excess.data.specification import Sample, Specification, look_up
+from sm_excess.data.table import Table
+from sm_excess.data.transforms import AVERAGE_LEVEL, RandomLevels
+from sm_excess.estimation.fit import SMALLEST_KEPT_CLUSTER, Fit, FrailtyFit, SmoothingFit
 from sm_excess.graphics.plots import Chart, draw_points
-from sm_excess.hazards.predictors import Layout, Penalty
-from sm_excess.numerics.arrays import Floats
+from sm_excess.hazards.family import Layout, Penalty
+from sm_excess.numerics.arrays import Array, Floats, triangular_factor
 from sm_excess.numerics.quadratic_forms import HypothesisTest, chi2_pvalue
-from sm_excess.parametric.keywords import RandomEffect
+from sm_excess.parametric.keywords import ParametricSettings, RandomEffect
+from sm_excess.prediction.effects import UnseenEffects
 from sm_excess.prediction.estimates import Prediction, labelled_estimates
+from sm_excess.prediction.hazard_predictor import HazardPredictor
 from sm_excess.prediction.table import NATURAL
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+# In standard errors: how far the mode may be from the posterior mean before quadrature takes over,
+# and before a term that cannot have quadrature is refused.
+_TOLERATED_ERROR, _REFUSED_ERROR = 0.4, 1.0
+# Up to so many levels, columns cost no more than quadrature. With more, a term keeps its columns
+# only while a Hessian is quick: its work is the rows times the squared levels.
+_FEW_LEVELS, _MOST_WORK = 50, 10**9
+_PLAIN_TERM = re.compile(r"""ranef\((?:(\w+)|Q\(["'](.+)["']\))\)""")
+
+# More new levels than this share their effects, which keeps the cost linear in the rows.
+_MOST_ADDED = 256
 
 
 class NoRandomEffectError(AttributeError, ValueError):
@@ -208,3 +234,228 @@ def with_prior_effects(fit: Fit, layout: Layout) -> Fit:
     for term in FittedRandomTerm.all_of(layout.penalties, fit):
         is_withheld[term.columns] = [level is None for level in term.levels]
     return fit.with_priors(is_withheld, prior_spread(fit, layout))
+
+
+def column_of(term: str) -> str | None:
+    """The `x` of the term ``ranef(x)``; None for any other term."""
+    found = _PLAIN_TERM.fullmatch(term)
+    return found and (found[1] or found[2])
+
+
+def integrated_term(source: Source, like: Specification[ParametricSettings] | None) -> str | None:
+    """The formula's ``ranef(x)`` with the most levels, if they are too many to be columns.
+
+    A model that is `like` another makes the same choice.
+    """
+    if like is not None:
+        return None if like.settings.random_effect is None else like.settings.random_effect.term
+    chosen = slice(None) if source.chosen is None else source.chosen
+    values = {
+        term[0]: source.data[name].iloc[chosen]
+        for term in source.right_side.terms
+        if len(term) == 1 and (name := column_of(term[0])) in source.data.columns
+    }
+    sizes = [(column.nunique(), column.count(), term) for term, column in values.items()]
+    levels, rows, term = max(sizes, default=(0, 0, None))
+    is_oversized = levels > _FEW_LEVELS and (levels > rows / 2 or levels**2 * rows > _MOST_WORK)
+    return term if is_oversized else None
+
+
+def without_term(source: Source, term: str) -> Source:
+    formula = source.right_side
+    terms = [factors for factors in formula.terms if factors != (term,)]
+    codes = {name: formula.codes[name] for factors in terms for name in factors}
+    return replace(source, right_side=replace(formula, terms=terms, codes=codes))
+
+
+def poorly_approximated(
+    spec: Specification[ParametricSettings], rows: Rows, layout: Layout, fit: Fit
+) -> tuple[Penalty, str] | None:
+    """The term that most needs quadrature, if one needs it and can have it, and its own name."""
+    settings, main = spec.settings, spec.designs["main"]
+    errors = None if fit.smoothing is None else fit.smoothing.laplace_errors
+    if errors is None or settings.random_effect is not None or settings.smoothing.sp is not None:
+        return None
+    for at in np.argsort(-errors)[: np.sum(errors > _TOLERATED_ERROR)]:
+        term = layout.random_terms[at]
+        for name, columns in main.terms.items():
+            is_intercept = name in main.random_levels and term.label.endswith(name)
+            # The main formula's parameters come first in every family.
+            if is_intercept and columns == term.columns:
+                return (term, name) if rows.designs["main"][columns].any(axis=0).all() else None
+    return None
+
+
+def refuse_poor_terms(layout: Layout, fit: Fit, exact: Penalty | None) -> None:
+    """Refuse a term, other than the `exact` one, whose approximation gives a wrong variance."""
+    errors = None if fit.smoothing is None else fit.smoothing.laplace_errors
+    if errors is None or not fit.converged:
+        return
+    for term, error in zip(layout.random_terms, errors, strict=True):
+        if error > _REFUSED_ERROR and term is not exact:
+            raise ValueError(
+                f"{term.label} has too few events in each level, so its variance would be too "
+                "low. Give those clusters as groups= (and a slope as re_formula=), which is exact, "
+                "and keep ranef() for larger ones."
+            )
+
+
+def as_clusters(
+    spec: Specification[ParametricSettings], sample: Sample, name: str
+) -> tuple[Specification[ParametricSettings], Sample]:
+    """A model's records with the term `name` as its random effect, labelled by level number."""
+    main, rows = spec.designs["main"], sample.rows
+    columns, matrix = main.terms[name], rows.designs["main"]
+    labels, codes = np.unique(matrix[columns].argmax(axis=0), return_inverse=True)
+    rows = replace(rows, designs={**rows.designs, "main": np.delete(matrix, columns, axis=0)})
+    # Under a penalty, a row's weight is a power of its likelihood, as a frequency is.
+    rows = replace(rows, group=codes, freq_weights=rows.combined_weights, weights=None)
+    main = replace(main, subterms=[subterm for subterm in main.subterms if subterm.term != name])
+    effect = RandomEffect("normal", name, len(labels), term=name)
+    settings = replace(spec.settings, random_effect=effect)
+    return (
+        replace(spec, designs=spec.designs | {"main": main}, settings=settings),
+        replace(sample, rows=rows, group_labels=labels.tolist()),
+    )
+
+
+def with_exact_term(approximate: Fit, fit: Fit, layout: Layout, term: Penalty) -> Fit:
+    """The `approximate` fit with the `fit` of the model that `as_clusters` made.
+
+    The levels get their posterior means, and a covariance that allows for the other parameters'.
+    """
+    columns = np.array(term.columns)
+    assert fit.frailty is not None
+    seen, posterior = columns[np.array(fit.frailty.labels)], fit.frailty.posterior
+    others, variance = np.delete(np.arange(len(layout.names)), columns), np.exp(fit.params[-1])
+    params, root = np.zeros(len(layout.names)), np.zeros((len(layout.names), len(fit.params)))
+    params[others], params[seen] = fit.params[:-1], posterior.mean[:, 0]
+    root[others], root[seen] = fit.cov_root[:-1], posterior.sensitivity[:, 0] @ fit.cov_root
+    spread = np.zeros(len(params))
+    spread[columns], spread[seen] = np.sqrt(variance), np.sqrt(posterior.covariance[:, 0, 0])
+    root = triangular_factor(np.hstack([root, np.diag(spread)[:, columns]])).T
+
+    at = layout.penalty_labels.index(term.label)
+    rest = fit.smoothing or SmoothingFit(np.empty(0), np.empty(0))
+    rest_se = np.full(len(rest.sp), np.nan) if rest.log_sp_se is None else rest.log_sp_se
+    smoothing = SmoothingFit(
+        sp=np.insert(rest.sp, at, 1 / variance),
+        lost_df=np.insert(rest.lost_df, at, np.sum(root[columns] ** 2) / variance),
+        log_sp_se=np.insert(rest_se, at, np.linalg.norm(fit.cov_root[-1])),
+    )
+    return replace(approximate, params=params, cov_root=root, smoothing=smoothing, notes=fit.notes)
+
+
+@dataclass(frozen=True)
+class _AddedLevels(RandomLevels):
+    """Levels among which each new label has its place, by `stand_ins`."""
+
+    stand_ins: dict[object, object] = field(default_factory=dict)
+
+    def __call__(self, *values: pd.Series | Array) -> Array:
+        labels = pd.Series(np.asarray(values[0], dtype=object))
+        return super().__call__(labels.map(lambda label: self.stand_ins.get(label, label)))
+
+
+def with_levels_of(spec: Specification[Any], frames: Sequence[pd.DataFrame]) -> Specification[Any]:
+    """The specification with a column for each level of ``ranef`` that only the frames have."""
+    return replace(spec, designs={key: _with_new(own, frames) for key, own in spec.designs.items()})
+
+
+def _with_new(design: Design, frames: Sequence[pd.DataFrame]) -> Design:
+    for name, known in design.random_levels.items():
+        factor, labels = design.factors[name], []
+        variables = factor.expression.variables
+        for frame in (frame for frame in frames if set(variables) <= set(frame.columns)):
+            table = design.typed(Table({v: look_up(frame, v) for v in variables}, frame.index))
+            values = _calling(factor, lambda values: values).expression.evaluate(table)
+            labels += pd.Series(values).dropna().unique().tolist()
+        found = pd.Series([*dict.fromkeys(labels)], dtype=object)
+        found = found[found != AVERAGE_LEVEL]
+        new = found.iloc[np.flatnonzero(known(found).sum(axis=1) == 0)].tolist()
+        if new:
+            design = _with_levels(design, name, known, new)
+    return design
+
+
+def _calling(factor: Factor, function: Any) -> Factor:
+    """The factor with another function in place of ``ranef``."""
+    own = factor.expression.transforms
+    transforms = {key: function if isinstance(t, RandomLevels) else t for key, t in own.items()}
+    return replace(factor, expression=replace(factor.expression, transforms=transforms))
+
+
+def _with_levels(design: Design, name: str, known: RandomLevels, new: list[object]) -> Design:
+    added, count = new[:_MOST_ADDED], len(known.levels)
+    stand_ins = {label: added[at % len(added)] for at, label in enumerate(new)}
+    factor = _calling(design.factors[name], _AddedLevels([*known.levels, *added], stand_ins))
+
+    def widened(subterm: Subterm) -> Subterm:
+        if name not in subterm.contrasts:
+            return subterm
+        names = []
+        for start in range(0, len(subterm.names), count):
+            own = subterm.names[start : start + count]
+            names += [*own, *(f"{own[0]} new {at}" for at in range(len(added)))]
+        return replace(subterm, names=names)
+
+    subterms = [widened(subterm) for subterm in design.subterms]
+    return replace(design, factors=design.factors | {name: factor}, subterms=subterms)
+
+
+def predictor_with_levels(
+    model: Any, fit: Fit, frames: Sequence[pd.DataFrame]
+) -> HazardPredictor | None:
+    """The fit's predictor with the frames' new levels; None if they have none.
+
+    The `model` is a parametric one, or one made of several.
+    """
+    spec, sample, old = model._spec_with_levels(frames), model._sample, model._spec.designs
+    if all(design is old[key] for key, design in spec.designs.items()):
+        return None
+    if sample is not None:
+        designs = {
+            key: _placed(matrix.T, old[key].names, spec.designs[key].names).T
+            for key, matrix in sample.rows.designs.items()
+        }
+        sample = replace(sample, rows=replace(sample.rows, designs=designs))
+    wider = model._assembled(spec, sample)
+
+    def placed(values: Array) -> Array:
+        return _placed(values, model.exog_names, wider.exog_names)
+
+    clusters = fit.frailty
+    if clusters is not None:
+        posterior = replace(clusters.posterior, sensitivity=placed(clusters.posterior.sensitivity))
+        clusters = replace(clusters, posterior=posterior)
+    fit = replace(
+        fit,
+        params=placed(fit.params),
+        cov_root=placed(fit.cov_root.T).T,
+        flat=placed(fit.flat_directions),
+        profiles=[replace(own, moves=placed(own.moves)) for own in fit.profiles],
+        frailty=clusters,
+    )
+    is_new = placed(np.ones(len(model.exog_names))) == 0
+    spread = wider._prior_spread(fit) * is_new
+    fit = replace(fit, cov_root=np.hstack([fit.cov_root, np.diag(spread)[:, is_new]]))
+
+    def unseen() -> UnseenEffects:
+        main = len(spec.designs["main"].names)
+        if spread[main:].any() or clusters is not None or not hasattr(wider, "_hazard_model"):
+            raise ValueError(
+                "This model cannot average over levels that ranef() has not seen. Leave those rows "
+                "out, or predict for each row."
+            )
+        return UnseenEffects(spread[:main])
+
+    return replace(wider._predictor(fit, None), with_levels=None, unseen=unseen)
+
+
+def _placed(values: Array, names: list[str], among: list[str]) -> Array:
+    """Values whose last axis has `names`, with zeros for the others that those are `among`."""
+    if len(names) == len(among):
+        return values
+    placed = np.zeros((*values.shape[:-1], len(among)))
+    placed[..., pd.Index(among).get_indexer(pd.Index(names))] = values
+    return placed

@@ -16,7 +16,7 @@ from sm_excess.data.rows import KEYWORDS_OF_NEW_ROWS
 from sm_excess.data.specification import Sample, require_sample
 from sm_excess.graphics.layout import entitle, panel_grid
 from sm_excess.graphics.plots import Chart, Curve, Drawing, contour, draw_curves
-from sm_excess.hazards.predictors import Penalty
+from sm_excess.hazards.family import Penalty
 from sm_excess.messages import listing
 from sm_excess.numerics.arrays import Array, Floats, combine
 from sm_excess.numerics.splines import Axis

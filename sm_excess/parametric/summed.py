@@ -16,13 +16,13 @@ from sm_excess.data.frames import as_codes
 from sm_excess.data.source import Response
 from sm_excess.data.specification import NO_SAMPLE, Sample, Specification, Totals
 from sm_excess.estimation.covariance import Units
-from sm_excess.estimation.fit import Estimate
-from sm_excess.estimation.frailty import FrailtyLikelihood, Posterior
-from sm_excess.estimation.hazard_model import Coordinates, HazardModel
-from sm_excess.estimation.likelihood import CensoredLikelihood
+from sm_excess.estimation.fit import Estimate, Posterior
+from sm_excess.estimation.frailty import FrailtyLikelihood
+from sm_excess.estimation.hazard_model import HazardModel
+from sm_excess.estimation.likelihood import CensoredLikelihood, Coordinates
 from sm_excess.estimation.search import default_starts
 from sm_excess.estimation.valid_curves import FittedCurves
-from sm_excess.hazards.predictors import Layout
+from sm_excess.hazards.family import Layout
 from sm_excess.messages import collecting_warnings, counted, listing
 from sm_excess.numerics.arrays import Array, triangular_factor
 from sm_excess.numerics.newton import Evaluation, Step, newton_step

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import special
 
 from sm_excess.data.rows import Rows
-from sm_excess.estimation.frailty import Posterior
-from sm_excess.estimation.frailty_distributions import (
+from sm_excess.estimation.fit import Posterior
+from sm_excess.estimation.hazard_model import (
     LEAST_EFFECT,
     MARGINAL_GRID,
     MARGINAL_WEIGHTS,

@@ -32,7 +32,7 @@ from sm_excess.models.multi_state.joint import (
 )
 from sm_excess.models.multi_state.transitions import Cause, Transition, summed
 from sm_excess.numerics.arrays import Codes, Seed
-from sm_excess.parametric.new_levels import predictor_with_levels
+from sm_excess.parametric.random_effects import predictor_with_levels
 from sm_excess.parametric.results import ParametricResults
 from sm_excess.parametric.simulation import simulate
 from sm_excess.prediction.keywords import NewRows

@@ -41,7 +41,7 @@ from sm_excess.numerics.arrays import Array, Floats
 from sm_excess.parametric.checks import TimeEffectTest, time_effect_test
 from sm_excess.parametric.keywords import ParametricKeywords
 from sm_excess.parametric.model import ParametricModel
-from sm_excess.parametric.new_levels import with_levels_of
+from sm_excess.parametric.random_effects import with_levels_of
 from sm_excess.parametric.results import ParametricResults
 from sm_excess.prediction.drawing import describe_row, parse_options
 from sm_excess.prediction.hazard_predictor import HazardPredictor

@@ -43,7 +43,7 @@ from sm_excess.models.multi_state.prediction import StatePredictor
 from sm_excess.models.multi_state.simulation import simulate_stays
 from sm_excess.models.multi_state.transitions import Cause, Transition, summed
 from sm_excess.numerics.arrays import Codes, Seed
-from sm_excess.parametric.new_levels import predictor_with_levels
+from sm_excess.parametric.random_effects import predictor_with_levels
 from sm_excess.parametric.results import ParametricResults
 from sm_excess.population.background import Background, LifeTableKeywords, with_background
 from sm_excess.prediction.keywords import NewRows

@@ -22,7 +22,7 @@ import numpy as np
 from sm_excess.models.multi_state.transitions import Transition
 from sm_excess.numerics.arrays import Array, Floats, quietly
 from sm_excess.numerics.jet import Jet, where
-from sm_excess.numerics.piecewise import DEGREE, Grid, grid_of
+from sm_excess.numerics.quadrature import DEGREE, Grid, grid_of
 
 #: What the grid is refined to, and the error beyond which a row gets NaN.
 TOLERANCE, _UNRESOLVED = 1e-5, 100

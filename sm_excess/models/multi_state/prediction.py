@@ -26,7 +26,7 @@ from sm_excess.models.multi_state.occupation import TOLERANCE, first_grid, occup
 from sm_excess.models.multi_state.transitions import Cause, HazardsPredictor, Transition
 from sm_excess.numerics.arrays import Array, Codes, Floats, Mask
 from sm_excess.numerics.jet import Jet, Parameters, where
-from sm_excess.numerics.piecewise import Grid
+from sm_excess.numerics.quadrature import Grid
 from sm_excess.prediction.calculus import integrate
 from sm_excess.prediction.curves import ConditionalCurves, Curves
 from sm_excess.prediction.engine import Estimand
