@@ -31,8 +31,8 @@ from sm_excess.messages import (
     warn,
 )
 from sm_excess.numerics.arrays import Array, Codes, Floats
+from sm_excess.storage.code import ClassName
 from sm_excess.storage.records import Functions, RefersToCode, Restorable, rebuilt, record
-from sm_excess.storage.references import ClassName
 from sm_excess.storage.saved import Saved
 
 # statsmodels' `fit` takes these, and here they change nothing.

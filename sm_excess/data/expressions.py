@@ -26,10 +26,15 @@ from sm_excess.data.formula import PATSY_NAMES, Contrast
 from sm_excess.data.frames import as_list, column, is_per_row, snapshot, to_pandas
 from sm_excess.data.table import Table, Variable
 from sm_excess.data.transforms import OWN_TERMS, Transform
-from sm_excess.storage import allowed
-from sm_excess.storage.expressions import check_expression, guarded, syntax_tree
+from sm_excess.storage.code import (
+    ALLOWED_MODULES,
+    Function,
+    Withheld,
+    check_expression,
+    guarded,
+    syntax_tree,
+)
 from sm_excess.storage.records import Functions, RefersToCode, Restorable, is_plain, record
-from sm_excess.storage.references import Function, Withheld
 
 _HANDLES_MISSING = {"fillna", "isna", "isnan", "isnull", "nan_to_num", "notna", "notnull"}
 _MATCHING_METHODS = {"eq", "ne", "isin", "map"}
@@ -273,7 +278,7 @@ class Expression(RefersToCode):
 
     def vetted(self, functions: Functions) -> Expression:
         for name, module in self.modules.items():
-            if module not in allowed.MODULES:
+            if module not in ALLOWED_MODULES:
                 raise ValueError(
                     f"the term {self.text!r} uses the module {module}, which is not on the "
                     f"allow-list for formulas. Import what you need from {name} under its own name."

@@ -30,7 +30,7 @@ from sm_excess.data.transforms import (
 )
 from sm_excess.messages import check_count, listing
 from sm_excess.numerics.arrays import Floats
-from sm_excess.storage.references import ClassName
+from sm_excess.storage.code import ClassName
 
 #: A patsy coding such as ``Treatment("B")``, its class, or a matrix.
 Contrast: TypeAlias = object

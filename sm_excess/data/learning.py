@@ -39,7 +39,7 @@ from sm_excess.data.transforms import (
 )
 from sm_excess.messages import listing
 from sm_excess.numerics.arrays import Array, Codes, Floats
-from sm_excess.storage.references import Function
+from sm_excess.storage.code import Function
 
 #: The largest term, in columns and in columns times rows.
 MOST_COLUMNS = 1000

@@ -25,8 +25,8 @@ from sm_excess.data.table import Table, VariableType
 from sm_excess.data.transforms import FEWEST_ROWS, OwnTransform, round_step
 from sm_excess.exceptions import PrivacyWarning
 from sm_excess.messages import listing, warn
+from sm_excess.storage.code import Withheld
 from sm_excess.storage.records import is_plain
-from sm_excess.storage.references import Withheld
 
 #: The longest list of levels or cut points, and the longest text.
 MOST_ENTRIES = 100

@@ -32,7 +32,7 @@ from sm_excess.data.pitfalls import refuse_pitfalls
 from sm_excess.data.table import Table
 from sm_excess.messages import listing
 from sm_excess.numerics.arrays import Codes, Floats, Mask
-from sm_excess.storage.expressions import PARSING, syntax_tree
+from sm_excess.storage.code import PARSING, syntax_tree
 from sm_excess.storage.records import record
 
 #: What a part of the response says.

@@ -21,8 +21,8 @@ from sm_excess.exceptions import NewRowsWarning
 from sm_excess.messages import check_count, listing, warn
 from sm_excess.numerics.arrays import Array, Floats, interact, repeated_quantiles
 from sm_excess.numerics.splines import Axis, Basis, Smooth, natural_spline, through
+from sm_excess.storage.code import ClassName
 from sm_excess.storage.records import record
-from sm_excess.storage.references import ClassName
 
 #: The most columns of one spline.
 MOST_DF = 1000

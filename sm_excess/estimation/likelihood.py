@@ -29,7 +29,7 @@ from sm_excess.numerics.jet import Input, Jet, Operand, Parameters, where
 from sm_excess.numerics.newton import Evaluation, Stepper
 from sm_excess.numerics.parallel import map_blocks
 from sm_excess.numerics.whitening import CollinearError, Whitening
-from sm_excess.population.background import expected_deaths
+from sm_excess.population.expected import expected_deaths
 
 _SUBSAMPLE_ROWS = 2048
 # With fewer events in the subsample, a regression on it is mostly noise.

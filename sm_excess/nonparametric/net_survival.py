@@ -53,7 +53,7 @@ from sm_excess.nonparametric.weighted_totals import Weighting
 from sm_excess.numerics.arrays import Codes, Floats
 from sm_excess.numerics.quadratic_forms import HypothesisTest
 from sm_excess.numerics.steps import members
-from sm_excess.population.background import LifeTableKeywords, refuse_wrong_units
+from sm_excess.population.expected import LifeTableKeywords, refuse_wrong_units
 from sm_excess.prediction.table import FAILURE, POSITIVE, SURVIVAL, Caption, Scale
 from sm_excess.storage.records import record
 

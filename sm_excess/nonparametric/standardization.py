@@ -11,6 +11,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
+from sm_excess.data.bands import AgeStandard
 from sm_excess.data.cohort import refuse_changes, require_people
 from sm_excess.data.frames import as_codes, as_numbers, crossed
 from sm_excess.data.rows import Rows
@@ -19,7 +20,6 @@ from sm_excess.messages import listing, refuse_rows
 from sm_excess.numerics.arrays import Codes, Floats, quotient
 from sm_excess.numerics.steps import totals
 from sm_excess.population.expected import position
-from sm_excess.population.standards import AgeStandard
 from sm_excess.prediction.drawing import describe_row
 from sm_excess.storage.records import record
 

@@ -30,8 +30,7 @@ from sm_excess.nonparametric.risk_table import risk_counts, successive
 from sm_excess.nonparametric.weighted_totals import Steps, Weighting, changes_of
 from sm_excess.numerics.arrays import Floats, Mask, quotient
 from sm_excess.numerics.steps import totals
-from sm_excess.population.background import expected_deaths, refuse_too_many_expected
-from sm_excess.population.expected import Population
+from sm_excess.population.expected import Population, expected_deaths, refuse_too_many_expected
 from sm_excess.sites.analysis import Analysis, Holders, Question, no_deaths
 from sm_excess.sites.disclosure import Disclosure, RefusalError, count_people
 from sm_excess.sites.merging import merged_groups, refuse_mixed_units, shared_notes

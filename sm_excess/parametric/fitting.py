@@ -29,7 +29,7 @@ from sm_excess.exceptions import FitWarning, QuadratureWarning
 from sm_excess.hazards.cumulative import CumulativeFamily
 from sm_excess.numerics.arrays import Array, Codes
 from sm_excess.parametric.keywords import ParametricSettings
-from sm_excess.population.background import expected_deaths
+from sm_excess.population.expected import expected_deaths
 
 # The yearly rise in the log death rate of adults.
 _AGEING = 0.09

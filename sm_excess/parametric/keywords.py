@@ -26,7 +26,7 @@ from sm_excess.estimation.hazard_model import (
 )
 from sm_excess.messages import check_count, listing
 from sm_excess.numerics.arrays import Floats
-from sm_excess.population.background import Background, LifeTableKeywords
+from sm_excess.population.expected import Background, LifeTableKeywords
 from sm_excess.storage.records import record
 
 #: The most quadrature nodes for a random intercept, and in each dimension with a slope.

@@ -59,7 +59,7 @@ from sm_excess.parametric.random_effects import (
 from sm_excess.parametric.results import ParametricResults
 from sm_excess.parametric.summed import SummedCohort, summed_model
 from sm_excess.parametric.summed_averages import summed_estimates
-from sm_excess.population.background import with_background
+from sm_excess.population.expected import with_background
 from sm_excess.prediction.hazard_predictor import HazardPredictor
 
 

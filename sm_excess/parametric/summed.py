@@ -30,7 +30,7 @@ from sm_excess.numerics.whitening import CollinearError, DesignSums
 from sm_excess.parametric.fitting import Clusters, Cohort, has_unit_weights
 from sm_excess.parametric.keywords import ParametricSettings
 from sm_excess.parametric.part import NOT_NESTED, rough_fit
-from sm_excess.population.background import refuse_too_many_expected
+from sm_excess.population.expected import refuse_too_many_expected
 from sm_excess.sites.analysis import Analysis, Holders, Question
 from sm_excess.sites.merging import shared_notes
 

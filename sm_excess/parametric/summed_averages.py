@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from sm_excess.data.bands import AgeStandard
 from sm_excess.data.frames import as_list
 from sm_excess.data.rows import Rows
 from sm_excess.estimation.covariance import Units
@@ -23,7 +24,6 @@ from sm_excess.numerics.arrays import Array, Codes, quotient, sum_by, triangular
 from sm_excess.numerics.jet import Jet
 from sm_excess.numerics.steps import members
 from sm_excess.population.expected import Population
-from sm_excess.population.standards import AgeStandard
 from sm_excess.prediction.answers import averaged
 from sm_excess.prediction.averaging import ages_of, checked_groups, group_codes, refuse_empty_ages
 from sm_excess.prediction.drawing import describe_row

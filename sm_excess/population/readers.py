@@ -13,7 +13,6 @@ import pandas as pd
 from sm_excess.data.bands import is_band
 from sm_excess.data.frames import find_name, plain_name
 from sm_excess.messages import listing
-from sm_excess.population import files
 from sm_excess.population.columns import (
     USUAL_VALUE_NAMES,
     TableColumns,
@@ -22,15 +21,23 @@ from sm_excess.population.columns import (
     split_sex,
     stacked,
 )
-from sm_excess.population.files import SPACES, Content, File, NoTableError, Text, Worksheet
 from sm_excess.population.grid import LAST_YEAR, OLDEST_AGE, RateGrid, Years, grid_from_frame
 from sm_excess.population.sheet import (
+    EXCEL,
+    SPACES,
+    STATA,
+    Content,
     DecimalMark,
+    File,
     Header,
+    NoTableError,
     Sheet,
+    Text,
+    Worksheet,
     find_header,
     is_missing,
     is_number,
+    read_content,
     read_sheet,
     says_total,
 )
@@ -84,10 +91,10 @@ class TableReader:
 
     def _tables(self, file: File) -> list[Sheet | pd.DataFrame]:
         """A file's one table; or its worksheet for each period, or its HMD table for each sex."""
-        content = files.read_content(file, self.encoding)
+        content = read_content(file, self.encoding)
         parts: dict[tuple[str, str], Content | Worksheet] = {}
         for member in content.members(self.member, preferred="Mx_1x1.txt"):
-            if member.kind == files.EXCEL:
+            if member.kind == EXCEL:
                 parts |= {(member.file_name, x.tab): x for x in member.worksheets(self.sheet)}
             elif self.sheet is None:
                 parts[member.file_name, ""] = member
@@ -117,7 +124,7 @@ class TableReader:
         if isinstance(part, Worksheet):
             is_period = re.fullmatch(r"[12]\d{3}( ?[-\u2013] ?[12]\d{3})?", part.tab)
             return replace(self._sheet(part), period=part.tab if is_period else None)
-        is_stata = part.kind == files.STATA
+        is_stata = part.kind == STATA
         return part.stata_frame() if is_stata else self._sheet(part.text("Unpack it first."))
 
     def _hmd_sheets(self, tables: list[Sheet | pd.DataFrame]) -> list[Sheet]:
@@ -126,7 +133,7 @@ class TableReader:
         return sheets if len(sheets) == len(tables) and self.columns == TableColumns() else []
 
     def _text_sheet(self, file: File) -> Sheet:
-        content = files.read_content(file, self.encoding)
+        content = read_content(file, self.encoding)
         return self._sheet(content.text("Read it with LifeTable.read."))
 
     def _sheet(self, page: Text | Worksheet) -> Sheet:

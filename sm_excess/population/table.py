@@ -19,7 +19,6 @@ from sm_excess.messages import listing
 from sm_excess.numerics.arrays import Array
 from sm_excess.population.columns import ProbabilitySpan, TableColumns, stacked
 from sm_excess.population.counts import Counts, read_counts
-from sm_excess.population.files import File
 from sm_excess.population.grid import (
     CENTENARIAN,
     RateGrid,
@@ -31,7 +30,7 @@ from sm_excess.population.grid import (
 from sm_excess.population.lookup import RateLookup
 from sm_excess.population.plot import plot_rates
 from sm_excess.population.readers import TableReader
-from sm_excess.population.sheet import DecimalMark
+from sm_excess.population.sheet import DecimalMark, File
 from sm_excess.population.smoothing import smoothed
 from sm_excess.storage.records import record
 from sm_excess.storage.saved import Saved

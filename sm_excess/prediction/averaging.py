@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from sm_excess.data.bands import AgeStandard
 from sm_excess.data.cohort import require_people
 from sm_excess.data.frames import as_codes, as_list, as_numbers, crossed, per_row
 from sm_excess.data.rows import KEYWORDS_OF_NEW_ROWS
@@ -15,7 +16,6 @@ from sm_excess.exceptions import NewRowsWarning
 from sm_excess.messages import counted, refuse_rows, warn
 from sm_excess.numerics.arrays import Array, Codes, Floats, Mask
 from sm_excess.numerics.steps import members
-from sm_excess.population.standards import AgeStandard
 from sm_excess.prediction.drawing import describe_row
 from sm_excess.prediction.request import Request, Scenario
 from sm_excess.prediction.rising import is_invalid

@@ -28,8 +28,7 @@ from sm_excess.messages import counted, listing, warn
 from sm_excess.numerics.arrays import Array, Codes, Floats, Mask, combine, quietly
 from sm_excess.numerics.jet import Jet, Parameters
 from sm_excess.numerics.steps import snapped
-from sm_excess.population.background import Background
-from sm_excess.population.expected import Population
+from sm_excess.population.expected import Background, Population
 from sm_excess.prediction.calculus import PANEL_POINTS
 from sm_excess.prediction.curves import ConditionalCurves, CurveOptions, Curves, Effects
 from sm_excess.prediction.effects import ClusterEffects, PopulationEffects

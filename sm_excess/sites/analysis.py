@@ -28,11 +28,9 @@ from sm_excess.messages import collecting_warnings, warn
 from sm_excess.numerics.arrays import Codes, Floats
 from sm_excess.population.table import LifeTable
 from sm_excess.sites.disclosure import RefusalError
-from sm_excess.storage import allowed
-from sm_excess.storage.documents import to_node
-from sm_excess.storage.expressions import check_expression
+from sm_excess.storage.code import ALLOWED_MODULES, ClassName, Function, check_expression
 from sm_excess.storage.records import NOT_SAVED, record
-from sm_excess.storage.references import ClassName, Function
+from sm_excess.storage.saved import to_node
 
 #: The terms of a formula that learn from the data.
 LEARNING = {"ns", "s", "te", "ti", "ranef", "bs", "cr", "cc", "center", "standardize"}
@@ -160,14 +158,14 @@ class Analysis:
             if (value.public_name if callable(value) else is_scalar(value) or is_short_list(value))
         }
         modules = {
-            name: module for name, module in self.modules.items() if module in allowed.MODULES
+            name: module for name, module in self.modules.items() if module in ALLOWED_MODULES
         }
         return replace(self, variables=kept, modules=modules)
 
     def vet(self, columns: Collection[str] | None = None) -> None:
         """Refuse code that is not on the allow-list. Without `columns`, any name may be one."""
         self.refuse_arrays()
-        if not set(self.modules.values()) <= set(allowed.MODULES):
+        if not set(self.modules.values()) <= set(ALLOWED_MODULES):
             raise RefusalError("A formula uses a module that is not on the allow-list")
         known = {"np": BUILTINS["np"]} | self.caller
         # Only with these could pandas read the condition otherwise than Python, which vets it.

@@ -15,7 +15,7 @@ from sm_excess.numerics.parallel import map_blocks
 from sm_excess.sites.analysis import Analysis, Holders, Question
 from sm_excess.sites.folder import REQUEST, Folder
 from sm_excess.sites.stand_in import made_up
-from sm_excess.storage.documents import from_node, parsed_json, to_node
+from sm_excess.storage.saved import from_node, parsed_json, to_node
 
 
 class Federation(Holders):

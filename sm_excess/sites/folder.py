@@ -13,8 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from sm_excess.exceptions import WaitingForSites
-from sm_excess.storage.documents import MAX_JSON_BYTES, parsed_json
-from sm_excess.storage.saved import read_file, write_file
+from sm_excess.storage.saved import MAX_JSON_BYTES, parsed_json, read_file, write_file
 from sm_excess.storage.upgrades import FORMAT_VERSION
 
 REQUEST = "request"

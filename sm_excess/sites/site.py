@@ -22,7 +22,7 @@ from sm_excess.population.table import LifeTable
 from sm_excess.sites import folder as files
 from sm_excess.sites.analysis import Analysis, Question
 from sm_excess.sites.disclosure import Disclosure, RefusalError
-from sm_excess.storage.documents import from_node, parsed_json, to_node
+from sm_excess.storage.saved import from_node, parsed_json, to_node
 
 _UNSAID = (
     "It cannot use the request with its rows, as when a status is not 0 or 1, or a time is "

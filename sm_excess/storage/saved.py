@@ -1,33 +1,113 @@
-"""Saving, loading and copying the package's public objects, by way of their records."""
+"""Saving, loading and copying the package's public objects, by way of their records.
+
+A few characters could ask for a spline of degree 10**9, so sizes have bounds, far beyond any fit's.
+Arrays that do not fit together mostly fail in `Restorable._rehearse`; the rest are checked here.
+"""
 
 from __future__ import annotations
 
 import copy
 import io
+import json
 import os
 import pickle
+import pkgutil
 import shutil
 import uuid
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, fields, replace
 from enum import Enum
+from functools import partial
 from pathlib import Path
 from typing import IO, Any, TypeAlias, TypeVar
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from sm_excess.exceptions import FormulaWarning
-from sm_excess.messages import as_flag, listing, warn
-from sm_excess.storage import documents
-from sm_excess.storage.documents import Document, References
-from sm_excess.storage.first_release.objects import CONVERTERS
-from sm_excess.storage.records import Functions, RecordWriter, Restorable, built
-from sm_excess.storage.references import ClassName, Function
-from sm_excess.storage.unpickling import unpickle
-from sm_excess.storage.upgrades import upgraded
+from sm_excess.messages import as_flag, collecting_warnings, listing, warn
+from sm_excess.storage.code import ALLOWED_FUNCTIONS, TRUST, ClassName, Foreign, Function, Withheld
+from sm_excess.storage.first_release import CONVERTERS, PICKLED_CLASSES, model_or_results
+from sm_excess.storage.records import (
+    CARRIED,
+    TYPE,
+    Functions,
+    NotPlainError,
+    RecordWriter,
+    RefersToCode,
+    Restorable,
+    built,
+    read,
+    tag_of,
+)
+from sm_excess.storage.upgrades import FORMAT_VERSION, upgraded
 
 Self = TypeVar("Self", bound="Saved")
 
 File: TypeAlias = "str | os.PathLike[str] | IO[Any]"
+
+MAX_JSON_BYTES = 100_000_000
+# A longer whole number would overflow a float.
+_MOST_DIGITS = 300
+
+Document: TypeAlias = dict[str, Any]
+#: What a document names but does not hold, under the names by which the user passes it in.
+References: TypeAlias = dict[str, Function | ClassName | Withheld]
+
+#: By a record's tag, the largest magnitude of each field that says how much to compute.
+_LARGEST: dict[str, dict[str, float]] = {
+    "b_spline": {"degree": 50},
+    "flexible_hazard": {"degree": 50},
+    "knots": {"tvc_degrees": 50},
+    "random_effect": {"quad_points": 1000},
+    "frailty_fit": {"quad_points": 1000},
+    "bands": {"starts": 3000},
+    "step_baseline": {"lengths": 10**7},
+    "totals": {"longest": 10**15, "tolerance": 0.01},
+}
+_MOST_KNOTS = 1000
+
+# Tests and summaries have no record, and are left to pickle.
+_OWN = {
+    *PICKLED_CLASSES,
+    "sm_excess:HypothesisTest",
+    *(f"sm_excess.core.summary:{name}" for name in ("Report", "Summary", "Summary2")),
+    *(f"statsmodels.iolib.table:{name}" for name in ("SimpleTable", "Row", "Cell")),
+    *(f"builtins:{name}" for name in ("slice", "range", "set", "frozenset", "bytearray")),
+    *(f"datetime:{name}" for name in ("date", "datetime", "timedelta", "timezone")),
+    "decimal:Decimal",
+}
+# The first release's plain pickles hold arrays and frames. Their modules differ between versions.
+_NUMPY = {
+    "dtype": np.dtype,
+    "ndarray": Foreign,
+    "_reconstruct": lambda *ignored: np.empty(0),
+    "_frombuffer": lambda data, dtype, shape, order: np.frombuffer(data, dtype).reshape(
+        shape, order=order
+    ),
+    "scalar": lambda dtype, data: np.frombuffer(data, dtype)[0],
+}
+_FRAMES = {
+    (module.partition(".")[0], name): f"{module}:{name}"
+    for module, names in {
+        "pandas": "DataFrame Series Index RangeIndex MultiIndex CategoricalIndex IntervalIndex "
+        "DatetimeIndex Categorical CategoricalDtype Interval IntervalDtype StringDtype NA "
+        "BooleanDtype Int64Dtype Float64Dtype",
+        "pandas.arrays": "IntervalArray DatetimeArray StringArray ArrowStringArray BooleanArray "
+        "IntegerArray FloatingArray",
+        "pandas.core.indexes.base": "_new_Index",
+        "pandas.core.indexes.interval": "_new_IntervalIndex",
+        "pandas.core.indexes.datetimes": "_new_DatetimeIndex",
+        "pandas.core.internals.managers": "BlockManager SingleBlockManager",
+        "pandas._libs.internals": "_unpickle_block",
+        "pandas._libs.arrays": "__pyx_unpickle_NDArrayBacked",
+        "pandas._libs.interval": "__pyx_unpickle_IntervalMixin",
+        "pandas._libs.tslibs.timestamps": "_unpickle_timestamp",
+        "pyarrow.lib": "_restore_array type_for_alias py_buffer",
+    }.items()
+    for name in names.split()
+}
 
 
 class Saved(Restorable):
@@ -85,12 +165,10 @@ class Saved(Restorable):
         ValueError
             If `load_json` would refuse the file, as for a formula that is not on its allow-list.
         """
-        write_file(documents.to_json(self._to_record(remove_data=True)), path)
+        write_file(to_json(self._to_record(remove_data=True)), path)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        document, references = documents.write(
-            self._to_record(False), RecordWriter(True, _is_users)
-        )
+        document, references = write(self._to_record(False), RecordWriter(True, _is_users))
         # The pickler gets the user's classes too: Dask's sends a notebook's class to its workers.
         classes = {k: v.live for k, v in references.items() if isinstance(v, ClassName) and v.live}
         return _Pickled(document, classes | _pickled_callables(references)).__reduce__()
@@ -156,7 +234,7 @@ class SavedSteps(Saved):
         ValueError
             If `load_json` would refuse the file, as for a formula that is not on its allow-list.
         """
-        write_file(documents.to_json(self._record_at(times)), path)
+        write_file(to_json(self._record_at(times)), path)
 
 
 def load(fname: File, functions: Functions | None = None, *, trusted: bool = False) -> Any:
@@ -225,12 +303,12 @@ def load_json(path: File, functions: Functions | None = None) -> Any:
     >>> results.to_json("model.json")  # doctest: +SKIP
     >>> sx.load_json("model.json", functions={"recode": recode})  # doctest: +SKIP
     """
-    return documents.from_json(read_file(path, documents.MAX_JSON_BYTES + 1), functions or {})
+    return from_json(read_file(path, MAX_JSON_BYTES + 1), functions or {})
 
 
 def restore(document: Document, functions: Functions | None = None) -> Any:
     """Rebuild an object from its saved document. Pickles call this; you need not."""
-    return documents.from_pickle(document, functions or {}, trusted=None)
+    return from_pickle(document, functions or {}, trusted=None)
 
 
 # Pickles name it by its public address, which outlasts any layout of the package.
@@ -251,7 +329,7 @@ class _Pickled:
 def _save(root: Restorable, fname: File, has_data: bool) -> None:
     # Any object might hold patients, so without data only the members of an Enum go to pickle.
     carries = _is_users if has_data else lambda value: isinstance(value, Enum)
-    document, references = documents.write(root, RecordWriter(True, carries))
+    document, references = write(root, RecordWriter(True, carries))
     live = _pickled_callables(references) if has_data else {}
     try:
         content = pickle.dumps(_Pickled(document, live), protocol=4)
@@ -318,3 +396,284 @@ def read_file(file: File, most: int = -1) -> bytes | str:
         with Path(file).open("rb") as stream:
             return stream.read(most)
     return file.read(most)
+
+
+def write(root: Restorable, writer: RecordWriter) -> tuple[Document, References]:
+    """The document of a record, and its references."""
+    try:
+        content = writer.write(root)
+    except NotPlainError as error:
+        raise ValueError(f"This cannot be saved: {error}.") from None
+    references: References = {}
+    for met in writer.records:
+        if isinstance(met, Function | Withheld):
+            references[met.name] = met
+        elif isinstance(met, ClassName) and met.module is not None:
+            references[met.short_name] = met
+    return {"package": "sm_excess", "format": FORMAT_VERSION, "content": content}, references
+
+
+def to_json(root: Restorable) -> bytes:
+    """The content of a JSON file, which is loaded here once to be sure that it can be."""
+    document, references = write(root, RecordWriter(binary=False))
+    content = json.dumps(document, allow_nan=False).encode()
+    given = {name: _Absent if to.live is None else to.live for name, to in references.items()}
+    with _refusing("This cannot be written as JSON that would load again"):
+        _vetted_root(content, given)
+    return content
+
+
+def from_json(content: bytes | str, functions: Functions) -> Any:
+    """The object in a JSON file, which may be damaged or hostile."""
+    with _refusing("This file cannot be loaded"), collecting_warnings(), np.errstate(all="ignore"):
+        root = _vetted_root(content, functions)
+        restored = root._restore()
+        # Undamaged results may refuse a call too, so a ValueError does not stop the loading.
+        with suppress(ValueError):
+            root._rehearse(restored)
+        return restored
+
+
+def from_pickle(document: Document, functions: Functions, trusted: bool | None) -> Any:
+    """The object in a pickle's document, of this or an earlier format.
+
+    Unless it is `trusted`, only its code on the allow-list will run. None keeps its marks.
+    """
+    bind = partial(_bound, functions, trusted)
+    with _refusing("This file cannot be loaded"):
+        if document.get("format") == 1:
+            return built(upgraded(model_or_results(document), 2), bind)._restore()
+        return _root(document, bind)._restore()
+
+
+class _Absent:
+    """Stands in for a function or class that an earlier file lacked, while a new one is checked."""
+
+
+def _root(document: object, finish: Callable[[Any], object]) -> Restorable:
+    if not isinstance(document, dict) or document.get("package") != "sm_excess":
+        raise ValueError("it was not written by sm_excess")
+    if document.get("format") not in range(2, FORMAT_VERSION + 1):
+        raise ValueError(
+            f"it has format {document.get('format')!r}, but this sm_excess reads up to format "
+            f"{FORMAT_VERSION}. Upgrade sm_excess."
+        )
+    content = read(document.get("content"))
+    root = built(upgraded(content, int(document["format"])), finish)
+    if not isinstance(root, Restorable):
+        raise ValueError("it holds no results")
+    return root
+
+
+def to_node(value: object) -> Any:
+    """Any plain value or record, as JSON can hold it."""
+    return RecordWriter(binary=False).write(value)
+
+
+def from_node(node: Any) -> Any:
+    """The value of a node from another site, which is trusted no more than a file."""
+    with _refusing("The message cannot be read"):
+        return built(read(node), partial(_vetted, {}))
+
+
+def _vetted_root(content: bytes | str, functions: Functions) -> Restorable:
+    return _root(parsed_json(content), partial(_vetted, functions))
+
+
+def parsed_json(content: bytes | str) -> Any:
+    if len(content) > MAX_JSON_BYTES:
+        raise ValueError(f"it is larger than the limit of {MAX_JSON_BYTES // 10**6} MB")
+    if content[:1] == pickle.PROTO:
+        raise ValueError("it is not JSON but a pickle, which sm_excess.load opens if you trust it")
+    try:
+        return json.loads(content, parse_int=_whole_number, parse_constant=_refuse_constant)
+    except RecursionError:
+        raise ValueError("it is nested too deeply") from None
+    except ValueError as error:
+        raise ValueError(f"it is not JSON, or is cut short ({error})") from None
+
+
+def _whole_number(digits: str) -> int:
+    if len(digits) > _MOST_DIGITS:
+        raise ValueError(f"a whole number has more than {_MOST_DIGITS} digits")
+    return int(digits)
+
+
+def _refuse_constant(token: str) -> None:
+    raise ValueError(f"JSON has no {token}")
+
+
+def _vetted(functions: Functions, record: object) -> object:
+    """A record from a JSON file, which is refused at once if its code would not run."""
+    record = _bound(functions, False, record)
+    return record.vetted(functions) if isinstance(record, RefersToCode) else record
+
+
+def _bound(functions: Functions, trusted: bool | None, record: Any) -> object:
+    """A record that is marked as `trusted` or not, and bound to any of the user's `functions`.
+
+    The mark is saved, so that a copy or a worker process runs no more of a file's code.
+    """
+    if trusted is False:
+        _check_bounds(record)
+    if trusted is not None and hasattr(record, "is_untrusted"):
+        record = replace(record, is_untrusted=not trusted)
+    is_reference = isinstance(record, Function | ClassName | Withheld)
+    return record.bound(functions) if is_reference else record
+
+
+@contextmanager
+def _refusing(outcome: str) -> Iterator[None]:
+    """Report as a ValueError whatever a damaged document makes NumPy, pandas or a record raise."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{outcome}: {str(error).rstrip('.')}.") from error
+    except Exception as error:
+        raise ValueError(f"{outcome}: it is damaged ({error!r}).") from error
+
+
+def _check_bounds(record: Any) -> None:
+    """Raise a ValueError if a record asks for more work than any real one, or is not coherent."""
+    tag = tag_of(record)
+    if tag in _IS_COHERENT and not _IS_COHERENT[tag](record):
+        raise ValueError(f"the fields of a {tag} record do not agree with each other")
+    for name, largest in _LARGEST.get(tag, {}).items():
+        value = getattr(record, name)
+        value = list(value.values()) if isinstance(value, dict) else value
+        if value is not None and not np.all(np.abs(np.asarray(value, dtype=float)) <= largest):
+            raise ValueError(f"{tag}.{name} is beyond its limit of {largest:g}")
+    knots = (
+        [record.inner, *record.tvc.values()] if tag == "knots" else [getattr(record, "knots", ())]
+    )
+    if max(map(np.size, knots)) > _MOST_KNOTS:
+        raise ValueError(f"{tag} has more than the limit of {_MOST_KNOTS} knots")
+
+
+def _bands_are_in_order(bands: Any) -> bool:
+    edges = np.r_[-1, bands.starts, bands.end]
+    return len(edges) > 2 and bool(np.all(np.diff(edges) > 0))
+
+
+def _rates_fill_their_grid(grid: Any) -> bool:
+    strata, sizes = len(grid.combinations), [len(levels) for levels in grid.levels.values()]
+    return (
+        strata > 0
+        and grid.rates.shape == (strata, len(grid.ages.starts), len(grid.years.starts))
+        and grid.combinations.shape == (strata, len(sizes))
+        and bool(np.all((grid.combinations >= 0) & (grid.combinations < sizes)))
+    )
+
+
+def _roughness_is_positive(margin: Any) -> bool:
+    return bool(margin.roughness.min() >= -1e-6 * margin.roughness.max())
+
+
+def _rows_can_be_placed(specification: Any) -> bool:
+    """Whether a model with a life table says where new rows have their age and strata."""
+    background = getattr(specification.settings, "background", None)
+    if background is None or background.population is None:
+        return True
+    lookups, grid = specification.lookups, background.population.grid
+    return bool(lookups.get("age")) and len(lookups.get("by", ())) == len(grid.levels)
+
+
+def _clusters_agree(fit: Any) -> bool:
+    posterior, count = fit.posterior, len(fit.labels)
+    dimensions, nodes, _ = posterior.nodes.shape
+    return (
+        posterior.nodes.shape[1:] == posterior.weights.shape == (nodes, count)
+        and posterior.sensitivity.shape[:-1] == (count, dimensions)
+        and fit.sizes.shape == (count,)
+    )
+
+
+def _steps_agree(baseline: Any) -> bool:
+    lengths, size = baseline.lengths, len(baseline.root)
+    steps = (lengths.sum(),)
+    # Two strata's table has a value at each step of either.
+    tables = baseline.covariances.items()
+    return (
+        baseline.time.shape == baseline.log_level.shape == steps
+        and baseline.slopes.shape == baseline.cross.shape == (size, *steps)
+        and baseline.ends.shape == lengths.shape
+        and all(len(table) >= lengths[list(pair)].max() for pair, table in tables)
+    )
+
+
+_IS_COHERENT: dict[str, Callable[[Any], bool]] = {
+    "bands": _bands_are_in_order,
+    "frailty_fit": _clusters_agree,
+    "margin": _roughness_is_positive,
+    "rate_grid": _rates_fill_their_grid,
+    "specification": _rows_can_be_placed,
+    "step_baseline": _steps_agree,
+}
+
+
+def unpickle(file: IO[bytes], functions: Functions, trusted: bool) -> Any:
+    """The package's object in a pickle. If the file is `trusted`, any object."""
+    unpickler = _Unpickler(file, functions, trusted)
+    try:
+        found = unpickler.load()
+    except Exception as error:
+        if unpickler.has_document and isinstance(error, ValueError):
+            raise
+        raise unpickler.refusal(f"it is damaged, or is no pickle ({error!r})") from error
+    is_own = hasattr(found, "_to_record") or type(found).__module__.split(".")[0] == "sm_excess"
+    has_gaps = unpickler.foreign and not (unpickler.has_document and is_own)
+    if has_gaps or isinstance(found, Foreign | type) or not (trusted or is_own):
+        raise unpickler.refusal(f"it holds a {type(found).__name__}, not results. {TRUST}")
+    return found
+
+
+class _Unpickler(pickle.Unpickler):
+    """Puts a `Foreign` class in the place of what it may not, or cannot, import."""
+
+    def __init__(self, file: IO[bytes], functions: Functions, trusted: bool) -> None:
+        super().__init__(file)
+        self._functions, self._trusted = functions, trusted
+        self.foreign: list[str] = []
+        self.has_document = False
+
+    def find_class(self, module: str, name: str) -> Any:
+        package = module.partition(".")[0]
+        if (module, name) == ("sm_excess", "restore"):
+            self.has_document = True
+            return self._restore
+        if self._trusted or f"{module}:{name}" in _OWN:
+            with suppress(ImportError, AttributeError):
+                return super().find_class(module, name)
+        elif package == "numpy" and name in _NUMPY:
+            return _NUMPY[name]
+        elif (package, name) in _FRAMES and not self.has_document:
+            return pkgutil.resolve_name(_FRAMES[package, name])
+        self.foreign.append(f"{module}.{name}")
+        # Mathematics is pickled under private modules, as in `scipy.special._ufuncs.expit`.
+        public = "scipy.special" if package == "scipy" else package
+        if f"{public}.{name}" in ALLOWED_FUNCTIONS:
+            module = public
+        return type(name, (Foreign,), {"__module__": module, "__qualname__": name})
+
+    def refusal(self, otherwise: str) -> ValueError:
+        problem = otherwise
+        if self.foreign and self._trusted:
+            problem = f"it needs {self.foreign[0]}, which cannot be imported"
+        elif self.foreign:
+            problem = f"it names {self.foreign[0]}, which is no record of sm_excess. {TRUST}"
+        return ValueError(f"This file cannot be loaded: {problem.rstrip('.')}.")
+
+    def _restore(self, document: Document, pickled: Functions | None = None) -> Any:
+        if self.foreign and _carries_objects(document):
+            raise self.refusal("")
+        # Without the formula's callables a file still opens: they are looked up when called.
+        is_whole = self._trusted and not self.foreign
+        functions = {**(pickled if pickled and is_whole else {}), **self._functions}
+        return from_pickle(document, functions, self._trusted)
+
+
+def _carries_objects(node: object) -> bool:
+    """Whether a document has left any of its values to pickle."""
+    if isinstance(node, dict):
+        return node.get(TYPE) == CARRIED or any(map(_carries_objects, node.values()))
+    return isinstance(node, list) and any(map(_carries_objects, node))

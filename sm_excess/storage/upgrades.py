@@ -6,8 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeAlias
 
-from sm_excess.storage.records import rebuilt, stored
-from sm_excess.storage.values import RECORD, Stored
+from sm_excess.storage.records import RECORD, Stored, rebuilt, stored
 
 FORMAT_VERSION = 3
 

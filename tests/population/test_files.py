@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import sm_excess as sx
-from sm_excess.population import files
+from sm_excess.population import sheet
 from tests.population.support import grid
 
 FRAME = grid([70, 71], [2000, 2001], sex=["female", "male"])
@@ -133,7 +133,7 @@ def test_errors_name_the_cause(content, message):
 
 
 def test_the_size_limit(monkeypatch):
-    monkeypatch.setattr(files, "MOST_BYTES", len(CLEAN) - 1)
+    monkeypatch.setattr(sheet, "MOST_BYTES", len(CLEAN) - 1)
     with pytest.raises(ValueError, match="larger than the limit"):
         read(CLEAN)
 

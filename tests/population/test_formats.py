@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import sm_excess as sx
-from sm_excess.population import files
+from sm_excess.population import sheet
 from tests.population.support import grid
 from tests.population.test_files import RATES, life_table
 from tests.support import outside_path
@@ -191,7 +191,7 @@ def test_errors_name_the_cause(data, options, message):
     ],
 )
 def test_the_size_limit_holds_for_what_an_archive_expands_to(pack, monkeypatch):
-    monkeypatch.setattr(files, "MOST_BYTES", 10_000)
+    monkeypatch.setattr(sheet, "MOST_BYTES", 10_000)
     with pytest.raises(ValueError, match="larger than the limit"):
         read(pack(CSV + b"\n" * 10_000))
 

@@ -12,9 +12,13 @@ import pytest
 from scipy import special
 
 from sm_excess.data.expressions import BUILTINS
-from sm_excess.storage import allowed
-from sm_excess.storage.expressions import check_expression, guarded
-from sm_excess.storage.references import Function
+from sm_excess.storage.code import (
+    ALLOWED_CONSTANTS,
+    ALLOWED_FUNCTIONS,
+    Function,
+    check_expression,
+    guarded,
+)
 
 NAMES = {
     "cut": 65,
@@ -195,8 +199,8 @@ def test_a_broken_term_is_a_value_error(code):
 
 
 def test_every_name_on_the_allow_list_exists():
-    assert all(callable(pkgutil.resolve_name(name)) for name in allowed.FUNCTIONS)
-    assert all(isinstance(pkgutil.resolve_name(name), float) for name in allowed.CONSTANTS)
+    assert all(callable(pkgutil.resolve_name(name)) for name in ALLOWED_FUNCTIONS)
+    assert all(isinstance(pkgutil.resolve_name(name), float) for name in ALLOWED_CONSTANTS)
 
 
 def test_only_a_listed_function_is_bound_without_being_passed_in():

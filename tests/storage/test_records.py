@@ -15,8 +15,15 @@ import pandas as pd
 import pytest
 from numpy.typing import NDArray
 
-from sm_excess.storage.records import NOT_SAVED, RecordWriter, built, is_plain, record
-from sm_excess.storage.values import NotPlainError, read
+from sm_excess.storage.records import (
+    NOT_SAVED,
+    NotPlainError,
+    RecordWriter,
+    built,
+    is_plain,
+    read,
+    record,
+)
 
 
 class Shape:

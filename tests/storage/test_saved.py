@@ -15,9 +15,9 @@ import pytest
 from scipy.special import expit
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from sm_excess.storage import documents, saved
+from sm_excess.storage import saved
+from sm_excess.storage.code import ClassName, Function
 from sm_excess.storage.records import Restorable, record
-from sm_excess.storage.references import ClassName, Function
 
 
 @record("test_tally")
@@ -111,7 +111,7 @@ def test_a_bad_json_file_is_refused(text, problem):
 
 
 def test_a_file_past_the_size_limit_is_refused(monkeypatch):
-    monkeypatch.setattr(documents, "MAX_JSON_BYTES", 10)
+    monkeypatch.setattr(saved, "MAX_JSON_BYTES", 10)
     with pytest.raises(ValueError, match="larger than the limit"):
         saved.load_json(io.StringIO(" " * 11))
 
@@ -122,7 +122,7 @@ def test_a_failed_write_leaves_the_file_as_it_was(tmp_path, monkeypatch):
 
     (tmp_path / "a").write_text("before")
     with pytest.raises(ValueError, match="type RecordWriter is not plain data, in test_tally.rows"):
-        Tally(documents.RecordWriter(True)).save(tmp_path / "a")
+        Tally(saved.RecordWriter(True)).save(tmp_path / "a")
     with pytest.raises(ValueError, match="cannot be saved: .*pickle"):
         Tally(lambda: None).save(tmp_path / "a")
     monkeypatch.setattr(os, "fsync", full_disk)

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 from statsmodels.iolib.smpickle import load_pickle
 
 import sm_excess as sx
-from sm_excess.storage.documents import FORMAT_VERSION
+from sm_excess.storage.saved import FORMAT_VERSION
 from tests.cases import CASES, VARIANTS, WITH_OWN, cohort, ignoring, life_table, over, tolerant
 from tests.saved import write
 from tests.support import ROOT, assert_same_fit

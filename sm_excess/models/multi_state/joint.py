@@ -46,7 +46,7 @@ from sm_excess.parametric.results import ParametricResults
 from sm_excess.prediction.drawing import describe_row, parse_options
 from sm_excess.prediction.hazard_predictor import HazardPredictor
 from sm_excess.prediction.keywords import NewRows, PredictionKeywords, requested_times
-from sm_excess.storage.references import ClassName
+from sm_excess.storage.code import ClassName
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

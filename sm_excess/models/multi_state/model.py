@@ -45,7 +45,7 @@ from sm_excess.models.multi_state.transitions import Cause, Transition, summed
 from sm_excess.numerics.arrays import Codes, Seed
 from sm_excess.parametric.random_effects import predictor_with_levels
 from sm_excess.parametric.results import ParametricResults
-from sm_excess.population.background import Background, LifeTableKeywords, with_background
+from sm_excess.population.expected import Background, LifeTableKeywords, with_background
 from sm_excess.prediction.keywords import NewRows
 from sm_excess.storage.records import record
 

@@ -24,8 +24,8 @@ from sm_excess.parametric.keywords import ParametricSettings
 from sm_excess.prediction.hazard_predictor import HazardPredictor, with_modifiers
 from sm_excess.prediction.keywords import PredictionKeywords
 from sm_excess.prediction.request import Predictor
+from sm_excess.storage.code import ClassName
 from sm_excess.storage.records import record
-from sm_excess.storage.references import ClassName
 
 _MOST_KNOTS = 16
 

@@ -12,8 +12,17 @@ import pandas as pd
 from sm_excess.data.frames import find_name, plain_name
 from sm_excess.messages import check_choice, listing
 from sm_excess.population import sheet as sheets
-from sm_excess.population.files import File, NoTableError, Text, path_of, read_content
-from sm_excess.population.sheet import DecimalMark, Header, Sheet, is_number
+from sm_excess.population.sheet import (
+    DecimalMark,
+    File,
+    Header,
+    NoTableError,
+    Sheet,
+    Text,
+    is_number,
+    path_of,
+    read_content,
+)
 
 _PAGE_SECTION = re.compile(r".*\bpage variables")
 _COLUMN_KEY = re.compile(r"var\d+name")

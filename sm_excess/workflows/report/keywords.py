@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from sm_excess.data.bands import AgeStandard
 from sm_excess.data.dates import YEARS_PER_UNIT
 from sm_excess.data.frames import as_list, as_numbers
 from sm_excess.data.period import Period
@@ -20,7 +21,6 @@ from sm_excess.messages import check_count, check_fraction, listing, warn
 from sm_excess.nonparametric.net_survival import EstimatorKeywords
 from sm_excess.numerics.arrays import Codes, Floats
 from sm_excess.numerics.steps import members
-from sm_excess.population.standards import AgeStandard
 from sm_excess.prediction.keywords import requested_times
 
 OneStandard: TypeAlias = str | Mapping[str, float] | None

@@ -13,7 +13,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from sm_excess.data.bands import band_label
+from sm_excess.data.bands import AgeStandard, band_label
 from sm_excess.data.cohort import with_ties
 from sm_excess.data.dates import YEARS_PER_UNIT
 from sm_excess.data.rows import Rows
@@ -27,7 +27,6 @@ from sm_excess.nonparametric.weighted_totals import Weighting, changes_of, has_t
 from sm_excess.numerics.arrays import Array, Codes, Floats, Mask
 from sm_excess.numerics.steps import snapped, totals
 from sm_excess.population.expected import position
-from sm_excess.population.standards import AgeStandard
 from sm_excess.prediction.table import SURVIVAL, Caption
 from sm_excess.workflows.report.keywords import Window
 

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from sm_excess.core.summary import as_spreadsheet_text
+from sm_excess.data.bands import AgeStandard
 from sm_excess.data.cohort import require_people, tie_tolerance
 from sm_excess.data.dates import YEARS_PER_UNIT
 from sm_excess.data.formula import EvalEnv, caller_variables
@@ -30,8 +31,7 @@ from sm_excess.nonparametric.results import as_counts
 from sm_excess.numerics.arrays import Codes, Floats, Mask
 from sm_excess.numerics.parallel import run_tasks
 from sm_excess.numerics.steps import members, snapped
-from sm_excess.population.background import refuse_wrong_units
-from sm_excess.population.standards import AgeStandard
+from sm_excess.population.expected import refuse_wrong_units
 from sm_excess.storage.records import record
 from sm_excess.storage.saved import File, Saved, write_file
 from sm_excess.workflows.report.keywords import ALL, ReportKeywords, Window
