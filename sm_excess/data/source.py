@@ -48,6 +48,12 @@ _QUERY_SPELLING = re.compile(
     r"""(?P<text>"[^"]*"|'[^']*')|`(?P<column>[^`]+)`|(?P<variable>@\w+)"""
 )
 _PLAIN_VALUES = (str, numbers.Number, list, tuple, set)
+# How columns of times are named: surv_mm, OS_MONTHS, srv_time_mon, days_to_death.
+_UNIT_NAMES: dict[TimeUnit, str] = {
+    "years": r"year|\b(yrs?|yy)\b",
+    "months": r"month|\b(mm|mos?|mon|mths?)\b",
+    "days": r"days|\b(day|dd)\b",
+}
 
 
 class Surv:
@@ -111,9 +117,25 @@ class Response:
     @property
     def time_label(self) -> str:
         """What to call the time axis."""
-        text = self.parts["time"].text if "time" in self.parts else "time"
-        text = re.sub(r"^Q\('([^']*)'\)$", r"\1", text)
+        text = _unquoted(self.parts["time"].text) if "time" in self.parts else "time"
         return "Time" if text.lower() in ("t", "time", "stop") else f"Time ({text})"
+
+    @property
+    def suggested_unit(self) -> TimeUnit | None:
+        """The unit that the name of the exit times' column suggests, if they are a plain column."""
+        time = self.parts.get("time", self.parts.get("right"))
+        if time is None or _unquoted(time.text) not in time.variables:
+            return None
+        words = re.sub(r"[\W\d_]", " ", time.text.lower())
+        return next((unit for unit, name in _UNIT_NAMES.items() if re.search(name, words)), None)
+
+    def refuse_unstated_unit(self, purpose: str) -> None:
+        """Refuse to take times for years, if their name says otherwise."""
+        if (unit := self.suggested_unit) not in (None, "years"):
+            raise ValueError(
+                f"{purpose} is in years, but by their name the times of {self.name} are in {unit}. "
+                f"Say which, as in time_unit={unit!r}."
+            )
 
     def times_in(self, frame: pd.DataFrame, role: Role) -> Floats | None:
         """One part's values in new rows; None if they lack its columns."""
@@ -131,6 +153,10 @@ class Response:
         if left is None or right is None:
             raise ValueError("The new rows have no follow-up time of their own. Give times=.")
         return np.where(np.isfinite(right), right, left)
+
+
+def _unquoted(code: str) -> str:
+    return re.sub(r"^Q\('([^']*)'\)$", r"\1", code)
 
 
 def split_formula(formula: object) -> tuple[str, dict[Role, str], str]:
@@ -187,7 +213,8 @@ class CohortKeywords(Keywords):
     year : per row, optional
         The date or decimal year at time 0, for `period` or a life table.
     time_unit : {"years", "months", "days"}
-        The unit of the follow-up times.
+        The unit of the follow-up times. It must be given where it matters and is in doubt, as for
+        a life table with a column such as `surv_mm`.
     completed : bool, optional
         Whether the exit times count completed months or years, so that 0 is any time in the first.
         By default they do if all are whole and some are 0, unless you give `zero_time`. The whole

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeAlias, TypeVar, get_args
@@ -31,6 +32,8 @@ from sm_excess.storage.records import NOT_SAVED, record
 Lookup: TypeAlias = str | float
 # A sample has the response in its rows, and keeps no identifier.
 _NOT_KEPT = (*get_args(Role), "is_cut", "id")
+#: Follow-up of more than this many years suggests another unit.
+DOUBTFUL_YEARS = 25
 
 
 class Settings:
@@ -146,6 +149,31 @@ class Specification(Generic[OwnSettings]):
     def has_random_terms(self) -> bool:
         """Whether a formula has ``ranef``."""
         return any(design.random_levels for design in self.designs.values())
+
+    @property
+    def known_unit(self) -> TimeUnit | None:
+        """The unit of the times, if the call gave it, or their column has its very name."""
+        time = self.response.parts.get("time")
+        named = (unit for unit in get_args(TimeUnit) if time and time.text == unit)
+        return self.time_unit or next(named, None)
+
+    def unit_for(self, purpose: str) -> TimeUnit:
+        """The unit of the times: years unless it is known, or an error if that is in doubt."""
+        if self.known_unit is not None:
+            return self.known_unit
+        if "year" in self.lookups:
+            # The fit has checked the times against the calendar.
+            return "years"
+        self.response.refuse_unstated_unit(purpose)
+        time = self.response.parts.get("time")
+        is_converted = time is not None and re.search(r"/ *(12|36[56])\b", time.text)
+        is_plainly_years = is_converted or self.response.suggested_unit == "years"
+        if self.totals.longest > DOUBTFUL_YEARS and not is_plainly_years:
+            raise ValueError(
+                f"{purpose} is in years, and the times, up to {self.totals.longest:.4g}, may not "
+                "be. Give their unit to from_formula, as time_unit=."
+            )
+        return "years"
 
     def typical_row(self, sample: Sample | None) -> dict[str, object]:
         """The made-up covariates that summaries and plots show by default."""

@@ -13,11 +13,13 @@ from sm_excess.data.dates import YEARS_PER_UNIT
 from sm_excess.data.design import Design
 from sm_excess.data.formula import Formula
 from sm_excess.data.keywords import Keywords
+from sm_excess.data.specification import Sample, Specification
 from sm_excess.exceptions import CureNotIdentifiedWarning, FitWarning, TimeUnitWarning
 from sm_excess.hazards.family import At, Constant, Covariates, Family, LinearPredictor
 from sm_excess.hazards.starting_values import RoughHazard
 from sm_excess.numerics.jet import Jet, Operand, where
 from sm_excess.numerics.special_functions import incomplete_beta
+from sm_excess.parametric.keywords import ParametricSettings
 from sm_excess.parametric.model import ParametricModel
 from sm_excess.storage.records import NOT_SAVED, record
 
@@ -28,10 +30,11 @@ _FINER_TAU_FACTORS = (2.2, 3.7, 4.6)
 _FAR_BEYOND = 3.0
 # A parameter this near to the edge of its range is taken to be on it.
 _BOUNDARY = 1e-3
-_UNITS = " TNEH's hazard is per year: if times are in other units, give time_unit=."
 
 # A large change in tau, in years, for the optimiser's first steps.
 _TAU_YEARS = 2.0
+# A mean follow-up above this is more likely to be in months or days.
+_LONGEST_MEAN_YEARS = 15
 
 
 class NullExcessHazard(Family):
@@ -148,10 +151,9 @@ class NullExcessHazard(Family):
         found: list[FitWarning] = []
         if (tau > longest).any():
             share = f"{np.mean(tau > longest):.0%}" if np.mean(tau > longest) > 0.01 else "under 1%"
-            hint = _UNITS if self.years_per_unit == 1 and longest > 50 else ""
             message = (
                 f"tau lies beyond the follow-up ({longest:.4g}) for {share} of the rows, up to "
-                f"{tau.max():.4g}. Follow-up is too short for them: tau is barely identified.{hint}"
+                f"{tau.max():.4g}. Follow-up is too short for them: tau is barely identified."
             )
             found.append(CureNotIdentifiedWarning(message))
         for name in self._at_boundary(at, longest):
@@ -159,7 +161,7 @@ class NullExcessHazard(Family):
             found.append(CureNotIdentifiedWarning(message))
         years = longest * self.years_per_unit
         if years > 100:
-            found.append(TimeUnitWarning(f"Follow-up lasts {years:.0f} years.{_UNITS}"))
+            found.append(TimeUnitWarning(f"Follow-up lasts {years:.0f} years. Check time_unit."))
         return found
 
 
@@ -223,6 +225,14 @@ class TNEH(ParametricModel):
     def _formulas(self, right_side: Formula) -> dict[str, Formula]:
         alpha = Formula.optional(self._options.alpha_formula, "alpha_formula")
         return super()._formulas(right_side) | {"alpha": alpha}
+
+    def _specify_for(self, *args: Any) -> tuple[Specification[ParametricSettings], Sample]:
+        spec, sample = super()._specify_for(*args)
+        if spec.time_unit is None:
+            spec.response.refuse_unstated_unit("TNEH's hazard")
+            if spec.totals.person_time > _LONGEST_MEAN_YEARS * spec.totals.nobs:
+                spec.unit_for("TNEH's hazard")
+        return spec, sample
 
     def _family(self, designs: Mapping[str, Design]) -> Family:
         is_log = self._options.link == "log"

@@ -15,7 +15,7 @@ from sm_excess.data.frames import Column, PerRow, as_numbers, find_name
 from sm_excess.data.rows import Rows
 from sm_excess.data.selection import Selection
 from sm_excess.data.source import CohortKeywords
-from sm_excess.data.specification import Lookup, look_up
+from sm_excess.data.specification import DOUBTFUL_YEARS, Lookup, look_up
 from sm_excess.messages import listing
 from sm_excess.numerics.arrays import Array, Codes, Floats, Mask, quotient, row_blocks
 from sm_excess.numerics.parallel import map_blocks
@@ -340,6 +340,24 @@ def _with_given_hazards(rows: Rows, selection: Selection) -> Rows:
 def refuse_wrong_units(rows: Rows, selection: Selection) -> None:
     if not selection.source.is_part:
         refuse_too_many_expected(expected_deaths(rows), rows.total(rows.event))
+        _refuse_months_as_years(rows, selection)
+
+
+def _refuse_months_as_years(rows: Rows, selection: Selection) -> None:
+    """Months read as years age the patients too fast, so that too few seem to die in the end."""
+    keywords, longest = selection.keywords, rows.end.max()
+    population = keywords.population if isinstance(keywords, LifeTableKeywords) else None
+    if population is None or keywords.stated_unit or longest <= DOUBTFUL_YEARS:
+        return
+    start = 2 / 3 * longest
+    late = rows.take(np.flatnonzero(rows.time > start))
+    cumhaz = population.cumulative_hazard(late, late.time, np.maximum(late.start, start))
+    expected, seen = late.total(cumhaz), late.total(late.has_failed)
+    if selection.response.suggested_unit != "years" and seen < 0.8 * expected - 2 * expected**0.5:
+        raise ValueError(
+            f"If the times are in years, {expected:.0f} deaths were expected after time "
+            f"{start:.3g}, but {seen:.10g} were seen. Give their unit, as in time_unit='months'."
+        )
 
 
 def refuse_too_many_expected(expected: float, seen: float) -> None:

@@ -55,8 +55,6 @@ _CHECKED_TIMES = 16
 _EARLY = 0.01
 # For a mean, they are checked up to this many times the follow-up.
 _FAR = 100
-# Follow-up of more than this many years suggests another unit; the second figure proves it.
-_DOUBTFUL_YEARS, _IMPOSSIBLE_YEARS = 25, 100
 
 
 @dataclass(frozen=True)
@@ -335,7 +333,7 @@ class HazardPredictor(Predictor):
                 "life_table= needs a model of the excess hazard, or an all-cause fit with "
                 "floor=True. An excess hazard already adds to the population's, so it has no floor."
             )
-        unit = self._unit_for("A life table") if keywords.floor else self.background.time_unit
+        unit = self._unit_for("A life table")
         population = Population.of(keywords.life_table, unit)
         lookups = self._lookups_in(population, keywords)
         background = replace(self.background, population=population, time_unit=unit)
@@ -393,20 +391,14 @@ class HazardPredictor(Predictor):
 
     def _discount_rate(self, yearly: float) -> float:
         """The continuous rate per unit of time, from the `yearly` one."""
-        return (
-            float(np.log1p(yearly)) * YEARS_PER_UNIT[self._unit_for("discount")] if yearly else 0.0
-        )
+        if not yearly:
+            return 0.0
+        return float(np.log1p(yearly)) * YEARS_PER_UNIT[self._unit_for("A discount rate")]
 
     def _unit_for(self, purpose: str) -> TimeUnit:
-        """The unit of the times, unless they are too long for it."""
-        unit, longest = self.time_unit or self.background.time_unit, self.spec.totals.longest
-        most = _IMPOSSIBLE_YEARS if self.time_unit else _DOUBTFUL_YEARS
-        if longest * YEARS_PER_UNIT[unit] > most:
-            raise ValueError(
-                f"{purpose} is per year, and the times, up to {longest:.4g}, may not be in {unit}. "
-                "Give their unit to from_formula, as time_unit=."
-            )
-        return unit
+        background = self.background
+        is_settled = background.population is not None or background.time_unit != "years"
+        return background.time_unit if is_settled else self.spec.unit_for(purpose)
 
     def _life_table_columns(self) -> list[str]:
         population = self.background.population

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, get_args
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -101,9 +101,7 @@ class Predictor(ABC):
     @property
     def time_unit(self) -> TimeUnit | None:
         """The unit of the times, if the fit was told it, or its column has a name like `years`."""
-        time = self.spec.response.parts.get("time")
-        named = (unit for unit in get_args(TimeUnit) if time and time.text == unit)
-        return self.spec.time_unit or next(named, None)
+        return self.spec.known_unit
 
 
 @dataclass(frozen=True)

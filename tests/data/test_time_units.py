@@ -1,0 +1,75 @@
+"""Times in months or days must never be read as years."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import sm_excess as sx
+
+TABLE = sx.datasets.load_us_life_table()
+PLACED = {"life_table": TABLE, "age": "age", "year": "year"}
+
+
+def young_cohort():
+    """So young and so long ago that 30 years of follow-up would fit the table."""
+    time = np.random.default_rng(0).exponential(22, 600)
+    followed = {"time": np.minimum(time, 30), "dead": time < 30}
+    return pd.DataFrame(followed | {"age": 55, "year": 1980, "sex": "male", "rate": 0.001})
+
+
+@pytest.mark.parametrize("model", [sx.NetSurvival, sx.RoystonParmar])
+def test_too_few_late_deaths_show_that_times_are_not_years(model):
+    with pytest.raises(ValueError, match="time_unit='months'"):
+        model.from_formula("Surv(time, dead) ~ 1", young_cohort(), **PLACED)
+
+
+def test_the_stated_unit_gives_the_true_net_survival():
+    data = young_cohort()
+    res = sx.SurvReg.from_formula("Surv(time, dead) ~ 1", data, time_unit="months", **PLACED).fit()
+    expected = np.exp(-TABLE.cumulative_hazard(55, 1980, 2.5, sex="male"))
+    truth = np.exp(-30 / 22) / expected
+    assert res.predict({}, times=[30]).iloc[0, 0] == pytest.approx(truth, abs=0.04)
+
+
+def test_true_years_need_no_unit_however_long():
+    data = sx.datasets.load_mgus2().rename(columns={"years": "time", "dxyr": "year"})
+    assert data["time"].max() > 30
+    assert sx.SurvReg.from_formula("Surv(time, death) ~ 1", data, **PLACED).fit().converged
+
+
+@pytest.mark.parametrize(
+    ("name", "unit"),
+    [("surv_mm", "months"), ("OS_MONTHS", "months"), ("Survival months", "months"),
+     ("days_to_death", "days")],
+)  # fmt: skip
+def test_a_name_that_says_another_unit_is_heeded(name, unit):
+    data = young_cohort()
+    data[name] = data["time"] / 2
+    formula, refusal = f"Surv(Q({name!r}), dead) ~ 1", f"time_unit={unit!r}"
+    for model, keywords in [
+        (sx.NetSurvival, PLACED),
+        (sx.KaplanMeier, {"period": (1980, 1981), "year": "year"}),
+        (sx.TNEH, {"bhazard": "rate"}),
+    ]:
+        with pytest.raises(ValueError, match=refusal):
+            model.from_formula(formula, data, **keywords)
+    res = sx.SurvReg.from_formula(formula, data, bhazard="rate").fit()
+    for which, keywords in [("rmst", {"discount": 0.03}), ("total_survival", PLACED)]:
+        with pytest.raises(ValueError, match=refusal):
+            res.predict(data[:1], which, [12], **keywords)
+
+
+def test_long_times_of_no_stated_unit_meet_no_yearly_rate():
+    data = young_cohort()
+    with pytest.raises(ValueError, match="as time_unit="):
+        sx.TNEH.from_formula("Surv(time, dead) ~ 1", data, bhazard="rate")
+    res = sx.SurvReg.from_formula("Surv(time, dead) ~ 1", data, bhazard="rate").fit()
+    with pytest.raises(ValueError, match="as time_unit="):
+        res.predict(data[:1], "total_survival", [12], **PLACED)
+
+
+def test_a_column_called_months_meets_a_life_table_in_months():
+    data = young_cohort().rename(columns={"time": "months"})
+    res = sx.SurvReg.from_formula("Surv(months, dead) ~ 1", data, bhazard="rate").fit()
+    found = res.predict(data[:1], "expected_survival", [24], **PLACED).iloc[0, 0]
+    assert found == pytest.approx(np.exp(-TABLE.cumulative_hazard(55, 1980, 2, sex="male")))
