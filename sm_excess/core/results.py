@@ -507,8 +507,9 @@ class Wald:
         errors = np.linalg.norm(changes, axis=0) / (2 * _DIFFERENCE_STEP)
         # A value that changes along a flat direction has no error, however little it changes here.
         for direction in flat / abs(flat).max(axis=1, keepdims=True, initial=0):
-            is_same = np.isclose(function(params + direction), function(params), 1e-6, 0)
-            errors[~is_same] = np.nan
+            back_to_zero = -direction * (direction @ params) / (direction @ direction)
+            moved = [function(params + step) for step in (direction, back_to_zero)]
+            errors[~np.isclose(moved, function(params), 1e-6, 0).all(axis=0)] = np.nan
         return errors
 
     def test(self, contrasts: Array, values: Array) -> tuple[float, int]:

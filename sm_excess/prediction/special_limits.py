@@ -193,7 +193,7 @@ def _along_flat(found: Estimates, target: Target, estimand: Estimand, fit: Fit) 
     limits[:, 0] = values
     for line, z in enumerate(TABULATED_QUANTILES[1:], start=1):
         ends = np.array([values_after(each.move(z)).flat[cells] for each in profiles])
-        limits[:, line] = _profile_limits(values, z * errors, ends, found.scale)
+        limits[:, line] = profile_limits(values, z * errors, ends, found.scale)
     own = TabulatedLimits(cells, *limits)
     blank = replace(blank, tabulated=own if blank.tabulated is None else blank.tabulated + own)
     # An estimate that only partly rests on such a coefficient gets the error of its limits' width.
@@ -202,7 +202,7 @@ def _along_flat(found: Estimates, target: Target, estimand: Estimand, fit: Fit) 
     return replace(blank, errors=np.where(is_finite, (upper - lower) / (2 * _Z), blank.errors))
 
 
-def _profile_limits(values: Array, margin: Array, ends: Array, scale: Scale) -> Array:
+def profile_limits(values: Array, margin: Array, ends: Array, scale: Scale) -> Array:
     """Limits from the values at the `ends` of some profiles, and the other parameters' `margin`.
 
     On each side the distances add in quadrature, on the interval's scale where that is finite.

@@ -8,10 +8,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 from statsmodels.base.model import GenericLikelihoodModel
 from statsmodels.iolib.summary2 import summary_col
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 import sm_excess as sx
 from tests.support import assert_derivatives, outside_path, read_data
@@ -223,12 +222,57 @@ def changed(column, row, value):
     return TRIAL.assign(**{column: TRIAL[column].mask(TRIAL.index.isin(np.ravel(row)), value)})
 
 
-def test_counts_of_zero_that_the_model_can_bear():
-    assert fit(TRIAL.query("stage != 'X'")).predict().late_fraction == pytest.approx(0.4)
-    with pytest.warns(ValueWarning, match="hazard_early is held at 0"):
-        table = fit(changed("deaths", 0, 0)).estimates()
-    assert_allclose(table.loc["hazard_early"], 0)
-    assert_allclose(table.loc["mortality_reduction"], table.loc["late_reduction"])
+def test_no_case_of_unknown_stage_leaves_the_binomial_error_of_the_late_fraction():
+    found = fit(changed("cases", 3, 0).eval("deaths = deaths * (cases > 0)")).estimates()
+    assert_allclose(found.loc["late_fraction"][:2], [0.4, np.sqrt(0.4 * 0.6 / 1000)], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("data", "group", "deaths", "cases"),
+    [
+        (changed("deaths", 0, 0), "early", 0, 600),
+        (changed("deaths", [1, 2], 0), "late", 0, 400),
+        (changed("deaths", [1, 2], TRIAL["cases"]), "late", 400, 400),
+    ],
+)
+def test_no_deaths_or_no_survivors_give_exact_limits(data, group, deaths, cases):
+    res, test = fit(data), stats.binomtest(deaths, cases)
+    exact, name = test.proportion_ci(0.9), f"logit_fatality_{group}"
+    assert_allclose(special.expit(res.conf_int(0.1).loc[name]), exact)
+    assert res.pvalues[name] == pytest.approx(test.pvalue, abs=0)
+    table, incidence = res.estimates(0.1), cases / 400_000
+    hazard = table.loc[f"hazard_{group}"]
+    finite = hazard["ci_lower" if deaths else "ci_upper"]
+    fatality = risk(incidence, finite) / -np.expm1(-10 * incidence)
+    assert fatality == pytest.approx(exact.low if deaths else exact.high, rel=1e-3)
+    assert hazard["predicted"] == (np.inf if deaths else 0)
+    assert np.isnan(res.bse[name])
+    assert np.isnan(res.delta_method(res.model.predict).se[-1])
+    assert_frame_equal(table.iloc[:3], fit().estimates(0.1).iloc[:3])
+    assert "exact limits" in " ".join(str(res.summary()).split())
+    assert_frame_equal(pickle.loads(pickle.dumps(res)).estimates(0.1), table)
+
+
+def test_no_late_case_among_the_screened_gives_the_exact_limit_of_a_rate_ratio():
+    res = fit(TRIAL.drop(index=[5, 6]))
+    table, share = res.estimates(), stats.binomtest(0, 400).proportion_ci().high
+    assert_allclose(table.loc["late_reduction"], [1, np.nan, 1 - share / (1 - share) * 4 / 3, 1])
+    assert res.pvalues["log_late_ratio"] == pytest.approx(2 * (4 / 7) ** 400, abs=0)
+    assert table.at["mortality_reduction", "ci_lower"] < table.at["multiplier", "ci_lower"]
+    assert np.isfinite(res.plot().lines[0].get_ydata()).all()
+
+
+def test_a_fatality_of_1_leaves_no_mortality_for_a_registry_to_explain():
+    table = fit(**CALIBRATED | {"deaths": 1080}).estimates()
+    assert_allclose(table.loc["multiplier", ["predicted", "ci_lower"]], 0, atol=1e-12)
+    assert table.at["multiplier", "ci_upper"] > 0
+
+
+def test_the_limits_without_early_deaths_reach_what_three_would_give():
+    """No deaths are seen in 5% of the trials that expect 3, so 95% limits must include that."""
+    table, truth = fit(changed("deaths", 0, 0)).estimates(), fit(changed("deaths", 0, 3)).predict()
+    assert truth.between(table["ci_lower"], table["ci_upper"]).all()
+    assert table.at["mortality_reduction", "ci_lower"] < table.at["late_reduction", "ci_lower"]
 
 
 def with_survival(*values):
@@ -256,10 +300,8 @@ def with_survival(*values):
         (TRIAL.eval("cases = cases / 7"), {}, "not a count"),
         (changed("deaths", 1, np.nan), {}, "deaths is missing in 1 row"),
         (changed("deaths", 1, 251), {}, "more deaths than cases in 1 row"),
-        (changed("deaths", 0, 600), {}, "No death rate can produce a fatality of 1"),
-        (changed("deaths", [1, 2], 0), {}, "no late-stage mortality"),
+        (changed("deaths", [0, 1, 2], 0), {}, "no mortality to reduce"),
         (TRIAL.drop(index=[1, 2]), {}, "no late cases in the arm 'usual'"),
-        (TRIAL.drop(index=[5, 6]), {}, "no late cases in the arm 'invited'"),
         (TRIAL, CALIBRATED | {"deaths": 1081}, "more deaths than cases"),
         (TRIAL, CALIBRATED | {"deaths": 0.35}, "must be a count"),
         (TRIAL, CALIBRATED | {"registry_early": None}, "registry_early has 'I'"),

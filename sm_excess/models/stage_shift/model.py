@@ -13,7 +13,7 @@ from scipy import special
 
 from sm_excess.core.constructors import FromFormula
 from sm_excess.core.model import BaseModel
-from sm_excess.core.results import BaseResults
+from sm_excess.core.results import BaseResults, Wald
 from sm_excess.core.summary import Report, estimate_table
 from sm_excess.data.frames import Data, PerRow
 from sm_excess.data.keywords import Keywords
@@ -23,11 +23,11 @@ from sm_excess.estimation.fit import Estimate, Fit
 from sm_excess.estimation.search import Search
 from sm_excess.graphics.layout import place_legend
 from sm_excess.graphics.plots import Chart, Curve, Drawing, draw_curves
-from sm_excess.messages import warn
+from sm_excess.messages import check_fraction, listing
 from sm_excess.models.stage_shift import natural_history, trial
 from sm_excess.models.stage_shift.trial import GROUPS, Counts, PooledStages, Stages, TrialLabels
-from sm_excess.numerics.arrays import Array, Codes
-from sm_excess.prediction.estimates import labelled_estimates
+from sm_excess.numerics.arrays import Array, Codes, Mask, quietly
+from sm_excess.prediction.special_limits import profile_limits
 from sm_excess.prediction.table import FAILURE, ONE_MINUS_RATIO, POSITIVE
 from sm_excess.storage.records import record
 
@@ -111,8 +111,32 @@ class StageShiftKeywords(Keywords):
 class StageShiftResults(BaseResults):
     """A fitted stage-shift model. Its `bootstrap` is parametric: it draws new counts."""
 
+    model: StageShift
+
+    @property
+    def pvalues(self) -> Any:
+        """Two-sided p-values: Wald's, or for an infinite coefficient exact ones."""
+        pvalues = super().pvalues
+        for at in self._fit.infinite:
+            pvalues[at] = self.model._counts.exact_pvalue(at)
+        return pvalues
+
+    def conf_int(self, alpha: float = 0.05, *args: Any, **keywords: Any) -> Any:
+        """Limits with the coverage ``1 - alpha``, in the columns 0 and 1.
+
+        They are Wald's, or for an infinite coefficient exact ones.
+        """
+        limits, params = super().conf_int(alpha, *args, **keywords), self._fit.limiting_params
+        for at in self._fit.infinite:
+            limits[at] = sorted([params[at], self.model._counts.exact_limit(at, alpha)])
+        return limits
+
+    @quietly
     def estimates(self, alpha: float = 0.05) -> pd.DataFrame:
         """The model's quantities, with delta-method intervals for the trial's sampling error.
+
+        If a group has no deaths or no survivors, or the screened arm no late cases, the intervals
+        allow for that count's exact limit. An estimate that it puts on a boundary has no `se`.
 
         Parameters
         ----------
@@ -126,17 +150,19 @@ class StageShiftResults(BaseResults):
             `late_fraction` in the control arm, `late_reduction` (the stage shift), the death rates
             `hazard_early` and `hazard_late`, the `multiplier`, and the `mortality_reduction`.
         """
-        natural = self.delta_method(self.model.predict).summary_frame()
-        values, errors = (natural[name].to_numpy()[:, None] for name in ("predicted", "se"))
-        lines = [
-            labelled_estimates(value, error, pd.Index([name]), _SCALES[name]).summary_frame(alpha)
-            for name, value, error in zip(natural.index, values, errors, strict=True)
-        ]
-        return pd.concat(lines)
+        check_fraction("alpha", alpha)
+        fit, table = self._fit, self.predict().to_frame("predicted")
+        at_bounds = Wald(replace(fit, params=fit.limiting_params, infinite=[]))
+        errors = np.nan_to_num(at_bounds.errors_of(lambda at: self.model.predict(at).to_numpy()))
+        limits, rests_on_bound = self._limits(errors, alpha)
+        # As in other models, the error is then the one that the 95% limits imply.
+        implied = np.ptp(self._limits(errors, 0.05)[0], axis=0) / (2 * special.ndtri(0.975))
+        table["se"] = np.where(rests_on_bound, np.where(errors > 0, implied, np.nan), errors)
+        return table.assign(ci_lower=limits[0], ci_upper=limits[1])
 
     def predict(self) -> pd.Series:  # type: ignore[override]
         """The quantities of `estimates`, without their uncertainty."""
-        return self.model.predict(self._fit.params)
+        return self.model.predict(self._fit.limiting_params)
 
     def plot(
         self,
@@ -182,6 +208,29 @@ class StageShiftResults(BaseResults):
             place_legend([panel])
         return panel
 
+    def _limits(self, errors: Array, alpha: float) -> tuple[Array, Mask]:
+        """The quantities' limits as (2, quantities), and which depend on a count at a bound.
+
+        `errors` are those that the other counts cause.
+        """
+        values, critical = self.predict(), -special.ndtri(alpha / 2)
+        ends = np.empty((len(self._fit.infinite), len(values)))
+        for end, at in zip(ends, self._fit.infinite, strict=True):
+            params = self._fit.limiting_params
+            params[at] = self.model._counts.exact_limit(at, alpha)
+            end[:] = self.model.predict(params)
+        rests_on_bound = (ends != values.to_numpy()).any(axis=0)
+        limits = np.empty((2, len(values)))
+        for at, (name, value) in enumerate(values.items()):
+            scale, value = _SCALES[str(name)], np.array(value)
+            if not rests_on_bound[at]:
+                limits[:, at] = scale.limits(value, errors[at], critical)
+            elif errors[at]:
+                limits[:, at] = profile_limits(value, critical * errors[at], ends[:, at], scale)
+            else:
+                limits[:, at] = min(value, *ends[:, at]), max(value, *ends[:, at])
+        return limits, rests_on_bound
+
     def _report(self, alpha: float) -> Report:
         report, settings = super()._report(alpha), self._spec.settings
         labels, registry = settings.labels, settings.registry
@@ -198,6 +247,11 @@ class StageShiftResults(BaseResults):
             report.notes.append(
                 f"Registry, {group} ({', '.join(pooled.stages)}): survival "
                 f"{pooled.survival:.4f} at {pooled.interval:g} years, taken as known."
+            )
+        if infinite := [self.model.exog_names[at] for at in self._fit.infinite]:
+            report.notes.append(
+                f"An empty count makes {listing(infinite)} infinite, with exact limits and no "
+                "standard error. The intervals of the estimates allow for those limits."
             )
         report.notes.append(_CAUTION)
         return report
@@ -300,11 +354,12 @@ class StageShift(FromFormula, BaseModel[StageShiftResults]):  # type: ignore[mis
         _, variance = self._counts.moments(self._as_params(params))
         return -(self._counts.design * variance) @ self._counts.design.T
 
+    @quietly
     def predict(self, params: ArrayLike) -> pd.Series:  # type: ignore[override]
         """The quantities of the results' `estimates`, at any parameters."""
         named = dict(zip(self.exog_names, self._as_params(params), strict=True))
         duration, registry = self._spec.settings.duration, self._spec.settings.registry
-        # A count of 0 has no parameter: its rate is 0.
+        # A rate without a parameter is 0.
         incidence = {
             group: np.exp(named.get(f"log_incidence_{group}", -np.inf))
             for group in (*GROUPS, "unknown")
@@ -331,20 +386,14 @@ class StageShift(FromFormula, BaseModel[StageShiftResults]):  # type: ignore[mis
         counts, labels = trial.trial_counts(
             table, given.control, given.early, given.late, given.person_years, total
         )
-        registry, notes = None, []
+        registry = None
         if given.registry is not None:
             early = given.early if given.registry_early is None else given.registry_early
             late = given.late if given.registry_late is None else given.registry_late
             registry = trial.pooled_registry(given.registry, early, late)
-        elif "logit_fatality_early" not in counts.names:
-            notes.append(
-                "No early case died in the control arm, so hazard_early is held at 0, and the "
-                "intervals are too narrow."
-            )
-            warn(notes[0])
         settings = StageShiftSettings(labels, duration, counts, registry)
         response, totals = Response(source.response_name), Totals(int(table["cases"].sum()))
-        self._assemble(Specification(source.formula, response, settings, totals, notes=notes), None)
+        self._assemble(Specification(source.formula, response, settings, totals), None)
         # Refuses, before any fit, a fatality that the registry's rates cannot be scaled to.
         self.predict(counts.estimate())
 
@@ -359,11 +408,13 @@ class StageShift(FromFormula, BaseModel[StageShiftResults]):  # type: ignore[mis
         return self._counts.count, self._counts.design.T
 
     def _estimate(self, search: Search) -> Estimate:
-        params = self._counts.estimate()
+        counts = self._counts
+        params = counts.inside_bounds().estimate()
         # The counts' own log rates and logits are independent, with these variances.
-        variances = 1 / self._counts.moments(params)[1]
-        cov_root = np.linalg.inv(self._counts.design.T) * np.sqrt(variances)
-        return Estimate(Fit(params, cov_root, self.loglike(params)))
+        variances = np.where(counts.is_at_bound, 0, 1 / counts.moments(params)[1])
+        cov_root = np.linalg.inv(counts.design.T) * np.sqrt(variances)
+        infinite = np.flatnonzero(counts.is_at_bound).tolist()
+        return Estimate(Fit(params, cov_root, self.loglike(params), infinite=infinite))
 
     def _replicate(
         self, search: Search, clusters: Codes | None, rng: np.random.Generator

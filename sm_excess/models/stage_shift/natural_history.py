@@ -19,6 +19,8 @@ from sm_excess.numerics.arrays import Array
 _SERIES_TERMS = 18
 # The logarithms between which a cumulative rate is sought.
 _BRACKET = (-100.0, 100.0)
+# Stands for an infinite death rate: every case dies, to rounding.
+_INSTANT = 1e100
 
 
 def mortality_reduction(
@@ -149,6 +151,7 @@ def case_fatality(incidence: ArrayLike, hazard: ArrayLike) -> Array:
     The risk of both events is ``incidence * hazard`` times the second divided difference of
     ``exp(-x)`` at 0 and the two rates, which stays accurate where they are equal or tiny.
     """
+    hazard = np.minimum(hazard, _INSTANT)
     low, high = np.minimum(incidence, hazard), np.maximum(incidence, hazard)
     direct = (special.exprel(-low) - np.exp(-low) * special.exprel(low - high)) / high.clip(1)
     difference = np.where(high < 1, _series(np.minimum(low, 1), np.minimum(high, 1)), direct)
@@ -165,14 +168,16 @@ def multiplier(
 
 
 def implied_hazard(incidence: float, fatality: float) -> float:
-    """The death rate that gives a `case_fatality` from 0 up to, but not including, 1."""
-    if fatality == 0:
-        return 0.0
+    """The death rate that gives a `case_fatality`."""
+    if fatality in (0, 1):
+        return math.inf if fatality else 0.0
     return _root(lambda hazard: float(case_fatality(incidence, hazard)) - fatality)
 
 
 def calibrated_hazards(hazards: Array, shares: Array, overall: float) -> Array:
     """`hazards` times the factor at which their mixture has the survival of the rate `overall`."""
+    if overall == math.inf:
+        return np.full(len(hazards), overall)
     # Below 1 the mixture's deaths are the more precise, and above it its survivors.
     if overall < 1:
         return hazards * _root(lambda x: math.expm1(-overall) - shares @ np.expm1(-x * hazards))

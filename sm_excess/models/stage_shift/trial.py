@@ -22,6 +22,8 @@ from sm_excess.storage.records import record
 GROUPS = ("early", "late")
 # A survival above this is taken for a percentage, and refused.
 _HIGHEST_SURVIVAL = 1.2
+# An empty count is fitted as this, so that its parameter is large but finite, as in other models.
+_NEARLY_NONE = 1e-10
 
 #: The label of one stage, or those of several.
 Stages: TypeAlias = Hashable | Sequence[Hashable]
@@ -77,6 +79,36 @@ class Counts:
             predictors = np.where(self.is_deaths, special.logit(share), np.log(share))
             inverse = np.linalg.inv(self.design)
             return np.sum(predictors[:, None] * inverse, axis=0, where=inverse != 0)
+
+    @property
+    def is_at_bound(self) -> Mask:
+        """Which counts are 0, or are of deaths that leave no survivor."""
+        return (self.count == 0) | (self.is_deaths & (self.count == self.size))
+
+    def inside_bounds(self) -> Counts:
+        inwards = np.where(self.count == 0, 1, -self.size) * self.is_at_bound
+        return replace(self, count=self.count + _NEARLY_NONE * inwards)
+
+    def exact_limit(self, at: int, alpha: float) -> float:
+        """Clopper and Pearson's finite limit for the parameter of a count that is at a bound."""
+        trials, offset = self._as_binomial(at)
+        log_odds = np.log(np.expm1(-np.log(alpha / 2) / trials))
+        return float(-log_odds if self.count[at] else log_odds) - offset
+
+    def exact_pvalue(self, at: int) -> float:
+        """The test that such a parameter is 0, which agrees with `exact_limit`."""
+        trials, offset = self._as_binomial(at)
+        return min(2 * float(special.expit(-offset)) ** trials, 1.0)
+
+    def _as_binomial(self, at: int) -> tuple[float, float]:
+        """The trials of a count at a bound, and what their log odds add to its parameter.
+
+        Given the late cases of both arms, those of the screened arm are binomial too.
+        """
+        if self.is_deaths[at]:
+            return self.size[at], 0.0
+        control = self.names.index("log_incidence_late")
+        return self.count[control], np.log(self.size[at] / self.size[control])
 
     def moments(self, params: Array) -> tuple[Array, Array]:
         """Each count's mean and variance."""
@@ -148,31 +180,38 @@ def trial_counts(
     controls = {name: table[is_control & (group == name)] for name in (*GROUPS, "unknown")}
     cases = {name: rows["cases"].sum() for name, rows in controls.items()}
     screened = table["cases"][~is_control & (group == "late")].sum()
-    needed = [(name, control_arm, cases[name]) for name in GROUPS]
-    for name, arm, count in [*needed, ("late", screen_arm, screened)]:
-        if not count:
+    for name in GROUPS:
+        if not cases[name]:
             raise ValueError(
-                f"There are no {name} cases in the arm {arm!r}, so the stage shift and its "
+                f"There are no {name} cases in the arm {control_arm!r}, so the stage shift and its "
                 "effect cannot be estimated. See mortality_reduction for planning."
             )
     if sum(cases.values()) > years or screened > screen_years:
         raise ValueError("There are more cases than person_years. Check their units.")
 
-    pairs = {f"log_incidence_{name}": (count, years) for name, count in cases.items()}
+    # Unknown stage matters only through the total, so without such cases it needs no parameter.
+    pairs = {f"log_incidence_{name}": (count, years) for name, count in cases.items() if count}
     pairs["log_late_ratio"] = screened, screen_years
     if total_deaths is None:
         for name in GROUPS:
             died = controls[name]["deaths"]
             refuse_rows(died.isna().to_numpy(), died.index, "deaths is missing")
-            pairs[f"logit_fatality_{name}"] = _fatality(died.sum(), cases[name], f"{name} ")
+            pairs[f"logit_fatality_{name}"] = died.sum(), cases[name]
+        if not any(controls[name]["deaths"].any() for name in GROUPS):
+            raise ValueError("No early or late case died, so there is no mortality to reduce.")
     else:
         deaths = positive_number("deaths", total_deaths)
         if not deaths.is_integer():
             raise ValueError(f"deaths must be a count, not {deaths}.")
-        pairs["logit_fatality"] = _fatality(deaths, sum(cases.values()), "")
-    names = [name for name, (count, _) in pairs.items() if count]
-    counts, sizes = np.array([pairs[name] for name in names], dtype=float).T
-    return Counts(names, counts, sizes), labels
+        total = sum(cases.values())
+        if deaths > total:
+            raise ValueError(
+                f"There are more deaths than cases: {deaths:.0f} deaths among {total:.0f} cases in "
+                "the control arm."
+            )
+        pairs["logit_fatality"] = deaths, total
+    counts, sizes = np.array(list(pairs.values()), dtype=float).T
+    return Counts(list(pairs), counts, sizes), labels
 
 
 def pooled_registry(given: Data, early: Stages, late: Stages) -> dict[str, PooledStages]:
@@ -223,18 +262,6 @@ def positive_number(name: str, value: object) -> float:
 @dataclass(frozen=True, kw_only=True)
 class _TrialColumns(CohortKeywords):
     deaths: PerRow | None
-
-
-def _fatality(deaths: float, cases: float, kind: str) -> tuple[float, float]:
-    """The deaths and the cases, unless no death rate could produce them."""
-    facts = f"{deaths:.0f} deaths among {cases:.0f} {kind}cases in the control arm"
-    if deaths > cases:
-        raise ValueError(f"There are more deaths than cases: {facts}.")
-    if deaths == cases:
-        raise ValueError(f"No death rate can produce a fatality of 1: there are {facts}.")
-    if not deaths and kind == "late ":
-        raise ValueError(f"There is no late-stage mortality to reduce: there are {facts}.")
-    return deaths, cases
 
 
 def _counts(values: pd.Series, name: str) -> Array:
