@@ -4,22 +4,23 @@ from __future__ import annotations
 
 import ast
 import numbers
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sm_excess.data.design import Design, Subterm
+from sm_excess.data.design import Design, Factor, Subterm
 from sm_excess.data.expressions import parse
 from sm_excess.data.frames import as_codes, as_list, widen
 from sm_excess.data.specification import Specification
-from sm_excess.graphics.plots import Drawing, ForestRow, draw_ratios
+from sm_excess.graphics.plots import Drawing, ForestRow, draw_points, draw_ratios
 from sm_excess.messages import as_flag, listing
 from sm_excess.numerics.arrays import Floats
-from sm_excess.prediction.drawing import describe_row, draw
+from sm_excess.prediction.drawing import chart_of, describe_row, draw
 from sm_excess.prediction.request import require_converged
 from sm_excess.prediction.table import POSITIVE, Caption, Estimates, Scale
 
@@ -35,133 +36,110 @@ _SHOWN_QUANTILES = (0.005, 0.995)
 
 
 @dataclass(frozen=True)
-class Line:
-    """One coefficient, or without a `parameter` a factor's reference level."""
+class Term:
+    """A term of a formula, as tables and plots show it.
 
-    level: str
-    parameter: str | None
-
-
-@dataclass(frozen=True)
-class ForestTerm:
-    """A term's `text` in the formula, the `variables` in it, and its lines in the plot.
-
-    Where several models share a plot, `owner` names this term's model, as in "Cause 1".
+    In a model of several hazards, `owner` names this term's, as in "Cause 1", and `prefix` begins
+    its parameters' names.
     """
 
-    text: str
-    variables: list[str]
-    lines: list[Line]
+    design: Design
+    subterm: Subterm
     owner: str = ""
+    prefix: str = ""
 
-    def of_owner(self, owner: str, prefix: str) -> ForestTerm:
-        """The term in a model whose parameters' names start with `prefix`."""
-        lines = [Line(x.level, x.parameter and prefix + x.parameter) for x in self.lines]
-        return replace(self, lines=lines, owner=owner)
+    @property
+    def text(self) -> str:
+        """The term as the formula has it."""
+        return self.subterm.term
+
+    @property
+    def factors(self) -> dict[str, Factor]:
+        return {name: self.design.factors[name] for name in self.subterm.contrasts}
+
+    @property
+    def variables(self) -> set[str]:
+        """The columns of the data that it reads."""
+        return {name for factor in self.factors.values() for name in factor.expression.variables}
+
+    @property
+    def is_spline(self) -> bool:
+        """Whether it is one number in several columns."""
+        factor, *others = self.factors.values()
+        return not (others or factor.levels) and len(self.subterm.names) > 1
+
+    @property
+    def plain_names(self) -> list[str]:
+        """``age`` for a spline or a grouping of age; but ``age / 10``, a ratio for ten years."""
+        return [
+            ", ".join(factor.expression.variables)
+            if self.is_spline or "cut(" in factor.expression.text
+            else _unwrapped(name)
+            for name, factor in self.factors.items()
+        ]
 
     def is_called(self, name: str) -> bool:
-        return name in (self.text, ":".join(self.variables))
+        return name in (self.text, ":".join(self.plain_names))
 
     def heading(self, labels: Mapping[str, str]) -> str:
-        """The term's name in the plot: its own label if it has one, or else its variables'."""
+        """Its own label if it has one, or else those of its factors."""
         own = [str(label) for name, label in labels.items() if self.is_called(name)]
-        crossed = " \N{MULTIPLICATION SIGN} ".join(str(labels.get(v, v)) for v in self.variables)
-        return ": ".join(filter(None, [self.owner, own[0] if own else crossed]))
+        crossed = " \N{MULTIPLICATION SIGN} ".join(str(labels.get(v, v)) for v in self.plain_names)
+        return own[0] if own else crossed
+
+    def title(self, labels: Mapping[str, str]) -> str:
+        """The `heading`, after any `owner`."""
+        return f"{self.owner}: " * bool(self.owner) + self.heading(labels)
+
+    def lines(self) -> list[tuple[str, str | None]]:
+        """Each column's level and parameter. A factor's reference level has no parameter."""
+        names = [self.prefix + name for name in self.subterm.names]
+        coded = [
+            (self.factors[name].levels or [], coding)
+            for name, coding in self.subterm.contrasts.items()
+            if coding is not None
+        ]
+        if not all(_is_indicators(coding) for _, coding in coded):
+            return list(zip(self.subterm.names, names, strict=True))
+        if len(coded) == len(self.factors) == 1:
+            pairs = zip(*coded[0], strict=True)
+            return [(_level(v), names[row.argmax()] if row.any() else None) for v, row in pairs]
+        marked = [[_level(levels[at]) for at in coding.argmax(axis=0)] for levels, coding in coded]
+        # The first factor's levels vary fastest.
+        crossed = (", ".join(reversed(levels)) for levels in product(*reversed(marked)))
+        return list(zip(crossed, names, strict=True))
 
 
-def forest_terms(design: Design, ratios: Sequence[str]) -> list[ForestTerm]:
-    """The terms of a formula whose coefficients are among the `ratios`."""
+def fixed_terms(design: Design, owner: str = "", prefix: str = "") -> list[Term]:
+    """The terms of a formula, without its intercept and its ``ranef`` terms."""
     return [
-        ForestTerm(subterm.term, [*map(_variable, subterm.contrasts)], [*_lines(design, subterm)])
+        Term(design, subterm, owner, prefix)
         for subterm in design.subterms
-        if set(subterm.names) <= set(ratios)
+        if subterm.contrasts and subterm.contrasts.keys().isdisjoint(design.random_levels)
     ]
 
 
-def draw_forest(
-    ax: Axes | None,
-    known: Sequence[ForestTerm],
-    ratios: pd.DataFrame,
-    axis_label: str,
-    terms: str | Sequence[str] | None,
-    labels: Mapping[str, str] | None,
-    numbers: bool,
-    options: Mapping[str, object],
-) -> Axes:
-    """Draw the chosen `terms` among the `known`, from a table of `ratios` and their limits."""
-    own = ["ax", "alpha", "terms", "labels", "numbers"]
-    drawing, _ = Drawing.split("plot_forest", options, own)
-    if not known:
-        raise ValueError("No coefficient of this model is a ratio at all times.")
+def equations(results: Any) -> list[tuple[Any, list[Term]]]:
+    """The results and the main formula's terms of each cause or transition, or of the one event."""
+    parts = [(own, part.heading, part.prefix) for part, own in getattr(results, "_parts", ())]
+    return [
+        (own, fixed_terms(own._spec.designs["main"], owner, prefix))
+        for own, owner, prefix in parts or [(results, "", "")]
+    ]
+
+
+def checked_labels(labels: Mapping[str, str] | None) -> Mapping[str, str]:
     if not isinstance(labels, Mapping | None):
         raise TypeError("labels must be a dict, as in {'age': 'Age, per year'}.")
-    rows = []
-    for term in _chosen(known, terms):
-        heading, is_single = term.heading(labels or {}), not term.lines[0].level
-        rows += [] if is_single else [ForestRow(heading)]
-        for line in term.lines:
-            interval = tuple(ratios.loc[[line.parameter]].iloc[0]) if line.parameter else None
-            rows.append(ForestRow(heading if is_single else line.level, not is_single, interval))
-    return draw_ratios(ax, rows, axis_label, as_flag("numbers", numbers), drawing)
+    return labels or {}
 
 
-def _chosen(known: Sequence[ForestTerm], names: str | Sequence[str] | None) -> list[ForestTerm]:
-    if names is None:
-        return list(known)
-    choices = listing(dict.fromkeys(":".join(term.variables) for term in known), 30)
-    found = [[term for term in known if term.is_called(name)] for name in as_list(names)]
-    if not (found and all(found)):
-        raise ValueError(
-            f"terms must be among those with a ratio at all times: {choices}. It is {names!r}."
-        )
-    return [term for terms in found for term in terms]
-
-
-def variables_read(design: Design, subterm: Subterm) -> list[str]:
-    """The columns of the data that a term reads."""
-    return [v for name in subterm.contrasts for v in design.factors[name].expression.variables]
-
-
-def plain_names(design: Design, subterm: Subterm) -> list[str]:
-    """``age`` for a spline or a grouping of age; but ``age / 10``, whose ratio is for ten years."""
-    factors, names = design.factors, [*map(_variable, subterm.contrasts)]
-    for at, name in enumerate(subterm.contrasts):
-        expression = factors[name].expression
-        is_curve = len(subterm.contrasts) == 1 < len(subterm.names) and not factors[name].levels
-        if is_curve or "cut(" in expression.text:
-            names[at] = ", ".join(expression.variables)
-    return names
-
-
-def _variable(factor: str) -> str:
+def _unwrapped(factor: str) -> str:
     """``stage`` for ``C(stage, Treatment("B"))``, and ``tumour size`` for ``Q("tumour size")``."""
     node = parse(factor)
     while isinstance(node, ast.Call) and ast.unparse(node.func) in ("C", "Q", "I") and node.args:
         node = node.args[0]
     return str(node.value) if isinstance(node, ast.Constant) else ast.unparse(node)
-
-
-def _lines(design: Design, subterm: Subterm) -> Iterator[Line]:
-    """A line for each column. A treatment-coded factor by itself also has its reference's."""
-    codings = list(subterm.contrasts.values())
-    if not all(coding is None or _is_indicators(coding) for coding in codings):
-        yield from (Line(name, name) for name in subterm.names)
-        return
-    factors = [
-        (design.factors[name].levels or [], coding)
-        for name, coding in subterm.contrasts.items()
-        if coding is not None
-    ]
-    if len(codings) == len(factors) == 1:
-        for level, row in zip(*factors[0], strict=True):
-            yield Line(_level(level), subterm.names[row.argmax()] if row.any() else None)
-        return
-    # The first factor's levels vary fastest.
-    shape = [coding.shape[1] for _, coding in factors]
-    for name, columns in zip(subterm.names, np.ndindex(*shape[::-1]), strict=True):
-        at = zip(factors, columns[::-1], strict=True)
-        levels = [_level(names[coding[:, column].argmax()]) for (names, coding), column in at]
-        yield Line(", ".join(levels), name)
 
 
 def _level(level: object) -> str:
@@ -179,6 +157,44 @@ def _is_indicators(coding: Floats) -> bool:
     """Whether each column of a contrast matrix marks one level of its own."""
     is_binary = np.isin(coding, (0, 1)).all()
     return bool(is_binary and (coding.sum(axis=0) == 1).all() and (coding.sum(axis=1) <= 1).all())
+
+
+def draw_forest(
+    results: Any,
+    ax: Axes | None,
+    alpha: float,
+    names: str | Sequence[str] | None,
+    labels: Mapping[str, str] | None,
+    numbers: bool,
+    drawing: Drawing,
+) -> Axes:
+    """Draw the ratios of the terms with these `names`, or of all that have one at all times."""
+    ratios, labels = results.exp_params(alpha, ratios_only=True), checked_labels(labels)
+    terms = [
+        term
+        for own, among in equations(results)
+        for term in among
+        if set(term.subterm.names) <= set(own._ratios().names)
+    ]
+    if not terms:
+        raise ValueError("No coefficient of this model is a ratio at all times.")
+    if names is not None:
+        found = [[term for term in terms if term.is_called(name)] for name in as_list(names)]
+        if not (found and all(found)):
+            choices = listing(dict.fromkeys(":".join(term.plain_names) for term in terms), 30)
+            raise ValueError(
+                f"terms must be among those with a ratio at all times: {choices}. It is {names!r}."
+            )
+        terms = [term for called in found for term in called]
+    rows = []
+    for term in terms:
+        lines = term.lines()
+        rows += [ForestRow(term.title(labels))] if lines[0][0] else []
+        for level, parameter in lines:
+            interval = tuple(ratios.loc[[parameter]].iloc[0]) if parameter else None
+            rows.append(ForestRow(level or term.title(labels), bool(level), interval))
+    label = f"{results._ratios().label.capitalize()} ({100 * (1 - alpha):g}% CI)"
+    return draw_ratios(ax, rows, label, as_flag("numbers", numbers), drawing)
 
 
 def shown_values(values: pd.Series, is_factor: bool = False) -> pd.Series:
@@ -215,11 +231,20 @@ def draw_along(
 ) -> Axes:
     """Curves along a number, with the values that were `seen` as any rug; or points for levels."""
     ((name, shown),) = estimates.caption.covariates.items()
-    if shown.dtype.kind != "f" and (estimates.times is None or len(estimates.times) == 1):
+    times = np.atleast_1d(0 if estimates.times is None else estimates.times)
+    if shown.dtype.kind == "f":
+        if drawing.rug is True and seen is not None:
+            drawing = replace(drawing, rug=np.unique(seen[seen.between(shown.min(), shown.max())]))
+        return draw(estimates, ax, str(name), alpha, drawing, title)
+    if not 1 < len(times) <= _FEW_VALUES:
+        # Points at one time, or each level's curve over many.
         return draw(estimates, ax, None, alpha, drawing, title)
-    if drawing.rug is True and seen is not None and shown.dtype.kind == "f":
-        drawing = replace(drawing, rug=np.unique(seen[seen.between(shown.min(), shown.max())]))
-    return draw(estimates, ax, str(name), alpha, drawing, title)
+    chart, caption = chart_of(estimates, title), estimates.caption
+    moments = [caption.moment(t) if caption.time_unit else f"time {t:g}" for t in times]
+    labels = [f"{describe_row({name: v})}, at {moment}" for v, moment in product(shown, moments)]
+    intervals = (grid.T.ravel() for grid in (estimates.values, *estimates.limits(alpha)))
+    chart = replace(chart, x_label=chart.y_label, y_label="")
+    return draw_points(ax, labels, intervals, chart, drawing)
 
 
 def effect_along(
@@ -255,8 +280,8 @@ def effect_along(
         found = estimates_along(shown, ratios, errors, POSITIVE, Caption(label, null=1.0))
         if results.use_t:
             found = replace(found, df=np.full(ratios.shape, float(results.df_resid_inference)))
-        terms = [variables_read(main, subterm) for subterm in main.subterms]
-        others = [variable for term in terms if name in term for variable in term]
+        read = (Term(main, subterm).variables for subterm in main.subterms)
+        others = set().union(*(variables for variables in read if name in variables))
     else:
         if times is None:
             first, last = spec.totals.earliest, spec.totals.longest
@@ -264,8 +289,8 @@ def effect_along(
         options = results._typical_options() | {"reference": base, "contrast": "ratio"}
         which = "hazard" if results._predictor.all_cause_survival else None
         found = results.get_prediction(rows, which, times, **options)._only()
-        found, others = found.of_groups(shown.to_frame()), list(held)
-    at = describe_row({key: held[key] for key in others if key != name})
+        found, others = found.of_groups(shown.to_frame()), set(held)
+    at = describe_row({key: value for key, value in held.items() if key in others - {name}})
     return found, seen, f"Against {describe_row({name: reference})}" + f", at {at}" * bool(at)
 
 

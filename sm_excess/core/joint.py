@@ -17,7 +17,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg
 
-from sm_excess.core.effects import ForestTerm
 from sm_excess.core.model import FitKeywords, OwnResults
 from sm_excess.core.regression import RegressionModel
 from sm_excess.core.regression_results import Ratios, RegressionResults
@@ -298,10 +297,3 @@ class JointResults(RegressionResults):
         labels = dict.fromkeys(ratios.label for _, ratios in each if ratios.names)
         names = [prefix + name for prefix, ratios in each for name in ratios.names]
         return Ratios(" or ".join(labels) or "ratio", names)
-
-    def _forest_terms(self) -> list[ForestTerm]:
-        return [
-            term.of_owner(part.heading, part.prefix)
-            for part, own in self._parts
-            for term in own._forest_terms()
-        ]

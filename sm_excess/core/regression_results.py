@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.stats.contrast import MultiCompResult, t_test_multi
 
-from sm_excess.core.effects import ForestTerm, draw_along, draw_forest, effect_along, forest_terms
+from sm_excess.core.effects import draw_along, draw_forest, effect_along
 from sm_excess.core.margins import MarginalEffects
 from sm_excess.core.regression import RegressionModel
 from sm_excess.core.results import BaseResults
@@ -339,9 +339,9 @@ class RegressionResults(BaseResults):
         -------
         Axes
         """
-        table, known = self.exp_params(alpha), self._forest_terms()
-        label = f"{self._ratios().label.capitalize()} ({100 * (1 - alpha):g}% CI)"
-        return draw_forest(ax, known, table, label, terms, labels, numbers, options)
+        named = ["ax", "alpha", "terms", "labels", "numbers"]
+        drawing, _ = Drawing.split("plot_forest", options, named)
+        return draw_forest(self, ax, alpha, terms, labels, numbers, drawing)
 
     @describes_drawing
     def plot_effect(
@@ -358,7 +358,7 @@ class RegressionResults(BaseResults):
         """Draw the ratio along a covariate, through all the terms and splines that use it.
 
         It is the ratio of `exp_params`. If that changes with time, or the model has none, it is the
-        (excess) hazard ratio at an early and a late time.
+        (excess) hazard ratio at an early and a late time. A factor gets a point for each level.
 
         Parameters
         ----------
@@ -393,9 +393,6 @@ class RegressionResults(BaseResults):
         drawing, _ = Drawing.split("plot_effect", options, named)
         found, seen, title = effect_along(self, variable, reference, times, values or {})
         return draw_along(found, seen, ax, alpha, drawing, title)
-
-    def _forest_terms(self) -> list[ForestTerm]:
-        return forest_terms(self._spec.designs["main"], self._ratios().names)
 
     def _request_for_averages(
         self, function: str, which: object, times: object, options: Mapping[str, object]

@@ -20,6 +20,7 @@ from statsmodels.iolib.table import SimpleTable
 from sm_excess.estimation.fit import Fit
 from sm_excess.graphics.display import Display, as_plain_html, format_number
 from sm_excess.numerics.arrays import Array
+from sm_excess.storage.saved import File, write_file
 
 _WIDTH, _COLUMN_WIDTH = 78, 11
 _RULES = {"table_dec_above": "=", "table_dec_below": "=", "stubs_align": "l", "title_align": "c"}
@@ -148,6 +149,26 @@ def as_spreadsheet_text(cell: str) -> str:
         if cell.lstrip().startswith(("=", "+", "-", "@")):
             return f"'{cell}"
     return cell
+
+
+def write_csv(table: pd.DataFrame, path: File | None, sep: str, decimal: str) -> str | None:
+    """Write a table that a spreadsheet opens safely, or without a `path` return its text."""
+
+    def as_cell(value: object) -> object:
+        return as_spreadsheet_text(value) if isinstance(value, str) else value
+
+    table = table.rename(columns=as_cell)
+    labels = table.select_dtypes(exclude="number").columns
+    table[labels] = table[labels].astype(object).apply(lambda column: column.map(as_cell))
+    # Quotes keep a label in one cell, whether the spreadsheet splits at commas or at semicolons.
+    text = table.to_csv(
+        sep=sep, decimal=decimal, index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n"
+    )
+    if path is None:
+        return text
+    # Excel needs the byte-order mark to read anything but ASCII.
+    write_file(text.encode("utf-8" if text.isascii() else "utf-8-sig"), path)
+    return None
 
 
 def _format_cell(value: object, column: str) -> str:

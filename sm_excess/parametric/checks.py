@@ -16,10 +16,9 @@ import numpy as np
 import pandas as pd
 
 from sm_excess.core.effects import (
-    ForestTerm,
+    Term,
+    equations,
     estimates_along,
-    forest_terms,
-    plain_names,
     shown_values,
 )
 from sm_excess.data.dates import decimal_years
@@ -249,29 +248,25 @@ class _Changing(Modified):
         return np.exp(sum(at[f"change {i}"] * step[band] for i, step in enumerate(self.steps)))
 
 
-def time_effect_test(fits: Sequence[tuple[str, str, Any]], df: int) -> TimeEffectTest:
-    """The tests of some fits' terms. Each fit comes after its heading and its names' prefix."""
+def time_effect_test(results: Any, df: int) -> TimeEffectTest:
+    """The test of each term, in each of the results' hazards."""
     check_count("df", df, 1, _MOST_DF)
-    lines, levels, logs, errors = {}, [], [], []
-    events, counts = np.hstack([_events(results.model._rows) for *_, results in fits])
+    fits, lines, levels, curves = equations(results), {}, [], []
+    events, counts = np.hstack([_events(own.model._rows) for own, _ in fits])
     first, last = rounded_times(*repeated_quantiles(events, counts, np.array([0.01, 0.99])))
     times = np.linspace(first, last, _PLOTTED_POINTS)
-    for heading, prefix, results in fits:
-        require_converged(results._fit)
-        design = results._spec.designs["main"]
-        variables = {each.term: plain_names(design, each) for each in design.subterms}
-        for term, names, line, curves, spreads in _term_tests(results, df, times):
-            lines[prefix + term] = line
-            title = ForestTerm(term, variables[term], [], heading).heading({})
-            levels += [(prefix + term, title, name) for name in names]
-            logs.append(curves)
-            errors.append(spreads)
+    for own, terms in fits:
+        require_converged(own._fit)
+        for term, names, line, curve in _term_tests(own, terms, df, times):
+            lines[term.prefix + term.text] = line
+            levels += [(term.prefix + term.text, term.title({}), name) for name in names]
+            curves.append(curve)
     if not lines:
         raise ValueError("The formula has no term whose effect the model holds constant in time.")
     table = pd.DataFrame.from_dict(lines, orient="index", columns=["statistic", "df", "pvalue"])
-    ratios = np.exp(np.hstack(logs))
-    caption = Caption("hazard ratio over the model's", results._predictor.time_label, null=1.0)
-    effects = Estimates(ratios, ratios * np.hstack(errors), POSITIVE, None, times, caption)
+    logs, errors = np.concatenate(curves, axis=-1)
+    caption = Caption("hazard ratio over the model's", own._predictor.time_label, null=1.0)
+    effects = Estimates(np.exp(logs), np.exp(logs) * errors, POSITIVE, None, times, caption)
     named = effects.of_groups(pd.DataFrame(levels, columns=["term", "title", "level"]))
     return TimeEffectTest(table.rename_axis("term"), named)
 
@@ -287,10 +282,10 @@ def _counts(rows: Rows) -> Floats:
 
 @quietly
 def _term_tests(
-    results: Any, df: int, times: Floats
-) -> Iterator[tuple[str, list[str], tuple[float, int, float], Floats, Floats]]:
-    """Each term, its columns' names, its test, and its curves and their errors at the `times`."""
-    rows, terms = results.model._rows, list(_tested_terms(results))
+    results: Any, among: list[Term], df: int, times: Floats
+) -> Iterator[tuple[Term, list[str], tuple[float, int, float], Floats]]:
+    """Each term, its columns' names, its test, and its log ratios and errors at the `times`."""
+    rows, terms = results.model._rows, list(_tested_terms(results, among))
     if not terms:
         return
     matrix = np.vstack([np.zeros(len(rows.designs["main"])), *(own for *_, own in terms)])
@@ -319,30 +314,29 @@ def _term_tests(
         curves = np.kron(functions.T, np.eye(len(names))) @ root
         errors = np.sqrt(np.einsum("ti,ij,tj->t", curves, own_variance, curves))
         line = (test.statistic, int(test.df), test.pvalue) if test else (np.nan, 0, np.nan)
-        shape = len(times), len(names)
-        yield term, names, line, (curves @ own_score).reshape(shape), errors.reshape(shape)
+        yield term, names, line, np.reshape([curves @ own_score, errors], (2, len(times), -1))
 
 
-def _tested_terms(results: Any) -> Iterator[tuple[str, list[str], Floats]]:
-    """Each term, the names of its tested columns, and their matrix on the design."""
-    spec, design = results._spec, results._spec.designs["main"]
-    values, plain = results.model._rows.designs["main"], design.plain_columns()
-    labels = {x.parameter: x.level for term in forest_terms(design, plain) for x in term.lines}
-    for term, columns in design.terms.items():
-        factors = {name for each in design.subterms if each.term == term for name in each.contrasts}
-        read = {v for name in factors for v in design.factors[name].expression.variables}
-        is_random = factors.intersection(design.random_levels)
-        if is_random or not read or read.intersection(spec.varying):
+def _tested_terms(results: Any, terms: list[Term]) -> Iterator[tuple[Term, list[str], Floats]]:
+    """The terms that are constant in time, their columns' names, and their matrix on the design."""
+    design, values = results._spec.designs["main"], results.model._rows.designs["main"]
+    plain = set(design.plain_columns())
+    for text, term in {term.text: term for term in terms}.items():
+        if not term.variables or term.variables.intersection(results._spec.varying):
             continue
-        names, matrix = [design.names[at] for at in columns], np.eye(len(values))[columns]
-        if not set(names) <= set(plain):
-            # The main formula's parameters come first in every family.
-            names, matrix = [term], results._fit.params[None, columns] @ matrix
+        columns = design.terms[text]
+        matrix = np.eye(len(values))[columns]
+        if plain.issuperset(design.names[at] for at in columns):
+            lines = (line for each in terms if each.text == text for line in each.lines())
+            names = [level for level, parameter in lines if parameter]
+        else:
+            # A spline is tested along its fitted effect. The main formula's parameters come first.
+            names, matrix = [""], results._fit.params[None, columns] @ matrix
         tested = matrix @ values
         is_level = np.isin(tested, (0, 1)).all(axis=1, keepdims=True)
         variance = np.cov(tested, aweights=_counts(results.model._rows), ddof=0)
         matrix = matrix / np.where(is_level, 1, np.diag(np.atleast_2d(variance))[:, None] ** 0.5)
-        yield term, [labels.get(name, "") for name in names], matrix
+        yield term, names, matrix
 
 
 def _bands(events: Floats, counts: Floats, df: int, times: Floats) -> tuple[Floats, Floats, Floats]:

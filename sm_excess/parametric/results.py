@@ -237,7 +237,7 @@ class ParametricResults(RegressionResults):
         >>> (res.test_proportionality().summary_frame()["pvalue"] < 0.05).to_dict()
         {'hormon': False, 'grade': True}
         """
-        return time_effect_test([("", "", self)], df)
+        return time_effect_test(self, df)
 
     @describes_drawing
     def plot_residuals(

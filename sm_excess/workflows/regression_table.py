@@ -2,33 +2,35 @@
 
 from __future__ import annotations
 
-import csv
 import html
+import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from itertools import permutations
-from typing import Any, TypeAlias
+from dataclasses import dataclass
+from itertools import chain, permutations
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sm_excess.core.effects import ForestTerm, Line, forest_terms, plain_names, variables_read
-from sm_excess.core.summary import LATEX_ESCAPES, as_spreadsheet_text
-from sm_excess.data.design import Subterm
+from sm_excess.core.effects import (
+    Term,
+    checked_labels,
+    equations,
+    fixed_terms,
+)
+from sm_excess.core.summary import LATEX_ESCAPES, write_csv
+from sm_excess.data.design import Design
 from sm_excess.data.formula import Formula
-from sm_excess.data.rows import Rows
 from sm_excess.data.source import split_formula
 from sm_excess.graphics.display import Display, Displayed, as_plain_html
 from sm_excess.messages import as_flag, check_fraction, collecting_warnings, listing
-from sm_excess.numerics.arrays import Floats, Mask
+from sm_excess.numerics.arrays import Mask
 from sm_excess.prediction.drawing import describe_row
 from sm_excess.prediction.request import require_converged
 from sm_excess.storage.records import record
 from sm_excess.storage.saved import File, Saved, write_file
 from sm_excess.workflows.imputation import PooledResults
 
-#: A line of the table: its cause, its term and its level.
-_Key: TypeAlias = tuple[str, str, str]
 _COUNTS = ["Patients", "Events"]
 _RULE = "1px solid"
 #: What the parameters of each formula's terms are called.
@@ -44,22 +46,20 @@ class RegressionTable(Displayed, Saved):
     _table: pd.DataFrame
 
     def to_frame(self) -> pd.DataFrame:
-        """The table, indexed by `Variable` and `Level`, after `Cause` if there are several."""
+        """The table, indexed by `Variable` and `Level`, after any `Cause` or `Transition`."""
         return self._table.copy()
 
-    def to_csv(self, path: File | None = None) -> str | None:
+    def to_csv(self, path: File | None = None, sep: str = ",") -> str | None:
         """The table for a spreadsheet, which takes no label for a formula.
 
         Parameters
         ----------
         path : str, path or open file, optional
             Where to write. Without it, the text is returned.
+        sep : str
+            What parts the cells. Excel in much of Europe needs ";".
         """
-        flat = self._table.reset_index().rename(columns=as_spreadsheet_text)
-        cells = flat.apply(lambda column: column.map(as_spreadsheet_text))
-        text = cells.to_csv(index=False, quoting=csv.QUOTE_ALL, lineterminator="\n")
-        # Excel needs the byte-order mark to read anything but ASCII.
-        return _written(text, path, "utf-8" if text.isascii() else "utf-8-sig")
+        return write_csv(self._table.reset_index(), path, sep, ".")
 
     def to_html(self, path: File | None = None) -> str | None:
         """The table with a journal's three rules, for a page or to paste into a word processor.
@@ -88,14 +88,20 @@ class RegressionTable(Displayed, Saved):
         ]
         return _written(as_plain_html(parts).encode("ascii", "xmlcharrefreplace").decode(), path)
 
-    def to_latex(self, path: File | None = None) -> str | None:
+    def to_latex(
+        self, path: File | None = None, *, caption: str | None = None, label: str | None = None
+    ) -> str | None:
         """The table as a ``tabular``, which needs the package booktabs.
 
         Parameters
         ----------
         path : str, path or open file, optional
             Where to write. Without it, the text is returned.
+        caption, label : str, optional
+            Plain text, and a key such as ``"tab:ratios"``. With either, it is a floating ``table``.
         """
+        if label is not None and not re.fullmatch(r"[^\\{}%#~$&^\n]+", label):
+            raise ValueError(f"label must be a key for LaTeX, such as 'tab:ratios', not {label!r}.")
 
         def line(cells: Sequence[str], depth: int) -> str:
             escaped = " & ".join(cell.translate(LATEX_ESCAPES) for cell in cells)
@@ -112,9 +118,13 @@ class RegressionTable(Displayed, Saved):
             "\\midrule",
             *(line(cells, depth) for depth, cells in self._printed()),
             "\\bottomrule",
-            "\\end{tabular}\n",
+            "\\end{tabular}",
         ]
-        return _written("\n".join(parts), path)
+        above = [f"\\caption{{{caption.translate(LATEX_ESCAPES)}}}"] if caption else []
+        above += [f"\\label{{{label}}}"] if label else []
+        if above:
+            parts = ["\\begin{table}", "\\centering", *above, *parts, "\\end{table}"]
+        return _written("\n".join(parts) + "\n", path)
 
     def _printed(self) -> Iterator[tuple[int, list[str]]]:
         """Each printed line with its depth. A cause, and a variable with levels, get a heading."""
@@ -137,10 +147,10 @@ class RegressionTable(Displayed, Saved):
         return str(self.to_html())
 
 
-def _written(text: str, path: File | None, encoding: str = "utf-8") -> str | None:
+def _written(text: str, path: File | None) -> str | None:
     if path is None:
         return text
-    write_file(text.encode(encoding), path)
+    write_file(text.encode(), path)
     return None
 
 
@@ -166,7 +176,7 @@ def regression_table(
     Parameters
     ----------
     fits : results, or dict of results
-        Under their headings. They may be parametric, Fine-Gray, cause-specific or pooled.
+        Under their headings. They may be those of any regression model, also pooled.
     crude : bool
         Add a column in which each term is fitted alone, to the same rows and with the same
         baseline, weights and clusters. An interaction has no crude ratio.
@@ -190,8 +200,7 @@ def regression_table(
     ['246', '94', '0.70 (0.55 to 0.89)', '', '0.70 (0.55 to 0.90)', '']
     """
     check_fraction("alpha", alpha)
-    if not isinstance(labels, Mapping | None):
-        raise TypeError("labels must be a dict, as in {'age': 'Age, per year'}.")
+    labels = checked_labels(labels)
     given = fits if isinstance(fits, Mapping) else {"Adjusted" if crude else "": fits}
     named = {str(name): fit for name, fit in given.items()}
     if not named or not all(hasattr(_members(fit)[0], "_ratios") for fit in named.values()):
@@ -201,7 +210,10 @@ def regression_table(
     columns = {name: _column(fit, alpha) for name, fit in named.items()}
     if as_flag("crude", crude):
         columns = _crude_columns(named, columns, alpha) | columns
-    return RegressionTable(_side_by_side(columns, _headings(named.values(), labels or {}), alpha))
+    table = _side_by_side(columns, alpha).rename(index=_headings(named.values(), labels), level=1)
+    has_states = any(hasattr(_members(fit)[0], "transitions") for fit in named.values())
+    table = table.rename_axis(["Transition" if has_states else "Cause", "Variable", "Level"])
+    return RegressionTable(table if any(table.index.unique(0)) else table.droplevel(0))
 
 
 def _members(fit: Any) -> list[Any]:
@@ -209,56 +221,46 @@ def _members(fit: Any) -> list[Any]:
     return fit.results if isinstance(fit, PooledResults) else [fit]
 
 
-def _equations(results: Any) -> list[tuple[str, str, Any]]:
-    """The heading, the parameters' prefix and the results of each cause, or of the one event."""
-    parts = getattr(results, "_parts", ())
-    return [(part.heading, part.prefix, own) for part, own in parts] or [("", "", results)]
-
-
-def _terms(results: Any) -> dict[str, Subterm]:
-    """The main formula's fixed terms, in the order in which they were written."""
-    design, formula = results._spec.designs["main"], results._spec.formula
-    written = Formula.parse(split_formula(formula)[2]).terms if formula else []
-    place = {":".join(term): at for at, term in enumerate(written)}
-    ordered = sorted(design.subterms, key=lambda each: place.get(each.term, len(place)))
-    fixed = (each for each in ordered if not set(each.contrasts) & set(design.random_levels))
-    return {each.term: each for each in fixed if each.contrasts}
-
-
 def _column(fit: Any, alpha: float) -> pd.DataFrame:
     """One fit's cells, by cause, term and level."""
-    members, lines = _members(fit), dict[_Key, list[str]]()
+    members, cells = _members(fit), dict[tuple[str, str, str], list[str]]()
     for member in members:
         require_converged(member._fit)
     ratios, positions = fit.exp_params(alpha), members[0]._terms()
-    for each in zip(*map(_equations, members), strict=True):
-        (cause, prefix, first), equations = each[0], [own for *_, own in each]
+    for each in zip(*map(equations, members), strict=True):
+        (first, terms), samples = each[0], [own.model._sample for own, _ in each]
         if first._ratios().label == "ratio":
             raise ValueError(
                 f"The coefficients of this {type(first.model).__name__} model are not ratios. "
                 "Report its predictions, or sx.compare."
             )
-        for term, subterm in _terms(first).items():
-            instead = _without_ratio(first, subterm)
-            tested = _whole_effect(first, subterm) if instead else [term]
-            own = [at for name in tested for at in positions.get(prefix + name, [])]
-            pvalue = _pvalue(fit, _hypothesis(subterm, own, len(fit.params)))
-            for line, where in _levels(equations, subterm, _lines(first, subterm, bool(instead))):
-                if line.level and line.parameter is None:
+        for term in _as_written(terms, first._spec.formula):
+            instead = _without_ratio(term, terms, first._spec.varying)
+            tested = _whole_effect(term, first._spec.designs) if instead else [term.text]
+            own = [at for name in tested for at in positions.get(term.prefix + name, [])]
+            pvalue = _pvalue(fit, term, own)
+            for level, parameter, counts in _lines(term, terms, samples, bool(instead)):
+                if level and parameter is None:
                     cell = "1 (reference)"
                 else:
-                    cell = instead or _ratio(*ratios.loc[f"{prefix}{line.parameter}"])
-                    cell += "" if instead else _where_it_holds(first, subterm)
-                key = cause, term, line.level
-                while key in lines:
-                    # Different levels may be printed alike, as "" and "(blank)" are.
-                    key = cause, term, f"{key[2]}*"
-                lines[key] = [*_counts(equations, where), cell, pvalue]
-    if not lines:
+                    cell = instead or _ratio(*ratios.loc[parameter]) + _where_it_holds(term, terms)
+                # Different levels may be printed alike, as "" and "(blank)" are.
+                while (term.owner, term.text, level) in cells:
+                    level += "*"
+                cells[term.owner, term.text, level] = [*counts, cell, pvalue]
+    if not cells:
         raise ValueError("The formula has no term to put in a table.")
-    column = pd.DataFrame(lines, [*_COUNTS, "ratio", "p"]).T
+    column = pd.DataFrame(cells, [*_COUNTS, "ratio", "p"]).T
     counted = "Patients" if _knows_patients(first) else "Rows"
     return column.assign(kind=members[0]._ratios().label, counted=counted)
+
+
+def _as_written(terms: list[Term], formula: str | None) -> list[Term]:
+    """The terms in the formula's order. Of those that patsy split, the part with every factor."""
+    written = Formula.parse(split_formula(formula)[2]).terms if formula else []
+    place = {":".join(term): at for at, term in enumerate(written)}
+    whole = {term.text: term for term in terms}.values()
+    return sorted(whole, key=lambda term: place.get(term.text, len(place)))
 
 
 def _knows_patients(results: Any) -> bool:
@@ -269,107 +271,84 @@ def _knows_patients(results: Any) -> bool:
     return sample.rows.entry is None or sample.rows.is_diagnosed_in_period is not None
 
 
-def _variables(results: Any, subterm: Subterm) -> set[str]:
-    return set(variables_read(results._spec.designs["main"], subterm))
-
-
-def _entangled(results: Any) -> set[str]:
+def _entangled(terms: list[Term]) -> set[str]:
     """The main effects that share a variable with another, as in ``age + I(age ** 2)``."""
-    mains = [each for each in _terms(results).values() if len(each.contrasts) == 1]
-    read = [(_variables(results, each), next(iter(each.contrasts))) for each in mains]
-    return {name for (own, name), (other, _) in permutations(read, 2) if own & other}
+    mains = [term for term in terms if [term.text] == [*term.factors]]
+    return {one.text for one, other in permutations(mains, 2) if one.variables & other.variables}
 
 
-def _without_ratio(results: Any, subterm: Subterm) -> str:
+def _without_ratio(term: Term, terms: list[Term], varying: list[str]) -> str:
     """What a term shows if it has no ratio; "" if it has."""
-    own, entangled = _variables(results, subterm), _entangled(results)
-    if own.intersection(results._spec.varying):
+    if term.variables.intersection(varying):
         return "varies with time"
-    plain = set(results._spec.designs["main"].plain_columns())
-    for other in _terms(results).values():
-        is_curve = entangled.intersection(other.contrasts) or not plain.issuperset(other.names)
-        if is_curve and own <= _variables(results, other):
+    plain, entangled = set(term.design.plain_columns()), _entangled(terms)
+    for other in terms:
+        is_curve = entangled & other.factors.keys() or not plain.issuperset(other.subterm.names)
+        if is_curve and term.variables <= other.variables:
             return "no single ratio"
     return ""
 
 
-def _whole_effect(results: Any, subterm: Subterm) -> list[str]:
+def _whole_effect(term: Term, designs: Mapping[str, Design]) -> list[str]:
     """The term, and then the fixed terms of any formula that have all its variables."""
-    own, designs = _variables(results, subterm), results._spec.designs
     others = [
-        _TERM_NAMES[key].format(other.term)
-        for key, design in designs.items()
-        for other in design.subterms
-        if key in _TERM_NAMES
-        and own.issubset(variables_read(design, other))
-        and set(other.contrasts).isdisjoint(design.random_levels)
+        name.format(other.text)
+        for key, name in _TERM_NAMES.items()
+        if key in designs
+        for other in fixed_terms(designs[key])
+        if term.variables <= other.variables
     ]
-    return list(dict.fromkeys([subterm.term, *others]))
+    return list(dict.fromkeys([term.text, *others]))
 
 
-def _where_it_holds(results: Any, subterm: Subterm) -> str:
+def _where_it_holds(term: Term, terms: list[Term]) -> str:
     """For a term within an interaction, the values of the others: `` at grade = 1``."""
-    design, own = results._spec.designs["main"], _variables(results, subterm)
     held: dict[str, object] = {}
-    for other in _terms(results).values():
-        if not own < _variables(results, other):
-            continue
-        names = plain_names(design, other)
-        for plain, (name, coding) in zip(names, other.contrasts.items(), strict=True):
-            factor = design.factors[name]
-            if own.issuperset(factor.expression.variables):
+    for other in (other for other in terms if term.variables < other.variables):
+        codings = other.subterm.contrasts.values()
+        for name, factor, coding in zip(
+            other.plain_names, other.factors.values(), codings, strict=True
+        ):
+            if term.variables.issuperset(factor.expression.variables):
                 continue
             if coding is None or factor.levels is None:
-                held[plain] = 0
+                held[name] = 0
             else:
                 zeros = (v for v, row in zip(factor.levels, coding, strict=True) if not row.any())
-                held[plain] = next(zeros, "the mean of its levels")
+                held[name] = next(zeros, "the mean of its levels")
     return f" at {describe_row(held)}" if held else ""
 
 
-def _lines(results: Any, subterm: Subterm, lacks_ratio: bool) -> list[Line]:
-    """A line for each level or ratio. Without ratios, a spline or an interaction has only one."""
-    design, (name, *others) = results._spec.designs["main"], subterm.contrasts
-    if lacks_ratio and (others or (len(subterm.names) > 1 and not design.factors[name].levels)):
-        return [Line("", None)]
-    names = [design.names[at] for at in design.terms[subterm.term]]
-    return [line for term in forest_terms(design, names) for line in term.lines]
-
-
-def _levels(
-    equations: Sequence[Any], subterm: Subterm, lines: list[Line]
-) -> Iterator[tuple[Line, Sequence[Mask | bool] | None]]:
-    """Each line of a term, and the rows that it counts in each data set; None if it counts none."""
-    (name, *others), samples = subterm.contrasts, [own.model._sample for own in equations]
-    if others or None in samples:
-        yield from ((line, None) for line in lines)
-        return
-    factor = equations[0]._spec.designs["main"].factors[name]
+def _lines(
+    term: Term, terms: list[Term], samples: list[Any], lacks_ratio: bool
+) -> list[tuple[str, str | None, list[str]]]:
+    """The level, parameter and counts of each line. `samples` has the rows of each data set."""
+    factor, *crossed = term.factors.values()
+    if lacks_ratio and (crossed or term.is_spline):
+        lines: list[tuple[str, str | None]] = [("", None)]
+    else:
+        lines = [line for part in terms if part.text == term.text for line in part.lines()]
+    if crossed or None in samples:
+        return [(*line, ["", ""]) for line in lines]
     values = [factor.values(sample.table) for sample in samples]
-    if factor.levels is None and lines[0].parameter and np.isin(values[0], (0, 1)).all():
+    if factor.levels is None and lines[0][1] and np.isin(values[0], (0, 1)).all():
         # A number that is 0 or 1 is shown as a factor.
-        lines, values = [Line("0", None), replace(lines[0], level="1")], [v[0] for v in values]
+        lines, values = [("0", None), ("1", lines[0][1])], [own[0] for own in values]
     elif factor.levels is None or len(lines) != len(factor.levels):
-        yield from ((line, [True] * len(samples)) for line in lines)
-        return
-    yield from ((line, [own == at for own in values]) for at, line in enumerate(lines))
+        return [(*line, _counts(samples, [True] * len(samples))) for line in lines]
+    return [(*line, _counts(samples, [v == at for v in values])) for at, line in enumerate(lines)]
 
 
-def _counts(equations: Sequence[Any], chosen: Sequence[Mask | bool] | None) -> list[str]:
-    """The patients and the events, averaged over any imputations."""
-    if chosen is None:
-        return ["", ""]
-    pairs = zip((own.model._rows for own in equations), chosen, strict=True)
-    counts = [(_people(rows, at), rows.total(rows.event & at)) for rows, at in pairs]
+def _counts(samples: list[Any], chosen: Sequence[Mask | bool]) -> list[str]:
+    """The people with a row among the chosen, and those rows' events, averaged over data sets."""
+    counts = []
+    for rows, is_chosen in zip((sample.rows for sample in samples), chosen, strict=True):
+        at = np.flatnonzero(np.broadcast_to(is_chosen, len(rows)))
+        if rows.person is not None:
+            at = at[np.unique(rows.person[at], return_index=True)[1]]
+        people = len(at) if rows.freq_weights is None else rows.freq_weights[at].sum()
+        counts.append((people, rows.total(rows.event & is_chosen)))
     return [f"{count:.0f}" for count in np.mean(counts, axis=0)]
-
-
-def _people(rows: Rows, chosen: Mask | bool) -> float:
-    """How many people have a row among the chosen."""
-    at = np.flatnonzero(np.broadcast_to(chosen, len(rows)))
-    if rows.person is not None:
-        at = at[np.unique(rows.person[at], return_index=True)[1]]
-    return len(at) if rows.freq_weights is None else rows.freq_weights[at].sum()
 
 
 def _ratio(ratio: float, lower: float, upper: float) -> str:
@@ -384,15 +363,13 @@ def _ratio(ratio: float, lower: float, upper: float) -> str:
     return "not estimable" if is_unknown else f"{shown(ratio)} ({shown(lower)} to {shown(upper)})"
 
 
-def _hypothesis(subterm: Subterm, positions: list[int], count: int) -> Floats:
-    """That the parameters are 0; or that levels which stand in for the intercept are equal."""
-    matrix, (coding, *others) = np.eye(count)[positions], subterm.contrasts.values()
-    if others or coding is None or len(coding) > coding.shape[1]:
-        return matrix
-    return np.vstack([matrix[1 : len(coding)] - matrix[0], matrix[len(coding) :]])
-
-
-def _pvalue(fit: Any, hypothesis: Floats) -> str:
+def _pvalue(fit: Any, term: Term, positions: list[int]) -> str:
+    """The test that parameters are 0; or that levels which stand in for the intercept are equal."""
+    hypothesis = np.eye(len(fit.params))[positions]
+    coding, *crossed = term.subterm.contrasts.values()
+    if not crossed and coding is not None and len(coding) == coding.shape[1]:
+        hypothesis[1 : len(coding)] -= hypothesis[0]
+        hypothesis = hypothesis[1:]
     if np.count_nonzero(hypothesis) == 1:
         pvalue = fit.pvalues.iloc[hypothesis.argmax()]
     else:
@@ -423,30 +400,26 @@ def _each_alone(fits: Sequence[Any], alpha: float) -> pd.DataFrame:
     """Each term's cells when it is alone in the first of the fits that has it."""
     found = {}
     for fit in fits:
-        members = _members(fit)
-        terms = {
-            term: subterm
-            for *_, own in _equations(members[0])
-            for term, subterm in _terms(own).items()
-            if _entangled(own).isdisjoint(subterm.contrasts)
-        }
-        for term, subterm in terms.items():
-            if term not in found and len(subterm.contrasts) == 1:
-                alone = [_refitted(member, tuple(subterm.contrasts)) for member in members]
-                is_pooled = isinstance(fit, PooledResults)
-                found[term] = _column(PooledResults(alone) if is_pooled else alone[0], alpha)
+        for _, terms in equations(_members(fit)[0]):
+            for term in terms:
+                is_main = [term.text] == [*term.factors] and term.text not in _entangled(terms)
+                if is_main and term.text not in found:
+                    found[term.text] = _column(_refitted(fit, term.text), alpha)
     if not found:
         raise ValueError("Interactions, and terms that share a variable, have no crude ratio.")
     return pd.concat(found.values())
 
 
-def _refitted(results: Any, factors: tuple[str, ...]) -> Any:
+def _refitted(results: Any, factor: str) -> Any:
+    """The same model with only this factor."""
+    if isinstance(results, PooledResults):
+        return PooledResults([_refitted(member, factor) for member in results.results])
     covariance, options = results._fit.covariance, dict[str, Any]()
     if results._clusters is not None:
         options["cov_kwds"] = {"groups": results._clusters, "use_correction": results.use_t}
     if results._clusters is not None or covariance.kind in ("HC0", "HC1"):
         options["cov_type"] = covariance.kind
-    return results.model._alone(factors).fit(**options)
+    return results.model._alone((factor,)).fit(**options)
 
 
 def _first_of(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
@@ -457,13 +430,9 @@ def _first_of(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
 
 def _headings(fits: Any, labels: Mapping[str, str]) -> dict[str, str]:
     """Each term's name in the table."""
-    terms = {
-        term: ForestTerm(term, plain_names(own._spec.designs["main"], subterm), [])
-        for fit in fits
-        for *_, own in _equations(_members(fit)[0])
-        for term, subterm in _terms(own).items()
-    }
-    known = [name for term in terms.values() for name in (term.text, *term.variables)]
+    each = (terms for fit in fits for _, terms in equations(_members(fit)[0]))
+    terms = {term.text: term for term in chain(*each)}
+    known = [name for term in terms.values() for name in term.plain_names]
     for name in labels:
         if name not in known and not any(term.is_called(name) for term in terms.values()):
             raise ValueError(f"labels has {name!r}, but the terms are {listing(terms, 20)}.")
@@ -472,9 +441,7 @@ def _headings(fits: Any, labels: Mapping[str, str]) -> dict[str, str]:
     return {text: text if is_shared[text] else heading for text, heading in headings.items()}
 
 
-def _side_by_side(
-    columns: Mapping[str, pd.DataFrame], headings: Mapping[str, str], alpha: float
-) -> pd.DataFrame:
+def _side_by_side(columns: Mapping[str, pd.DataFrame], alpha: float) -> pd.DataFrame:
     """The fits' cells in one table. The counts are shown once, unless the fits differ in them."""
     counts = _first_of([column[_COUNTS] for column in columns.values()])
     places = [pd.factorize(counts.index.get_level_values(level))[0] for level in (1, 0)]
@@ -495,5 +462,4 @@ def _side_by_side(
         for key, title in titles.items():
             alone = title if key == "p" else title[0].upper() + title[1:]
             table = table.assign(**{f"{name} {title}" if name else alone: own[key]})
-    table = table.rename(index=headings, level=1).rename_axis(["Cause", "Variable", "Level"])
-    return table if any(table.index.get_level_values("Cause")) else table.droplevel("Cause")
+    return table

@@ -69,3 +69,14 @@ def test_the_numbers_fit_a_figure_of_the_users():
     fit("arm").plot_forest(ax)
     figure.tight_layout()
     assert all(map(is_on_the_page, ax.texts))
+
+
+def test_the_levels_of_a_varying_effect_are_points_at_each_time():
+    data = sx.datasets.load_gbsg()
+    res = sx.RoystonParmar.from_formula("Surv(years, status) ~ hormon", data, tvc="hormon").fit()
+    ax = res.plot_effect("hormon", times=[1, 4])
+    untreated, treated = res.predict({"hormon": [0, 1]}, "hazard", [1, 4]).to_numpy()
+    names, ratios = zip(*rows(ax), strict=True)
+    assert names[2:] == ("hormon = 1, at 1 year", "hormon = 1, at 4 years")
+    assert_allclose(ratios, [1, 1, *treated / untreated])
+    assert ax.lines[0].get_linestyle() == "None"

@@ -238,3 +238,24 @@ def test_a_main_effect_in_an_interaction_says_where_it_holds(data):
 def test_levels_that_are_printed_alike_keep_their_lines(data):
     table = table_of("x", data.assign(x=data["grade"].map({1: "", 2: "(blank)", 3: "c"})))[1]
     assert table["Patients"].astype(int).tolist() == data.groupby("grade").size().tolist()
+
+
+@pytest.mark.filterwarnings("ignore::sm_excess.exceptions.ZeroTimeWarning")
+def test_transitions_are_not_called_causes(mgus2):
+    events = {"pcm": ("ptime", "pstat"), "dead": ("futime", "death")}
+    rows = sx.state_rows(mgus2, start="mgus", events=events)
+    keywords = {"from_state": "state", "id": "id", "censored": "censored", "df": 1}
+    res = sx.MultiState.from_formula("Surv(start, stop, to) ~ sex", rows, **keywords).fit()
+    table = sx.regression_table(res).to_frame()
+    assert table.index.names == ["Transition", "Variable", "Level"]
+    line = table.loc["From pcm to dead", "sex", "male"]
+    assert line.iloc[2] == cell(res, "pcm_to_dead_sex[T.male]")
+
+
+def test_latex_with_a_caption_is_a_float(data):
+    table = sx.regression_table(table_of("age", data)[0])
+    above = "\\begin{table}\n\\centering\n\\caption{95\\% limits}\n\\label{tab:my_fit}\n"
+    expected = above + table.to_latex() + "\\end{table}\n"
+    assert table.to_latex(caption="95% limits", label="tab:my_fit") == expected
+    with pytest.raises(ValueError, match="key for LaTeX"):
+        table.to_latex(label="a}b")

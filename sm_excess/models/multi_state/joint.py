@@ -195,7 +195,7 @@ class HazardsResults(JointResults):
         -------
         TimeEffectTest
         """
-        return time_effect_test([(p.heading, p.prefix, own) for p, own in self._parts], df)
+        return time_effect_test(self, df)
 
     def plot_effect(self, *args: object, **keywords: object) -> NoReturn:
         """Not available for all the hazards together: call it on the results of one."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import csv
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sm_excess.core.summary import as_spreadsheet_text
+from sm_excess.core.summary import write_csv
 from sm_excess.data.bands import AgeStandard
 from sm_excess.data.cohort import require_people, tie_tolerance
 from sm_excess.data.dates import YEARS_PER_UNIT
@@ -198,7 +197,7 @@ class SurvivalReport(Saved, Displayed):
     _groups: list[GroupLines]
     _wording: Wording
 
-    def to_csv(self, path: File) -> None:
+    def to_csv(self, path: File, sep: str = ",", decimal: str = ".") -> None:
         """Write the table as UTF-8 text that a spreadsheet opens safely.
 
         A label that a spreadsheet would run as a formula, such as ``=A1``, gets a leading ``'``.
@@ -207,14 +206,10 @@ class SurvivalReport(Saved, Displayed):
         ----------
         path : str, path or open file
             Where to write. If writing fails, a file already there is left as it was.
+        sep, decimal : str
+            What parts the cells, and the decimal mark. Excel in much of Europe needs ";" and ",".
         """
-        table = self.table.rename(columns=_as_cell)
-        labels = table.select_dtypes(exclude="number").columns
-        table[labels] = table[labels].astype(object).apply(lambda column: column.map(_as_cell))
-        # Quotes keep a label in one cell where the spreadsheet splits at semicolons.
-        text = table.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-        # Excel needs the byte-order mark to read anything but ASCII.
-        write_file(text.encode("utf-8" if text.isascii() else "utf-8-sig"), path)
+        write_csv(self.table, path, sep, decimal)
 
     def to_html(self, path: File, title: str = "Cancer survival") -> None:
         """Write one web page, which needs no other file, to publish or to print.
@@ -241,10 +236,6 @@ class SurvivalReport(Saved, Displayed):
     def _rehearse(self, restored: SurvivalReport) -> None:
         super()._rehearse(restored)
         report_page("", self._groups, self._wording)
-
-
-def _as_cell(value: object) -> object:
-    return as_spreadsheet_text(value) if isinstance(value, str) else value
 
 
 def _check_groups(levels: pd.DataFrame, windows: int, has_given: bool) -> None:
