@@ -21,8 +21,8 @@ from sm_excess.graphics.plots import Drawing, ForestRow, draw_points, draw_ratio
 from sm_excess.messages import as_flag, listing
 from sm_excess.numerics.arrays import Floats
 from sm_excess.prediction.drawing import chart_of, describe_row, draw
+from sm_excess.prediction.estimates import POSITIVE, Caption, Estimates, Scale
 from sm_excess.prediction.request import require_converged
-from sm_excess.prediction.table import POSITIVE, Caption, Estimates, Scale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

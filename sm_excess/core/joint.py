@@ -18,8 +18,7 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from sm_excess.core.model import FitKeywords, OwnResults
-from sm_excess.core.regression import RegressionModel
-from sm_excess.core.regression_results import Ratios, RegressionResults
+from sm_excess.core.regression import Ratios, RegressionModel, RegressionResults
 from sm_excess.data.rows import Rows
 from sm_excess.estimation.covariance import Units
 from sm_excess.estimation.fit import CovType, Estimate, Fit, Note

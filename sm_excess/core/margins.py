@@ -1,21 +1,45 @@
-"""Average marginal effects, with the members that statsmodels gives its own."""
+"""Average marginal effects: how the mean of a quantity moves with each variable of the data."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
+import numpy as np
 import pandas as pd
 
 from sm_excess.core.summary import Report, Summary, limit_labels
+from sm_excess.data.design import Design
+from sm_excess.data.frames import as_codes, as_numbers, widen
+from sm_excess.data.rows import Rows
+from sm_excess.exceptions import UndefinedEstimateWarning
 from sm_excess.graphics.display import Display, Displayed
-from sm_excess.numerics.arrays import Array
-from sm_excess.prediction.estimates import SINGLE, Prediction
-from sm_excess.prediction.table import Estimates
+from sm_excess.hazards.time_terms import FormulaTerm
+from sm_excess.messages import listing, warn
+from sm_excess.numerics.arrays import Array, Codes
+from sm_excess.numerics.jet import Jet
+from sm_excess.prediction.answers import checked_groups, group_codes
+from sm_excess.prediction.estimands import Average, Averages, Influences, Statistic
+from sm_excess.prediction.estimates import Estimates
+from sm_excess.prediction.request import Request, with_columns
+from sm_excess.prediction.results import SINGLE, Prediction
+from sm_excess.prediction.uncertainty import measure, with_special_limits
 from sm_excess.storage.records import record
 from sm_excess.storage.saved import Saved
 
 # statsmodels' own names, with its spelling of the last.
 _COLUMNS = ["dy/dx", "Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."]
+
+# Half the step of a central difference, as a share of the variable's standard deviation.
+_STEP = 1e-5
+# The smallest step that rounding allows, as a share of the variable's largest value.
+_LEAST_STEP = 1e-11
+# Jumps are searched for in so many rows, on ever finer grids of so many values. A column has jumped
+# if it still moves by this share of its range between two values of the last grid.
+_PROBED_ROWS, _ZOOMS, _GRID, _JUMP = 12, 7, 65, 1e-3
+# When a formula of time is checked for such jumps, as shares of the longest follow-up.
+_CHECKED_TIMES = np.array([[0.01], [0.1], [0.5], [1.0]])
 
 
 @record("marginal_effects")
@@ -108,3 +132,155 @@ class MarginalEffects(Displayed, Saved):
     def _display(self) -> Display:
         quantity = self._estimates.caption.quantity
         return Display(f"Marginal effects on the {quantity}", tables=[("", self.summary_frame())])
+
+
+@dataclass(frozen=True)
+class _Change:
+    """A variable's move from the rows `before` to the rows `after`, by the amount `size`."""
+
+    name: str
+    before: Callable[[], Rows]
+    after: Callable[[], Rows]
+    size: float = 1.0
+
+
+def marginal_effects(request: Request, dummy: bool, influences: Influences) -> Estimates:
+    """The effect of each numeric variable, and of each level of a factor against its reference.
+
+    With `dummy`, a variable of zeros and ones is changed from 0 to 1 rather than by a little.
+    """
+    asked = request.asked()
+    groups, invalid = checked_groups(request, [asked], *group_codes(request))
+    (group,) = groups.values()
+    frame = asked.frame if asked.is_new else request.frame
+    variables = _Variables(request, frame, group.positions, dummy)
+    found = {name: variables.changes(name) for name in variables.names}
+    changes = [change for of_variable in found.values() for change in of_variable]
+    if not changes:
+        raise ValueError("The model has no variable with a marginal effect.")
+    if lacking := [name for name, of_variable in found.items() if not of_variable]:
+        warn(
+            f"There is no marginal effect of {listing(lacking)}, in which the model is not smooth. "
+            "Compare two values with at= and reference= in get_prediction.",
+            UndefinedEstimateWarning,
+        )
+    request.refuse_oversized(2 * len(changes) * len(frame), len(changes))
+
+    # The levels of a factor share the average at their reference.
+    sides = dict.fromkeys(rows for change in changes for rows in (change.before, change.after))
+    position = {rows: at for at, rows in enumerate(sides)}
+    statistics = [
+        Statistic([position[change.before], position[change.after]], partial(_slope, change.size))
+        for change in changes
+    ]
+    averages = [Average(rows, group, is_plain=True) for rows in sides]
+    target = Averages(request.shared_time, averages, statistics)
+    effects = measure(request, target, influences, is_joint=True)
+    request.estimand.review(effects.values)
+    effects = replace(effects, caption=replace(effects.caption, null=0.0))
+    effects = with_special_limits(effects, request, target, influences, is_contrast=True)
+    names = pd.DataFrame({"variable": [change.name for change in changes]})
+    return effects.blanked(invalid).of_groups(names)
+
+
+def _slope(size: float, pair: Sequence[Jet]) -> Jet:
+    return (pair[1] - pair[0]) / size
+
+
+@dataclass(frozen=True)
+class _Variables:
+    """The variables that the formulas read in a `frame`, whose rows at `used` are averaged."""
+
+    request: Request
+    frame: pd.DataFrame
+    used: Codes
+    dummy: bool
+
+    @property
+    def names(self) -> list[str]:
+        predictor = self.request.predictor
+        read = predictor.columns(self.request.which)
+        return [name for name in predictor.spec.covariates if name in read]
+
+    def changes(self, name: str) -> list[_Change]:
+        """The variable's changes. There are none for a number in which the model jumps."""
+        values = widen(self.frame[name])
+        seen = as_codes(values.iloc[self.used])[1]
+        codings = [
+            _reference_first(design, key)
+            for design in self.request.predictor.spec.designs.values()
+            for key, factor in design.factors.items()
+            if factor.levels is not None and name in factor.expression.variables
+        ]
+        levels = next((coding for coding in codings if set(seen) <= set(coding)), None)
+        if levels is None and values.dtype.kind in "bO":
+            levels = as_codes(self.request.frame.get(name, values))[1]
+        if levels is not None:
+            reference, *others = (self._rows(name, level) for level in levels)
+            pairs = zip(levels[1:], others, strict=True)
+            return [_Change(f"{name}[T.{level}]", reference, rows) for level, rows in pairs]
+        if codings or values.dtype.kind not in "iuf":
+            return []
+        if self.dummy and set(seen) <= {0, 1}:
+            return [_Change(name, self._rows(name, 0), self._rows(name, 1))]
+        return self._derivative(name)
+
+    def _derivative(self, name: str) -> list[_Change]:
+        """The change for a central difference, or none if the model jumps in the variable."""
+        values = as_numbers(self.frame[name], name)
+        used = values[self.used]
+        is_constant = used.min() == used.max()
+        spread = (abs(used[0]) or 1.0) if is_constant else used.std()
+        step = max(_STEP * spread, _LEAST_STEP * abs(used).max())
+        if not is_constant:
+            # A term such as a square root need not exist beyond the values that occur.
+            values = values.clip(used.min() + step, used.max() - step)
+        if self._jumps(name, used.min(), used.max(), step):
+            return []
+        before, after = self._rows(name, values - step), self._rows(name, values + step)
+        return [_Change(name, before, after, 2 * step)]
+
+    def _jumps(self, name: str, low: float, high: float, step: float) -> bool:
+        """Whether a column of a design jumps as the variable runs from `low` to `high`."""
+        at = self.used[np.linspace(0, len(self.used) - 1, _PROBED_ROWS).astype(np.intp)]
+        probes, reach = self.frame.iloc[at.repeat(_GRID)], None
+        if low == high:
+            low, high = low - step, high + step
+        for _ in range(_ZOOMS):
+            grid = np.linspace(low, high, _GRID)
+            columns = self._columns(with_columns(probes, {name: np.tile(grid, len(at))}))
+            columns = np.nan_to_num(columns).reshape(len(columns), len(at), _GRID)
+            if reach is None:
+                reach = np.ptp(columns, axis=(1, 2), keepdims=True) + 1e-9 * abs(columns).max()
+            moves = np.diff(columns) / reach
+            # A jump stands out from the moves beside it, however steep the column is.
+            beside = np.pad(moves, [(0, 0), (0, 0), (1, 1)], "reflect")
+            surplus = abs(moves - (beside[..., :-2] + beside[..., 2:]) / 2).max(axis=(0, 1))
+            if not surplus.max() > _JUMP:
+                return False
+            low, high = grid[np.clip([surplus.argmax() - 1, surplus.argmax() + 2], 0, _GRID - 1)]
+        return True
+
+    def _columns(self, frame: pd.DataFrame) -> Array:
+        """The columns of all the formulas; those of a formula of time at several times."""
+        spec = self.request.predictor.spec
+        rows = self.request.predictor.rows_of(frame, self.request.which, 0.0)[0]
+        designs = list(rows.designs.values())
+        for design in spec.designs.values():
+            if design.time_columns and design.covariates:
+                term = FormulaTerm(design, from_zero=False)
+                designs += [term.columns(rows, t) for t in spec.totals.longest * _CHECKED_TIMES]
+        return np.vstack(designs)
+
+    def _rows(self, name: str, values: object) -> Callable[[], Rows]:
+        return lambda: self.request.scenario(with_columns(self.frame, {name: values})).rows
+
+
+def _reference_first(design: Design, key: str) -> list[object]:
+    """A factor's levels, starting with the one that its contrasts compare with, if any."""
+    levels = list(design.factors[key].levels or [])
+    for subterm in design.subterms:
+        contrast = subterm.contrasts.get(key)
+        if contrast is not None and not contrast.any(axis=1).all():
+            return [levels.pop(int(contrast.any(axis=1).argmin())), *levels]
+    return levels

@@ -9,12 +9,11 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from sm_excess.data.cohort import exact_times
+from sm_excess.data.cohort import MEANS_CENSORED, all_status_codes, exact_times, status_codes
 from sm_excess.data.frames import Column, as_list, as_numbers, code_key, speller
 from sm_excess.data.rows import Rows
 from sm_excess.data.selection import Selection
 from sm_excess.data.source import CohortKeywords
-from sm_excess.data.status import MEANS_CENSORED, all_status_codes, status_codes
 from sm_excess.messages import listing, refuse_rows
 from sm_excess.numerics.arrays import Floats, Mask
 from sm_excess.storage.records import record

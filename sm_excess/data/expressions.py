@@ -23,8 +23,7 @@ import pandas as pd
 
 from sm_excess.data import frames
 from sm_excess.data.formula import PATSY_NAMES, Contrast
-from sm_excess.data.frames import as_list, column, is_per_row, snapshot, to_pandas
-from sm_excess.data.table import Table, Variable
+from sm_excess.data.frames import Table, Variable, as_list, column, is_per_row, snapshot, to_pandas
 from sm_excess.data.transforms import OWN_TERMS, Transform
 from sm_excess.storage.code import (
     ALLOWED_MODULES,

@@ -12,11 +12,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from sm_excess.data.cohort import refuse_absent_codes, refuse_blank_survivors
 from sm_excess.data.dates import YEARS_PER_UNIT, decimal_years
 from sm_excess.data.expressions import BUILTINS, Expression, names_in, parse, required_variables
 from sm_excess.data.frames import (
     Data,
     PerRow,
+    Table,
     as_frame,
     code_key,
     column,
@@ -26,8 +28,6 @@ from sm_excess.data.frames import (
     without_blank_text,
 )
 from sm_excess.data.pitfalls import refuse_pitfalls
-from sm_excess.data.status import refuse_absent_codes, refuse_blank_survivors
-from sm_excess.data.table import Table
 from sm_excess.messages import counted, listing, refuse_rows, warn
 from sm_excess.numerics.arrays import Array, Codes
 

@@ -12,8 +12,7 @@ import pandas as pd
 
 from sm_excess.data.expressions import Categories, Expression, compared, parse
 from sm_excess.data.formula import Formula
-from sm_excess.data.frames import distinct_values, level_key
-from sm_excess.data.table import Table
+from sm_excess.data.frames import Table, distinct_values, level_key
 from sm_excess.messages import listing
 
 _Evaluate = Callable[[ast.expr], object]

@@ -19,9 +19,8 @@ import pandas as pd
 
 from sm_excess.data.design import Design, Factor
 from sm_excess.data.expressions import Expression, names_in, parse
-from sm_excess.data.frames import as_codes
+from sm_excess.data.frames import Table, VariableType, as_codes
 from sm_excess.data.source import Response, Role
-from sm_excess.data.table import Table, VariableType
 from sm_excess.data.transforms import FEWEST_ROWS, OwnTransform, round_step
 from sm_excess.exceptions import PrivacyWarning
 from sm_excess.messages import listing, warn

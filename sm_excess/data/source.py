@@ -19,6 +19,7 @@ from sm_excess.data.formula import Formula
 from sm_excess.data.frames import (
     Data,
     PerRow,
+    Table,
     as_frame,
     as_numbers,
     column,
@@ -29,7 +30,6 @@ from sm_excess.data.frames import (
 from sm_excess.data.keywords import Keywords
 from sm_excess.data.period import Period
 from sm_excess.data.pitfalls import refuse_pitfalls
-from sm_excess.data.table import Table
 from sm_excess.messages import listing
 from sm_excess.numerics.arrays import Codes, Floats, Mask
 from sm_excess.storage.code import PARSING, syntax_tree

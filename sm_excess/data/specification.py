@@ -13,15 +13,13 @@ import pandas as pd
 from sm_excess.data import privacy
 from sm_excess.data.cohort import first_entry, tie_tolerance
 from sm_excess.data.dates import TimeUnit
-from sm_excess.data.design import Design
+from sm_excess.data.design import Design, typical_values
 from sm_excess.data.expressions import required_variables
-from sm_excess.data.frames import as_frame, as_numbers, column, per_row, to_pandas, widen
-from sm_excess.data.learning import typical_values
+from sm_excess.data.frames import Table, as_frame, as_numbers, column, per_row, to_pandas, widen
 from sm_excess.data.period import Period
 from sm_excess.data.rows import KEYWORDS, KEYWORDS_OF_NEW_ROWS, Rows
 from sm_excess.data.selection import Selection
 from sm_excess.data.source import Response, Role, Source
-from sm_excess.data.table import Table
 from sm_excess.data.transforms import rounded_times
 from sm_excess.messages import listing, refuse_rows
 from sm_excess.numerics.arrays import Array, Codes, Floats, Mask, over_rows

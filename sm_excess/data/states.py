@@ -11,12 +11,11 @@ import numpy as np
 import pandas as pd
 
 from sm_excess.data.causes import StatusCodes
-from sm_excess.data.cohort import exact_times, successive, tie_tolerance
+from sm_excess.data.cohort import MEANS_CENSORED, exact_times, successive, tie_tolerance
 from sm_excess.data.frames import PerRow, as_codes, as_list, is_missing, level_key, plain_code
 from sm_excess.data.rows import Rows
 from sm_excess.data.selection import Selection, bind, evaluate_response
 from sm_excess.data.source import CohortKeywords, Source
-from sm_excess.data.status import MEANS_CENSORED
 from sm_excess.messages import counted, listing
 from sm_excess.numerics.arrays import Codes, Floats, Mask
 from sm_excess.storage.records import record

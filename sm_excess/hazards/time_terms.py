@@ -19,8 +19,8 @@ import pandas as pd
 from numpy.polynomial import chebyshev
 
 from sm_excess.data.design import Design, separated
+from sm_excess.data.frames import Table, Variable
 from sm_excess.data.rows import Rows
-from sm_excess.data.table import Table, Variable
 from sm_excess.hazards.family import Layout, LinearPredictor, exit_times
 from sm_excess.numerics.arrays import Array, Codes, align, combine, interact, stack_columns
 from sm_excess.numerics.splines import Axis, Basis, Smooth

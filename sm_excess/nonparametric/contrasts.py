@@ -15,8 +15,8 @@ from sm_excess.messages import listing, warn
 from sm_excess.nonparametric.curves import Groups
 from sm_excess.numerics.arrays import Floats, quietly
 from sm_excess.numerics.jet import Jet
-from sm_excess.prediction.engine import CONTRASTS
-from sm_excess.prediction.table import Estimates, TabulatedLimits
+from sm_excess.prediction.estimands import CONTRASTS
+from sm_excess.prediction.estimates import Estimates, TabulatedLimits
 
 #: A level, a tuple with one for each grouping variable, or the levels of some variables by name.
 Reference: TypeAlias = Hashable | Mapping[str, Hashable]

@@ -12,7 +12,7 @@ from sm_excess.exceptions import UndefinedEstimateWarning
 from sm_excess.messages import listing, warn
 from sm_excess.numerics.arrays import Floats, quotient
 from sm_excess.numerics.steps import latest
-from sm_excess.prediction.table import Caption, Estimates, Scale, TabulatedLimits
+from sm_excess.prediction.estimates import Caption, Estimates, Scale, TabulatedLimits
 from sm_excess.storage.records import record
 
 Measure: TypeAlias = Literal[

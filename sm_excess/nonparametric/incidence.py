@@ -11,12 +11,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from sm_excess.data.causes import CauseKeywords, competing_rows
-from sm_excess.data.cohort import cohort, refuse_changes, rejoined
+from sm_excess.data.cohort import cohort, refuse_changes, rejoined, status_codes
 from sm_excess.data.completed import without_unfollowed_unit
 from sm_excess.data.frames import Strata, as_list, speller
 from sm_excess.data.rows import Rows
 from sm_excess.data.selection import Selection, code_strata
-from sm_excess.data.status import status_codes
 from sm_excess.messages import listing
 from sm_excess.nonparametric.aalen_johansen import (
     IncidenceCurve,
@@ -34,7 +33,7 @@ from sm_excess.nonparametric.results import (
 )
 from sm_excess.numerics.arrays import Codes
 from sm_excess.numerics.quadratic_forms import HypothesisTest
-from sm_excess.prediction.table import FAILURE, Caption
+from sm_excess.prediction.estimates import FAILURE, Caption
 from sm_excess.storage.records import record
 
 _MOST_CAUSES = 100

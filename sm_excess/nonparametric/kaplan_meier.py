@@ -29,7 +29,7 @@ from sm_excess.nonparametric.results import Quantity, Tables, start_time
 from sm_excess.nonparametric.weighted_totals import Weighting
 from sm_excess.numerics.arrays import Floats, quietly
 from sm_excess.numerics.steps import DOUBLE_TOLERANCE, first_reached
-from sm_excess.prediction.table import SURVIVAL, Caption, Estimates, Scale
+from sm_excess.prediction.estimates import SURVIVAL, Caption, Estimates, Scale
 from sm_excess.storage.records import record
 
 # A row is at risk only after its entry, so exits at time 0 are kept at this instant after it.

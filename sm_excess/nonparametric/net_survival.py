@@ -54,7 +54,7 @@ from sm_excess.numerics.arrays import Codes, Floats
 from sm_excess.numerics.quadratic_forms import HypothesisTest
 from sm_excess.numerics.steps import members
 from sm_excess.population.expected import LifeTableKeywords, refuse_wrong_units
-from sm_excess.prediction.table import FAILURE, POSITIVE, SURVIVAL, Caption, Scale
+from sm_excess.prediction.estimates import FAILURE, POSITIVE, SURVIVAL, Caption, Scale
 from sm_excess.storage.records import record
 
 IntervalScale: TypeAlias = Literal["log", "loglog"]

@@ -34,10 +34,10 @@ from sm_excess.nonparametric.risk_table import first_gap
 from sm_excess.numerics.arrays import Floats
 from sm_excess.numerics.steps import snapped
 from sm_excess.prediction.drawing import chart_of, curves_over_time
-from sm_excess.prediction.engine import CONTRASTS
-from sm_excess.prediction.estimates import SINGLE, Prediction
-from sm_excess.prediction.keywords import requested_times
-from sm_excess.prediction.table import Caption, Estimates, Scale
+from sm_excess.prediction.estimands import CONTRASTS
+from sm_excess.prediction.estimates import Caption, Estimates, Scale
+from sm_excess.prediction.request import requested_times
+from sm_excess.prediction.results import SINGLE, Prediction
 from sm_excess.storage.records import record
 from sm_excess.storage.saved import SavedSteps
 

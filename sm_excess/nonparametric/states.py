@@ -33,7 +33,7 @@ from sm_excess.nonparametric.results import (
 )
 from sm_excess.nonparametric.risk_table import first_gap
 from sm_excess.numerics.arrays import Floats
-from sm_excess.prediction.table import FAILURE, POSITIVE, SURVIVAL, Caption, Scale
+from sm_excess.prediction.estimates import FAILURE, POSITIVE, SURVIVAL, Caption, Scale
 from sm_excess.storage.records import record
 
 Which: TypeAlias = Literal["probability", "length_of_stay"]

@@ -45,8 +45,8 @@ from sm_excess.numerics.steps import latest
 from sm_excess.numerics.whitening import Whitening
 from sm_excess.parametric.fitting import Cohort
 from sm_excess.prediction.drawing import draw
+from sm_excess.prediction.estimates import NATURAL, POSITIVE, Caption, Estimates
 from sm_excess.prediction.request import require_converged
-from sm_excess.prediction.table import NATURAL, POSITIVE, Caption, Estimates
 from sm_excess.storage.records import record
 from sm_excess.storage.saved import Saved
 

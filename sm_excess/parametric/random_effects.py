@@ -20,10 +20,10 @@ import pandas as pd
 
 from sm_excess.core.summary import Report, estimate_table
 from sm_excess.data.design import Design, Factor, Subterm
+from sm_excess.data.frames import Table
 from sm_excess.data.rows import Rows
 from sm_excess.data.source import Source
 from sm_excess.data.specification import Sample, Specification, look_up
-from sm_excess.data.table import Table
 from sm_excess.data.transforms import AVERAGE_LEVEL, RandomLevels
 from sm_excess.estimation.fit import SMALLEST_KEPT_CLUSTER, Fit, FrailtyFit, SmoothingFit
 from sm_excess.graphics.plots import Chart, draw_points
@@ -31,10 +31,10 @@ from sm_excess.hazards.family import Layout, Penalty
 from sm_excess.numerics.arrays import Array, Floats, triangular_factor
 from sm_excess.numerics.quadratic_forms import HypothesisTest, chi2_pvalue
 from sm_excess.parametric.keywords import ParametricSettings, RandomEffect
-from sm_excess.prediction.effects import UnseenEffects
-from sm_excess.prediction.estimates import Prediction, labelled_estimates
+from sm_excess.prediction.curves import UnseenEffects
+from sm_excess.prediction.estimates import NATURAL
 from sm_excess.prediction.hazard_predictor import HazardPredictor
-from sm_excess.prediction.table import NATURAL
+from sm_excess.prediction.results import Prediction, labelled_estimates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

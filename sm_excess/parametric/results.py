@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from sm_excess.core.comparison import LikelihoodKind, Trait
 from sm_excess.core.effects import draw_along
-from sm_excess.core.regression_results import Ratios, RegressionResults
+from sm_excess.core.regression import Ratios, RegressionResults
 from sm_excess.core.summary import Report, estimate_table
 from sm_excess.data.frames import PerRow
 from sm_excess.data.specification import Specification, require_sample
@@ -44,10 +44,9 @@ from sm_excess.parametric.simulation import simulate
 from sm_excess.parametric.smooth_plots import draw_contour, draw_smooths
 from sm_excess.population.table import LifeTable
 from sm_excess.prediction.drawing import describe_row, draw_quantities, parse_options
-from sm_excess.prediction.estimates import Prediction
 from sm_excess.prediction.hazard_predictor import HazardPredictor
-from sm_excess.prediction.keywords import NewRows, PredictionKeywords
-from sm_excess.prediction.request import require_converged
+from sm_excess.prediction.request import NewRows, PredictionKeywords, require_converged
+from sm_excess.prediction.results import Prediction
 from sm_excess.storage.saved import File
 
 if TYPE_CHECKING:

@@ -10,22 +10,24 @@ import numpy as np
 import pandas as pd
 
 from sm_excess.data.completed import midpoints
-from sm_excess.data.frames import as_codes, as_numbers, distinct_values, per_row, snapshot
+from sm_excess.data.frames import Table, as_codes, as_numbers, distinct_values, per_row, snapshot
 from sm_excess.data.rows import Rows
 from sm_excess.data.source import Role
 from sm_excess.data.specification import Specification, look_up
-from sm_excess.data.table import Table
 from sm_excess.messages import refuse_rows
 from sm_excess.numerics.arrays import Array, Floats, Seed, as_generator, row_blocks
 from sm_excess.numerics.jet import Parameters, value_of
 from sm_excess.numerics.parallel import map_blocks
 from sm_excess.prediction.calculus import CROSSING_POINTS, crossing_times
-from sm_excess.prediction.curves import ConditionalCurves, CurveOptions
-from sm_excess.prediction.effects import PopulationEffects
-from sm_excess.prediction.engine import BLOCK_POINTS
+from sm_excess.prediction.curves import ConditionalCurves, CurveOptions, PopulationEffects
+from sm_excess.prediction.estimands import BLOCK_POINTS
 from sm_excess.prediction.hazard_predictor import HazardPredictor
-from sm_excess.prediction.keywords import PredictionKeywords
-from sm_excess.prediction.request import Predictor, require_converged, with_columns
+from sm_excess.prediction.request import (
+    PredictionKeywords,
+    Predictor,
+    require_converged,
+    with_columns,
+)
 
 #: A cumulative hazard from some rows' entry, and the hazard, at any times.
 _Curves: TypeAlias = tuple[Callable[[Array], Any], Callable[[Array], Any]]

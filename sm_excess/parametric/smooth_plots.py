@@ -22,7 +22,7 @@ from sm_excess.numerics.arrays import Array, Floats, combine
 from sm_excess.numerics.splines import Axis
 from sm_excess.parametric.random_effects import FittedRandomTerm, caterpillar
 from sm_excess.prediction.drawing import axis_title, describe_row
-from sm_excess.prediction.table import NATURAL
+from sm_excess.prediction.estimates import NATURAL
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

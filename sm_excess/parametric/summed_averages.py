@@ -24,15 +24,18 @@ from sm_excess.numerics.arrays import Array, Codes, quotient, sum_by, triangular
 from sm_excess.numerics.jet import Jet
 from sm_excess.numerics.steps import members
 from sm_excess.population.expected import Population
-from sm_excess.prediction.answers import averaged
-from sm_excess.prediction.averaging import ages_of, checked_groups, group_codes, refuse_empty_ages
+from sm_excess.prediction.answers import (
+    ages_of,
+    averaged,
+    checked_groups,
+    group_codes,
+    refuse_empty_ages,
+)
 from sm_excess.prediction.drawing import describe_row
-from sm_excess.prediction.engine import Estimand, Influences
+from sm_excess.prediction.estimands import Average, Estimand, Group, Influences
+from sm_excess.prediction.estimates import Estimates
 from sm_excess.prediction.hazard_predictor import CurveEstimand, HazardPredictor
-from sm_excess.prediction.keywords import PredictionKeywords
-from sm_excess.prediction.request import Request
-from sm_excess.prediction.table import Estimates
-from sm_excess.prediction.targets import Average, Group
+from sm_excess.prediction.request import PredictionKeywords, Request
 from sm_excess.prediction.uncertainty import as_asked
 from sm_excess.sites.analysis import Question, no_deaths, refuse_arrays
 from sm_excess.sites.disclosure import Disclosure, RefusalError

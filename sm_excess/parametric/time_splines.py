@@ -12,14 +12,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from sm_excess.data.cohort import tie_tolerance
-from sm_excess.data.design import Design
+from sm_excess.data.design import Design, Frequencies, learn_design
 from sm_excess.data.formula import Formula
+from sm_excess.data.frames import Table
 from sm_excess.data.keywords import Keywords
-from sm_excess.data.learning import Frequencies, learn_design
 from sm_excess.data.rows import Rows
 from sm_excess.data.selection import Selection
 from sm_excess.data.specification import Sample, Specification, time_formula_variables
-from sm_excess.data.table import Table
 from sm_excess.data.transforms import FEWEST_ROWS, MOST_DF, count_distinct, rounded_times
 from sm_excess.messages import check_count, listing
 from sm_excess.numerics.arrays import Floats

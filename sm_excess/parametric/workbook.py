@@ -19,8 +19,7 @@ from sm_excess.estimation.fit import Fit
 from sm_excess.hazards.family import Family
 from sm_excess.messages import check_count, collecting_warnings, refuse_rows, warning_once
 from sm_excess.numerics.arrays import Floats, triangular_factor
-from sm_excess.prediction.keywords import NewRows, requested_times
-from sm_excess.prediction.request import require_converged
+from sm_excess.prediction.request import NewRows, requested_times, require_converged
 from sm_excess.storage.saved import File, write_file
 
 _MOST_ROWS, _MOST_LINES, _MOST_PARAMETERS = 1_000, 50_000, 200

@@ -24,13 +24,12 @@ from sm_excess.graphics.plots import (
 from sm_excess.messages import listing
 from sm_excess.numerics.arrays import Codes
 from sm_excess.numerics.jet import Jet
-from sm_excess.prediction.averaging import checked_groups, refuse_changing_covariates
+from sm_excess.prediction.answers import checked_groups, refuse_changing_covariates
 from sm_excess.prediction.drawing import axis_title
-from sm_excess.prediction.engine import CONTRASTS, Influences
-from sm_excess.prediction.estimates import SINGLE, Prediction
+from sm_excess.prediction.estimands import CONTRASTS, Average, Averages, Influences, Statistic
+from sm_excess.prediction.estimates import Caption, Estimates
 from sm_excess.prediction.request import Request, with_columns
-from sm_excess.prediction.table import Caption, Estimates
-from sm_excess.prediction.targets import Average, Averages, Statistic
+from sm_excess.prediction.results import SINGLE, Prediction
 from sm_excess.prediction.uncertainty import measure, with_special_limits
 from sm_excess.storage.records import record
 

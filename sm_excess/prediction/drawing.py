@@ -15,8 +15,8 @@ from sm_excess.graphics.layout import as_text, panel_grid, place_legend
 from sm_excess.graphics.plots import Chart, Curve, Drawing, draw_curves, draw_points, heat_map
 from sm_excess.messages import listing
 from sm_excess.numerics.arrays import Array, Codes
-from sm_excess.prediction.keywords import PredictionKeywords
-from sm_excess.prediction.table import Caption, Estimates
+from sm_excess.prediction.estimates import Caption, Estimates
+from sm_excess.prediction.request import PredictionKeywords
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,244 +1,354 @@
-"""Predictions with their intervals, as a table and as a picture."""
+"""One quantity's estimates, with their scale, their limits and their labels."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from scipy import special, stats
 
-from sm_excess.graphics.display import Display, Displayed
-from sm_excess.graphics.plots import Drawing, describes_drawing
-from sm_excess.messages import as_flag, check_choice, check_count, listing
-from sm_excess.numerics.arrays import Array, Seed, as_generator
-from sm_excess.prediction.drawing import draw, draw_quantities, draw_surface
-from sm_excess.prediction.engine import MOST_EVALUATED, MOST_VALUES
-from sm_excess.prediction.keywords import MOST_DRAWS
-from sm_excess.prediction.table import NATURAL, Caption, Estimates, Scale
-from sm_excess.prediction.uncertainty import joint_draws
-from sm_excess.storage.records import record
-from sm_excess.storage.saved import Saved
+from sm_excess.messages import check_fraction
+from sm_excess.numerics.arrays import Array, Codes, Floats, Mask, quietly
+from sm_excess.numerics.steps import first_reached
+from sm_excess.storage.records import NOT_SAVED, record
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-#: The name of the only part of a prediction that was not asked for with a list of quantities.
-SINGLE = ""
+_ALPHAS = [1, 0.8, 0.6, 0.5, 0.32, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005, 0.001, 1e-4, 1e-6]
+#: The normal quantiles of those values of alpha, which include all the usual ones.
+TABULATED_QUANTILES = -special.ndtri(np.array(_ALPHAS) / 2)
 
 
-@record("prediction")
-@dataclass(eq=False, repr=False)
-class Prediction(Displayed, Saved):
-    """Estimates with standard errors: what `get_prediction` and `delta_method` return.
+@record("scale")
+@dataclass(frozen=True)
+class Scale:
+    """Where the normal approximation is made: "natural", "log" or "loglog".
 
-    If `which` was a list, the quantities follow one another, and ``prediction["rmst"]`` is one.
-    So do the states of a multi-state model.
-
-    Attributes
-    ----------
-    predicted, se : ndarray
-        One value for each row and time, times varying fastest. `se` is on the natural scale.
+    With `complement`, it is made for one minus the quantity. An estimate outside the
+    transformation's domain, such as a negative excess hazard, gets a natural-scale interval.
     """
 
-    #: Each quantity's estimates by its name, which is `SINGLE` unless a list was asked for.
-    _parts: dict[Any, Estimates]
-    #: What the parts are, as a level of the index.
-    _level: str = field(default="which", kw_only=True)
+    transform: Literal["natural", "log", "loglog"]
+    complement: bool = False
+    lowest: float = -np.inf
+    highest: float | Floats = np.inf
+
+    @quietly
+    def forward(self, estimate: Array, se: Array) -> tuple[Array, Array]:
+        """An estimate and its error on this scale, which rises with the estimate.
+
+        Outside the transformation's domain the first is not finite.
+        """
+        if self.transform == "natural":
+            return estimate, se
+        value = 1 - estimate if self.complement else estimate
+        log = np.log1p(-estimate) if self.complement else np.log(estimate)
+        sign = -1 if self.complement else 1
+        if self.transform == "log":
+            return sign * log, se / value
+        return -sign * np.log(-log), se / (value * -log)
+
+    @quietly
+    def inverse(self, point: Array, se: Array | float = 0.0) -> tuple[Array, Array]:
+        """The estimate and its error on the natural scale, from those that `forward` gives."""
+        if self.transform == "natural":
+            return point, np.asarray(se)
+        signed = -point if self.complement else point
+        log = signed if self.transform == "log" else -np.exp(-signed)
+        slope = np.exp(log) if self.transform == "log" else np.exp(log) * -log
+        return -np.expm1(log) if self.complement else np.exp(log), slope * se
+
+    def interval(self, estimate: Array, se: Array, alpha: float) -> tuple[Array, Array]:
+        """The delta-method limits, from a standard error on the natural scale."""
+        check_fraction("alpha", alpha)
+        return self.limits(estimate, se, -special.ndtri(alpha / 2))
+
+    @quietly
+    def limits(self, estimate: Array, se: Array, critical: Array | float) -> tuple[Array, Array]:
+        """The limits that are `critical` standard errors away on this scale."""
+        point, error = self.forward(estimate, se)
+        is_transformed = np.isfinite(point) & (se > 0)
+        lower, upper = (
+            np.where(is_transformed, self.inverse(point + step * error)[0], estimate + step * se)
+            for step in (-critical, critical)
+        )
+        return self.confine(estimate, lower, upper)
+
+    @quietly
+    def z_score(self, estimate: Array, se: Array, null: float) -> Array:
+        """The Wald statistic against `null`: on the log scale where the interval is."""
+        natural = (estimate - null) / se
+        if self.transform != "log":
+            return natural
+        point, error = self.forward(estimate, se)
+        distance = point - self.forward(np.asarray(null, dtype=float), se)[0]
+        return np.where(np.isfinite(distance), distance / error, natural)
+
+    def confine(self, estimate: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """Limits that contain the estimate, and stay within the range if the estimate does."""
+        lower = np.where(estimate < self.lowest, lower, np.maximum(lower, self.lowest))
+        upper = np.where(estimate > self.highest, upper, np.minimum(upper, self.highest))
+        return np.minimum(lower, estimate), np.maximum(upper, estimate)
+
+
+NATURAL = Scale("natural")
+POSITIVE = Scale("log", lowest=0)
+SURVIVAL = Scale("loglog", lowest=0, highest=1)
+FAILURE = Scale("loglog", complement=True, lowest=0, highest=1)
+ONE_MINUS_RATIO = Scale("log", complement=True, highest=1)
+
+
+@record("caption")
+@dataclass(frozen=True)
+class Caption:
+    """What a table or a plot needs to say.
+
+    `covariates` has a row for each predicted row, and a legend shows the columns it is `named_by`.
+    If the estimates are of groups, those columns are the groups' levels.
+    """
+
+    quantity: str = "estimate"
+    time: str = "Time"
+    covariates: pd.DataFrame = field(default_factory=pd.DataFrame)
+    named_by: list[str] = field(default_factory=list)
+    null: float | None = None
+    is_step: bool = False
+    is_of_groups: bool = False
+    unit: str = ""
+    time_unit: str = ""
 
     @property
-    def predicted(self) -> Array:
-        return np.concatenate([part.values.T.ravel() for part in self._parts.values()])
+    def with_unit(self) -> str:
+        """The quantity, and its unit if it has a known one."""
+        return f"{self.quantity} ({self.unit})" if self.unit else self.quantity
 
-    @property
-    def se(self) -> Array:
-        return np.concatenate([part.errors.T.ravel() for part in self._parts.values()])
+    def moment(self, time: float) -> str:
+        """A time in words: ``5 years``, or ``5`` if the unit is unknown."""
+        unit = self.time_unit.removesuffix("s") if time == 1 else self.time_unit
+        return f"{time:g} {unit}".strip()
 
-    def conf_int(self, alpha: float = 0.05) -> Array:
-        """The lower and upper limits, as two columns."""
-        limits = (part.limits(alpha) for part in self._parts.values())
-        return np.concatenate([np.column_stack([a.T.ravel(), b.T.ravel()]) for a, b in limits])
+    def of_groups(self, levels: pd.DataFrame) -> Caption:
+        """The caption of estimates that are labelled by the lines of `levels`."""
+        return replace(self, covariates=levels, named_by=list(levels.columns), is_of_groups=True)
 
-    def summary_frame(self, alpha: float = 0.05, covariates: bool = False) -> pd.DataFrame:
-        """The estimates and their intervals, with a line for each row (or group) and time.
 
-        Parameters
-        ----------
-        alpha : float
-            One minus the coverage of the intervals.
-        covariates : bool
-            Put the model's covariates of each row before the estimates.
+@record("tabulated_limits")
+@dataclass(frozen=True)
+class TabulatedLimits:
+    """Confidence limits, at many levels, for estimates for which the delta method fails.
 
-        Returns
-        -------
-        DataFrame
-            The columns `predicted`, `se`, `ci_lower` and `ci_upper`. With several quantities the
-            index starts with `which`, and the time is NaN for those that have none.
-        """
-        shows_covariates = as_flag("covariates", covariates)
+    `cells` are positions among the flattened estimates. `lower` and `upper` are (quantiles, cells),
+    at each of the normal `quantiles`.
+    """
 
-        def of_part(part: Estimates) -> pd.DataFrame:
-            lower, upper = part.limits(alpha)
-            table = _frame(
-                part, predicted=part.values, se=part.errors, ci_lower=lower, ci_upper=upper
-            )
-            return pd.concat([part.covariates(), table], axis=1) if shows_covariates else table
+    cells: Codes
+    lower: Floats
+    upper: Floats
+    quantiles: Floats = field(default_factory=lambda: TABULATED_QUANTILES)
 
-        return self._stacked(of_part)
+    def __add__(self, other: TabulatedLimits) -> TabulatedLimits:
+        """Both sets of limits. For a cell that is in both, the `other` holds."""
+        pairs = zip(
+            (self.cells, self.lower, self.upper),
+            (other.cells, other.lower, other.upper),
+            strict=True,
+        )
+        return TabulatedLimits(*(np.concatenate(pair, axis=-1) for pair in pairs))
 
-    def test(self, value: float | None = None) -> pd.DataFrame:
-        """Wald tests that each estimate equals `value`, by default "no effect" for a contrast.
+    @quietly
+    def z_scores(self, null: float) -> Array:
+        """The quantile at which each cell's limits reach `null`, signed; at most the last one."""
+        is_above = self.lower[0] > null
+        gaps = np.where(is_above, null - self.lower, self.upper - null)
+        size = np.minimum(first_reached(self.quantiles, gaps, 0.0), self.quantiles[-1])
+        return np.where(np.isnan(gaps[0]), np.nan, np.where(is_above, size, -size))
 
-        A ratio is tested on the log scale, so that the test agrees with its interval. With a
-        simultaneous band, the p-values allow for looking at all its times.
-        """
+    def overwrite(self, limits: tuple[Array, Array], critical: Array | float) -> None:
+        """Put these limits, interpolated at the `critical` values, in the place of the others."""
+        critical = np.broadcast_to(critical, limits[0].shape).ravel()[self.cells]
+        place = np.interp(np.nan_to_num(critical), self.quantiles, np.arange(len(self.quantiles)))
+        below, each = place.astype(int), np.arange(len(self.cells))
+        above, share = np.ceil(place).astype(int), place % 1
+        for limit, table in zip(limits, (self.lower, self.upper), strict=True):
+            near, far = table[below, each], table[above, each]
+            with np.errstate(invalid="ignore"):
+                between = np.where(share > 1e-9, (1 - share) * near + share * far, near)
+            limit.flat[self.cells] = np.where(critical > self.quantiles[-1], np.nan, between)
 
-        def of_part(part: Estimates) -> pd.DataFrame:
-            null = part.caption.null if value is None else value
-            if null is None:
-                raise ValueError(
-                    "Give the value to test against: this prediction is not a contrast."
-                )
-            z = part.z_scores(null)
-            return _frame(part, predicted=part.values, statistic=z, pvalue=part.pvalues(z))
 
-        return self._stacked(of_part)
+@record("estimates")
+@dataclass(frozen=True)
+class Estimates:
+    """The `values` of one quantity and their standard `errors`, as (times, rows).
 
-    def draws(self, count: int = 1000, rng: Seed = None) -> pd.DataFrame:
-        """Joint draws of all the estimates, for a probabilistic sensitivity analysis.
+    `rows` is None for a single average. `covariance` is that of all the values, with the times
+    varying fastest.
 
-        Each is the prediction at parameters drawn from their normal distribution, with the noise of
-        sampling the patients if an average is unconditional. One seed gives every prediction of a
-        fit the same parameters, and another fit independent ones. An estimate with no standard
-        error has NaN.
+    With `draws`, (draws, times, rows), the limits are their percentiles. Otherwise they are the
+    delta method's on the `scale`, except where they are `tabulated`. The critical value is then
+    normal; or Student's t with `df`; or, for a band, a quantile of the `maxima`, (draws, rows),
+    which are draws of each curve's largest absolute standardised error.
+    """
 
-        Parameters
-        ----------
-        count : int
-            The number of draws.
-        rng : int or numpy Generator, optional
-            Their seed.
+    values: Floats
+    errors: Floats
+    scale: Scale
+    rows: pd.Index | None
+    times: Floats | None
+    caption: Caption
+    draws: Floats | None = None
+    df: Floats | None = None
+    maxima: Floats | None = None
+    covariance: Floats | None = None
+    tabulated: TabulatedLimits | None = None
+    #: For draws: gives the request, its target, the influences, and which columns the target has.
+    origin: Any = field(default=None, compare=False, repr=False, metadata=NOT_SAVED)
 
-        Returns
-        -------
-        DataFrame
-            A row for each draw, and a column for each line of `summary_frame`.
-        """
-        parts, lines = list(self._parts.values()), self._stacked(_frame).index
-        if any(part.origin is None for part in parts):
-            raise ValueError(
-                "Draws need the fit, which a saved or pooled prediction lacks. Call "
-                "get_prediction on one fit's results, and then draws."
-            )
-        check_count("count", count, most=min(MOST_DRAWS, MOST_VALUES // len(lines)))
-        for part in parts:
-            target = part.origin()[1]
-            if count * target.members * len(target.time) > MOST_EVALUATED:
-                raise ValueError(
-                    f"The limit is {MOST_EVALUATED:,} rows by times by draws. Ask for fewer."
-                )
-        draws = joint_draws(parts, count, as_generator(rng))
-        return pd.DataFrame(draws, pd.RangeIndex(count, name="draw"), lines)
+    def rebuilt(self, values: Floats, errors: Floats, df: Floats | None = None) -> Estimates:
+        """The same lines with other values and errors, and plain pointwise intervals."""
+        return Estimates(values, errors, self.scale, self.rows, self.times, self.caption, df=df)
 
-    def cov(self) -> pd.DataFrame:
-        """The joint covariance of the groups' estimates at all the times, for ``by=``.
+    def of_groups(self, levels: pd.DataFrame) -> Estimates:
+        """The estimates with a column for each line of `levels`."""
+        return replace(self, rows=levels.index, caption=self.caption.of_groups(levels))
 
-        The groups share the model's parameters, so their estimates are not independent.
-
-        Returns
-        -------
-        DataFrame
-            On the natural scale, with the lines of `summary_frame` on both axes.
-        """
-        only = self._only()
-        if only.covariance is None:
-            raise ValueError(
-                "The joint covariance is kept for a prediction with by=, unless it is very large, "
-                "simulated or pooled. In FineGray and LogitCIF it also needs the fitted rows."
-            )
-        return pd.DataFrame(only.covariance, only.index(), only.index(), copy=True)
-
-    @describes_drawing
-    def plot(
-        self,
-        ax: Axes | Sequence[Axes] | None = None,
-        x: str | None = None,
-        alpha: float = 0.05,
-        label: str | None = None,
-        **options: object,
-    ) -> Any:
-        """Draw the estimates with their bands.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, or one for each panel, optional
-            Where to draw; by default in a new figure.
-        x : str, optional
-            A covariate for the horizontal axis; there is then one curve for each time. By default
-            the axis is time, with one curve for each row; estimates at one time are points.
-        alpha : float
-            One minus the bands' coverage.
-        {drawing}
-
-        Returns
-        -------
-        Axes, or an array of them with `panels` or several states
-        """
-        drawing, _ = Drawing.split("plot", options | {"label": label}, ["ax", "x", "alpha"])
-        if self._level == "state" and x is None:
-            return draw_quantities(list(self._parts.values()), ax, alpha, drawing, "")
-        return draw(self._only(), ax, x, alpha, drawing)
-
-    def plot_surface(self, y: str, ax: Axes | None = None) -> Axes:
-        """Draw a heat map of the estimates over time and the covariate `y`; return the axes."""
-        return draw_surface(self._only(), y, ax)
-
-    def __getitem__(self, which: str) -> Prediction:
-        if SINGLE in self._parts:
-            raise TypeError("This prediction is of one quantity. Its lines are in summary_frame().")
-        check_choice("The quantity", which, self._parts)
-        return Prediction({SINGLE: self._parts[which]})
-
-    def _display(self) -> Display:
-        parts = self._parts.values()
-        quantities = "; ".join(part.caption.with_unit for part in parts)
-        has_covariates = all(len(part.caption.covariates) == part.values.shape[1] for part in parts)
-        table = self.summary_frame(covariates=has_covariates)
-        return Display(f"{type(self).__name__} of {quantities}", tables=[("", table)])
-
-    def _to_record(self, remove_data: bool) -> Prediction:
-        if not remove_data:
+    def spread(self, included: Mask) -> Estimates:
+        """With columns of NaN for the rows that were not `included`."""
+        if included.all():
             return self
-        return replace(self, _parts={k: part.without_patients() for k, part in self._parts.items()})
+        wider: dict[str, Any] = {}
+        for name in ("values", "errors", "draws", "df", "maxima"):
+            if (values := getattr(self, name)) is not None:
+                wider[name] = np.full((*values.shape[:-1], len(included)), np.nan)
+                wider[name][..., included] = values
+        if self.tabulated is not None:
+            time, column = np.unravel_index(self.tabulated.cells, self.values.shape)
+            cells = time * len(included) + np.flatnonzero(included)[column]
+            wider["tabulated"] = replace(self.tabulated, cells=cells)
+        return replace(self, **wider)
 
-    def _only(self) -> Estimates:
-        if len(self._parts) > 1:
-            raise ValueError(
-                f"This prediction holds {listing(self._parts)}. Choose one, as in "
-                f"prediction[{next(iter(self._parts))!r}]."
-            )
-        return next(iter(self._parts.values()))
+    def blanked(self, is_blank: Mask) -> Estimates:
+        """With NaN in place of some estimates, and of their errors and limits."""
+        if not is_blank.any():
+            return self
+        values = np.where(is_blank, np.nan, self.values)
+        return replace(self.without_errors(is_blank), values=values)
 
-    def _stacked(self, table_of: Callable[[Estimates], pd.DataFrame]) -> pd.DataFrame:
-        tables = {which: table_of(part) for which, part in self._parts.items()}
-        if SINGLE in tables:
-            return tables[SINGLE]
-        if any(part.times is not None for part in self._parts.values()):
-            for which, part in self._parts.items():
-                if part.times is None:
-                    tables[which].index = replace(part, times=np.array([np.nan])).index()
-        return pd.concat(tables, names=[self._level])
+    def without_errors(self, is_blank: Mask) -> Estimates:
+        """With NaN in place of the standard errors and the usual limits of some estimates."""
+        errors = np.where(is_blank, np.nan, self.errors)
+        draws = None if self.draws is None else np.where(is_blank, np.nan, self.draws)
+        covariance, is_nan = self.covariance, np.isnan(errors.T.ravel())
+        if covariance is not None:
+            covariance = np.where(is_nan | is_nan[:, None], np.nan, covariance)
+        return replace(self, errors=errors, draws=draws, covariance=covariance)
+
+    def without_patients(self) -> Estimates:
+        """The estimates without the rows' labels and covariates, since rows may be patients."""
+        caption = self.caption
+        if caption.is_of_groups or not len(caption.covariates):
+            return self
+        blank = replace(caption, covariates=pd.DataFrame(), named_by=[])
+        return replace(self, rows=pd.RangeIndex(len(caption.covariates)), caption=blank)
+
+    def critical_value(self, alpha: float) -> Array | float:
+        """How many standard errors the limits are from the estimates."""
+        check_fraction("alpha", alpha)
+        half = alpha / 2
+        pointwise = -special.ndtri(half) if self.df is None else stats.t.isf(half, self.df)
+        if self.maxima is None:
+            return pointwise
+        return np.fmax(np.quantile(self.maxima, 1 - alpha, axis=0), pointwise)
+
+    def limits(self, alpha: float) -> tuple[Array, Array]:
+        critical = self.critical_value(alpha)
+        if self.draws is None:
+            limits = self.scale.limits(self.values, self.errors, critical)
+        else:
+            # With Student's t, the percentiles lie as far out as its critical value.
+            tail = alpha / 2 if self.df is None else special.ndtr(-np.nanmax(critical))
+            # Undefined draws sort last, and are left out.
+            ordered, last = np.sort(self.draws, axis=0), np.sum(~np.isnan(self.draws), axis=0) - 1
+            ranks = np.rint([tail * last, (1 - tail) * last]).astype(np.intp)
+            lower, upper = np.take_along_axis(ordered, ranks, axis=0)
+            limits = lower, upper
+        if self.tabulated is not None:
+            self.tabulated.overwrite(limits, critical)
+        return self.scale.confine(self.values, *limits)
+
+    def z_scores(self, null: float) -> Array:
+        """The statistics against `null` that agree with the limits."""
+        scores = np.array(self.scale.z_score(self.values, self.errors, null))
+        if self.tabulated is not None:
+            own = self.tabulated.z_scores(null)
+            is_blank = np.isnan(self.values.flat[self.tabulated.cells])
+            scores.flat[self.tabulated.cells] = np.where(is_blank, np.nan, own)
+        return scores
+
+    def pvalues(self, statistics: Array) -> Array:
+        """Two-sided p-values of Wald's `statistics`. With a band, they allow for all its times."""
+        size = abs(statistics)
+        pointwise = 2 * (special.ndtr(-size) if self.df is None else stats.t.sf(size, self.df))
+        if self.maxima is None:
+            return pointwise
+        exceeded = np.array([(self.maxima >= at_time).mean(axis=0) for at_time in size])
+        return np.maximum(pointwise, exceeded)
+
+    def row_index(self) -> pd.Index:
+        """The labels of the rows or of the groups."""
+        if not self.caption.is_of_groups:
+            return pd.Index(["average"]) if self.rows is None else self.rows
+        return self.caption.covariates.set_index(self.caption.named_by).index
+
+    def index(self) -> pd.Index:
+        """A label for each estimate, with the times varying fastest."""
+        rows, times = self.rows, self.times
+        if times is None:
+            return self.row_index()
+        if rows is None:
+            return pd.Index(times, name="time")
+        if not self.caption.is_of_groups:
+            return _product(rows.to_flat_index(), pd.Index(times), [rows.name or "row", "time"])
+        groups = self.row_index().repeat(len(times))
+        levels = [groups.get_level_values(level) for level in range(groups.nlevels)]
+        return pd.MultiIndex.from_arrays(
+            [*levels, pd.Index(np.tile(times, len(rows)), name="time")]
+        )
+
+    def rows_by_times(self, name: str) -> pd.Series | pd.DataFrame:
+        """The values alone. Without times, or for one average, they are a Series of this `name`."""
+        if self.times is None:
+            return pd.Series(self.values[0], self.row_index(), name=name)
+        times = pd.Index(self.times, name="time")
+        if self.rows is None:
+            return pd.Series(self.values[:, 0], times, name=name)
+        return pd.DataFrame(self.values.T, self.row_index(), times)
+
+    def covariates(self) -> pd.DataFrame:
+        """The model's covariates, with a line for each estimate. An average has none."""
+        caption, (times, rows) = self.caption, self.values.shape
+        if self.rows is None or caption.is_of_groups:
+            return pd.DataFrame(index=self.index())
+        if len(caption.covariates) != rows:
+            raise ValueError("These estimates have no covariates, or were saved without them.")
+        repeated = caption.covariates[caption.named_by].iloc[np.arange(rows).repeat(times)]
+        return repeated.set_axis(self.index())
 
 
-def labelled_estimates(
-    values: Array, errors: Array, labels: pd.Index, scale: Scale = NATURAL
-) -> Prediction:
-    """Some estimates that do not depend on time."""
-    return Prediction(
-        {SINGLE: Estimates(values[None], errors[None], scale, labels, None, Caption())}
-    )
+def side_by_side(parts: Mapping[str, Estimates]) -> pd.DataFrame:
+    """A column of values for each quantity. One that has no times is repeated at each time."""
+    fullest = max(parts.values(), key=lambda part: part.times is not None)
+    columns = {
+        which: np.broadcast_to(part.values, fullest.values.shape).T.ravel()
+        for which, part in parts.items()
+    }
+    return pd.DataFrame(columns, fullest.index())
 
 
-def _frame(part: Estimates, **columns: Array) -> pd.DataFrame:
-    return pd.DataFrame({name: grid.T.ravel() for name, grid in columns.items()}, part.index())
+def _product(rows: pd.Index, times: pd.Index, names: list[Hashable]) -> pd.MultiIndex:
+    """Every row at every time. Labels that are already in order need no sorting, which is slow."""
+    if not all(level.is_monotonic_increasing and level.is_unique for level in (rows, times)):
+        return pd.MultiIndex.from_product([rows, times], names=names)
+    codes = np.divmod(np.arange(len(rows) * len(times)), len(times))
+    return pd.MultiIndex([rows, times], codes, names=names, verify_integrity=False)  # type: ignore[arg-type, list-item]

@@ -25,15 +25,21 @@ from sm_excess.exceptions import (
 )
 from sm_excess.hazards.modifiers import MODIFIERS
 from sm_excess.messages import counted, listing, warn
-from sm_excess.numerics.arrays import Array, Codes, Floats, Mask, combine, quietly
+from sm_excess.numerics.arrays import Array, Codes, Floats, Mask, combine, quietly, row_blocks
 from sm_excess.numerics.jet import Jet, Parameters
 from sm_excess.numerics.steps import snapped
 from sm_excess.population.expected import Background, Population
 from sm_excess.prediction.calculus import PANEL_POINTS
-from sm_excess.prediction.curves import ConditionalCurves, CurveOptions, Curves, Effects
-from sm_excess.prediction.effects import ClusterEffects, PopulationEffects
-from sm_excess.prediction.engine import Estimand, Influences, Unit
-from sm_excess.prediction.keywords import PredictionKeywords
+from sm_excess.prediction.curves import (
+    ClusterEffects,
+    ConditionalCurves,
+    CurveOptions,
+    Curves,
+    Effects,
+    PopulationEffects,
+)
+from sm_excess.prediction.estimands import BLOCK_POINTS, Estimand, Influences, Unit
+from sm_excess.prediction.estimates import Scale
 from sm_excess.prediction.quantities import (
     CURE,
     NET,
@@ -42,9 +48,7 @@ from sm_excess.prediction.quantities import (
     Quantity,
     choose_quantity,
 )
-from sm_excess.prediction.request import Predictor
-from sm_excess.prediction.rising import rises
-from sm_excess.prediction.table import Scale
+from sm_excess.prediction.request import PredictionKeywords, Predictor
 
 # A mean of so many times the longest follow-up comes almost wholly from the model's tail.
 _FAR_MEAN = 10
@@ -55,6 +59,8 @@ _CHECKED_TIMES = 16
 _EARLY = 0.01
 # For a mean, they are checked up to this many times the follow-up.
 _FAR = 100
+
+_STEPS = np.linspace(0, 1, 24)
 
 
 @dataclass(frozen=True)
@@ -496,3 +502,33 @@ def with_modifiers(model: HazardModel, modifiers: Mapping[str, Any]) -> HazardMo
     for name, value in modifiers.items():
         family = MODIFIERS[name](family, value)
     return HazardModel(family, model.background, model.frailty)
+
+
+@quietly
+def rises(
+    options: CurveOptions,
+    rows: Rows,
+    params: Parameters,
+    span: tuple[float, float],
+    expected: Callable[[Codes, Array], Array],
+) -> Floats:
+    """How far each row's survival rises within a `span` of time.
+
+    `expected` gives the population's survival, from the positions of some rows and the times.
+    """
+    first, last = span
+    in_log_time, in_time = first * (last / first) ** _STEPS, first + (last - first) * _STEPS
+    time = np.unique(np.concatenate([in_log_time, in_time]))[:, None]
+    found = np.zeros(len(rows))
+    for block in row_blocks(len(rows), 4 * BLOCK_POINTS // len(time)):
+        part = rows.take(block)
+        sign = options.family.hazard_sign(ConditionalCurves(options, part, params).at(time))
+        if sign is None:
+            break
+        at = block.start + np.flatnonzero(np.broadcast_to((sign < 0).any(axis=0), len(part)))
+        if len(at):
+            curves = Curves(options, rows.take(at), params)
+            survival = curves.survival(time).value * expected(at, time)
+            risen = survival - np.minimum.accumulate(survival)
+            found[at] = np.nan_to_num(risen, nan=1.0).max(axis=0)
+    return found

@@ -22,11 +22,8 @@ from sm_excess.numerics.arrays import Array, Codes, Mask, quietly
 from sm_excess.numerics.jet import Jet
 from sm_excess.numerics.steps import first_reached
 from sm_excess.prediction.curves import CurveOptions
-from sm_excess.prediction.engine import Estimand
-from sm_excess.prediction.hazard_predictor import CurveEstimand
-from sm_excess.prediction.quantities import CURE, NET, Quantity, choose_quantity
-from sm_excess.prediction.request import Request
-from sm_excess.prediction.table import (
+from sm_excess.prediction.estimands import Averages, EachRow, Estimand, Target
+from sm_excess.prediction.estimates import (
     POSITIVE,
     SURVIVAL,
     TABULATED_QUANTILES,
@@ -34,7 +31,9 @@ from sm_excess.prediction.table import (
     Scale,
     TabulatedLimits,
 )
-from sm_excess.prediction.targets import Averages, EachRow, Target
+from sm_excess.prediction.hazard_predictor import CurveEstimand
+from sm_excess.prediction.quantities import CURE, NET, Quantity, choose_quantity
+from sm_excess.prediction.request import Request
 
 #: The estimates and standard errors of any target and estimand, found as those of the request are.
 ErrorsOf: TypeAlias = Callable[[Target, Estimand], tuple[Array, Array]]

@@ -28,11 +28,17 @@ from sm_excess.numerics.arrays import (
 from sm_excess.numerics.jet import Jet
 from sm_excess.numerics.quadratic_forms import covariance_root
 from sm_excess.numerics.skeleton import all_curves
-from sm_excess.prediction.engine import MOST_EVALUATED, MOST_VALUES, Estimand, Influences
+from sm_excess.prediction.estimands import (
+    MOST_EVALUATED,
+    MOST_VALUES,
+    Deviations,
+    Estimand,
+    Influences,
+    Target,
+)
+from sm_excess.prediction.estimates import NATURAL, Estimates
 from sm_excess.prediction.request import Request
 from sm_excess.prediction.special_limits import special_limits
-from sm_excess.prediction.table import NATURAL, Estimates
-from sm_excess.prediction.targets import Deviations, Target
 
 #: The most estimates whose joint covariance is kept, and the most numbers that it may take to find.
 _MOST_JOINT, _MOST_JOINT_WORK = 2_000, 50_000_000

@@ -16,10 +16,9 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from sm_excess import exceptions
-from sm_excess.data.design import codes_of
+from sm_excess.data.design import codes_of, is_categorical
 from sm_excess.data.expressions import BUILTINS, names_in, parse
 from sm_excess.data.formula import Formula
-from sm_excess.data.learning import is_categorical
 from sm_excess.data.privacy import is_scalar, is_short_list
 from sm_excess.data.selection import NoRowsError, Selection, select_rows
 from sm_excess.data.source import Source, split_formula

@@ -14,11 +14,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_excess.data.cohort import NO_EVENTS, cohort, single_cause_rows
+from sm_excess.data.cohort import NO_EVENTS, check_status, cohort, single_cause_rows
 from sm_excess.data.expressions import names_in
 from sm_excess.data.frames import as_codes, widen
 from sm_excess.data.source import Source, split_formula
-from sm_excess.data.status import check_status
 from sm_excess.numerics.arrays import Floats
 from sm_excess.sites.analysis import Analysis
 from sm_excess.sites.disclosure import Disclosure, RefusalError, people_in

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sm_excess.core.regression_results import predictor_of
+from sm_excess.core.regression import predictor_of
 from sm_excess.core.results import BaseResults, likelihood_kind
 from sm_excess.exceptions import ComparisonWarning
 from sm_excess.messages import check_fraction, listing, warn, warning_once
-from sm_excess.prediction.keywords import NewRows
+from sm_excess.prediction.request import NewRows
 
 Results = TypeVar("Results")
 #: One quantity, several, or several with the times of each.

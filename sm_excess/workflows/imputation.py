@@ -15,8 +15,7 @@ from numpy.typing import ArrayLike
 from scipy import special, stats
 from statsmodels.stats.contrast import ContrastResults
 
-from sm_excess.core.regression import FitTask, RegressionModel
-from sm_excess.core.regression_results import RegressionResults, predictor_of
+from sm_excess.core.regression import FitTask, RegressionModel, RegressionResults, predictor_of
 from sm_excess.core.summary import Report, Summary, limit_labels
 from sm_excess.data.expressions import names_in
 from sm_excess.data.formula import Formula, caller_variables, linear_constraint
@@ -53,9 +52,7 @@ from sm_excess.numerics.parallel import run_tasks
 from sm_excess.numerics.splines import natural_spline
 from sm_excess.numerics.steps import members
 from sm_excess.numerics.whitening import CollinearError, DesignSums, Whitening
-from sm_excess.prediction.estimates import SINGLE, Prediction
-from sm_excess.prediction.keywords import PredictionKeywords
-from sm_excess.prediction.table import (
+from sm_excess.prediction.estimates import (
     NATURAL,
     TABULATED_QUANTILES,
     Caption,
@@ -64,6 +61,8 @@ from sm_excess.prediction.table import (
     TabulatedLimits,
     side_by_side,
 )
+from sm_excess.prediction.request import PredictionKeywords
+from sm_excess.prediction.results import SINGLE, Prediction
 from sm_excess.storage.records import Restorable, record
 from sm_excess.storage.saved import SavedSteps
 

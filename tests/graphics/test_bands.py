@@ -2,7 +2,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 from sm_excess.prediction.drawing import curves_over_time
-from sm_excess.prediction.table import POSITIVE, Caption, Estimates
+from sm_excess.prediction.estimates import POSITIVE, Caption, Estimates
 
 
 def test_a_small_ratio_keeps_its_log_scale_band():

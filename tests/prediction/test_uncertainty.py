@@ -11,8 +11,8 @@ from scipy import stats
 
 import sm_excess as sx
 from sm_excess.exceptions import UndefinedEstimateWarning
-from sm_excess.prediction import table
-from sm_excess.prediction.estimates import Prediction
+from sm_excess.prediction import estimates
+from sm_excess.prediction.results import Prediction
 from tests.cases import ignoring, life_table, tolerant
 from tests.prediction.fits import PATIENTS, incidence_fit, registry, registry_fit
 from tests.support import differences
@@ -240,7 +240,7 @@ def test_a_new_row_whose_survival_rises_has_no_prediction(rates):
 
 @pytest.mark.parametrize("name", ["NATURAL", "POSITIVE", "SURVIVAL", "FAILURE", "ONE_MINUS_RATIO"])
 def test_a_scale_rises_and_has_its_inverse(name):
-    scale, estimate = getattr(table, name), np.array([0.01, 0.4, 0.9])
+    scale, estimate = getattr(estimates, name), np.array([0.01, 0.4, 0.9])
     point, error = scale.forward(estimate, np.ones(3))
     slopes = differences(lambda x: scale.forward(x, np.ones(3))[0], estimate, 1e-6)
     assert_allclose(error, np.diag(slopes), rtol=1e-6)

@@ -26,10 +26,9 @@ from sm_excess.numerics.arrays import Array, Codes, Floats, Mask, combine, row_b
 from sm_excess.numerics.jet import Input, Jet
 from sm_excess.numerics.parallel import map_blocks
 from sm_excess.numerics.steps import snapped
-from sm_excess.prediction.engine import BLOCK_POINTS, Estimand, Influences
-from sm_excess.prediction.keywords import PredictionKeywords
-from sm_excess.prediction.request import Predictor
-from sm_excess.prediction.table import FAILURE
+from sm_excess.prediction.estimands import BLOCK_POINTS, Estimand, Influences
+from sm_excess.prediction.estimates import FAILURE
+from sm_excess.prediction.request import PredictionKeywords, Predictor
 from sm_excess.storage.records import record
 
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from sm_excess.core.comparison import LikelihoodKind, Trait
 from sm_excess.core.model import SavedResults, without_data
-from sm_excess.core.regression_results import Ratios, RegressionResults
+from sm_excess.core.regression import Ratios, RegressionResults
 from sm_excess.core.summary import Report
 from sm_excess.data.specification import Specification
 from sm_excess.data.transforms import FEWEST_ROWS
@@ -24,7 +24,7 @@ from sm_excess.models.fine_gray.proportionality import ProportionalityTest, scor
 from sm_excess.numerics.arrays import Array, Seed, as_generator
 from sm_excess.numerics.steps import snapped
 from sm_excess.prediction.drawing import describe_row, draw, parse_options
-from sm_excess.prediction.keywords import MOST_DRAWS, NewRows, requested_times
+from sm_excess.prediction.request import MOST_DRAWS, NewRows, requested_times
 from sm_excess.storage.saved import SavedSteps
 
 if TYPE_CHECKING:

@@ -11,15 +11,14 @@ import numpy as np
 import pandas as pd
 
 from sm_excess.core.joint import joined
-from sm_excess.core.regression_results import Ratios
+from sm_excess.core.regression import Ratios
 from sm_excess.data.causes import StatusCodes, competing_rows
-from sm_excess.data.cohort import cohort
+from sm_excess.data.cohort import cohort, status_codes
 from sm_excess.data.frames import PerRow, as_list, plain_code
 from sm_excess.data.rows import Rows
 from sm_excess.data.selection import Selection, select_rows
 from sm_excess.data.source import CohortKeywords, Source
 from sm_excess.data.specification import Sample, Specification
-from sm_excess.data.status import status_codes
 from sm_excess.estimation.fit import Fit
 from sm_excess.messages import listing, warning_once
 from sm_excess.models.multi_state.incidence import CauseSpecificPredictor
@@ -35,7 +34,7 @@ from sm_excess.numerics.arrays import Codes, Seed
 from sm_excess.parametric.random_effects import predictor_with_levels
 from sm_excess.parametric.results import ParametricResults
 from sm_excess.parametric.simulation import simulate
-from sm_excess.prediction.keywords import NewRows
+from sm_excess.prediction.request import NewRows
 from sm_excess.storage.records import record
 
 MOST_CAUSES = 50

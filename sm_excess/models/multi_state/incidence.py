@@ -25,9 +25,9 @@ from sm_excess.numerics.arrays import Array
 from sm_excess.numerics.jet import Jet, where
 from sm_excess.prediction.calculus import INTEGRAL_POINTS, integrate
 from sm_excess.prediction.curves import ConditionalCurves, Curves
-from sm_excess.prediction.keywords import PredictionKeywords
+from sm_excess.prediction.estimates import FAILURE
 from sm_excess.prediction.quantities import NET, Quantity
-from sm_excess.prediction.table import FAILURE
+from sm_excess.prediction.request import PredictionKeywords
 
 # The earliest events are those within this share of the follow-up.
 _EARLIEST = 1e-7

@@ -45,7 +45,7 @@ from sm_excess.parametric.random_effects import with_levels_of
 from sm_excess.parametric.results import ParametricResults
 from sm_excess.prediction.drawing import describe_row, parse_options
 from sm_excess.prediction.hazard_predictor import HazardPredictor
-from sm_excess.prediction.keywords import NewRows, PredictionKeywords, requested_times
+from sm_excess.prediction.request import NewRows, PredictionKeywords, requested_times
 from sm_excess.storage.code import ClassName
 
 if TYPE_CHECKING:

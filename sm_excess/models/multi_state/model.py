@@ -46,7 +46,7 @@ from sm_excess.numerics.arrays import Codes, Seed
 from sm_excess.parametric.random_effects import predictor_with_levels
 from sm_excess.parametric.results import ParametricResults
 from sm_excess.population.expected import Background, LifeTableKeywords, with_background
-from sm_excess.prediction.keywords import NewRows
+from sm_excess.prediction.request import NewRows
 from sm_excess.storage.records import record
 
 Clock: TypeAlias = Literal["forward", "reset"]

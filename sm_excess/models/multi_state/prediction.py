@@ -29,13 +29,11 @@ from sm_excess.numerics.jet import Jet, Parameters, where
 from sm_excess.numerics.quadrature import Grid
 from sm_excess.prediction.calculus import integrate
 from sm_excess.prediction.curves import ConditionalCurves, Curves
-from sm_excess.prediction.engine import Estimand
+from sm_excess.prediction.estimands import Estimand
+from sm_excess.prediction.estimates import FAILURE, NATURAL, POSITIVE, SURVIVAL
 from sm_excess.prediction.hazard_predictor import HazardPredictor
-from sm_excess.prediction.keywords import PredictionKeywords
-from sm_excess.prediction.quantities import Quantity
-from sm_excess.prediction.real_world import over_expected_deaths, over_expected_survival
-from sm_excess.prediction.request import Predictor
-from sm_excess.prediction.table import FAILURE, NATURAL, POSITIVE, SURVIVAL
+from sm_excess.prediction.quantities import Quantity, over_expected_deaths, over_expected_survival
+from sm_excess.prediction.request import PredictionKeywords, Predictor
 
 _LABELS = {
     "probability": "probability of being in {}",

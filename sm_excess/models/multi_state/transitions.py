@@ -22,8 +22,7 @@ from sm_excess.numerics.jet import Input, Jet, Parameters
 from sm_excess.numerics.steps import tied
 from sm_excess.parametric.keywords import ParametricSettings
 from sm_excess.prediction.hazard_predictor import HazardPredictor, with_modifiers
-from sm_excess.prediction.keywords import PredictionKeywords
-from sm_excess.prediction.request import Predictor
+from sm_excess.prediction.request import PredictionKeywords, Predictor
 from sm_excess.storage.code import ClassName
 from sm_excess.storage.records import record
 

@@ -27,8 +27,8 @@ from sm_excess.messages import check_fraction, listing
 from sm_excess.models.stage_shift import natural_history, trial
 from sm_excess.models.stage_shift.trial import GROUPS, Counts, PooledStages, Stages, TrialLabels
 from sm_excess.numerics.arrays import Array, Codes, Mask, quietly
+from sm_excess.prediction.estimates import FAILURE, ONE_MINUS_RATIO, POSITIVE
 from sm_excess.prediction.special_limits import profile_limits
-from sm_excess.prediction.table import FAILURE, ONE_MINUS_RATIO, POSITIVE
 from sm_excess.storage.records import record
 
 if TYPE_CHECKING:

@@ -21,7 +21,7 @@ from sm_excess.messages import check_count, check_fraction, listing, warn
 from sm_excess.nonparametric.net_survival import EstimatorKeywords
 from sm_excess.numerics.arrays import Codes, Floats
 from sm_excess.numerics.steps import members
-from sm_excess.prediction.keywords import requested_times
+from sm_excess.prediction.request import requested_times
 
 OneStandard: TypeAlias = str | Mapping[str, float] | None
 

@@ -27,7 +27,7 @@ from sm_excess.nonparametric.weighted_totals import Weighting, changes_of, has_t
 from sm_excess.numerics.arrays import Array, Codes, Floats, Mask
 from sm_excess.numerics.steps import snapped, totals
 from sm_excess.population.expected import position
-from sm_excess.prediction.table import SURVIVAL, Caption
+from sm_excess.prediction.estimates import SURVIVAL, Caption
 from sm_excess.workflows.report.keywords import Window
 
 COUNTS = ["patients", "deaths", "at_risk"]
