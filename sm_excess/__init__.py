@@ -28,15 +28,12 @@ if TYPE_CHECKING:
     from sm_excess.models.stage_shift.seerstat import read_seerstat
     from sm_excess.models.survreg import SurvReg
     from sm_excess.models.tneh import TNEH
-    from sm_excess.nonparametric.incidence import CumulativeIncidence
-    from sm_excess.nonparametric.kaplan_meier import KaplanMeier
-    from sm_excess.nonparametric.net_survival import NetSurvival
-    from sm_excess.nonparametric.states import AalenJohansen
+    from sm_excess.nonparametric.states import AalenJohansen, CumulativeIncidence
+    from sm_excess.nonparametric.survival import KaplanMeier, NetSurvival
     from sm_excess.numerics.quadratic_forms import HypothesisTest as HypothesisTest
     from sm_excess.parametric.model import ParametricModel
     from sm_excess.population.table import LifeTable
-    from sm_excess.sites.federation import Federation
-    from sm_excess.sites.site import Site
+    from sm_excess.sites.federation import Federation, Site
     from sm_excess.workflows.comparison import compare
     from sm_excess.workflows.grouped import fit_by
     from sm_excess.workflows.imputation import fit_imputed, impute
@@ -112,14 +109,14 @@ _MODULES = {
     "SurvReg": "models.survreg",
     "TNEH": "models.tneh",
     "AalenJohansen": "nonparametric.states",
-    "CumulativeIncidence": "nonparametric.incidence",
-    "KaplanMeier": "nonparametric.kaplan_meier",
-    "NetSurvival": "nonparametric.net_survival",
+    "CumulativeIncidence": "nonparametric.states",
+    "KaplanMeier": "nonparametric.survival",
+    "NetSurvival": "nonparametric.survival",
     "HypothesisTest": "numerics.quadratic_forms",
     "ParametricModel": "parametric.model",
     "LifeTable": "population.table",
     "Federation": "sites.federation",
-    "Site": "sites.site",
+    "Site": "sites.federation",
     "compare": "workflows.comparison",
     "fit_by": "workflows.grouped",
     "impute": "workflows.imputation",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, Literal, NamedTuple, Protocol, TypeAlias
 
@@ -11,7 +11,7 @@ import numpy as np
 from sm_excess.exceptions import UndefinedEstimateWarning
 from sm_excess.messages import listing, warn
 from sm_excess.numerics.arrays import Floats, quotient
-from sm_excess.numerics.steps import latest
+from sm_excess.numerics.steps import SINGLE_TOLERANCE, latest, snapped
 from sm_excess.prediction.estimates import Caption, Estimates, Scale, TabulatedLimits
 from sm_excess.storage.records import record
 
@@ -251,3 +251,32 @@ class TabulatedCurve:
                 "These results have no rows, and are known at the times "
                 f"{listing(self.times, 12)} only, and not at {listing(unknown)}."
             )
+
+
+def interpolated(
+    estimate: Callable[[MeasureRequest], CurveEstimate],
+    request: MeasureRequest,
+    edges: Floats | None,
+) -> CurveEstimate:
+    """An `estimate` that holds only at the `edges`, linear between them in time and `given`."""
+    if edges is None or request.given >= edges[-1]:
+        return estimate(request)
+    marks = snapped(np.r_[request.given, request.times], edges, SINGLE_TOLERANCE)
+    given, times = marks[0], marks[1:]
+    around = edges.take(np.r_[latest(edges, marks), np.searchsorted(edges, marks)], mode="clip")
+    grid = np.union1d(around, times[times > edges[-1]])
+    found = estimate(replace(request, times=grid, given=grid[0]))
+    columns = np.array([found.value, found.variance])
+    if given > grid[0]:
+        later = estimate(replace(request, times=grid[1:], given=grid[1]))
+        share = (given - grid[0]) / (grid[1] - grid[0])
+        columns[:, 1:] += share * (np.array([later.value, later.variance]) - columns[:, 1:])
+        grid[0] = given
+    value, variance = (np.interp(times, grid, column) for column in columns)
+    if found.size is None:
+        return CurveEstimate(value, variance, None, found.df)
+    # Exact limits hold throughout an interval, unless it is the one in which the last people fail.
+    end = np.searchsorted(grid, times)
+    is_last = (found.value[end] != value) & np.isin(found.value[end], [0, 1])
+    size = np.where(is_last, np.nan, found.size[end])
+    return CurveEstimate(value, variance, size, found.df)

@@ -1,10 +1,11 @@
-"""What the results of the non-parametric estimators share: tables by group, plots and saving."""
+"""What the non-parametric estimators share: groups, tables, contrasts, plots and saving."""
 
 from __future__ import annotations
 
 import inspect
 import numbers
-from collections.abc import Iterable, Iterator, Sequence
+import re
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
@@ -13,15 +14,20 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from sm_excess.core.constructors import FromFormula
 from sm_excess.core.summary import Report, Summary, estimate_table
+from sm_excess.data.cohort import tie_tolerance
+from sm_excess.data.formula import Formula
+from sm_excess.data.frames import crossed
+from sm_excess.data.privacy import rounded_intervals
 from sm_excess.data.rows import Rows
-from sm_excess.exceptions import DelayedEntryWarning
+from sm_excess.data.selection import Selection, select_rows
+from sm_excess.data.source import CohortKeywords, Source
+from sm_excess.exceptions import DelayedEntryWarning, UndefinedEstimateWarning
 from sm_excess.graphics.display import Display, Displayed
 from sm_excess.graphics.layout import round_ticks
 from sm_excess.graphics.plots import Chart, Curve, Drawing, describes_drawing, draw_curves
-from sm_excess.messages import check_choice, refuse_unknown_keywords, warn
-from sm_excess.nonparametric.contrasts import Reference, are_independent, contrasted, pairs_with
-from sm_excess.nonparametric.curves import Groups
+from sm_excess.messages import check_choice, listing, refuse_unknown_keywords, warn
 from sm_excess.nonparametric.estimates import (
     FEWEST_SHOWN,
     EstimatedCurve,
@@ -30,12 +36,13 @@ from sm_excess.nonparametric.estimates import (
     TabulatedCurve,
     with_limits,
 )
-from sm_excess.nonparametric.risk_table import first_gap
-from sm_excess.numerics.arrays import Floats
-from sm_excess.numerics.steps import snapped
-from sm_excess.prediction.drawing import chart_of, curves_over_time
+from sm_excess.nonparametric.risk_sets import first_gap
+from sm_excess.numerics.arrays import Codes, Floats, quietly
+from sm_excess.numerics.jet import Jet
+from sm_excess.numerics.steps import members, snapped
+from sm_excess.prediction.drawing import chart_of, curves_over_time, describe_row
 from sm_excess.prediction.estimands import CONTRASTS
-from sm_excess.prediction.estimates import Caption, Estimates, Scale
+from sm_excess.prediction.estimates import Caption, Estimates, Scale, TabulatedLimits
 from sm_excess.prediction.request import requested_times
 from sm_excess.prediction.results import SINGLE, Prediction
 from sm_excess.storage.records import record
@@ -44,10 +51,186 @@ from sm_excess.storage.saved import SavedSteps
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+
+_MANY_GROUPS = 1000
+
+#: A level, a tuple with one for each grouping variable, or the levels of some variables by name.
+Reference: TypeAlias = Hashable | Mapping[str, Hashable]
+
 _PLOTTED_POINTS = 200
 
 #: What was found, what follows from it, and the category. A shared file has only what follows.
 Finding: TypeAlias = tuple[str, str, type[Warning]]
+
+
+@record("curve_groups")
+@dataclass(frozen=True)
+class Groups:
+    """Each row's group, and one line of `levels` for each group that occurs."""
+
+    codes: Codes
+    levels: pd.DataFrame
+
+    @classmethod
+    def of(cls, coded: Mapping[str, tuple[Codes, list[Any]]], count: int) -> Groups:
+        """From the codes and levels of each grouping variable, for `count` rows."""
+        codes, combinations = crossed(coded.values(), count)
+        return cls(codes, pd.DataFrame(combinations, columns=list(coded)))
+
+    def __len__(self) -> int:
+        return len(self.levels)
+
+    def label(self, group: int) -> str:
+        return ", ".join(self.label_parts(group).values())
+
+    def label_parts(self, group: int) -> dict[str, str]:
+        """Each variable's part of the `label`."""
+        levels = {str(name): column.iloc[group] for name, column in self.levels.items()}
+        return {name: describe_row({name: level}) for name, level in levels.items()}
+
+    def for_each(self, name: str, values: Sequence[Hashable]) -> Groups:
+        """The levels, each repeated for every value of one more variable, and without `codes`."""
+        if name in self.levels:
+            raise ValueError(f"The tables get a level {name!r}: rename the formula's variable.")
+        levels = self.levels.merge(pd.DataFrame({name: values}), how="cross")
+        return Groups(self.codes[:0], levels)
+
+    def shareable(self) -> Groups:
+        """Without the rows' codes, and without the extremes that `pd.qcut` puts in its levels."""
+        levels = self.levels.copy()
+        for name, column in self.levels.items():
+            if isinstance(column.dtype, pd.IntervalDtype):
+                levels[name] = rounded_intervals(column.tolist())
+        return Groups(self.codes[:0], levels)
+
+    def split(self, rows: Rows) -> list[Rows]:
+        """Each group's rows, in order of exit."""
+        return [rows.take(at[np.argsort(rows.time[at])]) for at in members(self.codes)]
+
+    def stacked(self, frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+        """One frame for each group, by time, as one table with the groups' levels in its index."""
+        if self.levels.columns.empty:
+            return frames[0]
+        keys = list(self.levels.itertuples(index=False, name=None))
+        if self.levels.shape[1] == 1:
+            keys = [key for (key,) in keys]
+        return pd.concat(frames, keys=keys, names=[*self.levels.columns, "time"])
+
+
+def select_groups(source: Source, keywords: CohortKeywords) -> tuple[Selection, Groups]:
+    """The rows to use, in a group for each combination of the variables on the formula's right."""
+    selection = select_rows(source, keywords, {"main": replace(source.right_side, use="groups")})
+    groups = Groups.of(selection.groups, len(selection.index))
+    if len(groups) > max(_MANY_GROUPS, 0.9 * len(selection.index)):
+        raise ValueError(
+            f"{listing(selection.groups)} makes {len(groups):,} groups, nearly one for each row. "
+            "Is it an identifier, or a measurement that needs grouping?"
+        )
+    return selection, groups
+
+
+class CurveEstimator(FromFormula):
+    """An estimator of one curve for each combination of the variables on a formula's right."""
+
+    def _formulas(self, right_side: Formula) -> dict[str, Formula]:
+        return {"main": right_side}
+
+    def _build(self, source: Source) -> None:
+        selection, self._groups = select_groups(source, self._keywords)
+        self.formula, self._tolerance = source.formula, tie_tolerance(selection)
+        self._prepare(self._keywords, selection)
+
+    def _prepare(self, keywords: Any, selection: Selection) -> None:
+        """Check the selected rows, and keep what `fit` needs."""
+        raise NotImplementedError
+
+
+def pairs_with(reference: Reference, curves: Groups, names: list[str]) -> list[tuple[int, ...]]:
+    """Each other curve's position, with its reference's. The `names` are the grouping variables."""
+    if not names:
+        raise ValueError("reference= needs two or more groups on the right of the formula.")
+    if not isinstance(reference, Mapping):
+        given = reference if isinstance(reference, tuple) else (reference,)
+        reference = dict(zip(names, given, strict=True)) if len(given) == len(names) else {}
+    # ``grade`` will do for ``C(grade)``.
+    spelled: dict[Hashable, str] = {re.sub(r"^C\((\w+)[,)].*", r"\1", name): name for name in names}
+    reference = {spelled.get(name) or str(name): level for name, level in reference.items()}
+    if not reference or not set(reference) <= set(names):
+        example = {names[0]: curves.levels[names[0]].tolist()[0]}
+        raise ValueError(
+            f"reference must have a level for each of {listing(names)}, or be a dict of some of "
+            f"them, such as {example}."
+        )
+    for name, level in reference.items():
+        known = curves.levels[name].unique().tolist()
+        if not isinstance(level, Hashable) or level not in known:
+            raise ValueError(
+                f"The reference {level!r} is no level of {name}: {listing(known, 12)}."
+            )
+    wanted: dict[Hashable, Hashable] = dict(reference.items())
+    lines = curves.levels.to_dict("records")
+    places = {tuple(line.values()): at for at, line in enumerate(lines)}
+    bases = [places.get(tuple({**line, **wanted}.values())) for line in lines]
+    pairs: list[tuple[int, ...]] = [
+        (at, base) for at, base in enumerate(bases) if base is not None and base != at
+    ]
+    if not pairs:
+        raise ValueError(f"There are no two groups to contrast with reference={reference}.")
+    if lacking := [curves.label(at) for at, base in enumerate(bases) if base is None]:
+        warn(f"Left out, with no reference group: {listing(lacking)}.", UndefinedEstimateWarning)
+    return pairs
+
+
+def are_independent(*groups: Rows) -> bool:
+    """Whether no cluster and no person is in two of the groups."""
+    for units in ([rows.group for rows in groups], [rows.person for rows in groups]):
+        distinct = [np.unique(own) for own in units if own is not None]
+        if distinct and np.bincount(np.concatenate(distinct)).max() > 1:
+            return False
+    return True
+
+
+@quietly
+def contrasted(one: Estimates, base: Estimates, name: str, alpha: float) -> Estimates:
+    """The contrast of two independent estimates, for limits at the level `alpha` only.
+
+    The limits are Wald's. Where either estimate has exact limits, as before its first event, they
+    are Newcombe's, which combine the distances from the two estimates to their own limits.
+    """
+    contrast, a, b, is_ratio = CONTRASTS[name], one.values, base.values, name != "difference"
+
+    def combined(first: Floats, second: Floats) -> Floats:
+        return np.asarray(contrast.combine(Jet(first), Jet(second)).value)
+
+    if is_ratio:
+        b = np.where(b == 0, np.nan, b)
+    parts = (one.errors / b, base.errors * a / b**2) if is_ratio else (one.errors, base.errors)
+    errors, df = np.hypot(*parts), None
+    if one.df is not None and base.df is not None:
+        # Welch and Satterthwaite's degrees of freedom.
+        welch = errors**4 / (parts[0] ** 4 / one.df + parts[1] ** 4 / base.df)
+        df = np.fmax(welch, np.minimum(one.df, base.df))
+    caption = replace(
+        one.caption,
+        quantity=contrast.label.format(one.caption.quantity[:1].lower() + one.caption.quantity[1:]),
+        null=contrast.null,
+        unit="" if is_ratio else one.caption.unit,
+    )
+    scale = contrast.scale(one.scale)
+    wald = Estimates(combined(a, b), errors, scale, None, one.times, caption, df=df)
+    exact = [own.tabulated.cells for own in (one, base) if own.tabulated is not None]
+    if not exact:
+        return wald
+    first, second = np.array([a, *one.limits(alpha)]), np.array([b, *base.limits(alpha)[::-1]])
+    if is_ratio:
+        first, second = np.log(first), np.log(second)
+    down, up = np.hypot(first[1:] - first[0], second[1:] - second[0])
+    limits = first[0] - second[0] + np.array([-down, up])
+    if is_ratio:
+        limits = np.sort(combined(np.exp(limits), np.ones(1)), axis=0)
+    cells = np.unique(np.concatenate(exact))
+    lower, upper = limits[:, None, cells, 0]
+    return replace(wald, tabulated=TabulatedLimits(cells, lower, upper, np.array([np.inf])))
 
 
 class Quantity(NamedTuple):

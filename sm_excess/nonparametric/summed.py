@@ -20,20 +20,29 @@ from sm_excess.data.cohort import NO_EVENTS, first_entry
 from sm_excess.data.rows import Rows
 from sm_excess.exceptions import DelayedEntryWarning
 from sm_excess.messages import warn
-from sm_excess.nonparametric.breaks import checked_breaks, first_hazards, with_early_deaths
-from sm_excess.nonparametric.contrasts import are_independent
-from sm_excess.nonparametric.curves import Groups
 from sm_excess.nonparametric.estimates import Measure, TabulatedCurve
-from sm_excess.nonparametric.increments import Increments
-from sm_excess.nonparametric.results import Tables
-from sm_excess.nonparametric.risk_table import risk_counts, successive
-from sm_excess.nonparametric.weighted_totals import Steps, Weighting, changes_of
+from sm_excess.nonparametric.results import Groups, Tables, are_independent
+from sm_excess.nonparametric.risk_sets import changes_of, checked_breaks, risk_counts, successive
+from sm_excess.nonparametric.weighted_totals import (
+    Increments,
+    Steps,
+    Weighting,
+    first_hazards,
+    with_early_deaths,
+)
 from sm_excess.numerics.arrays import Floats, Mask, quotient
 from sm_excess.numerics.steps import totals
 from sm_excess.population.expected import Population, expected_deaths, refuse_too_many_expected
-from sm_excess.sites.analysis import Analysis, Holders, Question, no_deaths
+from sm_excess.sites.analysis import (
+    Analysis,
+    Holders,
+    Question,
+    merged_groups,
+    no_deaths,
+    refuse_mixed_units,
+    shared_notes,
+)
 from sm_excess.sites.disclosure import Disclosure, RefusalError, count_people
-from sm_excess.sites.merging import merged_groups, refuse_mixed_units, shared_notes
 
 # The cells are even in the square root of time, since deaths crowd the start.
 _CELLS = 150

@@ -10,22 +10,23 @@ Every total is a sum over rows, so those of several sets of rows on one grid of 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from itertools import groupby, pairwise
 from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from sm_excess.data.rows import Rows
 from sm_excess.messages import collecting_warnings
-from sm_excess.nonparametric.increments import Increments
-from sm_excess.nonparametric.risk_table import total_at_risk
+from sm_excess.nonparametric.estimates import Measure
+from sm_excess.nonparametric.risk_sets import squared, total_at_risk, within
 from sm_excess.numerics.arrays import BLOCK_ROWS, Codes, Floats, Mask, quotient, row_blocks
-from sm_excess.numerics.steps import distinct, later_sums, later_total, totals
+from sm_excess.numerics.steps import later_sums, later_total, latest, totals
 from sm_excess.population.expected import Population, position
 from sm_excess.storage.records import record
 
@@ -42,6 +43,9 @@ _SLIGHT_TIE = 0.005
 
 # How many weights are worked out at once.
 _CELLS = 100_000
+
+#: The two crude probabilities of death.
+CRUDE = ("cif", "cif_other")
 
 
 def _pieces(population: Population, rows: Rows) -> Callable[[Codes, int], tuple[Floats, Floats]]:
@@ -364,30 +368,6 @@ class Steps(NamedTuple):
         )
 
 
-def within(rows: Rows, start: float, stop: float, keeps_all: bool = False) -> Rows:
-    """The follow-up between two times, of the rows that have any unless it `keeps_all`."""
-    entry, time = np.clip(rows.start, start, stop), np.clip(rows.time, start, stop)
-    is_followed = time > entry
-    clipped = replace(
-        rows,
-        entry=np.broadcast_to(entry, len(rows)) if entry.any() else None,
-        time=time,
-        event=rows.event & (rows.time <= stop) & is_followed,
-    )
-    return clipped if keeps_all or is_followed.all() else clipped.take(np.flatnonzero(is_followed))
-
-
-def changes_of(*parts: Rows) -> Floats:
-    """Time 0, and the times at which anyone enters or leaves."""
-    entries = [rows.entry for rows in parts if rows.entry is not None]
-    return distinct(np.concatenate([[0.0], *entries, *(rows.time for rows in parts)]))
-
-
-def squared(weight: Floats, rows: Rows) -> Floats:
-    """The squared weights. A frequency weight repeats a person, so that factor is not squared."""
-    return weight**2 if rows.freq_weights is None else weight**2 / rows.freq_weights
-
-
 def effective_at_risk(weighting: Weighting, rows: Rows, times: Floats) -> Floats:
     """The effective number at each of the sorted times, under the estimator's weights."""
     rows = rows.take(np.flatnonzero((rows.time >= times[0]) & (rows.entries <= times[-1])))
@@ -429,3 +409,138 @@ def has_too_few(weighting: Weighting, rows: Rows, times: Floats, least: float) -
         size[is_doubtful] = effective_at_risk(weighting, rows, checked[is_doubtful])
     too_few = checked[size.round(6) < least]
     return np.isin(times, too_few) | np.isin(left, too_few)
+
+
+class Effects(NamedTuple):
+    """How a measure at the time `t` depends on the hazards in the step at `u`, as sums over `k`.
+
+    The effect of the all-cause hazard is the sum of ``of_death[k](u) * of_time[k](t)``, and that of
+    the population's the sum of ``of_rate[k](u) * of_time[k](t)``. `of_rate` may have fewer terms.
+    It holds at the step's end, and within the step its first term rises at the rate `tilt`.
+    Measures that differ only in `of_time` may be stacked along a first axis of it.
+    """
+
+    of_death: Floats
+    of_rate: Floats
+    of_time: Floats
+    tilt: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Increments:
+    """The weighted mean hazards of those at risk, for each step between `times`.
+
+    `observed` is the share who die at the step's end, and `variance` Nelson and Aalen's variance of
+    it, which is too small where it `is_tied`. `expected` is the integral of the population's hazard
+    over the step, and `expected_area` the area under that integral.
+    """
+
+    times: Floats
+    observed: Floats
+    variance: Floats
+    is_tied: Mask
+    expected: Floats
+    expected_area: Floats
+
+    @cached_property
+    def survival(self) -> Floats:
+        """The chance of surviving all causes, from the first of the times to each."""
+        return np.r_[1.0, np.cumprod(1 - self.observed)]
+
+    @cached_property
+    def other(self) -> Floats:
+        """The probability of having died of other causes by each of the times."""
+        return accrued(self.survival[:-1] * self.expected)
+
+    def values(self, which: Measure) -> Floats:
+        """A measure at each of the times, for those alive at the first."""
+        if which == "observed":
+            return self.survival
+        if which == "net":
+            return self.survival * np.exp(accrued(self.expected))
+        if which == "expected":
+            return np.exp(-accrued(self.expected))
+        if which == "cif_other":
+            return self.other
+        cif = 1 - self.survival - self.other
+        if which == "cif":
+            return cif
+        return accrued(cif[:-1] * np.diff(self.times) - self.survival[:-1] * self.expected_area)
+
+    def log_variance(self, which: Measure) -> Floats:
+        """The variance of the logarithm of observed or net survival.
+
+        It is Greenwood's; but for net survival Nelson and Aalen's, where deaths are not tied.
+        """
+        dying = self.observed if which == "observed" else self.observed * self.is_tied
+        return accrued(quotient(self.variance, 1 - dying))
+
+    def area_variance(self, of_shape: Floats | float) -> Floats:
+        """Greenwood's variance of the area under survival, up to each of the times.
+
+        `of_shape` is a further effect of each step's hazard on the time lost.
+        """
+        area = self.survival[:-1] * np.diff(self.times)
+        own = quotient(self.variance, 1 - self.observed)
+        of_log, shared = accrued(own)[:-1], accrued(own * of_shape)[:-1]
+        with_log = accrued(area * of_log)[:-1] + shared
+        return accrued(area * (2 * with_log + area * of_log)) + np.sum(own * of_shape**2)
+
+    def effects(self, which: Measure, at: Codes) -> Effects:
+        """For a measure, `at` some positions among the times; for either of `CRUDE`, for both."""
+        values, other, alive = self.values(which), self.other[1:], self.survival[:-1]
+        ones, time = np.ones(len(alive)), self.times - self.times[0]
+        constant = np.ones(len(at))
+        terms: Sequence[Sequence[Floats]]
+        if which in ("net", "observed"):
+            terms = [-ones], [ones], [values[at]]
+        elif which == "expected":
+            terms = [0 * ones], [ones], [-values[at]]
+        elif which in CRUDE:
+            lost = self.other[at]
+            both = np.array([[-constant, self.survival[at] + lost], [constant, -lost]])
+            terms = [other, ones], [alive], list(both)
+        else:
+            # The effect on the area under `cif` is the area under the effect on `cif`.
+            terms = (
+                [values[1:] - (1 - other) * time[1:], 1 - other, ones],
+                [alive * time[1:], -alive],
+                [constant, time[at], -values[at]],
+            )
+        of_death, of_rate, of_time = map(np.array, terms)
+        return Effects(of_death, of_rate, of_time, alive if which == "life_years_lost" else None)
+
+    def retimed(self, times: Floats) -> Increments:
+        """The same deaths and the same population rates, with the steps ending at other times."""
+        stretch = np.diff(times) / np.diff(self.times)
+        expected, area = self.expected * stretch, self.expected_area * stretch**2
+        return replace(self, times=times, expected=expected, expected_area=area)
+
+
+def accrued(increments: Floats) -> Floats:
+    """0, and then the cumulative sums, along the last axis."""
+    sums = np.zeros((*increments.shape[:-1], increments.shape[-1] + 1))
+    np.cumsum(increments, axis=-1, out=sums[..., 1:])
+    return sums
+
+
+def first_hazards(steps: Increments, edges: Floats | None) -> Floats | None:
+    """The cumulative hazard at the ends of the first two intervals, if it has a shape to show."""
+    if edges is None or len(edges) < 3 or steps.times[0] > 0:
+        return None
+    first, second = survival = steps.survival[latest(steps.times, edges[1:3])]
+    return -np.log(survival) if 1 > first > second > 0 else None
+
+
+def with_early_deaths(steps: Increments, edges: Floats, hazards: Floats) -> Increments:
+    """The steps with the first interval's deaths moved from its midpoint to their mean time.
+
+    Deaths crowd the start of follow-up. Their mean time is that of the Weibull curve through the
+    two `first_hazards`.
+    """
+    power = np.log(edges[2] / edges[1]) / np.log(hazards[1] / hazards[0])
+    # The mean of ``u ** power``, for `u` from 0 to 1 with a density like ``exp(-hazard * u)``.
+    mean = special.hyp1f1(power + 1, power + 2, -hazards[0]) / (power + 1)
+    mean /= special.exprel(-hazards[0])
+    moved = np.interp(steps.times, edges[1] * np.r_[0, 0.5, 1], edges[1] * np.r_[0, mean, 1])
+    return steps.retimed(np.where(steps.times < edges[1], moved, steps.times))

@@ -28,7 +28,7 @@ from sm_excess.parametric.diagnostics import late_times
 from sm_excess.parametric.fitting import Cohort
 from sm_excess.parametric.keywords import ParametricSettings
 from sm_excess.parametric.summed_averages import average_sums
-from sm_excess.sites.analysis import Analysis
+from sm_excess.sites.analysis import Analysis, shared_notes
 from sm_excess.sites.disclosure import (
     PATIENTS_PER_PARAMETER,
     Disclosure,
@@ -37,7 +37,6 @@ from sm_excess.sites.disclosure import (
     count_people,
     people_in,
 )
-from sm_excess.sites.merging import shared_notes
 from sm_excess.sites.stand_in import summary
 
 # A fit that serves only as a start takes so many rows and steps.

@@ -31,8 +31,7 @@ from sm_excess.parametric.fitting import Clusters, Cohort, has_unit_weights
 from sm_excess.parametric.keywords import ParametricSettings
 from sm_excess.parametric.part import NOT_NESTED, rough_fit
 from sm_excess.population.expected import refuse_too_many_expected
-from sm_excess.sites.analysis import Analysis, Holders, Question
-from sm_excess.sites.merging import shared_notes
+from sm_excess.sites.analysis import Analysis, Holders, Question, shared_notes
 
 # A search's last step is too short to evaluate, and so is any move below this.
 _UNMOVED = 2e-7

@@ -37,9 +37,8 @@ from sm_excess.prediction.estimates import Estimates
 from sm_excess.prediction.hazard_predictor import CurveEstimand, HazardPredictor
 from sm_excess.prediction.request import PredictionKeywords, Request
 from sm_excess.prediction.uncertainty import as_asked
-from sm_excess.sites.analysis import Question, no_deaths, refuse_arrays
+from sm_excess.sites.analysis import Question, merged_groups, no_deaths, refuse_arrays
 from sm_excess.sites.disclosure import Disclosure, RefusalError
-from sm_excess.sites.merging import merged_groups
 
 #: These search along the averaged curve, and so need many passes over the rows.
 _SEARCHED = ("quantile", "total_quantile", "uncured_quantile", "ttc", "mean")

@@ -19,9 +19,8 @@ from sm_excess.data.expressions import names_in
 from sm_excess.data.frames import as_codes, widen
 from sm_excess.data.source import Source, split_formula
 from sm_excess.numerics.arrays import Floats
-from sm_excess.sites.analysis import Analysis
+from sm_excess.sites.analysis import Analysis, merged_categories, merged_levels, refuse_mixed_units
 from sm_excess.sites.disclosure import Disclosure, RefusalError, people_in
-from sm_excess.sites.merging import merged_categories, merged_levels, refuse_mixed_units
 
 _MADE_UP_ROWS = 4000
 # A number with no more values than this is summarised by their counts.

@@ -59,7 +59,7 @@ _CLASSES: dict[str, dict[str, str | None]] = {
     "base.curves": {"Groups": None},
     "base.summary": dict.fromkeys(("Report", "Summary", "Summary2"), "core.summary"),
     "competing.aalen_johansen": {
-        "CumulativeIncidenceResults": "nonparametric.incidence",
+        "CumulativeIncidenceResults": "nonparametric.states",
         "_Curve": None,
     },
     "competing.proportionality": {
@@ -74,7 +74,7 @@ _CLASSES: dict[str, dict[str, str | None]] = {
     "prediction.intervals": {"Scale": None},
     "prediction.results": {"Prediction": "prediction.results", "Caption": None},
     "registry.curve": dict.fromkeys(("NetCurve", "Steps", "Weighting")),
-    "registry.results": {"NetSurvivalResults": "nonparametric.net_survival"},
+    "registry.results": {"NetSurvivalResults": "nonparametric.survival"},
     "registry.standards": {"AgeStandard": None},
 }
 #: Each of those classes, as ``module:name``.

@@ -44,8 +44,7 @@ from sm_excess.messages import (
     warn,
     warning_once,
 )
-from sm_excess.nonparametric.curves import CurveEstimator
-from sm_excess.nonparametric.results import CurveResults
+from sm_excess.nonparametric.results import CurveEstimator, CurveResults
 from sm_excess.numerics.arrays import Array, Codes, Floats, Mask, Seed, as_generator, quietly
 from sm_excess.numerics.newton import Curvature, Evaluation, maximize
 from sm_excess.numerics.parallel import run_tasks

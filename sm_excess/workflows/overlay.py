@@ -24,12 +24,12 @@ from sm_excess.messages import check_choice, check_fraction, listing, refuse_row
 from sm_excess.models.fine_gray.model import IncidenceModel
 from sm_excess.models.multi_state.cause_specific import CauseSpecific
 from sm_excess.models.multi_state.model import MultiState
-from sm_excess.nonparametric.curves import Groups
-from sm_excess.nonparametric.incidence import Causes, CumulativeIncidenceResults
 from sm_excess.nonparametric.net_curve import NetSettings
-from sm_excess.nonparametric.net_survival import NetSurvivalResults
-from sm_excess.nonparametric.states import AalenJohansenResults
-from sm_excess.nonparametric.weighted_totals import METHODS, Steps, Weighting, changes_of
+from sm_excess.nonparametric.results import Groups
+from sm_excess.nonparametric.risk_sets import changes_of
+from sm_excess.nonparametric.states import AalenJohansenResults, Causes, CumulativeIncidenceResults
+from sm_excess.nonparametric.survival import NetSurvivalResults
+from sm_excess.nonparametric.weighted_totals import METHODS, Steps, Weighting
 from sm_excess.numerics.arrays import Floats, quietly
 from sm_excess.numerics.steps import latest
 from sm_excess.parametric.model import ParametricModel

@@ -33,12 +33,8 @@ from sm_excess.graphics import layout
 from sm_excess.graphics.display import Display, Displayed
 from sm_excess.messages import as_flag, check_count, check_fraction, counted, listing, warn
 from sm_excess.nonparametric.results import as_counts
-from sm_excess.nonparametric.weighted_totals import (
-    series_length,
-    squared,
-    within,
-    years_of_follow_up,
-)
+from sm_excess.nonparametric.risk_sets import squared, within
+from sm_excess.nonparametric.weighted_totals import series_length, years_of_follow_up
 from sm_excess.numerics.arrays import Codes, Floats, Mask, quietly, quotient, row_blocks, sum_by
 from sm_excess.numerics.jet import Parameters, value_of
 from sm_excess.numerics.parallel import map_blocks

@@ -18,7 +18,7 @@ from sm_excess.data.dates import YEARS_PER_UNIT
 from sm_excess.data.frames import as_list, as_numbers
 from sm_excess.data.period import Period
 from sm_excess.messages import check_count, check_fraction, listing, warn
-from sm_excess.nonparametric.net_survival import EstimatorKeywords
+from sm_excess.nonparametric.survival import EstimatorKeywords
 from sm_excess.numerics.arrays import Codes, Floats
 from sm_excess.numerics.steps import members
 from sm_excess.prediction.request import requested_times

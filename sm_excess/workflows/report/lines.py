@@ -18,12 +18,17 @@ from sm_excess.data.cohort import with_ties
 from sm_excess.data.dates import YEARS_PER_UNIT
 from sm_excess.data.rows import Rows
 from sm_excess.messages import counted
-from sm_excess.nonparametric.breaks import interval_edges, to_interval_ends
 from sm_excess.nonparametric.estimates import Measure, MeasureRequest, with_limits
-from sm_excess.nonparametric.net_curve import NetCurve, NetSettings, reweighted
-from sm_excess.nonparametric.risk_table import first_gap, risk_counts
-from sm_excess.nonparametric.standardization import brenner_factors
-from sm_excess.nonparametric.weighted_totals import Weighting, changes_of, has_too_few, within
+from sm_excess.nonparametric.net_curve import NetCurve, NetSettings, brenner_factors, reweighted
+from sm_excess.nonparametric.risk_sets import (
+    changes_of,
+    first_gap,
+    interval_edges,
+    risk_counts,
+    to_interval_ends,
+    within,
+)
+from sm_excess.nonparametric.weighted_totals import Weighting, has_too_few
 from sm_excess.numerics.arrays import Array, Codes, Floats, Mask
 from sm_excess.numerics.steps import snapped, totals
 from sm_excess.population.expected import position

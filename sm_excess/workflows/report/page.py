@@ -14,7 +14,7 @@ import pandas as pd
 from sm_excess.data.bands import AgeStandard
 from sm_excess.graphics.layout import COLOURS, round_ticks
 from sm_excess.messages import counted
-from sm_excess.nonparametric.net_survival import weighting_and_breaks
+from sm_excess.nonparametric.survival import weighting_and_breaks
 from sm_excess.numerics.arrays import Codes, Floats
 from sm_excess.storage.records import record
 from sm_excess.workflows.report.keywords import ReportKeywords

@@ -24,9 +24,8 @@ from sm_excess.exceptions import FailedFitsWarning
 from sm_excess.graphics.display import Display, Displayed
 from sm_excess.graphics.layout import round_ticks
 from sm_excess.messages import collecting_warnings, counted, listing, warn
-from sm_excess.nonparametric.curves import Groups, select_groups
-from sm_excess.nonparametric.net_survival import net_cohort, weighting_and_breaks
-from sm_excess.nonparametric.results import as_counts
+from sm_excess.nonparametric.results import Groups, as_counts, select_groups
+from sm_excess.nonparametric.survival import net_cohort, weighting_and_breaks
 from sm_excess.numerics.arrays import Codes, Floats, Mask
 from sm_excess.numerics.parallel import run_tasks
 from sm_excess.numerics.steps import members, snapped

@@ -1,13 +1,27 @@
-"""Plain counts of who is at risk, and of how follow-up ended."""
+"""Who is at risk, and when: counts, gaps, and follow-up that is known only in intervals."""
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sm_excess.data.cohort import first_entry
+from sm_excess.data.frames import as_numbers
 from sm_excess.data.rows import Rows
 from sm_excess.numerics.arrays import Codes, Floats, quotient
-from sm_excess.numerics.steps import later_total, totals
+from sm_excess.numerics.steps import (
+    distinct,
+    later_total,
+    snapped,
+    totals,
+)
+
+_MOST_BREAKS = 10_000
+_WIDEST_YEARS = 25
+# How far from its interval's midpoint a time may be, as a share: 1/24 may be stored as 0.042.
+_ROUNDING = 0.01
 
 
 def risk_counts(rows: Rows, times: Floats) -> dict[str, Floats]:
@@ -86,3 +100,75 @@ def successive(rows: Rows) -> tuple[Codes, Codes]:
     is_same = rows.person[this] == rows.person[following]
     is_continued = is_same & (rows.time[this] == rows.entry[following])
     return this[is_continued], following[is_continued]
+
+
+def within(rows: Rows, start: float, stop: float, keeps_all: bool = False) -> Rows:
+    """The follow-up between two times, of the rows that have any unless it `keeps_all`."""
+    entry, time = np.clip(rows.start, start, stop), np.clip(rows.time, start, stop)
+    is_followed = time > entry
+    clipped = replace(
+        rows,
+        entry=np.broadcast_to(entry, len(rows)) if entry.any() else None,
+        time=time,
+        event=rows.event & (rows.time <= stop) & is_followed,
+    )
+    return clipped if keeps_all or is_followed.all() else clipped.take(np.flatnonzero(is_followed))
+
+
+def changes_of(*parts: Rows) -> Floats:
+    """Time 0, and the times at which anyone enters or leaves."""
+    entries = [rows.entry for rows in parts if rows.entry is not None]
+    return distinct(np.concatenate([[0.0], *entries, *(rows.time for rows in parts)]))
+
+
+def squared(weight: Floats, rows: Rows) -> Floats:
+    """The squared weights. A frequency weight repeats a person, so that factor is not squared."""
+    return weight**2 if rows.freq_weights is None else weight**2 / rows.freq_weights
+
+
+def checked_breaks(given: ArrayLike, years_per_unit: float) -> Floats:
+    """The keyword `breaks` as increasing times from 0."""
+    if np.size(given) > _MOST_BREAKS:
+        raise ValueError(f"There are {np.size(given):,} breaks, but the limit is {_MOST_BREAKS:,}.")
+    breaks = as_numbers(np.ravel(given), "breaks")
+    is_list = np.ndim(given) == 1 and len(breaks) > 1 and np.isfinite(breaks).all()
+    if not is_list or breaks[0] != 0 or np.any(np.diff(breaks) <= 0):
+        raise ValueError(
+            "breaks must be finite times that start at 0 and increase: for ten years in months, "
+            "np.linspace(0, 10, 121)."
+        )
+    widest = np.diff(breaks).max() * years_per_unit
+    if widest > _WIDEST_YEARS:
+        raise ValueError(
+            f"An interval of breaks is {widest:.4g} years wide, but the limit is {_WIDEST_YEARS}. "
+            "They must be in the unit of the follow-up times."
+        )
+    return breaks
+
+
+def onto_breaks(rows: Rows, breaks: Floats, tolerance: float) -> Rows:
+    """The rows with each exit that misses a break by rounding moved onto it."""
+    time = snapped(rows.time, breaks, tolerance)
+    return replace(rows, time=np.where(time > rows.start, time, rows.time))
+
+
+def interval_edges(rows: Rows, unit: float, breaks: Floats | None = None) -> Floats | None:
+    """The ends of the intervals in which the exits are known to lie; None if they are exact.
+
+    They are the completed units, or else `breaks` if every death is at one of their midpoints.
+    """
+    if unit:
+        return unit * np.arange(np.ceil(rows.time.max() / unit) + 1)
+    if breaks is None:
+        return None
+    deaths = rows.time[rows.event & (rows.time < breaks[-1])]
+    places = np.interp(deaths, breaks, np.arange(len(breaks))) % 1
+    return breaks if len(deaths) and np.all(abs(places - 0.5) <= _ROUNDING) else None
+
+
+def to_interval_ends(rows: Rows, edges: Floats | None) -> Rows:
+    """The rows followed to the end of their last interval, if they reach its midpoint."""
+    if edges is None:
+        return rows
+    reached = np.interp(rows.time, edges, np.arange(len(edges))) + 0.5 + _ROUNDING
+    return replace(rows, time=np.maximum(edges[reached.astype(np.intp)], rows.time))
