@@ -458,7 +458,7 @@ def _population(fit: Any, table: LifeTable | None, unit: TimeUnit | None) -> Pop
         )
     if table is None:
         return own
-    unit = unit or fit._spec.settings.background.time_unit
+    unit = unit or fit._predictor._unit_for("A life table")
     check_choice("time_unit", unit, YEARS_PER_UNIT)
     return Population.of(table, unit)
 

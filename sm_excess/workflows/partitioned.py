@@ -44,6 +44,8 @@ _STATES = States(["progression_free", "progressed", "dead"], 2, [0], [1, 2], Non
 # Progression-free survival may pass overall survival by this much without a note.
 _NEGLIGIBLE = 1e-4
 _CHECKED_ROWS, _CHECKED_TIMES = 500, 200
+# If more rows than this share progress after their death, they are not the same patients.
+_MOST_OUT_OF_ORDER = 0.1
 
 
 class PartitionedSurvival(Displayed, Saved):
@@ -77,9 +79,8 @@ class PartitionedSurvival(Displayed, Saved):
     ) -> None:
         _check(pfs, os)
         self.pfs, self.os = pfs, os
-        self._correlation = _correlation(
-            pfs, os, None if paired is None else as_flag("paired", paired)
-        )
+        paired = None if paired is None else as_flag("paired", paired)
+        self._correlation = _correlation(pfs, os, paired)
 
     @property
     def paired(self) -> bool:
@@ -163,25 +164,16 @@ class PartitionedSurvival(Displayed, Saved):
             flat=linalg.block_diag(first.flat_directions, second.flat_directions),
         )
         is_excess = {name: _background(fit).kind != "none" for name, fit in fits.items()}
-        placed, spec = (
-            self.pfs if not is_excess["os"] and is_excess["pfs"] else self.os,
-            self.os._spec,
-        )
+        in_population = self.pfs if is_excess["pfs"] and not is_excess["os"] else self.os
         spec = replace(
-            spec,
+            self.os._spec,
             designs=joined(fit._spec.designs for fit in fits.values()),
-            lookups=spec.lookups | placed._spec.lookups,
-            time_unit=spec.time_unit or self.pfs._spec.time_unit,
+            lookups=self.os._spec.lookups | in_population._spec.lookups,
+            time_unit=self.os._spec.time_unit or self.pfs._spec.time_unit,
         )
+        sample, background = self.os.model._sample, _background(in_population)
         return _Partition(
-            spec,
-            self.os.model._sample,
-            hazards["os"],
-            _background(placed),
-            joint,
-            hazards,
-            _STATES,
-            is_excess,
+            spec, sample, hazards["os"], background, joint, hazards, _STATES, is_excess
         )
 
     def _display(self) -> Display:
@@ -230,11 +222,11 @@ class _Partition(WeightedStates):
         if keywords.from_state is not None:
             raise ValueError("Two survival curves have no transitions, so no from_state=.")
         weights = self.weights(which, keywords)
-        is_net = self.is_excess["os"]
+        is_net, is_area = self.is_excess["os"], which != "probability"
 
         def compute(curves: Any, time: Array) -> Jet:
-            of_each = partial(self._of_each, weights, which != "probability")
-            return curves.mean(of_each, time, is_net, LIFE_TABLE_POINTS * (which != "probability"))
+            of_each = partial(self._of_each, weights, is_area)
+            return curves.mean(of_each, time, is_net, LIFE_TABLE_POINTS * is_area)
 
         return self.weighted(which, keywords, weights, compute, LIFE_TABLE_POINTS)
 
@@ -305,12 +297,8 @@ def _check(pfs: Any, os: Any) -> None:
             raise TypeError(f"{name} must be the results of a parametric model, such as SurvReg.")
         require_converged(fit._fit)
         model = fit.model._hazard_model
-        if (
-            model.frailty
-            or model.background
-            or fit._spec.has_random_terms
-            or "offset" in fit._spec.lookups
-        ):
+        has_random_effect = model.frailty or fit._spec.has_random_terms
+        if has_random_effect or model.background or "offset" in fit._spec.lookups:
             raise ValueError(
                 "PartitionedSurvival takes no fit with a random effect, an offset or an estimated "
                 f"factor on the life table, as {name} has."
@@ -340,12 +328,7 @@ def _correlation(pfs: ParametricResults, os: ParametricResults, paired: bool | N
             "PartitionedSurvival before that, or give paired=False for separate patients."
         )
     labels = [_patients(fit) for fit in fits]
-    if paired and not _are_in_order(fits, labels):
-        raise ValueError(
-            "paired=True, but the fits share no patient, or pfs often ends after os. Fit both with "
-            "id=, the patient's column: without it, the data's index matches them."
-        )
-    if not (paired or _are_paired(fits, labels)):
+    if not _are_paired(fits, labels, bool(paired)):
         return independent
     codes, patients = pd.factorize(labels[0].append(labels[1]))
     bases = []
@@ -367,38 +350,53 @@ def _patients(fit: ParametricResults) -> pd.Index:
     return pd.Index(sample.values("id", name)) if has_column else sample.table.index
 
 
-def _are_in_order(fits: Sequence[ParametricResults], labels: Sequence[Any]) -> bool:
-    """Whether rows with equal labels could be one patient's, whose `pfs` ends no later."""
-    pfs, os = (
-        pd.Series(fit.model._rows.end).groupby(np.asarray(own), sort=False).max()
-        for fit, own in zip(fits, labels, strict=True)
-    )
-    pfs, os = pfs.align(os, join="inner")
-    return len(pfs) > 0 and (pfs > os * 1.001).mean() <= 0.1
-
-
-def _are_paired(fits: Sequence[ParametricResults], labels: list[pd.Index]) -> bool:
+def _are_paired(fits: Sequence[ParametricResults], labels: list[pd.Index], is_told: bool) -> bool:
     """Whether equal labels mean the same patient. An error if the data do not tell."""
     frames = [fit._predictor.frame_of(None) for fit in fits]
-    if not _are_in_order(fits, labels):
-        # A table with a row for each patient and endpoint links them only by a column.
-        for name in frames[0].columns.intersection(frames[1].columns):
-            keys = [frame[name] for frame in frames]
-            is_key = all(key.is_unique for key in keys) and keys[0].isin(keys[1]).mean() > 0.9
-            if is_key and _are_in_order(fits, keys):
-                raise ValueError(
-                    f"By the column {name!r}, pfs and os may be fits to the same patients. If so, "
-                    f"fit both with id={name!r}. If not, give paired=False."
-                )
-        return False
     one, other = (
         frame.set_axis(own)[~own.duplicated()] for frame, own in zip(frames, labels, strict=True)
     )
     one, other = one.align(other, join="inner")
     has_ids = all("id" in fit._spec.lookups for fit in fits)
-    if has_ids or (one.shape[1] and one.equals(other) and all(own.is_unique for own in labels)):
+    is_one_table = one.shape[1] and one.equals(other) and all(own.is_unique for own in labels)
+    later, earlier = _order_of_ends(fits, labels)
+    if is_told or (len(one) and (has_ids or is_one_table)):
+        if later > max(4 * earlier, 0.01):
+            raise ValueError(
+                f"pfs ends after os for {later:.0%} of the patients, and seldom before it. Are the "
+                "two swapped? If they are fits to different patients, give paired=False."
+            )
+        if not later <= _MOST_OUT_OF_ORDER:
+            raise ValueError(
+                "The fits share no patient, or pfs often ends after os. For the same patients, "
+                "correct the times, and fit both with id=, the patient's column: without it, the "
+                "data's index matches them. For different patients, give paired=False."
+            )
         return True
-    raise ValueError(
-        "Say whether pfs and os are fits to the same patients: paired=True if equal labels of the "
-        "data's index are one patient, and else paired=False, as for reconstructed curves."
+    if later <= _MOST_OUT_OF_ORDER:
+        raise ValueError(
+            "Say whether pfs and os are fits to the same patients: paired=True if equal labels of "
+            "the data's index are one patient, and else paired=False, as for reconstructed curves."
+        )
+    # A table with a row for each patient and endpoint links them only by a column.
+    for name in frames[0].columns.intersection(frames[1].columns):
+        keys = [frame[name] for frame in frames]
+        is_key = all(key.is_unique for key in keys) and keys[0].isin(keys[1]).mean() > 0.9
+        if is_key and _order_of_ends(fits, keys)[0] <= _MOST_OUT_OF_ORDER:
+            raise ValueError(
+                f"By the column {name!r}, pfs and os may be fits to the same patients. If so, "
+                f"fit both with id={name!r}. If not, give paired=False."
+            )
+    return False
+
+
+def _order_of_ends(fits: Sequence[ParametricResults], labels: Sequence[Any]) -> tuple[float, float]:
+    """Among the shared labels, the shares whose `pfs` surely ends after `os`, and before it."""
+    pfs, os = (
+        pd.DataFrame({"earliest": rows.time, "latest": rows.end * 1.001})
+        .groupby(np.asarray(own), sort=False)
+        .max()
+        for rows, own in zip((fit.model._rows for fit in fits), labels, strict=True)
     )
+    pfs, os = pfs.align(os, join="inner")
+    return (pfs["earliest"] > os["latest"]).mean(), (os["earliest"] > pfs["latest"]).mean()

@@ -358,9 +358,29 @@ def test_endpoints_in_one_long_table_are_not_taken_for_independent():
     for rows in (second.set_axis(data.index + 400), second[::-1].reset_index(drop=True)):
         with pytest.raises(ValueError, match="id='subject'"):
             both(rows)
-        with pytest.raises(ValueError, match="Fit both with id="):
+        with pytest.raises(ValueError, match="fit both with id="):
             both(rows, paired=True)
         assert_allclose(both(rows, id="subject").get_prediction(**asked).se, wanted)
+
+
+@pytest.mark.filterwarnings("ignore::sm_excess.exceptions.ExtrapolationWarning")
+def test_completed_months_stay_paired():
+    data = endpoints(np.random.default_rng(3))
+    months = data.assign(pfs=np.floor(12 * data["pfs"]), os=np.floor(12 * data["os"]))
+    errors = [
+        partitioned(rows).get_prediction({"arm": 1}, times=[time], state="progressed").se
+        for rows, time in ((data, 3), (months, 36))
+    ]
+    assert_allclose(*errors, rtol=0.1)
+
+
+def test_one_tables_endpoints_must_be_in_order():
+    data = endpoints(np.random.default_rng(3))
+    both = partitioned(data)
+    with pytest.raises(ValueError, match="swapped"):
+        sx.PartitionedSurvival(both.os, both.pfs)
+    with pytest.raises(ValueError, match="pfs often ends after os"):
+        partitioned(data.assign(pfs=data["pfs"].mask(data.index < 80, data["os"] + 0.1)))
 
 
 def test_pairing_is_never_a_guess():

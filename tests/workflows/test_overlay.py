@@ -283,3 +283,15 @@ def test_states_are_drawn_over_aalen_johansen(has_table, us_table):
         assert len(sx.plot_fit(res).lines) == 6
         with pytest.raises(ValueError, match="transitions"):
             sx.plot_fit(res, which="hazard")
+
+
+def test_months_are_not_taken_for_years_in_a_later_life_table(us_table):
+    data = sx.datasets.simulate_registry(300, rng=0)
+    months = data.assign(time=data["time"] * 12, rate=data["rate"] / 12)
+    res = sx.SurvReg.from_formula("Surv(time, dead) ~ 1", months, bhazard="rate").fit()
+    population = {"life_table": us_table, "age": "age", "year": "year"}
+    with pytest.raises(ValueError, match="time_unit="):
+        sx.plot_fit(res, **population)
+    x, y = sx.plot_fit(res, time_unit="months", **population).lines[0].get_data()
+    net = sx.NetSurvival.from_formula("Surv(time, dead) ~ 1", data, **population).fit()
+    assert np.interp(24, x, y) == pytest.approx(net.summary_frame([2])["estimate"].item(), abs=1e-4)
