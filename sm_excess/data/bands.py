@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -55,8 +56,13 @@ class Bands:
         """Of bands of age. Most of the life in an open one is lived in its first five years."""
         return self.starts + np.where(np.isinf(self.widths), 5, self.widths) / 2
 
-    def of_each_year(self) -> Array:
-        """The band of every single year from the first start to the last."""
+    def nearest(self, whole_years: Array) -> Array:
+        """The position of the band that has each whole year, or is nearest to it."""
+        since_first = (whole_years - self.starts[0]).astype(np.intp, copy=False)
+        return self._of_each_year.take(since_first, mode="clip")
+
+    @cached_property
+    def _of_each_year(self) -> Array:
         years = np.arange(self.starts[0], self.starts[-1] + 1)
         return np.searchsorted(self.starts, years, side="right") - 1
 

@@ -70,7 +70,7 @@ def _pieces(population: Population, rows: Rows) -> Callable[[Codes, int], tuple[
 
     @lru_cache(1)
     def of_paths(completed: int) -> Floats:
-        rates = population.lookup.rate_in_cell(stratum, ages + completed, years + completed)
+        rates = population.grid.rate_in_cell(stratum, ages + completed, years + completed)
         return rates * population.years_per_unit
 
     def pieces(at: Codes, completed: int) -> tuple[Floats, Floats]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -20,7 +19,6 @@ from sm_excess.messages import listing
 from sm_excess.numerics.arrays import Array, Codes, Floats, Mask, quotient, row_blocks
 from sm_excess.numerics.parallel import map_blocks
 from sm_excess.population.grid import OLDEST_AGE, RateGrid
-from sm_excess.population.lookup import RateLookup
 from sm_excess.population.table import LifeTable
 from sm_excess.storage.records import NOT_SAVED, record
 
@@ -50,9 +48,6 @@ class Population:
 
     grid: RateGrid
     time_unit: TimeUnit
-    #: The table's own look-up, so that all the models of one table share its cached sums.
-    shared_lookup: RateLookup | None = field(default=None, compare=False, metadata=NOT_SAVED)
-
     #: If it is `remembering`: the cumulative hazards found so far, by their arguments.
     found: dict[bytes, Array] | None = field(default=None, compare=False, metadata=NOT_SAVED)
 
@@ -60,11 +55,7 @@ class Population:
     def of(cls, table: LifeTable, time_unit: TimeUnit) -> Population:
         if not isinstance(table, LifeTable):
             raise TypeError("life_table must be a LifeTable: see LifeTable.from_frame(frame).")
-        return cls(table._lookup.grid, time_unit, table._lookup)
-
-    @cached_property
-    def lookup(self) -> RateLookup:
-        return self.shared_lookup or RateLookup(self.grid)
+        return cls(table._lookup, time_unit)
 
     @property
     def years_per_unit(self) -> float:
@@ -72,7 +63,7 @@ class Population:
 
     def remembering(self) -> Population:
         """A copy that keeps its cumulative hazards, for draws that ask for the same ones again."""
-        return replace(self, shared_lookup=self.lookup, found={})
+        return replace(self, found={})
 
     def strata_in(self, data: pd.DataFrame, by: Mapping[str, PerRow] | None) -> dict[str, PerRow]:
         """For each of the table's strata, the data's column of that name or what `by` gives."""
@@ -99,7 +90,7 @@ class Population:
         self, rows: Rows, age: pd.Series, year: pd.Series | None, strata: Sequence[pd.Series]
     ) -> Rows:
         """The rows with their age, year and stratum. A table for all years needs no `year`."""
-        stratum = self.lookup.stratum(dict(zip(self.grid.levels, strata, strict=True)))
+        stratum = self.grid.stratum(dict(zip(self.grid.levels, strata, strict=True)))
         is_dated = year is not None and not self.grid.is_timeless
         return replace(
             rows,
@@ -132,7 +123,7 @@ class Population:
     def check_span(self, rows: Rows, start: Array | float, stop: Array) -> None:
         """Refuse times in the wrong units, and warn once if they leave the table."""
         _, age, year = position(rows)
-        self.lookup.check_span(age, year, start * self.years_per_unit, stop * self.years_per_unit)
+        self.grid.check_span(age, year, start * self.years_per_unit, stop * self.years_per_unit)
 
     def check_follow_up(self, rows: Rows, start: Array | float) -> None:
         """`check_span` for observed follow-up, in which nobody outlives the oldest age."""
@@ -144,37 +135,29 @@ class Population:
                 f"Age plus follow-up reaches {oldest:.6g} years. Check the units: time_unit is "
                 f"{self.time_unit!r}, and age must be in years, at time 0."
             )
-        self.lookup.check_span(age, year, start * self.years_per_unit, stop, is_observed=True)
+        self.grid.check_span(age, year, start * self.years_per_unit, stop, is_observed=True)
 
     def hazard(self, rows: Rows, time: Array) -> Array:
         """Each row's death rate in the population, at a time of its follow-up."""
         stratum, age, year = position(rows)
         years = time * self.years_per_unit
-        rate = self.lookup.rate(stratum, age + years, year + years)
+        rate = self.grid.rate(stratum, age + years, year + years)
         return _times_smr(rate * self.years_per_unit, rows)
 
     def cumulative_hazard(self, rows: Rows, time: Array, start: Array | float = 0.0) -> Array:
         """The integral of `hazard` from `start` to `time`."""
-        if self.found is None:
-            return self._cumulative_hazard(rows, time, start)
-        arguments = *position(rows), rows.smr, time, start, np.shape(time)
-        key = b"|".join(np.asarray(each, dtype=float).tobytes() for each in arguments)
-        found = self.found.get(key)
-        if found is None:
-            found = self._cumulative_hazard(rows, time, start)
-            if len(self.found) < _MOST_REMEMBERED:
-                self.found[key] = found
-        return found
-
-    def _cumulative_hazard(self, rows: Rows, time: Array, start: Array | float) -> Array:
         stratum, age, year = position(rows)
+        if self.found is not None:
+            arguments = stratum, age, year, rows.smr, time, start, np.shape(time)
+            key = b"|".join(np.asarray(each, dtype=float).tobytes() for each in arguments)
+            if key in self.found:
+                return self.found[key]
         skipped, years = start * self.years_per_unit, (time - start) * self.years_per_unit
-        hazard = self.lookup.cumulative(stratum, age + skipped, year + skipped, years)
-        return _times_smr(hazard, rows)
-
-    def refuse_empty_cells(self, rows: Rows, time: Array) -> None:
-        """Refuse follow-up from time 0 to `time` that passes through a cell without a rate."""
-        self.lookup.refuse_empty_cells(*position(rows), time * self.years_per_unit)
+        hazard = self.grid.cumulative(stratum, age + skipped, year + skipped, years)
+        hazard = _times_smr(hazard, rows)
+        if self.found is not None and len(self.found) < _MOST_REMEMBERED:
+            self.found[key] = hazard
+        return hazard
 
     def cell_changes(self, rows: Rows, until: float) -> Array:
         """Birthdays and new years up to `until` (and a few beyond), as (times, rows)."""

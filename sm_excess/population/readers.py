@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import pandas as pd
@@ -13,31 +13,30 @@ import pandas as pd
 from sm_excess.data.bands import is_band
 from sm_excess.data.frames import find_name, plain_name
 from sm_excess.messages import listing
-from sm_excess.population.columns import (
+from sm_excess.population.frames import (
     USUAL_VALUE_NAMES,
     TableColumns,
+    Years,
+    grid_from_frame,
     long_frame,
     quantity_in,
     split_sex,
     stacked,
 )
-from sm_excess.population.grid import LAST_YEAR, OLDEST_AGE, RateGrid, Years, grid_from_frame
+from sm_excess.population.grid import LAST_YEAR, OLDEST_AGE, RateGrid
 from sm_excess.population.sheet import (
     EXCEL,
     SPACES,
     STATA,
     Content,
     DecimalMark,
-    File,
     Header,
     NoTableError,
+    Page,
     Sheet,
-    Text,
-    Worksheet,
     find_header,
     is_missing,
     is_number,
-    read_content,
     read_sheet,
     says_total,
 )
@@ -56,110 +55,92 @@ _OTHER_UNITS = re.compile(
     r"\b(days?|daily|weeks?|months?|monthly|hundreds?|thousands?|millions?|log|ln)\b"
     r"|\b(10+(?![0-9])|000|1e)"
 )
+_PERIOD = re.compile(r"[12]\d{3}( ?[-\u2013] ?[12]\d{3})?")
 _SEXES = ("female", "male")
 _HMD_LIFE_TABLE = {"year", "age", "mx", "qx", "ax", "lx", "dx", "tx", "ex"}
 
 
-@dataclass(frozen=True)
-class TableReader:
-    """Reads life-table files with the options of `LifeTable.read`."""
-
-    columns: TableColumns
-    encoding: str | None = None
-    decimal: DecimalMark | None = None
-    years: Years | None = None
-    sheet: str | None = None
-    member: str | None = None
-
-    def read_delimited(self, file: File) -> RateGrid:
-        return self._grid([self._text_sheet(file)])
-
-    def read_hmd(self, paths: Sequence[File]) -> RateGrid:
-        return _hmd_grid([self._text_sheet(file) for file in paths], self.years)
-
-    def read_any(self, paths: Sequence[File]) -> RateGrid:
-        """One table in any format, or the Human Mortality Database's files for each sex."""
-        tables = [table for file in paths for table in self._tables(file)]
-        if sheets := self._hmd_sheets(tables):
-            return _hmd_grid(sheets, self.years)
-        if len(paths) > 1:
-            raise ValueError(
-                "Only files of the Human Mortality Database can be read together. Join others "
-                "with pandas, and use LifeTable.from_frame."
+def read_tables(
+    content: Content,
+    columns: TableColumns,
+    decimal: DecimalMark | None,
+    sheet: str | None,
+    member: str | None,
+) -> list[Sheet | pd.DataFrame]:
+    """A file's one table; or its worksheet for each period, or its HMD table for each sex."""
+    parts: dict[tuple[str, str], Content | Page] = {}
+    for file in content.members(member, preferred="Mx_1x1.txt"):
+        if file.kind == EXCEL:
+            parts |= {(file.file_name, page.tab): page for page in file.worksheets(sheet)}
+        elif sheet is None:
+            parts[file.file_name, ""] = file
+    if sheet is not None and not parts:
+        raise ValueError(f"{content.name} is not an Excel workbook, so it has no sheet=.")
+    found = {}
+    for key, part in parts.items():
+        with suppress(NoTableError) if len(parts) > 1 else nullcontext():
+            if isinstance(part, Content) and part.kind != STATA:
+                part = part.text("Unpack it first.")
+            table = (
+                table_in(part, columns, decimal) if isinstance(part, Page) else part.stata_frame()
             )
-        return self._grid(tables)
+            names = table.cells.columns if isinstance(table, Sheet) else table.columns
+            if len(parts) == 1 or find_name(names, *columns.age_names) is not None:
+                found[key] = table
+    tables = list(found.values())
+    are_periods = columns.year and tables and all(_PERIOD.fullmatch(tab) for _, tab in found)
+    if len(tables) == 1 or are_periods or len(_hmd_sheets(tables, columns)) == 2:
+        return tables
+    word = "sheet" if len({file for file, _ in found or parts}) == 1 else "member"
+    listed = listing([tab if word == "sheet" else file for file, tab in found or parts], 12)
+    if tables:
+        raise ValueError(f"{content.name} has several tables ({listed}). Choose with {word}=.")
+    raise ValueError(
+        f"{content.name} has no table with a column {columns.age!r} in any {word} ({listed})."
+    )
 
-    def _tables(self, file: File) -> list[Sheet | pd.DataFrame]:
-        """A file's one table; or its worksheet for each period, or its HMD table for each sex."""
-        content = read_content(file, self.encoding)
-        parts: dict[tuple[str, str], Content | Worksheet] = {}
-        for member in content.members(self.member, preferred="Mx_1x1.txt"):
-            if member.kind == EXCEL:
-                parts |= {(member.file_name, x.tab): x for x in member.worksheets(self.sheet)}
-            elif self.sheet is None:
-                parts[member.file_name, ""] = member
-        if self.sheet is not None and not parts:
-            raise ValueError(f"{content.name} is not an Excel workbook, so it has no sheet=.")
-        found = {}
-        for key, part in parts.items():
-            with suppress(NoTableError) if len(parts) > 1 else nullcontext():
-                table = self._table(part)
-                names = table.cells.columns if isinstance(table, Sheet) else table.columns
-                if len(parts) == 1 or find_name(names, *self.columns.age_names) is not None:
-                    found[key] = table
-        tables = list(found.values())
-        are_periods = self.columns.year and all(isinstance(x, Sheet) and x.period for x in tables)
-        if len(tables) == 1 or (tables and are_periods) or len(self._hmd_sheets(tables)) == 2:
-            return tables
-        word = "sheet" if len({member for member, _ in found or parts}) == 1 else "member"
-        listed = listing([tab if word == "sheet" else name for name, tab in found or parts], 12)
-        if tables:
-            raise ValueError(f"{content.name} has several tables ({listed}). Choose with {word}=.")
+
+def grid_of_files(
+    files: list[list[Sheet | pd.DataFrame]], columns: TableColumns, years: Years | None
+) -> RateGrid:
+    """From the tables of one file, or of the Human Mortality Database's file for each sex."""
+    tables = [table for file in files for table in file]
+    if sheets := _hmd_sheets(tables, columns):
+        return hmd_grid(sheets, years)
+    if len(files) > 1:
         raise ValueError(
-            f"{content.name} has no table with a column {self.columns.age!r} in any {word} "
-            f"({listed})."
+            "Only files of the Human Mortality Database can be read together. Join others "
+            "with pandas, and use LifeTable.from_frame."
         )
+    return grid_of_tables(tables, columns, years)
 
-    def _table(self, part: Content | Worksheet) -> Sheet | pd.DataFrame:
-        if isinstance(part, Worksheet):
-            is_period = re.fullmatch(r"[12]\d{3}( ?[-\u2013] ?[12]\d{3})?", part.tab)
-            return replace(self._sheet(part), period=part.tab if is_period else None)
-        is_stata = part.kind == STATA
-        return part.stata_frame() if is_stata else self._sheet(part.text("Unpack it first."))
 
-    def _hmd_sheets(self, tables: list[Sheet | pd.DataFrame]) -> list[Sheet]:
-        """The tables, if all are the HMD's. They are not, if the user has named any column."""
-        sheets = [table for table in tables if isinstance(table, Sheet) and _is_hmd(table)]
-        return sheets if len(sheets) == len(tables) and self.columns == TableColumns() else []
+def grid_of_tables(
+    tables: Sequence[Sheet | pd.DataFrame], columns: TableColumns, years: Years | None = None
+) -> RateGrid:
+    grid = grid_from_frame(pd.concat(_frame(table, columns) for table in tables), columns, years)
+    return replace(grid, levels={plain_name(name): x for name, x in grid.levels.items()})
 
-    def _text_sheet(self, file: File) -> Sheet:
-        content = read_content(file, self.encoding)
-        return self._sheet(content.text("Read it with LifeTable.read."))
 
-    def _sheet(self, page: Text | Worksheet) -> Sheet:
-        """The rows of a life table, without its totals."""
-        columns = self.columns
-        keys = [*columns.age_names, *([columns.year] if columns.year else [])]
-        values = [*columns.named_values, *USUAL_VALUE_NAMES]
-        header = _of_two_lines(find_header(page, [keys[0], *values, *keys]), keys, values)
-        age = find_name(header.names, *columns.age_names)
-        if age is None:
-            return read_sheet(page, header, lambda row: any(map(is_number, row)), self.decimal)
-        year = None if columns.year is None else find_name(header.names, columns.year)
-        sheet = read_sheet(page, header, partial(_is_row, header, age, year), self.decimal)
-        return _without_totals(sheet, age, year)
-
-    def _grid(self, tables: list[Sheet | pd.DataFrame]) -> RateGrid:
-        frame = pd.concat(_frame(table, self.columns) for table in tables)
-        grid = grid_from_frame(frame, self.columns, self.years)
-        return replace(grid, levels={plain_name(name): x for name, x in grid.levels.items()})
+def table_in(page: Page, columns: TableColumns, decimal: DecimalMark | None) -> Sheet:
+    """The rows of a life table, without its totals."""
+    keys = [*columns.age_names, *([columns.year] if columns.year else [])]
+    values = [*columns.named_values, *USUAL_VALUE_NAMES]
+    header = _of_two_lines(find_header(page, [keys[0], *values, *keys]), keys, values)
+    age = find_name(header.names, *columns.age_names)
+    if age is None:
+        return read_sheet(header, lambda row: any(map(is_number, row)), decimal)
+    year = None if columns.year is None else find_name(header.names, columns.year)
+    sheet = read_sheet(header, partial(_is_row, header, age, year), decimal)
+    return _without_totals(sheet, age, year)
 
 
 def _frame(table: Sheet | pd.DataFrame, columns: TableColumns) -> pd.DataFrame:
     if isinstance(table, pd.DataFrame):
         return stacked(table, columns)
-    readers = table.labels, partial(_unscaled_numbers, table)
-    return long_frame(table.cells.columns, columns, table.header.title, *readers, table.period)
+    readers, tab = (table.labels, partial(_unscaled_numbers, table)), table.header.page.tab
+    period = tab if _PERIOD.fullmatch(tab) else None
+    return long_frame(table.cells.columns, columns, table.header.title, *readers, period)
 
 
 def _of_two_lines(header: Header, keys: list[str], values: list[str]) -> Header:
@@ -252,7 +233,7 @@ def _unscaled_numbers(sheet: Sheet, column: str) -> pd.Series:
     values = sheet.numbers(column)
     for subheading in sheet.subheadings:
         scale = _scale(sheet, subheading, column)
-        if scale == 100 and not sheet.has_formats and values.max() <= 1:
+        if scale == 100 and not sheet.header.page.has_formats and values.max() <= 1:
             raise ValueError(
                 f"{sheet.name} has % above {column!r}, whose cells could hold 0.02 for either 2% "
                 "or 0.02%. Save it as .xlsx, which shows which."
@@ -291,6 +272,12 @@ def _scale(sheet: Sheet, subheading: list[str], column: str) -> int:
     return scales[0] if scales else 1
 
 
+def _hmd_sheets(tables: list[Sheet | pd.DataFrame], columns: TableColumns) -> list[Sheet]:
+    """The tables, if all are the HMD's. They are not, if the user has named any column."""
+    sheets = [table for table in tables if isinstance(table, Sheet) and _is_hmd(table)]
+    return sheets if len(sheets) == len(tables) and columns == TableColumns() else []
+
+
 def _is_hmd(sheet: Sheet) -> bool:
     """Whether a sheet is the Human Mortality Database's death rates, or its life table of a sex."""
     names, title = {plain_name(name) for name in sheet.cells}, sheet.header.title
@@ -300,7 +287,7 @@ def _is_hmd(sheet: Sheet) -> bool:
     return "mx" in names and names <= _HMD_LIFE_TABLE and bool(re.search(r"\b\d+x\d+\)", title))
 
 
-def _hmd_grid(sheets: list[Sheet], years: Years | None) -> RateGrid:
+def hmd_grid(sheets: list[Sheet], years: Years | None = None) -> RateGrid:
     """Its stratum is `sex`, unless the one file is for both sexes together."""
     frames = list(map(_hmd_frame, sheets))
     sexes = pd.Index([sex for frame in frames for sex in frame["sex"].unique()])

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import csv
 import gzip
 import io
 import os
 import re
 import unicodedata
 import zipfile
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import IO, Any, Literal, TypeAlias
@@ -24,18 +25,15 @@ from sm_excess.messages import check_choice, listing
 from sm_excess.numerics.arrays import Array
 
 File: TypeAlias = "str | os.PathLike[str] | IO[str] | IO[bytes]"
+DecimalMark: TypeAlias = Literal[".", ","]
+#: A line's trimmed cells, up to the last that is not blank.
+Row: TypeAlias = list[str]
 
 MOST_BYTES = 200_000_000
+_MOST_COLUMNS, _MOST_TITLE_LINES, _LINES_TO_FIRST_ROW = 2000, 200, 10
 SPACES = " "
-SEPARATORS = (",", ";", "\t", "|", SPACES)
 STATA, EXCEL, ZIP = "a Stata data set", "an Excel workbook", "a zip archive"
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "cp1252"]
-_MOST_COLUMNS = 2000
-
-DecimalMark: TypeAlias = Literal[".", ","]
-
-MOST_TITLE_LINES = 200
-_LINES_TO_FIRST_ROW = 10
 # The last three are SEER*Stat's marks for a statistic that is withheld or cannot be computed.
 _MISSING = {"", ".", "..", "...", "-", "na", "n/a", "#n/a", "nan", "null", "+", "^", "~"}
 _THOUSANDS: dict[DecimalMark, str] = {".": ", '\u2019\u202f", ",": ". '\u2019\u202f"}
@@ -56,52 +54,67 @@ class NoTableError(ValueError):
 
 
 @dataclass(frozen=True)
-class Text:
-    """A file's lines. Messages give `first_line` as the number of ``lines[0]``."""
+class Page:
+    """The `lines` of a text file, or the `cells` of the worksheet `tab`.
+
+    Messages count the lines from `first_line`. If it `has_formats`, a cell that holds 0.02 and
+    shows 2% is known to read "2%".
+    """
 
     name: str
     lines: list[str]
     first_line: int = 1
+    cells: list[Row] | None = None
+    tab: str = ""
+    has_formats: bool = True
 
-    def cells(self, separator: str, rows: int | None = None, width: int | None = None) -> Array:
-        """The first `width` trimmed cells of the first `rows` lines, with "" for a blank."""
+    def rows(self, separator: str, count: int | None, width: int) -> list[Row]:
+        """The first `width` cells of the first `count` lines."""
+        if self.cells is not None:
+            return [_trimmed(row[:width]) for row in self.cells[:count]]
         # A stray quotation mark in a title must not swallow the lines after it.
-        lines = [x.replace('"', "") if x.count('"') % 2 else x for x in self.lines[:rows]]
+        lines = (x.replace('"', "") if x.count('"') % 2 else x for x in self.lines[:count])
         if separator == SPACES:
-            lines = [" ".join(line.split()) for line in lines]
-        width = width or min(max(line.count(separator) for line in lines) + 1, _MOST_COLUMNS)
+            lines = (" ".join(line.split()) for line in lines)
         with _reading(f"{self.name} cannot be read as a table", NoTableError):
-            cells = pd.read_csv(
-                io.StringIO("\n".join([separator.join("x" * width), *lines, ""])),
-                sep=separator,
-                usecols=range(width),
-                index_col=False,
-                dtype=object,
-                na_filter=False,
-                skip_blank_lines=False,
-                skipinitialspace=True,
-                low_memory=False,
-            )
-        return np.frompyfunc(str.strip, 1, 1)(cells.to_numpy())
+            rows = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+            return [_trimmed(row[:width]) for row in rows]
 
-
-@dataclass(frozen=True)
-class Worksheet:
-    """A worksheet's cells as text. If it `has_formats`, 0.02 shown as a percentage is "2%"."""
-
-    name: str
-    tab: str
-    cells: Array
-    has_formats: bool
+    def first_rows(self) -> Iterator[tuple[str, list[Row]]]:
+        """Each separator, with the cells that it gives in the lines where a table may start."""
+        count = _MOST_TITLE_LINES + _LINES_TO_FIRST_ROW
+        for separator in (",", ";", "\t", "|", SPACES) if self.cells is None else ("",):
+            with suppress(NoTableError):
+                yield separator, self.rows(separator, count, _MOST_COLUMNS)
 
 
 @dataclass(frozen=True)
 class Content:
-    """All that a file holds, and its `encoding` if that is known."""
+    """All that a file holds."""
 
     file_name: str
     data: bytes
     encoding: str | None
+
+    @classmethod
+    def read(cls, file: File, encoding: str | None) -> Content:
+        """From a path or an open file, gzipped or not."""
+        if isinstance(file, str | os.PathLike):
+            with Path(file).expanduser().open("rb") as opened:
+                return cls.read(opened, encoding)
+        if not hasattr(file, "read"):
+            raise TypeError(f"Give a path or an open file, not {type(file).__name__}.")
+        path, data = path_of(file), file.read(MOST_BYTES + 1)
+        if isinstance(data, str):
+            data, encoding = data.encode(), "utf-8"
+        content = cls(path.name if path else "", data, encoding)
+        if data.startswith(b"\x1f\x8b"):
+            with _reading(f"{content.name} is an archive that cannot be opened"):
+                data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MOST_BYTES + 1)
+        content._check_size(len(data))
+        if not data:
+            raise ValueError(f"{content.name} is empty, or has already been read to its end.")
+        return cls(content.file_name, data, encoding)
 
     @property
     def name(self) -> str:
@@ -119,10 +132,10 @@ class Content:
             members = zipfile.ZipFile(io.BytesIO(self.data)).infolist()
         if not any(x.filename.startswith(("xl/workbook.", "content.xml")) for x in members):
             return ZIP
-        _check_size(sum(x.file_size for x in members), self.name)
+        self._check_size(sum(x.file_size for x in members))
         return EXCEL
 
-    def text(self, remedy: str = "Save it as CSV.") -> Text:
+    def text(self, remedy: str = "Save it as CSV.") -> Page:
         """Lines with any system's endings, and with one spelling of accents and of spaces."""
         if self.kind != "text":
             raise ValueError(f"{self.name} is {self.kind}, not text. {remedy}")
@@ -138,7 +151,7 @@ class Content:
             raise NoTableError(f"{self.name} is not text, or its encoding= must be given.")
         # Files joined end to end have a byte-order mark at each joint. DOS ends a file with Ctrl-Z.
         text = unicodedata.normalize("NFC", text.replace("\ufeff", "").rstrip("\x1a"))
-        return Text(self.name, re.split(r"\r\n?|\n", text.replace("\u00a0", " ")))
+        return Page(self.name, re.split(r"\r\n?|\n", text.replace("\u00a0", " ")))
 
     def stata_frame(self) -> pd.DataFrame:
         with _reading(f"{self.name} cannot be read as {STATA}"):
@@ -158,11 +171,11 @@ class Content:
         if only is not None and not chosen:
             raise ValueError(f"{self.name} has no member {only!r}, but {listing(names, 12)}.")
         names = chosen or names
-        _check_size(sum(sizes[name] for name in names), self.name)
+        self._check_size(sum(sizes[name] for name in names))
         with _reading(f"{self.name} is an archive that cannot be opened"):
             return [Content(x, archive.open(x).read(sizes[x]), self.encoding) for x in names]
 
-    def worksheets(self, only: str | None) -> list[Worksheet]:
+    def worksheets(self, only: str | None) -> list[Page]:
         """Each worksheet, or the `only` one."""
         failure = f"{self.name} cannot be read as {EXCEL}"
         with _reading(failure), pd.ExcelFile(io.BytesIO(self.data)) as book:
@@ -172,71 +185,35 @@ class Content:
             raise ValueError(f"{self.name} has no sheet {only!r}, but {listing(names, 12)}.")
         return found
 
-    def _worksheet(self, book: Any, name: str) -> Worksheet:
-        values = np.array(pd.read_excel(book, name, header=None, dtype=object, na_filter=False))
+    def _worksheet(self, book: Any, tab: str) -> Page:
+        values = np.array(pd.read_excel(book, tab, header=None, dtype=object, na_filter=False))
         # pandas drops number formats, which only openpyxl can give.
         has_formats = book.engine == "openpyxl"
-        for cell in (x for row in (book.book[name].rows if has_formats else ()) for x in row):
+        for cell in (x for row in (book.book[tab].rows if has_formats else ()) for x in row):
             if type(cell.value) in (int, float) and re.search(r'(?<!["\\])%', cell.number_format):
                 values[cell.row - 1, cell.column - 1] = f"{100 * cell.value:.15g}%"
-        cells = np.frompyfunc(lambda x: "" if pd.isna(x) else " ".join(str(x).split()), 1, 1)
-        return Worksheet(f"{self.name} (sheet {name!r})", name, cells(values), has_formats)
+        cells = [["" if pd.isna(x) else " ".join(str(x).split()) for x in row] for row in values]
+        lines = [" ".join(row) for row in cells]
+        return Page(f"{self.name} (sheet {tab!r})", lines, 1, cells, tab, has_formats)
 
-
-def path_of(file: File) -> Path | None:
-    """Where a file is, unless it is only in memory."""
-    path = file if isinstance(file, str | os.PathLike) else getattr(file, "name", None)
-    return Path(path).expanduser() if path and isinstance(path, str | os.PathLike) else None
-
-
-def read_content(file: File, encoding: str | None) -> Content:
-    """Read a path or an open file, gzipped or not, of at most `MOST_BYTES`."""
-    if isinstance(file, str | os.PathLike):
-        with Path(file).expanduser().open("rb") as opened:
-            return read_content(opened, encoding)
-    if not hasattr(file, "read"):
-        raise TypeError(f"Give a path or an open file, not {type(file).__name__}.")
-    path, data = path_of(file), file.read(MOST_BYTES + 1)
-    if isinstance(data, str):
-        data, encoding = data.encode(), "utf-8"
-    content = Content(path.name if path else "", data, encoding)
-    if data.startswith(b"\x1f\x8b"):
-        failure = f"{content.name} is an archive that cannot be opened"
-        with _reading(failure), gzip.open(io.BytesIO(data)) as stream:
-            content = replace(content, data=stream.read(MOST_BYTES + 1))
-    _check_size(len(content.data), content.name)
-    if not content.data:
-        raise ValueError(f"{content.name} is empty, or has already been read to its end.")
-    return content
-
-
-def _check_size(size: int, name: str) -> None:
-    if size > MOST_BYTES:
-        raise ValueError(
-            f"{name} is larger than the limit of {MOST_BYTES / 1e6:g} MB, uncompressed. Read it "
-            "with pandas and pass the frame instead."
-        )
-
-
-@contextmanager
-def _reading(failure: str, kind: type[ValueError] = ValueError) -> Iterator[None]:
-    try:
-        yield
-    except ImportError as error:
-        raise ImportError(f"{failure} without openpyxl (xlrd for .xls): {error}") from error
-    except Exception as error:  # The readers report a damaged file by errors of every type.
-        raise kind(f"{failure}: {error}") from error
+    def _check_size(self, size: int) -> None:
+        if size > MOST_BYTES:
+            raise ValueError(
+                f"{self.name} is larger than the limit of {MOST_BYTES / 1e6:g} MB, uncompressed. "
+                "Read it with pandas and pass the frame instead."
+            )
 
 
 @dataclass(frozen=True)
 class Header:
     """A table's column names, blank where a column has none, and the lines around them."""
 
+    page: Page
+    separator: str
     position: int
-    separator: str | None
-    names: list[str]
-    above: list[list[str]]
-    below: list[str]
+    names: Row
+    above: list[Row]
+    below: Row
 
     @property
     def title(self) -> str:
@@ -245,20 +222,16 @@ class Header:
 
 @dataclass(frozen=True)
 class Sheet:
-    """A table's `cells` as trimmed text, indexed by line number.
+    """A table's `cells` as text, indexed by line number.
 
     `subheadings` are the lines between the header and the first row, such as a row of units.
     """
 
     name: str
     header: Header
-    subheadings: list[list[str]]
+    subheadings: list[Row]
     cells: pd.DataFrame
     decimal: DecimalMark | None
-    #: Whether a cell that is shown as 2% is known to read "2%", and not 0.02.
-    has_formats: bool
-    #: The years that its worksheet is named for.
-    period: str | None = None
 
     def numbers(self, column: str) -> pd.Series:
         """A column that must hold numbers, with NaN for blanks and marks such as ``.``."""
@@ -313,86 +286,66 @@ class Sheet:
         return "."
 
 
-def find_header(page: Text | Worksheet, expected: Collection[str]) -> Header:
+def find_header(page: Page, expected: Collection[str]) -> Header:
     """The line that stands over numbers and has the most of the `expected` column names.
 
     A title may use the same words, but among others, so a tie goes to the line with fewer cells.
     """
     wanted = {plain_name(name) for name in expected}
     candidates = []
-    for separator, rows in first_rows(page):
-        for position, names in enumerate(rows[:MOST_TITLE_LINES]):
-            found = wanted.intersection(map(plain_name, names))
-            if found and len(names) > 1:
+    for separator, rows in page.first_rows():
+        for position, names in enumerate(rows[:_MOST_TITLE_LINES]):
+            if len(names) > 1 and (found := wanted.intersection(map(plain_name, names))):
                 above = [row for row in rows[:position] if row]
-                below = [row for row in rows[position + 1 :] if row]
+                below = rows[position + 1 :] or [[]]
                 # Any title splits at its spaces, so with that separator the widths must agree too.
                 is_over_numbers = any(
                     (len(row) == len(names) if separator == SPACES else len(row) > 1)
                     and any(map(is_number, row))
-                    for row in below[:_LINES_TO_FIRST_ROW]
+                    for row in list(filter(None, below))[:_LINES_TO_FIRST_ROW]
                 )
                 merit = is_over_numbers, len(found), -sum(map(bool, names)), -position
-                next_line = next(iter(rows[position + 1 :]), [])
-                candidates.append((merit, Header(position, separator, names, above, next_line)))
+                header = Header(page, separator, position, names, above, below[0])
+                candidates.append((merit, header))
     if not candidates:
-        lines = page.lines if isinstance(page, Text) else map(" ".join, page.cells)
-        first = next(filter(None, map(str.strip, lines)), "")
+        first = next(filter(None, map(str.strip, page.lines)), "")
+        remedy = " Open it with sx.load_json." if first.startswith('{"package"') else ""
         raise NoTableError(
             f"{page.name} has no header with columns such as {listing(expected, 3)}. "
-            f"It starts with {first[:80]!r}."
+            f"It starts with {first[:80]!r}.{remedy}"
         )
     return max(candidates, key=lambda candidate: candidate[0])[1]
 
 
-def first_rows(page: Text | Worksheet) -> Iterator[tuple[str | None, list[list[str]]]]:
-    """Each separator, with the cells that it gives in the lines where a table may start."""
-    count = MOST_TITLE_LINES + _LINES_TO_FIRST_ROW
-    if isinstance(page, Worksheet):
-        yield None, [_filled(row) for row in page.cells[:count]]
-        return
-    for separator in SEPARATORS:
-        with suppress(NoTableError):
-            yield separator, [_filled(row) for row in page.cells(separator, count)]
-
-
-def read_sheet(
-    page: Text | Worksheet,
-    header: Header,
-    is_row: Callable[[list[str]], bool],
-    decimal: DecimalMark | None,
-) -> Sheet:
+def read_sheet(header: Header, is_row: Callable[[Row], bool], decimal: DecimalMark | None) -> Sheet:
     """Read the table from the first line under `header` that `is_row` to the last.
 
     Empty rows, repeats of the header, and columns without a name are left out.
     """
     check_choice("decimal", decimal, (None, ".", ","))
-    names, width = header.names, len(header.names)
-    if isinstance(page, Text):
-        # Two cells past the header's last show a row that does not fit.
-        grid, first_line = page.cells(str(header.separator), width=width + 2), page.first_line
-    else:
-        grid, first_line = page.cells, 1
-    below = header.position + 1 + np.flatnonzero((grid[header.position + 1 :] != "").any(axis=1))
-    first = next((i for i in below if is_row(_filled(grid[i]))), None)
+    page, names, width = header.page, header.names, len(header.names)
+    # Two cells past the header's last show a row that does not fit.
+    lines = [*enumerate(page.rows(header.separator, None, width + 2), page.first_line)]
+    below = {line: row for line, row in lines[header.position + 1 :] if row}
+    first = next((line for line in below if is_row(below[line])), None)
     if first is None:
         raise NoTableError(f"{page.name} has no rows of numbers under its header.")
-    last = next(i for i in reversed(below) if is_row(_filled(grid[i])))
-    rows = below[(below >= first) & (below <= last) & (grid[below, :width] != names).any(axis=1)]
-    cells = pd.DataFrame(grid[rows, :width], first_line + rows, names, dtype=object)
-
-    if (is_long := (grid[rows, width:] != "").any(axis=1)).any():
-        row = rows[is_long][0]
-        raise ValueError(
-            f"{page.name} has a row that does not fit its header (expected {width} cells in line "
-            f"{first_line + row}, saw {len(_filled(grid[row]))}). Name every column. A cell that "
-            "holds the separator, as a decimal comma may, must be in quotation marks."
-        )
-    if header.separator == SPACES and (is_short := (cells == "").any(axis=1)).any():
-        raise ValueError(
-            f"{page.name} has too few cells in line {is_short.idxmax()}. Where spaces separate "
-            "the cells, write a missing one as a full stop."
-        )
+    last = next(line for line in reversed(below) if is_row(below[line]))
+    rows = {line: x for line, x in below.items() if first <= line <= last and x[:width] != names}
+    for line, row in rows.items():
+        if len(row) > width:
+            raise ValueError(
+                f"{page.name} has a row that does not fit its header (expected {width} cells in "
+                f"line {line}, saw {len(row)}). Name every column. A cell that holds the "
+                "separator, as a decimal comma may, must be in quotation marks."
+            )
+        if header.separator == SPACES and (len(row) < width or "" in row):
+            raise ValueError(
+                f"{page.name} has too few cells in line {line}. Where spaces separate the cells, "
+                "write a missing one as a full stop."
+            )
+        row += [""] * (width - len(row))
+    cells = pd.DataFrame(list(rows.values()), list(rows), names, dtype=object)
     cells = cells.loc[:, [not _UNNAMED.fullmatch(name) for name in names]]
     if cells.columns.has_duplicates:
         repeated = cells.columns[cells.columns.duplicated()].unique()
@@ -400,9 +353,8 @@ def read_sheet(
             f"{page.name} has more than one column called {listing(repeated)}. Stack tables that "
             "are side by side, or if they are the sexes, head them Males and Females."
         )
-    subheadings = [_filled(grid[i]) for i in below[below < first]]
-    has_formats = isinstance(page, Text) or page.has_formats
-    return Sheet(page.name, header, subheadings, cells, decimal, has_formats)
+    subheadings = [row for line, row in below.items() if line < first]
+    return Sheet(page.name, header, subheadings, cells, decimal)
 
 
 def is_missing(cell: str) -> bool:
@@ -419,9 +371,24 @@ def says_total(label: object) -> bool:
     return _TOTAL.match(str(label)) is not None
 
 
-def _filled(row: Iterable[str]) -> list[str]:
-    """A line's cells, up to the last that is not blank."""
-    cells = list(row)
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
+def path_of(file: File) -> Path | None:
+    """Where a file is, unless it is only in memory."""
+    path = file if isinstance(file, str | os.PathLike) else getattr(file, "name", None)
+    return Path(path).expanduser() if path and isinstance(path, str | os.PathLike) else None
+
+
+def _trimmed(cells: list[str]) -> Row:
+    row = list(map(str.strip, cells))
+    while row and not row[-1]:
+        row.pop()
+    return row
+
+
+@contextmanager
+def _reading(failure: str, kind: type[ValueError] = ValueError) -> Iterator[None]:
+    try:
+        yield
+    except ImportError as error:
+        raise ImportError(f"{failure} without openpyxl (xlrd for .xls): {error}") from error
+    except Exception as error:  # The readers report a damaged file by errors of every type.
+        raise kind(f"{failure}: {error}") from error

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -12,26 +12,31 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from sm_excess.data.bands import band_label
 from sm_excess.data.dates import decimal_years
 from sm_excess.data.frames import Level, as_frame, find_name
+from sm_excess.graphics import layout
 from sm_excess.graphics.display import Display, Displayed
 from sm_excess.messages import listing
 from sm_excess.numerics.arrays import Array
-from sm_excess.population.columns import ProbabilitySpan, TableColumns, stacked
-from sm_excess.population.counts import Counts, read_counts
-from sm_excess.population.grid import (
-    CENTENARIAN,
-    RateGrid,
+from sm_excess.population.counts import Counts, covers, read_counts, smoothed, spread_over_ages
+from sm_excess.population.frames import (
+    ProbabilitySpan,
+    TableColumns,
     Years,
     check_units,
-    extended,
     grid_from_frame,
+    stacked,
 )
-from sm_excess.population.lookup import RateLookup
-from sm_excess.population.plot import plot_rates
-from sm_excess.population.readers import TableReader
-from sm_excess.population.sheet import DecimalMark, File
-from sm_excess.population.smoothing import smoothed
+from sm_excess.population.grid import CENTENARIAN, RateGrid
+from sm_excess.population.readers import (
+    grid_of_files,
+    grid_of_tables,
+    hmd_grid,
+    read_tables,
+    table_in,
+)
+from sm_excess.population.sheet import Content, DecimalMark, File
 from sm_excess.storage.records import record
 from sm_excess.storage.saved import Saved
 
@@ -39,6 +44,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 CalendarTime: TypeAlias = "ArrayLike | datetime.date | Sequence[datetime.date] | pd.Period"
+
+# How much the log death rate usually rises with each year of age.
+_USUAL_RISE = 0.1
+_USE_READ = "Read it with LifeTable.read."
 
 
 @record("life_table")
@@ -65,7 +74,7 @@ class LifeTable(Displayed, Saved):
     def __post_init__(self) -> None:
         if not isinstance(self._grid, RateGrid):
             raise TypeError("Build a LifeTable with LifeTable.from_frame, from_counts or read.")
-        self._lookup = RateLookup(extended(self._grid))
+        self._lookup = self._grid.extended()
 
     @classmethod
     def from_frame(
@@ -163,6 +172,8 @@ class LifeTable(Displayed, Saved):
         >>> sx.LifeTable.from_counts(counts)
         <LifeTable: ages 50-109; years 2020>
         """
+        if isinstance(counts, str | os.PathLike):
+            raise TypeError("The counts must be a DataFrame. Read the file with pandas first.")
         columns = TableColumns(age, year, strata=strata)
         cells, grid = read_counts(as_frame(counts), columns, deaths, person_years)
         grid = smoothed(cells, grid)
@@ -228,8 +239,9 @@ class LifeTable(Displayed, Saved):
         <LifeTable: ages 0-109; years 1990-2010; sex: 'female', 'male'>
         """
         columns = TableColumns(age, year, rate, survival, death_prob, strata, prob_per)
-        reader = TableReader(columns, encoding, decimal, years, sheet, member)
-        return cls(reader.read_any(_file_list(path, more)))
+        files = _contents(path, more, encoding)
+        tables = [read_tables(file, columns, decimal, sheet, member) for file in files]
+        return cls(grid_of_files(tables, columns, years))
 
     @classmethod
     def read_csv(
@@ -275,7 +287,8 @@ class LifeTable(Displayed, Saved):
         <LifeTable: ages 70-71; years 2000; sex: 'male'>
         """
         columns = TableColumns(age, year, rate, survival, death_prob, strata, prob_per)
-        return cls(TableReader(columns, encoding, decimal).read_delimited(path))
+        page = Content.read(path, encoding).text(_USE_READ)
+        return cls(grid_of_tables([table_in(page, columns, decimal)], columns))
 
     @classmethod
     def read_hmd(
@@ -314,8 +327,8 @@ class LifeTable(Displayed, Saved):
         >>> sx.LifeTable.read_hmd(io.StringIO(text))
         <LifeTable: ages 109-110+; years 2000; sex: 'female', 'male'>
         """
-        reader = TableReader(TableColumns(), encoding, decimal)
-        return cls(reader.read_hmd(_file_list(path, more)))
+        pages = [file.text(_USE_READ) for file in _contents(path, more, encoding)]
+        return cls(hmd_grid([table_in(page, TableColumns(), decimal) for page in pages]))
 
     @property
     def strata(self) -> dict[str, list[Level]]:
@@ -346,8 +359,7 @@ class LifeTable(Displayed, Saved):
         >>> table.hazard(70, 2000, sex=["female", "male"]).round(3)
         array([0.019, 0.031])
         """
-        stratum, ages, years, _ = self._paths(age, year, 0.0, strata)
-        return _where_known(self._lookup.rate_ahead, stratum, ages, years)
+        return self._look_up(age, year, None, strata)
 
     def cumulative_hazard(
         self, age: ArrayLike, year: CalendarTime | None, time: ArrayLike, **strata: ArrayLike
@@ -376,7 +388,7 @@ class LifeTable(Displayed, Saved):
         >>> np.exp(-table.cumulative_hazard(70, 2000.5, [0, 5], sex="female")).round(2)
         array([1.  , 0.89])
         """
-        return _where_known(self._lookup.cumulative, *self._paths(age, year, time, strata))
+        return self._look_up(age, year, np.asarray(time, dtype=float), strata)
 
     def to_frame(self) -> pd.DataFrame:
         """The table as a frame, with one row for each cell.
@@ -439,7 +451,40 @@ class LifeTable(Displayed, Saved):
         'Age'
         """
         chosen = self._lookup.strata_with(self._by_own_names(strata, needs_all=False))
-        return plot_rates(self._grid, self._counts, year, chosen, ax)
+        grid, counts, starts = self._grid, self._counts, self._grid.years.starts
+        if year is not None and not starts[0] <= year < grid.years.end:
+            raise ValueError(f"year is {year!r}, but the life table covers {grid.years}.")
+        shown = np.searchsorted(starts, [starts[-1] if year is None else year], side="right") - 1
+        if counts is not None:
+            in_period = covers(counts.periods, starts)
+            periods = np.flatnonzero(in_period[:, shown[0]].astype(bool) | (year is None))
+            in_period = in_period[periods]
+            shown = np.flatnonzero(in_period.any(axis=0)) if len(periods) else shown
+        when = band_label(starts[shown[0]], (starts + grid.years.widths)[shown[-1]])
+        is_single = len(chosen) <= 2 if ax is None else np.asarray(ax, dtype=object).size == 1
+        axes = layout.panel_grid(ax, 1 if is_single else len(chosen), shared=True)
+        for position, stratum in enumerate(chosen):
+            own = axes[0 if is_single else position]
+            colour = layout.COLOURS[position % len(layout.COLOURS) if is_single else 0]
+            rates = grid.rates[stratum].T
+            line = rates[shown[0]]
+            if counts is not None and counts.person_years[stratum, periods].any():
+                means = in_period @ rates / in_period.sum(axis=1, keepdims=True)
+                line = _draw_counts(
+                    own, counts, (stratum, periods), means, grid.ages.starts, colour
+                )
+            name = ", ".join(f"{key}={level}" for key, level in grid.levels_of(stratum).items())
+            label = layout.as_text(name)
+            own.plot(grid.ages.middles, 1000 * line, color=colour, label=label, zorder=1)
+            title = ["" if is_single else name, "" if grid.is_timeless else when]
+            layout.entitle(own, ", ".join(filter(None, title)))
+        for own in axes:
+            own.set_yscale("log", nonpositive="mask")
+            layout.tick_ratios(own.yaxis)
+            layout.label_axes(own, "Age", "Deaths per 1,000 person-years")
+        if is_single:
+            layout.place_legend(list(axes))
+        return axes[0] if is_single else axes
 
     def _to_record(self, remove_data: bool) -> LifeTable:
         # Small counts can disclose a person.
@@ -474,36 +519,56 @@ class LifeTable(Displayed, Saved):
             raise TypeError(f"The life table's strata are {list(own)}, not {list(given)}.")
         return found
 
-    def _paths(
-        self,
-        age: ArrayLike,
-        year: CalendarTime | None,
-        time: ArrayLike,
-        strata: Mapping[str, ArrayLike],
-    ) -> tuple[Array, Array, Array, Array]:
-        """Each person's stratum, age, decimal year and follow-up, checked and broadcast."""
-        if year is None and not self._grid.is_timeless:
+    def _look_up(
+        self, age: ArrayLike, year: object, time: Array | None, strata: Mapping[str, ArrayLike]
+    ) -> Array:
+        """The rate, or with a `time` its integral. It is NaN where an argument is missing."""
+        grid = self._lookup
+        if year is None and not grid.is_timeless:
             raise ValueError("year is needed: this life table's rates change with the year.")
         stratum, ages, years, times = np.broadcast_arrays(
-            self._lookup.stratum(self._by_own_names(strata, needs_all=True)),
+            grid.stratum(self._by_own_names(strata, needs_all=True)),
             np.asarray(age, dtype=float),
             decimal_years(0.0 if year is None else year),
-            np.asarray(time, dtype=float),
+            0.0 if time is None else time,
         )
-        self._lookup.check_span(ages, years, 0.0, times)
-        return stratum, ages, years, times
+        grid.check_span(ages, years, 0.0, times)
+        is_known = (stratum >= 0) & np.isfinite(ages + years + times)
+        start = stratum[is_known], ages[is_known], years[is_known]
+        found = np.full(stratum.shape, np.nan)
+        if time is None:
+            found[is_known] = grid.rate(*start, may_stop=False)
+        else:
+            found[is_known] = grid.cumulative(*start, times[is_known])
+        return found[()]
 
 
-def _file_list(path: File | Sequence[File], more: Sequence[File]) -> list[File]:
+def _contents(
+    path: File | Sequence[File], more: Sequence[File], encoding: str | None
+) -> list[Content]:
     files: list[File] = [*(path if isinstance(path, list | tuple) else [path]), *more]
     if not files:
         raise ValueError("A life table needs at least one file.")
-    return files
+    return [Content.read(file, encoding) for file in files]
 
 
-def _where_known(look_up: Callable[..., Array], stratum: Array, *values: Array) -> Array:
-    """`look_up` for the people with no missing input, and NaN for the others."""
-    is_known = (stratum >= 0) & np.isfinite(sum(values))
-    found = np.full(stratum.shape, np.nan)
-    found[is_known] = look_up(stratum[is_known], *(value[is_known] for value in values))
-    return found[()]
+def _draw_counts(
+    ax: Axes, counts: Counts, cells: tuple[int, Array], rates: Array, ages: Array, colour: str
+) -> Array:
+    """Draw the crude rates of some periods together, and return their `rates` pooled alike."""
+    is_shown = counts.person_years[cells].any(axis=0) & (counts.bands[:, 0] <= ages[-1])
+    deaths, person_years = (x[cells][:, is_shown] for x in (counts.deaths, counts.person_years))
+    in_band = covers(counts.bands[is_shown], ages)
+    lived = spread_over_ages(rates, person_years, in_band)
+    people = person_years / (lived @ in_band.T)
+    weights = lived * (people @ in_band)
+    in_bands = people.T @ lived * in_band
+    # A band stands at the age where rates that rise at the usual pace reach the band's mean.
+    middles = np.log(in_bands @ np.exp(_USUAL_RISE * (ages + 0.5)) / in_bands.sum(1)) / _USUAL_RISE
+    crude = 1000 * deaths.sum(axis=0) / person_years.sum(axis=0)
+    ax.plot(middles[crude > 0], crude[crude > 0], "o", color=colour, markersize=3, alpha=0.6)
+    none = middles[crude == 0]
+    ax.plot(none, 0 * none + 0.015, "|", color=colour, transform=ax.get_xaxis_transform())
+    # Ages without counts take the weights of the nearest below that has some.
+    nearest = np.maximum.accumulate(np.where(weights.any(axis=0), np.arange(len(ages)), 0))
+    return np.average(rates, axis=0, weights=weights[:, nearest] + 1e-300)

@@ -300,3 +300,13 @@ class TestUse:
             assert b"person_years" not in saved
             sizes.append(len(saved))
         assert_allclose(*sizes, rtol=0.01)
+
+
+@pytest.mark.parametrize("heading", ["Person-years", "Person years"])
+def test_the_usual_headings_of_person_years_are_found(heading):
+    counts = pd.DataFrame({"age": ["50-59", "60+"], "year": 2020, "Deaths": [310, 2950]})
+    tables = [
+        sx.LifeTable.from_counts(counts.assign(**{name: [80_000, 90_000]})).to_frame()
+        for name in (heading, "person_years")
+    ]
+    pd.testing.assert_frame_equal(*tables)

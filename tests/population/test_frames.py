@@ -66,7 +66,7 @@ def test_a_rate_is_preferred_to_a_probability():
     ],
 )
 def test_age_bands(ages, starts, end):
-    bands = from_frame(by_age(ages), year=None)._lookup.grid.own_ages
+    bands = from_frame(by_age(ages), year=None)._lookup.own_ages
     assert (bands.starts.tolist(), bands.end) == (starts, end)
 
 

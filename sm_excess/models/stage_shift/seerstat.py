@@ -13,15 +13,15 @@ from sm_excess.data.frames import find_name, plain_name
 from sm_excess.messages import check_choice, listing
 from sm_excess.population import sheet as sheets
 from sm_excess.population.sheet import (
+    Content,
     DecimalMark,
     File,
     Header,
     NoTableError,
+    Page,
     Sheet,
-    Text,
     is_number,
     path_of,
-    read_content,
 )
 
 _PAGE_SECTION = re.compile(r".*\bpage variables")
@@ -55,13 +55,13 @@ class ExportDictionary:
     is_percent: bool | None = None
     has_other_pages: bool = False
 
-    def has_header(self, text: Text) -> bool:
+    def has_header(self, text: Page) -> bool:
         """Whether the export names its columns, whatever its dictionary claims."""
         names = {plain_name(name) for name in self.columns}
-        rows = (row for _, rows in sheets.first_rows(text) for row in rows)
+        rows = (row for _, rows in text.first_rows() for row in rows)
         return any(len(names.intersection(map(plain_name, row))) > 1 for row in rows)
 
-    def with_header(self, text: Text) -> Text:
+    def with_header(self, text: Page) -> Page:
         """The export under a line of its columns' names.
 
         The separator is the one that gives rows of the right width, not the dictionary's, since
@@ -70,11 +70,11 @@ class ExportDictionary:
         width = len(self.columns)
         filled = replace(text, lines=[line for line in text.lines if line.strip()] or [""])
         rows_that_fit = {
-            str(separator): sum(
-                len(row) <= width <= line.count(str(separator)) + 1
+            separator: sum(
+                len(row) <= width <= line.count(separator) + 1
                 for row, line in zip(rows, filled.lines, strict=False)
             )
-            for separator, rows in sheets.first_rows(filled)
+            for separator, rows in filled.first_rows()
         }
         separator = max(rows_that_fit, key=rows_that_fit.__getitem__)
         if not rows_that_fit[separator]:
@@ -114,7 +114,7 @@ def find_dictionary(export: File, given: File | None, encoding: str | None) -> E
     file = _file_beside(export) if given is None else given
     if file is None:
         return ExportDictionary()
-    text = read_content(file, encoding).text()
+    text = Content.read(file, encoding).text()
     sections = _sections(text)
     pages = {name: keys for name, keys in sections.items() if _PAGE_SECTION.fullmatch(name.lower())}
     summaries = [keys for name, keys in pages.items() if "summary" in name.lower()]
@@ -149,7 +149,7 @@ def _file_beside(export: File) -> File | None:
     return next((file for file in candidates if file.is_file() and file.stat().st_size), None)
 
 
-def _sections(text: Text) -> dict[str, dict[str, str]]:
+def _sections(text: Page) -> dict[str, dict[str, str]]:
     """The ``key=value`` lines under each ``[section]``, with the keys in lower case."""
     sections: dict[str, dict[str, str]] = {}
     keys: dict[str, str] = {}
@@ -214,7 +214,7 @@ def read_seerstat(
     """
     check_choice("percent", percent, (None, True, False))
     statistics = _NET_SURVIVAL if survival is None else (survival,)
-    text = read_content(path, encoding).text()
+    text = Content.read(path, encoding).text()
     described = find_dictionary(path, dictionary, encoding)
     sheet = _summary_table(text, described, statistics, decimal)
 
@@ -237,7 +237,7 @@ def read_seerstat(
 
 
 def _summary_table(
-    text: Text, dictionary: ExportDictionary, statistics: Sequence[str], decimal: DecimalMark | None
+    text: Page, dictionary: ExportDictionary, statistics: Sequence[str], decimal: DecimalMark | None
 ) -> Sheet:
     """The table under its own header or else its dictionary's, with labels for its codes."""
     if dictionary.has_other_pages:
@@ -251,9 +251,7 @@ def _summary_table(
             f"{error} An export without variable names needs its .dic file: put that beside it, "
             "or give dictionary=."
         ) from None
-    return dictionary.labelled(
-        sheets.read_sheet(text, header, partial(_is_row, header=header), decimal)
-    )
+    return dictionary.labelled(sheets.read_sheet(header, partial(_is_row, header=header), decimal))
 
 
 def _is_row(cells: list[str], header: Header) -> bool:

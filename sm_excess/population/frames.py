@@ -1,0 +1,489 @@
+"""From a frame of population mortality, in any layout, to a checked grid of yearly rates."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import re
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from itertools import islice
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from sm_excess.data.bands import Bands, adjoining_bands, band_edges, band_label
+from sm_excess.data.frames import Level, Name, as_numbers, crossed, find_name, level_key, plain_name
+from sm_excess.messages import check_choice, counted, listing, refuse_rows, warn
+from sm_excess.numerics.arrays import Array
+from sm_excess.population.grid import CENTENARIAN, LAST_YEAR, OLDEST_AGE, RateGrid
+from sm_excess.population.sheet import says_total
+
+Years: TypeAlias = int | Iterable[int]
+Measure: TypeAlias = Literal["rate", "survival", "death_prob"]
+ProbabilitySpan: TypeAlias = Literal["year", "band"]
+# The column that holds the age, the mx and so on, for one sex or year.
+_Sources: TypeAlias = dict[Hashable, Hashable]
+
+MEASURES: dict[Measure, tuple[str, ...]] = {
+    "rate": ("rate", "mx", "nmx", "m(x)", "hazard"),
+    "survival": ("prob", "px", "npx", "p(x)", "survival"),
+    "death_prob": ("qx", "nqx", "q(x)", "death_prob"),
+}
+USUAL_VALUE_NAMES = tuple(name for names in MEASURES.values() for name in names)
+# The names of two columns, either of which is 1 in a last band of age that is open.
+_OPEN_BAND_MARKS = (("open_band",), MEASURES["death_prob"])
+_USUAL_AGE_NAMES = ("age", "age (years)", "age (x)", "age group")
+# Other columns of a published life table, which are never strata.
+_DERIVED = {
+    *("ax", "lx", "dx", "tx", "ex"),
+    *("nax", "nlx", "ndx", "open_band"),
+    *("a(x)", "l(x)", "d(x)", "t(x)", "e(x)"),
+}
+# As in 2000, 2000-2004, R's X2000, and Stata's qx2000.
+_YEAR_COLUMN = re.compile(
+    r"(?:x|y|yr|year|(?P<quantity>[a-z][a-z_()]*?))?[ _.]?"
+    r"(?P<year>[12]\d{3}(?: ?[-\u2013] ?[12]\d{3})?)(?:\.0)?"
+)
+# "Mortality rate" is not among these, since actuaries say it of a probability.
+_IN_TITLE = {
+    "mx": re.compile(r"\b(n?mx|central (death|mortality) rates?|death rates?)\b"),
+    "qx": re.compile(r"\b(qx|probabilit\w+ of (dying|death)|death probabilit\w+)\b"),
+    "px": re.compile(r"\b(px|probabilit\w+ of surviv\w+|survival probabilit\w+)\b"),
+}
+_SEX = re.compile(
+    r"(?:^|[ _.(]+)(?:(?P<female>females?|women|f)|(?P<male>males?|men|m)"
+    r"|(?P<both>total|both(?:[ _]sexes)?|persons|all))(?:[ _.)]+|$)"
+)
+# Neither "period and cohort tables" nor "the rates for our cohort" says so.
+_YEAR_OF_BIRTH = re.compile(
+    r"^(born|birth|dob|gen(eration)?|b.?(year|yr)|(year|yr).?(born|birth))$|"
+    r"year.of.birth|birth.?(year|yr|cohort)|\bborn in\b|\byob\b|^(?!.*period).*"
+    r"((^|by |\()cohort|(cohort|generation(al)?) (life|mortality|death|rate|table|prob|[mqp]x))"
+)
+# The names that say whether a probability is for one year or for a whole band of ages.
+_PROBABILITY_SPANS: dict[str, ProbabilitySpan] = {"prob": "year", "npx": "band", "nqx": "band"}
+# From this age a published table may have blanks, because nobody was left.
+_VERY_OLD = 90
+# More zeros than both of these show the raw rates of a small population.
+_FEW_ZEROS, _SHARE_OF_ZEROS = 10, 0.1
+
+
+@dataclass(frozen=True)
+class TableColumns:
+    """What the user says of a table's columns: the arguments of `LifeTable.from_frame`."""
+
+    age: str = "age"
+    year: str | None = "year"
+    rate: str | None = None
+    survival: str | None = None
+    death_prob: str | None = None
+    strata: str | Sequence[str] | None = None
+    prob_per: ProbabilitySpan | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("prob_per", self.prob_per, (None, "year", "band"))
+
+    @property
+    def age_names(self) -> tuple[str, ...]:
+        """What the column of ages may be called."""
+        return _USUAL_AGE_NAMES if self.age == "age" else (self.age,)
+
+    @property
+    def named_values(self) -> list[str]:
+        """The columns of rates or probabilities that the user has named."""
+        return [name for name in (self.rate, self.survival, self.death_prob) if name is not None]
+
+    def measure(self, names: Collection[Name]) -> tuple[Measure, Name]:
+        """Which of `MEASURES` the table gives, and in which column."""
+        for measure in MEASURES:
+            if (given := getattr(self, measure)) is not None:
+                return measure, required(names, [given])
+        for measure, usual in MEASURES.items():
+            if (found := find_name(names, *usual)) is not None:
+                return measure, found
+        raise ValueError(
+            f"None of the life table's columns ({listing(names, 12)}) is known as a death "
+            "rate or a probability. Name it with rate=, survival= or death_prob=. "
+            "Counts of deaths are not rates: give them to LifeTable.from_counts."
+        )
+
+    def age_column(self, names: Collection[Name]) -> Name:
+        return required(names, self.age_names, "Name the ages' column with age=.")
+
+    def year_column(self, names: Collection[Name]) -> Name | None:
+        """The column of calendar years; None for a table whose rates hold for all years."""
+        if self.year is None:
+            return None
+        found = find_name(names, self.year)
+        _refuse_birth_years(names if found is None else [found])
+        remedy = "Name the years' column with year=, or give year=None if there is none."
+        return required(names, [self.year], remedy)
+
+    def strata_columns(self, names: Collection[Name]) -> list[Name]:
+        """The stratifying columns: those that the user named, or all with no other meaning."""
+        if self.strata is not None:
+            strata = [self.strata] if isinstance(self.strata, str) else self.strata
+            return [required(names, [stratum]) for stratum in strata]
+        given = [name for name in (self.year, *self.named_values) if name is not None]
+        used = [self.age_column(names), *(find_name(names, name) for name in given)]
+        known = {*_DERIVED, *USUAL_VALUE_NAMES}
+        return [name for name in names if name not in used and plain_name(name) not in known]
+
+
+def stacked(frame: pd.DataFrame, columns: TableColumns) -> pd.DataFrame:
+    """A frame with one row for each cell of the table, whatever its layout."""
+    title = "\n".join(map(str, frame.columns.names))
+    if frame.columns.nlevels > 1:
+        flat = frame.columns.map(lambda name: " ".join(map(str, name)).strip())
+        frame = frame.set_axis(flat, axis=1)
+    if frame.columns.has_duplicates or _has_values(frame.columns, columns):
+        return frame
+    return long_frame(frame.columns, columns, title, frame.__getitem__, frame.__getitem__)
+
+
+def long_frame(
+    names: Collection[Hashable],
+    columns: TableColumns,
+    title: str,
+    labels: Callable[[Any], pd.Series],
+    numbers: Callable[[Any], pd.Series],
+    period: str | None = None,
+) -> pd.DataFrame:
+    """One row for each cell, from columns that are read as `labels` or as `numbers`.
+
+    `period` is the year, or the years, of a table that has none of its own.
+    """
+    if columns.year is not None:
+        _refuse_birth_years(title.splitlines())
+    labels, frames = cache(labels), []
+    for sex, of_sex in _by_sex(names, columns, title):
+        for year, sources in _by_year(of_sex, columns, title):
+            constants = {"sex": sex} if sex else {}
+            if (year or period) and columns.year and find_name(sources, columns.year) is None:
+                constants[columns.year] = str(year or period)
+            found = [*sources, *constants]
+            keys = [columns.age_column(found), columns.year_column(found)]
+            keys += columns.strata_columns(found)
+            keys += [find_name(found, *marks) for marks in _OPEN_BAND_MARKS]
+            cells = {key: labels(source) for key, source in sources.items() if key in keys}
+            _, value = columns.measure(found)
+            frames.append(pd.DataFrame(cells | constants | {value: numbers(sources[value])}))
+    return pd.concat(frames)
+
+
+def split_sex(name: object) -> tuple[str | None, str]:
+    """The sex in a name such as ``mx_male`` ("female", "male" or "both"), and the rest of it."""
+    plain = plain_name(name)
+    match = _SEX.search(plain)
+    return (match.lastgroup if match else None), _SEX.sub(" ", plain, count=1).strip()
+
+
+def quantity_in(title: str) -> str | None:
+    """Which of mx, qx and px a title speaks of, if it is only one."""
+    found = [name for name, words in _IN_TITLE.items() if words.search(plain_name(title))]
+    return found[0] if len(found) == 1 else None
+
+
+def _by_sex(
+    names: Collection[Hashable], columns: TableColumns, title: str
+) -> Iterator[tuple[str | None, _Sources]]:
+    """Each sex that has columns of its own; or None, for a table that has no such columns."""
+    split = {name: split_sex(name) for name in names}
+    if _has_values(names, columns) or not {"female", "male"} <= {x for x, _ in split.values()}:
+        yield None, {name: name for name in names}
+        return
+    shared = {name: name for name, (sex, _) in split.items() if sex is None}
+    for wanted in ("female", "male"):
+        own: _Sources = {rest: name for name, (sex, rest) in split.items() if sex == wanted}
+        if "" in own:
+            own[_unnamed_quantity(columns, title, "sex")] = own.pop("")
+        yield wanted, {**shared, **own}
+
+
+def _by_year(
+    sources: _Sources, columns: TableColumns, title: str
+) -> Iterator[tuple[str | None, _Sources]]:
+    """The same for each year that has a column of its own."""
+    years = {name: match for name in sources if (match := _YEAR_COLUMN.fullmatch(plain_name(name)))}
+    is_long = _has_values(sources, columns) or find_name(sources, columns.year) is not None
+    if is_long or not years or columns.year is None:
+        yield None, sources
+        return
+    shared = {name: x for name, x in sources.items() if name not in years and not says_total(name)}
+    quantities = {match["quantity"] for match in years.values()} - {None}
+    _refuse_birth_years(quantities)
+    if quantities:
+        _, quantity = columns.measure(sorted(quantities))
+    else:
+        quantity = _unnamed_quantity(columns, title, "year")
+    for name, match in years.items():
+        if not quantities or match["quantity"] == quantity:
+            yield match["year"], shared | {quantity: sources[name]}
+
+
+def _has_values(names: Collection[Hashable], columns: TableColumns) -> bool:
+    return find_name(names, *columns.named_values, *USUAL_VALUE_NAMES) is not None
+
+
+def _unnamed_quantity(columns: TableColumns, title: str, each: str) -> str:
+    """The name of the measure in a year's or a sex's column: the user's, or else the title's."""
+    quantity = next(iter(columns.named_values), None) or quantity_in(title)
+    if quantity is None:
+        raise ValueError(
+            f"The life table has a column for each {each}, and does not say what they hold. Give "
+            "rate='mx' for death rates, death_prob='qx' for probabilities of dying, or "
+            "survival='px'."
+        )
+    return quantity
+
+
+def _refuse_birth_years(texts: Collection[Hashable]) -> None:
+    for text in texts:
+        if _YEAR_OF_BIRTH.search(plain_name(text)):
+            raise ValueError(
+                f"The life table says {str(text).strip()[:100]!r}, so it is by year of birth. Use "
+                "the period table, or give from_frame a column 'year' of the year of birth plus "
+                "the age. If its years are calendar years, remove those words."
+            )
+
+
+def required(names: Collection[Name], spellings: Sequence[str], remedy: str = "") -> Name:
+    found = find_name(names, *spellings)
+    if found is None:
+        raise ValueError(
+            f"The table has no column {spellings[0]!r}. Its columns are "
+            f"{listing(names, 12)}. {remedy}".strip()
+        )
+    return found
+
+
+def grid_from_frame(
+    frame: pd.DataFrame,
+    columns: TableColumns,
+    years: Years | None = None,
+    allow_any_blank: bool = False,
+) -> RateGrid:
+    """The grid of a frame with one row for each cell, or of its rows for some `years`.
+
+    A blank is refused as a mistake, unless it is where published tables have blanks: at the oldest
+    ages, or throughout a year. `allow_any_blank` is for a source whose blanks are all meant.
+    """
+    if frame.empty or frame.columns.has_duplicates:
+        raise ValueError("The life table must have at least one row, and no two columns of a name.")
+    age = columns.age_column(frame.columns)
+    year = columns.year_column(frame.columns)
+    strata = columns.strata_columns(frame.columns)
+    measure, name = columns.measure(frame.columns)
+
+    frame, year_codes, year_bands = _rows_by_year(frame, year, years)
+    age_codes, age_bands = adjoining_bands(*band_edges(frame[age], "age", OLDEST_AGE), "age")
+    # 85+ may be labelled 85: by `to_frame`, or in a table where everyone dies in that band.
+    marks = (find_name(frame.columns, *names) for names in _OPEN_BAND_MARKS)
+    is_last = age_codes == age_codes.max()
+    if any(mark is not None and frame[mark][is_last].isin([1]).all() for mark in marks):
+        age_bands = replace(age_bands, end=np.inf)
+    levels, combinations, stratum = strata_of(frame, strata)
+
+    # A column wrongly taken for a stratum makes a vast grid, so check the cells before allocating.
+    shape = (len(combinations), len(age_bands.starts), len(year_bands.starts))
+    grid = RateGrid(np.broadcast_to(np.nan, shape), age_bands, year_bands, levels, combinations)
+    cell = np.ravel_multi_index((stratum, age_codes, year_codes), shape)
+    _refuse_repeats_and_gaps(cell, grid)
+    values = np.empty(len(cell))
+    values[cell] = as_numbers(frame[name], f"The life table's column {name!r}")
+    grid = replace(grid, rates=values.reshape(shape))
+    _refuse_cells(grid, grid.rates < 0, name, "is negative.")
+    if measure != "rate":
+        grid = _from_probabilities(grid, measure, name, columns.prob_per)
+    _refuse_stray_blanks(grid, name, allow_any_blank)
+    grid = _with_oldest_ages_filled(grid)
+    check_units(grid, name)
+    _warn_of_raw_rates(grid)
+    return grid
+
+
+def _rows_by_year(
+    frame: pd.DataFrame, column: Hashable | None, years: Years | None
+) -> tuple[pd.DataFrame, Array, Bands]:
+    """The rows for `years`, the position of each among their bands, and those bands."""
+    if column is None:
+        if years is not None:
+            raise ValueError("years= cannot pick from a life table without years (year=None).")
+        return frame, np.zeros(len(frame), dtype=int), Bands(np.zeros(1, dtype=np.int64), np.inf)
+    starts, ends = band_edges(frame[column], "year", LAST_YEAR)
+    if years is not None:
+        first, last = _first_and_last(years)
+        is_kept = (ends > first) & (starts <= last)
+        if not is_kept.any():
+            raise ValueError(
+                f"years= asks for {band_label(first, last + 1)}, but the life table covers "
+                f"{band_label(starts.min(), ends.max())}."
+            )
+        frame, starts, ends = frame[is_kept], starts[is_kept], ends[is_kept]
+    return frame, *adjoining_bands(starts, ends, "year")
+
+
+def _first_and_last(years: Years) -> tuple[int, int]:
+    """The span that the keyword `years` asks for."""
+    given = list(islice(years, LAST_YEAR)) if isinstance(years, Iterable) else [years]
+    are_whole = all(isinstance(year, numbers.Real) and year % 1 == 0 for year in given)
+    if given and are_whole:
+        first, last = int(min(given)), int(max(given))
+        if len(given) == 2 or len(set(given)) == last - first + 1:
+            return first, last
+    raise ValueError(
+        "years must be one year, the first and the last as in (1990, 2020), or consecutive years "
+        "as in range(1990, 2021)."
+    )
+
+
+def strata_of(
+    frame: pd.DataFrame, names: Iterable[Hashable]
+) -> tuple[dict[str, list[Level]], Array, Array]:
+    """Each column's levels, each stratum's combination of them, and each row's stratum."""
+    levels = {}
+    coded = []
+    for name in names:
+        codes, distinct = pd.factorize(frame[name])
+        remedy = "If that column is not a stratum, name those that are with strata=."
+        refuse_rows(codes < 0, frame.index, f"The life table's {name!r} is missing", remedy)
+        spellings = [x.strip() if isinstance(x, str) else x for x in distinct.tolist()]
+        keys = [level_key(level) for level in spellings]
+        first_spelling = dict(zip(reversed(keys), reversed(spellings), strict=True))
+        order = sorted(first_spelling, key=lambda key: (isinstance(key, str), key))
+        position = {key: i for i, key in enumerate(order)}
+        levels[str(name).strip()] = [first_spelling[key] for key in order]
+        coded.append((np.array([position[key] for key in keys])[codes], range(len(order))))
+    stratum, combinations = crossed(coded, len(frame))
+    return levels, np.array(combinations, dtype=np.int64), stratum
+
+
+def _refuse_repeats_and_gaps(cell: Array, grid: RateGrid) -> None:
+    ordered = np.sort(cell)
+    repeated = ordered[1:][np.diff(ordered) == 0]
+    if len(repeated):
+        raise ValueError(
+            f"The life table has a repeated cell: {grid.describe(repeated[0])} "
+            f"({counted(len(repeated), 'row')} too many). Is a stratum's column left out?"
+        )
+    absent = math.prod(grid.rates.shape) - len(cell)
+    if absent:
+        # Sorted, the cells equal their positions up to the first that is absent.
+        first = int(np.sum(ordered == np.arange(len(cell))))
+        raise ValueError(
+            f"The life table has a missing cell: {grid.describe(first)} "
+            f"({absent:,} in all). Its strata are taken to be "
+            f"{list(grid.levels)}; if that is wrong, name them with strata=."
+        )
+
+
+def _refuse_cells(grid: RateGrid, bad: Array, name: Hashable, problem: str) -> None:
+    if bad.any():
+        where = grid.describe(int(np.argmax(bad)))
+        raise ValueError(f"The life table's {name!r} at {where} {problem}")
+
+
+def _from_probabilities(
+    grid: RateGrid, measure: Measure, name: Hashable, span: ProbabilitySpan | None
+) -> RateGrid:
+    """The rates of a grid that holds probabilities of surviving or of dying."""
+    ages = grid.ages
+    units = "is above 1. Its units must be probabilities, not percentages or counts."
+    _refuse_cells(grid, grid.rates > 1, name, units)
+    with np.errstate(divide="ignore"):
+        rates = np.abs(np.log(grid.rates) if measure == "survival" else np.log1p(-grid.rates))
+    if ages.starts[0] < _VERY_OLD and np.mean(rates[:, 0] > 2) > 0.5:
+        other = "death_prob" if measure == "survival" else "survival"
+        raise ValueError(
+            f"With the life table's {name!r} as {measure}, nearly everyone dies within a "
+            f"year. If it is the complement, give {other}={name!r}."
+        )
+    span = span or _PROBABILITY_SPANS.get(plain_name(name))
+    is_closed = np.isfinite(ages.widths)
+    if span is None and np.any(ages.widths[is_closed] > 1):
+        raise ValueError(
+            f"The life table's ages are in bands, so {name!r} could be the probability for one "
+            "year or, as in an abridged table, for the whole band. Give prob_per='year' or "
+            "prob_per='band'."
+        )
+    if span == "band":
+        rates[:, is_closed] /= ages.widths[is_closed, None]
+        rates[:, ~is_closed] = np.inf
+    return replace(grid, rates=rates)
+
+
+def _refuse_stray_blanks(grid: RateGrid, name: Hashable, allow_any_blank: bool) -> None:
+    """Refuse a cell without a finite rate, unless `grid_from_frame` allows a blank there."""
+    is_blank = np.isnan(grid.rates)
+    is_unknown = ~np.isfinite(grid.rates)
+    age = grid.ages.starts[:, None]
+    closes_table = np.isinf(grid.rates) & (age == age[-1])
+    is_blank_year = is_blank.all(axis=1, keepdims=True)
+    is_allowed = (age >= _VERY_OLD) | closes_table | is_blank_year | (is_blank & allow_any_blank)
+    stratum_has_rates = ~is_unknown.all(axis=(1, 2), keepdims=True)
+    is_stray = is_unknown & ~(is_allowed & stratum_has_rates)
+    _refuse_cells(grid, is_stray, name, "is missing, or gives no finite rate.")
+
+
+def _with_oldest_ages_filled(grid: RateGrid) -> RateGrid:
+    """Give rates to the blanks that end a table, and to a closing qx of 1.
+
+    Where the rates reach age 99 these take the rate of the age below, and else they follow the
+    `_trend`. Any other cell without a finite rate is left empty.
+    """
+    ages = grid.ages
+    age = ages.starts[:, None]
+    is_unknown = ~np.isfinite(grid.rates)
+    rates = np.where(is_unknown, np.nan, grid.rates)
+    is_past_end = np.logical_and.accumulate(is_unknown[:, ::-1], axis=1)[:, ::-1]
+    ends_early = (is_past_end & (age < CENTENARIAN)).any(axis=1, keepdims=True)
+    if ends_early.all():
+        # Drop the ages that have no rate anywhere, so that the table shows what it covers.
+        kept = np.count_nonzero(~is_past_end.all(axis=(0, 2)))
+        if kept < len(age):
+            shorter = Bands(ages.starts[:kept], float(ages.starts[kept]))
+            return _with_oldest_ages_filled(replace(grid, rates=rates[:, :kept], ages=shorter))
+    follows_trend = ends_early & is_past_end & ((age >= _VERY_OLD) | np.isinf(grid.rates))
+    if follows_trend.any():
+        rates = np.where(follows_trend, replace(grid, rates=rates).trend(ages.middles), rates)
+    for band in np.flatnonzero(ages.starts[1:] >= CENTENARIAN) + 1:
+        rates[:, band] = np.where(np.isnan(rates[:, band]), rates[:, band - 1], rates[:, band])
+    return replace(grid, rates=rates)
+
+
+def check_units(grid: RateGrid, name: Hashable) -> None:
+    """Refuse rates that are too high or too low to be per person-year."""
+    has_rates = ~np.isnan(grid.rates).all(axis=(0, 2))
+    ages = grid.ages.starts[has_rates]
+    typical = np.nanmedian(grid.rates[:, has_rates], axis=(0, 2))
+    highest = np.nanmax(grid.rates)
+    if (typical[ages < _VERY_OLD] > 1).any() or typical.max() > 20 or highest > 100:
+        raise ValueError(
+            f"The life table's {name!r} reaches {highest:.4g}. Its units must be deaths "
+            "per person-year, not per 1,000 or 100,000, and not counts of deaths."
+        )
+    # Rates that rise with age as people's do, but are half the lowest of any population, are in
+    # other units. Made-up rates that are flat or 0 pass.
+    old = max(int(np.sum(ages <= _VERY_OLD)) - 1, 0)
+    younger = np.searchsorted(ages, ages[old] - 20)
+    span, rate = ages[old] - ages[younger], typical[old]
+    rises = span >= 4 and rate > typical[younger] * np.exp(0.05 * span)
+    if rises and rate < 0.01 * np.exp(0.1 * (ages[old] - 80)):
+        raise ValueError(
+            f"The life table's {name!r} is only {rate:.2g} at age {ages[old]}. Its units must be "
+            "deaths per person-year: multiply a daily rate by 365.25, and a monthly one by 12."
+        )
+
+
+def _warn_of_raw_rates(grid: RateGrid) -> None:
+    rates = grid.rates[:, grid.ages.starts < CENTENARIAN]
+    zeros, others = np.sum(rates == 0), np.sum(rates > 0)
+    if others and zeros > max(_FEW_ZEROS, _SHARE_OF_ZEROS * (zeros + others)):
+        warn(
+            f"{zeros / (zeros + others):.0%} of the life table's rates are 0, so any death in "
+            "those cells counts as excess. If they are raw rates, give the deaths and "
+            "person-years to LifeTable.from_counts, which smooths them."
+        )
