@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from sm_excess.data.extract import follow_up
     from sm_excess.data.reconstruction import reconstruct
     from sm_excess.data.source import Interval, Surv
-    from sm_excess.data.state_rows import state_rows
+    from sm_excess.data.states import state_rows
     from sm_excess.hazards.family import HazardFamily
     from sm_excess.models.fine_gray.model import FineGray, LogitCIF
     from sm_excess.models.flexible_hazard import FlexibleHazard
@@ -20,18 +20,18 @@ if TYPE_CHECKING:
     from sm_excess.models.multi_state.cause_specific import CauseSpecific
     from sm_excess.models.multi_state.model import MultiState
     from sm_excess.models.royston_parmar import RoystonParmar
-    from sm_excess.models.stage_shift.model import StageShift
-    from sm_excess.models.stage_shift.natural_history import (
+    from sm_excess.models.stage_shift import (
+        StageShift,
         mortality_reduction,
         required_stage_shift,
     )
-    from sm_excess.models.stage_shift.seerstat import read_seerstat
     from sm_excess.models.survreg import SurvReg
     from sm_excess.models.tneh import TNEH
     from sm_excess.nonparametric.states import AalenJohansen, CumulativeIncidence
     from sm_excess.nonparametric.survival import KaplanMeier, NetSurvival
     from sm_excess.numerics.quadratic_forms import HypothesisTest as HypothesisTest
     from sm_excess.parametric.model import ParametricModel
+    from sm_excess.population.seerstat import read_seerstat
     from sm_excess.population.table import LifeTable
     from sm_excess.sites.federation import Federation, Site
     from sm_excess.workflows.comparison import compare
@@ -92,7 +92,7 @@ _MODULES = {
     "follow_up": "data.extract",
     "reconstruct": "data.reconstruction",
     "Interval": "data.source",
-    "state_rows": "data.state_rows",
+    "state_rows": "data.states",
     "Surv": "data.source",
     "HazardFamily": "hazards.family",
     "CauseSpecific": "models.multi_state.cause_specific",
@@ -102,10 +102,10 @@ _MODULES = {
     "FlexibleHazard": "models.flexible_hazard",
     "MixtureCure": "models.mixture_cure",
     "RoystonParmar": "models.royston_parmar",
-    "StageShift": "models.stage_shift.model",
-    "mortality_reduction": "models.stage_shift.natural_history",
-    "required_stage_shift": "models.stage_shift.natural_history",
-    "read_seerstat": "models.stage_shift.seerstat",
+    "StageShift": "models.stage_shift",
+    "mortality_reduction": "models.stage_shift",
+    "required_stage_shift": "models.stage_shift",
+    "read_seerstat": "population.seerstat",
     "SurvReg": "models.survreg",
     "TNEH": "models.tneh",
     "AalenJohansen": "nonparametric.states",

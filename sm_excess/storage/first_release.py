@@ -63,7 +63,7 @@ _CLASSES: dict[str, dict[str, str | None]] = {
         "_Curve": None,
     },
     "competing.proportionality": {
-        "ProportionalityTest": "models.fine_gray.proportionality",
+        "ProportionalityTest": "models.fine_gray.model",
         "ScorePaths": None,
     },
     "numerics.rows": {"Rows": None},

@@ -12,7 +12,6 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import linalg
 
-from sm_excess.core.joint import joined
 from sm_excess.data.keywords import takes
 from sm_excess.data.rows import Rows
 from sm_excess.data.states import States
@@ -21,9 +20,8 @@ from sm_excess.estimation.hazard_model import HazardModel
 from sm_excess.exceptions import ExtrapolationWarning
 from sm_excess.graphics.display import Display, Displayed
 from sm_excess.messages import as_flag, warn
-from sm_excess.models.multi_state.joint import plot_stacked
+from sm_excess.models.multi_state.joint import CauseHazard, joined, plot_stacked
 from sm_excess.models.multi_state.prediction import WeightedStates
-from sm_excess.models.multi_state.transitions import CauseHazard
 from sm_excess.numerics.arrays import Array, Floats, quietly, sum_by
 from sm_excess.numerics.jet import Jet, Parameters, where
 from sm_excess.numerics.quadratic_forms import covariance_root

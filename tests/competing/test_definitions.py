@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from statsmodels.duration.hazard_regression import PHReg
 
 import sm_excess as sx
-from sm_excess.models.fine_gray import sweep
+from sm_excess.models.fine_gray import baseline
 from sm_excess.numerics.steps import Runs
 from tests.competing.oracle import ADMIN, FORMULA, MODELS, Oracle, cohort
 from tests.support import assert_derivatives, differences, read_data
@@ -253,7 +253,7 @@ def test_errors_agree_with_the_bootstrap(model):
 
 def test_interpolated_censoring_term(monkeypatch):
     """With both kinds of censoring and many events, that one term is exact only at 64 knots."""
-    monkeypatch.setattr(sweep, "_KNOT_BUDGET", 0)
+    monkeypatch.setattr(baseline, "_KNOT_BUDGET", 0)
     data = cohort(3000, admin=(0.5, 4))
     res, times = sx.FineGray.from_formula(FORMULA, data, **ADMIN).fit(), np.linspace(0.01, 3.5, 60)
     exact = np.linalg.norm(res.influence(times), axis=0) * np.exp(-res.baseline(times))

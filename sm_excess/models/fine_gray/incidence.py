@@ -20,8 +20,7 @@ from sm_excess.estimation.fit import Fit
 from sm_excess.exceptions import UndefinedEstimateWarning
 from sm_excess.messages import check_choice, counted, warn
 from sm_excess.models.fine_gray.baseline import Baseline, FittedBaseline, SavedBaseline
-from sm_excess.models.fine_gray.equations import Equations
-from sm_excess.models.fine_gray.estimator import Estimator
+from sm_excess.models.fine_gray.equations import Equations, Estimator
 from sm_excess.numerics.arrays import Array, Codes, Floats, Mask, combine, row_blocks, sum_by
 from sm_excess.numerics.jet import Input, Jet
 from sm_excess.numerics.parallel import map_blocks

@@ -1,1 +1,0 @@
-"""Stage shift in screening trials."""
