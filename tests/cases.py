@@ -1,7 +1,7 @@
 """The models that the shared suite runs over, and the cohort it runs them on."""
 
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 import pytest
@@ -47,6 +47,21 @@ class Case:
     def fit(self, formula="Surv(time, dead) ~ agec + male", data=None, **keywords):
         data = cohort() if data is None else data
         return self.model.from_formula(formula, data, eval_env=1, **self.options | keywords).fit()
+
+    @cached_property
+    def fit_with_rates(self):
+        """The fit with each row's population rate. Tests share it, and must not change it."""
+        return self.fit(bhazard="rate")
+
+    @cached_property
+    def fit_with_table(self):
+        """Likewise, with the life table."""
+        return self.fit(**life_table())
+
+    @cached_property
+    def fit_with_scale(self):
+        """Likewise, with an estimated factor on the life table."""
+        return self.fit(scale_bhazard=True, **life_table())
 
     def same_knots(self, res):
         """The keywords that give another data set this fit's baseline."""

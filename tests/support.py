@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -29,7 +30,10 @@ def read_data(name):
     if stem == "mgus2_states":
         return mgus2_stays()
     folder = TESTS / "cohorts" if kind == "own" else Path(sx.datasets.__file__).parent / "data"
-    return pd.read_csv(folder / f"{stem}.csv")
+    return _read_once(folder / f"{stem}.csv").copy()
+
+
+_read_once = cache(pd.read_csv)
 
 
 def mgus2_stays():

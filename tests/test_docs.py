@@ -38,7 +38,7 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if EXAMPLE.search(p.read_text("utf-8"))], ids=lambda p: p.name
 )
-def test_a_pages_examples_run_in_order(page, capsys):
+def test_a_pages_examples_run_in_order(page, capsys, as_a_program):
     examples, namespace = EXAMPLE.findall(page.read_text("utf-8")), {"__name__": "__main__"}
     if any("distributed" in example for example in examples):
         pytest.importorskip("distributed")
@@ -48,7 +48,7 @@ def test_a_pages_examples_run_in_order(page, capsys):
 
 
 @pytest.mark.parametrize("tutorial", TUTORIALS, ids=lambda p: p.name)
-def test_a_tutorial_runs_and_its_claims_hold(tutorial):
+def test_a_tutorial_runs_and_its_claims_hold(tutorial, as_a_program):
     """A tutorial's last, hidden cell asserts its claims."""
     text, namespace = tutorial.read_text("utf-8"), {"__name__": "__main__"}
     for options, code in CELL.findall(text):

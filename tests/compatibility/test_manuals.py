@@ -8,7 +8,6 @@ import re
 from pathlib import Path
 
 import pytest
-from matplotlib.figure import Figure
 
 PAGE = re.compile(r"^# ==> (\S+)\n(.*?)(?=^# ==> |\Z)", re.DOTALL | re.MULTILINE)
 PROGRAMS = {
@@ -20,10 +19,7 @@ PROGRAMS = {
 
 @pytest.mark.filterwarnings("ignore:The cure fraction is unknown")
 @pytest.mark.parametrize("page", PROGRAMS)
-def test_a_page_runs(page, tmp_path, monkeypatch):
+def test_a_page_runs(page, as_a_program):
     if "distributed" in PROGRAMS[page]:
         pytest.importorskip("distributed")
-    monkeypatch.chdir(tmp_path)
-    # Rendering is matplotlib's work, and would take much of the time.
-    monkeypatch.setattr(Figure, "savefig", lambda *args, **options: None)
     exec(compile(PROGRAMS[page], page, "exec"), {"__name__": "__main__"})

@@ -64,22 +64,23 @@ class Oracle:
         """The cumulative score as (times, 2), and each stratum's baseline at the times."""
         weight = self.weight * np.exp(point[2:])
         risk, at_risk = np.exp(self.x @ point[:2] + self.offset), self.risk_weights(weight)
+        fails = (self.time[:, None] == self.grid) & (self.status == 1)[:, None]
         scores, baselines = np.zeros((len(self.grid), 2)), {}
         for stratum in np.unique(self.stratum):
-            inside, jumps = self.stratum == stratum, np.zeros(len(self.grid))
-            for time in np.unique(self.time[inside & (self.status == 1)]):
-                k = np.searchsorted(self.grid, time)
-                failing = inside & (self.status == 1) & (self.time == time)
-                risks = inside * weight * risk * at_risk[:, k]
-                mass = failing * weight * (1 + self.is_logit * risk * jumps.sum())
-                jumps[k] = mass.sum() / risks.sum()
-                scores[k] += mass @ (self.x - risks @ self.x / risks.sum())
+            inside = (self.stratum == stratum) * weight
+            failing, risks = inside * fails.T, inside * risk * at_risk.T
+            totals, jumps, baseline = risks.sum(1), np.zeros(len(self.grid)), 0.0
+            for k in np.flatnonzero(failing.any(1)):
+                mass = failing[k] * (1 + self.is_logit * baseline * risk)
+                jumps[k] = mass.sum() / totals[k]
+                scores[k] += (mass - jumps[k] * risks[k]) @ self.x
+                baseline += jumps[k]
             baselines[stratum] = np.cumsum(jumps)
         return np.cumsum(scores, axis=0), baselines
 
-    def baselines(self, point, times):
+    def at_times(self, baselines, times):
         at = np.searchsorted(self.grid, times, "right")
-        return {key: np.append(0, values)[at] for key, values in self.paths(point)[1].items()}
+        return {key: np.append(0, values)[at] for key, values in baselines.items()}
 
     def incidence(self, baselines, point, x, strata):
         """As (rows, times)."""
@@ -87,11 +88,16 @@ class Oracle:
         return odds / (1 + odds) if self.is_logit else 1 - np.exp(-odds)
 
     def linearise(self, function, params):
-        """A function's value and each row's influence on it, by numerical derivatives."""
+        """``function(point, baselines)``, and each row's influence on it by differences."""
+
+        def score_and_value(point):
+            scores, baselines = self.paths(point)
+            return np.append(scores[-1], function(point, baselines))
+
         point = np.append(params, np.zeros(len(self.time)))
-        slopes = differences(lambda p: np.append(self.paths(p)[0][-1], function(p)), point, 1e-5)
+        slopes = differences(score_and_value, point, 1e-5)
         on_params = -slopes[2:, :2] @ np.linalg.inv(slopes[:2, :2])
-        return function(point), slopes[2:, 2:] + on_params @ slopes[:2, 2:]
+        return score_and_value(point)[2:], slopes[2:, 2:] + on_params @ slopes[:2, 2:]
 
     def errors(self, influence, clusters=None):
         if clusters is None:

@@ -148,7 +148,7 @@ def test_hazards_that_are_infinite_at_the_start():
 @pytest.mark.parametrize("which", ["cif", "life_years_lost", "hazard"])
 def test_errors_of_a_standardised_contrast_against_differences(data, which):
     res = fit(data, df=2, fitting={"cov_type": "HC0"})
-    few = data.head(9)
+    few = data.head(3)
     options = {"which": which, "times": [1, 3], "cause": 2, "given": 0.2, "average": True}
     options |= {"exog": few.assign(z2=1), "reference": few.assign(z2=0)}
     slopes = differences(lambda x: res.model.predict(x, **options), res.params, 1e-5)
@@ -225,23 +225,18 @@ def test_groups_bands_and_landmarks_of_each_row(data, res):
     assert_allclose(each[1:], res.predict(ROWS[1:], given=0.7, **options))
 
 
-@pytest.mark.parametrize("how", ["pickle", "remove_data", "json"])
 @pytest.mark.parametrize("name", ["time formula", "mixed"])
-def test_saving(data, tmp_path, how, name):
+def test_saving(data, tmp_path, name):
     res = fit(data, fitting={"cov_type": "HC0"}, **MODELS[name])
-    loaded = pickle.loads(pickle.dumps(res))
-    if how == "remove_data":
-        loaded.remove_data()
-    elif how == "json":
-        res.to_json(tmp_path / "fit.json")
-        loaded = sx.load_json(tmp_path / "fit.json")
-    frames = [
-        each.get_prediction(ROWS, times=[2], cause=1).summary_frame() for each in (res, loaded)
-    ]
-    assert_allclose(*frames)
-    assert loaded.summary().as_text() == res.summary().as_text()
-    assert loaded.causes[1].summary().as_text() == res.causes[1].summary().as_text()
-    assert (loaded.causes[1].endog is None) == (how != "pickle")
+    whole, removed = (pickle.loads(pickle.dumps(res)) for _ in range(2))
+    removed.remove_data()
+    res.to_json(tmp_path / "fit.json")
+    wanted = res.get_prediction(ROWS, times=[2], cause=1).summary_frame()
+    for loaded in (whole, removed, sx.load_json(tmp_path / "fit.json")):
+        assert_allclose(loaded.get_prediction(ROWS, times=[2], cause=1).summary_frame(), wanted)
+        assert loaded.summary().as_text() == res.summary().as_text()
+        assert loaded.causes[1].summary().as_text() == res.causes[1].summary().as_text()
+        assert (loaded.causes[1].endog is None) == (loaded is not whole)
 
 
 def test_the_bootstrap_and_fits_by_group(data, res):

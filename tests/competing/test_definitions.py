@@ -42,8 +42,8 @@ def build(model, design, knows_censoring=False):
     oracle = Oracle(data, model, options, knows_censoring)
     x, strata = NEW[["z1", "z2"]].to_numpy(), NEW["site"] if "strata" in options else ["a"] * 3
 
-    def quantities(point):
-        baselines = oracle.baselines(point, [*TIMES, *oracle.time])
+    def quantities(point, paths):
+        baselines = oracle.at_times(paths, [*TIMES, *oracle.time])
         fixed = {key: values[: len(TIMES)] for key, values in baselines.items()}
         new = oracle.incidence(fixed, point, x, strata)
         own = oracle.incidence(baselines, point, oracle.x, oracle.stratum)[:, len(TIMES) :]
@@ -59,9 +59,10 @@ def build(model, design, knows_censoring=False):
             "average ratio": new.mean(0)[:1] / new[2, :1],
         }
 
-    found = quantities(np.append(res.params, np.zeros(len(data))))
+    point = np.append(res.params, np.zeros(len(data)))
+    found = quantities(point, oracle.paths(point)[1])
     values, influence = oracle.linearise(
-        lambda point: np.concatenate(list(quantities(point).values())), res.params
+        lambda *at: np.concatenate(list(quantities(*at).values())), res.params
     )
     cuts = np.cumsum([len(part) for part in found.values()])[:-1]
     errors = oracle.errors(influence, data[groups].to_numpy() if groups else None)

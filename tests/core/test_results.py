@@ -10,14 +10,14 @@ from scipy import stats
 from statsmodels.iolib.summary2 import summary_col
 
 import sm_excess as sx
-from tests.cases import CASES, VARIANTS, WITH_CAUSES, WITH_OWN, cohort, life_table, over, tolerant
+from tests.cases import CASES, VARIANTS, WITH_CAUSES, WITH_OWN, cohort, over, tolerant
 
 pytestmark = tolerant
 
 
 @over(WITH_OWN)
 def test_everything_is_labelled(case):
-    res = case.fit(scale_bhazard=True, **life_table())
+    res = case.fit_with_scale
     names, k = res.model.exog_names, len(res.params)
     assert names[-1] == "log_bhazard_scale"
     for labelled in (
@@ -56,7 +56,7 @@ def test_wald_and_likelihood_ratio_tests(case):
 
 def test_likelihoods_that_do_not_compare():
     case = CASES["royston_parmar"]
-    full, smaller = case.fit(bhazard="rate"), "Surv(time, dead) ~ agec"
+    full, smaller = case.fit_with_rates, "Surv(time, dead) ~ agec"
     for other, reason in [
         (case.fit(smaller, bhazard="rate", cum_bhazard="cumrate"), "cumulative hazard"),
         (case.fit(smaller), "all-cause"),
@@ -125,7 +125,7 @@ def test_delta_method_with_labels(gbsg):
 
 @over(VARIANTS)
 def test_the_summary(case):
-    res = case.fit(bhazard="rate")
+    res = case.fit_with_rates
     text = res.summary().as_text()
     for expected in (
         "3000",
@@ -165,7 +165,7 @@ def test_only_proportional_terms_are_shown_as_ratios(registry):
 
 @over({name: VARIANTS[name] for name in ("tneh", "mixture", "rp_cure")})
 def test_the_summary_of_a_cure_model(case):
-    res = case.fit(bhazard="rate")
+    res = case.fit_with_rates
     row = {"agec": round(cohort()["agec"].mean(), 2), "male": cohort()["male"].mode()[0]}
     text = " ".join(res.summary().as_text().split())
     assert f"Cure is shown for agec = {row['agec']:g}, male = {row['male']}" in text
@@ -197,7 +197,7 @@ def test_labels_stay_text(case, method):
 
 def test_tables_of_several_models():
     stargazer = pytest.importorskip("stargazer.stargazer")
-    fits = [case.fit(bhazard="rate") for case in WITH_OWN.values()]
+    fits = [case.fit_with_rates for case in WITH_OWN.values()]
     table = summary_col(fits, info_dict={"AIC": lambda res: f"{res.aic:.1f}"}).as_text()
     html = stargazer.Stargazer(fits).render_html()
     for res in fits:
@@ -209,12 +209,12 @@ def test_tables_of_several_models():
 @over(WITH_OWN)
 def test_residuals(case):
     data = cohort()
-    res = case.fit(**life_table())
+    res = case.fit_with_table
     total = res.predict(which="cumhaz") + data["cumrate"]
     assert_allclose(res.cox_snell_residuals, total, atol=1e-6)
     assert_allclose(res.martingale_residuals, data["dead"] - total, atol=1e-6)
     with pytest.raises(ValueError, match="cum_bhazard"):
-        _ = case.fit(bhazard="rate").martingale_residuals
+        _ = case.fit_with_rates.martingale_residuals
 
 
 @pytest.mark.parametrize(

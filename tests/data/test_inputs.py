@@ -92,7 +92,7 @@ def test_deaths_at_time_zero(case):
 def test_rows_censored_at_zero_are_harmless(case):
     data = cohort()
     padded = pd.concat([data, data[:9].assign(time=0.0, dead=0)])
-    assert_same_fit(case.fit(data=padded, bhazard="rate"), case.fit(bhazard="rate"), 1e-5)
+    assert_same_fit(case.fit(data=padded, bhazard="rate"), case.fit_with_rates, 1e-5)
 
 
 @over(CASES)
@@ -140,7 +140,7 @@ def test_an_unknown_keyword(case):
 
 @over(CASES)
 def test_event_codings(case):
-    data, plain = cohort(), case.fit(bhazard="rate")
+    data, plain = cohort(), case.fit_with_rates
     data["vital"], data["code"] = np.where(data["dead"], "dead", "alive"), data["dead"] + 1
     with pytest.raises(ValueError, match="vital == 'dead'"):
         case.build("Surv(time, vital) ~ agec", data)
@@ -263,7 +263,7 @@ def test_the_callers_variables_and_functions():
 
 @over(WITH_OWN)
 def test_the_array_constructor(case):
-    data, plain = cohort(), case.fit(bhazard="rate")
+    data, plain = cohort(), case.fit_with_rates
     keywords = case.options | {"bhazard": data["rate"]}
     labelled = case.model(
         data["time"], data[["agec", "male"]], status=data["dead"], **keywords

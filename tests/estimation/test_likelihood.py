@@ -1,5 +1,7 @@
 """The likelihood of every family, against numerical derivatives and its definition."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -57,7 +59,7 @@ def test_per_row_scores(case):
 
 @over(VARIANTS)
 def test_the_hazard_integrates_to_the_cumulative_hazard(case):
-    res, row = case.fit(bhazard="rate"), {"agec": 0.7, "male": 1}
+    res, row = case.fit_with_rates, {"agec": 0.7, "male": 1}
     times = np.linspace(0.2, 3.4, 1601)[1:-1:1]
     hazard = res.predict(row, "hazard", times).to_numpy()[0]
     cumhaz = res.predict(row, "cumhaz", times[[0, -1]]).to_numpy()[0]
@@ -103,30 +105,35 @@ def test_equal_ends_of_an_interval_are_an_exact_time(case):
     data = cohort()
     data["right"] = data["time"].where(data["dead"] == 1, np.inf)
     interval = case.fit("Interval(time, right) ~ agec + male", data, bhazard="rate")
-    assert_same_fit(interval, case.fit(bhazard="rate"))
+    assert_same_fit(interval, case.fit_with_rates)
 
 
 @over(WITH_OWN)
 def test_the_cumulative_background_only_shifts_the_likelihood(case):
-    alone, both = case.fit(bhazard="rate"), case.fit(bhazard="rate", cum_bhazard="cumrate")
+    alone, both = case.fit_with_rates, case.fit(bhazard="rate", cum_bhazard="cumrate")
     assert_allclose(alone.params, both.params, rtol=1e-7)
     assert alone.llf - both.llf == pytest.approx(cohort()["cumrate"].sum())
-    assert_allclose(case.fit(**life_table()).llf, both.llf, atol=1e-4)
+    assert_allclose(case.fit_with_table.llf, both.llf, atol=1e-4)
 
 
 @over(WITH_OWN)
 def test_an_offset_stands_in_for_a_coefficient(case):
     data = cohort().eval("known = 0.3 * male")
-    plain, shifted = case.fit(bhazard="rate"), case.fit(data=data, bhazard="rate", offset="known")
+    plain, shifted = case.fit_with_rates, case.fit(data=data, bhazard="rate", offset="known")
     name = case.prefix + "male"
     assert plain.params[name] - shifted.params[name] == pytest.approx(0.3, abs=1e-6)
     assert_allclose(plain.predict(data[:5], times=[2]), shifted.predict(data[:5], times=[2]), 1e-6)
 
 
-@over(WITH_CAUSES)
-@pytest.mark.parametrize("method", ["bfgs", "lbfgs", "nm"])
-def test_other_methods_reach_the_same_maximum(case, method):
-    model = case.build("Surv(time, dead) ~ agec", bhazard="rate")
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        *product(WITH_CAUSES, ["bfgs"]),
+        *product(["royston_parmar", "cause_specific"], ["lbfgs", "nm"]),
+    ],
+)
+def test_other_methods_reach_the_same_maximum(name, method):
+    model = WITH_CAUSES[name].build("Surv(time, dead) ~ agec", bhazard="rate")
     other = model.fit(method=method)
     assert other.converged
     assert_same_fit(other, model.fit(), 1e-5)

@@ -117,7 +117,7 @@ def test_a_smooth_covariate_and_a_smooth_time_varying_effect(model):
 @over(CASES)
 def test_every_model_takes_a_smooth_covariate(case):
     stiff = case.fit("Surv(time, dead) ~ s(age) + male", bhazard="rate", sp=1e12)
-    assert stiff.llf == pytest.approx(case.fit(bhazard="rate").llf, abs=1e-5)
+    assert stiff.llf == pytest.approx(case.fit_with_rates.llf, abs=1e-5)
     assert case.fit("Surv(time, dead) ~ s(age) + male", bhazard="rate").llf >= stiff.llf - 1e-5
 
 

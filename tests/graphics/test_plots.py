@@ -19,7 +19,7 @@ AGES = pd.DataFrame({"agec": [-1.0, 0.0, 1.0], "male": 1})
 
 @pytest.fixture(scope="module")
 def res():
-    return VARIANTS["fh_tvc"].fit(bhazard="rate")
+    return VARIANTS["fh_tvc"].fit_with_rates
 
 
 def test_curves_over_time(res):
@@ -63,7 +63,7 @@ def test_forest_and_caterpillar(registry):
 
 @over(WITH_OWN | {"rp_cure": VARIANTS["rp_cure"]})
 def test_the_default_plot(case):
-    res = case.fit(bhazard="rate")
+    res = case.fit_with_rates
     axes, has_cure = res.plot(), "Cure fraction" in res.summary().as_text()
     labels = ["Excess hazard", "Net survival", "Probability of cure"]
     assert [ax.get_ylabel() for ax in axes] == labels[: 2 + has_cure]
@@ -77,7 +77,7 @@ def test_the_default_plot(case):
 
 
 def test_cure_marks_have_their_curves_colours():
-    res = VARIANTS["rp_cure"].fit(bhazard="rate")
+    res = VARIANTS["rp_cure"].fit_with_rates
     ax = res.plot(AGES, "survival")
     curves, marks = ax.lines[:3], ax.lines[3:]
     assert [mark.get_color() for mark in marks] == [curve.get_color() for curve in curves]

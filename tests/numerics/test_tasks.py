@@ -1,15 +1,20 @@
-"""Tasks on a Dask cluster on the loopback address: shared data, dying workers and interrupts."""
+"""Tasks in threads, in a process, and on a Dask cluster on the loopback address."""
 
+import multiprocessing
 import os
 import pickle
 import time
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, as_completed
+from functools import partial
 
+import pandas as pd
 import pytest
 
 import sm_excess as sx
 from sm_excess.numerics.parallel import run_tasks
-from tests.cases import life_table
+from tests.cases import life_table, tolerant
+
+pytestmark = tolerant
 
 
 @pytest.fixture(scope="module")
@@ -93,6 +98,50 @@ def test_an_interrupt_cancels_what_is_pending(kind, request, tmp_path, monkeypat
     executor.submit(time.sleep, 0.5).result()
     executor.shutdown()
     assert len(list(tmp_path.iterdir())) < 100
+
+
+@pytest.fixture(scope="module", params=["threads", "process", "dask"])
+def executor(request):
+    if request.param == "threads":
+        with ThreadPoolExecutor(2) as pool:
+            yield pool
+    elif request.param == "process":
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            yield pool
+    else:
+        yield request.getfixturevalue("client").get_executor()
+
+
+def test_an_executor_gives_the_serial_numbers(executor, registry):
+    registry = registry.head(1000)
+    formula, options = "Surv(time, dead) ~ ns(age, 2) + np.sqrt(dep)", {"bhazard": "rate"}
+    res = sx.RoystonParmar.from_formula(formula, registry, groups="hospital", **options).fit()
+    # Dask gives its workers one BLAS thread, which changes the last bit in older OpenBLAS builds.
+    same = partial(pd.testing.assert_frame_equal, rtol=1e-12, atol=1e-12)
+    same(res.bootstrap(4, rng=1, executor=executor).params, res.bootstrap(4, rng=1).params)
+    tables = [
+        sx.fit_by(sx.FlexibleHazard, formula, registry, by=["sex"], executor=chosen, **life_table())
+        for chosen in (executor, None)
+    ]
+    same(*tables)
+
+
+def test_an_executor_gives_the_serial_report_and_pooled_fits(executor, registry):
+    registry = registry.head(1000)
+    gaps = registry.assign(stage=registry["stage"].mask(registry.index % 5 == 0))
+    frames = sx.impute(gaps, "stage ~ age", time="time", event="dead", m=2, rng=0)
+    formula, clusters = "Surv(time, dead) ~ stage", {"groups": "hospital"}
+    fit_kwds = {"cov_type": "cluster", "cov_kwds": clusters}
+
+    def tables(**keywords):
+        keywords |= life_table()
+        yield sx.survival_report(formula, registry, age_standard="ICSS1", **keywords).table
+        yield sx.fit_imputed(sx.NetSurvival, formula, frames, **keywords).summary_frame([1, 5])
+        pooled = sx.fit_imputed(sx.RoystonParmar, formula, frames, fit_kwds=fit_kwds, **keywords)
+        yield pooled.conf_int()
+
+    for spread, serial in zip(tables(executor=executor), tables(), strict=True):
+        pd.testing.assert_frame_equal(spread, serial, rtol=1e-12, atol=1e-12)
 
 
 def test_a_worker_that_dies_loses_no_result(client, tmp_path):

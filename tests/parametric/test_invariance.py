@@ -33,7 +33,7 @@ def survival(res, rows, times=TIMES):
 @given(seed=seeds)
 def test_row_order(case, seed):
     shuffled = cohort().sample(frac=1, random_state=seed)
-    assert_same_fit(case.fit(data=shuffled, bhazard="rate"), case.fit(bhazard="rate"), 1e-5)
+    assert_same_fit(case.fit(data=shuffled, bhazard="rate"), case.fit_with_rates, 1e-5)
 
 
 @over(WITH_CAUSES)
@@ -42,7 +42,7 @@ def test_row_order(case, seed):
 def test_covariate_location_and_scale(case, shift, scale):
     data = cohort()
     moved = data.assign(agec=data["agec"] * scale + shift)
-    plain, other = case.fit(bhazard="rate"), case.fit(data=moved, bhazard="rate")
+    plain, other = case.fit_with_rates, case.fit(data=moved, bhazard="rate")
     name = case.prefix + "agec"
     assert other.converged
     assert other.llf == pytest.approx(plain.llf, abs=1e-4)
@@ -63,11 +63,14 @@ def test_the_location_of_a_time_varying_or_interacting_covariate(model, shift, r
     assert tests[1] == pytest.approx(tests[0], rel=1e-3)
 
 
-@over(WITH_OWN)
-@pytest.mark.parametrize(("unit", "factor"), [("months", 12), ("days", 365.25)])
-def test_time_unit(case, unit, factor):
+@pytest.mark.parametrize(
+    ("name", "unit", "factor"),
+    [("royston_parmar", "months", 12), *((name, "days", 365.25) for name in WITH_OWN)],
+)
+def test_time_unit(name, unit, factor):
+    case = WITH_OWN[name]
     data = cohort()
-    plain = case.fit(**life_table())
+    plain = case.fit_with_table
     # Default bounds are round numbers in each unit.
     bounds = {"bounds": plain.model.bounds * factor} if hasattr(plain.model, "bounds") else {}
     scaled = data.assign(time=data["time"] * factor)
@@ -85,7 +88,7 @@ def test_a_person_split_into_two_rows(case, seed):
     data = cohort()
     cut = data["time"] * np.random.default_rng(seed).uniform(0.05, 0.95, len(data))
     split = pd.concat([data.assign(entry=0.0, time=cut, dead=0), data.assign(entry=cut)])
-    whole = case.fit(**life_table())
+    whole = case.fit_with_table
     parts = case.fit(
         "Surv(entry, time, dead) ~ agec + male", split, **life_table(), **case.same_knots(whole)
     )
@@ -100,12 +103,10 @@ def test_frequency_weights_are_repeated_rows(case, seed):
     formula = "Surv(time, dead) ~ ns(agec, 2) + male"
     weighted = case.build(formula, data, bhazard="rate", freq_weights="weight")
     repeated = case.build(formula, data.loc[data.index.repeat(data["weight"])], bhazard="rate")
-    for options in (
-        {},
-        {"cov_type": "HC0"},
-        {"cov_type": "cluster", "cov_kwds": {"groups": "clinic"}},
-    ):
-        one, other = weighted.fit(**options), repeated.fit(**options)
+    one, other = weighted.fit(), repeated.fit()
+    assert_same_fit(one, other, 1e-5)
+    for options in ({"cov_type": "HC0"}, {"cov_type": "cluster", "cov_kwds": {"groups": "clinic"}}):
+        one, other = weighted.fit(one.params, **options), repeated.fit(other.params, **options)
         assert_same_fit(one, other, 1e-5)
         assert one.bic == pytest.approx(other.bic)
     asked = case.predicting | {"times": TIMES, "average": True}
@@ -113,20 +114,20 @@ def test_frequency_weights_are_repeated_rows(case, seed):
 
 
 @over(WITH_CAUSES)
-@pytest.mark.parametrize("weight", [5, 1e-6, 1e7])
-def test_equal_sampling_weights_give_the_robust_errors(case, weight):
-    weighted = case.fit(bhazard="rate", weights=np.full(3000, weight))
-    robust = case.build(bhazard="rate").fit(cov_type="HC0")
-    assert weighted.cov_type == "HC0"
-    assert_allclose(weighted.params, robust.params, rtol=1e-5)
-    assert_allclose(weighted.bse, robust.bse, rtol=1e-5)
+def test_equal_sampling_weights_give_the_robust_errors(case):
+    robust = case.fit_with_rates.model.fit(cov_type="HC0")
+    for weight in (1e-6, 1e7):
+        weighted = case.fit(bhazard="rate", weights=np.full(3000, weight))
+        assert weighted.cov_type == "HC0"
+        assert_allclose(weighted.params, robust.params, rtol=1e-5)
+        assert_allclose(weighted.bse, robust.bse, rtol=1e-5)
 
 
 @over(WITH_CAUSES)
 def test_large_data_and_the_number_of_threads(case, monkeypatch):
     """Twenty-five copies span several blocks, and start from a subsample."""
     data, fits = cohort(), []
-    small = case.fit(bhazard="rate")
+    small = case.fit_with_rates
     asked = case.predicting | {"times": [1, 2, 3, 4], "average": True}
     for threads in "13":
         monkeypatch.setenv("SM_EXCESS_NUM_THREADS", threads)

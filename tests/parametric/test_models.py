@@ -40,7 +40,7 @@ def test_default_knots_are_quantiles_of_the_log_event_times(registry):
     }
 )
 def test_knots_can_be_passed_back(case):
-    res = case.fit(bhazard="rate")
+    res = case.fit_with_rates
     assert_same_fit(case.fit(bhazard="rate", **case.same_knots(res)), res)
 
 

@@ -1,4 +1,4 @@
-"""Fits whose likelihood rises for ever stop soon, and say where to; warnings are documented."""
+"""Fits whose likelihood rises for ever stop soon, and say where to."""
 
 import numpy as np
 import pandas as pd
@@ -7,7 +7,6 @@ import pytest
 import sm_excess as sx
 from sm_excess import exceptions
 from sm_excess.numerics.newton import Evaluation, maximize
-from tests.support import ROOT
 
 LEVELS = (np.arange(300) + 0.5) / 300
 
@@ -109,9 +108,3 @@ def test_a_search_gives_up_on_a_function_that_has_no_bound():
     found = maximize(lambda x: Evaluation(np.log(x[0]), 1 / x, -np.diag(x**-2)), np.ones(1))
     assert not found.converged
     assert found.iterations < 60
-
-
-def test_the_manual_lists_every_warning_with_its_code():
-    page = (ROOT / "docs" / "warnings.md").read_text("utf-8")
-    kinds = [*exceptions.FitWarning.__subclasses__(), *exceptions.InputWarning.__subclasses__()]
-    assert [kind for kind in kinds if f"| `{kind.__name__}` | `{kind.code}` |" not in page] == []

@@ -185,7 +185,7 @@ def test_a_discount_doubts_times_that_seem_not_to_be_years(model):
 
 
 def test_tneh_predicts_its_first_shape():
-    res = CASES["tneh"].fit(bhazard="rate")
+    res = CASES["tneh"].fit_with_rates
     wanted = np.exp(res.params["alpha_Intercept"] + 2 * res.params["alpha_agec"])
     assert res.predict({"agec": 2, "male": 0}, "alpha").item() == pytest.approx(wanted)
 

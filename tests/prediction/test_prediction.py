@@ -1,7 +1,5 @@
 """The prediction engine, on every model."""
 
-from functools import cache
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,7 +14,6 @@ from tests.cases import (
     WITH_OWN,
     cohort,
     ignoring,
-    life_table,
     over,
     tolerant,
 )
@@ -35,15 +32,6 @@ CURE = ["cure_fraction", "cure_probability", "ttc", "uncured_survival"]
 CURE_CASES = {name: VARIANTS[name] for name in ("tneh", "mixture", "non_mixture", "rp_cure")}
 
 
-@cache
-def _fitted(name):
-    return VARIANTS[name].fit(scale_bhazard=True, **life_table())
-
-
-def fitted(case):
-    return _fitted(next(name for name, other in VARIANTS.items() if other is case))
-
-
 def quantities(case):
     has_cure = any(case is other for other in CURE_CASES.values())
     return [
@@ -59,14 +47,20 @@ def values(res, which, times=TIMES, rows=ROWS, **options):
     return res.predict(rows, which, times, **options).to_numpy()
 
 
-@over(WITH_OWN | CURE_CASES)
-@pytest.mark.parametrize(
-    "options",
-    [{}, {"average": True, "agg_weights": [1, 3]}, {"given": 0.3, "average": True}],
-    ids=["rows", "average", "given"],
-)
+#: Averaging and conditioning are the same for every family, and TNEH has every quantity.
+REQUESTS = {
+    **{f"rows-{name}": (case, {}) for name, case in (WITH_OWN | CURE_CASES).items()},
+    **{
+        f"{kind}-{name}": (CASES[name], options | {"average": True})
+        for name in ("royston_parmar", "tneh")
+        for kind, options in {"average": {"agg_weights": [1, 3]}, "given": {"given": 0.3}}.items()
+    },
+}
+
+
+@pytest.mark.parametrize(("case", "options"), REQUESTS.values(), ids=REQUESTS)
 def test_standard_errors_are_the_numerical_delta_methods(case, options):
-    res, options = fitted(case), options | {"q": 0.05}
+    res, options = case.fit_with_scale, options | {"q": 0.05}
     for which in quantities(case):
         frame = res.get_prediction(ROWS, which, TIMES, **options).summary_frame()
         numerical = res.delta_method(
@@ -82,7 +76,7 @@ def test_standard_errors_are_the_numerical_delta_methods(case, options):
 
 @over(WITH_OWN)
 def test_quantities_follow_from_survival_and_hazard(case):
-    res = fitted(case)
+    res = case.fit_with_scale
     survival, hazard = values(res, "survival"), values(res, "hazard")
     assert_allclose(values(res, "failure"), 1 - survival)
     assert_allclose(values(res, "cumhaz"), -np.log(survival))
@@ -99,7 +93,7 @@ def test_quantities_follow_from_survival_and_hazard(case):
 
 @over(WITH_OWN)
 def test_standardised_quantities_derive_from_the_mean_curve(case):
-    res, weights = fitted(case), np.array([0.25, 0.75])
+    res, weights = case.fit_with_scale, np.array([0.25, 0.75])
     options = {"average": True, "agg_weights": 8 * weights}
     survival = values(res, "survival")
     mean = weights @ survival
@@ -116,7 +110,7 @@ def test_standardised_quantities_derive_from_the_mean_curve(case):
 
 @over(WITH_OWN)
 def test_conditioning_on_survival(case):
-    res = fitted(case)
+    res = case.fit_with_scale
     for which in ("survival", "total_survival"):
         curve = values(res, which)
         assert_allclose(values(res, which, given=TIMES[0]), curve / curve[:, :1])
@@ -132,7 +126,7 @@ def test_conditioning_on_survival(case):
 @over(WITH_OWN)
 @pytest.mark.parametrize("average", [False, True])
 def test_contrasts(case, average):
-    res, options = fitted(case), {"average": average}
+    res, options = case.fit_with_scale, {"average": average}
     own = values(res, "failure", **options)
     for reference in (ROWS.assign(male=[1, 0]), ROWS[:1].assign(agec=0.0)):
         other = values(res, "failure", rows=reference, **options)
@@ -151,14 +145,14 @@ def test_contrasts(case, average):
 @ignoring("The estimate of 'log_bhazard_scale' may be infinite")
 @over(VARIANTS)
 def test_total_survival_and_the_crude_probabilities_sum_to_one(case):
-    res, times = fitted(case), [0, 0.01, 1, 5, 12]
+    res, times = case.fit_with_scale, [0, 0.01, 1, 5, 12]
     parts = [values(res, which, times) for which in ("total_survival", "cif", "cif_other")]
     assert_allclose(sum(parts), 1, rtol=0, atol=1e-9)
 
 
 @over(CASES)
 def test_real_world_quantities_are_their_integrals(case, us_table):
-    res, row = fitted(case), ROWS.loc[["old"]]
+    res, row = case.fit_with_scale, ROWS.loc[["old"]]
     grid = (np.arange(200_000) + 0.5) / 50_000
     scale, person = np.exp(res.params["log_bhazard_scale"]), {"sex": "male"}
     expected = np.exp(-scale * us_table.cumulative_hazard(70.8, 1991.7, grid, **person))
@@ -189,7 +183,7 @@ def test_crude_probabilities_with_constant_hazards():
 @over(CURE_CASES)
 @pytest.mark.parametrize("options", [{}, {"average": True}, {"given": 0.5}], ids=str)
 def test_cure_quantities(case, options):
-    res = fitted(case)
+    res = case.fit_with_scale
     cured = values(res, "cure_fraction", **options)[:, None]
     survival = np.atleast_2d(values(res, "survival", **options))
     assert_allclose(cured.ravel(), values(res, "survival", [1e4], **options).ravel())
@@ -203,7 +197,7 @@ def test_cure_quantities(case, options):
 
 @over(CURE_CASES)
 def test_levels_that_are_met_at_once_or_never(case):
-    res = fitted(case)
+    res = case.fit_with_scale
     at_once = res.get_prediction(ROWS, "ttc", epsilon=0.9).summary_frame()
     assert (at_once == 0).all(axis=None)
     assert np.isinf(res.get_prediction(ROWS, "quantile", q=0.95).predicted).all()
@@ -211,7 +205,7 @@ def test_levels_that_are_met_at_once_or_never(case):
 
 @over(WITH_OWN)
 def test_shapes_and_labels(case):
-    res, data = fitted(case), cohort()
+    res, data = case.fit_with_scale, cohort()
     own = res.predict()
     assert own.index.equals(data.index)
     assert own[7] == pytest.approx(res.predict(data[7:8], times=[data["time"][7]]).iloc[0, 0])
@@ -235,7 +229,7 @@ def test_shapes_and_labels(case):
 @over(WITH_OWN)
 @pytest.mark.parametrize("average", [False, True])
 def test_times_unsorted_repeated_or_zero(case, average):
-    res = fitted(case)
+    res = case.fit_with_scale
     for which, at_zero in (("survival", 1), ("rmst", 0), ("cif", 0), ("cumhaz", 0)):
         frame = res.get_prediction(ROWS[:1], which, [3, 0, 1, 3], average=average).summary_frame()
         assert frame.iloc[1].tolist() == [at_zero, 0, at_zero, at_zero]
@@ -257,7 +251,7 @@ def test_the_hazard_at_time_zero_is_its_limit(registry):
 
 @over(WITH_OWN)
 def test_interval_scales(case):
-    res, z = fitted(case), stats.norm.ppf(0.95)
+    res, z = case.fit_with_scale, stats.norm.ppf(0.95)
     s, h = (res.get_prediction(ROWS, w, TIMES).summary_frame(0.1) for w in ("survival", "hazard"))
     cumhaz = -np.log(s["predicted"])
     assert_allclose(s["ci_lower"], np.exp(-cumhaz * np.exp(z * s["se"] / s["predicted"] / cumhaz)))
@@ -268,7 +262,7 @@ def test_interval_scales(case):
 
 @over(CASES)
 def test_simulated_intervals_are_close_to_the_delta_methods(case):
-    res, options = fitted(case), {"times": [2], "average": True}
+    res, options = case.fit_with_scale, {"times": [2], "average": True}
     delta = res.get_prediction(ROWS, **options).summary_frame()
     drawn = [
         res.get_prediction(ROWS, interval="simulation", n_sim=400, rng=1, **options).summary_frame()
@@ -327,6 +321,5 @@ def test_new_data_in_any_form(case):
     ],
 )
 def test_bad_requests(options, error, message):
-    res = CASES["royston_parmar"].fit()
     with pytest.raises(error, match=message):
-        res.get_prediction(ROWS, **{"times": [1]} | options)
+        CASES["royston_parmar"].fit_with_rates.get_prediction(ROWS, **{"times": [1]} | options)

@@ -1,7 +1,6 @@
 import io
 import pickle
 from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 
 import numpy as np
 import pandas as pd
@@ -152,7 +151,7 @@ def test_the_bootstrap_keeps_the_trials_with_no_late_case_among_the_screened():
 
 def test_the_bootstrap_is_the_same_in_another_process():
     res = fit(**CALIBRATED)
-    with ProcessPoolExecutor(1, get_context("spawn")) as executor:
+    with ProcessPoolExecutor(1) as executor:
         found = res.bootstrap(5, rng=1, executor=executor, progress=False)
     assert_frame_equal(found.params, res.bootstrap(5, rng=1).params)
 

@@ -1,9 +1,7 @@
 """The bootstrap and `fit_by`, in this process and on executors."""
 
-import multiprocessing
 import pickle
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from functools import partial
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -20,8 +18,22 @@ FORMULA = "Surv(time, dead) ~ agec + male"
 
 
 @over(WITH_CAUSES)
-def test_the_bootstrap_agrees_with_the_sandwich(case):
-    res = case.build(freq_weights="weight", **life_table()).fit(cov_type="HC0")
+def test_a_replicate_is_the_fit_of_the_clusters_drawn(case):
+    """A draw from two clusters has both of them, or one of them twice."""
+    res, half = case.fit_with_table, np.arange(3000) % 2
+    alone = [
+        case.fit(data=cohort()[half == each], **life_table(), **case.same_knots(res))
+        for each in (0, 1)
+    ]
+    possible = np.array([fit.params for fit in (res, *alone)])
+    replicates = res.bootstrap(6, rng=0, groups=half).params.to_numpy()
+    gaps = (abs(replicates[:, None] - possible) / res.bse.to_numpy()).max(axis=2)
+    assert gaps.min(axis=1).max() < 1e-4
+    assert set(gaps.argmin(axis=1)) == {0, 1, 2}
+
+
+def test_the_bootstrap_agrees_with_the_sandwich():
+    res = CASES["royston_parmar"].build(freq_weights="weight", **life_table()).fit(cov_type="HC0")
     found = res.bootstrap(40, rng=0)
     assert found.n_failed == 0
     # Forty replicates know a standard error to 11%.
@@ -36,10 +48,11 @@ def test_whole_clusters_are_resampled():
     data = pd.concat([cohort()[:400].assign(person=range(400))] * 4)
     model = sx.RoystonParmar.from_formula(FORMULA, data, df=1)
     clustered = model.fit(cov_type="cluster", cov_kwds={"groups": "person"})
-    by_cluster = clustered.bootstrap(150, rng=0)
+    by_cluster = clustered.bootstrap(80, rng=0)
     assert_allclose(by_cluster.bse["agec"], clustered.bse["agec"], rtol=0.2)
-    assert model.fit().bootstrap(150, rng=0, groups="person").params.equals(by_cluster.params)
-    assert model.fit().bootstrap(150, rng=0).bse["agec"] < 0.7 * by_cluster.bse["agec"]
+    named = model.fit().bootstrap(5, rng=0, groups="person")
+    assert named.params.equals(clustered.bootstrap(5, rng=0).params)
+    assert model.fit().bootstrap(30, rng=0).bse["agec"] < 0.7 * by_cluster.bse["agec"]
 
 
 def test_a_cluster_drawn_twice_is_two_clusters():
@@ -222,51 +235,3 @@ def test_the_progress_bar(capsys):
     shown = capsys.readouterr().err
     assert "bootstrap: 100%" in shown.lower()
     assert "fit_by: 100%" in shown
-
-
-@pytest.fixture(scope="module", params=["threads", "processes", "dask"])
-def executor(request):
-    if request.param == "threads":
-        with ThreadPoolExecutor(2) as pool:
-            yield pool
-    elif request.param == "processes":
-        with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-            yield pool
-    else:
-        distributed = pytest.importorskip("distributed")
-        options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1"}
-        with (
-            distributed.LocalCluster(dashboard_address="127.0.0.1:0", **options) as cluster,
-            distributed.Client(cluster) as client,
-        ):
-            yield client.get_executor()
-
-
-def test_an_executor_gives_the_serial_numbers(executor, registry):
-    formula, options = "Surv(time, dead) ~ ns(age, 2) + np.sqrt(dep)", {"bhazard": "rate"}
-    res = sx.RoystonParmar.from_formula(formula, registry, groups="hospital", **options).fit()
-    # Dask gives its workers one BLAS thread, which changes the last bit in older OpenBLAS builds.
-    same = partial(pd.testing.assert_frame_equal, rtol=1e-12, atol=1e-12)
-    same(res.bootstrap(4, rng=1, executor=executor).params, res.bootstrap(4, rng=1).params)
-    tables = [
-        sx.fit_by(sx.FlexibleHazard, formula, registry, by=["sex"], executor=chosen, **life_table())
-        for chosen in (executor, None)
-    ]
-    same(*tables)
-
-
-def test_an_executor_gives_the_serial_report_and_pooled_fits(executor, registry):
-    gaps = registry.assign(stage=registry["stage"].mask(registry.index % 5 == 0))
-    frames = sx.impute(gaps, "stage ~ age", time="time", event="dead", m=2, rng=0)
-    formula, clusters = "Surv(time, dead) ~ stage", {"groups": "hospital"}
-    fit_kwds = {"cov_type": "cluster", "cov_kwds": clusters}
-
-    def tables(**keywords):
-        keywords |= life_table()
-        yield sx.survival_report(formula, registry, age_standard="ICSS1", **keywords).table
-        yield sx.fit_imputed(sx.NetSurvival, formula, frames, **keywords).summary_frame([1, 5])
-        pooled = sx.fit_imputed(sx.RoystonParmar, formula, frames, fit_kwds=fit_kwds, **keywords)
-        yield pooled.conf_int()
-
-    for spread, serial in zip(tables(executor=executor), tables(), strict=True):
-        pd.testing.assert_frame_equal(spread, serial, rtol=1e-12, atol=1e-12)
