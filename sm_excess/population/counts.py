@@ -27,7 +27,7 @@ from sm_excess.data.frames import as_numbers
 from sm_excess.numerics.arrays import Array, Mask, quotient
 from sm_excess.numerics.newton import Curvature, Evaluation, Step, maximize
 from sm_excess.population.frames import TableColumns, required, strata_of
-from sm_excess.population.grid import LAST_YEAR, OLDEST_AGE, RateGrid
+from sm_excess.population.grid import LAST_YEAR, OLDEST_AGE, RateGrid, usual_rates
 from sm_excess.population.sheet import says_total
 from sm_excess.storage.records import record
 
@@ -283,7 +283,7 @@ def smoothed(counts: Counts, grid: RateGrid) -> RateGrid:
     parts = np.c_[of_age.part[age], of_year.part[year], of_stratum.part[stratum]]
     by_year = of_stratum.values[:, None, stratum] * of_year.values[:, year]
     design = _Design(
-        _standard(ages),
+        usual_rates(ages),
         of_age.values,
         age,
         np.concatenate(in_period / in_period.sum(axis=1, keepdims=True) @ by_year),
@@ -383,12 +383,6 @@ def _add_generations(rates: Array, counts: Counts, ages: Array, years: Array) ->
         deviance = 2 * special.kl_div(cells[0], cells[1] * quotient(seen, expected)[born]).sum()
         scatter = max(deviance / df, 1)
         rates[..., is_free] *= _own_factors(seen / scatter, expected / scatter)[born]
-
-
-def _standard(ages: Array) -> Array:
-    """Rates roughly of a rich country, which give the shape where the counts say nothing."""
-    young = 4e-3 * (ages == 0) + 4e-4 * np.exp(-ages / 2) + 1e-4 * np.exp(-ages / 10)
-    return np.exp(-10.2 + 0.092 * ages) + young * (ages < _ADULT)
 
 
 def _of_age(ages: Array, last_age: float) -> _Margin:

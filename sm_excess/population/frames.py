@@ -18,7 +18,7 @@ from sm_excess.data.bands import Bands, adjoining_bands, band_edges, band_label
 from sm_excess.data.frames import Level, Name, as_numbers, crossed, find_name, level_key, plain_name
 from sm_excess.messages import check_choice, counted, listing, refuse_rows, warn
 from sm_excess.numerics.arrays import Array
-from sm_excess.population.grid import CENTENARIAN, LAST_YEAR, OLDEST_AGE, RateGrid
+from sm_excess.population.grid import CENTENARIAN, LAST_YEAR, OLDEST_AGE, RateGrid, usual_rates
 from sm_excess.population.sheet import says_total
 
 Years: TypeAlias = int | Iterable[int]
@@ -67,6 +67,8 @@ _YEAR_OF_BIRTH = re.compile(
 _PROBABILITY_SPANS: dict[str, ProbabilitySpan] = {"prob": "year", "npx": "band", "nqx": "band"}
 # From this age a published table may have blanks, because nobody was left.
 _VERY_OLD = 90
+# No population loses this share in a year before that age.
+_NEARLY_ALL = 0.865
 # More zeros than both of these show the raw rates of a small population.
 _FEW_ZEROS, _SHARE_OF_ZEROS = 10, 0.1
 
@@ -296,10 +298,11 @@ def grid_from_frame(
     values[cell] = as_numbers(frame[name], f"The life table's column {name!r}")
     grid = replace(grid, rates=values.reshape(shape))
     _refuse_cells(grid, grid.rates < 0, name, "is negative.")
+    _refuse_wrong_measure(grid, measure, name)
     if measure != "rate":
         grid = _from_probabilities(grid, measure, name, columns.prob_per)
     _refuse_stray_blanks(grid, name, allow_any_blank)
-    grid = _with_oldest_ages_filled(grid)
+    grid = _with_oldest_ages_filled(_without_padding(grid))
     check_units(grid, name)
     _warn_of_raw_rates(grid)
     return grid
@@ -386,24 +389,39 @@ def _refuse_cells(grid: RateGrid, bad: Array, name: Hashable, problem: str) -> N
         raise ValueError(f"The life table's {name!r} at {where} {problem}")
 
 
+def _refuse_wrong_measure(grid: RateGrid, measure: Measure, name: Hashable) -> None:
+    """Refuse probabilities of surviving that are named as of dying or as rates, and the reverse."""
+    if measure != "rate":
+        units = "is above 1. Its units must be probabilities, not percentages or counts."
+        _refuse_cells(grid, grid.rates > 1, name, units)
+    # Judge by the youngest age after infancy, which most people survive.
+    starts = grid.ages.starts
+    youngest = int(starts[0] == 0 and len(starts) > 1)
+    values = grid.rates[:, youngest]
+    is_deadly = 1 - values > _NEARLY_ALL if measure == "survival" else values > _NEARLY_ALL
+    if measure == "rate":
+        # Survival is at most 1 and falls with age, unlike a rate per 1,000 or a made-up constant.
+        is_deadly &= (values <= 1) & (values > np.fmin.reduce(grid.rates, axis=1))
+    if starts[youngest] < _VERY_OLD and is_deadly.mean() > 0.5:
+        other = "death_prob" if measure == "survival" else "survival"
+        raise ValueError(
+            f"With the life table's {name!r} as {measure}, most people die within a year at age "
+            f"{starts[youngest]}. If it is the probability of "
+            f"{'dying' if measure == 'survival' else 'surviving'}, give {other}={name!r}."
+        )
+
+
 def _from_probabilities(
     grid: RateGrid, measure: Measure, name: Hashable, span: ProbabilitySpan | None
 ) -> RateGrid:
     """The rates of a grid that holds probabilities of surviving or of dying."""
-    ages = grid.ages
-    units = "is above 1. Its units must be probabilities, not percentages or counts."
-    _refuse_cells(grid, grid.rates > 1, name, units)
     with np.errstate(divide="ignore"):
         rates = np.abs(np.log(grid.rates) if measure == "survival" else np.log1p(-grid.rates))
-    if ages.starts[0] < _VERY_OLD and np.mean(rates[:, 0] > 2) > 0.5:
-        other = "death_prob" if measure == "survival" else "survival"
-        raise ValueError(
-            f"With the life table's {name!r} as {measure}, nearly everyone dies within a "
-            f"year. If it is the complement, give {other}={name!r}."
-        )
-    span = span or _PROBABILITY_SPANS.get(plain_name(name))
+    ages = grid.ages
     is_closed = np.isfinite(ages.widths)
-    if span is None and np.any(ages.widths[is_closed] > 1):
+    is_in_doubt = span is None and np.any(ages.widths[is_closed] > 1)
+    span = span or _PROBABILITY_SPANS.get(plain_name(name))
+    if is_in_doubt and (span is None or (span == "year" and _look_summed_over_bands(rates, ages))):
         raise ValueError(
             f"The life table's ages are in bands, so {name!r} could be the probability for one "
             "year or, as in an abridged table, for the whole band. Give prob_per='year' or "
@@ -413,6 +431,17 @@ def _from_probabilities(
         rates[:, is_closed] /= ages.widths[is_closed, None]
         rates[:, ~is_closed] = np.inf
     return replace(grid, rates=rates)
+
+
+def _look_summed_over_bands(rates: Array, ages: Bands) -> bool:
+    """Whether old people's rates come nearer to the usual ones when divided by the band's width.
+
+    Populations differ least at those ages, and by less than a five-year band would multiply them.
+    """
+    is_old = (ages.starts >= 80) & (ages.starts <= _VERY_OLD) & (ages.widths > 1)
+    halfway = usual_rates(ages.middles[is_old]) * np.sqrt(ages.widths[is_old])
+    is_higher = (rates[:, is_old] > halfway[:, None])[:, np.isfinite(halfway)]
+    return 2 * is_higher.sum() > is_higher.size
 
 
 def _refuse_stray_blanks(grid: RateGrid, name: Hashable, allow_any_blank: bool) -> None:
@@ -428,11 +457,32 @@ def _refuse_stray_blanks(grid: RateGrid, name: Hashable, allow_any_blank: bool) 
     _refuse_cells(grid, is_stray, name, "is missing, or gives no finite rate.")
 
 
+def _without_padding(grid: RateGrid) -> RateGrid:
+    """The grid without the zeros that stand for "not known", as a spreadsheet writes them.
+
+    Those that run from below age 100 to the last age become infinite, like a closing qx of 1. A
+    year of zeros is left empty, or dropped if it ends the table. Made-up rates keep their zeros.
+    """
+    rates, years = grid.rates, grid.years
+    is_positive = (rates > 0) & np.isfinite(rates)
+    is_past_end = ~np.logical_or.accumulate(is_positive[:, ::-1], axis=1)[:, ::-1]
+    is_padding = is_past_end & (rates == 0) & is_positive.any(axis=(1, 2), keepdims=True)
+    is_padding &= is_padding[:, grid.ages.starts < CENTENARIAN].any(axis=1, keepdims=True)
+    if not is_padding.any():
+        return grid
+    rates = np.where(is_padding, np.where(is_past_end[:, :1], np.nan, np.inf), rates)
+    if not _rise_as_peoples_do(*_median_by_age(replace(grid, rates=rates))):
+        return grid
+    kept = len(years.starts) - np.argmin(is_padding[:, 0].all(axis=0)[::-1])
+    shorter = Bands(years.starts[:kept], float(np.r_[years.starts, years.end][kept]))
+    return replace(grid, rates=rates[..., :kept], years=shorter)
+
+
 def _with_oldest_ages_filled(grid: RateGrid) -> RateGrid:
     """Give rates to the blanks that end a table, and to a closing qx of 1.
 
     Where the rates reach age 99 these take the rate of the age below, and else they follow the
-    `_trend`. Any other cell without a finite rate is left empty.
+    `trend`. Any other cell without a finite rate is left empty.
     """
     ages = grid.ages
     age = ages.starts[:, None]
@@ -445,7 +495,7 @@ def _with_oldest_ages_filled(grid: RateGrid) -> RateGrid:
         kept = np.count_nonzero(~is_past_end.all(axis=(0, 2)))
         if kept < len(age):
             shorter = Bands(ages.starts[:kept], float(ages.starts[kept]))
-            return _with_oldest_ages_filled(replace(grid, rates=rates[:, :kept], ages=shorter))
+            return _with_oldest_ages_filled(replace(grid, rates=grid.rates[:, :kept], ages=shorter))
     follows_trend = ends_early & is_past_end & ((age >= _VERY_OLD) | np.isinf(grid.rates))
     if follows_trend.any():
         rates = np.where(follows_trend, replace(grid, rates=rates).trend(ages.middles), rates)
@@ -456,26 +506,41 @@ def _with_oldest_ages_filled(grid: RateGrid) -> RateGrid:
 
 def check_units(grid: RateGrid, name: Hashable) -> None:
     """Refuse rates that are too high or too low to be per person-year."""
-    has_rates = ~np.isnan(grid.rates).all(axis=(0, 2))
-    ages = grid.ages.starts[has_rates]
-    typical = np.nanmedian(grid.rates[:, has_rates], axis=(0, 2))
+    ages, typical = _median_by_age(grid)
     highest = np.nanmax(grid.rates)
     if (typical[ages < _VERY_OLD] > 1).any() or typical.max() > 20 or highest > 100:
         raise ValueError(
             f"The life table's {name!r} reaches {highest:.4g}. Its units must be deaths "
             "per person-year, not per 1,000 or 100,000, and not counts of deaths."
         )
-    # Rates that rise with age as people's do, but are half the lowest of any population, are in
-    # other units. Made-up rates that are flat or 0 pass.
-    old = max(int(np.sum(ages <= _VERY_OLD)) - 1, 0)
-    younger = np.searchsorted(ages, ages[old] - 20)
-    span, rate = ages[old] - ages[younger], typical[old]
-    rises = span >= 4 and rate > typical[younger] * np.exp(0.05 * span)
-    if rises and rate < 0.01 * np.exp(0.1 * (ages[old] - 80)):
+    # Half the lowest rate of any population shows other units. Made-up flat rates pass.
+    old = _oldest_reliable(ages)
+    if _rise_as_peoples_do(ages, typical) and typical[old] < 0.01 * np.exp(0.1 * (ages[old] - 80)):
         raise ValueError(
-            f"The life table's {name!r} is only {rate:.2g} at age {ages[old]}. Its units must be "
-            "deaths per person-year: multiply a daily rate by 365.25, and a monthly one by 12."
+            f"The life table's {name!r} is only {typical[old]:.2g} at age {ages[old]}. Its units "
+            "must be deaths per person-year: multiply a daily rate by 365.25, and a monthly one "
+            "by 12."
         )
+
+
+def _median_by_age(grid: RateGrid) -> tuple[Array, Array]:
+    """The ages that have finite rates, and the median of those at each."""
+    rates = np.where(np.isinf(grid.rates), np.nan, grid.rates)
+    has_rates = ~np.isnan(rates).all(axis=(0, 2))
+    return grid.ages.starts[has_rates], np.nanmedian(rates[:, has_rates], axis=(0, 2))
+
+
+def _oldest_reliable(ages: Array) -> int:
+    """The position of the last age up to `_VERY_OLD`, or else of the first age."""
+    return max(int(np.sum(ages <= _VERY_OLD)) - 1, 0)
+
+
+def _rise_as_peoples_do(ages: Array, rates: Array) -> bool:
+    """Whether rates rise by over 5% a year through the last twenty years before very old age."""
+    old = _oldest_reliable(ages)
+    younger = np.searchsorted(ages, ages[old] - 20)
+    span = ages[old] - ages[younger]
+    return bool(span >= 4 and rates[old] > rates[younger] * np.exp(0.05 * span))
 
 
 def _warn_of_raw_rates(grid: RateGrid) -> None:

@@ -311,6 +311,12 @@ class RateGrid:
             )
 
 
+def usual_rates(ages: Array) -> Array:
+    """Roughly the death rates of a rich country."""
+    young = 4e-3 * (ages == 0) + 4e-4 * np.exp(-ages / 2) + 1e-4 * np.exp(-ages / 10)
+    return np.exp(-10.2 + 0.092 * ages) + young * (ages < 32)
+
+
 def _leaves(bands: Bands, first: Array, last: Array) -> Array:
     """Whether a stretch of age or of calendar time has a part outside the bands."""
     starts_before = first < bands.starts[0] - _ROUNDING

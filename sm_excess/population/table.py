@@ -6,7 +6,7 @@ import datetime
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from sm_excess.data.bands import band_label
 from sm_excess.data.dates import decimal_years
-from sm_excess.data.frames import Level, as_frame, find_name
+from sm_excess.data.frames import Level, aligned, as_frame, find_name
 from sm_excess.graphics import layout
 from sm_excess.graphics.display import Display, Displayed
 from sm_excess.messages import listing
@@ -351,6 +351,7 @@ class LifeTable(Displayed, Saved):
         -------
         ndarray
             Deaths per person-year, in the arguments' broadcast shape; NaN where one is missing.
+            Series are matched by their index, and the first gives the order.
 
         Examples
         --------
@@ -388,7 +389,7 @@ class LifeTable(Displayed, Saved):
         >>> np.exp(-table.cumulative_hazard(70, 2000.5, [0, 5], sex="female")).round(2)
         array([1.  , 0.89])
         """
-        return self._look_up(age, year, np.asarray(time, dtype=float), strata)
+        return self._look_up(age, year, time, strata)
 
     def to_frame(self) -> pd.DataFrame:
         """The table as a frame, with one row for each cell.
@@ -520,17 +521,21 @@ class LifeTable(Displayed, Saved):
         return found
 
     def _look_up(
-        self, age: ArrayLike, year: object, time: Array | None, strata: Mapping[str, ArrayLike]
+        self, age: ArrayLike, year: object, time: ArrayLike | None, strata: Mapping[str, ArrayLike]
     ) -> Array:
         """The rate, or with a `time` its integral. It is NaN where an argument is missing."""
         grid = self._lookup
         if year is None and not grid.is_timeless:
             raise ValueError("year is needed: this life table's rates change with the year.")
+        strata = self._by_own_names(strata, needs_all=True)
+        age, year, time, *levels = _matched_by_index(
+            [("age", age), ("year", year), ("time", time), *strata.items()]
+        )
         stratum, ages, years, times = np.broadcast_arrays(
-            grid.stratum(self._by_own_names(strata, needs_all=True)),
+            grid.stratum(dict(zip(strata, levels, strict=True))),
             np.asarray(age, dtype=float),
             decimal_years(0.0 if year is None else year),
-            0.0 if time is None else time,
+            np.asarray(0.0 if time is None else time, dtype=float),
         )
         grid.check_span(ages, years, 0.0, times)
         is_known = (stratum >= 0) & np.isfinite(ages + years + times)
@@ -541,6 +546,17 @@ class LifeTable(Displayed, Saved):
         else:
             found[is_known] = grid.cumulative(*start, times[is_known])
         return found[()]
+
+
+def _matched_by_index(arguments: list[tuple[str, Any]]) -> list[Any]:
+    """The values of named arguments, with each Series in the order of the first Series."""
+    rows, values = None, []
+    for name, value in arguments:
+        if isinstance(value, pd.Series) and len(value) > 1:
+            rows = value.to_frame() if rows is None else rows
+            value = aligned(value, rows, name)
+        values.append(value)
+    return values
 
 
 def _contents(

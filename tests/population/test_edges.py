@@ -140,3 +140,31 @@ def test_a_single_year_does_not_stand_for_decades():
 def test_years_of_birth_are_not_calendar_years(name):
     with pytest.raises(ValueError, match="by year of birth"):
         from_frame(cells(110).rename(columns={"year": name}), year=name)
+
+
+@pytest.mark.parametrize("column", ["rate", "qx"])
+@pytest.mark.parametrize("padded", ["age >= 85", "age >= 85 and year < 1990", "age >= 70 + sex"])
+def test_zeros_that_pad_the_oldest_ages_are_not_rates(padded, column):
+    whole = cells(110)
+    rates = whole["rate"].mask(whole.eval(padded), 0)
+    values = rates if column == "rate" else -np.expm1(-rates)
+    table = from_frame(whole.drop(columns="rate").assign(**{column: values}))
+    found = table.hazard(whole["age"], whole["year"], sex=whole["sex"])
+    assert_allclose(found, whole["rate"], rtol=1e-10)
+
+
+def test_a_year_of_zeros_is_not_known():
+    whole = cells(110)
+    table = from_frame(whole.assign(rate=whole["rate"].mask(whole["year"] > 2000, 0)))
+    with pytest.warns(ExtrapolationWarning, match="years 1980-2000"):
+        assert table.hazard(80, 2005, sex=1) == pytest.approx(gompertz(80.5))
+    table = from_frame(whole.assign(rate=whole["rate"].mask(whole["year"] == 2000, 0)))
+    with pytest.raises(ValueError, match="leaves empty: age 80, year 2000"):
+        table.hazard(80, 2000, sex=1)
+
+
+@pytest.mark.filterwarnings("ignore:.*rates are 0")
+def test_zeros_stay_among_centenarians_and_in_made_up_rates():
+    whole = cells(110)
+    for rates in (whole["rate"].mask(whole["age"] > 104, 0), 0.1 * (whole["year"] < 2000)):
+        assert_allclose(from_frame(whole.assign(rate=rates)).to_frame()["rate"], rates)

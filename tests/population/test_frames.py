@@ -179,3 +179,26 @@ def test_daily_and_monthly_rates_are_refused(us_table, ages, per_year):
     from_frame(frame.assign(rate=frame["rate"] / 2))
     with pytest.raises(ValueError, match="multiply a daily rate by 365.25"):
         from_frame(frame.assign(rate=frame["rate"] / per_year))
+
+
+@pytest.mark.parametrize("ages", ["age >= 0", "70 <= age < 90"])
+def test_survival_under_the_name_of_a_rate_is_refused(us_table, ages):
+    frame = us_table.to_frame().query(f"{ages} and year == 2010")
+    slipped = frame.assign(rate=np.exp(-frame["rate"]))
+    with pytest.raises(ValueError, match="give survival='rate'"):
+        from_frame(slipped)
+    assert_allclose(from_frame(slipped, survival="rate").to_frame()["rate"], frame["rate"])
+    assert from_frame(frame.assign(rate=1.0)).hazard(70, 2010, sex="male") == 1
+
+
+@pytest.mark.parametrize("kept", ["year < 1960 and sex == 'male'", "year > 2005"])
+@pytest.mark.parametrize("end", [85, 100])
+def test_the_name_prob_does_not_make_a_bands_survival_yearly(us_table, kept, end):
+    frame = us_table.to_frame().query(f"{kept} and age < {end}").eval("age = age // 5 * 5")
+    frame = frame.groupby(["sex", "age", "year"], as_index=False).mean()
+    rates = frame.pop("rate")
+    assert_allclose(from_frame(frame.assign(prob=np.exp(-rates))).to_frame()["rate"], rates)
+    abridged = frame.assign(prob=np.exp(-5 * rates))
+    with pytest.raises(ValueError, match="prob_per='band'"):
+        from_frame(abridged)
+    assert_allclose(from_frame(abridged, prob_per="band").to_frame()["rate"], rates)

@@ -167,3 +167,13 @@ def test_single_dates_and_the_turn_of_the_year():
 def test_a_table_survives_pickling(us_table):
     copy = pickle.loads(pickle.dumps(us_table))
     pd.testing.assert_frame_equal(copy.to_frame(), us_table.to_frame())
+
+
+def test_series_are_matched_by_their_index(us_table):
+    people = pd.DataFrame({"age": [60, 80], "year": [1950, 2000], "sex": ["male", "female"]})
+    people["time"] = [1, 5]
+    expected = [us_table.cumulative_hazard(**person) for person in people.to_dict("records")]
+    others = people[::-1].drop(columns="age")
+    assert_allclose(us_table.cumulative_hazard(people["age"], **others), expected)
+    with pytest.raises(ValueError, match="index of year.*to_numpy"):
+        us_table.hazard(people["age"], people["year"].set_axis([5, 6]), sex="male")
