@@ -58,7 +58,8 @@ def as_a_program(tmp_path, monkeypatch):
     with suppress(ImportError):
         from distributed import LocalCluster
 
-        monkeypatch.setattr("distributed.LocalCluster", partial(LocalCluster, processes=False))
+        in_threads = partial(LocalCluster, processes=False, protocol="tcp://")
+        monkeypatch.setattr("distributed.LocalCluster", in_threads)
 
 
 @pytest.fixture(scope="session")
