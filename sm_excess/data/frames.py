@@ -130,8 +130,10 @@ def as_frame(data: object) -> pd.DataFrame:
         columns = {name: to_pandas(values) for name, values in data.items()}
         is_one_row = all(np.ndim(values) == 0 for values in columns.values())
         return pd.DataFrame(columns, index=[0] if is_one_row else None)
+    is_imputed = isinstance(data, list) and any(isinstance(each, pd.DataFrame) for each in data)
+    remedy = " Several imputed data sets go to fit_imputed." if is_imputed else ""
     raise TypeError(
-        f"The data must be a DataFrame or a dict of columns, not {type(data).__name__}."
+        f"The data must be a DataFrame or a dict of columns, not {type(data).__name__}.{remedy}"
     )
 
 

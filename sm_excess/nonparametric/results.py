@@ -532,19 +532,15 @@ class CurveResults(Displayed, SavedSteps):
     def _frames(
         self, quantity: Quantity, times: ArrayLike | None, alpha: float
     ) -> list[pd.DataFrame]:
-        return [_frame(own, alpha) for own in self._estimates(quantity, times, alpha)]
+        return [curve_frame(own, alpha) for own in self._estimates(quantity, times, alpha)]
 
-    def _poolable(self, times: ArrayLike, alpha: float, **keywords: Any) -> pd.DataFrame:
-        """The `summary_frame` with each line's degrees of freedom, and its intervals' scale."""
+    def _poolable(
+        self, times: ArrayLike, alpha: float, **keywords: Any
+    ) -> tuple[Groups, list[Estimates]]:
+        """What `summary_frame` is made of: the lines' levels, and their estimates."""
         refuse_unknown_keywords("summary_frame", keywords, ["times", "alpha", *self._keyword_names])
-        quantity, frames = self._asked(**keywords), []
-        estimates = self._estimates(quantity, times, alpha)
-        for line, own in zip(self._lines(quantity), estimates, strict=True):
-            scale = self._scale(line[0], quantity)
-            scale = CONTRASTS[quantity.contrast].scale(scale) if quantity.pairs else scale
-            df = np.inf if own.df is None else own.df.squeeze()[()]
-            frames.append(_frame(own, alpha).assign(df=df, scale=np.full(len(own.values), scale)))
-        return self._levels(quantity).stacked(frames)
+        quantity = self._asked(**keywords)
+        return self._levels(quantity), list(self._estimates(quantity, times, alpha))
 
     def _picture(self, alpha: float, **keywords: Any) -> tuple[list[Curve], Chart]:
         """The curves to draw, and their axes. It takes the keywords of `summary_frame`."""
@@ -630,7 +626,7 @@ class CurveResults(Displayed, SavedSteps):
         return np.array([people[:: events.shape[1]], events.sum(axis=1)])
 
 
-def _frame(estimates: Estimates, alpha: float) -> pd.DataFrame:
+def curve_frame(estimates: Estimates, alpha: float) -> pd.DataFrame:
     frame = Prediction({SINGLE: estimates}).summary_frame(alpha)
     return frame.rename(columns={"predicted": "estimate"})
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import partial
@@ -44,17 +44,14 @@ from sm_excess.messages import (
     warn,
     warning_once,
 )
-from sm_excess.nonparametric.results import CurveEstimator, CurveResults
-from sm_excess.numerics.arrays import Array, Codes, Floats, Mask, Seed, as_generator, quietly
+from sm_excess.nonparametric.results import CurveEstimator, CurveResults, curve_frame
+from sm_excess.numerics.arrays import Codes, Floats, Mask, Seed, as_generator, quietly
 from sm_excess.numerics.newton import Curvature, Evaluation, maximize
 from sm_excess.numerics.parallel import run_tasks
 from sm_excess.numerics.splines import natural_spline
-from sm_excess.numerics.steps import members
 from sm_excess.numerics.whitening import CollinearError, DesignSums, Whitening
 from sm_excess.prediction.estimates import (
     NATURAL,
-    TABULATED_QUANTILES,
-    Caption,
     Estimates,
     Scale,
     TabulatedLimits,
@@ -69,10 +66,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-MOST_IMPUTATIONS = 1000
-MOST_LEVELS = 30
-#: The key, in a completed frame's `attrs`, of the columns that were made from one with gaps.
-DERIVED = "sm_excess derived columns"
+_MOST_IMPUTATIONS, _MOST_LEVELS = 1000, 30
+# The key, in a completed frame's `attrs`, of the columns that were made from one with gaps.
+_DERIVED = "sm_excess derived columns"
 # The rounds of chained equations, when several columns have gaps.
 _CYCLES = 5
 # A spline of log time has a degree of freedom for so many rows, up to the most.
@@ -139,7 +135,7 @@ def impute(
     >>> [int(frame["stage"].isna().sum()) for frame in frames]
     [0, 0, 0, 0, 0]
     """
-    check_count("m", m, 2, MOST_IMPUTATIONS)
+    check_count("m", m, 2, _MOST_IMPUTATIONS)
     frame, generator = as_frame(data), as_generator(rng)
     left_side, _, right_side = split_formula(formula)
     names = list(names_in(left_side).read) or [left_side]
@@ -147,14 +143,15 @@ def impute(
     source = Source(frame, Formula.parse(right_side), left_side, caller=caller_variables(0))
     formulas = {"main": source.right_side.with_absorbed_intercept()}
     selection = select_rows(source, _Outcome(time=time, event=event, completed=False), formulas)
-    for name in selection.designs["main"].covariates:
+    predictors = selection.designs["main"].covariates
+    for name in predictors:
         if name in names:
             raise ValueError(f"{name} cannot predict itself: leave it out of the right side.")
         if isinstance(event, str) and name == event:
             raise ValueError(f"{event} is a predictor already: leave it out of the formula.")
 
-    positions = np.arange(len(frame)) if selection.positions is None else selection.positions
-    targets = [_Target.of(name, columns[name].iloc[positions], selection) for name in names]
+    positions = selection.chosen
+    targets = [_Target(name, columns[name].iloc[positions], selection) for name in names]
     if not any(target.is_gap.any() for target in targets):
         raise ValueError(
             f"{left_side} has no missing value to fill. If a label such as 'Unknown' stands for "
@@ -171,41 +168,76 @@ def impute(
         for target, codes in zip(targets, drawn, strict=True):
             filled[target.name].iloc[positions[target.is_gap]] = target.levels[codes[target.is_gap]]
         frames.append(frame.assign(**filled))
-    predictors = selection.designs["main"].covariates
     derived = [made for name in names for made in _made_from(frame, frames[0][name], predictors)]
     if derived:
         for completed in frames:
-            completed.attrs = {**frame.attrs, DERIVED: derived}
+            completed.attrs = {**frame.attrs, _DERIVED: derived}
     return frames
 
 
-@dataclass(frozen=True)
 class _Target:
-    """A column to fill, as codes into its levels, and its (columns, rows) predictors."""
+    """A column to fill, as codes into its levels, and its multinomial logit on the known rows."""
 
-    name: str
-    levels: Array
-    codes: Codes
-    is_gap: Mask
-    design: Floats
-
-    @classmethod
-    def of(cls, name: str, values: pd.Series, selection: Selection) -> _Target:
-        codes, levels = as_codes(values)
-        if not 2 <= len(levels) <= MOST_LEVELS:
+    def __init__(self, name: str, values: pd.Series, selection: Selection) -> None:
+        self.codes, levels = as_codes(values)
+        if not 2 <= len(levels) <= _MOST_LEVELS:
             raise ValueError(
-                f"impute fills a categorical column of 2 to {MOST_LEVELS} levels, but {name} has "
+                f"impute fills a categorical column of 2 to {_MOST_LEVELS} levels, but {name} has "
                 f"{len(levels):,} ({listing(levels)})."
             )
-        design = _predictors(selection, codes >= 0, name)
-        return cls(name, pd.Index(levels).to_numpy(), codes, codes < 0, design)
+        self.name, self.levels, self.is_gap = name, pd.Index(levels).to_numpy(), self.codes < 0
+        self._design = _predictors(selection, ~self.is_gap, name)
+
+    def fit(self, others: Sequence[Codes]) -> None:
+        """Fit the logit, with the other filled columns among its predictors."""
+        design: Floats = np.vstack([self._design, *(_indicators(codes)[1:] for codes in others)])
+        # Another column's draws may leave one of its levels out of these rows.
+        known = design[:, ~self.is_gap]
+        sizes, directions = np.linalg.eigh(known @ known.T / known.shape[1])
+        whiten = (directions[:, sizes > 1e-9] / np.sqrt(sizes[sizes > 1e-9])).T
+        self._known, self._unknown = whiten @ known, whiten @ design[:, self.is_gap]
+        # Each row's leverage is shared among the levels as made-up observations, one in all for
+        # each column. That keeps the estimates finite where a level never occurs.
+        leverage = np.sum(self._known**2, axis=0) / known.shape[1]
+        self._counts = _indicators(self.codes[~self.is_gap]) + leverage / len(self.levels)
+        found = maximize(self._evaluate, np.zeros((len(self.levels) - 1) * len(whiten)))
+        if not found.converged:
+            raise ValueError(f"The model for {self.name} cannot be fitted. Use fewer terms.")
+        self._params, self._curvature = found.point, Curvature(found.at.hessian)
+        fitted = np.exp(_log_chances(found.point, self._known))
+        self._residuals = (self._counts - self._counts.sum(axis=0) * fitted)[1:]
+
+    def _evaluate(self, params: Floats) -> Evaluation:
+        design, totals = self._known, self._counts.sum(axis=0)
+        logs = _log_chances(params, design)
+        chances = np.exp(logs[1:])
+        score = (self._counts[1:] - totals * chances) @ design.T
+        blocks = {
+            (a, b): (design * (totals * chances[a] * (chances[b] - (a == b)))) @ design.T
+            for a in range(len(chances))
+            for b in range(a + 1)
+        }
+        levels = range(len(chances))
+        hessian = np.block([[blocks[max(a, b), min(a, b)] for b in levels] for a in levels])
+        return Evaluation(float(np.sum(self._counts * logs)), score.ravel(), hessian)
+
+    def draw(self, rng: np.random.Generator) -> Codes:
+        """Levels for the gaps, at coefficients that are drawn with the sandwich covariance.
+
+        The inverse information is huge for a level that never occurs in some group, and draws
+        with it would often give that level to the whole group.
+        """
+        score = (self._residuals * rng.standard_normal(self._known.shape[1])) @ self._known.T
+        params = self._params + self._curvature.solve(score.ravel())
+        cumulative = np.exp(_log_chances(params, self._unknown)).cumsum(axis=0)
+        return (rng.random(cumulative.shape[1]) > cumulative[:-1]).sum(axis=0)
 
 
 def _predictors(selection: Selection, is_known: Mask, name: str) -> Floats:
     """Each outcome by a spline of log time, and the formula's terms, whitened on the known rows."""
     (time,), (event,) = selection.several("time"), selection.several("event")
     exits, causes = time.numbers(), event.numbers()
-    if np.any(causes % 1) or len(np.unique(causes)) > MOST_LEVELS or not causes.any():
+    if np.any(causes % 1) or len(np.unique(causes)) > _MOST_LEVELS or not causes.any():
         raise ValueError(
             f"{event.label} must be 0 for censoring, and 1 or a cause's number if not."
         )
@@ -243,65 +275,17 @@ def _predictors(selection: Selection, is_known: Mask, name: str) -> Floats:
 def _draws(targets: Sequence[_Target], m: int, rng: np.random.Generator) -> Iterator[list[Codes]]:
     """For each copy, every column's codes with the gaps filled."""
     incomplete = [at for at, target in enumerate(targets) if target.is_gap.any()]
-    is_chained, models = len(incomplete) > 1, dict[int, _Logit]()
-    for _ in range(m):
+    is_chained = len(incomplete) > 1
+    for copy in range(m):
         drawn = [
             np.where(each.is_gap, rng.choice(each.codes[~each.is_gap], len(each.codes)), each.codes)
             for each in targets
         ]
         for at in incomplete * (_CYCLES if is_chained else 1):
-            target = targets[at]
-            if is_chained or not models:
-                others = [_indicators(codes)[1:] for codes in drawn[:at] + drawn[at + 1 :]]
-                models[at] = _Logit(target, np.concatenate([target.design, *others]))
-            drawn[at][target.is_gap] = models[at].draw(rng)
+            if is_chained or copy == 0:
+                targets[at].fit(drawn[:at] + drawn[at + 1 :])
+            drawn[at][targets[at].is_gap] = targets[at].draw(rng)
         yield drawn
-
-
-class _Logit:
-    """The multinomial logit of a column, fitted to the rows that have a value."""
-
-    def __init__(self, target: _Target, design: Floats) -> None:
-        # Another column's draws may leave one of its levels out of these rows.
-        known = design[:, ~target.is_gap]
-        sizes, directions = np.linalg.eigh(known @ known.T / known.shape[1])
-        whiten = (directions[:, sizes > 1e-9] / np.sqrt(sizes[sizes > 1e-9])).T
-        self._known, self._unknown = whiten @ known, whiten @ design[:, target.is_gap]
-        # Each row's leverage is shared among the levels as made-up observations, one in all for
-        # each column. That keeps the estimates finite where a level never occurs.
-        leverage = np.sum(self._known**2, axis=0) / known.shape[1]
-        self._counts = _indicators(target.codes[~target.is_gap]) + leverage / len(target.levels)
-        found = maximize(self._evaluate, np.zeros((len(target.levels) - 1) * len(whiten)))
-        if not found.converged:
-            raise ValueError(f"The model for {target.name} cannot be fitted. Use fewer terms.")
-        self._params, self._curvature = found.point, Curvature(found.at.hessian)
-        fitted = np.exp(_log_chances(found.point, self._known))
-        self._residuals = (self._counts - self._counts.sum(axis=0) * fitted)[1:]
-
-    def _evaluate(self, params: Floats) -> Evaluation:
-        design, totals = self._known, self._counts.sum(axis=0)
-        logs = _log_chances(params, design)
-        chances = np.exp(logs[1:])
-        score = (self._counts[1:] - totals * chances) @ design.T
-        blocks = {
-            (a, b): (design * (totals * chances[a] * (chances[b] - (a == b)))) @ design.T
-            for a in range(len(chances))
-            for b in range(a + 1)
-        }
-        levels = range(len(chances))
-        hessian = np.block([[blocks[max(a, b), min(a, b)] for b in levels] for a in levels])
-        return Evaluation(float(np.sum(self._counts * logs)), score.ravel(), hessian)
-
-    def draw(self, rng: np.random.Generator) -> Codes:
-        """Levels for the gaps, at coefficients that are drawn with the sandwich covariance.
-
-        The inverse information is huge for a level that never occurs in some group, and draws
-        with it would often give that level to the whole group.
-        """
-        score = (self._residuals * rng.standard_normal(self._known.shape[1])) @ self._known.T
-        params = self._params + self._curvature.solve(score.ravel())
-        cumulative = np.exp(_log_chances(params, self._unknown)).cumsum(axis=0)
-        return (rng.random(cumulative.shape[1]) > cumulative[:-1]).sum(axis=0)
 
 
 def _log_chances(params: Floats, design: Floats) -> Floats:
@@ -373,29 +357,35 @@ def rubin(
     return np.where(is_on_scale, natural, mean), np.where(is_on_scale, natural_error, error), df
 
 
-def _spanning(pooled: Estimates, parts: Sequence[Estimates]) -> Estimates:
-    """Where the delta method fails in some data set, give limits that span the data sets' own."""
-    tables = [part.tabulated.cells for part in parts if part.tabulated is not None]
-    if not tables or pooled.df is None:
-        return pooled
-    cells, df = np.unique(np.concatenate(tables)), pooled.df.copy()
-    df.flat[cells] = np.inf
-    alphas = np.minimum(2 * special.ndtr(-TABULATED_QUANTILES), 1 - 1e-12)
-    own = np.array(
-        [[[end.flat[cells] for end in part.limits(a)] for a in alphas] for part in parts]
-    )
-    limits = TabulatedLimits(cells, own[:, :, 0].min(axis=0), own[:, :, 1].max(axis=0))
-    return replace(pooled, df=df, tabulated=limits)
+def _pooled(parts: Sequence[Estimates], alpha: float | None = None) -> Estimates:
+    """The data sets' estimates as one. With `alpha`, they have limits at that level only."""
+    first, caption = parts[0], parts[0].caption
+    if not all(part.index().equals(first.index()) for part in parts):
+        raise ValueError(
+            "The data sets have different rows or groups, so these predictions cannot be pooled. "
+            "Give exog=, or average over the rows."
+        )
+    values, errors = np.array([(part.values, part.errors) for part in parts]).swapaxes(0, 1)
+    own_df = [part.df for part in parts if part.df is not None]
+    complete_df = np.min(own_df, axis=0) if own_df else None
+    estimate, error, df = rubin(values, errors, first.scale, complete_df)
+    pooled = first.rebuilt(estimate, error, df)
 
+    # Where the delta method fails in some data set, the limits span the data sets' own.
+    if tables := [part.tabulated for part in parts if part.tabulated is not None]:
+        cells = np.unique(np.concatenate([table.cells for table in tables]))
+        quantiles, df.flat[cells] = tables[0].quantiles, np.inf
+        alphas = [alpha] if alpha else np.minimum(2 * special.ndtr(-quantiles), 1 - 1e-12)
+        own = np.array([[[end.flat[cells] for end in p.limits(a)] for a in alphas] for p in parts])
+        lower, upper = own[:, :, 0].min(axis=0), own[:, :, 1].max(axis=0)
+        pooled = replace(pooled, tabulated=TabulatedLimits(cells, lower, upper, quantiles))
 
-def _shared_caption(parts: Sequence[Estimates]) -> Caption:
-    """A covariate that was imputed differently is shown as missing, as it was in the data."""
-    caption = parts[0].caption
-    tables = [part.caption.covariates.astype(object) for part in parts]
-    is_shared = np.all([table.eq(tables[0]) for table in tables], axis=0)
-    if is_shared.all():
-        return caption
-    return replace(caption, covariates=caption.covariates.where(is_shared))
+    # A covariate that was imputed differently is shown as missing, as it was in the data.
+    shown = [part.caption.covariates.astype(object) for part in parts]
+    is_shared = np.all([covariates.eq(shown[0]) for covariates in shown], axis=0)
+    if not is_shared.all():
+        caption = replace(caption, covariates=caption.covariates.where(is_shared))
+    return replace(pooled, caption=caption)
 
 
 class _Pooled(Displayed, SavedSteps):
@@ -548,44 +538,39 @@ class PooledResults(_Pooled):
             raise ValueError("Rubin's rules pool standard errors, so interval must be 'delta'.")
         given = {name: getattr(keywords, name) for name in keywords.named}
         with warning_once():
-            predictions = [fit.get_prediction(**given) for fit in self.results]
-        pooled = {}
-        for name, first in predictions[0]._parts.items():
-            parts = [prediction._parts[name] for prediction in predictions]
-            if not all(part.index().equals(first.index()) for part in parts):
-                raise ValueError(
-                    "The data sets have different rows or groups, so these predictions cannot be "
-                    "pooled. Give exog=, or average over the rows."
-                )
-            values = np.array([part.values for part in parts])
-            errors = np.array([part.errors for part in parts])
-            estimates = first.rebuilt(*rubin(values, errors, first.scale, first.df))
-            pooled[name] = replace(_spanning(estimates, parts), caption=_shared_caption(parts))
-        return pooled
+            each = [fit.get_prediction(**given)._parts for fit in self.results]
+        return {name: _pooled([parts[name] for parts in each]) for name in each[0]}
 
     def _report(self, alpha: float) -> Report:
-        model = self.results[0].model
+        """The pooled tables, with the facts and the notes on the data that all the fits share."""
+        first, ratios = self.results[0], self.results[0]._ratios()
         columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
-        table = pd.concat([*columns, self.missing_information], axis=1)
         headers = ["coef", "std err", "t", "P>|t|", *limit_labels(alpha), "missing"]
-        left = {"Response": model.endog_names, "No. Observations": f"{self.nobs:.10g}"}
-        right = {
-            "Imputations": str(len(self.results)),
-            "Converged": "yes" if self.converged else "NO",
-        }
+        table = pd.concat([*columns, self.missing_information], axis=1).set_axis(headers, axis=1)
+        tables = [("", table)]
+        if ratios.names:
+            table = self.exp_params(alpha, True).set_axis(["ratio", *limit_labels(alpha)], axis=1)
+            tables.append((f"{ratios.label.capitalize()}s", table))
+        left = {"Response": first.model.endog_names, "No. Observations": f"{self.nobs:.10g}"}
+        left.update(_shared([fit._report(alpha).left.items() for fit in self.results]))
         if dropped := np.mean([fit._spec.totals.n_missing for fit in self.results]):
             left["Dropped (missing)"] = f"{dropped:.10g}"
+        right = {"Imputations": str(len(self.results)), "Covariance": str(first._fit.covariance)}
+        right["Converged"] = "yes" if self.converged else "NO"
         notes = [
-            "Pooled by Rubin's rules. 'missing' is the share of the variance due to imputation."
+            "Pooled by Rubin's rules. 'missing' is the share of the variance due to imputation.",
+            *_shared([fit._spec.notes for fit in self.results]),
         ]
-        codes = dict.fromkeys(code for fit in self.results for code in fit.warning_codes)
-        if codes:
+        if codes := dict.fromkeys(code for fit in self.results for code in fit.warning_codes):
             notes.append(f"Warning: some fits warned ({', '.join(codes)}). See their summaries.")
-        title = f"Pooled {type(model).__name__} Results"
-        return Report(title, left, right, [("", table.set_axis(headers, axis=1))], notes)
+        return Report(f"Pooled {type(first.model).__name__} Results", left, right, tables, notes)
 
     def _display(self) -> Display:
         return self._report(0.05).display()
+
+
+def _shared(each: Sequence[Collection[Result]]) -> list[Result]:
+    return [item for item in each[0] if all(item in own for own in each)]
 
 
 class PooledCurves(_Pooled):
@@ -596,6 +581,8 @@ class PooledCurves(_Pooled):
     results : list
         Each data set's own results.
     """
+
+    results: list[CurveResults]
 
     def __init__(self, results: Sequence[CurveResults]) -> None:
         self.results = list(results)
@@ -621,28 +608,11 @@ class PooledCurves(_Pooled):
         """
         check_fraction("alpha", alpha)
         with warning_once():
-            frames = [fit._poolable(times, alpha=alpha, **keywords) for fit in self.results]
-        index = frames[0].index
-        if not all(frame.index.equals(index) for frame in frames):
+            each = [fit._poolable(times, alpha, **keywords) for fit in self.results]
+        names, lines = each[0][0], zip(*(estimates for _, estimates in each), strict=True)
+        if not all(own.levels.equals(names.levels) for own, _ in each):
             raise ValueError("Some group is empty in one of the data sets. Use wider groups.")
-        values, errors, lowers, uppers, own_df = (
-            np.array([frame[name] for frame in frames])
-            for name in ("estimate", "se", "ci_lower", "ci_upper", "df")
-        )
-        (estimate, se, lower, upper), wald = np.empty((4, len(index))), np.empty((2, *values.shape))
-        codes, scales = pd.factorize(frames[0]["scale"])
-        for at, scale in zip(members(codes), scales, strict=True):
-            own = values[:, at], errors[:, at]
-            estimate[at], se[at], df = rubin(*own, scale, own_df[:, at].min(axis=0))
-            lower[at], upper[at] = scale.limits(estimate[at], se[at], stats.t.isf(alpha / 2, df))
-            wald[..., at] = scale.limits(*own, stats.t.isf(alpha / 2, own_df[:, at]))
-        # Where a data set's limits do not come from its standard error, as when it has no events,
-        # the pooled limits span those of the data sets.
-        is_wald = ((errors > 0) & np.isclose(wald, [lowers, uppers]).all(axis=0)).all(axis=0)
-        columns = {"estimate": estimate, "se": se}
-        columns["ci_lower"] = np.where(is_wald, lower, lowers.min(axis=0))
-        columns["ci_upper"] = np.where(is_wald, upper, uppers.max(axis=0))
-        return pd.DataFrame(columns, index)
+        return names.stacked([curve_frame(_pooled(parts, alpha), alpha) for parts in lines])
 
     @describes_drawing
     def plot(
@@ -799,7 +769,11 @@ def fit_imputed(
             return PooledCurves(_run_all(fits, executor, progress))
         groups = (options.get("cov_kwds") or {}).get("groups")
         if groups is not None:
-            sources = [_with_known_clusters(source, groups) for source in sources]
+            # Rows without a cluster go before the knots are learned, as they would in a single fit.
+            sources = [
+                source.excluding(per_row(source.data, "groups", groups).isna().to_numpy(), None)
+                for source in sources
+            ]
         first = model(sources[0], None, **keywords)
         models = [first, *(first._applied_to(source, first._spec) for source in sources[1:])]
         tasks = [FitTask.of(each, options) for each in models]
@@ -845,7 +819,7 @@ def _refuse_stale(frames: list[pd.DataFrame], name: str, is_drawn: Mask, call: s
     for other, values in frames[0].items():
         if not re.search(rf"(?<!\w){re.escape(str(other))}(?!\w)", call):
             continue
-        is_suspect = other in frames[0].attrs.get(DERIVED, ()) or values[is_drawn].isna().all()
+        is_suspect = other in frames[0].attrs.get(_DERIVED, ()) or values[is_drawn].isna().all()
         if is_suspect and all(frame[other].equals(values) for frame in frames):
             by_level = (frame[other].groupby(frame[name], observed=True) for frame in frames)
             if any(levels.nunique(dropna=False).max() > 1 for levels in by_level):
@@ -873,11 +847,6 @@ def _refuse_shared_rows(
             raise ValueError(
                 f"The imputed {name} changes within a person. Impute before splitting."
             )
-
-
-def _with_known_clusters(source: Source, groups: object) -> Source:
-    """Rows without a cluster go before the knots are learned, as they would in a single fit."""
-    return source.excluding(per_row(source.data, "groups", groups).isna().to_numpy(), None)
 
 
 def _run_all(

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import sm_excess as sx
-from sm_excess.exceptions import NewRowsWarning
+from sm_excess.exceptions import NewRowsWarning, ZeroTimeWarning
 from tests.cases import life_table, tolerant
 from tests.support import read_data
 
@@ -193,6 +193,19 @@ def test_coefficients_follow_rubins_rules(frames, pooled):
         pooled.exp_params().loc["stage[T.D]", "ratio"], np.exp(pooled.params["stage[T.D]"])
     )
     assert f"{pooled.bse['stage[T.D]']:.4f}" in pooled.summary().as_text()
+
+
+def test_the_summary_says_what_was_fitted(frames):
+    frames = [frame.assign(time=frame["time"].mask(frame.index < 6, 0)) for frame in frames]
+    formula, options = "Surv(time, dead) ~ male", {"bhazard": "rate", "completed": False}
+    with pytest.warns(ZeroTimeWarning):
+        pooled = sx.fit_imputed(sx.RoystonParmar, formula, frames, **options)
+    text = " ".join(pooled.summary().as_text().split())
+    assert "Background: bhazard" in text and f"Events: {FULL['dead'].sum()}" in text
+    assert "Excess hazard ratios" in text and f"male {np.exp(pooled.params['male']):.4f}" in text
+    assert f"{FULL['dead'][:6].sum()} events at time 0" in text
+    with pytest.raises(TypeError, match="fit_imputed"):
+        sx.survival_report(formula, frames, **life_table())
 
 
 def test_few_clusters_limit_the_degrees_of_freedom(frames):

@@ -277,3 +277,11 @@ def test_refusals(data, formula, keywords, asked, message):
         res = fit(data.assign(share=5 - 4 * data["dead"]), formula, **keywords)
     with pytest.raises((TypeError, ValueError, KeyError), match=message):
         table(res, **asked)
+
+
+def test_a_difference_near_zero_is_printed_like_the_others(data):
+    twins = pd.concat([data.assign(unit="a"), data.assign(unit="b")[1:]], ignore_index=True)
+    units = sx.compare_units(fit(twins), "unit", 2)
+    difference = units.summary_frame()["difference"]
+    assert 0 < abs(difference["a"]) < 1e-3
+    assert f"{difference['a']:.4f}" in repr(units) and "e-" not in repr(units)
