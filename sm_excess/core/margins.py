@@ -22,8 +22,8 @@ from sm_excess.numerics.jet import Jet
 from sm_excess.prediction.answers import checked_groups, group_codes
 from sm_excess.prediction.estimands import Average, Averages, Influences, Statistic
 from sm_excess.prediction.estimates import Estimates
+from sm_excess.prediction.prediction import SINGLE, Prediction
 from sm_excess.prediction.request import Request, with_columns
-from sm_excess.prediction.results import SINGLE, Prediction
 from sm_excess.prediction.uncertainty import measure, with_special_limits
 from sm_excess.storage.records import record
 from sm_excess.storage.saved import Saved

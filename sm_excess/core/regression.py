@@ -35,8 +35,8 @@ from sm_excess.numerics.arrays import Array, Codes
 from sm_excess.prediction.answers import get_prediction, predict
 from sm_excess.prediction.decomposition import Decomposition, decompose
 from sm_excess.prediction.estimands import Influences
+from sm_excess.prediction.prediction import Prediction
 from sm_excess.prediction.request import PredictionKeywords, Predictor, Request, RowsFunction
-from sm_excess.prediction.results import Prediction
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

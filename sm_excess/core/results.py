@@ -42,7 +42,7 @@ from sm_excess.numerics.quadratic_forms import (
     wald_statistic,
 )
 from sm_excess.prediction.estimates import NATURAL, Caption, Estimates
-from sm_excess.prediction.results import SINGLE, Prediction
+from sm_excess.prediction.prediction import SINGLE, Prediction
 from sm_excess.storage.saved import Saved
 
 # The delta method's step, in standard errors: small against curvature, large against rounding.

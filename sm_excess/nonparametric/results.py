@@ -43,8 +43,8 @@ from sm_excess.numerics.steps import members, snapped
 from sm_excess.prediction.drawing import chart_of, curves_over_time, describe_row
 from sm_excess.prediction.estimands import CONTRASTS
 from sm_excess.prediction.estimates import Caption, Estimates, Scale, TabulatedLimits
+from sm_excess.prediction.prediction import SINGLE, Prediction
 from sm_excess.prediction.request import requested_times
-from sm_excess.prediction.results import SINGLE, Prediction
 from sm_excess.storage.records import record
 from sm_excess.storage.saved import SavedSteps
 

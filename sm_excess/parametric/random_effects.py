@@ -34,7 +34,7 @@ from sm_excess.parametric.keywords import ParametricSettings, RandomEffect
 from sm_excess.prediction.curves import UnseenEffects
 from sm_excess.prediction.estimates import NATURAL
 from sm_excess.prediction.hazard_predictor import HazardPredictor
-from sm_excess.prediction.results import Prediction, labelled_estimates
+from sm_excess.prediction.prediction import Prediction, labelled_estimates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -45,8 +45,8 @@ from sm_excess.parametric.smooth_plots import draw_contour, draw_smooths
 from sm_excess.population.table import LifeTable
 from sm_excess.prediction.drawing import describe_row, draw_quantities, parse_options
 from sm_excess.prediction.hazard_predictor import HazardPredictor
+from sm_excess.prediction.prediction import Prediction
 from sm_excess.prediction.request import NewRows, PredictionKeywords, require_converged
-from sm_excess.prediction.results import Prediction
 from sm_excess.storage.saved import File
 
 if TYPE_CHECKING:

@@ -31,8 +31,8 @@ from sm_excess.prediction.estimands import (
     Target,
 )
 from sm_excess.prediction.estimates import Caption, Estimates, side_by_side
+from sm_excess.prediction.prediction import SINGLE, Prediction
 from sm_excess.prediction.request import PredictionKeywords, Predictor, Request, Scenario
-from sm_excess.prediction.results import SINGLE, Prediction
 from sm_excess.prediction.uncertainty import measure, with_special_limits
 
 

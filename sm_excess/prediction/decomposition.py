@@ -28,8 +28,8 @@ from sm_excess.prediction.answers import checked_groups, refuse_changing_covaria
 from sm_excess.prediction.drawing import axis_title
 from sm_excess.prediction.estimands import CONTRASTS, Average, Averages, Influences, Statistic
 from sm_excess.prediction.estimates import Caption, Estimates
+from sm_excess.prediction.prediction import SINGLE, Prediction
 from sm_excess.prediction.request import Request, with_columns
-from sm_excess.prediction.results import SINGLE, Prediction
 from sm_excess.prediction.uncertainty import measure, with_special_limits
 from sm_excess.storage.records import record
 

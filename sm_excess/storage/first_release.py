@@ -72,7 +72,7 @@ _CLASSES: dict[str, dict[str, str | None]] = {
     "population.life_table": {"LifeTable": "population.table"},
     "population.matching": {"Population": None},
     "prediction.intervals": {"Scale": None},
-    "prediction.results": {"Prediction": "prediction.results", "Caption": None},
+    "prediction.results": {"Prediction": "prediction.prediction", "Caption": None},
     "registry.curve": dict.fromkeys(("NetCurve", "Steps", "Weighting")),
     "registry.results": {"NetSurvivalResults": "nonparametric.survival"},
     "registry.standards": {"AgeStandard": None},

@@ -57,8 +57,8 @@ from sm_excess.prediction.estimates import (
     TabulatedLimits,
     side_by_side,
 )
+from sm_excess.prediction.prediction import SINGLE, Prediction
 from sm_excess.prediction.request import PredictionKeywords
-from sm_excess.prediction.results import SINGLE, Prediction
 from sm_excess.storage.records import Restorable, record
 from sm_excess.storage.saved import SavedSteps
 

@@ -29,9 +29,9 @@ from sm_excess.parametric.results import ParametricResults
 from sm_excess.prediction.answers import get_prediction, predict
 from sm_excess.prediction.calculus import integrate
 from sm_excess.prediction.curves import ConditionalCurves, CurveOptions
+from sm_excess.prediction.prediction import Prediction
 from sm_excess.prediction.quantities import LIFE_TABLE_POINTS, Quantity, over_expected_survival
 from sm_excess.prediction.request import NewRows, PredictionKeywords, require_converged
-from sm_excess.prediction.results import Prediction
 from sm_excess.storage.records import Restorable, record
 from sm_excess.storage.saved import Saved
 

@@ -12,7 +12,7 @@ from scipy import stats
 import sm_excess as sx
 from sm_excess.exceptions import UndefinedEstimateWarning
 from sm_excess.prediction import estimates
-from sm_excess.prediction.results import Prediction
+from sm_excess.prediction.prediction import Prediction
 from tests.cases import ignoring, life_table, tolerant
 from tests.prediction.fits import PATIENTS, incidence_fit, registry, registry_fit
 from tests.support import differences
