@@ -226,8 +226,8 @@ def _with_unit(selection: Selection) -> Selection:
     unit = selection.source.unit
     if unit is None:
         unit = completed_unit(time, keywords.completed, keywords.time_unit)
-        least = 0 if keywords.completed else keywords.least_deaths_at_zero
-        if unit and least and _deaths_at_zero(selection, time) < least:
+        is_doubted = keywords.needs_deaths_at_zero and not keywords.completed
+        if unit and is_doubted and not _has_many_deaths_at_zero(selection, time):
             return selection
     selection = replace(selection, unit=unit)
     entry = _unchecked(selection, "entry") if selection.unit else None
@@ -245,9 +245,11 @@ def _with_unit(selection: Selection) -> Selection:
     return selection
 
 
-def _deaths_at_zero(selection: Selection, time: Floats) -> float:
+def _has_many_deaths_at_zero(selection: Selection, time: Floats) -> bool:
+    """Whether ten deaths are at time 0; or in a small cohort a tenth of them, and at least two."""
     factors = (_unchecked(selection, name) for name in ("status", "freq_weights"))
-    return np.nansum(math.prod((each for each in factors if each is not None), start=time == 0))
+    deaths = math.prod((each for each in factors if each is not None), start=np.ones(len(time)))
+    return bool(np.nansum(deaths * (time == 0)) >= np.clip(np.nansum(deaths) / 10, 2, 10))
 
 
 def _unchecked(selection: Selection, name: Any) -> Floats | None:

@@ -243,8 +243,8 @@ class CohortKeywords(Keywords):
     missing: Literal["drop", "raise", "none"] = "drop"
     zero_time: Literal["shift", "raise"] | float = "shift"
 
-    #: How many deaths at time 0 it takes to guess that whole times are completed units.
-    least_deaths_at_zero: ClassVar[int] = 0
+    #: Whether whole times are guessed to be completed units only if many deaths are at time 0.
+    needs_deaths_at_zero: ClassVar[bool] = False
 
     def check(self) -> None:
         zero_time = self.zero_time

@@ -14,6 +14,9 @@ from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
+from scipy.sparse import coo_matrix
+from scipy.sparse.csgraph import connected_components
 from scipy.special import factorial
 
 from sm_excess.data.rows import Rows
@@ -28,10 +31,10 @@ from sm_excess.nonparametric.weighted_totals import (
     series_length,
     years_of_follow_up,
 )
-from sm_excess.numerics.arrays import Codes, Floats, quotient
+from sm_excess.numerics.arrays import Codes, Floats, Mask, quotient
 from sm_excess.numerics.quadratic_forms import HypothesisTest, score_test
 from sm_excess.numerics.steps import members, totals
-from sm_excess.population.expected import Population
+from sm_excess.population.expected import Population, position
 
 # A variance below this share of the terms that it is summed from is rounding error.
 _ROUNDING = 1e-13
@@ -276,6 +279,8 @@ def _pohar_perme_spans(
 
 def rejoined(rows: Rows) -> Rows:
     """The rows with follow-up that was merely split put together, since it has one influence."""
+    if rows.person is None and rows.entry is not None and rows.age is not None:
+        rows = replace(rows, person=_matched_people(rows))
     earlier, later = successive(rows)
     for values in (rows.weights, rows.freq_weights, rows.table_stratum, rows.smr, rows.stratum):
         if values is not None:
@@ -288,6 +293,25 @@ def rejoined(rows: Rows) -> Rows:
     time, event = rows.time.copy(), rows.event.copy()
     time[first], event[first] = rows.time[last], rows.event[last]
     return replace(rows, time=time, event=event).take(np.setdiff1d(np.arange(len(rows)), later))
+
+
+def _matched_people(rows: Rows) -> Codes:
+    """Whose row each is, if follow-up was split and no `id` says so.
+
+    A row goes on from one that is censored at its entry and has the same place in the life table.
+    """
+    stratum, age, year = position(rows)
+    places = pd.DataFrame({"stratum": stratum, "age": age, "year": year})
+
+    def keyed(time: Floats, among: Mask) -> pd.DataFrame:
+        keys = places.assign(time=time)[among]
+        return keys.assign(repeat=keys.groupby(list(keys)).cumcount()).reset_index()
+
+    stops = keyed(rows.time, ~rows.event & np.isin(rows.time, rows.entries))
+    starts = keyed(rows.entries, rows.entries > 0)
+    pairs = stops.merge(starts, on=[*places, "time", "repeat"])
+    links = np.ones(len(pairs)), (pairs["index_x"], pairs["index_y"])
+    return connected_components(coo_matrix(links, (len(rows), len(rows))))[1]
 
 
 def log_rank(

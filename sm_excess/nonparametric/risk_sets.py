@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -74,6 +75,18 @@ def first_gap(rows: Rows, start: float = 0.0) -> tuple[float, float] | None:
     is_gap[0] &= first_entry(rows) > 0
     gaps = np.flatnonzero(is_gap)
     return (float(exits_before[gaps[0]]), float(entries[gaps[0]])) if len(gaps) else None
+
+
+def have_scattered_entries(groups: Sequence[Rows]) -> bool:
+    """Whether time is a scale such as age, on which nobody could be followed from 0.
+
+    It is not if some group is at risk from 0, if a period cut the follow-up, or if most people
+    enter together, at a landmark.
+    """
+    if not all(rows.is_diagnosed_in_period is None and first_entry(rows) for rows in groups):
+        return False
+    together = sum(rows.total_of_people(rows.entries == rows.entries.min()) for rows in groups)
+    return together < sum(rows.total_of_people() for rows in groups) / 2
 
 
 def binomial_size(rows: Rows, times: Floats, survival: Floats) -> Floats:

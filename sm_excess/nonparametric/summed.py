@@ -22,7 +22,13 @@ from sm_excess.exceptions import DelayedEntryWarning
 from sm_excess.messages import warn
 from sm_excess.nonparametric.estimates import Measure, TabulatedCurve
 from sm_excess.nonparametric.results import Groups, Tables, are_independent
-from sm_excess.nonparametric.risk_sets import changes_of, checked_breaks, risk_counts, successive
+from sm_excess.nonparametric.risk_sets import (
+    changes_of,
+    checked_breaks,
+    have_scattered_entries,
+    risk_counts,
+    successive,
+)
 from sm_excess.nonparametric.weighted_totals import (
     Increments,
     Steps,
@@ -114,6 +120,7 @@ class CurvesPart:
                 [own._rows.total_of_people(), own._rows.total(own._rows.event), expected]
             ),
             "are_independent": are_independent(*groups),
+            "has_scattered_entries": have_scattered_entries(groups),
         }
 
     def _is_sparse(self, rows: Rows, breaks: Floats) -> Mask:
@@ -220,8 +227,15 @@ def summed_estimator(holders: Holders, analysis: Analysis) -> Any:
         groups[tuple(own["group"])].append(own)
     is_net = getattr(keywords, "age", None) is not None
     measures: list[Measure] = ["observed", "net" if is_net else "life_years_lost"]
+    # A small holder cannot tell a scale such as age by itself, so most of the patients decide.
+    scattered = sum(part["totals"][0] for part in parts if part["has_scattered_entries"])
+    starts = (
+        table["time"][0] for part in parts for own in part["groups"] for table in own["tables"]
+    )
+    is_late = not is_net and scattered > people / 2 and all(starts)
     curves = [
-        _curve(groups[tuple(levels.iloc[at])], settings, measures) for at in range(len(levels))
+        _curve(groups[tuple(levels.iloc[at])], settings, measures, is_late)
+        for at in range(len(levels))
     ]
 
     whole = analysis.kind._taking(analysis.call._given)
@@ -238,7 +252,9 @@ def summed_estimator(holders: Holders, analysis: Analysis) -> Any:
     return whole
 
 
-def _curve(holders: list[dict[str, Any]], settings: Any, measures: list[Measure]) -> TabulatedCurve:
+def _curve(
+    holders: list[dict[str, Any]], settings: Any, measures: list[Measure], may_start_late: bool
+) -> TabulatedCurve:
     """A group's estimates at the breaks, from each holder's counts and its strata's tables."""
     tables = [table for own in holders for table in own["tables"]]
     breaks, standard = settings.breaks, settings.standard
@@ -252,7 +268,7 @@ def _curve(holders: list[dict[str, Any]], settings: Any, measures: list[Measure]
         weights = np.ones(1)
     found = {
         which: np.array(
-            [_estimate(own, which, breaks, settings.unit, "net" not in measures) for own in parts]
+            [_estimate(own, which, breaks, settings.unit, may_start_late) for own in parts]
         )
         for which in measures
     }

@@ -43,7 +43,12 @@ from sm_excess.nonparametric.results import (
     gaps_in,
     start_time,
 )
-from sm_excess.nonparametric.risk_sets import checked_breaks, interval_edges, onto_breaks
+from sm_excess.nonparametric.risk_sets import (
+    checked_breaks,
+    have_scattered_entries,
+    interval_edges,
+    onto_breaks,
+)
 from sm_excess.nonparametric.summed import CurvesPart, summed_estimator
 from sm_excess.nonparametric.weighted_totals import Weighting
 from sm_excess.numerics.arrays import Codes, Floats, quietly
@@ -217,7 +222,8 @@ class NetSurvival(SurvivalEstimator):
 
     The variance is the sum of ``w^2 dN / (sum w Y)^2``, with Greenwood's correction where over 0.5%
     of those at risk die at once. With sampling weights, and for ``"expected"`` and the crude
-    measures, it is the sum of each person's squared influence, so split follow-up needs `id`.
+    measures, it is the sum of each person's squared influence. Without `id`, a row is taken to go
+    on from one that is censored at its entry and has the same age, year and strata.
 
     With completed units the censored count as half at risk, the curve is linear between whole
     units, and the crude measures place the first unit's deaths by a Weibull curve through the first
@@ -550,7 +556,7 @@ class KaplanMeierKeywords(CohortKeywords):
     breaks: ArrayLike | None = None
     strata: Strata | None = None
 
-    least_deaths_at_zero: ClassVar[int] = 10
+    needs_deaths_at_zero: ClassVar[bool] = True
 
 
 class KaplanMeier(SurvivalEstimator):
@@ -558,7 +564,10 @@ class KaplanMeier(SurvivalEstimator):
 
     Build it with `from_formula`, whose right side names the groups. As in R's ``survfit``, events
     at time 0 stay there unless `zero_time` is a time, and whole times are exact. They are
-    `completed` units by default only if ten or more deaths are at time 0.
+    `completed` units by default only if ten deaths are at time 0, or a tenth of all and over one.
+
+    If nobody is at risk at first, a curve is NaN without `given`. The exception is a scale such as
+    age, on which all enter late at scattered times: a curve then starts at its first entry.
 
     Parameters
     ----------
@@ -615,7 +624,7 @@ class KaplanMeier(SurvivalEstimator):
         rows, settings = self._with_covariance(cov_type, cov_kwds)
         shared = rows, self._groups, self._notes, self._tolerance
         results = KaplanMeierResults(*shared, self._weighting, settings, self._time_label)
-        if isinstance(rows, Rows) and any(curve.start for curve in results._estimated):
+        if isinstance(rows, Rows) and results._estimated[0].start:
             note = "Each curve is conditional on survival to its group's first entry."
             results._notes = [note, *self._notes]
         results._warn()
@@ -623,12 +632,17 @@ class KaplanMeier(SurvivalEstimator):
 
 
 class _Curve(GroupCurve):
-    """A group's curve: with the deaths at time 0, and for those alive at its first entry."""
+    """A group's curve: with the deaths at time 0, and for those alive at its `start`."""
 
     def __init__(
-        self, weighting: Weighting, settings: NetSettings, edges: Floats | None, rows: Rows
+        self,
+        weighting: Weighting,
+        settings: NetSettings,
+        edges: Floats | None,
+        rows: Rows,
+        start: float,
     ) -> None:
-        self.start = 0.0 if rows.entry is None else first_entry(rows)
+        self.start = start
         self._zero = _INSTANT if rows.time.min() == _INSTANT else 0.0
         # Nobody is seen to die before the first entry, so it may as well be at time 0.
         entry = rows.entry if not self.start else rows.entries * (rows.entries > self.start)
@@ -660,8 +674,8 @@ class _Curve(GroupCurve):
 class KaplanMeierResults(SurvivalCurves):
     """The curves of `KaplanMeier`, with their tables, quantiles, plot and log-rank test.
 
-    A curve is conditional on survival to its group's first entry. It is NaN before that, and from
-    when nobody is at risk, unless everyone has died.
+    A curve is NaN from when nobody in its group is at risk, unless everyone has died. On a scale
+    such as age it is conditional on survival to its group's first entry, and NaN before that.
     """
 
     _time_label: str
@@ -756,7 +770,25 @@ class KaplanMeierResults(SurvivalCurves):
     def _estimated(self) -> list[_Curve]:  # type: ignore[override]
         rows, settings = self._rows("Estimation"), self._settings
         edges = interval_edges(rows, settings.unit)
-        return [_Curve(self._weighting, settings, edges, own) for own in self._groups.split(rows)]
+        groups = self._groups.split(rows)
+        is_late = have_scattered_entries(groups)
+        return [
+            _Curve(self._weighting, settings, edges, own, first_entry(own) if is_late else 0.0)
+            for own in groups
+        ]
+
+    def _asked(
+        self, reference: Reference | None = None, contrast: str = "difference", **keywords: Any
+    ) -> Quantity:
+        quantity = super()._asked(reference, contrast, **keywords)
+        curves = self._estimated if isinstance(self._cohort, Rows) else []
+        starts = {max(curve.start, quantity.given) for curve in curves}
+        if quantity.pairs and len(starts) > 1:
+            raise ValueError(
+                "Each curve starts at its group's first entry, so they do not compare. Contrast "
+                f"those alive at one time, from given={np.ceil(max(starts) * 100) / 100:g} on."
+            )
+        return quantity
 
     def _report(self, tables: Sequence[pd.DataFrame], notes: list[str], levels: Groups) -> Report:
         # These are patients' own times, so they are not among the notes that a shared file keeps.

@@ -58,6 +58,10 @@ def summed_model(holders: Holders, analysis: Analysis) -> Any:
         analysis = replace(
             analysis, keywords=analysis.keywords | {"zero_time": float(rows.end[rows.event].min())}
         )
+    elif given.zero_time == "shift" and (moved := keywords.get("zero_time")):
+        analysis = replace(analysis, keywords=analysis.keywords | {"zero_time": moved})
+        note = f"Events at time 0 moved to time {moved:.4g} (zero_time)."
+        spec = replace(spec, notes=[*spec.notes, note])
     settings = replace(spec.settings, background=replace(spec.settings.background, population=None))
     learned = Specification(None, Response(""), settings, Totals(0), spec.designs)
     analysis = replace(

@@ -246,10 +246,11 @@ class Site:
             raise ValueError(f"{os.fspath(folder)!r} has no request for a site called {name!r}.")
         written = []
         for exchange in rounds:
+            is_latest, was_refused = exchange is rounds[-1], False
             with suppress(ValueError, FileNotFoundError):
                 earlier = exchange.answer_of(name)
-                is_stale = exchange is rounds[-1] and earlier["data"] != self._fingerprint
-                if not is_stale and "refusal" not in earlier["answers"][0]:
+                was_refused = "refusal" in earlier["answers"][0]
+                if not (was_refused or (is_latest and earlier["data"] != self._fingerprint)):
                     continue
             request, path = exchange.request, exchange.answer_path(name)
             analysis = json.dumps(request["analysis"])
@@ -257,10 +258,12 @@ class Site:
                 json.loads(self.respond(name, analysis, json.dumps(q)))
                 for q in request["questions"]
             ]
+            if was_refused and "refusal" in answers[0] and not is_latest:
+                continue
             header = {"site": name, "request": request["checksum"], "data": self._fingerprint}
             write(path, header | {"min_count": self._rules.min_count, "answers": answers})
             written.append(path)
-            if exchange is rounds[-1] and "refusal" in answers[0]:
+            if is_latest and "refusal" in answers[0]:
                 error = self.log[-len(answers)]["error"].rstrip(".")
                 raise ValueError(f"{name} refuses {exchange.path}: {error}. Send {path.name}.")
         return written
@@ -410,11 +413,13 @@ class Folder:
                     f"{path} is of other data than {first.name}. Have {site} answer from the same "
                     "data and life table throughout, or start again in a new folder."
                 )
-        if waiting:
+        replies = {site: content["answers"][at] for site, content in files.items()}
+        # After one refusal there is no use in waiting for the others.
+        if waiting and not any("refusal" in reply for reply in replies.values()):
             raise WaitingForSites(
                 exchange.path, {site: exchange.answer_path(site) for site in waiting}
             )
-        return {site: content["answers"][at] for site, content in files.items()}
+        return replies
 
     def _find(self, analysis: Any, question: Any) -> tuple[Round, int] | None:
         for exchange in self._rounds:

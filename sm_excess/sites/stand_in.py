@@ -19,12 +19,15 @@ from sm_excess.data.expressions import names_in
 from sm_excess.data.frames import as_codes, widen
 from sm_excess.data.source import Source, split_formula
 from sm_excess.numerics.arrays import Floats
+from sm_excess.numerics.steps import SINGLE_TOLERANCE, tied
 from sm_excess.sites.analysis import Analysis, merged_categories, merged_levels, refuse_mixed_units
 from sm_excess.sites.disclosure import Disclosure, RefusalError, people_in
 
 _MADE_UP_ROWS = 4000
 # A number with no more values than this is summarised by their counts.
 _MOST_CODES = 20
+# Times have a step if several gaps between them are the smallest, up to this factor for rounding.
+_FEWEST_STEPS, _SAME_STEP = 5, 1.05
 _OF_ROWS = ("life_table", "by", "period", "completed", "zero_time", "recurrent")
 
 
@@ -33,8 +36,9 @@ def summary(analysis: Analysis, data: pd.DataFrame, rules: Disclosure) -> dict[s
     selection, factors = analysis.looked_over(data)
     rows, keywords = single_cause_rows(selection), selection.keywords
     check_status(selection, keywords.status, rows)
+    step = None
     if keywords.zero_time == "shift" and not selection.unit and rows.event[rows.end == 0].any():
-        raise RefusalError("Some events are at time 0. Give zero_time= the time to move them to.")
+        step = _time_step(rows.end, rules)
     rows = cohort(selection, rows, has_steps=False)[0]
     rules.check_cohort(rows)
     rules.check_formulas(selection)
@@ -61,10 +65,20 @@ def summary(analysis: Analysis, data: pd.DataFrame, rules: Disclosure) -> dict[s
             if len(t) >= rules.min_count
         },
         "unit": selection.unit,
+        "time_step": step,
         "time_columns": {name: float(f"{ratio:.14g}") for name, ratio in time_columns.items()},
         "variables": variables,
         "levels": {code: levels for code, (_, levels) in factors.items()},
     }
+
+
+def _time_step(times: Floats, rules: Disclosure) -> float:
+    """The step in which times were recorded, such as a day. Unlike the shortest, it is nobody's."""
+    gaps = np.diff(np.unique(tied(times, SINGLE_TOLERANCE)))
+    steps = gaps[gaps <= _SAME_STEP * gaps.min(initial=np.inf)]
+    if len(steps) < max(rules.min_count, _FEWEST_STEPS):
+        raise RefusalError("Some events are at time 0. Give zero_time= the time to move them to.")
+    return float(steps[0])
 
 
 def _distribution(
@@ -137,6 +151,8 @@ def made_up(
     if given.groups is not None:
         keywords["groups"] = np.arange(len(frame)) % 2
     keywords["completed"] = False
+    if steps := [own["time_step"] for own in summaries if own["time_step"]]:
+        keywords["zero_time"] = min(steps) / 2
     # Two levels may never meet at a site, but they do in these rows.
     here = replace(analysis, formula=formula, subset=None, keywords=keywords).looked_over(frame)[1]
     levels = {

@@ -162,13 +162,13 @@ def test_saving(tmp_path, remove_data):
     assert "KaplanMeier" in loaded._repr_html_()
 
 
-def test_whole_times_are_exact_until_ten_deaths_are_at_0():
+def test_whole_times_are_exact_until_many_deaths_are_at_0():
     # survfit(Surv(round(years * 12), status) ~ hormon), in which two are censored at 0
     km = fit(data=DATA.assign(time=np.round(DATA["years"] * 12)))
     assert_allclose(km.summary_frame([12])["estimate"], [0.8825236207, 0.9369454028])
     assert km.quantile()["estimate"].tolist() == [52, 67]
-    for deaths, expected in [(9, 1 - 9 / 20), (10, 1)]:
-        data = pd.DataFrame({"time": [0, 1, 2], "status": 1, "n": [deaths, 15 - deaths, 5]})
+    for early, deaths, expected in [(9, 200, 0.955), (10, 200, 1), (1, 8, 7 / 8), (2, 20, 1)]:
+        data = pd.DataFrame({"time": [0, 1, 2], "status": 1, "n": [early, deaths - early - 5, 5]})
         km = fit("1", data=data, freq_weights="n")
         assert km.summary_frame([0])["estimate"].item() == pytest.approx(expected)
 
@@ -201,6 +201,32 @@ def test_a_curve_starts_at_its_first_entry():
     assert "0.52" in str(km.summary())
     lines = [line.get_xydata() for line in km.plot(Figure().subplots()).lines[:2]]
     assert_allclose([xy[np.isfinite(xy[:, 1])][0] for xy in lines], [[0.02, 1], [0.52, 1]])
+
+
+def test_curves_with_different_starts_are_contrasted_from_one_time():
+    km = fit(response="age, age + years, status", subset="38 + 4 * hormon <= age < 66")
+    with pytest.raises(ValueError, match="given=4[23] on"):
+        km.summary_frame([60], reference=0)
+    base, other = km.summary_frame([60], given=45)["estimate"]
+    found = km.summary_frame([60], given=45, reference=0)["estimate"].item()
+    assert found == pytest.approx(other - base)
+
+
+@pytest.mark.parametrize(
+    ("entry", "keywords"),
+    [(12, {}), (12 * DATA["hormon"], {}), (0, {"period": (2001, 2009), "time_unit": "months"})],
+    ids=["a landmark", "one group", "a period"],
+)
+def test_survival_from_0_is_unknown_if_nobody_was_at_risk_at_first(entry, keywords):
+    data = DATA.assign(entry=entry, year=2000 - DATA["pid"] % 10 / 20).query("time > entry")
+    keywords = keywords | {"year": "year"} if keywords else {}
+    with pytest.warns(sx.exceptions.DelayedEntryWarning, match="given="):
+        km = fit(response="entry, time, status", data=data, **keywords)
+    for which in ("survival", "rmst"):
+        assert km.summary_frame([60], which=which).loc[1].isna().all(axis=None)
+    assert km.summary_frame([60], reference=0).isna().all(axis=None)
+    assert km.quantile().loc[1].isna().all()
+    assert_allclose(km.summary_frame([60], given=20), fit().summary_frame([60], given=20))
 
 
 def test_the_summary_says_why_a_late_estimate_is_nan():

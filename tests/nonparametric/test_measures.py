@@ -293,3 +293,20 @@ def test_a_first_death_among_equals_that_has_had_no_effect_yet_gives_no_interval
         assert frame["se"].iloc[0] == 0
         assert frame[["ci_lower", "ci_upper"]].iloc[0].isna().all()
         assert (frame["se"].iloc[1:] > 0).all()
+
+
+@pytest.mark.parametrize("which", ["expected", "cif", "cif_other", "life_years_lost"])
+@pytest.mark.parametrize("digits", [0, 6])
+def test_split_rows_without_id_have_the_errors_of_whole_ones(which, digits):
+    data = sx.datasets.simulate_registry(400, rng=0).round({"age": digits, "year": digits})
+    pieces = [
+        data.assign(entry=a, dead=data["dead"] * (data["time"] <= b), time=data["time"].clip(0, b))
+        for a, b in [(0, 1), (1, 2), (2, 99)]
+    ]
+    split = pd.concat(pieces, ignore_index=True).query("time > entry")
+    table = sx.datasets.load_us_life_table()
+    found, expected = (
+        net_survival(f"Surv({times}, dead) ~ 1", rows, table).summary_frame([1.5, 5], which=which)
+        for times, rows in [("entry, time", split), ("time", data)]
+    )
+    assert_allclose(found, expected, rtol=1e-9)

@@ -152,3 +152,17 @@ def test_a_refusal_reaches_the_centre_and_the_folder_stays_usable(sites, tmp_pat
 def test_names_must_suit_files(names, tmp_path):
     with pytest.raises((TypeError, ValueError)):
         sx.Federation(names, tmp_path)
+
+
+def test_one_refusal_ends_the_wait_and_is_sent_once(sites, tmp_path):
+    with pytest.raises(WaitingForSites):
+        fit_in(tmp_path, formula="Surv(time, dead) ~ grade")
+    with pytest.raises(ValueError, match="no column 'grade'"):
+        sites["FI"].answer(tmp_path, "FI")
+    with pytest.raises(ValueError, match="FI refuses.*no column 'grade'"):
+        fit_in(tmp_path, formula="Surv(time, dead) ~ grade")
+    with pytest.raises(WaitingForSites):
+        fit_in(tmp_path)
+    assert [path.name for path in sites["FI"].answer(tmp_path, "FI")] == ["round-002-FI.json"]
+    mended = sites_of(DATA.assign(grade=DATA["male"]), life_table=TABLE)["FI"]
+    assert tmp_path / "round-001-FI.json" in mended.answer(tmp_path, "FI")

@@ -398,9 +398,28 @@ def test_age_as_the_time_scale_of_a_curve():
 
 
 @pytest.mark.parametrize("month", [3, 4, 5])
-def test_completed_months_with_a_common_late_entry(month):
-    data = DATA.assign(entry=month / 12, time=(np.floor(DATA["time"] * 12) + month) / 12)
+def test_completed_months_with_scattered_late_entries(month):
+    entry = month + np.arange(len(DATA)) % 4
+    data = DATA.assign(entry=entry / 12, time=(np.floor(DATA["time"] * 12) + entry) / 12)
     keywords = {"breaks": range(4), "completed": True}
     assert_close_curves(
         sx.KaplanMeier, "Surv(entry, time, dead) ~ 1", data, [1, 3], 0.15, **keywords
     )
+
+
+def test_a_curve_is_unknown_after_a_common_late_entry():
+    across = federation(DATA.assign(entry=1.0).query("time > 1"))
+    with pytest.warns(sx.exceptions.DelayedEntryWarning):
+        km = sx.KaplanMeier.from_formula("Surv(entry, time, dead) ~ 1", across, breaks=range(4))
+    assert km.fit().summary_frame([3]).isna().all(axis=None)
+
+
+@pytest.mark.filterwarnings("ignore::sm_excess.exceptions.ZeroTimeWarning")
+def test_deaths_on_day_0_move_as_in_the_pooled_fit():
+    data = DATA.assign(time=np.floor(DATA["time"] * 365.25) / 365.25)
+    assert data.eval("time == 0 and dead").any()
+    across, pooled = both(sx.SurvReg, FORMULA, data)
+    assert_same_fit(across, pooled)
+    assert "time 0.001369" in str(across.summary())
+    with pytest.raises(ValueError, match="Give zero_time="):
+        both(sx.SurvReg, FORMULA, data.assign(time=data["time"] * data["weight"]))
