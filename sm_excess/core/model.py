@@ -39,7 +39,7 @@ from sm_excess.messages import (
 )
 from sm_excess.numerics.arrays import Array, Codes, Floats
 from sm_excess.storage.code import ClassName
-from sm_excess.storage.records import Functions, RefersToCode, Restorable, rebuilt, record
+from sm_excess.storage.records import Restorable, rebuilt, record
 from sm_excess.storage.saved import Saved
 
 # statsmodels' `fit` takes these, and here they change nothing.
@@ -56,7 +56,7 @@ _LABELLED = dict.fromkeys(("params", "bse", "tvalues", "pvalues"), "columns")
 
 @record("model")
 @dataclass(frozen=True)
-class SavedModel(Restorable, RefersToCode):
+class SavedModel(Restorable):
     """A model: its class, its specification, and its sample unless the data were removed."""
 
     kind: ClassName
@@ -66,12 +66,11 @@ class SavedModel(Restorable, RefersToCode):
     def _restore(self) -> Any:
         return self.kind.resolve()._assembled(self.specification, self.sample)
 
-    def vetted(self, functions: Functions) -> SavedModel:
+    def vet(self) -> None:
         if self.sample is not None:
             raise ValueError("it holds patients' rows, which to_json never writes")
         for design in self.specification.designs.values():
             _check_columns(design)
-        return self
 
 
 @record("results")

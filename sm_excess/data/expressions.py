@@ -33,7 +33,7 @@ from sm_excess.storage.code import (
     guarded,
     syntax_tree,
 )
-from sm_excess.storage.records import Functions, RefersToCode, Restorable, is_plain, record
+from sm_excess.storage.records import Restorable, is_plain, record
 
 _HANDLES_MISSING = {"fillna", "isna", "isnan", "isnull", "nan_to_num", "notna", "notnull"}
 _MATCHING_METHODS = {"eq", "ne", "isin", "map"}
@@ -187,7 +187,7 @@ def _with_affix(pattern: str, affix: str, code: object) -> object:
 
 @record("expression")
 @dataclass(frozen=True)
-class Expression(RefersToCode):
+class Expression:
     """A piece of a formula, with all that it needs besides the per-row `variables`.
 
     `text` is what the user wrote. In `code`, whatever came from the caller or was learned from the
@@ -275,7 +275,7 @@ class Expression(RefersToCode):
                 changed[name] = frames.renamed_levels(values, frames.speller(words))
         return Table(table.columns | changed, table.index) if changed else table
 
-    def vetted(self, functions: Functions) -> Expression:
+    def vet(self) -> None:
         for name, module in self.modules.items():
             if module not in ALLOWED_MODULES:
                 raise ValueError(
@@ -283,7 +283,6 @@ class Expression(RefersToCode):
                     f"allow-list for formulas. Import what you need from {name} under its own name."
                 )
         check_expression(self.code, self.text, self._names(), [*self.variables, *self.transforms])
-        return self
 
     def rewritten(self, tree: ast.expr) -> Expression:
         """The expression with other code, keeping only what that code uses."""

@@ -1,13 +1,12 @@
 """The code that a file names: the user's functions and classes, and the terms of formulas.
 
-An untrusted file's terms never reach `eval`: they are interpreted, within an allow-list.
-Each entry works row by row, touches no file, and calls nothing that its arguments name. It lists
-the parameters that a call may give, those after a ``*`` only by name. The others are not harmless:
-``out`` and ``inplace`` would write to the user's data, and ``regex`` could take for ever.
+The terms of an untrusted file never reach `eval`. They are interpreted, and may use only what is
+on an allow-list: functions that work row by row, touch no file, and call nothing that their
+arguments name. The list also gives the parameters that a call may pass (after a ``*``, only by
+name), since ``out`` and ``inplace`` would write to the user's data and ``regex`` could take for
+ever. Products and powers take only numbers, since ``"a" * 10**12`` would fill the memory.
 
-Arithmetic on columns could still fill the memory, as
-``"a" * 10**12`` and ``9**9**9`` would, so products and powers take only numbers. A file is checked
-by the same interpreter, with the columns' values unknown.
+A file is checked by running the same interpreter with the columns' values unknown.
 """
 
 from __future__ import annotations
@@ -31,7 +30,7 @@ from typing import Any, NoReturn, TypeAlias
 import numpy as np
 import pandas as pd
 
-from sm_excess.storage.records import NOT_SAVED, Functions, RefersToCode, record
+from sm_excess.storage.records import NOT_SAVED, Functions, record
 
 # Where functions are published whose own `__module__` is private, or missing.
 _PUBLIC_MODULES = ("numpy", "scipy.special", "math", "pandas", "patsy.builtins", "sm_excess")
@@ -151,7 +150,7 @@ def _address(target: object, alias: str) -> tuple[str, str] | tuple[None, None]:
 
 @record("function")
 @dataclass(frozen=True)
-class Function(RefersToCode):
+class Function:
     """A function that a formula calls by `name`.
 
     Once saved it is looked up when it is called, so that results open without it: as `path` in
@@ -235,18 +234,17 @@ class Function(RefersToCode):
         given = functions.get(self.name)
         return Function.of(self.name, given) if callable(given) else self
 
-    def vetted(self, functions: Functions) -> Function:
+    def vet(self) -> None:
         if self.live is None and self.public_name is None:
             raise ValueError(
                 f"the formula calls {self.name!r}, whose code is not in the file. Pass it as "
                 f"functions={{{self.name!r}: ...}}."
             )
-        return self
 
 
 @record("class")
 @dataclass(frozen=True)
-class ClassName(RefersToCode):
+class ClassName:
     """A model's class: one of the package's by its public `name`, or the user's in a `module`."""
 
     name: str
@@ -284,10 +282,9 @@ class ClassName(RefersToCode):
         given = functions.get(self.short_name)
         return ClassName.of(given) if self.module and isinstance(given, type) else self
 
-    def vetted(self, functions: Functions) -> ClassName:
+    def vet(self) -> None:
         if self.live is None and self.module is not None:
             raise ValueError(self._how_to_pass())
-        return self
 
     def _how_to_pass(self) -> str:
         return (

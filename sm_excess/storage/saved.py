@@ -1,12 +1,9 @@
-"""Saving, loading and copying the package's public objects, by way of their records.
-
-A few characters could ask for a spline of degree 10**9, so sizes have bounds, far beyond any fit's.
-Arrays that do not fit together mostly fail in `Restorable._rehearse`; the rest are checked here.
-"""
+"""Saving, loading and copying the package's public objects, by way of their records."""
 
 from __future__ import annotations
 
 import copy
+import inspect
 import io
 import json
 import os
@@ -31,19 +28,19 @@ from sm_excess.storage.code import ALLOWED_FUNCTIONS, TRUST, ClassName, Foreign,
 from sm_excess.storage.first_release import CONVERTERS, PICKLED_CLASSES, model_or_results
 from sm_excess.storage.records import (
     CARRIED,
+    TAGS,
     TYPE,
     Functions,
     NotPlainError,
-    RecordWriter,
-    RefersToCode,
     Restorable,
+    Writer,
     built,
     read,
-    tag_of,
 )
 from sm_excess.storage.upgrades import FORMAT_VERSION, upgraded
 
 Self = TypeVar("Self", bound="Saved")
+Method = TypeVar("Method", bound=Callable[..., None])
 
 File: TypeAlias = "str | os.PathLike[str] | IO[Any]"
 
@@ -55,7 +52,8 @@ Document: TypeAlias = dict[str, Any]
 #: What a document names but does not hold, under the names by which the user passes it in.
 References: TypeAlias = dict[str, Function | ClassName | Withheld]
 
-#: By a record's tag, the largest magnitude of each field that says how much to compute.
+# A few characters could ask for a spline of degree 10**9. So each field that says how much to
+# compute has a limit, far beyond any fit's. They are listed by the record's tag.
 _LARGEST: dict[str, dict[str, float]] = {
     "b_spline": {"degree": 50},
     "flexible_hazard": {"degree": 50},
@@ -165,10 +163,10 @@ class Saved(Restorable):
         ValueError
             If `load_json` would refuse the file, as for a formula that is not on its allow-list.
         """
-        write_file(to_json(self._to_record(remove_data=True)), path)
+        _save_json(self._to_record(remove_data=True), path)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        document, references = write(self._to_record(False), RecordWriter(True, _is_users))
+        document, references = _document(self._to_record(False), Writer(True, _is_users))
         # The pickler gets the user's classes too: Dask's sends a notebook's class to its workers.
         classes = {k: v.live for k, v in references.items() if isinstance(v, ClassName) and v.live}
         return _Pickled(document, classes | _pickled_callables(references)).__reduce__()
@@ -187,6 +185,17 @@ class Saved(Restorable):
         return type(root)(**copy.deepcopy(own, memo))._restore()
 
 
+def _adding_times(method: Method) -> Method:
+    """Give a method the help of `Saved`'s own, with the parameter `times` after the others."""
+    times = """
+times : array_like, optional
+    The times whose estimates a file without the rows keeps; by default a few round ones.
+    With them, no row is kept."""
+    paragraphs = (inspect.getdoc(getattr(Saved, method.__name__)) or "").split("\n\n")
+    method.__doc__ = "\n\n".join(x + times if x.startswith("Parameters") else x for x in paragraphs)
+    return method
+
+
 class SavedSteps(Saved):
     """`Saved` for results that step at patients' own times, and are shared on a grid of times."""
 
@@ -194,47 +203,16 @@ class SavedSteps(Saved):
         """A record of the values at `times` only, with no patient's row."""
         raise NotImplementedError
 
-    def _record_at(self, times: ArrayLike | None) -> Restorable:
-        return self._to_record(remove_data=True) if times is None else self._to_grid_record(times)
-
+    @_adding_times
     def save(self, fname: File, remove_data: bool = False, times: ArrayLike | None = None) -> None:
-        """Write a pickle that `sm_excess.load` opens in this and any later release.
-
-        Parameters
-        ----------
-        fname : str, path or binary file
-            Where to write. If writing fails, a file already there is left as it was.
-        remove_data : bool
-            Whether to leave every patient's row out of the file. This object keeps its own.
-        times : array_like, optional
-            The times whose estimates a file without the rows keeps; by default a few round ones.
-            It implies `remove_data`.
-
-        See Also
-        --------
-        to_json : A file that is safe to open, for sharing.
-        """
-        if as_flag("remove_data", remove_data) or times is not None:
-            _save(self._record_at(times), fname, has_data=False)
+        if times is None:
+            super().save(fname, remove_data)
         else:
-            super().save(fname)
+            _save(self._to_grid_record(times), fname, has_data=False)
 
+    @_adding_times
     def to_json(self, path: File, times: ArrayLike | None = None) -> None:
-        """Write a JSON file with no patient's row, which `sm_excess.load_json` opens safely.
-
-        Parameters
-        ----------
-        path : str, path or open file
-            Where to write. If writing fails, a file already there is left as it was.
-        times : array_like, optional
-            The times whose estimates the file keeps; by default a few round ones.
-
-        Raises
-        ------
-        ValueError
-            If `load_json` would refuse the file, as for a formula that is not on its allow-list.
-        """
-        write_file(to_json(self._record_at(times)), path)
+        _save_json(self._to_record(True) if times is None else self._to_grid_record(times), path)
 
 
 def load(fname: File, functions: Functions | None = None, *, trusted: bool = False) -> Any:
@@ -274,7 +252,7 @@ def load(fname: File, functions: Functions | None = None, *, trusted: bool = Fal
     content = read_file(fname)
     if isinstance(content, str) or content[:100].lstrip().startswith(b"{"):
         raise ValueError("This file is JSON or other text: open it with load_json.")
-    return unpickle(io.BytesIO(content), functions or {}, as_flag("trusted", trusted))
+    return _Unpickler(io.BytesIO(content), functions or {}, as_flag("trusted", trusted)).opened()
 
 
 def load_json(path: File, functions: Functions | None = None) -> Any:
@@ -303,12 +281,19 @@ def load_json(path: File, functions: Functions | None = None) -> Any:
     >>> results.to_json("model.json")  # doctest: +SKIP
     >>> sx.load_json("model.json", functions={"recode": recode})  # doctest: +SKIP
     """
-    return from_json(read_file(path, MAX_JSON_BYTES + 1), functions or {})
+    content = read_file(path, MAX_JSON_BYTES + 1)
+    with _refusing("This file cannot be loaded"), collecting_warnings(), np.errstate(all="ignore"):
+        root = _root(parsed_json(content), partial(_vetted, functions or {}))
+        restored = root._restore()
+        # Undamaged results may refuse a call too, so a ValueError does not stop the loading.
+        with suppress(ValueError):
+            root._rehearse(restored)
+        return restored
 
 
 def restore(document: Document, functions: Functions | None = None) -> Any:
     """Rebuild an object from its saved document. Pickles call this; you need not."""
-    return from_pickle(document, functions or {}, trusted=None)
+    return _from_pickle(document, functions or {}, trusted=None)
 
 
 # Pickles name it by its public address, which outlasts any layout of the package.
@@ -329,7 +314,7 @@ class _Pickled:
 def _save(root: Restorable, fname: File, has_data: bool) -> None:
     # Any object might hold patients, so without data only the members of an Enum go to pickle.
     carries = _is_users if has_data else lambda value: isinstance(value, Enum)
-    document, references = write(root, RecordWriter(True, carries))
+    document, references = _document(root, Writer(True, carries))
     live = _pickled_callables(references) if has_data else {}
     try:
         content = pickle.dumps(_Pickled(document, live), protocol=4)
@@ -361,6 +346,31 @@ def _is_users(value: object) -> bool:
     A pickle must never name one of the package's inner classes, which may move.
     """
     return isinstance(value, Saved) or not type(value).__module__.startswith("sm_excess.")
+
+
+def _save_json(root: Restorable, path: File) -> None:
+    """Write a JSON file, once it has been read back here to be sure that it can be."""
+    document, references = _document(root, Writer(binary=False))
+    content = json.dumps(document, allow_nan=False).encode()
+    # What was not passed in when these results were loaded has `object` as its stand-in.
+    given = {name: object if to.live is None else to.live for name, to in references.items()}
+    with _refusing("This cannot be written as JSON that would load again"):
+        _root(parsed_json(content), partial(_vetted, given))
+    write_file(content, path)
+
+
+def _document(root: Restorable, writer: Writer) -> tuple[Document, References]:
+    try:
+        content = writer.write(root)
+    except NotPlainError as error:
+        raise ValueError(f"This cannot be saved: {error}.") from None
+    references: References = {}
+    for met in writer.records:
+        if isinstance(met, Function | Withheld):
+            references[met.name] = met
+        elif isinstance(met, ClassName) and met.module is not None:
+            references[met.short_name] = met
+    return {"package": "sm_excess", "format": FORMAT_VERSION, "content": content}, references
 
 
 def write_file(content: bytes, file: File) -> None:
@@ -398,47 +408,8 @@ def read_file(file: File, most: int = -1) -> bytes | str:
     return file.read(most)
 
 
-def write(root: Restorable, writer: RecordWriter) -> tuple[Document, References]:
-    """The document of a record, and its references."""
-    try:
-        content = writer.write(root)
-    except NotPlainError as error:
-        raise ValueError(f"This cannot be saved: {error}.") from None
-    references: References = {}
-    for met in writer.records:
-        if isinstance(met, Function | Withheld):
-            references[met.name] = met
-        elif isinstance(met, ClassName) and met.module is not None:
-            references[met.short_name] = met
-    return {"package": "sm_excess", "format": FORMAT_VERSION, "content": content}, references
-
-
-def to_json(root: Restorable) -> bytes:
-    """The content of a JSON file, which is loaded here once to be sure that it can be."""
-    document, references = write(root, RecordWriter(binary=False))
-    content = json.dumps(document, allow_nan=False).encode()
-    given = {name: _Absent if to.live is None else to.live for name, to in references.items()}
-    with _refusing("This cannot be written as JSON that would load again"):
-        _vetted_root(content, given)
-    return content
-
-
-def from_json(content: bytes | str, functions: Functions) -> Any:
-    """The object in a JSON file, which may be damaged or hostile."""
-    with _refusing("This file cannot be loaded"), collecting_warnings(), np.errstate(all="ignore"):
-        root = _vetted_root(content, functions)
-        restored = root._restore()
-        # Undamaged results may refuse a call too, so a ValueError does not stop the loading.
-        with suppress(ValueError):
-            root._rehearse(restored)
-        return restored
-
-
-def from_pickle(document: Document, functions: Functions, trusted: bool | None) -> Any:
-    """The object in a pickle's document, of this or an earlier format.
-
-    Unless it is `trusted`, only its code on the allow-list will run. None keeps its marks.
-    """
+def _from_pickle(document: Document, functions: Functions, trusted: bool | None) -> Any:
+    """The object in a pickle's document, of this or an earlier format."""
     bind = partial(_bound, functions, trusted)
     with _refusing("This file cannot be loaded"):
         if document.get("format") == 1:
@@ -446,11 +417,8 @@ def from_pickle(document: Document, functions: Functions, trusted: bool | None) 
         return _root(document, bind)._restore()
 
 
-class _Absent:
-    """Stands in for a function or class that an earlier file lacked, while a new one is checked."""
-
-
 def _root(document: object, finish: Callable[[Any], object]) -> Restorable:
+    """The record in a document of format 2 or later, with `finish` applied to each inner one."""
     if not isinstance(document, dict) or document.get("package") != "sm_excess":
         raise ValueError("it was not written by sm_excess")
     if document.get("format") not in range(2, FORMAT_VERSION + 1):
@@ -467,17 +435,13 @@ def _root(document: object, finish: Callable[[Any], object]) -> Restorable:
 
 def to_node(value: object) -> Any:
     """Any plain value or record, as JSON can hold it."""
-    return RecordWriter(binary=False).write(value)
+    return Writer(binary=False).write(value)
 
 
 def from_node(node: Any) -> Any:
     """The value of a node from another site, which is trusted no more than a file."""
     with _refusing("The message cannot be read"):
         return built(read(node), partial(_vetted, {}))
-
-
-def _vetted_root(content: bytes | str, functions: Functions) -> Restorable:
-    return _root(parsed_json(content), partial(_vetted, functions))
 
 
 def parsed_json(content: bytes | str) -> Any:
@@ -506,13 +470,16 @@ def _refuse_constant(token: str) -> None:
 def _vetted(functions: Functions, record: object) -> object:
     """A record from a JSON file, which is refused at once if its code would not run."""
     record = _bound(functions, False, record)
-    return record.vetted(functions) if isinstance(record, RefersToCode) else record
+    if hasattr(record, "vet"):
+        record.vet()
+    return record
 
 
 def _bound(functions: Functions, trusted: bool | None, record: Any) -> object:
-    """A record that is marked as `trusted` or not, and bound to any of the user's `functions`.
+    """A record that is bound to any of the user's `functions`, and marked as `trusted` or not.
 
-    The mark is saved, so that a copy or a worker process runs no more of a file's code.
+    Only code on the allow-list runs in an untrusted record. The mark is saved, so that it holds in
+    a copy or a worker process too: these pass None, which leaves the mark as it is.
     """
     if trusted is False:
         _check_bounds(record)
@@ -534,8 +501,11 @@ def _refusing(outcome: str) -> Iterator[None]:
 
 
 def _check_bounds(record: Any) -> None:
-    """Raise a ValueError if a record asks for more work than any real one, or is not coherent."""
-    tag = tag_of(record)
+    """Raise a ValueError if a record asks for more work than any real one, or is not coherent.
+
+    Most arrays that do not fit together fail in `Restorable._rehearse`. The rest are checked here.
+    """
+    tag = TAGS[type(record)]
     if tag in _IS_COHERENT and not _IS_COHERENT[tag](record):
         raise ValueError(f"the fields of a {tag} record do not agree with each other")
     for name, largest in _LARGEST.get(tag, {}).items():
@@ -611,65 +581,63 @@ _IS_COHERENT: dict[str, Callable[[Any], bool]] = {
 }
 
 
-def unpickle(file: IO[bytes], functions: Functions, trusted: bool) -> Any:
-    """The package's object in a pickle. If the file is `trusted`, any object."""
-    unpickler = _Unpickler(file, functions, trusted)
-    try:
-        found = unpickler.load()
-    except Exception as error:
-        if unpickler.has_document and isinstance(error, ValueError):
-            raise
-        raise unpickler.refusal(f"it is damaged, or is no pickle ({error!r})") from error
-    is_own = hasattr(found, "_to_record") or type(found).__module__.split(".")[0] == "sm_excess"
-    has_gaps = unpickler.foreign and not (unpickler.has_document and is_own)
-    if has_gaps or isinstance(found, Foreign | type) or not (trusted or is_own):
-        raise unpickler.refusal(f"it holds a {type(found).__name__}, not results. {TRUST}")
-    return found
-
-
 class _Unpickler(pickle.Unpickler):
     """Puts a `Foreign` class in the place of what it may not, or cannot, import."""
 
     def __init__(self, file: IO[bytes], functions: Functions, trusted: bool) -> None:
         super().__init__(file)
         self._functions, self._trusted = functions, trusted
-        self.foreign: list[str] = []
-        self.has_document = False
+        self._foreign: list[str] = []
+        self._has_document = False
+
+    def opened(self) -> Any:
+        """The package's object in the pickle. If the file is trusted, any object."""
+        try:
+            found = self.load()
+        except Exception as error:
+            if self._has_document and isinstance(error, ValueError):
+                raise
+            raise self._refusal(f"it is damaged, or is no pickle ({error!r})") from error
+        is_own = hasattr(found, "_to_record") or type(found).__module__.split(".")[0] == "sm_excess"
+        has_gaps = self._foreign and not (self._has_document and is_own)
+        if has_gaps or isinstance(found, Foreign | type) or not (self._trusted or is_own):
+            raise self._refusal(f"it holds a {type(found).__name__}, not results. {TRUST}")
+        return found
 
     def find_class(self, module: str, name: str) -> Any:
         package = module.partition(".")[0]
         if (module, name) == ("sm_excess", "restore"):
-            self.has_document = True
+            self._has_document = True
             return self._restore
         if self._trusted or f"{module}:{name}" in _OWN:
             with suppress(ImportError, AttributeError):
                 return super().find_class(module, name)
         elif package == "numpy" and name in _NUMPY:
             return _NUMPY[name]
-        elif (package, name) in _FRAMES and not self.has_document:
+        elif (package, name) in _FRAMES and not self._has_document:
             return pkgutil.resolve_name(_FRAMES[package, name])
-        self.foreign.append(f"{module}.{name}")
+        self._foreign.append(f"{module}.{name}")
         # Mathematics is pickled under private modules, as in `scipy.special._ufuncs.expit`.
         public = "scipy.special" if package == "scipy" else package
         if f"{public}.{name}" in ALLOWED_FUNCTIONS:
             module = public
         return type(name, (Foreign,), {"__module__": module, "__qualname__": name})
 
-    def refusal(self, otherwise: str) -> ValueError:
+    def _refusal(self, otherwise: str) -> ValueError:
         problem = otherwise
-        if self.foreign and self._trusted:
-            problem = f"it needs {self.foreign[0]}, which cannot be imported"
-        elif self.foreign:
-            problem = f"it names {self.foreign[0]}, which is no record of sm_excess. {TRUST}"
+        if self._foreign and self._trusted:
+            problem = f"it needs {self._foreign[0]}, which cannot be imported"
+        elif self._foreign:
+            problem = f"it names {self._foreign[0]}, which is no record of sm_excess. {TRUST}"
         return ValueError(f"This file cannot be loaded: {problem.rstrip('.')}.")
 
     def _restore(self, document: Document, pickled: Functions | None = None) -> Any:
-        if self.foreign and _carries_objects(document):
-            raise self.refusal("")
+        if self._foreign and _carries_objects(document):
+            raise self._refusal("")
         # Without the formula's callables a file still opens: they are looked up when called.
-        is_whole = self._trusted and not self.foreign
+        is_whole = self._trusted and not self._foreign
         functions = {**(pickled if pickled and is_whole else {}), **self._functions}
-        return from_pickle(document, functions, self._trusted)
+        return _from_pickle(document, functions, self._trusted)
 
 
 def _carries_objects(node: object) -> bool:

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from sm_excess.storage.records import (
     NOT_SAVED,
     NotPlainError,
-    RecordWriter,
+    Writer,
     built,
     is_plain,
     read,
@@ -56,7 +56,7 @@ class Drawing(Generic[Kind]):
 @pytest.fixture(params=["binary", "json"])
 def again(request):
     def round_trip(value):
-        node = RecordWriter(binary=request.param == "binary").write(value)
+        node = Writer(binary=request.param == "binary").write(value)
         if request.param == "json":
             node = json.loads(json.dumps(node, allow_nan=False))
         return built(read(node))
@@ -157,7 +157,7 @@ def test_a_record_comes_back_without_what_is_not_saved(again):
     ids=repr,
 )
 def test_a_field_of_the_wrong_type_is_neither_written_nor_read(wrong):
-    writer = RecordWriter(binary=False)
+    writer = Writer(binary=False)
     where = f"in test_drawing.{next(iter(wrong))}"
     with pytest.raises(NotPlainError, match=where):
         writer.write(replace(Drawing(Circle(1)), **wrong))

@@ -121,8 +121,8 @@ def test_a_failed_write_leaves_the_file_as_it_was(tmp_path, monkeypatch):
         raise OSError("No space left on device")
 
     (tmp_path / "a").write_text("before")
-    with pytest.raises(ValueError, match="type RecordWriter is not plain data, in test_tally.rows"):
-        Tally(saved.RecordWriter(True)).save(tmp_path / "a")
+    with pytest.raises(ValueError, match="type Writer is not plain data, in test_tally.rows"):
+        Tally(saved.Writer(True)).save(tmp_path / "a")
     with pytest.raises(ValueError, match="cannot be saved: .*pickle"):
         Tally(lambda: None).save(tmp_path / "a")
     monkeypatch.setattr(os, "fsync", full_disk)
