@@ -204,7 +204,9 @@ def test_every_name_on_the_allow_list_exists():
 
 
 def test_only_a_listed_function_is_bound_without_being_passed_in():
-    assert Function("root", "math", "sqrt").vetted({}).resolve() is math.sqrt
+    listed = Function("root", "math", "sqrt")
+    listed.vet()
+    assert listed.resolve() is math.sqrt
     for module, path in [("numpy", "load"), ("os", "getcwd"), (None, None)]:
         with pytest.raises(ValueError, match="functions={'log'"):
-            Function("log", module, path).vetted({})
+            Function("log", module, path).vet()
