@@ -534,8 +534,7 @@ sys.meta_path.append(_Finder())
 
 
 def _prediction(state: State) -> Stored:
-    # A module of today's has the old one's name, so the old attributes land in today's class.
-    caption = vars(state["_caption"])
+    caption = state["_caption"]
     # An average kept all the rows that it was over, and never showed them.
     covariates = pd.DataFrame() if state["_rows"] is None else caption["covariates"]
     named_by = [name for name in covariates.columns if isinstance(name, str)]
