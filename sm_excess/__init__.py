@@ -40,7 +40,7 @@ if TYPE_CHECKING:
     from sm_excess.workflows.overlay import plot_fit
     from sm_excess.workflows.partitioned import PartitionedSurvival
     from sm_excess.workflows.regression_table import regression_table
-    from sm_excess.workflows.report.survival_report import survival_report
+    from sm_excess.workflows.report import survival_report
     from sm_excess.workflows.units import compare_units
 
 __version__ = "0.3.0"
@@ -124,7 +124,7 @@ _MODULES = {
     "PartitionedSurvival": "workflows.partitioned",
     "fit_imputed": "workflows.imputation",
     "regression_table": "workflows.regression_table",
-    "survival_report": "workflows.report.survival_report",
+    "survival_report": "workflows.report",
     "compare_units": "workflows.units",
 }
 

@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import sm_excess as sx
-from sm_excess.exceptions import FailedFitsWarning
-from sm_excess.workflows.report.lines import merged_age_groups
+from sm_excess.exceptions import FailedFitsWarning, ZeroTimeWarning
+from sm_excess.workflows.report_lines import merged_age_groups
 
 BY_SEX = "Surv(time, dead) ~ sex"
 TIMES = [1, 5]
@@ -552,3 +552,17 @@ def test_the_page_gives_no_standard_error_of_0_where_nobody_died(us_table, tmp_p
     keywords = {"life_table": us_table, "age": "age", "year": np.full(40, 2000), "times": [1]}
     sx.survival_report("Surv(time, dead) ~ 1", data, **keywords).to_html(tmp_path / "page.html")
     assert "<td><span>&#8211;</span></td>" in (tmp_path / "page.html").read_text()
+
+
+def test_the_page_names_no_keyword(registry, report, tmp_path):
+    data = registry.assign(time=registry["time"].mask(registry.index < 40, 0))
+    with pytest.warns(ZeroTimeWarning):
+        report(data, completed=False).to_html(tmp_path / "page")
+    assert "moved to half the smallest positive time." in " ".join(Page(tmp_path / "page").texts)
+
+
+def test_the_table_is_written_for_a_european_spreadsheet(registry, report, tmp_path):
+    made = report(registry)
+    made.to_csv(tmp_path / "table", sep=";", decimal=",")
+    assert_allclose(pd.read_csv(tmp_path / "table", sep=";", decimal=",")["net"], made.table["net"])
+    assert "0." not in (tmp_path / "table").read_text()

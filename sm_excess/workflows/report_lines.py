@@ -1,21 +1,22 @@
-"""The lines of one group in one period: its counts and estimates, under the small-number rules."""
+"""One group's lines of a survival report: counts and estimates, under the small-number rules."""
 
 from __future__ import annotations
 
 import math
-import re
 from bisect import bisect_left
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from sm_excess.data.bands import AgeStandard, band_label
 from sm_excess.data.cohort import with_ties
 from sm_excess.data.dates import YEARS_PER_UNIT
+from sm_excess.data.period import Period
 from sm_excess.data.rows import Rows
 from sm_excess.messages import counted
 from sm_excess.nonparametric.estimates import Measure, MeasureRequest, with_limits
@@ -33,7 +34,7 @@ from sm_excess.numerics.arrays import Array, Codes, Floats, Mask
 from sm_excess.numerics.steps import snapped, totals
 from sm_excess.population.expected import position
 from sm_excess.prediction.estimates import SURVIVAL, Caption
-from sm_excess.workflows.report.keywords import Window
+from sm_excess.storage.records import record
 
 COUNTS = ["patients", "deaths", "at_risk"]
 _LIMITED = ("", "_se", "_lower", "_upper")
@@ -42,23 +43,40 @@ ESTIMATES = [
     *(measure + part for measure in ("net", "standardized") for part in _LIMITED),
     *("cif", "cif_other"),
 ]
-#: With the number of patients, these give the deaths exactly.
-OF_DEATHS: list[Measure] = ["observed", "cif", "cif_other"]
 SMALLEST_AGE_GROUP = 3
 NOT_YET_FOLLOWED = "Not yet followed."
+_SMALL_COUNTS = "Counts that would reveal a few patients are withheld."
+# With the number of patients, these give the deaths exactly.
+_OF_DEATHS: list[Measure] = ["observed", "cif", "cif_other"]
 
 #: The counts, the estimates and the note, each with a value for every time.
 Lines: TypeAlias = dict[str, Array]
+#: What a total needs of a group: the `counts` and `is_cohort` of `_withheld`, and its result.
+Tally: TypeAlias = tuple[Floats, list[bool], Mask]
+
+
+@dataclass(frozen=True)
+class Window:
+    """A span of diagnosis (a cohort) or of follow-up (a period). Without a `span` it is all time.
+
+    Nobody in it could have been followed for longer than `reach`.
+    """
+
+    label: str
+    approach: Literal["cohort", "period"]
+    span: Period | None = None
+    reach: float = np.inf
 
 
 @dataclass(frozen=True)
 class Rules:
-    """What is the same for every group and period.
+    """What is the same for every group.
 
     The curves have all the sorted `times`. The table has those at the positions `in_table`, and
     is conditional on survival to the `landmarks`. The charts have numbers at risk at the `ticks`.
     """
 
+    windows: list[Window]
     weighting: Weighting
     breaks: Floats | None
     times: Floats
@@ -73,11 +91,89 @@ class Rules:
     unit: float
 
 
-def in_window(rows: Rows, year: Floats, window: Window, rules: Rules) -> Rows:
-    """The follow-up that counts in a period or a cohort. `year` is that of each diagnosis."""
+@record("report_group")
+@dataclass(frozen=True)
+class GroupLines:
+    """One group's lines of the report's table, and what its chart shows at many more times.
+
+    Both are ordered by period and then by time. An estimate that is withheld is NaN in both.
+    """
+
+    label: str
+    table: pd.DataFrame
+    curves: pd.DataFrame
+
+
+def group_lines(
+    rules: Rules, label: str, rows: Rows, year: Floats, standard: AgeStandard | None, hidden: Mask
+) -> tuple[GroupLines, Tally]:
+    """A group's table and curves, without the counts that are `hidden` or that its own rules hide.
+
+    `year` is that of each diagnosis.
+    """
+    windows = rules.windows
+    followed = [_in_window(rows, year, window, rules) for window in windows]
+    curves = [
+        _lines(own, standard, window.reach, rules.times, 0.0, rules)
+        for own, window in zip(followed, windows, strict=True)
+    ]
+    diagnosed = [own.is_diagnosed_in_period for own in followed]
+    is_cohort = [own is None or bool(own.all()) for own in diagnosed]
+    counts = np.array([[lines[name] for name in COUNTS] for lines in curves])
+    # Counts at all of a curve's times would date each death.
+    counts[:, 1, ~np.isin(np.arange(len(rules.times)), rules.in_table + rules.landmarks)] = np.nan
+    hidden = hidden | _withheld(counts, is_cohort, rules)
+
+    table, published = [], np.where(hidden, np.nan, counts)
+    is_mixed = len({window.approach for window in windows}) > 1
+    for own, window, lines, shown in zip(followed, windows, curves, published, strict=True):
+        _smooth_over_deaths(lines, rules)
+        lines |= dict(zip(COUNTS, shown, strict=True))
+        period = f"{window.label} {window.approach}" if is_mixed else window.label
+        lines["period"] = np.full(len(rules.times), period, dtype=object)
+        table += [_table_lines(lines, own, standard, window, at, rules) for at in rules.landmarks]
+    columns = ["period", "given", "time", *COUNTS, *ESTIMATES, "note"]
+    frame = pd.DataFrame({name: np.concatenate([part[name] for part in table]) for name in columns})
+    return GroupLines(label, frame, _drawn(curves)), (counts, is_cohort, hidden)
+
+
+def _table_lines(
+    curve: Lines, rows: Rows, standard: AgeStandard | None, window: Window, start: int, rules: Rules
+) -> Lines:
+    """The table's lines from the landmark at `start`, with the counts that the `curve` shows."""
+    given = rules.times[start]
+    listed = [at for at in rules.in_table if at > start or not given]
+    lines = {name: values[listed] for name, values in curve.items()}
+    lines["given"] = np.full(len(listed), given)
+    if given:
+        later = _lines(rows, standard, window.reach, lines["time"], given, rules)
+        lines |= {name: later[name] for name in [*ESTIMATES, "note"]}
+        lines["deaths"] -= curve["deaths"][start]
+    for name in _OF_DEATHS:
+        lines[name][np.isnan(lines["deaths"])] = np.nan
+    for at in np.flatnonzero(np.isnan([lines[name] for name in COUNTS]).any(axis=0)):
+        lines["note"][at] = f"{lines['note'][at]} {_SMALL_COUNTS}".strip()
+    return lines
+
+
+def _drawn(curves: Sequence[Lines]) -> pd.DataFrame:
+    """What the chart shows: the standardised curves if there are any, and else the net ones."""
+    every = {name: np.array([lines[name] for lines in curves]) for name in curves[0]}
+    measure = "net" if np.isnan(every["standardized"]).all() else "standardized"
+    is_drawn = ~np.isnan(every[measure]).all(axis=1)
+    # A chart needs few digits, and thousands of groups must fit in a saved file.
+    numbers = {
+        name: every[name][is_drawn].ravel().round(4)
+        for name in ("time", "at_risk", measure, f"{measure}_lower", f"{measure}_upper")
+    }
+    return pd.DataFrame({"period": every["period"][is_drawn].ravel()} | numbers)
+
+
+def _in_window(rows: Rows, year: Floats, window: Window, rules: Rules) -> Rows:
+    """The follow-up that counts in a period or a cohort."""
     if window.span is None:
         return rows
-    if not window.is_of_follow_up:
+    if window.approach == "cohort":
         return rows.take(np.flatnonzero(window.span.contains(year)))
     inside = np.flatnonzero(window.span.overlaps(year, rows.start, rows.time))
     if not len(inside):
@@ -85,25 +181,22 @@ def in_window(rows: Rows, year: Floats, window: Window, rules: Rules) -> Rows:
     return with_ties(window.span.clip(rows.take(inside), year[inside], rules.unit), rules.tolerance)
 
 
-def blank_lines(times: Floats, note: str) -> Lines:
-    blanks = {name: np.full(len(times), np.nan) for name in COUNTS + ESTIMATES}
-    return blanks | {"note": np.full(len(times), note, dtype=object)}
-
-
-def lines_of(
-    rows: Rows, standard: AgeStandard | None, reach: float, rules: Rules, given: float = 0.0
+def _lines(
+    rows: Rows,
+    standard: AgeStandard | None,
+    reach: float,
+    times: Floats,
+    given: float,
+    rules: Rules,
 ) -> Lines:
-    """One line for each of the times. What a rule withholds is NaN, and the note says why.
-
-    By the end of follow-up, nobody could have been followed for longer than `reach`.
-    """
-    times = np.r_[given, rules.times]
+    """One line for each of the `times`. What a rule withholds is NaN, and the note says why."""
+    lines = {"time": times} | {name: np.full(len(times), np.nan) for name in ESTIMATES}
+    times = np.r_[given, times]
     for marks in (changes_of(rows), rules.breaks):
         times = times if marks is None else snapped(times, marks, rules.tolerance)
     given, times = given and times[0], times[1:]
-    counts, lines = risk_counts(rows, times), blank_lines(times, "")
-    lines["patients"][:] = rows.total(rows.is_averaged)
-    lines |= {"deaths": counts["events"], "at_risk": counts["at_risk"]}
+    counts, patients = risk_counts(rows, times), np.full(len(times), rows.total(rows.is_averaged))
+    lines |= {"patients": patients, "deaths": counts["events"], "at_risk": counts["at_risk"]}
     notes = lines["note"] = _reasons_to_withhold(rows, times, given, rules)
     if (notes == "").any() and rules.weighting.uncovered(within(rows, 0, times[-1])):
         notes[notes == ""] = "The life table does not cover this follow-up."
@@ -171,8 +264,8 @@ def _estimates(
         for name in (f"standardized{part}" for part in _LIMITED):
             lines[name] = np.where(is_withheld, np.nan, lines[name])
     if not given:
-        return lines | curve.values(OF_DEATHS, times)
-    return lines | {name: curve.estimate(replace(request, which=name)).value for name in OF_DEATHS}
+        return lines | curve.values(_OF_DEATHS, times)
+    return lines | {name: curve.estimate(replace(request, which=name)).value for name in _OF_DEATHS}
 
 
 def _age_strata(rows: Rows, standard: AgeStandard) -> tuple[Rows, Floats, list[str]]:
@@ -213,15 +306,14 @@ def merged_age_groups(sizes: Floats) -> Codes:
     return merged
 
 
-def withheld(
-    counts: Floats, windows: Sequence[Window], is_cohort: Sequence[bool], rules: Rules
-) -> Mask:
+def _withheld(counts: Floats, is_cohort: Sequence[bool], rules: Rules) -> Mask:
     """Which of one group's counts to withhold.
 
     `counts` is (windows, 3, times): the patients, the deaths so far, and those at risk. Deaths that
     are not to be shown are NaN. A window `is_cohort` if it follows nobody but its own patients.
     """
-    order, least = rules.in_table + rules.landmarks + rules.ticks, rules.min_count
+    windows, least = rules.windows, rules.min_count
+    order = rules.in_table + rules.landmarks + rules.ticks
     hide = [partial(_within_window, is_cohort=own, order=order, least=least) for own in is_cohort]
     hidden = np.array([hide[at](own) for at, own in enumerate(counts)])
     spans = {at: window.span for at, window in enumerate(windows) if window.span is not None}
@@ -234,17 +326,15 @@ def withheld(
             if inner == at or part.start < span.start or span.stop < part.stop:
                 continue
             # Cohorts and periods share only patients, but the last period has all their follow-up.
-            is_nested = windows[inner].approach == approach or (approach, span.stop) == (
-                "period",
-                latest,
-            )
+            is_last_period = approach == "period" and span.stop == latest
+            is_nested = is_last_period or windows[inner].approach == approach
             shared = np.array([[True], [is_nested], [is_nested]])
             hidden[at] |= hidden[inner] & shared | hide[at]((counts[at] - counts[inner]) * shared)
             if part.start >= reached:
                 rest, reached, in_rest = rest - counts[inner], part.stop, in_rest & shared
                 hidden[at] |= hide[at](rest * in_rest)
     for (at, span), (other, part) in product(spans.items(), repeat=2):
-        if windows[at].is_of_follow_up and not windows[other].is_of_follow_up:
+        if (windows[at].approach, windows[other].approach) == ("period", "cohort"):
             # At risk in a period at some time is whoever was diagnosed that much earlier.
             years = (rules.times * YEARS_PER_UNIT[span.unit]).round(2)
             has_cohort = (span.start <= part.start + years) & (part.stop + years <= span.stop)
@@ -252,21 +342,20 @@ def withheld(
     return hidden
 
 
-def withheld_from_total(
-    counts: Floats, hidden: Mask, hide: Callable[[Floats], Mask] | None
-) -> Mask:
-    """Which counts of a total would give away its groups', which are along the first axis.
+def withheld_from_total(groups: Sequence[Tally], is_widest: bool, rules: Rules) -> Mask:
+    """Which counts of a total would give away those of its groups.
 
-    Less the groups that are shown, a total is the sum of those that are `hidden`. That is safe if
-    they are several, and `hide` would show their sum. Totals that overlap have no `hide`, since
-    the differences of such sums could give one group again.
+    Less the groups that are shown, a total is the sum of those that are hidden. That is safe if
+    they are several, and their sum could be shown. It holds only for the widest total: the others
+    overlap, so that the differences of such sums could give one group again.
     """
+    counts, is_cohort, hidden = map(np.array, zip(*groups, strict=True))
     patterns = hidden.reshape(len(hidden), -1)
-    found = patterns.sum(axis=0) > 0
-    if hide is not None:
+    found, are_cohorts = patterns.sum(axis=0) > 0, [bool(own.all()) for own in is_cohort.T]
+    if is_widest:
         for pattern in np.unique(patterns[:, patterns.sum(axis=0) > 1], axis=1).T:
-            at = (patterns == pattern[:, None]).all(axis=0)
-            found[at] = hide(counts[pattern].sum(axis=0)).ravel()[at]
+            at, summed = (patterns == pattern[:, None]).all(axis=0), counts[pattern].sum(axis=0)
+            found[at] = _withheld(summed, are_cohorts, rules).ravel()[at]
     return found.reshape(hidden.shape[1:])
 
 
@@ -293,7 +382,7 @@ def _within_window(counts: Floats, is_cohort: bool, order: list[int], least: int
     return hidden
 
 
-def smooth_over_deaths(lines: Lines, rules: Rules) -> None:
+def _smooth_over_deaths(lines: Lines, rules: Rules) -> None:
     """Make the curves straight between points `min_count` deaths apart, so that they date none.
 
     The table's times are always among the points.
@@ -312,11 +401,3 @@ def smooth_over_deaths(lines: Lines, rules: Rules) -> None:
         for name in (measure, f"{measure}_lower", f"{measure}_upper"):
             straight = np.interp(times, times[points], lines[name][points])
             lines[name] = np.where(is_withheld, np.nan, straight)
-
-
-def without_small_count(note: str, least: int) -> str:
-    """A note such as "2 rows with ..." as "Fewer than 5 rows with ..."."""
-    found = re.match(r"(\d+) (\w+?)s?\b", note)
-    if found is None or int(found[1]) >= least:
-        return note
-    return f"Fewer than {least} {found[2]}s{note[found.end() :]}"
