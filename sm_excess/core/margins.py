@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -202,6 +203,10 @@ class _Variables:
         read = predictor.columns(self.request.which)
         return [name for name in predictor.spec.covariates if name in read]
 
+    @cached_property
+    def derived(self) -> dict[str, dict[str, pd.Series]]:
+        return {name: self.request.derived_from(name) for name in self.names}
+
     def changes(self, name: str) -> list[_Change]:
         """The variable's changes. There are none for a number in which the model jumps."""
         values = widen(self.frame[name])
@@ -221,7 +226,7 @@ class _Variables:
             return [_Change(f"{name}[T.{level}]", reference, rows) for level, rows in pairs]
         if codings or values.dtype.kind not in "iuf":
             return []
-        if self.dummy and set(seen) <= {0, 1}:
+        if (self.dummy or self.derived[name]) and set(seen) <= {0, 1}:
             return [_Change(name, self._rows(name, 0), self._rows(name, 1))]
         return self._derivative(name)
 
@@ -235,7 +240,9 @@ class _Variables:
         if not is_constant:
             # A term such as a square root need not exist beyond the values that occur.
             values = values.clip(used.min() + step, used.max() - step)
-        if self._jumps(name, used.min(), used.max(), step):
+        derived = self.derived[name].values()
+        is_grouped = any(own.dtype.kind not in "iuf" or not own.is_unique for own in derived)
+        if is_grouped or self._jumps(name, used.min(), used.max(), step):
             return []
         before, after = self._rows(name, values - step), self._rows(name, values + step)
         return [_Change(name, before, after, 2 * step)]
@@ -272,8 +279,17 @@ class _Variables:
                 designs += [term.columns(rows, t) for t in spec.totals.longest * _CHECKED_TIMES]
         return np.vstack(designs)
 
-    def _rows(self, name: str, values: object) -> Callable[[], Rows]:
-        return lambda: self.request.scenario(with_columns(self.frame, {name: values})).rows
+    def _rows(self, name: str, values: Any) -> Callable[[], Rows]:
+        """The rows with these values, and with those that follow from them in other columns."""
+
+        def build() -> Rows:
+            changes = {name: values}
+            for other, own in self.derived[name].items():
+                is_level = np.ndim(values) == 0
+                changes[other] = own.get(values) if is_level else np.interp(values, own.index, own)
+            return self.request.scenario(with_columns(self.frame, changes)).rows
+
+        return build
 
 
 def _reference_first(design: Design, key: str) -> list[object]:

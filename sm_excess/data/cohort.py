@@ -70,7 +70,9 @@ def cohort(
     unclipped = rows
     if window is not None:
         rows = window.clip(rows, selection.years(), unit)
-        notes.append(f"Period analysis: follow-up from {window}.")
+        notes.append(
+            f"Period analysis: follow-up from {window}, which is the first moment left out."
+        )
     if needs_events and is_whole and not rows.event.any():
         raise ValueError(NO_EVENTS)
     if has_steps:

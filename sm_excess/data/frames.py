@@ -46,6 +46,7 @@ Strata: TypeAlias = PerRow | Sequence[str]
 _COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 # Up to this many cells, copying a whole frame is quicker than picking out columns.
 _QUICKER_TO_COPY = 1_000_000
+_COMPARED_ROWS = 1000
 _NUMBERS_AS_OBJECTS = ("integer", "floating", "decimal", "mixed-integer-float")
 
 
@@ -345,6 +346,21 @@ def _codes_of_categories(values: pd.Categorical) -> tuple[Codes, list[Any]]:
     if occurs.all():
         return codes, levels
     return np.append(occurs.cumsum() - 1, -1)[codes], list(compress(levels, occurs))
+
+
+def is_function_of(values: pd.Series, source: pd.Series) -> bool:
+    """Whether a column varies, and is so closely tied to `source` that it was derived from it."""
+    step = max(len(source) // _COMPARED_ROWS, 1)
+    pairs = np.array([as_codes(own.iloc[::step])[0] for own in (source, values)])
+    pairs = pairs[:, (pairs >= 0).all(axis=0)]
+    sources, codes = np.unique(pairs, axis=1)
+    if not np.diff(sources).all() or len(set(codes)) < 2:
+        return False
+    # Any column is a function of one without ties. There it must also keep or reverse the order,
+    # and a rare value at one end is no evidence of that.
+    is_in_order = (np.diff(codes) >= 0).all() or (np.diff(codes) <= 0).all()
+    is_varied = pairs.shape[1] - np.bincount(pairs[1]).max() >= 5
+    return bool(is_varied and (is_in_order or 5 * len(sources) <= pairs.shape[1]))
 
 
 def is_text(values: pd.Series) -> bool:

@@ -126,6 +126,16 @@ def rounded_intervals(levels: Sequence[Any]) -> list[Any]:
     ]
 
 
+def with_rounded_intervals(groups: pd.DataFrame) -> pd.DataFrame:
+    """The levels of some groups, with `rounded_intervals` in each column."""
+    groups = groups.copy()
+    for name, values in groups.items():
+        codes, levels = as_codes(values)
+        if (rounded := rounded_intervals(levels)) != levels:
+            groups[name] = [rounded[code] for code in codes]
+    return groups
+
+
 def _shareable_factor(factor: Factor, table: Table) -> Factor:
     """The factor with only its scalars, its cut points, and its lists of a variable's levels."""
     expression = factor.expression

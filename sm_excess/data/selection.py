@@ -203,7 +203,7 @@ def bind(source: Source, keywords: CohortKeywords, formulas: Mapping[str, Formul
     response, bound = Response(source.response_name, parts), replace(source, caller=binder.taken)
     selection = Selection(bound, keywords, formulas, response, expressions, binder.table, columns)
     if keywords.uses_year and keywords.stated_unit is None:
-        response.refuse_unstated_unit("The calendar")
+        response.refuse_unstated_unit("A life table or a period")
     if keywords.completed or keywords.guesses_unit or source.unit:
         selection = _with_unit(selection)
     if source.chosen is None and len(source.data):

@@ -51,7 +51,7 @@ _PLAIN_VALUES = (str, numbers.Number, list, tuple, set)
 # How columns of times are named: surv_mm, OS_MONTHS, srv_time_mon, days_to_death.
 _UNIT_NAMES: dict[TimeUnit, str] = {
     "years": r"year|\b(yrs?|yy)\b",
-    "months": r"month|\b(mm|mos?|mon|mths?)\b",
+    "months": r"month|\b(mm|mos?|mon|mths?)\b|\w m$",
     "days": r"days|\b(day|dd)\b",
 }
 
@@ -126,7 +126,7 @@ class Response:
         time = self.parts.get("time", self.parts.get("right"))
         if time is None or _unquoted(time.text) not in time.variables:
             return None
-        words = re.sub(r"[\W\d_]", " ", time.text.lower())
+        words = re.sub(r"[\W\d_]|(?<=[a-z])(?=[A-Z])", " ", _unquoted(time.text)).lower()
         return next((unit for unit, name in _UNIT_NAMES.items() if re.search(name, words)), None)
 
     def refuse_unstated_unit(self, purpose: str) -> None:

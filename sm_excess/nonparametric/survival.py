@@ -256,7 +256,7 @@ class NetSurvival(SurvivalEstimator):
 
     def _prepare(self, keywords: NetSurvivalKeywords, selection: Selection) -> None:
         rows, self._notes = net_cohort(keywords, selection)
-        refuse_wrong_units(rows, selection)
+        refuse_wrong_units(rows, selection, keywords.population)
         self._rows, standard = standardized(
             rows, selection, keywords.age_standard, keywords.standardize, keywords.age_method
         )

@@ -40,7 +40,7 @@ class ParametricKeywords(LifeTableKeywords):
     Parameters
     ----------
     bhazard : per row, optional
-        The population's hazard at exit, in place of a life table.
+        The population's hazard at exit, per unit of the times, in place of a life table.
     cum_bhazard : per row, optional
         Its integral from entry to exit. It makes the log-likelihood whole, and residuals possible.
     smr : per row, optional

@@ -35,6 +35,8 @@ BackgroundKind: TypeAlias = Literal["none", "bhazard", "cum_bhazard", "life_tabl
 
 # So many times more deaths expected than seen is a mistake in units, not a healthy cohort.
 _IMPLAUSIBLE_RATIO = 25
+# No cohort's population has a mean yearly rate above this, which is that of people aged 95.
+_HIGHEST_MEAN_RATE = 0.25
 
 
 @record("population")
@@ -300,7 +302,7 @@ def with_background(
     elif selection.column("bhazard") is not None:
         rows = _with_given_hazards(rows, selection)
         kind = "bhazard" if rows.cum_bhazard is None else "cum_bhazard"
-    refuse_wrong_units(rows, selection)
+    refuse_wrong_units(rows, selection, population)
     total = 0.0 if rows.bhazard is None else rows.total(rows.event * rows.bhazard)
     return rows, Background(kind, selection.keywords.time_unit, population, is_scaled, total)
 
@@ -320,27 +322,50 @@ def _with_given_hazards(rows: Rows, selection: Selection) -> Rows:
     return replace(rows, bhazard=hazard, cum_bhazard=cumulative)
 
 
-def refuse_wrong_units(rows: Rows, selection: Selection) -> None:
-    if not selection.source.is_part:
-        refuse_too_many_expected(expected_deaths(rows), rows.total(rows.event))
-        _refuse_months_as_years(rows, selection)
-
-
-def _refuse_months_as_years(rows: Rows, selection: Selection) -> None:
-    """Months read as years age the patients too fast, so that too few seem to die in the end."""
-    keywords, longest = selection.keywords, rows.end.max()
-    population = keywords.population if isinstance(keywords, LifeTableKeywords) else None
-    if population is None or keywords.stated_unit or longest <= DOUBTFUL_YEARS:
+def refuse_wrong_units(rows: Rows, selection: Selection, population: Population | None) -> None:
+    """Refuse times and rates whose units, to judge by the deaths, are not the same."""
+    expected = expected_deaths(rows)
+    if selection.source.is_part or not expected:
         return
-    start = 2 / 3 * longest
-    late = rows.take(np.flatnonzero(rows.time > start))
-    cumhaz = population.cumulative_hazard(late, late.time, np.maximum(late.start, start))
-    expected, seen = late.total(cumhaz), late.total(late.has_failed)
-    if selection.response.suggested_unit != "years" and seen < 0.8 * expected - 2 * expected**0.5:
-        raise ValueError(
-            f"If the times are in years, {expected:.0f} deaths were expected after time "
-            f"{start:.3g}, but {seen:.10g} were seen. Give their unit, as in time_unit='months'."
-        )
+    seen = rows.total(rows.has_failed)
+    if population is not None and rows.entry is not None and seen < expected / 2:
+        # For Pohar Perme's weights, the rows' cumulative hazards count from time 0.
+        expected = rows.total(population.cumulative_hazard(rows, rows.time, rows.entry))
+    refuse_too_many_expected(expected, rows.total(rows.event))
+    unit = selection.keywords.stated_unit or selection.response.suggested_unit
+    is_short = _falls_short(seen, expected, 0.5)
+    if unit is None and is_short:
+        raise _unit_in_doubt(f"{expected:.0f} deaths were expected, but {seen:.10g} were seen")
+    if population is None and unit not in (None, "years"):
+        yearly = expected / rows.total(rows.middle - rows.start) / YEARS_PER_UNIT[unit]
+        if is_short or yearly > _HIGHEST_MEAN_RATE:
+            raise ValueError(
+                f"bhazard is per unit of the times, which are {unit}, so its mean would be "
+                f"{yearly:.2g} a year. Divide a yearly rate by {1 / YEARS_PER_UNIT[unit]:g}."
+            )
+    if population is not None and unit is None and rows.end.max() > DOUBTFUL_YEARS:
+        # Months read as years age the patients too fast, so that too few seem to die in the end.
+        start = 2 / 3 * rows.end.max()
+        late = rows.take(np.flatnonzero(rows.time > start))
+        cumhaz = population.cumulative_hazard(late, late.time, np.maximum(late.start, start))
+        expected, seen = late.total(cumhaz), late.total(late.has_failed)
+        if _falls_short(seen, expected, 0.8):
+            raise _unit_in_doubt(
+                f"{expected:.0f} deaths were expected after time {start:.3g}, but {seen:.10g} "
+                "were seen"
+            )
+
+
+def _falls_short(seen: float, expected: float, share: float) -> bool:
+    """Whether the deaths are fewer than a share of those expected, and not by chance."""
+    return bool(seen < share * expected - 2 * expected**0.5)
+
+
+def _unit_in_doubt(evidence: str) -> ValueError:
+    return ValueError(
+        f"If the times are in years, {evidence}. Give their unit, as in time_unit='months', or "
+        "time_unit='years' if these people do outlive the population."
+    )
 
 
 def refuse_too_many_expected(expected: float, seen: float) -> None:

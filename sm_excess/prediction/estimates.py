@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
+from sm_excess.data.privacy import with_rounded_intervals
 from sm_excess.messages import check_fraction
 from sm_excess.numerics.arrays import Array, Codes, Floats, Mask, quietly
 from sm_excess.numerics.steps import first_reached
@@ -247,7 +248,9 @@ class Estimates:
     def without_patients(self) -> Estimates:
         """The estimates without the rows' labels and covariates, since rows may be patients."""
         caption = self.caption
-        if caption.is_of_groups or not len(caption.covariates):
+        if caption.is_of_groups:
+            return self.of_groups(with_rounded_intervals(caption.covariates))
+        if not len(caption.covariates):
             return self
         blank = replace(caption, covariates=pd.DataFrame(), named_by=[])
         return replace(self, rows=pd.RangeIndex(len(caption.covariates)), caption=blank)

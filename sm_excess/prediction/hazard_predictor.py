@@ -302,9 +302,13 @@ class HazardPredictor(Predictor):
 
     def columns(self, which: str) -> list[str]:
         if self.is_real_world(which) and self.background.population is not None:
-            return list(dict.fromkeys([*self.spec.covariates, *self._life_table_columns()]))
+            return list(dict.fromkeys([*self.spec.covariates, *self.table_columns(which)]))
         designs = [design for key, design in self.spec.designs.items() if key != "bhazard"]
         return list(dict.fromkeys(name for design in designs for name in design.covariates))
+
+    def table_columns(self, which: str) -> list[str]:
+        is_read = self.is_real_world(which) and self.background.population is not None
+        return self._life_table_columns() if is_read else []
 
     def for_request(self, keywords: PredictionKeywords) -> Predictor:
         own = self._with_life_table(keywords)

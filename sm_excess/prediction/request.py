@@ -20,6 +20,7 @@ from sm_excess.data.frames import (
     as_codes,
     as_list,
     as_numbers,
+    is_function_of,
     per_row,
     snapshot,
     to_pandas,
@@ -433,6 +434,10 @@ class Predictor(ABC):
         """The columns that `rows_of` needs."""
         return list(dict.fromkeys([*self.spec.covariates, *self.spec.columns_of("strata")]))
 
+    def table_columns(self, which: str) -> list[str]:
+        """Those of the `columns` that place a row in a life table."""
+        return []
+
     def for_request(self, keywords: PredictionKeywords) -> Predictor:
         """The predictor with what the keywords change in it, such as the population's rates."""
         if keywords.life_table is not None:
@@ -653,11 +658,21 @@ class Request:
         frame = self.predictor.spec.frame_of(given)
         if len(frame) not in (1, count):
             raise ValueError(f"reference must have 1 row or {count}, not {len(frame)}.")
+        if isinstance(given, pd.DataFrame) and self._is_shuffled(frame):
+            frame = frame.loc[self.index]
         offset = self.keywords.offset
         is_shared = isinstance(offset, str | int | float) or len(frame) == count
         if len(frame) == 1 and self.landmarks is not None:
             frame = frame.iloc[np.zeros(count, dtype=np.intp)]
         return self._scenario(frame, offset if is_shared else None)
+
+    def _is_shuffled(self, reference: pd.DataFrame) -> bool:
+        """Whether it has the rows' labels in another order, with other covariates under them."""
+        index, read = reference.index, self._columns_read()
+        if index.equals(self.index) or not (index.is_unique and set(index) == set(self.index)):
+            return False
+        own, other = self.asked().frame, reference.loc[self.index]
+        return not own.filter(read).equals(other.filter(read))
 
     def scenario(self, frame: pd.DataFrame) -> Scenario:
         """The rows with the covariates of `frame`, which has a line for each."""
@@ -694,7 +709,32 @@ class Request:
             assert isinstance(given, Mapping)
             changes = {key: self._column(f"{name}[{key!r}]", v) for key, v in given.items()}
         self._check_read(name, changes, may_add=callable(given))
+        for key in changes:
+            if left := [other for other in self.derived_from(key) if other not in changes]:
+                raise ValueError(
+                    f"{name} sets {key!r} but not {left[0]!r}, which follows from it, so the model "
+                    "and the life table would describe different people. Set both in a dict. To "
+                    f"keep each row's own, add {left[0]!r}: lambda rows: rows[{left[0]!r}]."
+                )
         return with_columns(self.frame, changes)
+
+    def derived_from(self, name: str) -> dict[str, pd.Series]:
+        """The columns that are functions of this one, where one of the two is a life table's.
+
+        A formula may read ``male`` and ``agec`` where the table reads ``sex`` and ``age``. Each
+        comes with its values, indexed by the sorted values of `name`.
+        """
+        predictor = self.predictor
+        read, of_table = predictor.columns(self.which), predictor.table_columns(self.which)
+        others = [other for other in read if (other in of_table) != (name in of_table)]
+        if name not in read or not others:
+            return {}
+        rows = self.frame if predictor.sample is None else predictor.sample.table.to_frame()
+        return {
+            other: rows.groupby(name, observed=True)[other].first()
+            for other in others
+            if name in rows and other in rows and is_function_of(rows[other], rows[name])
+        }
 
     def _check_read(self, name: str, changes: Collection[str], may_add: bool = False) -> None:
         """Refuse changes that do nothing, and unless a function `may_add` them, unknown columns."""

@@ -1,4 +1,4 @@
-"""Limits where the delta method's mislead: at an infinite coefficient, a quantile, or cure.
+"""Limits where the delta method misleads: at an infinite coefficient, in a tail, or at cure.
 
 Tau is the time at which `TNEH`'s excess hazard ends. The limits rest on two facts. The upper limit
 of a falling curve, or the lower limit of a rising one, also holds at all later times. And the time
@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeAlias
 
 import numpy as np
@@ -37,11 +37,24 @@ from sm_excess.prediction.request import Request
 
 #: The estimates and standard errors of any target and estimand, found as those of the request are.
 ErrorsOf: TypeAlias = Callable[[Target, Estimand], tuple[Array, Array]]
+#: The same for another quantity, at other times, in some columns of one target.
+Remeasure: TypeAlias = Callable[[Quantity, Array, Codes], tuple[Array, Array]]
 
-_Z = -special.ndtri(0.025)
+_Z, _WIDE_Z = -special.ndtri([0.025, 0.0005])
 _QUANTILES = TABULATED_QUANTILES[:, None]
 # Where a quantile's limits are searched for, in units of the longest follow-up.
 _GRID = np.concatenate([np.geomspace(1e-6, 0.02, 20), np.geomspace(0.021, 30, 160), [1e3, 1e6]])
+# Multiples of a quantile by which survival's band has usually passed it, if it ever does.
+_LATE = np.array([[2.0], [5], [30], [1e6]])
+# Where a mean's tail is looked at, in units of the longest follow-up. The last time counts at which
+# the hazard has not overflowed.
+_TAIL = 2.0 ** np.array([[0], [2], [4], [6], [8], [11], [15], [30], [100]])
+_UNBOUNDED = {
+    NET["quantile"]: "one of the quantiles may never be reached",
+    NET["mean"]: "one of the means may be infinite",
+}
+# Below this, a probability's complement has too few digits to give limits.
+_TINY = 1e-12
 # A shift of this share of an interval's half-width would widen it by 3%.
 _NEGLIGIBLE_SHIFT = 0.25
 # An estimate depends on a parameter if its derivative in it is this share of its standard error.
@@ -73,78 +86,122 @@ def special_limits(
         if isinstance(target, EachRow) and target.rows.landmark is not None:
             landmark = target.rows.landmark
 
-        def remeasure(quantity: Quantity, time: Array, columns: Codes) -> tuple[Array, Array]:
-            return errors_of(target.part(columns, time), estimand.of(quantity))
-
-        if estimand.quantity is NET["quantile"] and is_contrast:
+        remeasure = partial(_remeasure, errors_of, target, estimand)
+        if estimand.quantity in _UNBOUNDED and is_contrast:
             found = _unless_open(found, target, estimand, errors_of)
         elif estimand.quantity is NET["quantile"]:
-            limits = _of_quantile(found, estimand, landmark, remeasure)
-            found = replace(found, tabulated=limits)
+            found = replace(found, tabulated=_of_quantile(found, estimand, landmark, remeasure))
+        elif estimand.quantity is NET["mean"]:
+            found = replace(found, tabulated=_of_mean(found, estimand, remeasure))
+        elif estimand.quantity in (NET["survival"], NET["failure"]) and not is_contrast:
+            found = replace(found, tabulated=_of_extinction(found, target.time, remeasure))
         elif estimand.options.family.has_cure and not is_contrast:
             is_average = isinstance(target, Averages)
             cure = CureLimits(estimand, found, target.time, landmark, is_average, remeasure)
             found = replace(found, tabulated=cure.tabulated())
-    if not len(fit.flat_directions) or _is_without_cure(estimand, fit):
+    if not len(fit.flat_directions):
         return found
     return _along_flat(found, target, estimand, fit)
 
 
-def _is_without_cure(estimand: Estimand, fit: Fit) -> bool:
-    """Whether only the cure fraction is at its boundary. Survival is then a simpler model's."""
-    if not isinstance(estimand, CurveEstimand) or estimand.quantity in CURE.values():
-        return False
-    of_cure = estimand.options.family.where.get("cure", slice(0, 0))
-    return bool(fit.infinite) and all(of_cure.start <= at < of_cure.stop for at in fit.infinite)
-
-
-def _may_be_open(band: tuple[Array, Array], q: float, critical: float) -> Mask:
-    """For which columns survival's upper limit stays above ``1 - q`` at all of some times."""
-    return ~np.logical_or.reduce(SURVIVAL.limits(*band, critical)[1] <= 1 - q)
-
-
-def _late_times(quantile: Array, estimand: CurveEstimand) -> Array:
-    """Three times by which survival's band has usually passed a quantile, if it ever does."""
-    latest = quantile[np.isfinite(quantile)].max(initial=estimand.options.longest)
-    return latest * np.array([[2.0], [30], [1e6]])
+def _may_be_infinite(
+    values: Array, estimand: CurveEstimand, remeasure: Remeasure, columns: Codes, z: Array | float
+) -> Mask:
+    """Which `columns` of a quantile or a mean have an infinite limit, at each normal quantile."""
+    options = estimand.options
+    if estimand.quantity is NET["quantile"]:
+        latest = values[np.isfinite(values)].max(initial=options.longest)
+        lowest = POSITIVE.limits(*remeasure(NET["cumhaz"], latest * _LATE, columns), z)[0]
+        return ~(lowest >= -np.log1p(-options.q)).any(axis=-2)
+    # A mean is finite if, in the end, the hazard is above 1 / t.
+    time = options.longest * _TAIL
+    hazard, errors = remeasure(NET["hazard"], time, columns)
+    is_usable = (hazard > 0) & (errors > 0) & np.isfinite(errors)
+    last = len(time) - 1 - is_usable[::-1].argmax(axis=0)
+    is_heavy = time * POSITIVE.limits(hazard, errors, z)[0] <= 1
+    return is_heavy[..., last, np.arange(len(columns))] & (not options.discount_rate)
 
 
 def _of_quantile(
-    found: Estimates,
-    estimand: CurveEstimand,
-    landmark: Array | float,
-    remeasure: Callable[[Quantity, Array, Codes], tuple[Array, Array]],
+    found: Estimates, estimand: CurveEstimand, landmark: Array | float, remeasure: Remeasure
 ) -> TabulatedLimits | None:
     """The limits of a quantile that may never be reached: when the limits of survival reach it."""
-    options, survival = estimand.options, NET["survival"]
-    known = np.flatnonzero(~np.isnan(found.values[0]))
+    options, known = estimand.options, np.flatnonzero(~np.isnan(found.values[0]))
     if not len(known):
         return None
-    band = remeasure(survival, _late_times(found.values, estimand), known)
-    cells = known[_may_be_open(band, options.q, TABULATED_QUANTILES[-1])]
+    cells = known[_may_be_infinite(found.values, estimand, remeasure, known, _WIDE_Z)]
     if not len(cells):
         return None
     start = np.broadcast_to(landmark, found.values.shape)[:, cells]
-    elapsed = options.longest * _GRID[:, None]
-    band = remeasure(survival, elapsed + (landmark if np.ndim(landmark) == 0 else start), cells)
-    lower, upper = (
-        start + [first_reached(elapsed[:, 0], -curve, options.q - 1) for curve in side]
-        for side in zip(*(SURVIVAL.limits(*band, z) for z in TABULATED_QUANTILES), strict=True)
+    elapsed, level = options.longest * _GRID[:, None], -np.log1p(-options.q)
+    band = remeasure(
+        NET["cumhaz"], elapsed + (landmark if np.ndim(landmark) == 0 else start), cells
+    )
+    upper, lower = (
+        start + [first_reached(elapsed[:, 0], curve, level) for curve in side]
+        for side in zip(*(POSITIVE.limits(*band, z) for z in TABULATED_QUANTILES), strict=True)
     )
     return TabulatedLimits(cells, lower, upper)
+
+
+def _of_mean(
+    found: Estimates, estimand: CurveEstimand, remeasure: Remeasure
+) -> TabulatedLimits | None:
+    """The limits of a mean whose tail may be too heavy for it to be finite."""
+    known = np.flatnonzero(np.isfinite(found.errors[0]))
+    if not len(known):
+        return None
+    is_open = _may_be_infinite(found.values, estimand, remeasure, known, _QUANTILES[:, None])
+    cells, is_open = known[is_open[-1]], is_open[:, is_open[-1]]
+    # Such a mean is about a reciprocal of the tail's power less 1, which is the more nearly normal.
+    mean = found.values[0, cells]
+    margin = _QUANTILES * found.errors[0, cells] / mean
+    upper = np.where(is_open | (margin >= 1), np.inf, mean / (1 - margin))
+    return TabulatedLimits(cells, mean / (1 + margin), upper) if len(cells) else None
+
+
+def _of_extinction(found: Estimates, time: Array, remeasure: Remeasure) -> TabulatedLimits | None:
+    """The limits of a survival that rounds to 0, or of its complement: those of its log."""
+    is_failure = found.scale.complement
+    is_extinct = (1 - found.values if is_failure else found.values) < _TINY
+    columns = np.flatnonzero(is_extinct.any(axis=0))
+    if not len(columns):
+        return None
+    band = remeasure(NET["cumhaz"], time if time.shape[1] == 1 else time[:, columns], columns)
+    cumhaz, errors = (each[is_extinct[:, columns]] for each in band)
+    is_finite = np.isfinite(errors)
+    upper, lower = np.exp(-np.array(POSITIVE.limits(cumhaz, errors, _QUANTILES)))[..., is_finite]
+    limits = (1 - upper, 1 - lower) if is_failure else (lower, upper)
+    return TabulatedLimits(np.flatnonzero(is_extinct)[is_finite], *limits)
+
+
+def _delta_limits(found: Estimates, cells: Codes) -> tuple[Array, Array]:
+    """The delta method's lower and upper limits, each as (quantiles, cells)."""
+    return found.scale.limits(found.values.flat[cells], found.errors.flat[cells], _QUANTILES)
 
 
 def _unless_open(
     found: Estimates, target: Target, estimand: CurveEstimand, errors_of: ErrorsOf
 ) -> Estimates:
-    """A contrast of quantiles, with no error if one of them may never be reached."""
+    """A contrast of quantiles or of means, with no error if one of them may be infinite."""
     is_open = np.zeros(found.values.shape, dtype=bool)
     for side in target.sides():
-        late = replace(side, time=_late_times(side.values(estimand), estimand))
-        band = errors_of(late, estimand.of(NET["survival"]))
-        is_open |= _may_be_open(band, estimand.options.q, _Z)
-    _warn_of_no_limits(is_open, "one of the quantiles may never be reached. Compare 'rmst'")
+        remeasure = partial(_remeasure, errors_of, side, estimand)
+        columns = np.arange(side.width)
+        is_open |= _may_be_infinite(side.values(estimand), estimand, remeasure, columns, _Z)
+    _warn_of_no_limits(is_open, f"{_UNBOUNDED[estimand.quantity]}. Compare 'rmst'")
     return found.without_errors(is_open)
+
+
+def _remeasure(
+    errors_of: ErrorsOf,
+    target: Target,
+    estimand: CurveEstimand,
+    quantity: Quantity,
+    time: Array,
+    columns: Codes,
+) -> tuple[Array, Array]:
+    return errors_of(target.part(columns, time), estimand.of(quantity))
 
 
 def _warn_of_no_limits(is_lacking: Mask, reason: str) -> None:
@@ -223,17 +280,14 @@ def profile_limits(values: Array, margin: Array, ends: Array, scale: Scale) -> A
 
 @dataclass(frozen=True)
 class CureLimits:
-    """The limits of the estimates that were `found` at each `time`, for rows or for averages.
-
-    ``remeasure(quantity, time, columns)`` gives another quantity and its errors, at other times.
-    """
+    """The limits of the estimates that were `found` at each `time`, for rows or for averages."""
 
     estimand: CurveEstimand
     found: Estimates
     time: Array
     landmark: Array | float
     is_average: bool
-    remeasure: Callable[[Quantity, Array, Codes], tuple[Array, Array]]
+    remeasure: Remeasure
 
     @property
     def quantity(self) -> Quantity:
@@ -262,7 +316,7 @@ class CureLimits:
         cells = np.flatnonzero(is_special)
         if not len(cells):
             return None
-        limits = np.array(self._own_limits(cells))
+        limits = np.array(_delta_limits(self.found, cells))
         if is_near_tau.any():
             is_near = is_near_tau.flat[cells]
             held = self._held(cells[is_near], limits[..., is_near])
@@ -349,17 +403,10 @@ class CureLimits:
         values, errors = self._measure(_CURED, grid, cells)
         lowest = (SURVIVAL.limits(values, errors, quantile)[0] for quantile in TABULATED_QUANTILES)
         latest = start + np.array([first_reached(elapsed[:, 0], limit, level) for limit in lowest])
-        lower, upper = self._own_limits(cells)
+        lower, upper = _delta_limits(self.found, cells)
         is_zero = may_be_zero[:, cells]
         return TabulatedLimits(
             cells, np.where(is_zero, start, lower), np.where(is_zero, latest, upper)
-        )
-
-    def _own_limits(self, cells: Codes) -> tuple[Array, Array]:
-        """The delta method's lower and upper limits, each as (quantiles, cells)."""
-        found = self.found
-        return self.quantity.scale.limits(
-            found.values.flat[cells], found.errors.flat[cells], _QUANTILES
         )
 
     def _measure(

@@ -414,7 +414,7 @@ def _cohorts(
         usable = np.flatnonzero(~np.isin(codes, list(errors)))
         selection, codes = selection.keeping(usable, ""), codes[usable]
         rows, notes = net_cohort(keywords, selection, needs_events=False)
-    refuse_wrong_units(rows, selection)
+    refuse_wrong_units(rows, selection, keywords.population)
     if keywords.periods is None:
         require_people(rows, "The report")
     if errors:

@@ -14,7 +14,7 @@ def young_cohort():
     """So young and so long ago that 30 years of follow-up would fit the table."""
     time = np.random.default_rng(0).exponential(22, 600)
     followed = {"time": np.minimum(time, 30), "dead": time < 30}
-    return pd.DataFrame(followed | {"age": 55, "year": 1980, "sex": "male", "rate": 0.001})
+    return pd.DataFrame(followed | {"age": 55, "year": 1980, "sex": "male", "rate": 0.0001})
 
 
 @pytest.mark.parametrize("model", [sx.NetSurvival, sx.RoystonParmar])
@@ -73,3 +73,30 @@ def test_a_column_called_months_meets_a_life_table_in_months():
     res = sx.SurvReg.from_formula("Surv(months, dead) ~ 1", data, bhazard="rate").fit()
     found = res.predict(data[:1], "expected_survival", [24], **PLACED).iloc[0, 0]
     assert found == pytest.approx(np.exp(-TABLE.cumulative_hazard(55, 1980, 2, sex="male")))
+
+
+def test_a_yearly_bhazard_beside_months_is_refused():
+    data = sx.datasets.simulate_registry(1500, rng=3).eval("osMo = 12 * time")
+    with pytest.raises(ValueError, match="Divide a yearly rate by 12"):
+        sx.SurvReg.from_formula("Surv(osMo, dead) ~ 1", data, bhazard="rate")
+    monthly = sx.SurvReg.from_formula("Surv(osMo, dead) ~ 1", data, bhazard=data["rate"] / 12)
+    yearly = sx.SurvReg.from_formula("Surv(time, dead) ~ 1", data, bhazard="rate")
+    in_months, in_years = monthly.fit().predict({}, times=[12]), yearly.fit().predict({}, times=[1])
+    assert in_months.iloc[0, 0] == pytest.approx(in_years.iloc[0, 0])
+
+
+@pytest.mark.filterwarnings("ignore:Follow-up goes beyond the life table")
+def test_far_fewer_deaths_than_expected_put_the_unit_in_doubt():
+    data = sx.datasets.simulate_registry(1500, rng=3)
+    data = data.assign(
+        time=12 * data["time"].clip(upper=1.5), dead=data.eval("dead * (time < 1.5)")
+    )
+    with pytest.raises(ValueError, match="If the times are in years"):
+        sx.NetSurvival.from_formula("Surv(time, dead) ~ 1", data, **PLACED)
+
+
+def test_time_before_a_period_adds_no_expected_deaths():
+    data = sx.datasets.simulate_registry(4000, rng=0)
+    res = sx.NetSurvival.from_formula("Surv(time, dead) ~ 1", data, period=(2003, 2004), **PLACED)
+    with pytest.warns(sx.exceptions.DelayedEntryWarning):
+        assert res.fit().summary_frame([5])["estimate"].isna().all()

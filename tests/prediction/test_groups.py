@@ -263,3 +263,42 @@ def test_bad_requests(options, error, message):
 def test_what_fine_gray_lacks(options, message):
     with pytest.raises(ValueError, match=message):
         incidence_fit().predict(times=TIMES, **options)
+
+
+def test_a_reference_with_the_same_labels_is_paired_by_them():
+    res, rows = registry_fit(), registry(6)
+    older = rows.assign(age=rows["age"] + 10)
+    expected = res.predict(rows, times=[5], reference=older)
+    assert_allclose(res.predict(rows, times=[5], reference=older[::-1]), expected)
+    # The very same rows in another order can only be meant by position.
+    own = res.predict(rows, times=[5]).to_numpy()
+    assert_allclose(res.predict(rows, times=[5], reference=rows[::-1]), own - own[::-1])
+
+
+def test_a_life_tables_columns_go_with_the_formulas_own_codings():
+    data = registry(800).eval("decades = (age - 70) / 10").assign(man=lambda d: d.sex == "male")
+    plain, coded = (
+        sx.SurvReg.from_formula(f"Surv(time, dead) ~ {terms}", data, **life_table()).fit()
+        for terms in ("age + sex", "decades + man")
+    )
+    asked = {"which": "total_survival", "times": [5]}
+    own, other = (res.get_margeff(**asked).summary_frame()["dy/dx"] for res in (plain, coded))
+    assert_allclose(other[["decades", "man[T.True]"]], own[["age", "sex[T.male]"]] * [10, 1], 1e-4)
+
+    for change in ({"man": True}, {"sex": "male"}, {"age": 60}):
+        with pytest.raises(ValueError, match="follows from it"):
+            coded.predict(average=True, at=change, **asked)
+    assert_allclose(
+        coded.predict(average=True, at={"man": True, "sex": "male"}, **asked),
+        plain.predict(average=True, at={"sex": "male"}, **asked),
+        1e-6,
+    )
+
+
+def test_saved_groups_do_not_give_the_oldest_age(tmp_path):
+    data = registry(300).query("age < 90").assign(third=lambda d: pd.qcut(d["age"], 3))
+    found = registry_fit().get_prediction(data, times=[5], by="third")
+    found.to_json(tmp_path / "groups.json")
+    opened = sx.load_json(tmp_path / "groups.json").summary_frame()
+    assert opened.index[-1][0].right > data["age"].max() == found.summary_frame().index[-1][0].right
+    assert_allclose(opened, found.summary_frame())

@@ -123,3 +123,41 @@ def test_one_early_entrant_does_not_close_a_gap():
     assert curves.summary_frame([5])["estimate"].isna().all()
     found = curves.summary_frame([5], given=2)["estimate"].item()
     assert found == pytest.approx((time <= 5).mean())
+
+
+def test_a_tail_that_may_level_off_leaves_late_quantiles_and_the_mean_open():
+    res = gompertz_fit([0.2, 0.2], 0.04, 5)
+    assert res.params.iloc[-1] > 0 > res.conf_int().iloc[-1, 0]
+    for asked in ({"which": "mean"}, {"which": "quantile", "q": 0.99}):
+        found = res.get_prediction({"arm": 0}, **asked)
+        assert np.isfinite(found.predicted).all() and np.isinf(found.conf_int()[0, 1])
+        assert np.isfinite(found.conf_int(alpha=0.9)).all()
+
+    rising = gompertz_fit([0.2, 0.1], 0.6, 5)
+    assert np.isfinite(rising.get_prediction({"arm": [0, 1]}, "mean").conf_int()).all()
+    with pytest.warns(UndefinedEstimateWarning, match="means may be infinite"):
+        gap = gompertz_fit([0.2, 0.1], 0.04, 5).get_prediction(
+            {"arm": 1}, "mean", reference={"arm": 0}
+        )
+    assert np.isnan(gap.conf_int()).all()
+
+
+@pytest.mark.parametrize("which", ["survival", "failure"])
+def test_survival_that_rounds_to_0_has_the_limits_of_its_log(which):
+    res, asked = gompertz_fit([0.2, 0.2], 0.04, 5), {"exog": {"arm": 0}, "times": [3, 200]}
+    survival = np.exp(-res.get_prediction(which="cumhaz", **asked).conf_int())
+    assert res.predict(**asked).iloc[0, 1] == 0 and survival[1, 0] > 0.5
+    expected = survival[:, ::-1] if which == "survival" else 1 - survival
+    assert_allclose(res.get_prediction(which=which, **asked).conf_int(), expected, atol=1e-9)
+
+
+def test_a_level_that_is_wholly_cured_is_as_uncertain_as_its_few_patients():
+    rng = np.random.default_rng(0)
+    death = np.where(rng.random(500) < 0.5, np.inf, rng.exponential(1, 500))
+    death[:7] = np.inf
+    data = pd.DataFrame({"time": death.clip(max=8), "dead": death < 8, "rare": np.arange(500) < 7})
+    with pytest.warns(FitWarning):
+        res = sx.MixtureCure.from_formula("Surv(time, dead) ~ 1", data, cure_formula="rare").fit()
+    lower = res.get_prediction({"rare": True}, times=[8]).conf_int()[0, 0]
+    # The likelihood of seven survivors is the seventh power of survival.
+    assert lower == pytest.approx(np.exp(-3.841 / 2 / 7), abs=0.01)
