@@ -18,7 +18,7 @@ from sm_excess.data.specification import DOUBTFUL_YEARS, Lookup, look_up
 from sm_excess.messages import listing
 from sm_excess.numerics.arrays import Array, Codes, Floats, Mask, quotient, row_blocks
 from sm_excess.numerics.parallel import map_blocks
-from sm_excess.population.grid import OLDEST_AGE, RateGrid
+from sm_excess.population.grid import RateGrid
 from sm_excess.population.table import LifeTable
 from sm_excess.storage.records import NOT_SAVED, record
 
@@ -122,22 +122,16 @@ class Population:
         stratum, age, years = position(rows)
         return rows, (stratum >= 0) & np.isfinite(age + years + _times_smr(0.0, rows))
 
-    def check_span(self, rows: Rows, start: Array | float, stop: Array) -> None:
+    def check_span(
+        self, rows: Rows, start: Array | float, stop: Array, is_observed: bool = False
+    ) -> None:
         """Refuse times in the wrong units, and warn once if they leave the table."""
         _, age, year = position(rows)
-        self.grid.check_span(age, year, start * self.years_per_unit, stop * self.years_per_unit)
+        start, stop = start * self.years_per_unit, stop * self.years_per_unit
+        self.grid.check_span(age, year, start, stop, is_observed)
 
     def check_follow_up(self, rows: Rows, start: Array | float) -> None:
-        """`check_span` for observed follow-up, in which nobody outlives the oldest age."""
-        _, age, year = position(rows)
-        stop = rows.end * self.years_per_unit
-        oldest = np.max(age + stop)
-        if oldest > OLDEST_AGE >= age.max():
-            raise ValueError(
-                f"Age plus follow-up reaches {oldest:.6g} years. Check the units: time_unit is "
-                f"{self.time_unit!r}, and age must be in years, at time 0."
-            )
-        self.grid.check_span(age, year, start * self.years_per_unit, stop, is_observed=True)
+        self.check_span(rows, start, rows.end, is_observed=True)
 
     def hazard(self, rows: Rows, time: Array) -> Array:
         """Each row's death rate in the population, at a time of its follow-up."""

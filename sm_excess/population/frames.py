@@ -252,13 +252,14 @@ def _refuse_birth_years(texts: Collection[Hashable]) -> None:
             )
 
 
-def required(names: Collection[Name], spellings: Sequence[str], remedy: str = "") -> Name:
+def required(
+    names: Collection[Name], spellings: Sequence[str], remedy: str = "", table: str = "The table"
+) -> Name:
+    """The column that has one of the `spellings`, or else an error that lists the columns."""
     found = find_name(names, *spellings)
     if found is None:
-        raise ValueError(
-            f"The table has no column {spellings[0]!r}. Its columns are "
-            f"{listing(names, 12)}. {remedy}".strip()
-        )
+        problem = f"{table} has no column {spellings[0]!r}. Its columns are {listing(names, 12)}."
+        raise ValueError(f"{problem} {remedy}".strip())
     return found
 
 
@@ -434,14 +435,16 @@ def _from_probabilities(
 
 
 def _look_summed_over_bands(rates: Array, ages: Bands) -> bool:
-    """Whether old people's rates come nearer to the usual ones when divided by the band's width.
+    """Whether the oldest rates come nearer to the usual ones when divided by their band's width.
 
-    Populations differ least at those ages, and by less than a five-year band would multiply them.
+    Populations differ least at old ages, and by less than a band of five years would multiply.
     """
-    is_old = (ages.starts >= 80) & (ages.starts <= _VERY_OLD) & (ages.widths > 1)
-    halfway = usual_rates(ages.middles[is_old]) * np.sqrt(ages.widths[is_old])
-    is_higher = (rates[:, is_old] > halfway[:, None])[:, np.isfinite(halfway)]
-    return 2 * is_higher.sum() > is_higher.size
+    is_judged = (ages.starts >= 60) & (ages.starts <= _VERY_OLD) & np.isfinite(ages.widths)
+    if not is_judged.any() or np.ptp(ages.starts) < 20:
+        return False
+    oldest = np.flatnonzero(is_judged)[-1]
+    middle, width = ages.middles[oldest], ages.widths[oldest]
+    return width > 1 and np.mean(rates[:, oldest] > usual_rates(middle) * width**0.5) > 0.5
 
 
 def _refuse_stray_blanks(grid: RateGrid, name: Hashable, allow_any_blank: bool) -> None:

@@ -168,10 +168,10 @@ class RateGrid:
         if np.any(age > OLDEST_AGE):
             raise ValueError(f"An age is {np.nanmax(age):.6g}. Its units must be years, not days.")
         # A prediction may run past the oldest age, but twice that age shows a mistake in units.
-        if np.any(np.isinf(stop)) or np.any(age + stop > 2 * OLDEST_AGE):
+        if np.any(np.isinf(stop)) or np.any(age + stop > OLDEST_AGE * (1 if is_observed else 2)):
             raise ValueError(
                 f"Age plus follow-up reaches {np.nanmax(age + stop):.6g} years. Check the units: "
-                "if times are in days or months, say so with time_unit=."
+                "age is in years at time 0, and times in days or months need time_unit=."
             )
         years_from_table = np.abs(year + stop - years.starts[-1])
         if not self.is_timeless and np.any(years_from_table > _MOST_YEARS_FROM_TABLE):

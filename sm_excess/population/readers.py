@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import partial
+from typing import TypeAlias
 
 import pandas as pd
 
@@ -25,11 +26,9 @@ from sm_excess.population.frames import (
 )
 from sm_excess.population.grid import LAST_YEAR, OLDEST_AGE, RateGrid
 from sm_excess.population.sheet import (
-    EXCEL,
     SPACES,
-    STATA,
-    Content,
     DecimalMark,
+    File,
     Header,
     NoTableError,
     Page,
@@ -37,10 +36,16 @@ from sm_excess.population.sheet import (
     find_header,
     is_missing,
     is_number,
+    read_parts,
     read_sheet,
+    read_text,
     says_total,
 )
 
+#: Stata's data sets are frames already.
+_Table: TypeAlias = Sheet | pd.DataFrame
+
+_USE_READ = "Read it with LifeTable.read."
 _PER_POWER_OF_TEN = re.compile(r"(?:per|/) ?(10*(?:[ ,.']+000)*)(?![\w^])")
 _SCALES_IN_WORDS = {
     "%": 100,
@@ -60,30 +65,50 @@ _SEXES = ("female", "male")
 _HMD_LIFE_TABLE = {"year", "age", "mx", "qx", "ax", "lx", "dx", "tx", "ex"}
 
 
-def read_tables(
-    content: Content,
+def read_any(
+    files: Sequence[File],
     columns: TableColumns,
-    decimal: DecimalMark | None,
+    years: Years | None,
     sheet: str | None,
     member: str | None,
-) -> list[Sheet | pd.DataFrame]:
+    encoding: str | None,
+    decimal: DecimalMark | None,
+) -> RateGrid:
+    """From one file of any format, or from the Human Mortality Database's file for each sex."""
+    parts = (read_parts(file, encoding, sheet, member, "Mx_1x1.txt") for file in files)
+    tables = [table for each in parts for table in _tables_among(*each, columns, decimal)]
+    if sheets := _hmd_sheets(tables, columns):
+        return _hmd_grid(sheets, years)
+    if len(files) > 1:
+        raise ValueError(
+            "Only files of the Human Mortality Database can be read together. Join others "
+            "with pandas, and use LifeTable.from_frame."
+        )
+    return _grid(tables, columns, years)
+
+
+def read_csv(
+    file: File, columns: TableColumns, encoding: str | None, decimal: DecimalMark | None
+) -> RateGrid:
+    return _grid([_table_in(read_text(file, encoding, _USE_READ), columns, decimal)], columns)
+
+
+def read_hmd(files: Sequence[File], encoding: str | None, decimal: DecimalMark | None) -> RateGrid:
+    pages = [read_text(file, encoding, _USE_READ) for file in files]
+    return _hmd_grid([_table_in(page, TableColumns(), decimal) for page in pages])
+
+
+def _tables_among(
+    name: str,
+    parts: dict[tuple[str, str], Page | pd.DataFrame],
+    columns: TableColumns,
+    decimal: DecimalMark | None,
+) -> list[_Table]:
     """A file's one table; or its worksheet for each period, or its HMD table for each sex."""
-    parts: dict[tuple[str, str], Content | Page] = {}
-    for file in content.members(member, preferred="Mx_1x1.txt"):
-        if file.kind == EXCEL:
-            parts |= {(file.file_name, page.tab): page for page in file.worksheets(sheet)}
-        elif sheet is None:
-            parts[file.file_name, ""] = file
-    if sheet is not None and not parts:
-        raise ValueError(f"{content.name} is not an Excel workbook, so it has no sheet=.")
     found = {}
     for key, part in parts.items():
         with suppress(NoTableError) if len(parts) > 1 else nullcontext():
-            if isinstance(part, Content) and part.kind != STATA:
-                part = part.text("Unpack it first.")
-            table = (
-                table_in(part, columns, decimal) if isinstance(part, Page) else part.stata_frame()
-            )
+            table = _table_in(part, columns, decimal) if isinstance(part, Page) else part
             names = table.cells.columns if isinstance(table, Sheet) else table.columns
             if len(parts) == 1 or find_name(names, *columns.age_names) is not None:
                 found[key] = table
@@ -94,35 +119,16 @@ def read_tables(
     word = "sheet" if len({file for file, _ in found or parts}) == 1 else "member"
     listed = listing([tab if word == "sheet" else file for file, tab in found or parts], 12)
     if tables:
-        raise ValueError(f"{content.name} has several tables ({listed}). Choose with {word}=.")
-    raise ValueError(
-        f"{content.name} has no table with a column {columns.age!r} in any {word} ({listed})."
-    )
+        raise ValueError(f"{name} has several tables ({listed}). Choose with {word}=.")
+    raise ValueError(f"{name} has no table with a column {columns.age!r} in any {word} ({listed}).")
 
 
-def grid_of_files(
-    files: list[list[Sheet | pd.DataFrame]], columns: TableColumns, years: Years | None
-) -> RateGrid:
-    """From the tables of one file, or of the Human Mortality Database's file for each sex."""
-    tables = [table for file in files for table in file]
-    if sheets := _hmd_sheets(tables, columns):
-        return hmd_grid(sheets, years)
-    if len(files) > 1:
-        raise ValueError(
-            "Only files of the Human Mortality Database can be read together. Join others "
-            "with pandas, and use LifeTable.from_frame."
-        )
-    return grid_of_tables(tables, columns, years)
-
-
-def grid_of_tables(
-    tables: Sequence[Sheet | pd.DataFrame], columns: TableColumns, years: Years | None = None
-) -> RateGrid:
+def _grid(tables: Sequence[_Table], columns: TableColumns, years: Years | None = None) -> RateGrid:
     grid = grid_from_frame(pd.concat(_frame(table, columns) for table in tables), columns, years)
     return replace(grid, levels={plain_name(name): x for name, x in grid.levels.items()})
 
 
-def table_in(page: Page, columns: TableColumns, decimal: DecimalMark | None) -> Sheet:
+def _table_in(page: Page, columns: TableColumns, decimal: DecimalMark | None) -> Sheet:
     """The rows of a life table, without its totals."""
     keys = [*columns.age_names, *([columns.year] if columns.year else [])]
     values = [*columns.named_values, *USUAL_VALUE_NAMES]
@@ -135,7 +141,7 @@ def table_in(page: Page, columns: TableColumns, decimal: DecimalMark | None) -> 
     return _without_totals(sheet, age, year)
 
 
-def _frame(table: Sheet | pd.DataFrame, columns: TableColumns) -> pd.DataFrame:
+def _frame(table: _Table, columns: TableColumns) -> pd.DataFrame:
     if isinstance(table, pd.DataFrame):
         return stacked(table, columns)
     readers, tab = (table.labels, partial(_unscaled_numbers, table)), table.header.page.tab
@@ -272,7 +278,7 @@ def _scale(sheet: Sheet, subheading: list[str], column: str) -> int:
     return scales[0] if scales else 1
 
 
-def _hmd_sheets(tables: list[Sheet | pd.DataFrame], columns: TableColumns) -> list[Sheet]:
+def _hmd_sheets(tables: list[_Table], columns: TableColumns) -> list[Sheet]:
     """The tables, if all are the HMD's. They are not, if the user has named any column."""
     sheets = [table for table in tables if isinstance(table, Sheet) and _is_hmd(table)]
     return sheets if len(sheets) == len(tables) and columns == TableColumns() else []
@@ -287,7 +293,7 @@ def _is_hmd(sheet: Sheet) -> bool:
     return "mx" in names and names <= _HMD_LIFE_TABLE and bool(re.search(r"\b\d+x\d+\)", title))
 
 
-def hmd_grid(sheets: list[Sheet], years: Years | None = None) -> RateGrid:
+def _hmd_grid(sheets: list[Sheet], years: Years | None = None) -> RateGrid:
     """Its stratum is `sex`, unless the one file is for both sexes together."""
     frames = list(map(_hmd_frame, sheets))
     sexes = pd.Index([sex for frame in frames for sex in frame["sex"].unique()])

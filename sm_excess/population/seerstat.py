@@ -11,17 +11,21 @@ import pandas as pd
 
 from sm_excess.data.frames import find_name, plain_name
 from sm_excess.messages import check_choice, listing
-from sm_excess.population import sheet as sheets
+from sm_excess.population.frames import required
 from sm_excess.population.sheet import (
-    Content,
     DecimalMark,
     File,
     Header,
     NoTableError,
     Page,
     Sheet,
+    find_header,
+    is_missing,
     is_number,
     path_of,
+    read_sheet,
+    read_text,
+    says_total,
 )
 
 _PAGE_SECTION = re.compile(r".*\bpage variables")
@@ -114,7 +118,7 @@ def find_dictionary(export: File, given: File | None, encoding: str | None) -> E
     file = _file_beside(export) if given is None else given
     if file is None:
         return ExportDictionary()
-    text = Content.read(file, encoding).text()
+    text = read_text(file, encoding)
     sections = _sections(text)
     pages = {name: keys for name, keys in sections.items() if _PAGE_SECTION.fullmatch(name.lower())}
     summaries = [keys for name, keys in pages.items() if "summary" in name.lower()]
@@ -214,7 +218,7 @@ def read_seerstat(
     """
     check_choice("percent", percent, (None, True, False))
     statistics = _NET_SURVIVAL if survival is None else (survival,)
-    text = Content.read(path, encoding).text()
+    text = read_text(path, encoding)
     described = find_dictionary(path, dictionary, encoding)
     sheet = _summary_table(text, described, statistics, decimal)
 
@@ -245,13 +249,13 @@ def _summary_table(
     if dictionary.columns and not dictionary.has_header(text):
         text = dictionary.with_header(text)
     try:
-        header = sheets.find_header(text, ["N", *_INTERVALS, *statistics])
+        header = find_header(text, ["N", *_INTERVALS, *statistics])
     except NoTableError as error:
         raise ValueError(
             f"{error} An export without variable names needs its .dic file: put that beside it, "
             "or give dictionary=."
         ) from None
-    return dictionary.labelled(sheets.read_sheet(header, partial(_is_row, header=header), decimal))
+    return dictionary.labelled(read_sheet(header, partial(_is_row, header=header), decimal))
 
 
 def _is_row(cells: list[str], header: Header) -> bool:
@@ -262,21 +266,16 @@ def _is_row(cells: list[str], header: Header) -> bool:
         return any(map(is_number, cells))
     if _DURATION.fullmatch(by_name.get(interval, "")):
         return True
-    return is_number(_without_flags(by_name.get(cases, ""))) and not sheets.says_total(cells[0])
+    return is_number(_without_flags(by_name.get(cases, ""))) and not says_total(cells[0])
 
 
 def _without_flags(cell: str) -> str:
     bare = cell.strip(_FLAGS)
-    return bare if is_number(bare) or sheets.is_missing(bare) else cell
+    return bare if is_number(bare) or is_missing(bare) else cell
 
 
 def _column(sheet: Sheet, names: tuple[str, ...], remedy: str = "") -> str:
-    if found := find_name(sheet.cells.columns, *names):
-        return found
-    raise ValueError(
-        f"{sheet.name} has no column {names[0]!r}. Its columns are "
-        f"{listing(sheet.cells.columns, 12)}. {remedy}".strip()
-    )
+    return required(sheet.cells.columns, names, remedy, sheet.name)
 
 
 def _variables(sheet: Sheet, described: list[str]) -> list[str]:

@@ -10,7 +10,7 @@ import re
 import unicodedata
 import zipfile
 from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -32,7 +32,7 @@ Row: TypeAlias = list[str]
 MOST_BYTES = 200_000_000
 _MOST_COLUMNS, _MOST_TITLE_LINES, _LINES_TO_FIRST_ROW = 2000, 200, 10
 SPACES = " "
-STATA, EXCEL, ZIP = "a Stata data set", "an Excel workbook", "a zip archive"
+_STATA, _EXCEL, _ZIP = "a Stata data set", "an Excel workbook", "a zip archive"
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "cp1252"]
 # The last three are SEER*Stat's marks for a statistic that is withheld or cannot be computed.
 _MISSING = {"", ".", "..", "...", "-", "na", "n/a", "#n/a", "nan", "null", "+", "^", "~"}
@@ -86,122 +86,6 @@ class Page:
         for separator in (",", ";", "\t", "|", SPACES) if self.cells is None else ("",):
             with suppress(NoTableError):
                 yield separator, self.rows(separator, count, _MOST_COLUMNS)
-
-
-@dataclass(frozen=True)
-class Content:
-    """All that a file holds."""
-
-    file_name: str
-    data: bytes
-    encoding: str | None
-
-    @classmethod
-    def read(cls, file: File, encoding: str | None) -> Content:
-        """From a path or an open file, gzipped or not."""
-        if isinstance(file, str | os.PathLike):
-            with Path(file).expanduser().open("rb") as opened:
-                return cls.read(opened, encoding)
-        if not hasattr(file, "read"):
-            raise TypeError(f"Give a path or an open file, not {type(file).__name__}.")
-        path, data = path_of(file), file.read(MOST_BYTES + 1)
-        if isinstance(data, str):
-            data, encoding = data.encode(), "utf-8"
-        content = cls(path.name if path else "", data, encoding)
-        if data.startswith(b"\x1f\x8b"):
-            with _reading(f"{content.name} is an archive that cannot be opened"):
-                data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MOST_BYTES + 1)
-        content._check_size(len(data))
-        if not data:
-            raise ValueError(f"{content.name} is empty, or has already been read to its end.")
-        return cls(content.file_name, data, encoding)
-
-    @property
-    def name(self) -> str:
-        """The file as the subject of a sentence."""
-        return f"The file {self.file_name!r}" if self.file_name else "The file"
-
-    @cached_property
-    def kind(self) -> str:
-        """Which reader to use. pandas goes by a name, which an open file lacks."""
-        if re.match(rb"<stata_dta>|[f-s][\x00-\x02]\x01", self.data):
-            return STATA
-        if not self.data.startswith((b"PK\3\4", b"PK\5\6")):
-            return EXCEL if self.data.startswith(b"\xd0\xcf\x11\xe0") else "text"
-        with _reading(f"{self.name} is an Excel workbook or an archive that cannot be opened"):
-            members = zipfile.ZipFile(io.BytesIO(self.data)).infolist()
-        if not any(x.filename.startswith(("xl/workbook.", "content.xml")) for x in members):
-            return ZIP
-        self._check_size(sum(x.file_size for x in members))
-        return EXCEL
-
-    def text(self, remedy: str = "Save it as CSV.") -> Page:
-        """Lines with any system's endings, and with one spelling of accents and of spaces."""
-        if self.kind != "text":
-            raise ValueError(f"{self.name} is {self.kind}, not text. {remedy}")
-        if self.encoding:
-            with _reading(f"{self.name} is not valid {self.encoding}"):
-                texts = [self.data.decode(self.encoding)]
-        else:
-            found = charset_normalizer.from_bytes(self.data, cp_isolation=_ENCODINGS, threshold=1)
-            # Any UTF-8 is valid Windows-1252 too, and most bytes are valid UTF-16.
-            texts = [str(x) for x in sorted(found, key=lambda x: x.encoding == "cp1252")]
-        text = next((x for x in texts if "\0" not in x and re.search("[\t-~]", x)), None)
-        if text is None:
-            raise NoTableError(f"{self.name} is not text, or its encoding= must be given.")
-        # Files joined end to end have a byte-order mark at each joint. DOS ends a file with Ctrl-Z.
-        text = unicodedata.normalize("NFC", text.replace("\ufeff", "").rstrip("\x1a"))
-        return Page(self.name, re.split(r"\r\n?|\n", text.replace("\u00a0", " ")))
-
-    def stata_frame(self) -> pd.DataFrame:
-        with _reading(f"{self.name} cannot be read as {STATA}"):
-            # A year with the display format %ty would otherwise become a date.
-            return pd.read_stata(io.BytesIO(self.data), convert_dates=False)
-
-    def members(self, only: str | None, preferred: str) -> list[Content]:
-        """A zip archive's `only` file, or else the `preferred` one, or else all that it has."""
-        if self.kind != ZIP:
-            if only is not None:
-                raise ValueError(f"{self.name} is not a zip archive, so it has no member=.")
-            return [self]
-        archive = zipfile.ZipFile(io.BytesIO(self.data))
-        sizes = {member.filename: member.file_size for member in archive.infolist()}
-        names = [x for x, size in sizes.items() if size and not Path(x).name.startswith(".")]
-        chosen = [x for x in names if (only or preferred) in (x, Path(x).name)]
-        if only is not None and not chosen:
-            raise ValueError(f"{self.name} has no member {only!r}, but {listing(names, 12)}.")
-        names = chosen or names
-        self._check_size(sum(sizes[name] for name in names))
-        with _reading(f"{self.name} is an archive that cannot be opened"):
-            return [Content(x, archive.open(x).read(sizes[x]), self.encoding) for x in names]
-
-    def worksheets(self, only: str | None) -> list[Page]:
-        """Each worksheet, or the `only` one."""
-        failure = f"{self.name} cannot be read as {EXCEL}"
-        with _reading(failure), pd.ExcelFile(io.BytesIO(self.data)) as book:
-            names = [str(name) for name in book.sheet_names]
-            found = [self._worksheet(book, name) for name in names if only in (None, name)]
-        if not found:
-            raise ValueError(f"{self.name} has no sheet {only!r}, but {listing(names, 12)}.")
-        return found
-
-    def _worksheet(self, book: Any, tab: str) -> Page:
-        values = np.array(pd.read_excel(book, tab, header=None, dtype=object, na_filter=False))
-        # pandas drops number formats, which only openpyxl can give.
-        has_formats = book.engine == "openpyxl"
-        for cell in (x for row in (book.book[tab].rows if has_formats else ()) for x in row):
-            if type(cell.value) in (int, float) and re.search(r'(?<!["\\])%', cell.number_format):
-                values[cell.row - 1, cell.column - 1] = f"{100 * cell.value:.15g}%"
-        cells = [["" if pd.isna(x) else " ".join(str(x).split()) for x in row] for row in values]
-        lines = [" ".join(row) for row in cells]
-        return Page(f"{self.name} (sheet {tab!r})", lines, 1, cells, tab, has_formats)
-
-    def _check_size(self, size: int) -> None:
-        if size > MOST_BYTES:
-            raise ValueError(
-                f"{self.name} is larger than the limit of {MOST_BYTES / 1e6:g} MB, uncompressed. "
-                "Read it with pandas and pass the frame instead."
-            )
 
 
 @dataclass(frozen=True)
@@ -284,6 +168,139 @@ class Sheet:
                 "start the decimals or separate thousands. Give decimal='.' or decimal=','."
             )
         return "."
+
+
+def read_text(file: File, encoding: str | None, remedy: str = "Save it as CSV.") -> Page:
+    """The lines of a text file. For a file of another kind, the error ends with the `remedy`."""
+    return _text(*_content(file, encoding), remedy)
+
+
+def read_parts(
+    file: File, encoding: str | None, sheet: str | None, member: str | None, preferred: str
+) -> tuple[str, dict[tuple[str, str], Page | pd.DataFrame]]:
+    """A file's name for messages, and each part that may hold a table, by member and worksheet.
+
+    Of a zip archive, the `preferred` member is taken alone, unless the user has named another.
+    """
+    name, data, encoding = _content(file, encoding)
+    if _kind(name, data) == _ZIP:
+        members = _members(name, data, member, preferred)
+    elif member is None:
+        members = {"": data}
+    else:
+        raise ValueError(f"{name} is not a zip archive, so it has no member=.")
+    parts: dict[tuple[str, str], Page | pd.DataFrame] = {}
+    for path, content in members.items():
+        own = f"The file {path!r}" if path else name
+        kind = _kind(own, content)
+        if kind == _EXCEL:
+            parts |= {(path, page.tab): page for page in _worksheets(own, content, sheet)}
+        elif sheet is None and kind == _STATA:
+            with _reading(f"{own} cannot be read as {_STATA}"):
+                # A year with the display format %ty would otherwise become a date.
+                parts[path, ""] = pd.read_stata(io.BytesIO(content), convert_dates=False)
+        elif sheet is None:
+            parts[path, ""] = Page(own, [])
+            with suppress(NoTableError) if len(members) > 1 else nullcontext():
+                parts[path, ""] = _text(own, content, encoding, "Unpack it first.")
+    if sheet is not None and not parts:
+        raise ValueError(f"{name} is not an Excel workbook, so it has no sheet=.")
+    return name, parts
+
+
+def _content(file: File, encoding: str | None) -> tuple[str, bytes, str | None]:
+    """A file's name as the subject of a sentence, its bytes without gzip, and their encoding."""
+    if isinstance(file, str | os.PathLike):
+        with Path(file).expanduser().open("rb") as opened:
+            return _content(opened, encoding)
+    if not hasattr(file, "read"):
+        raise TypeError(f"Give a path or an open file, not {type(file).__name__}.")
+    path, data = path_of(file), file.read(MOST_BYTES + 1)
+    name = f"The file {path.name!r}" if path else "The file"
+    if isinstance(data, str):
+        data, encoding = data.encode(), "utf-8"
+    if data.startswith(b"\x1f\x8b"):
+        with _reading(f"{name} is an archive that cannot be opened"):
+            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MOST_BYTES + 1)
+    _check_size(name, len(data))
+    if not data:
+        raise ValueError(f"{name} is empty, or has already been read to its end.")
+    return name, data, encoding
+
+
+def _check_size(name: str, size: int) -> None:
+    if size > MOST_BYTES:
+        raise ValueError(
+            f"{name} is larger than the limit of {MOST_BYTES / 1e6:g} MB, uncompressed. "
+            "Read it with pandas and pass the frame instead."
+        )
+
+
+def _kind(name: str, data: bytes) -> str:
+    """Which reader to use. pandas goes by the file's name, which an open file lacks."""
+    if re.match(rb"<stata_dta>|[f-s][\x00-\x02]\x01", data):
+        return _STATA
+    if not data.startswith((b"PK\3\4", b"PK\5\6")):
+        return _EXCEL if data.startswith(b"\xd0\xcf\x11\xe0") else "text"
+    with _reading(f"{name} is an Excel workbook or an archive that cannot be opened"):
+        members = zipfile.ZipFile(io.BytesIO(data)).infolist()
+    if not any(x.filename.startswith(("xl/workbook.", "content.xml")) for x in members):
+        return _ZIP
+    _check_size(name, sum(x.file_size for x in members))
+    return _EXCEL
+
+
+def _text(name: str, data: bytes, encoding: str | None, remedy: str) -> Page:
+    """Lines with any system's endings, and with one spelling of accents and of spaces."""
+    if (kind := _kind(name, data)) != "text":
+        raise ValueError(f"{name} is {kind}, not text. {remedy}")
+    if encoding:
+        with _reading(f"{name} is not valid {encoding}"):
+            texts = [data.decode(encoding)]
+    else:
+        found = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=1)
+        # Any UTF-8 is valid Windows-1252 too, and most bytes are valid UTF-16.
+        texts = [str(x) for x in sorted(found, key=lambda x: x.encoding == "cp1252")]
+    text = next((x for x in texts if "\0" not in x and re.search("[\t-~]", x)), None)
+    if text is None:
+        raise NoTableError(f"{name} is not text, or its encoding= must be given.")
+    # Files joined end to end have a byte-order mark at each joint. DOS ends a file with Ctrl-Z.
+    text = unicodedata.normalize("NFC", text.replace("\ufeff", "").rstrip("\x1a"))
+    return Page(name, re.split(r"\r\n?|\n", text.replace("\u00a0", " ")))
+
+
+def _members(name: str, data: bytes, only: str | None, preferred: str) -> dict[str, bytes]:
+    """A zip archive's `only` file, or else the `preferred` one, or else all that it has."""
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    sizes = {member.filename: member.file_size for member in archive.infolist()}
+    paths = [x for x, size in sizes.items() if size and not Path(x).name.startswith(".")]
+    chosen = [x for x in paths if (only or preferred) in (x, Path(x).name)]
+    if only is not None and not chosen:
+        raise ValueError(f"{name} has no member {only!r}, but {listing(paths, 12)}.")
+    _check_size(name, sum(sizes[x] for x in chosen or paths))
+    with _reading(f"{name} is an archive that cannot be opened"):
+        return {x: archive.open(x).read(sizes[x]) for x in chosen or paths}
+
+
+def _worksheets(name: str, data: bytes, only: str | None) -> list[Page]:
+    """Each worksheet, or the `only` one."""
+    with _reading(f"{name} cannot be read as {_EXCEL}"), pd.ExcelFile(io.BytesIO(data)) as book:
+        tabs = list(map(str, book.sheet_names))
+        found = [_worksheet(name, book, tab) for tab in tabs if only in (None, tab)]
+    if not found:
+        raise ValueError(f"{name} has no sheet {only!r}, but {listing(tabs, 12)}.")
+    return found
+
+
+def _worksheet(name: str, book: Any, tab: str) -> Page:
+    values = np.array(pd.read_excel(book, tab, header=None, dtype=object, na_filter=False))
+    # pandas drops number formats, which only openpyxl can give.
+    has_formats = book.engine == "openpyxl"
+    for cell in (x for row in (book.book[tab].rows if has_formats else ()) for x in row):
+        if type(cell.value) in (int, float) and re.search(r'(?<!["\\])%', cell.number_format):
+            values[cell.row - 1, cell.column - 1] = f"{100 * cell.value:.15g}%"
+    cells = [["" if pd.isna(x) else " ".join(str(x).split()) for x in row] for row in values]
+    return Page(f"{name} (sheet {tab!r})", list(map(" ".join, cells)), 1, cells, tab, has_formats)
 
 
 def find_header(page: Page, expected: Collection[str]) -> Header:

@@ -19,6 +19,7 @@ from sm_excess.graphics import layout
 from sm_excess.graphics.display import Display, Displayed
 from sm_excess.messages import listing
 from sm_excess.numerics.arrays import Array
+from sm_excess.population import readers
 from sm_excess.population.counts import Counts, covers, read_counts, smoothed, spread_over_ages
 from sm_excess.population.frames import (
     ProbabilitySpan,
@@ -29,14 +30,7 @@ from sm_excess.population.frames import (
     stacked,
 )
 from sm_excess.population.grid import CENTENARIAN, RateGrid
-from sm_excess.population.readers import (
-    grid_of_files,
-    grid_of_tables,
-    hmd_grid,
-    read_tables,
-    table_in,
-)
-from sm_excess.population.sheet import Content, DecimalMark, File
+from sm_excess.population.sheet import DecimalMark, File
 from sm_excess.storage.records import record
 from sm_excess.storage.saved import Saved
 
@@ -47,7 +41,6 @@ CalendarTime: TypeAlias = "ArrayLike | datetime.date | Sequence[datetime.date] |
 
 # How much the log death rate usually rises with each year of age.
 _USUAL_RISE = 0.1
-_USE_READ = "Read it with LifeTable.read."
 
 
 @record("life_table")
@@ -239,9 +232,8 @@ class LifeTable(Displayed, Saved):
         <LifeTable: ages 0-109; years 1990-2010; sex: 'female', 'male'>
         """
         columns = TableColumns(age, year, rate, survival, death_prob, strata, prob_per)
-        files = _contents(path, more, encoding)
-        tables = [read_tables(file, columns, decimal, sheet, member) for file in files]
-        return cls(grid_of_files(tables, columns, years))
+        files = _listed(path, more)
+        return cls(readers.read_any(files, columns, years, sheet, member, encoding, decimal))
 
     @classmethod
     def read_csv(
@@ -287,8 +279,7 @@ class LifeTable(Displayed, Saved):
         <LifeTable: ages 70-71; years 2000; sex: 'male'>
         """
         columns = TableColumns(age, year, rate, survival, death_prob, strata, prob_per)
-        page = Content.read(path, encoding).text(_USE_READ)
-        return cls(grid_of_tables([table_in(page, columns, decimal)], columns))
+        return cls(readers.read_csv(path, columns, encoding, decimal))
 
     @classmethod
     def read_hmd(
@@ -327,8 +318,7 @@ class LifeTable(Displayed, Saved):
         >>> sx.LifeTable.read_hmd(io.StringIO(text))
         <LifeTable: ages 109-110+; years 2000; sex: 'female', 'male'>
         """
-        pages = [file.text(_USE_READ) for file in _contents(path, more, encoding)]
-        return cls(hmd_grid([table_in(page, TableColumns(), decimal) for page in pages]))
+        return cls(readers.read_hmd(_listed(path, more), encoding, decimal))
 
     @property
     def strata(self) -> dict[str, list[Level]]:
@@ -559,13 +549,11 @@ def _matched_by_index(arguments: list[tuple[str, Any]]) -> list[Any]:
     return values
 
 
-def _contents(
-    path: File | Sequence[File], more: Sequence[File], encoding: str | None
-) -> list[Content]:
+def _listed(path: File | Sequence[File], more: Sequence[File]) -> list[File]:
     files: list[File] = [*(path if isinstance(path, list | tuple) else [path]), *more]
     if not files:
         raise ValueError("A life table needs at least one file.")
-    return [Content.read(file, encoding) for file in files]
+    return files
 
 
 def _draw_counts(

@@ -192,7 +192,7 @@ def test_survival_under_the_name_of_a_rate_is_refused(us_table, ages):
 
 
 @pytest.mark.parametrize("kept", ["year < 1960 and sex == 'male'", "year > 2005"])
-@pytest.mark.parametrize("end", [85, 100])
+@pytest.mark.parametrize("end", [80, 85, 100])
 def test_the_name_prob_does_not_make_a_bands_survival_yearly(us_table, kept, end):
     frame = us_table.to_frame().query(f"{kept} and age < {end}").eval("age = age // 5 * 5")
     frame = frame.groupby(["sex", "age", "year"], as_index=False).mean()
