@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
@@ -12,7 +13,7 @@ import pandas as pd
 from sm_excess.data.cohort import MEANS_CENSORED, all_status_codes, exact_times, status_codes
 from sm_excess.data.frames import Column, as_list, as_numbers, code_key, speller
 from sm_excess.data.rows import Rows
-from sm_excess.data.selection import Selection
+from sm_excess.data.selection import Selection, bind, unchecked
 from sm_excess.data.source import CohortKeywords
 from sm_excess.messages import listing, refuse_rows
 from sm_excess.numerics.arrays import Floats, Mask
@@ -23,6 +24,8 @@ StatusCodes: TypeAlias = Hashable | Sequence[Hashable]
 
 # Two times within this relative distance are the same time, computed in two ways.
 _SAME_TIME = 1e-6
+# So many who leave at the last time, all with one code, were censored there.
+_CROWD = 5
 
 
 @record("endings")
@@ -55,7 +58,8 @@ class CauseKeywords(CohortKeywords):
         The status of interest, a number or a word.
     censored : code or list of codes
         The status of censored rows. Every other code is a competing event. A status of
-        words needs it. Case and spaces do not make another code.
+        words needs it, as do numbers without a 0; ``[]`` says that nobody is censored. Case and
+        spaces do not make another code.
     """
 
     cause: Hashable = 1
@@ -76,6 +80,9 @@ def competing_rows(
     rows, admin = exact_times(selection), as_list(admin_code)
     status, levels = status_codes(selection, [cause, *as_list(censored), *admin])
     endings = _endings(levels, cause, as_list(censored), admin, selection)
+    keywords = selection.keywords
+    if isinstance(keywords, CauseKeywords) and not keywords.named & {"censored", "admin_code"}:
+        refuse_unnamed_censoring(selection, levels)
 
     def has(codes: list[object]) -> Mask:
         return np.array([level in codes for level in levels])[status]
@@ -143,6 +150,29 @@ def _endings(
         censored=[level for level in levels if level in censored and level not in admin],
         admin=[level for level in levels if level in admin],
     )
+
+
+def refuse_unnamed_censoring(selection: Selection, codes: Sequence[object]) -> None:
+    """Refuse numeric `codes` of events with no 0 in the whole column, if one may mean alive.
+
+    Only 1 and 2 pass, as in a simulation without censoring, unless one of them is a crowd that
+    leaves at the last time.
+    """
+    if len(codes) < 2 or not all(isinstance(code, numbers.Real) and code for code in codes):
+        return
+    whole = bind(replace(selection.source, chosen=None), selection.keywords, {})
+    status, time = unchecked(whole, "status"), unchecked(whole, "time")
+    part = whole.response.parts.get("status")
+    is_listed = (part is None or part.is_variable) and 0 in all_status_codes(selection)
+    if status is None or time is None or is_listed or np.any(status == 0):
+        return
+    last = status[time == np.nanmax(time)]
+    if set(codes) != {1, 2} or (len(last) >= _CROWD and np.ptp(last) == 0):
+        raise ValueError(
+            f"No row has 0, the code for censoring, so each of {listing(codes, 12)} would count as "
+            "an event. Name the code of the living with censored=, or write censored=[] if nobody "
+            "is censored."
+        )
 
 
 def _admin_times(given: Column, time: Floats, is_admin: Mask) -> Floats:

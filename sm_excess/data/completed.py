@@ -13,6 +13,8 @@ from sm_excess.numerics.arrays import Floats, Mask
 
 # How far from a whole number of months a time may be: years may be rounded to two decimals.
 _ROUNDING = 12 * 0.005
+#: How far `state_rows` moves apart the events of one unit, which is well within that.
+NUDGE = 1e-4
 
 
 def completed_unit(time: Floats, completed: bool | None, time_unit: TimeUnit) -> float:
@@ -20,14 +22,14 @@ def completed_unit(time: Floats, completed: bool | None, time_unit: TimeUnit) ->
 
     Unless `completed` says, whole months or years with some at 0 are completed ones.
     """
-    if completed is False or not (completed or (time == 0).any()):
+    if completed is False or not (completed or (abs(time) <= NUDGE).any()):
         return 0.0
     time, month = time[np.isfinite(time)], 1 / (12 * YEARS_PER_UNIT[time_unit])
     months = np.round(time / month)
     remainders = abs(time / month - months)
     if months.any() and np.all(remainders <= _ROUNDING):
         return float(np.gcd.reduce((months % 12).astype(int), initial=12) * month)
-    if completed and np.any(time % 1):
+    if completed and np.any(time.round(2) % 1):
         raise ValueError(
             "completed=True is for exit times in whole days, months or years, but one is "
             f"{time[np.argmax(remainders * (time % 1 > 0))]:.6g}."

@@ -119,7 +119,7 @@ class Selection:
     def exits(self) -> Floats:
         """When each row leaves: in completed units, at their middle."""
         time, entry = self.outcome["time"].numbers(), self.outcome.get("entry")
-        if not self.unit:
+        if not self.unit or self.source.times:
             return time
         middle = midpoints(0.0 if entry is None else entry.numbers(), time, self.unit)
         cuts = self.column("is_cut")
@@ -218,7 +218,7 @@ def _codes(formulas: Mapping[str, Formula]) -> list[str]:
 
 def _with_unit(selection: Selection) -> Selection:
     """Read the unit from the whole column, so that it does not depend on the rows chosen."""
-    time, keywords = _unchecked(selection, "time"), selection.keywords
+    time, keywords = unchecked(selection, "time"), selection.keywords
     if time is None:
         if keywords.completed:
             raise ValueError("completed=True is for the exit times of Surv(...).")
@@ -230,7 +230,7 @@ def _with_unit(selection: Selection) -> Selection:
         if unit and is_doubted and not _has_many_deaths_at_zero(selection, time):
             return selection
     selection = replace(selection, unit=unit)
-    entry = _unchecked(selection, "entry") if selection.unit else None
+    entry = unchecked(selection, "entry") if selection.unit else None
     if entry is None or not (entry > 0).any():
         return selection
     if (person := selection.column("id")) is not None:
@@ -247,12 +247,12 @@ def _with_unit(selection: Selection) -> Selection:
 
 def _has_many_deaths_at_zero(selection: Selection, time: Floats) -> bool:
     """Whether ten deaths are at time 0; or in a small cohort a tenth of them, and at least two."""
-    factors = (_unchecked(selection, name) for name in ("status", "freq_weights"))
+    factors = (unchecked(selection, name) for name in ("status", "freq_weights"))
     deaths = math.prod((each for each in factors if each is not None), start=np.ones(len(time)))
     return bool(np.nansum(deaths * (time == 0)) >= np.clip(np.nansum(deaths) / 10, 2, 10))
 
 
-def _unchecked(selection: Selection, name: Any) -> Floats | None:
+def unchecked(selection: Selection, name: Any) -> Floats | None:
     """A part of the response, or a keyword, before any row is checked. Text is NaN."""
     part, found = selection.response.parts.get(name), selection.column(name)
     if part is not None:
@@ -280,6 +280,9 @@ def evaluate_response(selection: Selection) -> dict[Role, Column]:
             raise ValueError(f"{part.text} in the response must have one value for each row.")
         series = values if isinstance(values, pd.Series) else pd.Series(values, selection.index)
         outcome[role] = Column(role, series, part.text, part.text)
+    for role, times in selection.source.times.items():
+        series = pd.Series(times[selection.chosen], selection.index)
+        outcome[role] = replace(outcome[role], values=series)
     return outcome
 
 

@@ -295,6 +295,8 @@ class Source:
     A source that `is_part` of a cohort, as a site's is, leaves to the whole the checks that need
     events. The whole may give it the `unit` of completed times and their `cut_off`. One that stands
     in for the whole has the true `levels` of each factor, by its code.
+
+    Stays in completed units have `times`: entries and exits that replace the response's.
     """
 
     data: pd.DataFrame
@@ -310,6 +312,7 @@ class Source:
     unit: float | None = None
     cut_off: float | None = None
     levels: Mapping[str, list[Any]] = field(default_factory=dict)
+    times: Mapping[Role, Floats] = field(default_factory=dict)
 
     @classmethod
     def from_formula(

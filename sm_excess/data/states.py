@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_excess.data.causes import StatusCodes
+from sm_excess.data.causes import StatusCodes, refuse_unnamed_censoring
 from sm_excess.data.cohort import (
     MEANS_CENSORED,
     event_indicator,
@@ -18,6 +18,7 @@ from sm_excess.data.cohort import (
     successive,
     tie_tolerance,
 )
+from sm_excess.data.completed import NUDGE, completed_unit, midpoints
 from sm_excess.data.frames import (
     Column,
     Data,
@@ -32,10 +33,10 @@ from sm_excess.data.frames import (
     plain_code,
 )
 from sm_excess.data.rows import Rows
-from sm_excess.data.selection import Selection, bind, evaluate_response
-from sm_excess.data.source import CohortKeywords, Source
+from sm_excess.data.selection import Selection, bind, evaluate_response, unchecked
+from sm_excess.data.source import CohortKeywords, Role, Source
 from sm_excess.exceptions import ZeroTimeWarning
-from sm_excess.messages import counted, listing, warn
+from sm_excess.messages import as_flag, counted, listing, warn
 from sm_excess.numerics.arrays import Codes, Floats, Mask
 from sm_excess.numerics.steps import DOUBLE_TOLERANCE
 from sm_excess.storage.records import record
@@ -68,16 +69,10 @@ class StateKeywords(CohortKeywords):
         super().check()
         if self.from_state is None:
             raise TypeError("Give from_state=, the column with the state of each stay.")
-        if self.completed:
-            raise ValueError("Stays in states need exact times, so they take no completed=True.")
 
     @property
     def events_recur(self) -> bool:
         return True
-
-    @property
-    def guesses_unit(self) -> bool:
-        return False
 
 
 @record("states")
@@ -126,9 +121,11 @@ class Histories:
     """The checked `stays` at the `positions` that `subset` chose, before any is dropped.
 
     Their `state` and `cause` are the codes of the states that they go from and to. `entered` is NaN
-    for a stay that may have begun before follow-up did.
+    for a stay that may have begun before follow-up did. In completed units, the `source` has
+    the times within them.
     """
 
+    source: Source
     states: States
     stays: Rows
     positions: Codes
@@ -144,11 +141,13 @@ def histories(source: Source, keywords: StateKeywords) -> Histories:
     """The stays of a source. A history that is broken is an error that names the patients."""
     if "status" not in source.roles and keywords.status is None:
         raise ValueError("The response must give the next state, as in Surv(start, stop, to).")
-    whole = bind(replace(source, chosen=None), keywords, {})
+    whole = bind(replace(source, chosen=None, times={}), keywords, {})
     whole = replace(whole, outcome=evaluate_response(whole))
     (origin,), status = whole.several("from_state"), whole.outcome["status"]
     # The states are those of all the data, so that a subset that lacks one still knows it.
     states, state, to = _coded(origin.values, status.values, as_list(keywords.censored))
+    if keywords.censored is None and not np.any((to < 0) & ~is_missing(status.values)):
+        refuse_unnamed_censoring(whole, states.names[states.n_transient :])
     positions = np.arange(len(state)) if source.chosen is None else source.chosen
     selection = whole.keeping(positions, "the data or subset is empty")
     person = selection.column("id")
@@ -162,23 +161,61 @@ def histories(source: Source, keywords: StateKeywords) -> Histories:
         shown = pd.Series(selection.index) if found is person else ids
         refuse_patients(is_missing(found.values), shown, f"{found.label} is missing")
 
-    state, to = state[positions], to[positions]
+    goes_on = (to >= 0) & (to < states.n_transient)
+    all_to, state, to = to, state[positions], to[positions]
     if person is None and np.isin(state, to).any():
         raise ValueError("Give id=, the column that says which stays are one patient's.")
-    entry, time = (selection.outcome.get(role) for role in ("entry", "time"))
-    assert time is not None
-    start, stop = np.zeros(len(to)) if entry is None else entry.numbers(), time.numbers()
-    stays = Rows(stop, to >= 0, start, state=state, cause=to, person=as_codes(ids)[0])
-    earlier, later = _check(stays, states, ids, tie_tolerance(selection))
-    stays = replace(
-        exact_times(selection),
-        event=stays.event,
-        state=state,
-        cause=to,
-        entered=_entered(stays, earlier, later),
+    entry, stop = selection.outcome.get("entry"), selection.outcome["time"].numbers()
+    start = np.zeros(len(to)) if entry is None else entry.numbers()
+    unit = whole.unit
+    if not unit and keywords.guesses_unit:
+        # `state_rows` knows no unit of time, and so takes whole days for completed ones too.
+        unit = completed_unit(_times(whole)[1], None, "years")
+    stays = Rows(stop, to >= 0, start, state=state, cause=to, person=(people := as_codes(ids)[0]))
+    earlier, later = _successive(people, start, stop, goes_on[positions])
+    _check(stays, earlier, later, states, ids, tie_tolerance(selection), bool(unit))
+    if unit:
+        source = replace(source, unit=unit, times=_within_units(whole, all_to, goes_on, unit))
+        selection = replace(selection, source=source, unit=unit)
+        selection = replace(selection, outcome=evaluate_response(selection))
+    stays = replace(exact_times(selection), event=to >= 0, state=state, cause=to)
+    stays = replace(stays, entered=_entered(stays, earlier, later))
+    initial, entered = (
+        np.unique(codes).tolist() for codes in (state[stays.entries == 0], to[to >= 0])
     )
-    initial, entered = (np.unique(codes).tolist() for codes in (state[start == 0], to[to >= 0]))
-    return Histories(replace(states, initial=initial, entered=entered), stays, positions)
+    return Histories(source, replace(states, initial=initial, entered=entered), stays, positions)
+
+
+def _times(selection: Selection) -> tuple[Floats, Floats]:
+    """The start and stop of each stay. Rows that are left out may hold text, which is NaN."""
+    entry, stop = (unchecked(selection, role) for role in ("entry", "time"))
+    assert stop is not None
+    return np.zeros(len(stop)) if entry is None else entry, stop
+
+
+def _successive(person: Codes, start: Floats, stop: Floats, goes_on: Mask) -> tuple[Codes, Codes]:
+    """Each pair of successive stays. Within one unit, those that a stay may follow come first."""
+    order = np.argsort(~goes_on, kind="stable")
+    earlier, later = successive(person[order], start[order], stop[order])
+    return order[earlier], order[later]
+
+
+def _within_units(whole: Selection, to: Codes, goes_on: Mask, unit: float) -> dict[Role, Floats]:
+    """Each exit at the middle of what is left of its unit, and the next stay's entry likewise."""
+    (start, stop), person = _times(whole), whole.column("id")
+    people = np.arange(len(to)) if person is None else as_codes(person.values)[0]
+    earlier, later = _successive(people, start, stop, goes_on)
+    is_joined = np.isclose(start[later], stop[earlier])
+    earlier, later = earlier[is_joined], later[is_joined]
+    # Where a stay was split, the time is exact.
+    is_split = np.isin(np.arange(len(to)), earlier) & (to < 0)
+    entry = start.copy()
+    while True:
+        exits = np.where(is_split, stop, midpoints(entry, stop, unit))
+        if np.array_equal(entry[later], exits[earlier], equal_nan=True):
+            times: dict[Role, Floats] = {"entry": entry, "time": exits}
+            return {role: times[role] for role in times if role in whole.outcome}
+        entry[later] = exits[earlier]
 
 
 def transitions_in(stays: Rows, states: States) -> list[tuple[int, int]]:
@@ -238,11 +275,18 @@ def _coded(origin: pd.Series, to: pd.Series, censored: list[Any]) -> tuple[State
     return states, recoded(origin_codes, origins), recoded(to_codes, ends)
 
 
-def _check(stays: Rows, states: States, ids: pd.Series, tolerance: float) -> tuple[Codes, Codes]:
-    """Refuse a broken history. Return the positions of each pair of successive stays."""
+def _check(
+    stays: Rows,
+    earlier: Codes,
+    later: Codes,
+    states: States,
+    ids: pd.Series,
+    tolerance: float,
+    is_completed: bool,
+) -> None:
+    """Refuse a broken history, given each pair of successive stays."""
     state, to, start, stop = stays.state, stays.cause, stays.entries, stays.time
     assert state is not None and to is not None and stays.person is not None
-    earlier, later = successive(stays.person, start, stop)
 
     def following(is_bad: Mask) -> Mask:
         found = np.zeros(len(stays), dtype=bool)
@@ -259,7 +303,7 @@ def _check(stays: Rows, states: States, ids: pd.Series, tolerance: float) -> tup
     final = listing(states.names[at] for at in np.flatnonzero(is_final & (entering > 0)))
     problems = [
         (
-            (stop <= start) & ~(is_alone & (start == 0)),
+            stop < start if is_completed else (stop <= start) & ~(is_alone & (start == 0)),
             "A stay does not end after it starts",
             "state_rows makes room between events on the same day.",
         ),
@@ -291,7 +335,6 @@ def _check(stays: Rows, states: States, ids: pd.Series, tolerance: float) -> tup
     ]
     for is_bad, problem, remedy in problems:
         refuse_patients(is_bad, ids, problem, remedy)
-    return earlier, later
 
 
 def _entered(stays: Rows, earlier: Codes, later: Codes) -> Floats:
@@ -312,6 +355,7 @@ def state_rows(
     start: Hashable,
     events: Mapping[Hashable, tuple[str, str]],
     id: str | None = None,
+    completed: bool | None = None,
 ) -> pd.DataFrame:
     """A row for each stay in a state, from a row for each patient.
 
@@ -331,6 +375,10 @@ def state_rows(
         ``{"relapse": ("rtime", "relapsed"), "dead": ("time", "died")}``.
     id : str, optional
         The patient's column: by default ``"id"`` if there is one, and else the index.
+    completed : bool, optional
+        Whether the times count completed days, months or years. By default they do if all are
+        whole and some are 0. Events then move by only 0.0001, so that a model sees the units.
+        If you give it, give the model the same.
 
     Returns
     -------
@@ -366,7 +414,10 @@ def state_rows(
         "Check its time. Events at the same time happen in the order that they are listed in.",
     )
 
-    spaced = _spaced(times, end)
+    every = np.r_[times[np.isfinite(times)], end[~is_death.any(axis=0)]]
+    completed = None if completed is None else as_flag("completed", completed)
+    step = NUDGE if completed_unit(every, completed, "years") else _half_step(every)
+    spaced = _spaced(times, end, step)
     if n_moved := int((spaced != times).sum()):
         warn(
             f"{counted(n_moved, 'event')} at the time of another, or at time 0, moved a little.",
@@ -443,10 +494,14 @@ def _in_order(times: Floats) -> Codes:
     return np.argsort(times * (1 + DOUBLE_TOLERANCE * listed), axis=0, kind="stable")
 
 
-def _spaced(times: Floats, end: Floats) -> Floats:
-    """Each patient's ordered times, with room between them and after time 0."""
-    distinct = np.unique(np.r_[0.0, times[np.isfinite(times)], end])
-    step = max(np.median(np.diff(distinct)) / 2, _SHORTEST * distinct[-1]) if distinct.any() else 0
+def _half_step(times: Floats) -> float:
+    """Half the usual distance between the times."""
+    distinct = np.union1d(0.0, times)
+    return max(np.median(np.diff(distinct)) / 2, _SHORTEST * distinct[-1]) if distinct.any() else 0
+
+
+def _spaced(times: Floats, end: Floats, step: float) -> Floats:
+    """Each patient's ordered times, with up to a `step` between them and after time 0."""
     spaced = np.vstack([np.zeros_like(end), times, np.full_like(end, np.inf)])
     for at in range(len(times) - 1, 0, -1):
         own, following = spaced[at], spaced[at + 1]

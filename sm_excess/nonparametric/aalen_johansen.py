@@ -51,7 +51,13 @@ class Occupation(NamedTuple):
 
 
 def occupation(
-    stays: Rows, count: int, n_transient: int, origin: int | None, given: float, is_area: bool
+    stays: Rows,
+    count: int,
+    n_transient: int,
+    origin: int | None,
+    given: float,
+    is_area: bool,
+    is_grouped: bool,
 ) -> Occupation:
     """The probabilities of `count` states; with `is_area`, their integrals from `given`.
 
@@ -70,7 +76,8 @@ def occupation(
     grid = np.insert(grid, landmark, given) if landmark else grid
     first, last = latest(grid, stays.entries), latest(grid, stays.time)
     last -= stays.event & (last == landmark)
-    moves, at_risk = _moves(stays, first, last, len(grid), count, n_transient)
+    withdrawn = _is_withdrawn(stays, grid[last]) * is_grouped / 2
+    moves, at_risk = _moves(stays, first, last, withdrawn, len(grid), count, n_transient)
 
     start, influence = _start(stays, count, origin)
     is_transient = np.arange(count) < n_transient
@@ -91,6 +98,7 @@ def occupation(
     drift = shares[:, :, None] * (np.eye(count) - moves)[:, :n_transient]
     jump = np.eye(count)[stays.cause] - np.eye(count)[stays.state]
     jump *= (shares[last, stays.state] * stays.event)[:, None]
+    jump -= withdrawn[:, None] * drift[last, stays.state]
     states = np.arange(count)
     if not is_area:
         cells = states, states
@@ -113,7 +121,13 @@ def occupation(
 
 
 def _moves(
-    stays: Rows, first: Codes, last: Codes, size: int, count: int, n_transient: int
+    stays: Rows,
+    first: Codes,
+    last: Codes,
+    withdrawn: Floats,
+    size: int,
+    count: int,
+    n_transient: int,
 ) -> tuple[Floats, Floats]:
     """The matrix `T` of each step, and the weight at risk in each transient state."""
     assert stays.state is not None and stays.cause is not None
@@ -123,6 +137,7 @@ def _moves(
     for state in range(n_transient):
         own = stays.state == state
         moves[:, state, state] = total_staying(first[own] + 1, leaves[own], weights[own], size)
+        moves[:, state, state] -= totals(last[own], (weights * withdrawn)[own], size)
     at_risk = moves.sum(axis=2, keepdims=True)
     return np.where(at_risk > 0, quotient(moves, at_risk), np.eye(count)), at_risk[
         :, :n_transient, 0
@@ -373,11 +388,15 @@ class Stays:
     `reaches` says whether each state can lead to each, and `starts` where anyone's follow-up does.
     """
 
-    def __init__(self, rows: Rows, states: States, reaches: Mask, starts: Mask) -> None:
+    def __init__(
+        self, rows: Rows, states: States, reaches: Mask, starts: Mask, edges: Floats | None
+    ) -> None:
         self.rows, self.states, self.reaches, self.starts = rows, states, reaches, starts
         self.by_state = [rows.take(np.flatnonzero(rows.state == at)) for at in range(len(starts))]
         ends = [own.time[-1] for own in self.by_state if len(own)]
-        self.own_times = distinct(np.append(rows.time[rows.event], ends))
+        self.edges, self.own_times = edges, distinct(np.append(rows.time[rows.event], ends))
+        if edges is not None:
+            self.own_times = distinct(edges[np.searchsorted(edges, self.own_times)])
         self._last: tuple[object, Occupation] | None = None
 
     def solved(self, origin: int | None, given: float, is_area: bool) -> Occupation:
@@ -385,7 +404,8 @@ class Stays:
             rows, counts = self.rows, (len(self.starts), self.states.n_transient)
             if origin is not None and given:
                 rows = rows.take(np.flatnonzero(rows.time > given))
-            self._last = (origin, given, is_area), occupation(rows, *counts, origin, given, is_area)
+            found = occupation(rows, *counts, origin, given, is_area, self.edges is not None)
+            self._last = (origin, given, is_area), found
         return self._last[1]
 
     def unwatched_from(self, state: int, found: Occupation, start: float) -> float:
@@ -397,7 +417,8 @@ class Stays:
         if self.reaches[state].sum() == 1 and found.probabilities[0, state] < 1:
             # As in a model, a state that nobody is seen to leave has no hazard.
             return np.inf
-        end, gap = rows.time.max(initial=start), first_gap(rows, start)
+        end = to_interval_ends(rows, self.edges).time.max(initial=start)
+        gap = first_gap(rows, start)
         if gap and (state not in self.states.entered or (gap[0] <= start and is_held[0])):
             end = max(gap[0], start)
         step = latest(found.grid, end)
@@ -409,7 +430,7 @@ class StateCurve(AalenJohansenCurve):
 
     def __init__(self, stays: Stays, state: int) -> None:
         rows = stays.rows
-        super().__init__(rows)
+        super().__init__(rows, stays.edges)
         self._stays, self._state, self.own_times = stays, state, stays.own_times
         self.events = rows.time[rows.event & ((rows.state == state) | (rows.cause == state))]
 

@@ -168,6 +168,14 @@ def _all_causes(keywords: CauseKeywords, selection: Selection) -> Causes | None:
     return Causes(causes, np.array(places)[codes])
 
 
+def _edges(rows: Rows, unit: float) -> Floats | None:
+    """The ends of the completed units. Those that nobody leaves in are merged: they may be many."""
+    if not unit:
+        return None
+    last = np.floor(rows.time / unit)
+    return unit * np.unique(np.r_[0, last, last + 1])
+
+
 @record("cumulative_incidence")
 @dataclass(eq=False, repr=False)
 class CumulativeIncidenceResults(CurveResults):
@@ -265,11 +273,8 @@ class CumulativeIncidenceResults(CurveResults):
 
     @cached_property
     def _estimated(self) -> list[IncidenceCurve]:
-        rows, causes, edges = self._rows("Estimation"), self._causes, None
-        if self._unit:
-            # Nothing happens in the units that nobody leaves in, and they may be very many.
-            last = np.floor(rows.time / self._unit)
-            edges = self._unit * np.unique(np.r_[0, last, last + 1])
+        rows, causes = self._rows("Estimation"), self._causes
+        edges = _edges(rows, self._unit)
         by_cause = (causes.of_interest(rows, at) for at in range(len(causes.names)))
         by_group = zip(*map(self._groups.split, by_cause), strict=True)
         return [
@@ -341,13 +346,14 @@ class AalenJohansen(CurveEstimator):
     def _build(self, source: Source) -> None:
         # A broken history is an error, before any of its rows is dropped as incomplete.
         self._histories = histories(source, self._keywords)
-        super()._build(source)
+        super()._build(self._histories.source)
 
     def _prepare(self, keywords: StateKeywords, selection: Selection) -> None:
         rows, self._notes = cohort(selection, self._histories.of(selection), has_steps=True)
         remedy = "A curve is for people who stay in their group. Make the change a state."
         refuse_changes(rows, self._groups.codes, selection.index, "The group", remedy)
         self._notes += self._histories.states.notes(rows)
+        self._unit, rows = selection.unit, without_unfollowed_unit(rows, selection.unit)
         self._rows, self._time_label = replace(rows, entered=None), selection.response.time_label
 
     def fit(self) -> AalenJohansenResults:
@@ -358,7 +364,9 @@ class AalenJohansen(CurveEstimator):
         AalenJohansenResults
         """
         shared = self._rows, self._groups, self._notes, self._tolerance
-        results = AalenJohansenResults(*shared, self._histories.states, self._time_label)
+        results = AalenJohansenResults(
+            *shared, self._histories.states, self._time_label, self._unit
+        )
         results._warn()
         return results
 
@@ -374,6 +382,8 @@ class AalenJohansenResults(CurveResults):
 
     _states: States
     _time_label: str
+    #: The length of a completed unit of time, or 0.
+    _unit: float = 0.0
 
     @property
     def states(self) -> list[Hashable]:
@@ -447,7 +457,7 @@ class AalenJohansenResults(CurveResults):
             among = states.names[: states.n_transient] if origin is None else [states.names[origin]]
             label += f", if in {' or '.join(map(str, among))} at {start:g}"
         notes = [] if label == "Probability" else [f"The estimates are: {label}."]
-        caption = Caption(label, self._time_label, is_step=not is_area)
+        caption = Caption(label, self._time_label, is_step=not (is_area or self._unit))
         scale = POSITIVE if is_area else FAILURE
         return Quantity(which, start, scale, caption, notes, state=shown, from_state=origin)
 
@@ -484,7 +494,10 @@ class AalenJohansenResults(CurveResults):
         reaches = np.isfinite(shortest_path(leads))
         firsts = rows.state if rows.is_first is None else rows.state[rows.is_first]
         starts = np.bincount(firsts, minlength=count) > 0
-        return [Stays(own, self._states, reaches, starts) for own in self._groups.split(rows)]
+        edges = _edges(rows, self._unit)
+        return [
+            Stays(own, self._states, reaches, starts, edges) for own in self._groups.split(rows)
+        ]
 
     @cached_property
     def _estimated(self) -> list[StateCurve]:

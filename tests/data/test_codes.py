@@ -271,3 +271,23 @@ def test_a_word_among_numbers_does_not_make_a_factor_unasked():
     with pytest.raises(ValueError, match="text because of.*<30"):
         sx.SurvReg.from_formula("Surv(years, status) ~ receptor", data)
     assert sx.SurvReg.from_formula("Surv(years, status) ~ C(receptor)", data).nparams > 40
+
+
+@pytest.mark.parametrize("model", [sx.CumulativeIncidence, sx.CauseSpecific, sx.FineGray])
+def test_numbers_without_a_zero_need_the_code_of_the_living(model):
+    data, cause = sx.datasets.load_mgus2(), {} if model is sx.CauseSpecific else {"cause": 2}
+    shifted = "Surv(etime, event + 1) ~ sex"
+    with pytest.raises(ValueError, match=r"1, 2, 3 would count as an event.*censored=\[\]"):
+        model.from_formula(shifted, data, **cause)
+    closed = data.assign(etime=data.etime.clip(upper=60), event=1 + (data.etime < 60))
+    with pytest.raises(ValueError, match="1, 2 would count as an event"):
+        model.from_formula("Surv(etime, event) ~ sex", closed, **cause)
+    model.from_formula(shifted, data, censored=[], **cause)
+    model.from_formula("Surv(etime, event * 2) ~ sex", data, subset="event > 0", **cause)
+    model.from_formula("Surv(etime, event) ~ sex", data[data.event > 0], **cause)
+
+
+def test_the_named_code_of_the_living_gives_the_incidence():
+    data, formula = sx.datasets.load_mgus2(), "Surv(etime, event + 1) ~ 1"
+    res = sx.CumulativeIncidence.from_formula(formula, data, cause=3, censored=1).fit()
+    assert res.summary_frame([240])["estimate"].item() == pytest.approx(0.724, abs=5e-4)

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sm_excess as sx
-from sm_excess.exceptions import ZeroTimeWarning
+from sm_excess.exceptions import FitWarning, UndefinedEstimateWarning, ZeroTimeWarning
 from tests.support import read_data
 
 EVENTS = {"ill": ("itime", "ill"), "dead": ("time", "died")}
@@ -148,3 +148,31 @@ def test_too_many_states_are_refused():
     rows = read_data("own/recovery")
     with pytest.raises(ValueError, match="the limit is 50"):
         fitted(rows.assign(to=rows.stop))
+
+
+def test_a_number_for_the_living_is_not_taken_for_a_state():
+    rows, codes = read_data("own/recovery"), {"home": 1, "hospital": 2, "dead": 3, "censored": 9}
+    rows = rows.assign(state=rows.state.map(codes), to=rows.to.map(codes))
+    with pytest.raises(ValueError, match="each of 3, 9 would count"):
+        fitted(rows)
+    assert fitted(rows, censored=9).states == [1, 2, 3]
+
+
+@pytest.mark.parametrize("dtype", [object, "category"])
+def test_a_level_that_never_reaches_a_state_needs_no_exit_from_it(dtype):
+    rows = read_data("own/relapse")
+    never = rows.id[~rows.id.duplicated(keep=False) & (rows.to != "relapse")][:12]
+    rows["arm"] = rows.arm.astype(str).mask(rows.id.isin(never), "rare").astype(dtype)
+    with pytest.warns(FitWarning):
+        res = fitted(rows)
+    pooled = rows.arm.astype(object).replace("rare", rows.arm.iloc[-1])
+    with pytest.warns(FitWarning):
+        wanted = fitted(rows.assign(b=pooled), transitions={"relapse>dead": {"formula": "b"}})
+    with pytest.warns(UndefinedEstimateWarning, match="No stay in 'relapse' has 'rare'"):
+        found = res.get_prediction(times=[3], average=True).predicted
+    assert_allclose(found, wanted.get_prediction(times=[3], average=True).predicted, atol=1e-6)
+    with pytest.warns(UndefinedEstimateWarning):
+        later = res.predict({"arm": "rare"}, times=[3], from_state="relapse", given=1, state="dead")
+    assert later.isna().all(axis=None)
+    with pytest.raises(ValueError, match="has not seen"):
+        res.predict({"arm": "other"}, times=[3])

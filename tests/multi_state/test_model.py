@@ -257,7 +257,7 @@ def test_other_models_for_single_transitions(rows):
         ({"transitions": {"relapse>dead": {"df": 0}}}, "Transition 'relapse>dead': df"),
         ({"transitions": {"relapse>dead": {"smr": 2}}}, "holds for all"),
         ({"groups": "sex"}, "ranef"),
-        ({"completed": True}, "exact times"),
+        ({"completed": True}, "whole days"),
         ({"bhazard": "rate", "deaths": "relapse"}, "state of death"),
     ],
 )

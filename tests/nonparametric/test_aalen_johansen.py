@@ -287,7 +287,7 @@ def test_too_many_times_for_so_many_states_are_refused():
     at = np.arange(12_000)
     rows = {"id": at, "start": 0 * at, "stop": at + 1, "state": "well", "to": at % 49 + 1}
     with pytest.raises(ValueError, match="with 50 states the limit is 10,000"):
-        fit(pd.DataFrame(rows)).summary_frame([1], which="length_of_stay")
+        fit(pd.DataFrame(rows), censored=[]).summary_frame([1], which="length_of_stay")
 
 
 def test_what_cannot_be_estimated_is_refused(rows):

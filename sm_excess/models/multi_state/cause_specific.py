@@ -21,7 +21,7 @@ import numpy as np
 import pandas as pd
 
 from sm_excess.core.regression import Ratios
-from sm_excess.data.causes import StatusCodes, competing_rows
+from sm_excess.data.causes import StatusCodes, competing_rows, refuse_unnamed_censoring
 from sm_excess.data.cohort import cohort, status_codes
 from sm_excess.data.frames import PerRow, as_list, plain_code, speller
 from sm_excess.data.rows import Rows
@@ -328,6 +328,10 @@ class CauseSpecific(HazardsModel[CauseSpecificResults]):
     _options: CauseSpecificOptions
     _spec: Specification[CauseSpecificSettings]
 
+    def _take(self, given: Mapping[str, object]) -> None:
+        self._passed_on(Transition(0, 0), dict(given))
+        super()._take(given)
+
     def _specify(
         self, source: Source, like: Specification[Any] | None = None
     ) -> tuple[Specification[CauseSpecificSettings], Sample]:
@@ -370,7 +374,7 @@ class CauseSpecific(HazardsModel[CauseSpecificResults]):
         if refused := min(_OF_BACKGROUND.intersection(given), default=None):
             raise ValueError(
                 f"CauseSpecific takes no {refused}: the recorded causes of death take the place of "
-                "the population's mortality."
+                "the population's mortality. MultiState takes a life table."
             )
         return given
 
@@ -397,6 +401,8 @@ def _cause_codes(selection: Selection, options: CauseSpecificOptions) -> list[Ha
         raise ValueError("There are no events: every row is censored. Check censored=.")
     if len(codes) > MOST_CAUSES:
         raise ValueError(f"The status has {len(codes)} causes, but the limit is {MOST_CAUSES}.")
+    if "censored" not in options.named:
+        refuse_unnamed_censoring(selection, status_codes(selection, [])[1])
     texts = [str(code) for code in codes]
     alike = [code for code in codes if texts.count(str(code)) > 1]
     if alike:

@@ -363,13 +363,14 @@ class Transition:
             assert rows.entered is not None
             entry = np.maximum(rows.entries - rows.entered, 0)
             time = tied(rows.time - rows.entered, tolerance)
-            rows = replace(rows, time=time, entry=entry if entry.any() else None)
+            right = None if rows.right is None else time + (rows.right - rows.time)
+            rows = replace(rows, time=time, right=right, entry=entry if entry.any() else None)
         elif rows.entry is not None and not rows.entry.any():
             rows = replace(rows, entry=None)
         if self.is_reset or not self.is_excess:
             rows = replace(rows, age=None, year=None, table_stratum=None, smr=None)
         if not self.is_excess:
-            rows = replace(rows, bhazard=None, cum_bhazard=None)
+            rows = replace(rows, bhazard=None, cum_bhazard=None, interval_bhazard=None)
         return replace(rows, event=event, cause=None, state=None, entered=None)
 
 

@@ -42,7 +42,7 @@ from sm_excess.models.multi_state.joint import (
     joined,
     summed,
 )
-from sm_excess.models.multi_state.prediction import StatePredictor
+from sm_excess.models.multi_state.prediction import StatePredictor, lacks_hazard, with_all_levels
 from sm_excess.numerics.arrays import Array, Codes, Floats, Seed, as_generator
 from sm_excess.parametric.random_effects import predictor_with_levels
 from sm_excess.parametric.results import ParametricResults
@@ -263,6 +263,7 @@ class MultiState(HazardsModel[MultiStateResults]):
         # Each transition would repeat what the others say about a shared formula.
         with warning_once():
             checked = histories(source, keywords)
+            source = checked.source
             followed, states = select_rows(source, keywords, {}), checked.states
             with collecting_warnings():
                 rows, _ = cohort(followed, checked.of(followed), has_steps=False)
@@ -380,7 +381,7 @@ class MultiState(HazardsModel[MultiStateResults]):
     def _predictor(self, fit: Fit, clusters: Codes | None) -> StatePredictor:
         settings, hazards = self._spec.settings, self._hazards()
         return StatePredictor(
-            spec=self._spec,
+            spec=with_all_levels(self._spec),
             sample=self._sample,
             model=summed(hazards.values()),
             background=settings.background,
@@ -427,7 +428,10 @@ def _with_entry(checked: Histories, selection: Selection, calls: list[Call]) -> 
     rows, given = checked.of(selection), selection.numbers("entered", signed=True)
     person, entered = selection.column("id"), rows.entered if given is None else given
     ids = pd.Series(selection.index) if person is None else person.values
-    assert entered is not None and rows.state is not None
+    assert entered is not None and rows.state is not None and rows.entered is not None
+    if selection.unit:
+        # A transition that was seen has been placed within its unit.
+        entered = np.where(np.isnan(rows.entered), entered, rows.entered)
     refuse_patients(entered > rows.entries, ids, "entered is after the start of the stay")
     refuse_patients(
         np.isnan(entered)
@@ -459,7 +463,9 @@ def simulate_stays(results: Any, patients: object, censor: object, seed: Seed) -
     rows, names = snapshot(frame.iloc[patient]).reset_index(drop=True), predictor.states.names
     codes = [*names, predictor.states.censored]
     columns = response_columns(predictor, frame, stays[2], to % len(codes), codes)
-    name, values = time_column(spec, "entry", stays[1])
+    unit = spec.totals.unit
+    start = np.floor(stays[1] / unit + 1e-9) * unit if unit else stays[1]
+    name, values = time_column(spec, "entry", start)
     columns |= {next(iter(spec.columns_of("entry")), name): values}
     columns |= {str(column): pd.Index(names)[state]}
     for name in spec.columns_of("id"):
@@ -505,7 +511,11 @@ def _drawn(
             zero = now[at] * is_renewed
             own = replace(rows.take(at), landmark=now[at] - zero)
             times = zero + drawn_times(CurveOptions(hazard, totals), own, params, of_model, rng)
-            refuse_rows(np.isnan(times), frame.index[at], "The model has no valid hazard")
+            refuse_rows(
+                np.isnan(times) | lacks_hazard(own, move),
+                frame.index[at],
+                "The model has no valid hazard",
+            )
             # A stay that is shorter than rounding still ends after it starts.
             times = np.maximum(times, now[at] * (1 + 8 * totals.tolerance))
             to[at[times < stop[at]]] = move.to

@@ -27,12 +27,15 @@ from typing import Any, ClassVar, TypeAlias
 import numpy as np
 import pandas as pd
 
+from sm_excess.data.design import Design
+from sm_excess.data.frames import Table
 from sm_excess.data.rows import Rows
-from sm_excess.data.specification import look_up
+from sm_excess.data.specification import Specification, look_up
 from sm_excess.data.states import States
 from sm_excess.estimation.hazard_model import HazardModel
-from sm_excess.messages import check_choice, listing
-from sm_excess.models.multi_state.joint import Cause, HazardsPredictor, Transition
+from sm_excess.exceptions import UndefinedEstimateWarning
+from sm_excess.messages import check_choice, listing, warn
+from sm_excess.models.multi_state.joint import Cause, HazardsPredictor, Transition, of_part
 from sm_excess.numerics.arrays import Array, Codes, Floats, Mask, quietly
 from sm_excess.numerics.jet import Jet, Parameters, where
 from sm_excess.numerics.quadrature import DEGREE, Grid, grid_of
@@ -408,8 +411,32 @@ class StatePredictor(WeightedStates):
 
     def rows_of(self, frame: pd.DataFrame, which: str, offset: object) -> tuple[Rows, Mask]:
         rows, complete = super().rows_of(frame, which, offset)
-        state = self.starts(frame)
-        return replace(rows, state=state), complete & (state >= 0)
+        state, designs = self.starts(frame), {**rows.designs, **self._unseen_levels(frame)}
+        return replace(rows, state=state, designs=designs), complete & (state >= 0)
+
+    def _unseen_levels(self, frame: pd.DataFrame) -> dict[str, Floats]:
+        """Marks the rows with a level that none of a transition's stays had."""
+        marks: dict[str, Floats] = {}
+        for at, cause in enumerate(self.causes):
+            own = cause.specification.designs
+            for key, design in of_part(self.spec.designs, at, own).items():
+                for name, factor in design.factors.items():
+                    seen, levels = len(own[key].factors[name].levels or ()), factor.levels or []
+                    if len(levels) == seen:
+                        continue
+                    table = Table({v: look_up(frame, v) for v in design.covariates}, frame.index)
+                    is_unseen = factor.values(design.typed(table)) >= seen
+                    if is_unseen.any():
+                        mark = _mark(cause.transition)
+                        marks[mark] = np.maximum(marks.get(mark, 0.0), is_unseen[None])
+                        warn(
+                            f"No stay in {self.states.names[cause.transition.origin]!r} has "
+                            f"{listing(levels[seen:])} for {name}, so whatever depends on that "
+                            "level's exit from it is NaN. To give all levels one hazard, write "
+                            f"transitions={{{cause.code!r}: {{'formula': ...}}}} without {name}.",
+                            UndefinedEstimateWarning,
+                        )
+        return marks
 
     def starts(self, frame: pd.DataFrame) -> Codes:
         """The state that each row starts in; -1 where it is missing."""
@@ -473,6 +500,45 @@ class StatePredictor(WeightedStates):
                     f"from_state={name!r}, given={earliest:g}."
                 )
         return ""
+
+
+def with_all_levels(spec: Specification[Any]) -> Specification[Any]:
+    """The specification in which each design takes the levels that only the others have seen.
+
+    They get the first level's columns, which matter only where `lacks_hazard` gives NaN.
+    """
+    levels: dict[str, dict[object, None]] = {}
+    for design in spec.designs.values():
+        for name, factor in design.factors.items():
+            levels.setdefault(name, {}).update(dict.fromkeys(factor.levels or ()))
+
+    def widened(design: Design) -> Design:
+        factors = {
+            name: replace(factor, levels=list(dict.fromkeys([*factor.levels, *levels[name]])))
+            for name, factor in design.factors.items()
+            if factor.levels
+        }
+        subterms = []
+        for subterm in design.subterms:
+            contrasts = {
+                name: np.vstack([own, own[[0] * (len(levels[name]) - len(own))]])
+                for name, own in subterm.contrasts.items()
+                if own is not None
+            }
+            subterms.append(replace(subterm, contrasts=subterm.contrasts | contrasts))
+        return replace(design, factors=design.factors | factors, subterms=subterms)
+
+    return replace(spec, designs={key: widened(design) for key, design in spec.designs.items()})
+
+
+def _mark(move: Transition) -> str:
+    return f"unseen {move.origin}>{move.to}"
+
+
+def lacks_hazard(rows: Rows, move: Transition) -> Mask:
+    """The rows that have, or wane to, a level that none of a transition's stays had."""
+    marks = (own.designs.get(_mark(move), 0.0) for own in (rows, rows.waned or rows))
+    return np.ravel(sum(marks, np.zeros(len(rows)))) > 0
 
 
 @dataclass(frozen=True)
@@ -580,7 +646,15 @@ class _Course:
                 each.options, rows.thinned(_PILOT_ROWS), Parameters(each.params.values)
             )
             grid = self._solved(few, origin, horizon, earliest)[0]
-        return occupation(grid, list(self.hazards), start, cumhaz, earliest)
+        grid, found = occupation(grid, list(self.hazards), start, cumhaz, earliest)
+        for move in self.hazards:
+            is_unknown = lacks_hazard(rows, move)
+            if is_unknown.any():
+                is_unknown &= found[move.origin].value.max(axis=0) > TOLERANCE
+                onward = _reachable(list(self.hazards), {move.origin})
+                for state in {move.origin, *(each.to for each in onward)}:
+                    found[state] = found[state] * np.where(is_unknown, np.nan, 1.0)
+        return grid, found
 
     def _given_alive(self, grid: Grid, probabilities: list[Jet], share: Array) -> list[Jet]:
         """The probabilities for those who are in any transient state at a `share` of the grid."""
