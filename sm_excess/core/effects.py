@@ -278,8 +278,8 @@ def effect_along(
         ratios = np.exp(contrasts @ results._fit.params)[None]
         errors = ratios * np.linalg.norm(results._wald.root_of(contrasts), axis=1)
         found = estimates_along(shown, ratios, errors, POSITIVE, Caption(label, null=1.0))
-        if results.use_t:
-            found = replace(found, df=np.full(ratios.shape, float(results.df_resid_inference)))
+        if (df := results._wald.degrees(contrasts)) is not None:
+            found = replace(found, df=df[None])
         read = (Term(main, subterm).variables for subterm in main.subterms)
         others = set().union(*(variables for variables in read if name in variables))
     else:

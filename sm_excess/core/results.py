@@ -93,7 +93,7 @@ class BaseResults(Displayed, Saved, GenericLikelihoodModelResults):
     @property
     def pvalues(self) -> Any:
         """Two-sided p-values: Wald's, or for an infinite coefficient the likelihood ratio's."""
-        df, size = self._fit.covariance.df, abs(self.tvalues)
+        df, size = self._wald.degrees(), abs(self.tvalues)
         pvalues = 2 * (special.ndtr(-size) if df is None else stats.t.sf(size, df))
         for own in self._fit.profiles:
             pvalues[own.position] = chi2_pvalue(own.statistic, 1)
@@ -191,6 +191,9 @@ class BaseResults(Displayed, Saved, GenericLikelihoodModelResults):
         """
         check_fraction("alpha", alpha)
         limits = super().conf_int(alpha, *args, **keywords)
+        if self._fit.covariance.between is not None:
+            margin = stats.t.isf(alpha / 2, self._wald.degrees()) * self.bse
+            limits = self._fit.params[:, None] + np.outer(margin, [-1, 1])
         for own in self._fit.profiles:
             limits[own.position] = own.limits(self._fit.params[own.position], alpha)
         return limits
@@ -207,7 +210,12 @@ class BaseResults(Displayed, Saved, GenericLikelihoodModelResults):
         cov_p, use_t : optional
             As in statsmodels: another covariance, and t quantiles in place of normal ones.
         """
-        return super().t_test(linear_constraint(self.model.exog_names, r_matrix), cov_p, use_t)
+        contrasts, values = linear_constraint(self.model.exog_names, r_matrix)
+        test = super().t_test((contrasts, values), cov_p, use_t)
+        if self._fit.covariance.between is None or cov_p is not None or use_t is not None:
+            return test
+        df = np.reshape(self._wald.degrees(contrasts), np.shape(test.statistic))  # type: ignore[arg-type]
+        return ContrastResults(effect=test.effect, t=test.statistic, sd=test.sd, df_denom=df)
 
     def wald_test(
         self,
@@ -229,19 +237,23 @@ class BaseResults(Displayed, Saved, GenericLikelihoodModelResults):
             The constraints, as in `t_test`.
         cov_p, invcov, use_f, df_constraints, scalar : optional
             As in statsmodels. By default the statistic is a plain number: a chi-square, or with
-            clusters Hotelling's F.
+            clusters Hotelling's F. With a random effect of few clusters, the p-value is an F's.
         """
         if cov_p is not None or invcov is not None:
             return super().wald_test(r_matrix, cov_p, invcov, use_f, df_constraints, scalar=scalar)
-        statistic, df = self._wald.test(*linear_constraint(self.model.exog_names, r_matrix))
+        contrasts, values = linear_constraint(self.model.exog_names, r_matrix)
+        statistic, df = self._wald.test(contrasts, values)
         df, shape = df_constraints or df, np.atleast_2d if scalar is False else float
         if self.use_t if use_f is None else as_flag("use_f", use_f):
-            statistic, df_denom = self._wald.f_form(statistic, df, self.df_resid)
+            df_resid = self._wald.joint_degrees(contrasts) or self.df_resid
+            statistic, df_denom = self._wald.f_form(statistic, df, df_resid)
             return ContrastResults(F=shape(statistic), df_denom=df_denom, df_num=df)
         chi2 = shape(statistic)
-        return ContrastResults(
+        test = ContrastResults(
             chi2=chi2, df_denom=df, statistic=chi2, distribution="chi2", dist_args=(df,)
         )
+        test.pvalue = np.float64(self._wald.pvalue(contrasts, statistic, df))
+        return test
 
     def wald_test_terms(
         self,
@@ -297,12 +309,11 @@ class BaseResults(Displayed, Saved, GenericLikelihoodModelResults):
             return pd.Series(value if is_labelled else np.ravel(value), dtype=float)  # type: ignore[arg-type]
 
         estimate = at(self._fit.params)
-        errors = self._wald.errors_of(lambda params: at(params).to_numpy())
+        errors, df = self._wald.errors_of(lambda params: at(params).to_numpy())
         found = Estimates(
             estimate.to_numpy()[None], errors[None], NATURAL, estimate.index, None, Caption()
         )
-        if self.use_t:
-            found = replace(found, df=np.full(found.errors.shape, float(self.df_resid_inference)))
+        found = found if df is None else replace(found, df=df[None])
         return Prediction({SINGLE: found})
 
     def get_nlfun(self, fun: object) -> NoReturn:
@@ -499,18 +510,44 @@ class Wald:
         root = self.root_of(np.eye(len(self.fit.params)) if contrasts is None else contrasts)
         return root @ (root if others is None else self.root_of(others)).T
 
-    def errors_of(self, function: Callable[[Array], Array]) -> Array:
-        """The standard errors of a function of the parameters, by central differences."""
-        params, flat = self.fit.params, self.fit.flat_directions
-        steps = _DIFFERENCE_STEP * self.fit.cov_root.T
-        changes = [function(params + step) - function(params - step) for step in steps]
-        errors = np.linalg.norm(changes, axis=0) / (2 * _DIFFERENCE_STEP)
+    def degrees(self, contrasts: Array | None = None) -> Array | None:
+        """The degrees of freedom of each contrast, or of each parameter; None for the normal."""
+        if not self.fit.covariance.uses_t:
+            return None
+        matrix = np.eye(len(self.fit.params)) if contrasts is None else contrasts
+        errors = np.linalg.norm(self.root_of(matrix), axis=1)
+        return self.fit.covariance.degrees(lambda root: (matrix @ root).T, errors)
+
+    def joint_degrees(self, contrasts: Array) -> float | None:
+        """With a random effect of few clusters: the harmonic mean over uncorrelated contrasts."""
+        root = self.root_of(contrasts)
+        if self.fit.covariance.between is None or not (np.isfinite(root).all() and root.any()):
+            return None
+        uncorrelated = np.linalg.svd(root, full_matrices=False)[0].T[: row_rank(root)] @ contrasts
+        return float(stats.hmean(self.degrees(uncorrelated)))
+
+    def pvalue(self, contrasts: Array, statistic: float, count: int) -> float:
+        """The p-value of `test`'s chi-square."""
+        if df := self.joint_degrees(contrasts):
+            return float(special.fdtrc(count, df, statistic / count))
+        return chi2_pvalue(statistic, count)
+
+    def errors_of(self, function: Callable[[Array], Array]) -> tuple[Array, Array | None]:
+        """A function's standard errors, by central differences, and their degrees of freedom."""
+        params, flat, covariance = self.fit.params, self.fit.flat_directions, self.fit.covariance
+
+        def loadings(root: Array) -> Array:
+            steps = _DIFFERENCE_STEP * root.T
+            changes = [function(params + step) - function(params - step) for step in steps]
+            return np.array(changes) / (2 * _DIFFERENCE_STEP)
+
+        errors = np.linalg.norm(loadings(self.fit.cov_root), axis=0)
         # A value that changes along a flat direction has no error, however little it changes here.
         for direction in flat / abs(flat).max(axis=1, keepdims=True, initial=0):
             back_to_zero = -direction * (direction @ params) / (direction @ direction)
             moved = [function(params + step) for step in (direction, back_to_zero)]
             errors[~np.isclose(moved, function(params), 1e-6, 0).all(axis=0)] = np.nan
-        return errors
+        return errors, covariance.degrees(loadings, errors)
 
     def test(self, contrasts: Array, values: Array) -> tuple[float, int]:
         """The chi-square for ``contrasts @ params == values``, and its degrees of freedom.
@@ -549,12 +586,13 @@ class Wald:
         """statsmodels' table of tests, for labelled hypotheses about the parameters `names`."""
         rows, is_f = {}, self.fit.covariance.df is not None
         for label, hypothesis in hypotheses:
-            statistic, df = self.test(*linear_constraint(names, hypothesis))
+            contrasts, values = linear_constraint(names, hypothesis)
+            statistic, df = self.test(contrasts, values)
             if is_f:
                 statistic, df_denom = self.f_form(statistic, df, np.inf)
                 rows[label] = [statistic, special.fdtrc(df, df_denom, statistic), df, df_denom]
             else:
-                rows[label] = [statistic, chi2_pvalue(statistic, df), df]
+                rows[label] = [statistic, self.pvalue(contrasts, statistic, df), df]
         columns = ["statistic", "pvalue", "df_constraint", *["df_denom"] * is_f]
         table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
         return WaldTestResults(None, "F" if is_f else "chi2", None, table=table)

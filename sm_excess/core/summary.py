@@ -103,7 +103,7 @@ def fit_report(
             results.pvalues,
             results.conf_int(alpha),
         ]
-        letter = "t" if results.use_t else "z"
+        letter = "t" if fit.covariance.uses_t else "z"
         headers = ["coef", "std err", letter, f"P>|{letter}|", *limit_labels(alpha)]
         tables.append(("", pd.DataFrame(np.column_stack(columns), model.exog_names, headers)))
     return Report(f"{type(model).__name__} Results", left, right, tables, _inference_notes(fit))
@@ -116,6 +116,11 @@ def _inference_notes(fit: Fit) -> list[str]:
         notes.append(
             f"The errors are the {errors}'s over the clusters, and t has {covariance.df} degrees "
             "of freedom."
+        )
+    if covariance.between is not None:
+        notes.append(
+            "The clusters are few, so t has fewer degrees of freedom the more an estimate rests on "
+            "comparing them."
         )
     if covariance.is_jackknife and np.delete(fit.flat_directions, fit.infinite, axis=1).any():
         notes.append("A coefficient that one cluster alone determines has no error.")

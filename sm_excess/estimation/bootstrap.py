@@ -64,17 +64,21 @@ class BootstrapResults(Displayed, Saved):
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Percentile intervals with the coverage ``1 - alpha``, in the columns 0 and 1.
 
-        With few clusters the percentiles move outwards, as far as Student's t is from the normal.
+        With few clusters the limits move away from the median, to the width of Student's interval.
         """
         check_fraction("alpha", alpha)
         tail, count = alpha / 2, self._n_clusters
-        if count is not None:
-            tail = special.ndtr(special.stdtrit(count - 1, tail) * np.sqrt(count / (count - 1)))
         below, above, between = (
             self.params.quantile([tail, 1 - tail], interpolation=how).T.set_axis([0, 1], axis=1)
             for how in ("lower", "higher", "linear")
         )
         limits = between.mask(np.isinf(below), below).mask(np.isinf(above), above)
+        if count is not None:
+            # Stretch the limits: percentiles further out would lie beyond the last replicate.
+            factor = special.stdtrit(count - 1, tail) / special.ndtri(tail)
+            factor *= np.sqrt(count / (count - 1))
+            reach = limits.sub(self.params.median(), axis=0)
+            limits += (factor - 1) * reach.where(np.isfinite(reach), 0)
         # If nearly all the replicates are infinite, they say nothing about the finite limit.
         return limits.mask(limits == [np.inf, -np.inf])
 

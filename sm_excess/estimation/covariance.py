@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from sm_excess.data.rows import Rows
 from sm_excess.estimation.fit import Covariance, CovType, Estimate, Fit
@@ -21,8 +22,8 @@ from sm_excess.numerics.arrays import (
 from sm_excess.numerics.newton import Evaluation
 from sm_excess.numerics.quadratic_forms import covariance_root
 
-# With fewer clusters than this, the sandwich is too small.
-_JACKKNIFE_BELOW = 30
+#: With fewer clusters than this, the sandwich is too small and normal limits are too narrow.
+FEW_CLUSTERS = 30
 # An eigenvalue or a correlation below this is treated as 0.
 _NEGLIGIBLE = 1e-6
 
@@ -49,7 +50,7 @@ class Units:
 
     @property
     def has_few_clusters(self) -> bool:
-        return self.n_clusters is not None and self.n_clusters < _JACKKNIFE_BELOW
+        return self.n_clusters is not None and self.n_clusters < FEW_CLUSTERS
 
     def in_order(self, order: Codes | None) -> Units:
         """The units of the same rows in another `order`."""
@@ -160,5 +161,18 @@ def with_sandwich(
         correction = (df + 1) / df * (nobs - 1) / df_resid
     of_ranef = 0.0 if estimate.effects_root is None else np.sum(estimate.effects_root**2)
     design_effects = float(np.trace(products) - of_ranef)
-    covariance = Covariance(kind, count, correction, df, is_jackknife, design_effects)
+    between = None if df else fit.covariance.between
+    covariance = Covariance(kind, count, correction, df, is_jackknife, design_effects, between)
     return replace(fit, cov_root=root * np.sqrt(correction), covariance=covariance, flat=flat)
+
+
+def degrees_between(count: int, fitted: float, is_unbiased: bool) -> float:
+    """The degrees of freedom of a variance between `count` clusters, about `fitted` coefficients.
+
+    One that divides by `count`, as maximum likelihood does, is too low. It gets so many fewer that
+    95% limits are those of the unbiased variance.
+    """
+    df = max(count - fitted, 1.0)
+    if is_unbiased:
+        return df
+    return float(special.stdtridf(0.975, special.stdtrit(df, 0.975) * np.sqrt(count / df)))

@@ -11,7 +11,7 @@ import numpy as np
 from sm_excess.estimation.profile import Profile
 from sm_excess.exceptions import FitWarning, InfiniteEstimateWarning
 from sm_excess.messages import listing
-from sm_excess.numerics.arrays import Array, Codes, Floats, Mask, triangular_factor
+from sm_excess.numerics.arrays import Array, Codes, Floats, Mask, quietly, triangular_factor
 from sm_excess.numerics.newton import Evaluation, Optimum
 from sm_excess.numerics.whitening import Whitening
 from sm_excess.storage.records import NOT_SAVED, record
@@ -28,6 +28,8 @@ _CANCELLED = 1e-4
 # A level with no events ends the search about 30 working units out. A point beyond this is on a
 # ridge.
 _BEYOND_ANY_LEVEL = 500.0
+# On so many degrees of freedom Student's t is the normal, to about nine digits.
+_NORMAL_DF = 1e9
 _NO_EVENTS = "A level or period with no (excess) events does this; merge it with another."
 
 
@@ -78,8 +80,12 @@ class Note:
 class Covariance:
     """Which covariance a fit has. A sandwich has been multiplied by `correction`.
 
-    Intervals and tests use Student's t on `df` degrees of freedom, or without any the normal.
     `design_effects` is the trace of a sandwich times the information, before any correction.
+
+    With a sandwich over clusters, all intervals use Student's t on `df` degrees of freedom. With a
+    random effect of few clusters, each estimate has its own: `between` is a root of the part of the
+    covariance that rests on the variance between them, over the square root of that variance's
+    degrees of freedom. Other fits use the normal.
     """
 
     kind: CovType = "nonrobust"
@@ -88,6 +94,29 @@ class Covariance:
     df: int | None = None
     is_jackknife: bool = False
     design_effects: float | None = None
+    between: Floats | None = None
+
+    @quietly
+    def degrees(
+        self, loadings: Callable[[Array], Array], errors: Array, sampled: Array | float = 0.0
+    ) -> Array | None:
+        """Satterthwaite's degrees of freedom of some estimates; None if their limits are normal.
+
+        `loadings` gives their derivatives along each column of a root, as the first axis. `sampled`
+        is a further part of their variance, scaled as `between` is.
+        """
+        if self.between is None:
+            return None if self.df is None else np.full(errors.shape, float(self.df))
+        degrees = (errors**2 / (np.sum(loadings(self.between) ** 2, axis=0) + sampled)) ** 2
+        return np.nan_to_num(degrees, nan=_NORMAL_DF).clip(1, _NORMAL_DF)
+
+    @property
+    def uses_t(self) -> bool:
+        return self.df is not None or self.between is not None
+
+    def mapped(self, of_root: Callable[[Array], Array]) -> Covariance:
+        """The record for other parameters, given what their change does to a covariance's root."""
+        return self if self.between is None else replace(self, between=of_root(self.between))
 
     @property
     def is_sandwich(self) -> bool:
@@ -225,7 +254,8 @@ class Fit:
         root = triangular_factor(np.hstack([kept, np.diag(spread)[:, chosen]])).T
         profiles = [replace(own, moves=np.where(chosen, 0.0, own.moves)) for own in self.profiles]
         params = np.where(chosen, 0.0, self.params)
-        return replace(self, params=params, cov_root=root, profiles=profiles)
+        covariance = self.covariance.mapped(lambda own: np.where(chosen[:, None], 0.0, own))
+        return replace(self, params=params, cov_root=root, profiles=profiles, covariance=covariance)
 
 
 @dataclass(frozen=True)

@@ -643,7 +643,7 @@ class StageShiftResults(BaseResults):
         check_fraction("alpha", alpha)
         fit, table = self._fit, self.predict().to_frame("predicted")
         at_bounds = Wald(replace(fit, params=fit.limiting_params, infinite=[]))
-        errors = np.nan_to_num(at_bounds.errors_of(lambda at: self.model.predict(at).to_numpy()))
+        errors = np.nan_to_num(at_bounds.errors_of(lambda at: self.model.predict(at).to_numpy())[0])
         limits, rests_on_bound = self._limits(errors, alpha)
         # As in other models, the error is then the one that the 95% limits imply.
         implied = np.ptp(self._limits(errors, 0.05)[0], axis=0) / (2 * special.ndtri(0.975))

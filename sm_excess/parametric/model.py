@@ -52,6 +52,7 @@ from sm_excess.parametric.random_effects import (
     prior_spread,
     refuse_poor_terms,
     with_exact_term,
+    with_few_clusters,
     with_levels_of,
     without_small_levels,
     without_term,
@@ -229,8 +230,10 @@ class ParametricModel(RegressionModel[ParametricResults]):
             exact = None if estimate is approximate else poor[0]
         if self._chooses_smoothing:
             refuse_poor_terms(model.layout, approximate.fit, exact)
+        estimated = model.layout.random_terms if self._chooses_smoothing else []
+        fit = with_few_clusters(estimate.fit, estimated, model.blocks.frailty)
         estimate = replace(
-            estimate, effects_root=effects_root(model.layout.penalties, estimate.fit)
+            estimate, fit=fit, effects_root=effects_root(model.layout.penalties, fit)
         )
         return diagnose(estimate, self._cohort, self._spec.totals)
 

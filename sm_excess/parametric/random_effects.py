@@ -25,6 +25,7 @@ from sm_excess.data.rows import Rows
 from sm_excess.data.source import Source
 from sm_excess.data.specification import Sample, Specification, look_up
 from sm_excess.data.transforms import AVERAGE_LEVEL, RandomLevels
+from sm_excess.estimation.covariance import FEW_CLUSTERS, degrees_between
 from sm_excess.estimation.fit import SMALLEST_KEPT_CLUSTER, Fit, FrailtyFit, SmoothingFit
 from sm_excess.graphics.plots import Chart, draw_points
 from sm_excess.hazards.family import Layout, Penalty
@@ -196,6 +197,36 @@ def effects_root(penalties: Sequence[Penalty], fit: Fit) -> Floats:
     terms = FittedRandomTerm.all_of(penalties, fit)
     roots = [fit.cov_root[term.columns].T / np.sqrt(term.variance) for term in terms]
     return np.hstack([np.empty((len(fit.params), 0)), *roots])
+
+
+def with_few_clusters(fit: Fit, terms: Sequence[Penalty], variances: slice) -> Fit:
+    """The fit with `Covariance.between`, if `groups=` or any of the `terms` has few clusters.
+
+    What a cluster's effect can stand in for, such as the intercept or a hospital's type, is known
+    only from comparing clusters. So those are the directions in which the predicted effects move
+    most with the other parameters. Any other direction has a share, by how much they move with it.
+    """
+    root, movements = fit.cov_root, []
+    if not (fit.converged and np.isfinite(root).all()):
+        return fit
+    if fit.frailty is not None and len(fit.frailty.labels) < FEW_CLUSTERS:
+        sensitivity = fit.frailty.posterior.sensitivity[..., : variances.start]
+        movements += list(sensitivity.swapaxes(0, 1) @ root[: variances.start])
+    for term in terms:
+        if len(term.columns) < FEW_CLUSTERS:
+            others = np.delete(root[: variances.start], term.columns, axis=0)
+            basis = np.linalg.qr(others.T)[0]
+            movements.append(root[term.columns] @ basis @ basis.T)
+    roots = []
+    for movement in filter(np.any, movements):
+        _, sizes, directions = np.linalg.svd(movement, full_matrices=False)
+        sizes /= sizes[0]
+        # Beside a ranef term, every variance is REML's.
+        df = degrees_between(len(movement), np.sum(sizes**2), is_unbiased=bool(terms))
+        roots.append(root @ directions.T * sizes / df**0.25)
+    if not roots:
+        return fit
+    return replace(fit, covariance=replace(fit.covariance, between=np.hstack(roots)))
 
 
 def without_small_levels(
@@ -432,6 +463,7 @@ def predictor_with_levels(
         fit,
         params=placed(fit.params),
         cov_root=placed(fit.cov_root.T).T,
+        covariance=fit.covariance.mapped(lambda root: placed(root.T).T),
         flat=placed(fit.flat_directions),
         profiles=[replace(own, moves=placed(own.moves)) for own in fit.profiles],
         frailty=clusters,

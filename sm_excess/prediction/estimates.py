@@ -270,7 +270,7 @@ class Estimates:
             limits = self.scale.limits(self.values, self.errors, critical)
         else:
             # With Student's t, the percentiles lie as far out as its critical value.
-            tail = alpha / 2 if self.df is None else special.ndtr(-np.nanmax(critical))
+            tail = alpha / 2 if self.df is None else np.nan_to_num(special.ndtr(-critical))
             # Undefined draws sort last, and are left out.
             ordered, last = np.sort(self.draws, axis=0), np.sum(~np.isnan(self.draws), axis=0) - 1
             ranks = np.rint([tail * last, (1 - tail) * last]).astype(np.intp)

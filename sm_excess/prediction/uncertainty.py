@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import warnings
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from itertools import starmap
 from typing import Any, NamedTuple
 
@@ -14,12 +13,14 @@ import numpy as np
 from scipy import linalg
 
 from sm_excess.data.specification import Sample, Specification
+from sm_excess.estimation.covariance import degrees_between
 from sm_excess.exceptions import UndefinedEstimateWarning
 from sm_excess.messages import counted, warn
 from sm_excess.numerics.arrays import (
     Array,
     Codes,
     as_generator,
+    combine,
     inner,
     quietly,
     row_blocks,
@@ -51,6 +52,7 @@ class _Piece(NamedTuple):
 
     values: Array
     errors: Array
+    df: Array | None
     maxima: list[Array]
     roots: list[Array]
     deviations: list[tuple[Codes, Array]]
@@ -64,10 +66,8 @@ def measure(
     """
     estimand, keywords = request.estimand, request.keywords
 
-    def labelled(values: Array, errors: Array) -> Estimates:
-        df = None if influences is None else influences.fit.covariance.df
-        degrees = None if df is None else np.full(values.shape, float(df))
-        return Estimates(values, errors, NATURAL, None, request.times, request.caption, df=degrees)
+    def labelled(values: Array, errors: Array, df: Array | None = None) -> Estimates:
+        return Estimates(values, errors, NATURAL, None, request.times, request.caption, df=df)
 
     if influences is None or not target.width:
         values = target.values(estimand)
@@ -75,7 +75,11 @@ def measure(
     influences = as_asked(influences, request)
     if keywords.interval == "simulation":
         values, draws = target.values(estimand), _draws(request, target, influences)
-        return replace(labelled(values, _spread_of(draws, values)), draws=draws)
+        covariance = influences.fit.covariance
+        df = None if covariance.df is None else np.full(values.shape, float(covariance.df))
+        if covariance.between is not None:
+            df = _errors(request, target, estimand, influences)[2]
+        return replace(labelled(values, _spread_of(draws, values), df), draws=draws)
 
     is_band, times = keywords.interval == "simultaneous", len(target.time)
     work = estimand.root_size(times, influences)
@@ -100,7 +104,10 @@ def with_special_limits(
     """The estimates with other limits, or none, where the delta method's would mislead."""
     if not target.width:
         return found
-    errors_of = partial(_errors, request, influences=as_asked(influences, request))
+
+    def errors_of(target: Target, estimand: Estimand) -> tuple[Array, Array]:
+        return _errors(request, target, estimand, as_asked(influences, request))[:2]
+
     return special_limits(found, request, target, request.predictor.fit, errors_of, is_contrast)
 
 
@@ -133,15 +140,14 @@ def _random_levels(spec: Specification[Any], sample: Sample) -> Iterator[tuple[l
 
 def _errors(
     request: Request, target: Target, estimand: Estimand, influences: Influences
-) -> tuple[Array, Array]:
-    """The estimates and their standard errors."""
+) -> tuple[Array, Array, Array | None]:
+    """The estimates, their standard errors, and any degrees of freedom."""
     blocks = [slice(None)]
     if request.keywords.is_unconditional:
         blocks = row_blocks(len(target.time), max(_DEVIATION_BLOCK // influences.count, 1))
     parts = (replace(target, time=target.time[block]) for block in blocks)
     found = [_joined(_pieces(request, part, estimand, influences)) for part in parts]
-    values, errors = zip(*found, strict=True)
-    return (values[0], errors[0]) if len(found) == 1 else (np.vstack(values), np.vstack(errors))
+    return found[0] if len(found) == 1 else _joined(found, np.vstack)
 
 
 def _pieces(
@@ -152,7 +158,7 @@ def _pieces(
     is_band: bool = False,
     is_joint: bool = False,
 ) -> list[_Piece]:
-    keywords, seed = request.keywords, 0
+    keywords, covariance, seed = request.keywords, request.predictor.fit.covariance, 0
     if is_band and keywords.rng is not None:
         seed = int(as_generator(keywords.rng).integers(2**62))
 
@@ -175,12 +181,17 @@ def _pieces(
                 sampled = [influences.root_among(*deviations)]
                 errors = np.hypot(errors, np.linalg.norm(sampled[0][1], axis=0)[:, None])
         errors = np.where(np.isfinite(estimate.value), errors, np.nan)
-        piece = _Piece(estimate.value, errors, [], [], sampled if is_joint else [])
-        for root, own in zip(roots, errors.T, strict=False):
+
+        def loadings(root: Array) -> Array:
+            return combine(root.T, estimand.gradient(estimate)[: len(root)])
+
+        df = covariance.degrees(loadings, errors, _of_few_clusters(sampled, influences))
+        piece = _Piece(estimate.value, errors, df, [], [], sampled if is_joint else [])
+        for column, root in enumerate(roots):
             if is_band:
                 whole = np.vstack([root, *(lines for _, lines in sampled)])
-                df = influences.fit.covariance.df
-                piece.maxima.append(_maxima(whole, own, keywords.band_draws, seed, df))
+                own, least = errors[:, column], None if df is None else df[:, column].min()
+                piece.maxima.append(_maxima(whole, own, keywords.band_draws, seed, least))
             if is_joint:
                 piece.roots.append(root)
         return piece
@@ -190,8 +201,21 @@ def _pieces(
     return target.map(estimand, 1, summarise)
 
 
-def _joined(pieces: list[_Piece]) -> tuple[Array, Array]:
-    return np.hstack([p.values for p in pieces]), np.hstack([p.errors for p in pieces])
+def _of_few_clusters(sampled: list[tuple[Codes, Array]], influences: Influences) -> Array | float:
+    """What sampling few clusters adds to an average's variance, scaled as `between` is."""
+    if not (sampled and influences.units and influences.units.has_few_clusters):
+        return 0.0
+    ((clusters, lines),) = sampled
+    df = degrees_between(len(clusters), 1, is_unbiased=False)
+    return np.sum(lines**2, axis=0)[:, None] / np.sqrt(df)
+
+
+def _joined(
+    pieces: Sequence[tuple[Any, ...]], stack: Callable[[Any], Array] = np.hstack
+) -> tuple[Array, Array, Array | None]:
+    """The values, errors and degrees of freedom of some pieces together."""
+    values, errors, df, *_ = zip(*pieces, strict=True)
+    return stack(values), stack(errors), None if df[0] is None else stack(df)
 
 
 def _covariance(pieces: list[_Piece], errors: Array) -> Array:
@@ -213,7 +237,7 @@ def _covariance(pieces: list[_Piece], errors: Array) -> Array:
 
 
 @quietly
-def _maxima(root: Array, errors: Array, count: int, seed: int, df: int | None) -> Array:
+def _maxima(root: Array, errors: Array, count: int, seed: int, df: float | None) -> Array:
     """Draws of ``max |Z(t)|``, for a `Z` with the correlation of a curve's errors.
 
     `Z` is standard normal, or Student's t on `df` degrees of freedom. `root` is (sources, times).

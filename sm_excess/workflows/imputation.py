@@ -427,7 +427,7 @@ class PooledResults(_Pooled):
         self.results = list(results)
         self._each = pd.DataFrame([fit.params for fit in results])
         errors = np.array([fit.bse for fit in results])
-        pooled = rubin(self._each.to_numpy(), errors, complete_df=results[0]._fit.covariance.df)
+        pooled = rubin(self._each.to_numpy(), errors, complete_df=results[0]._wald.degrees())
         self.params, self.bse, self.df = (pd.Series(part, self._each.columns) for part in pooled)
         self.tvalues = self.params / self.bse
         self.pvalues = pd.Series(2 * stats.t.sf(abs(self.tvalues), self.df), self.params.index)
@@ -482,6 +482,7 @@ class PooledResults(_Pooled):
         if (complete := self.results[0]._fit.covariance.df) is not None:
             # With clusters, a single fit's test is Hotelling's.
             statistic *= own[0].df_denom / complete
+        if self.results[0]._fit.covariance.uses_t:
             df = 1 / (1 / df + 1 / own[0].df_denom)
         # Some versions of scipy have no F distribution with infinite degrees of freedom.
         return ContrastResults(F=statistic, df_num=rank, df_denom=min(df, 1e10))

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import sm_excess as sx
+from sm_excess.estimation.bootstrap import BootstrapResults
 from tests.support import read_data
 
 DATA = read_data("own/registry").head(1500).assign(region=lambda d: d["hospital"] % 6)
@@ -90,3 +91,65 @@ def test_the_bootstrap_of_six_clusters_is_nearly_as_wide_as_students_interval():
     res = constant_hazard("1").fit(**BY_REGION)
     resampled = res.bootstrap(300, rng=0).conf_int(0.2)
     assert_allclose(np.diff(resampled), np.diff(res.conf_int(0.2)), rtol=0.15)
+
+
+def test_a_hundred_replicates_of_six_clusters_cover_their_mean():
+    rng = np.random.default_rng(0)
+    means = rng.normal(size=(1000, 6))
+    replicates = np.take_along_axis(means[..., None], rng.integers(6, size=(1000, 6, 100)), axis=1)
+    limits = BootstrapResults(pd.DataFrame(replicates.mean(axis=1).T), 0, 6).conf_int()
+    assert 0.925 < np.mean((limits[0] < 0) & (limits[1] > 0)) < 0.97
+
+
+def six_hospitals():
+    """So many deaths in each hospital that its log rate is as good as known."""
+    rng, hospital = np.random.default_rng(0), np.repeat(np.arange(6), 500)
+    time = rng.exponential(size=3000) / np.exp([-0.9, 0.2, 0.7, -0.4, 0.1, 1.0])[hospital]
+    columns = {"time": time, "dead": 1, "hospital": hospital, "treated": hospital % 2}
+    return pd.DataFrame(columns).assign(age=rng.normal(60, 10, 3000))
+
+
+@pytest.mark.parametrize(
+    ("term", "keywords"), [("", {"groups": "hospital"}), (" + ranef(hospital)", {})]
+)
+def test_a_random_effect_of_six_hospitals_gives_the_t_test_of_their_rates(term, keywords, tmp_path):
+    data = six_hospitals()
+    log_rates = -np.log(data.groupby("hospital")["time"].mean().to_numpy())
+    arms = log_rates[1::2], log_rates[::2]
+    margin = stats.t.isf(0.025, 4) * np.sqrt(sum(arm.var(ddof=1) / 3 for arm in arms))
+    expected = arms[0].mean() - arms[1].mean() + np.array([-margin, margin])
+
+    constant_hazard("treated + age" + term, data, **keywords).fit().to_json(tmp_path / "fit.json")
+    res = sx.load_json(tmp_path / "fit.json")
+    limits, pvalue = res.conf_int().loc["treated"], res.pvalues["treated"]
+    assert_allclose(limits, expected, rtol=0.02)
+    assert_allclose(res.t_test("treated").conf_int(), [limits])
+    assert_allclose(res.delta_method(lambda p: p["treated"]).conf_int(), [limits], rtol=1e-5)
+    assert_allclose(res.wald_test("treated").pvalue, pvalue)
+    assert_allclose(res.wald_test_terms().table.loc["treated", "pvalue"], pvalue)
+    row = {"treated": 1, "age": 60} | ({"hospital": 0} if term else {})
+    ratio = res.get_prediction(row, "hazard", [1], reference={"treated": 0}, contrast="ratio")
+    assert_allclose(np.log(ratio.conf_int()), [limits], rtol=1e-5)
+    # Age is compared within hospitals, so its limits stay normal.
+    normal = stats.norm.interval(0.95, res.params["age"], res.bse["age"])
+    assert_allclose(res.conf_int().loc["age"], normal, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("term", "keywords"), [("", {"groups": "hospital"}), (" + ranef(hospital)", {})]
+)
+def test_an_average_over_six_hospitals_has_students_interval_of_their_means(term, keywords):
+    data = six_hospitals()
+    alive = (data["time"] > 1).groupby(data["hospital"]).mean()
+    res = constant_hazard("1" + term, data, **keywords).fit()
+    limits = res.get_prediction(times=[1], average=True).conf_int()
+    assert_allclose(np.diff(limits), 2 * stats.t.isf(0.025, 5) * alive.sem(), rtol=0.15)
+
+
+def test_each_cause_has_the_limits_of_its_own_fit_with_few_clusters():
+    formula, keywords = "Surv(time, {}) ~ treated + ranef(region)", {"dist": "exponential"}
+    joint = sx.CauseSpecific.from_formula(
+        formula.format("cause"), DATA, model=sx.SurvReg, **keywords
+    ).fit(cov_type="corrected")
+    own = sx.SurvReg.from_formula(formula.format("cause == 1"), DATA, **keywords).fit()
+    assert_allclose(joint.conf_int().iloc[1], own.conf_int().iloc[1], rtol=1e-4)

@@ -32,7 +32,7 @@ from sm_excess.data.selection import Selection
 from sm_excess.data.source import Response, Source
 from sm_excess.data.specification import Sample, Settings, Specification, specification_of
 from sm_excess.estimation.covariance import Units
-from sm_excess.estimation.fit import CovType, Estimate, Fit, Note
+from sm_excess.estimation.fit import Covariance, CovType, Estimate, Fit, Note
 from sm_excess.estimation.hazard_model import HazardModel
 from sm_excess.estimation.penalized import corrected
 from sm_excess.estimation.profile import Profile
@@ -249,12 +249,18 @@ def _stacked(labelled: Mapping[str, Estimate]) -> Estimate:
     parts = list(labelled.values())
     fits = [part.fit for part in parts]
     starts = accumulate((len(fit.params) for fit in fits), initial=0)
+    roots = [
+        fit.cov_root[:, :0] if fit.covariance.between is None else fit.covariance.between
+        for fit in fits
+    ]
+    between = linalg.block_diag(*roots)
     joint = Fit(
         params=np.concatenate([fit.params for fit in fits]),
         cov_root=linalg.block_diag(*(fit.cov_root for fit in fits)),
         llf=sum(fit.llf for fit in fits),
         converged=all(fit.converged for fit in fits),
         iterations=max(fit.iterations for fit in fits),
+        covariance=Covariance(between=between if between.size else None),
         notes=[f"{label}: {note}" for label, own in labelled.items() for note in own.fit.notes],
         infinite=[
             start + at for fit, start in zip(fits, starts, strict=False) for at in fit.infinite
