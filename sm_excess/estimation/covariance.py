@@ -22,8 +22,8 @@ from sm_excess.numerics.arrays import (
 from sm_excess.numerics.newton import Evaluation
 from sm_excess.numerics.quadratic_forms import covariance_root
 
-#: With fewer clusters than this, the sandwich is too small and normal limits are too narrow.
-FEW_CLUSTERS = 30
+# With fewer clusters than this, the sandwich is too small.
+_JACKKNIFE_BELOW = 30
 # An eigenvalue or a correlation below this is treated as 0.
 _NEGLIGIBLE = 1e-6
 
@@ -50,7 +50,7 @@ class Units:
 
     @property
     def has_few_clusters(self) -> bool:
-        return self.n_clusters is not None and self.n_clusters < FEW_CLUSTERS
+        return self.n_clusters is not None and self.n_clusters < _JACKKNIFE_BELOW
 
     def in_order(self, order: Codes | None) -> Units:
         """The units of the same rows in another `order`."""

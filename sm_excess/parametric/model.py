@@ -230,8 +230,7 @@ class ParametricModel(RegressionModel[ParametricResults]):
             exact = None if estimate is approximate else poor[0]
         if self._chooses_smoothing:
             refuse_poor_terms(model.layout, approximate.fit, exact)
-        estimated = model.layout.random_terms if self._chooses_smoothing else []
-        fit = with_few_clusters(estimate.fit, estimated, model.blocks.frailty)
+        fit = with_few_clusters(estimate.fit, model)
         estimate = replace(
             estimate, fit=fit, effects_root=effects_root(model.layout.penalties, fit)
         )

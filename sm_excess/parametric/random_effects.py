@@ -25,8 +25,9 @@ from sm_excess.data.rows import Rows
 from sm_excess.data.source import Source
 from sm_excess.data.specification import Sample, Specification, look_up
 from sm_excess.data.transforms import AVERAGE_LEVEL, RandomLevels
-from sm_excess.estimation.covariance import FEW_CLUSTERS, degrees_between
+from sm_excess.estimation.covariance import degrees_between
 from sm_excess.estimation.fit import SMALLEST_KEPT_CLUSTER, Fit, FrailtyFit, SmoothingFit
+from sm_excess.estimation.hazard_model import HazardModel
 from sm_excess.graphics.plots import Chart, draw_points
 from sm_excess.hazards.family import Layout, Penalty
 from sm_excess.numerics.arrays import Array, Floats, triangular_factor
@@ -49,6 +50,8 @@ _TOLERATED_ERROR, _REFUSED_ERROR = 0.4, 1.0
 _FEW_LEVELS, _MOST_WORK = 50, 10**9
 _PLAIN_TERM = re.compile(r"""ranef\((?:(\w+)|Q\(["'](.+)["']\))\)""")
 
+# With fewer clusters, limits use Student's t. With more they are normal, as in mexhaz and rstpm2.
+_STUDENT_BELOW = 15
 # More new levels than this share their effects, which keeps the cost linear in the rows.
 _MOST_ADDED = 256
 
@@ -199,21 +202,24 @@ def effects_root(penalties: Sequence[Penalty], fit: Fit) -> Floats:
     return np.hstack([np.empty((len(fit.params), 0)), *roots])
 
 
-def with_few_clusters(fit: Fit, terms: Sequence[Penalty], variances: slice) -> Fit:
-    """The fit with `Covariance.between`, if `groups=` or any of the `terms` has few clusters.
+def with_few_clusters(fit: Fit, model: HazardModel) -> Fit:
+    """The fit with `Covariance.between`, if `groups=` or a ``ranef`` term has few clusters.
 
     What a cluster's effect can stand in for, such as the intercept or a hospital's type, is known
     only from comparing clusters. So those are the directions in which the predicted effects move
     most with the other parameters. Any other direction has a share, by how much they move with it.
+    A variance of 0 gives the fit without the effect, and so changes nothing.
     """
-    root, movements = fit.cov_root, []
+    root, movements, variances = fit.cov_root, [], model.blocks.frailty
     if not (fit.converged and np.isfinite(root).all()):
         return fit
-    if fit.frailty is not None and len(fit.frailty.labels) < FEW_CLUSTERS:
-        sensitivity = fit.frailty.posterior.sensitivity[..., : variances.start]
-        movements += list(sensitivity.swapaxes(0, 1) @ root[: variances.start])
-    for term in terms:
-        if len(term.columns) < FEW_CLUSTERS:
+    if (clusters := fit.frailty) is not None and len(clusters.labels) < _STUDENT_BELOW:
+        sensitivity = clusters.posterior.sensitivity[..., : variances.start].swapaxes(0, 1)
+        for name, own in zip(model.layout.names[variances], sensitivity, strict=False):
+            if name not in clusters.at_boundary:
+                movements.append(own @ root[: variances.start])
+    for term in FittedRandomTerm.all_of(model.layout.penalties, fit):
+        if len(term.columns) < _STUDENT_BELOW and np.isfinite(term.log_variance_se):
             others = np.delete(root[: variances.start], term.columns, axis=0)
             basis = np.linalg.qr(others.T)[0]
             movements.append(root[term.columns] @ basis @ basis.T)
@@ -222,7 +228,7 @@ def with_few_clusters(fit: Fit, terms: Sequence[Penalty], variances: slice) -> F
         _, sizes, directions = np.linalg.svd(movement, full_matrices=False)
         sizes /= sizes[0]
         # Beside a ranef term, every variance is REML's.
-        df = degrees_between(len(movement), np.sum(sizes**2), is_unbiased=bool(terms))
+        df = degrees_between(len(movement), np.sum(sizes**2), bool(model.layout.random_terms))
         roots.append(root @ directions.T * sizes / df**0.25)
     if not roots:
         return fit
