@@ -6,9 +6,10 @@ import difflib
 import inspect
 import numbers
 import warnings
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -64,6 +65,13 @@ def listing(values: Iterable[object], most: int = 5) -> str:
 def counted(count: float, noun: str) -> str:
     """A count with its noun: ``1 row``, ``12 rows``."""
     return f"{count:.10g} {noun}{'' if count == 1 else 's'}"
+
+
+def describe_row(row: Mapping[Any, object]) -> str:
+    """``age = 70, sex = female``."""
+    return ", ".join(
+        f"{k} = {v:.10g}" if isinstance(v, float) else f"{k} = {v}" for k, v in row.items()
+    )
 
 
 def refuse_rows(bad: ArrayLike, labels: pd.Index, problem: str, remedy: str = "") -> None:

@@ -20,6 +20,10 @@ Self = TypeVar("Self", bound="FromFormula")
 #: A constructor's first argument. `from_formula` hands over a `Source`, which holds both sides.
 Endog: TypeAlias = PerRow | Surv | Interval | Source
 
+_ARRAYS = """endog : array_like, Surv or Interval
+    The exit times. `from_formula` is the usual way in.
+exog : array_like, optional
+    The covariates. An intercept is added unless there is a column of ones."""
 _HELP = """Build `{name}` from a formula and a data frame.
 
 A keyword that is "per row" takes a column's name, an array as long as the data, or one number. It
@@ -123,14 +127,12 @@ def _describe(cls: Any) -> None:
     records, added = (cls._options_class, cls._keywords_class), cls._parameters()
     arrays = list(inspect.signature(FromFormula.__init__).parameters.values())[1:3]
     cls.__signature__ = inspect.Signature([*arrays, *added])
-    cls.__doc__ = documented(cls.__doc__, *records)
+    cls.__doc__ = documented(cls.__doc__, *records).replace("{arrays}", _ARRAYS)
 
     shared = vars(FromFormula)["from_formula"].__func__
     function = FunctionType(shared.__code__, shared.__globals__, argdefs=shared.__defaults__)
-    function.__kwdefaults__, function.__annotations__ = (
-        shared.__kwdefaults__,
-        shared.__annotations__,
-    )
+    function.__kwdefaults__ = shared.__kwdefaults__
+    function.__annotations__ = shared.__annotations__
     function.__qualname__ = f"{cls.__name__}.from_formula"
     closing = re.search(r"\n(References|Examples)\n.*", cls.__doc__, re.DOTALL)
     text = documented(_HELP.format(name=cls.__name__), *records)

@@ -18,9 +18,9 @@ from sm_excess.data.expressions import parse
 from sm_excess.data.frames import as_codes, as_list, widen
 from sm_excess.data.specification import Specification
 from sm_excess.graphics.plots import Drawing, ForestRow, draw_points, draw_ratios
-from sm_excess.messages import as_flag, listing
+from sm_excess.messages import as_flag, describe_row, listing
 from sm_excess.numerics.arrays import Floats
-from sm_excess.prediction.drawing import chart_of, describe_row, draw
+from sm_excess.prediction.drawing import chart_of, draw
 from sm_excess.prediction.estimates import POSITIVE, Caption, Estimates, Scale
 from sm_excess.prediction.request import require_converged
 

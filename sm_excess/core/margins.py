@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
@@ -25,7 +25,7 @@ from sm_excess.prediction.estimands import Average, Averages, Influences, Statis
 from sm_excess.prediction.estimates import Estimates
 from sm_excess.prediction.prediction import SINGLE, Prediction
 from sm_excess.prediction.request import Request, with_columns
-from sm_excess.prediction.uncertainty import measure, with_special_limits
+from sm_excess.prediction.uncertainty import measure_contrast
 from sm_excess.storage.records import record
 from sm_excess.storage.saved import Saved
 
@@ -176,10 +176,8 @@ def marginal_effects(request: Request, dummy: bool, influences: Influences) -> E
     ]
     averages = [Average(rows, group, is_plain=True) for rows in sides]
     target = Averages(request.shared_time, averages, statistics)
-    effects = measure(request, target, influences, is_joint=True)
+    effects = measure_contrast(request, target, influences, null=0.0)
     request.estimand.review(effects.values)
-    effects = replace(effects, caption=replace(effects.caption, null=0.0))
-    effects = with_special_limits(effects, request, target, influences, is_contrast=True)
     names = pd.DataFrame({"variable": [change.name for change in changes]})
     return effects.blanked(invalid).of_groups(names)
 

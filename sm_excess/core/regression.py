@@ -18,7 +18,7 @@ from sm_excess.core.margins import MarginalEffects, marginal_effects
 from sm_excess.core.model import BaseModel, OwnResults
 from sm_excess.core.results import BaseResults
 from sm_excess.core.summary import Report, limit_labels
-from sm_excess.data.cohort import refuse_changes
+from sm_excess.data.cohort import NOT_NESTED, is_nested, refuse_changes
 from sm_excess.data.formula import Formula
 from sm_excess.data.frames import as_codes, per_row
 from sm_excess.data.keywords import takes
@@ -148,10 +148,8 @@ class RegressionModel(FromFormula, BaseModel[OwnResults]):  # type: ignore[misc]
         if len(levels) < 2:
             raise ValueError("groups must have at least two clusters.")
         refuse_changes(rows, codes, values.index, "The cluster")
-        if rows.group is not None:
-            n_pairs = len(np.unique(rows.group * len(levels) + codes))
-            if n_pairs > rows.group.max() + 1:
-                raise ValueError("Each of the random effect's groups must lie within one cluster.")
+        if not is_nested(rows.group, codes):
+            raise ValueError(NOT_NESTED)
         return Units.of(rows, codes)
 
     def _with_known_clusters(self: Self, groups: object) -> Self:

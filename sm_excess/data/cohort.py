@@ -41,6 +41,7 @@ _CHANCE_GAP = 0.02
 _CROWD = 10
 NO_EVENTS = "There are no events: every row is censored. Check the event indicator."
 
+NOT_NESTED = "Each of the random effect's groups must lie within one cluster."
 #: Words that are no event.
 MEANS_CENSORED = re.compile(
     r"alive|living|cens(or(ed|ing)?)?|lost(.to.follow.?up)?|none|no.event|event.free"
@@ -290,6 +291,11 @@ def refuse_changes(rows: Rows, values: Array, index: pd.Index, name: str, remedy
         differs = values != values[..., first_rows(rows)[rows.person]]
         differs = differs.reshape(-1, len(rows)).any(axis=0)
         refuse_rows(differs, index, f"{name} changes within a person (id=)", remedy)
+
+
+def is_nested(groups: Codes | None, clusters: Codes) -> bool:
+    """Whether each of a random effect's groups, if there are any, lies within one cluster."""
+    return groups is None or bool(pd.Series(clusters).groupby(groups).nunique().max() == 1)
 
 
 def first_rows(rows: Rows) -> Codes:

@@ -74,8 +74,7 @@ class Selection:
     @property
     def notes(self) -> list[str]:
         """What a summary says about the selection."""
-        dropped = f"{counted(self.n_missing, 'row')} with missing values dropped."
-        return [dropped] if self.n_missing else []
+        return dropped_notes(self.n_missing)
 
     @property
     def frequencies(self) -> Frequencies:
@@ -147,6 +146,10 @@ class Selection:
             matrices={key: matrix[:, at] for key, matrix in self.matrices.items()},
             groups={name: (codes[at], levels) for name, (codes, levels) in self.groups.items()},
         )
+
+
+def dropped_notes(n_missing: int) -> list[str]:
+    return [f"{counted(n_missing, 'row')} with missing values dropped."] if n_missing else []
 
 
 def select_rows(

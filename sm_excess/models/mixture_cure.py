@@ -178,10 +178,7 @@ class MixtureCure(ParametricModel):
 
     Parameters
     ----------
-    endog : array_like, Surv or Interval
-        The exit times. `from_formula` is the usual way in.
-    exog : array_like, optional
-        The covariates. An intercept is added unless there is a column of ones.
+    {arrays}
     {keywords}
 
     References

@@ -119,10 +119,7 @@ class RoystonParmar(SplineModel):
 
     Parameters
     ----------
-    endog : array_like, Surv or Interval
-        The exit times. `from_formula` is the usual way in.
-    exog : array_like, optional
-        The covariates. An intercept is added unless there is a column of ones.
+    {arrays}
     {keywords}
 
     References

@@ -197,10 +197,7 @@ class TNEH(ParametricModel):
 
     Parameters
     ----------
-    endog : array_like, Surv or Interval
-        The exit times. `from_formula` is the usual way in.
-    exog : array_like, optional
-        The covariates. An intercept is added unless there is a column of ones.
+    {arrays}
     {keywords}
 
     References

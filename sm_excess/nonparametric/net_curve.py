@@ -17,7 +17,7 @@ from sm_excess.data.cohort import refuse_changes, require_people
 from sm_excess.data.frames import as_codes, as_numbers, crossed
 from sm_excess.data.rows import Rows
 from sm_excess.data.selection import Selection
-from sm_excess.messages import listing, refuse_rows
+from sm_excess.messages import describe_row, listing, refuse_rows
 from sm_excess.nonparametric.estimates import CurveEstimate, Measure, MeasureRequest, interpolated
 from sm_excess.nonparametric.influence import influences, rejoined, sum_of_squares
 from sm_excess.nonparametric.risk_sets import (
@@ -40,7 +40,6 @@ from sm_excess.nonparametric.weighted_totals import (
 from sm_excess.numerics.arrays import Codes, Floats, quietly, quotient
 from sm_excess.numerics.steps import SINGLE_TOLERANCE, distinct, latest, members, snapped, totals
 from sm_excess.population.expected import position
-from sm_excess.prediction.drawing import describe_row
 from sm_excess.storage.records import record
 
 AgeMethod: TypeAlias = Literal["traditional", "brenner"]

@@ -27,7 +27,7 @@ from sm_excess.exceptions import DelayedEntryWarning, UndefinedEstimateWarning
 from sm_excess.graphics.display import Display, Displayed
 from sm_excess.graphics.layout import round_ticks
 from sm_excess.graphics.plots import Chart, Curve, Drawing, describes_drawing, draw_curves
-from sm_excess.messages import check_choice, listing, refuse_unknown_keywords, warn
+from sm_excess.messages import check_choice, describe_row, listing, refuse_unknown_keywords, warn
 from sm_excess.nonparametric.estimates import (
     FEWEST_SHOWN,
     EstimatedCurve,
@@ -40,7 +40,7 @@ from sm_excess.nonparametric.risk_sets import first_gap
 from sm_excess.numerics.arrays import Codes, Floats, quietly
 from sm_excess.numerics.jet import Jet
 from sm_excess.numerics.steps import members, snapped
-from sm_excess.prediction.drawing import chart_of, curves_over_time, describe_row
+from sm_excess.prediction.drawing import chart_of, curves_over_time
 from sm_excess.prediction.estimands import CONTRASTS
 from sm_excess.prediction.estimates import Caption, Estimates, Scale, TabulatedLimits
 from sm_excess.prediction.prediction import SINGLE, Prediction

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -193,6 +193,9 @@ class ParametricSettings(Settings):
     smoothing: Smoothing
     random_effect: RandomEffect | None = None
     knots: Knots | None = None
+
+    def with_background(self, **changes: Any) -> ParametricSettings:
+        return replace(self, background=replace(self.background, **changes))
 
 
 def with_clusters(

@@ -73,10 +73,7 @@ class ParametricModel(RegressionModel[ParametricResults]):
 
     Parameters
     ----------
-    endog : array_like, Surv or Interval
-        The exit times. `from_formula` is the usual way in.
-    exog : array_like, optional
-        The covariates. An intercept is added unless there is a column of ones.
+    {arrays}
     {keywords}
 
     References

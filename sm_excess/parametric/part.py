@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from sm_excess.data.cohort import refuse_changes
+from sm_excess.data.cohort import NOT_NESTED, is_nested, refuse_changes
 from sm_excess.data.frames import as_codes
 from sm_excess.data.selection import NoRowsError
 from sm_excess.data.specification import Sample, Specification, Totals
@@ -21,7 +21,7 @@ from sm_excess.hazards.cumulative import CumulativeFamily
 from sm_excess.hazards.family import exit_times
 from sm_excess.hazards.time_terms import FormulaTerm
 from sm_excess.messages import check_count, collecting_warnings, warn
-from sm_excess.numerics.arrays import Array, Codes, quietly, stack_columns, triangular_factor
+from sm_excess.numerics.arrays import Array, Codes, quietly, triangular_factor
 from sm_excess.numerics.newton import Curvature, Evaluation, maximize
 from sm_excess.numerics.whitening import Whitening
 from sm_excess.parametric.diagnostics import late_times
@@ -72,11 +72,8 @@ class ParametricPart:
 
     def __sizeof__(self) -> int:
         """Roughly, for Dask to know when to move it to disk."""
-        return (
-            64
-            * len(self.data)
-            * (len(self.data.columns) + sum(map(len, self.analysis.to_parameters)))
-        )
+        width = len(self.data.columns) + sum(map(len, self.analysis.to_parameters))
+        return 64 * len(self.data) * width
 
     def prepare(self) -> None:
         _ = self._records
@@ -90,12 +87,9 @@ class ParametricPart:
         (spec, sample, warnings), rows, rules = self._records, self._cohort.rows, self.rules
         for warning in warnings:
             warn(warning)
-        totals, settings = spec.totals, spec.settings
-        settings = replace(settings, background=replace(settings.background, population=None))
-        found: dict[str, Any] = {
-            "expected": self._cohort.expected_deaths,
-            "triangles": self._triangles,
-        }
+        totals, settings = spec.totals, spec.settings.with_background(population=None)
+        found: dict[str, Any] = {"expected": self._cohort.expected_deaths}
+        found["triangles"] = self._triangles
         if rules.min_count:
             earliest = rules.span(rows.entries)[0] if totals.earliest else 0.0
             totals = replace(totals, earliest=earliest, longest=rules.span(rows.end)[1])
@@ -152,11 +146,8 @@ class ParametricPart:
         assert found is not None and rows.group is not None
         (posterior, labels, sizes), counts = found, people_in(rows.group, rows.person)
         kept = np.flatnonzero(~self.rules.is_few(counts))
-        return {
-            "posterior": posterior.take(kept),
-            "labels": [labels[i] for i in kept],
-            "sizes": sizes[kept],
-        }
+        named = [labels[at] for at in kept]
+        return {"posterior": posterior.take(kept), "labels": named, "sizes": sizes[kept]}
 
     def averages(
         self,
@@ -169,31 +160,20 @@ class ParametricPart:
     ) -> dict[str, Any] | None:
         self._refuse_singling_out(point)
         spec, sample, _ = self._records
-        model, params = (
-            self.analysis.kind._assembled(replace(spec, totals=totals), sample),
-            self._params(point),
-        )
+        model = self.analysis.kind._assembled(replace(spec, totals=totals), sample)
+        params, units = self._params(point), self._units(clusters)[0]
         predictor = model._predictor(Fit(params, np.zeros((len(params), 0))), None)
-        scores = self._scores(point, 0) if with_scores else None
-        return average_sums(
-            predictor,
-            which,
-            keywords,
-            self._units(clusters)[0],
-            clusters is not None,
-            scores,
-            self.rules,
-        )
+        scores, is_clustered = self._scores(point, 0) if with_scores else None, clusters is not None
+        return average_sums(predictor, which, keywords, units, is_clustered, scores, self.rules)
 
     @cached_property
     def _built(self) -> tuple[Specification[ParametricSettings], Sample, list[Warning]] | int:
         """The model's records and warnings; or if no row is left, how many were incomplete."""
         analysis = self.analysis
+        model = analysis.kind._taking(analysis.keywords)
         with collecting_warnings() as warnings:
             try:
-                spec, sample = analysis.kind._taking(analysis.keywords)._specify(
-                    analysis.source(self.data), analysis.learned
-                )
+                spec, sample = model._specify(analysis.source(self.data), analysis.learned)
             except NoRowsError as error:
                 return error.n_missing
         return spec, sample, warnings
@@ -213,9 +193,8 @@ class ParametricPart:
             Whitening(own, np.linalg.inv(own), np.ones(len(own)))
             for own in self.analysis.to_parameters
         ]
-        cohort = _PartCohort(
-            Coordinates(model, rows, given), rows, spec.settings, sample.group_labels
-        )
+        coordinates = Coordinates(model, rows, given)
+        cohort = _PartCohort(coordinates, rows, spec.settings, sample.group_labels)
         if self.rules.min_count:
             self._check(cohort, spec)
         return cohort
@@ -248,9 +227,9 @@ class ParametricPart:
         if points not in self._likelihoods:
             check_count("quad_points", points, 0, 1000)
             own = self._cohort.likelihood(points) if points else self._cohort.without_effect()
-            self._likelihoods = {k: v for k, v in self._likelihoods.items() if not k} | {
-                points: own
-            }
+            # A search goes on with the finer rule, so the last one need not be kept.
+            plain = {0: self._likelihoods[0]} if 0 in self._likelihoods else {}
+            self._likelihoods = plain | {points: own}
         return self._likelihoods[points]
 
     def _params(self, point: Array) -> Array:
@@ -276,11 +255,8 @@ class ParametricPart:
     def _own_fit(self) -> dict[str, Array] | None:
         rows = self._cohort.rows
         few = rows.thinned(_ROUGH_ROWS)
-        likelihood = (
-            self._likelihood(0)
-            if few is rows
-            else CensoredLikelihood(self._cohort.coordinates, few)
-        )
+        coordinates = self._cohort.coordinates
+        likelihood = self._likelihood(0) if few is rows else CensoredLikelihood(coordinates, few)
         found = rough_fit(likelihood) if few.event.any() else None
         if found is None or self._singles_out(found[0]):
             return None
@@ -299,15 +275,12 @@ class ParametricPart:
                     f"{clusters} is missing in some rows. Leave those out with subset=."
                 )
             refuse_changes(rows, codes, sample.table.index, "The cluster")
-            if rows.group is not None and people_in(codes, rows.group).sum() > len(
-                sample.group_labels
-            ):
+            if not is_nested(rows.group, codes):
                 raise RefusalError(NOT_NESTED)
         if codes is not None:
             counts = people_in(codes, rows.person)
-            self.rules.require(
-                counts[self.rules.is_few(counts)].sum(), "A cluster", "Merge it with another."
-            )
+            in_small_clusters = counts[self.rules.is_few(counts)].sum()
+            self.rules.require(in_small_clusters, "A cluster", "Merge it with another.")
         return Units.of(rows, codes), labels
 
     def _named(self, codes: Codes | None, labels: list[Any]) -> list[Any]:
@@ -318,9 +291,6 @@ class ParametricPart:
         return [label for label, small in zip(labels, is_small, strict=True) if not small]
 
 
-NOT_NESTED = "Each of the random effect's groups must lie within one cluster."
-
-
 class _PartCohort(Cohort):
     """Its sampling weights keep their scale: only the centre knows their mean."""
 
@@ -329,9 +299,8 @@ class _PartCohort(Cohort):
 
 
 def _triangle(design: Array) -> Array:
-    return triangular_factor(
-        stack_columns([np.ones((1, 1)), design]) if len(design) else np.ones((1, design.shape[1]))
-    )
+    """A root of the cross-products of a constant and the design's columns."""
+    return triangular_factor(np.vstack([np.ones(design.shape[1]), design]))
 
 
 @quietly

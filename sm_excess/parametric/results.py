@@ -19,7 +19,7 @@ from sm_excess.data.frames import PerRow
 from sm_excess.data.specification import Specification, require_sample
 from sm_excess.estimation.fit import Fit
 from sm_excess.graphics.plots import Drawing, describes_drawing
-from sm_excess.messages import as_flag, collecting_warnings, warning_once
+from sm_excess.messages import as_flag, collecting_warnings, describe_row, warning_once
 from sm_excess.numerics.arrays import Array, Seed
 from sm_excess.numerics.quadratic_forms import HypothesisTest
 from sm_excess.parametric.checks import (
@@ -43,7 +43,7 @@ from sm_excess.parametric.random_effects import (
 from sm_excess.parametric.simulation import simulate
 from sm_excess.parametric.smooth_plots import draw_contour, draw_smooths
 from sm_excess.population.table import LifeTable
-from sm_excess.prediction.drawing import describe_row, draw_quantities, parse_options
+from sm_excess.prediction.drawing import draw_quantities, parse_options
 from sm_excess.prediction.hazard_predictor import HazardPredictor
 from sm_excess.prediction.prediction import Prediction
 from sm_excess.prediction.request import NewRows, PredictionKeywords, require_converged

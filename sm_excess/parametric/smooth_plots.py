@@ -17,11 +17,11 @@ from sm_excess.data.specification import Sample, require_sample
 from sm_excess.graphics.layout import entitle, panel_grid
 from sm_excess.graphics.plots import Chart, Curve, Drawing, contour, draw_curves
 from sm_excess.hazards.family import Penalty
-from sm_excess.messages import listing
+from sm_excess.messages import describe_row, listing
 from sm_excess.numerics.arrays import Array, Floats, combine
 from sm_excess.numerics.splines import Axis
 from sm_excess.parametric.random_effects import FittedRandomTerm, caterpillar
-from sm_excess.prediction.drawing import axis_title, describe_row
+from sm_excess.prediction.drawing import axis_title
 from sm_excess.prediction.estimates import NATURAL
 
 if TYPE_CHECKING:

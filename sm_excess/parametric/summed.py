@@ -11,8 +11,9 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from sm_excess.data.cohort import NO_EVENTS
+from sm_excess.data.cohort import NO_EVENTS, NOT_NESTED
 from sm_excess.data.frames import as_codes
+from sm_excess.data.selection import dropped_notes
 from sm_excess.data.source import Response
 from sm_excess.data.specification import NO_SAMPLE, Sample, Specification, Totals
 from sm_excess.estimation.covariance import Units
@@ -23,13 +24,13 @@ from sm_excess.estimation.likelihood import CensoredLikelihood, Coordinates
 from sm_excess.estimation.search import default_starts
 from sm_excess.estimation.valid_curves import FittedCurves
 from sm_excess.hazards.family import Layout
-from sm_excess.messages import collecting_warnings, counted, listing
+from sm_excess.messages import collecting_warnings, listing
 from sm_excess.numerics.arrays import Array, triangular_factor
 from sm_excess.numerics.newton import Evaluation, Step, newton_step
 from sm_excess.numerics.whitening import CollinearError, DesignSums
 from sm_excess.parametric.fitting import Clusters, Cohort, has_unit_weights
 from sm_excess.parametric.keywords import ParametricSettings
-from sm_excess.parametric.part import NOT_NESTED, rough_fit
+from sm_excess.parametric.part import rough_fit
 from sm_excess.population.expected import refuse_too_many_expected
 from sm_excess.sites.analysis import Analysis, Holders, Question, shared_notes
 
@@ -52,51 +53,42 @@ def summed_model(holders: Holders, analysis: Analysis) -> Any:
     if effect is not None and spec.has_random_terms:
         raise ValueError("Across sites or partitions, a model takes groups= or ranef(), not both.")
     coordinates = _coordinates(analysis.kind._assembled(spec, None)._hazard_model, sample)
-    rows, given = sample.rows, analysis.call._keywords
+    given = analysis.call._keywords
     if given.zero_time == "shift" and not holders.is_private:
         # Any events at time 0 are among the sample, and have moved to where all of them must.
-        analysis = replace(
-            analysis, keywords=analysis.keywords | {"zero_time": float(rows.end[rows.event].min())}
-        )
+        first = float(sample.rows.end[sample.rows.event].min())
+        analysis = replace(analysis, keywords=analysis.keywords | {"zero_time": first})
     elif given.zero_time == "shift" and (moved := keywords.get("zero_time")):
         analysis = replace(analysis, keywords=analysis.keywords | {"zero_time": moved})
         note = f"Events at time 0 moved to time {moved:.4g} (zero_time)."
         spec = replace(spec, notes=[*spec.notes, note])
-    settings = replace(spec.settings, background=replace(spec.settings.background, population=None))
+    settings = spec.settings.with_background(population=None)
     learned = Specification(None, Response(""), settings, Totals(0), spec.designs)
-    analysis = replace(
-        analysis, learned=learned, to_parameters=[own.to_public for own in coordinates.parts]
-    )
-    holders = holders._reading([], (given.groups or effect.name) if effect else given.id)
+    to_parameters = [own.to_public for own in coordinates.parts]
+    analysis = replace(analysis, learned=learned, to_parameters=to_parameters)
 
+    holders = holders._reading([], (given.groups or effect.name) if effect else given.id)
     answers = holders._ask(analysis, Question("totals", {}))
     parts = {name: part for name, part in answers.items() if "spec" in part}
     n_missing = sum(part.get("n_missing", 0) for part in answers.values())
     whole = _whole([part["spec"] for part in parts.values()], spec, holders.is_private, n_missing)
-    background = replace(
-        whole.settings.background,
-        population=given.population if "life_table" in analysis.keywords else None,
-    )
-    whole = replace(
-        whole,
-        settings=replace(whole.settings, background=background),
-        typical=spec.typical_row(sample),
-    )
+    population = given.population if "life_table" in analysis.keywords else None
+    settings = whole.settings.with_background(population=population)
+    whole = replace(whole, settings=settings, typical=spec.typical_row(sample))
     expected = sum(part["expected"] for part in parts.values())
     _check_whole(whole, sample, parts, expected)
 
     model = analysis.kind._assembled(whole, None)
-    own_fits = [own for part in parts.values() if (own := part.get("own_fit"))]
     model._cohort = model._summed = SummedCohort(
         coordinates,
-        rows,
+        sample.rows,
         spec.settings,
         holders=holders,
         analysis=analysis,
         spec=whole,
         stand_in=sample,
         expected=expected,
-        own_fits=own_fits,
+        own_fits=[own for part in parts.values() if (own := part.get("own_fit"))],
     )
     return model
 
@@ -139,18 +131,13 @@ def _whole(
         unit=each[0].unit,
     )
     at_events = sum(part.settings.background.total_at_events for part in parts)
-    settings = replace(settings, background=replace(settings.background, total_at_events=at_events))
+    settings = settings.with_background(total_at_events=at_events)
     if effects := [own for part in parts if (own := part.settings.random_effect)]:
-        count, is_selected = (
-            sum(own.n_groups for own in effects),
-            any(own.is_selected for own in effects),
-        )
-        settings = replace(
-            settings, random_effect=replace(effects[0], n_groups=count, is_selected=is_selected)
-        )
-    notes = [f"{counted(totals.n_missing, 'row')} with missing values dropped."] * (
-        totals.n_missing > 0
-    )
+        count = sum(own.n_groups for own in effects)
+        is_selected = any(own.is_selected for own in effects)
+        effect = replace(effects[0], n_groups=count, is_selected=is_selected)
+        settings = replace(settings, random_effect=effect)
+    notes = dropped_notes(totals.n_missing)
     notes += shared_notes(note for own in (*parts, stand_in) for note in own.notes)
     return replace(
         parts[0], designs=stand_in.designs, totals=totals, settings=settings, notes=notes
@@ -173,9 +160,8 @@ def _check_whole(
         stacked = np.vstack([part["triangles"][key] for part in parts.values()])
         if len(design):
             count = round(np.sum(stacked[:, 0] ** 2))
-            sums = DesignSums(
-                triangular_factor(stacked[:, 1:].T), count, design.min(1), design.max(1)
-            )
+            triangle = triangular_factor(stacked[:, 1:].T)
+            sums = DesignSums(triangle, count, design.min(1), design.max(1))
             Layout.of_design(spec.designs[key]).whitening(sums)
 
 
@@ -240,11 +226,9 @@ class SummedCohort(Cohort):
             return impossible
         self.evaluated.append(point)
         shared = {"order": 2 if self.holders.is_by_hand else order, "points": points, "held": held}
-        # Without others the fit may end here, so ask for all that it would need next.
-        also = [Question("likelihood", {"point": own, **shared}) for own in others] or [
-            self._review_at(point)
-        ]
-        parts = self.ask("likelihood", *also, point=point, **shared)
+        also = [Question("likelihood", {"point": own, **shared}) for own in others]
+        # Without others the fit may end here, so ask for what it would need next.
+        parts = self.ask("likelihood", *also or [self._review_at(point)], point=point, **shared)
         if not all(parts):
             return impossible
         total = reduce(add, (Evaluation(**part) for part in parts))
@@ -267,9 +251,8 @@ class SummedCohort(Cohort):
         stand_in = super().without_effect()
         if self.own_fits:
             information = sum(own["information"] for own in self.own_fits)
-            yield np.linalg.solve(
-                information, sum(own["information"] @ own["point"] for own in self.own_fits)
-            )
+            weighted = sum(own["information"] @ own["point"] for own in self.own_fits)
+            yield np.linalg.solve(information, weighted)
             yield from (own["point"] for own in self.own_fits)
         elif found := rough_fit(stand_in):
             yield found[0]
@@ -290,21 +273,16 @@ class SummedCohort(Cohort):
 
     def clusters(self, likelihood: FrailtyLikelihood, point: Array) -> Clusters:
         parts = self.ask("clusters", point=point, points=likelihood.points)
-        codes, labels = as_codes(
-            np.array([label for part in parts for label in part["labels"]], dtype=object)
-        )
+        named = np.array([label for part in parts for label in part["labels"]], dtype=object)
+        codes, labels = as_codes(named)
         each = [part["posterior"] for part in parts]
         posterior = Posterior(
             np.concatenate([own.nodes for own in each], -1),
             np.concatenate([own.weights for own in each], -1),
             np.concatenate([own.sensitivity for own in each]),
         )
-        order = np.argsort(codes)
-        return (
-            posterior.take(order),
-            labels,
-            np.concatenate([part["sizes"] for part in parts])[order],
-        )
+        order, sizes = np.argsort(codes), np.concatenate([part["sizes"] for part in parts])
+        return posterior.take(order), labels, sizes[order]
 
     def deaths_after(self, start: float, params: Array) -> Array:
         parts = self._reviews(params)
@@ -320,14 +298,12 @@ class SummedCohort(Cohort):
         return Question("review", {"point": point[:size], "longest": self.spec.totals.longest})
 
     def _reviews(self, params: Array) -> list[Any]:
-        to_working = self.coordinates.whitening.to_working
-        point = to_working @ params[: len(to_working)]
-        near = (
-            own
-            for own in self.evaluated[::-1]
-            if np.linalg.norm(own[: len(point)] - point) < _UNMOVED
-        )
         if params.tobytes() not in self.reviews:
+            to_working = self.coordinates.whitening.to_working
+            point = to_working @ params[: len(to_working)]
+            # The review of a point that was evaluated came with its likelihood.
+            evaluated = (own[: len(point)] for own in reversed(self.evaluated))
+            near = (own for own in evaluated if np.linalg.norm(own - point) < _UNMOVED)
             question = self._review_at(next(near, point))
             self.reviews[params.tobytes()] = self.ask(question.name, **question.arguments)
         return self.reviews[params.tobytes()]
@@ -410,9 +386,8 @@ class _SummedUnits(Units):
         parts = self._ask("jackknife", whiten=whiten)
         root = np.vstack([part["root"] for part in parts])
         steps, ones = root[:, :-1] * np.sqrt(self.cohort.weight_factor), root[:, -1]
-        return steps - np.outer(ones, ones @ steps / (ones @ ones)), np.vstack(
-            [part["alone"] for part in parts]
-        )
+        centred = steps - np.outer(ones, ones @ steps / (ones @ ones))
+        return centred, np.vstack([part["alone"] for part in parts])
 
     @cached_property
     def _scores(self) -> list[Any]:

@@ -8,18 +8,19 @@ errors, a holder replaces its patients by a few made-up units with the same cros
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from sm_excess.data.bands import AgeStandard
 from sm_excess.data.frames import as_list
 from sm_excess.data.rows import Rows
 from sm_excess.estimation.covariance import Units
 from sm_excess.exceptions import UndefinedEstimateWarning
-from sm_excess.messages import warn
+from sm_excess.messages import describe_row, warn
 from sm_excess.numerics.arrays import Array, Codes, quotient, sum_by, triangular_factor
 from sm_excess.numerics.jet import Jet
 from sm_excess.numerics.steps import members
@@ -31,7 +32,6 @@ from sm_excess.prediction.answers import (
     group_codes,
     refuse_empty_ages,
 )
-from sm_excess.prediction.drawing import describe_row
 from sm_excess.prediction.estimands import Average, Estimand, Group, Influences
 from sm_excess.prediction.estimates import Estimates
 from sm_excess.prediction.hazard_predictor import CurveEstimand, HazardPredictor
@@ -83,9 +83,8 @@ def average_sums(
     if keywords.age_standard is not None:
         ages = ages_of(replace(request, keywords=keywords))
         codes = np.where(np.isnan(ages) | ~sample.rows.is_averaged, -1, codes)
-        age_groups[codes >= 0] = AgeStandard.of(keywords.age_standard).group_of(
-            ages[codes >= 0], request.index[codes >= 0]
-        )
+        at, standard = np.flatnonzero(codes >= 0), AgeStandard.of(keywords.age_standard)
+        age_groups[at] = standard.group_of(ages[at], request.index[at])
     scenarios[0] = replace(scenarios[0], complete=scenarios[0].complete & (codes >= 0))
     groups, invalid = checked_groups(request, scenarios, codes, levels)
     influences = Influences(predictor.spec, predictor.fit, len(codes), units, None)
@@ -95,31 +94,18 @@ def average_sums(
     if predictor.spec.has_random_terms and not is_blocked:
         raise RefusalError("The levels of ranef() may span sites. Give unconditional=False.")
 
-    cells, terms, time = [], [], request.shared_time
+    cells, terms = [], []
     for (code, group), is_invalid in zip(groups.items(), invalid, strict=True):
-        for age_group, own in enumerate(members(age_groups[group.positions])):
-            rules.require(len(own), "A group of the average", "Take fewer or wider groups.")
-            for piece in (
-                np.array_split(own, 1 + len(own) * len(time) // _MOST_TERMS) if len(own) else ()
-            ):
-                at, weights = group.positions[piece], group.weights[piece]
-                rows = [
-                    each.rows.take(at if len(each.rows) == len(codes) else 0 * at)
-                    for each in scenarios
-                ]
-                sizes, sums, lines = _sums(
-                    request.estimand, rows, time, weights, len(predictor.fit.params)
-                )
-                if rules.rests_on_few(lines):
-                    rules.refuse("The average at some time", "Ask for earlier times.")
-                cell = {
-                    "group": levels.iloc[code].tolist(),
-                    "age_group": age_group,
-                    "is_invalid": is_invalid,
-                }
-                cells.append(cell | {"weight": weights.sum(), "sizes": sizes, "sums": sums})
-                at, lines = influences.root_among(at, np.nan_to_num(lines))
-                terms.append((at, lines if scores is not None or not is_blocked else _root(lines)))
+        label = {"group": levels.iloc[code].tolist(), "is_invalid": is_invalid}
+        for age_group, at, weights in _cells(group, age_groups, len(request.shared_time), rules):
+            rows = [s.rows.take(at if len(s.rows) == len(codes) else 0 * at) for s in scenarios]
+            sizes, sums, lines = _sums(request, rows, weights)
+            if rules.rests_on_few(lines):
+                rules.refuse("The average at some time", "Ask for earlier times.")
+            totals = {"age_group": age_group, "weight": weights.sum(), "sizes": sizes, "sums": sums}
+            cells.append(label | totals)
+            at, lines = influences.root_among(at, np.nan_to_num(lines))
+            terms.append((at, lines if scores is not None or not is_blocked else _root(lines)))
     found = {"cells": cells, "levels": levels.iloc[list(groups)]}
     if not keywords.is_unconditional:
         return found
@@ -127,18 +113,28 @@ def average_sums(
     return found | {"scores": _made_up_units(cells, terms, by_unit, is_blocked, rules)}
 
 
+def _cells(
+    group: Group, age_groups: Codes, times: int, rules: Disclosure
+) -> Iterator[tuple[int, Codes, Array]]:
+    """Each age group of a group, with its rows and their weights; a large one in pieces."""
+    for age_group, own in enumerate(members(age_groups[group.positions])):
+        rules.require(len(own), "A group of the average", "Take fewer or wider groups.")
+        for piece in np.array_split(own, 1 + len(own) * times // _MOST_TERMS):
+            if len(piece):
+                yield age_group, group.positions[piece], group.weights[piece]
+
+
 def _checked(given: dict[str, Any], which: str) -> PredictionKeywords:
     keywords = PredictionKeywords.parse("predict", (), given | {"which": which})
-    refuse_arrays(
-        {name: value for name in _PER_ROW if not callable(value := getattr(keywords, name))}
-    )
+    per_row = {name: getattr(keywords, name) for name in _PER_ROW}
+    refuse_arrays({name: value for name, value in per_row.items() if not callable(value)})
     if which in _SEARCHED or keywords.exog is not None or not keywords.is_averaged:
         raise _refusal(f"An averaged {which!r}")
     return keywords
 
 
 def _sums(
-    estimand: Estimand, scenarios: Sequence[Rows], time: Array, weights: Array, n_params: int
+    request: Request, scenarios: Sequence[Rows], weights: Array
 ) -> tuple[list[int], Array, Array]:
     """The sums that an estimand takes, side by side.
 
@@ -146,13 +142,14 @@ def _sums(
     the rows' weights over their terms, as (1 + sums, rows).
     """
     sums: list[Jet] = []
+    n_params = len(request.predictor.fit.params)
 
     def noting(totals: Callable[[], tuple[Jet, Jet]]) -> tuple[Jet, Jet]:
         sums.extend(found := totals())
         return found
 
     for rows in scenarios:
-        _with_pool(estimand, noting).deviations(rows, time, weights, 1)
+        _with_pool(request.estimand, noting).deviations(rows, request.shared_time, weights, 1)
     values = np.concatenate([own.value[:, 0] for own in sums])
     slopes = np.hstack([own.jacobian(n_params + len(weights))[..., 0] for own in sums])
     sizes = [len(own.value) for own in sums]
@@ -184,9 +181,8 @@ def _made_up_units(
             units, lines = terms[block[0]]
             wide = [lines]
         else:
-            units = np.arange(
-                len(scores) if scores is not None else 1 + max(own.max() for own, _ in terms)
-            )
+            count = 1 + max(own.max() for own, _ in terms) if scores is None else len(scores)
+            units = np.arange(count)
             wide = [np.zeros((len(units), lines.shape[1])) for _, lines in terms]
             for matrix, (own, lines) in zip(wide, terms, strict=True):
                 matrix[own] = lines
@@ -216,101 +212,86 @@ def summed_estimates(
     influences: Influences | None,
 ) -> Estimates:
     """The averages that the keywords ask for, over all the holders' patients."""
-    fit, background, holders = predictor.fit, predictor.background, cohort.holders
-    if keywords.interval == "simulation":
-        raise _refusal("An average with interval='simulation'")
-    if fit.frailty is not None and keywords.marginal is None:
-        raise _refusal("Without marginal=True, an average over fitted clusters")
-    if holders.is_private and any(
-        callable(x)
-        for own in (keywords.at, keywords.reference)
-        for x in [own, *(own.values() if isinstance(own, dict) else ())]
-    ):
-        raise TypeError("Sites run no code, so at and reference take only single values.")
-    given = {
-        f.name: getattr(keywords, f.name)
-        for f in fields(keywords)
-        if f.name in keywords.named and f.name not in _AT_CENTRE
-    }
-    given |= {} if keywords.times is None else {"times": np.ravel(keywords.times)}
-    _checked(given, which)
+    fit, background = predictor.fit, predictor.background
+    given = _for_holders(keywords, which, fit.frailty is not None, cohort.holders.is_private)
     if background.kind == "life_table" and background.population is None:
-        background = replace(
-            background, population=Population.of(no_deaths(), background.time_unit)
-        )
-    request = Request.of(
-        replace(predictor, sample=cohort.stand_in, background=background, with_levels=None),
-        keywords,
-        which,
-    )
+        # Each site has its own table, and the centre reads none: it only combines their sums.
+        placeholder = Population.of(no_deaths(), background.time_unit)
+        background = replace(background, population=placeholder)
+    stand_in = replace(predictor, sample=cohort.stand_in, background=background, with_levels=None)
+    request = Request.of(stand_in, keywords, which)
     if reason := getattr(request.estimand, "unknown", ""):
         warn(f"The {request.estimand.label} is unknown (NaN). {reason}", UndefinedEstimateWarning)
 
-    with_scores = (
-        influences is not None and influences.is_of_influences and keywords.is_unconditional
-    )
-    to_working = cohort.coordinates.whitening.to_working
-    point = np.r_[to_working @ fit.params[: len(to_working)], fit.params[len(to_working) :]]
-    shared = {
-        "point": point,
-        "totals": predictor.spec.totals,
-        "keywords": given,
-        "clusters": cohort.cluster_column,
-        "with_scores": with_scores,
-    }
-    questions = {
-        name: Question("averages", shared | {"which": name})
-        for name in keywords.quantities or [which]
-    }
-    read = [
-        name
-        for value in given.values()
-        for name in as_list(value if isinstance(value, str | list | dict) else None)
-        if isinstance(name, str)
-    ]
-    parts = list(
-        holders._reading(read)
-        ._ask(cohort.analysis, questions.pop(which), list(questions.values()))
-        .values()
-    )
-
-    levels, by_group, count = (
-        merged_groups([part["levels"] for part in parts]),
-        defaultdict(list),
-        0,
-    )
-    for part in parts:
-        for cell in part["cells"]:
-            by_group[tuple(cell["group"])].append(
-                cell | {"first_unit": count + cell.get("first_unit", 0)}
-            )
-        count += len(part.get("scores", ()))
-    groups = [by_group[tuple(levels.iloc[at])] for at in range(len(levels))]
-    sides = 1 if keywords.reference is None else 2
+    is_sandwich = influences is not None and influences.is_of_influences
+    with_scores = is_sandwich and keywords.is_unconditional
+    parts = _ask(cohort, request, given, with_scores)
+    levels, groups, count = _by_group(parts)
     pooled = [
         _pooled(cells, keywords, describe_row(levels.iloc[at].to_dict()))
         for at, cells in enumerate(groups)
     ]
+    sides = 1 if keywords.reference is None else 2
     averages = [
         _SummedAverage(Rows.unfollowed(1), group, False, request, sums[side * len(sums) // sides :])
         for side in range(sides)
         for group, sums in pooled
     ]
     if influences is not None:
-        estimate = cohort.estimates.get(fit.params.tobytes())
-        scores = (
-            np.vstack([part["scores"] for part in parts]).T * cohort.weight_factor
-            if with_scores
-            else None
-        )
-        influences = replace(
-            influences,
-            count=count,
-            units=Units(),
-            estimate=lambda: replace(estimate, scores=lambda: scores),
-        )
+        influences = replace(influences, count=count, units=Units())
+    if influences is not None and with_scores:
+        scores = np.vstack([part["scores"] for part in parts]).T * cohort.weight_factor
+        estimate = replace(cohort.estimates[fit.params.tobytes()], scores=lambda: scores)
+        influences = replace(influences, estimate=lambda: estimate)
     invalid = np.array([any(cell["is_invalid"] for cell in cells) for cells in groups])
     return averaged(request, averages, levels, invalid, influences)
+
+
+def _for_holders(
+    keywords: PredictionKeywords, which: str, has_clusters: bool, is_private: bool
+) -> dict[str, Any]:
+    """The keywords that the holders need, if they can answer them."""
+    if keywords.interval == "simulation":
+        raise _refusal("An average with interval='simulation'")
+    if has_clusters and keywords.marginal is None:
+        raise _refusal("Without marginal=True, an average over fitted clusters")
+    for changes in (keywords.at, keywords.reference):
+        values = changes.values() if isinstance(changes, Mapping) else [changes]
+        if is_private and any(map(callable, values)):
+            raise TypeError("Sites run no code, so at and reference take only single values.")
+    names = [name for name in keywords.names() if name in keywords.named]
+    given = {name: getattr(keywords, name) for name in names if name not in _AT_CENTRE}
+    given |= {} if keywords.times is None else {"times": np.ravel(keywords.times)}
+    _checked(given, which)
+    return given
+
+
+def _ask(cohort: Any, request: Request, given: dict[str, Any], with_scores: bool) -> list[Any]:
+    """Each holder's `average_sums`. One exchange serves all the quantities of a request."""
+    params, to_working = request.predictor.fit.params, cohort.coordinates.whitening.to_working
+    shared = {
+        "point": np.r_[to_working @ params[: len(to_working)], params[len(to_working) :]],
+        "totals": request.predictor.spec.totals,
+        "keywords": given,
+        "clusters": cohort.cluster_column,
+        "with_scores": with_scores,
+    }
+    others = [name for name in request.keywords.quantities if name != request.which]
+    own, *also = (Question("averages", shared | {"which": q}) for q in (request.which, *others))
+    naming = [value for value in given.values() if isinstance(value, str | list | dict)]
+    read = [name for value in naming for name in as_list(value) if isinstance(name, str)]
+    return list(cohort.holders._reading(read)._ask(cohort.analysis, own, also).values())
+
+
+def _by_group(parts: list[Any]) -> tuple[pd.DataFrame, list[list[dict[str, Any]]], int]:
+    """All the holders' groups, the cells of each, and how many made-up units those have."""
+    levels, cells, count = merged_groups([part["levels"] for part in parts]), defaultdict(list), 0
+    for part in parts:
+        for cell in part["cells"]:
+            first_unit = count + cell.get("first_unit", 0)
+            cells[tuple(cell["group"])].append(cell | {"first_unit": first_unit})
+        count += len(part.get("scores", ()))
+    return levels, [cells[tuple(levels.iloc[at])] for at in range(len(levels))], count
 
 
 def _pooled(
@@ -327,10 +308,8 @@ def _pooled(
     if standard is not None:
         refuse_empty_ages(weights, standard, name)
 
-    means = (
-        sum_by(np.array(ages), np.stack([cell["sums"] for cell in cells], -1), len(shares))
-        / weights
-    )
+    of_cells = np.stack([cell["sums"] for cell in cells], -1)
+    means = sum_by(np.array(ages), of_cells, len(shares)) / weights
     spans = [cell["first_unit"] + np.arange(len(cell.get("lines", ()))) for cell in cells]
     units = np.unique(np.concatenate(spans))
     lines = np.zeros((len(units), means.shape[1]))

@@ -16,10 +16,9 @@ from sm_excess.data.rows import KEYWORDS_OF_NEW_ROWS
 from sm_excess.data.specification import Lookup, Sample, Settings, Specification, look_up
 from sm_excess.estimation.valid_curves import TOLERATED_RISE
 from sm_excess.exceptions import NewRowsWarning, UndefinedEstimateWarning
-from sm_excess.messages import counted, refuse_rows, warn, warning_once
+from sm_excess.messages import counted, describe_row, refuse_rows, warn, warning_once
 from sm_excess.numerics.arrays import Array, Codes, Floats, Mask
 from sm_excess.numerics.steps import members
-from sm_excess.prediction.drawing import describe_row
 from sm_excess.prediction.estimands import (
     CONTRASTS,
     Average,
@@ -33,7 +32,7 @@ from sm_excess.prediction.estimands import (
 from sm_excess.prediction.estimates import Caption, Estimates, side_by_side
 from sm_excess.prediction.prediction import SINGLE, Prediction
 from sm_excess.prediction.request import PredictionKeywords, Predictor, Request, Scenario
-from sm_excess.prediction.uncertainty import measure, with_special_limits
+from sm_excess.prediction.uncertainty import measure, measure_contrast, with_special_limits
 
 
 def predict(predictor: Predictor, keywords: PredictionKeywords) -> pd.Series | pd.DataFrame:
@@ -138,22 +137,22 @@ def _estimates(
 ) -> Estimates:
     """The target's estimates of a quantity or of its contrast, `elapsed` after the landmark."""
     keywords, estimand = request.keywords, request.estimand
-    found = measure(request, target, influences, is_joint=keywords.by is not None)
+    is_joint, contrast = keywords.by is not None, CONTRASTS[keywords.contrast]
     if keywords.reference is None:
+        found = measure(request, target, influences, is_joint)
         estimand.review(found.values)
         found = replace(found, scale=estimand.scale_after(elapsed))
-    else:
-        contrast, caption = CONTRASTS[keywords.contrast], found.caption
-        caption = replace(
-            caption,
-            quantity=contrast.label.format(caption.quantity),
-            null=contrast.null,
-            unit=caption.unit if keywords.contrast == "difference" else "",
-        )
-        found = replace(found, scale=contrast.scale(estimand.scale), caption=caption)
-    if influences is None:
-        return found
-    return with_special_limits(found, request, target, influences, keywords.reference is not None)
+        return with_special_limits(found, request, target, influences, is_contrast=False)
+    return measure_contrast(
+        request,
+        target,
+        influences,
+        contrast.scale(estimand.scale),
+        is_joint,
+        quantity=contrast.label.format(request.caption.quantity),
+        null=contrast.null,
+        unit=request.caption.unit if keywords.contrast == "difference" else "",
+    )
 
 
 def _own_times(request: Request, asked: Scenario) -> Floats:

@@ -27,10 +27,10 @@ from sm_excess.numerics.jet import Jet
 from sm_excess.prediction.answers import checked_groups, refuse_changing_covariates
 from sm_excess.prediction.drawing import axis_title
 from sm_excess.prediction.estimands import CONTRASTS, Average, Averages, Influences, Statistic
-from sm_excess.prediction.estimates import Caption, Estimates
+from sm_excess.prediction.estimates import Estimates
 from sm_excess.prediction.prediction import SINGLE, Prediction
 from sm_excess.prediction.request import Request, with_columns
-from sm_excess.prediction.uncertainty import measure, with_special_limits
+from sm_excess.prediction.uncertainty import measure_contrast
 from sm_excess.storage.records import record
 
 if TYPE_CHECKING:
@@ -138,14 +138,9 @@ def decompose(
     total = _sum_of({((0, 0, 0), (1, 1, 1)): 1})
     target = Averages(time, averages, [*map(_shapley_value, range(3)), total])
     quantity = f"gap in {request.caption.quantity} ({name}: {levels[1]} minus {levels[0]})"
-    parts = measure(request, target, influences, is_joint=True)
+    scale = CONTRASTS["difference"].scale(estimand.scale)
+    parts = measure_contrast(request, target, influences, scale, quantity=quantity, null=0.0)
     estimand.review(parts.values)
-    parts = replace(
-        parts,
-        scale=CONTRASTS["difference"].scale(estimand.scale),
-        caption=replace(parts.caption, quantity=quantity, null=0.0),
-    )
-    parts = with_special_limits(parts, request, target, influences, is_contrast=True)
     parts = parts.blanked(np.atleast_1d(invalid.any())).of_groups(pd.DataFrame({"part": PARTS}))
 
     keywords, avoidable = request.keywords, None
@@ -153,8 +148,9 @@ def decompose(
     if is_as_diagnosed and request.which == request.predictor.all_cause_survival:
         saved = _sum_of({((1, 1, 1), (1, 0, 1)): groups[1].weights.sum()})
         target = Averages(time, averages, [saved])
-        deaths = replace(measure(request, target, influences), caption=Caption("avoidable deaths"))
-        deaths = with_special_limits(deaths, request, target, influences, is_contrast=True)
+        deaths = measure_contrast(
+            request, target, influences, is_joint=False, quantity="avoidable deaths"
+        )
         avoidable = deaths.blanked(np.atleast_1d(invalid.any()))
     return Decomposition({SINGLE: parts}, avoidable)
 

@@ -13,7 +13,7 @@ from sm_excess.data.frames import as_codes
 from sm_excess.data.specification import Sample
 from sm_excess.graphics.layout import as_text, panel_grid, place_legend
 from sm_excess.graphics.plots import Chart, Curve, Drawing, draw_curves, draw_points, heat_map
-from sm_excess.messages import listing
+from sm_excess.messages import describe_row, listing
 from sm_excess.numerics.arrays import Array, Codes
 from sm_excess.prediction.estimates import Caption, Estimates
 from sm_excess.prediction.request import PredictionKeywords
@@ -133,13 +133,6 @@ def draw_surface(estimates: Estimates, y: str, ax: Axes | None) -> Axes:
 def axis_title(caption: Caption) -> str:
     """The quantity, with a capital and its unit."""
     return caption.with_unit[:1].upper() + caption.with_unit[1:]
-
-
-def describe_row(row: Mapping[Any, object]) -> str:
-    """``age = 70, sex = female``."""
-    return ", ".join(
-        f"{k} = {v:.10g}" if isinstance(v, float) else f"{k} = {v}" for k, v in row.items()
-    )
 
 
 def _curve(name: dict[str, str], x: Array, values: Array) -> Curve:

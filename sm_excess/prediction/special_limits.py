@@ -53,8 +53,8 @@ _UNBOUNDED = {
     NET["quantile"]: "one of the quantiles may never be reached",
     NET["mean"]: "one of the means may be infinite",
 }
-# Below this, a probability's complement has too few digits to give limits.
-_TINY = 1e-12
+# Beyond these, a probability or its error has too few digits left to give limits.
+_NEARLY_0, _NEARLY_1 = 1e-100, 1 - 1e-12
 # A shift of this share of an interval's half-width would widen it by 3%.
 _NEGLIGIBLE_SHIFT = 0.25
 # An estimate depends on a parameter if its derivative in it is this share of its standard error.
@@ -87,13 +87,17 @@ def special_limits(
             landmark = target.rows.landmark
 
         remeasure = partial(_remeasure, errors_of, target, estimand)
+        # Sites send the sums of one quantity only.
+        is_summed = request.predictor.summed is not None and request.keywords.exog is None
         if estimand.quantity in _UNBOUNDED and is_contrast:
             found = _unless_open(found, target, estimand, errors_of)
         elif estimand.quantity is NET["quantile"]:
             found = replace(found, tabulated=_of_quantile(found, estimand, landmark, remeasure))
         elif estimand.quantity is NET["mean"]:
             found = replace(found, tabulated=_of_mean(found, estimand, remeasure))
-        elif estimand.quantity in (NET["survival"], NET["failure"]) and not is_contrast:
+        elif estimand.quantity in (NET["survival"], NET["failure"]) and not (
+            is_contrast or is_summed
+        ):
             found = replace(found, tabulated=_of_extinction(found, target.time, remeasure))
         elif estimand.options.family.has_cure and not is_contrast:
             is_average = isinstance(target, Averages)
@@ -163,7 +167,7 @@ def _of_mean(
 def _of_extinction(found: Estimates, time: Array, remeasure: Remeasure) -> TabulatedLimits | None:
     """The limits of a survival that rounds to 0, or of its complement: those of its log."""
     is_failure = found.scale.complement
-    is_extinct = (1 - found.values if is_failure else found.values) < _TINY
+    is_extinct = found.values > _NEARLY_1 if is_failure else found.values < _NEARLY_0
     columns = np.flatnonzero(is_extinct.any(axis=0))
     if not len(columns):
         return None

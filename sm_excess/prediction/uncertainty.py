@@ -37,7 +37,7 @@ from sm_excess.prediction.estimands import (
     Influences,
     Target,
 )
-from sm_excess.prediction.estimates import NATURAL, Estimates
+from sm_excess.prediction.estimates import NATURAL, Estimates, Scale
 from sm_excess.prediction.request import Request
 from sm_excess.prediction.special_limits import special_limits
 
@@ -98,11 +98,29 @@ def measure(
     return replace(found, covariance=_covariance(pieces, found.errors)) if is_joint else found
 
 
+def measure_contrast(
+    request: Request,
+    target: Target,
+    influences: Influences | None,
+    scale: Scale = NATURAL,
+    is_joint: bool = True,
+    **caption: Any,
+) -> Estimates:
+    """`measure` for a target that compares rows or averages, with changes to its `caption`."""
+    found = measure(request, target, influences, is_joint)
+    found = replace(found, scale=scale, caption=replace(found.caption, **caption))
+    return with_special_limits(found, request, target, influences, is_contrast=True)
+
+
 def with_special_limits(
-    found: Estimates, request: Request, target: Target, influences: Influences, is_contrast: bool
+    found: Estimates,
+    request: Request,
+    target: Target,
+    influences: Influences | None,
+    is_contrast: bool,
 ) -> Estimates:
     """The estimates with other limits, or none, where the delta method's would mislead."""
-    if not target.width:
+    if influences is None or not target.width:
         return found
 
     def errors_of(target: Target, estimand: Estimand) -> tuple[Array, Array]:

@@ -23,9 +23,8 @@ from sm_excess.data.design import Design
 from sm_excess.data.formula import Formula
 from sm_excess.data.source import split_formula
 from sm_excess.graphics.display import Display, Displayed, as_plain_html
-from sm_excess.messages import as_flag, check_fraction, collecting_warnings, listing
+from sm_excess.messages import as_flag, check_fraction, collecting_warnings, describe_row, listing
 from sm_excess.numerics.arrays import Mask
-from sm_excess.prediction.drawing import describe_row
 from sm_excess.prediction.request import require_converged
 from sm_excess.storage.records import record
 from sm_excess.storage.saved import File, Saved, write_file

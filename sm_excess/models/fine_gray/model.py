@@ -32,7 +32,7 @@ from sm_excess.exceptions import FitWarning
 from sm_excess.graphics.display import Display, Displayed
 from sm_excess.graphics.layout import panel_grid, place_legend, round_ticks
 from sm_excess.graphics.plots import Chart, Curve, Drawing, describes_drawing, draw_curves
-from sm_excess.messages import check_choice, check_count, listing, refuse_rows
+from sm_excess.messages import check_choice, check_count, describe_row, listing, refuse_rows
 from sm_excess.models.fine_gray.baseline import FittedBaseline
 from sm_excess.models.fine_gray.equations import (
     WARM_UP_STEPS,
@@ -56,7 +56,7 @@ from sm_excess.numerics.arrays import (
 )
 from sm_excess.numerics.newton import Curvature, Evaluation, Optimum, maximize
 from sm_excess.numerics.steps import snapped
-from sm_excess.prediction.drawing import describe_row, draw, parse_options
+from sm_excess.prediction.drawing import draw, parse_options
 from sm_excess.prediction.request import MOST_DRAWS, NewRows, requested_times
 from sm_excess.storage.records import record
 from sm_excess.storage.saved import Saved, SavedSteps

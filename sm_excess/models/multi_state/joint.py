@@ -39,7 +39,7 @@ from sm_excess.estimation.profile import Profile
 from sm_excess.estimation.search import Search
 from sm_excess.graphics.plots import Chart, stack
 from sm_excess.hazards.family import At, Family, Points
-from sm_excess.messages import listing, refuse_unknown_keywords, warning_once
+from sm_excess.messages import describe_row, listing, refuse_unknown_keywords, warning_once
 from sm_excess.models.royston_parmar import RoystonParmar
 from sm_excess.numerics.arrays import Array, Codes, Floats, Mask, compacted
 from sm_excess.numerics.jet import Input, Jet, Parameters
@@ -50,7 +50,7 @@ from sm_excess.parametric.keywords import ParametricKeywords, ParametricSettings
 from sm_excess.parametric.model import ParametricModel
 from sm_excess.parametric.random_effects import with_levels_of
 from sm_excess.parametric.results import ParametricResults
-from sm_excess.prediction.drawing import describe_row, parse_options
+from sm_excess.prediction.drawing import parse_options
 from sm_excess.prediction.hazard_predictor import HazardPredictor, with_modifiers
 from sm_excess.prediction.request import NewRows, PredictionKeywords, Predictor, requested_times
 from sm_excess.storage.code import ClassName
