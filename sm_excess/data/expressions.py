@@ -1,4 +1,4 @@
-"""A formula's Python expressions: the names that they use, their binding and their values.
+"""A formula's Python expressions: the names that they use, their values, and their usual slips.
 
 What an expression takes from its caller is evaluated here, once. So ``study.cut`` becomes the
 number 70, and the object `study`, which may hold every patient, is neither kept nor saved.
@@ -9,6 +9,7 @@ from __future__ import annotations
 import ast
 import builtins
 import importlib
+import numbers
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, MappingView, Sequence
 from contextlib import suppress
@@ -16,15 +17,25 @@ from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from itertools import count
 from types import CodeType, ModuleType
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 import numpy as np
 import pandas as pd
 
 from sm_excess.data import frames
-from sm_excess.data.formula import PATSY_NAMES, Contrast
-from sm_excess.data.frames import Table, Variable, as_list, column, is_per_row, snapshot, to_pandas
+from sm_excess.data.formula import PATSY_NAMES, Contrast, Formula
+from sm_excess.data.frames import (
+    Table,
+    Variable,
+    as_list,
+    column,
+    is_per_row,
+    level_key,
+    snapshot,
+    to_pandas,
+)
 from sm_excess.data.transforms import OWN_TERMS, Transform
+from sm_excess.messages import listing
 from sm_excess.storage.code import (
     ALLOWED_MODULES,
     Function,
@@ -39,6 +50,8 @@ _HANDLES_MISSING = {"fillna", "isna", "isnan", "isnull", "nan_to_num", "notna", 
 _MATCHING_METHODS = {"eq", "ne", "isin", "map"}
 _MATCHING_FUNCTIONS = {"isin", "in1d", "equal", "not_equal"}
 _COMPARING_METHODS = {"eq", "ne", "isin", "lt", "le", "gt", "ge", "between"}
+
+_NO_VALUE = object()
 
 # The caller's own variables of these names, such as a loop's `s`, do not hide the functions.
 _RESERVED = ("s", "C", "Q")
@@ -106,6 +119,10 @@ class Names:
     local: frozenset[str]
     handles_missing: bool
 
+    @property
+    def used(self) -> set[str]:
+        return {*self.read, *self.called}
+
 
 def parse(code: str) -> ast.expr:
     """The syntax tree of a piece of a formula."""
@@ -137,7 +154,7 @@ def names_in(code: str) -> Names:
     )
 
 
-def compared(node: ast.AST, matches: bool = False) -> Iterator[tuple[ast.expr, ast.expr]]:
+def _compared(node: ast.AST, matches: bool = False) -> Iterator[tuple[ast.expr, ast.expr]]:
     """The pairs of operands that a node compares; with `matches`, that it matches or looks up."""
     if isinstance(node, ast.Compare):
         pairs = zip([node.left, *node.comparators], node.comparators, node.ops, strict=False)
@@ -158,7 +175,7 @@ def _matched(code: str) -> tuple[tuple[str, bool, ast.expr], ...]:
     return tuple(
         (name, ast.unparse(side) in (name, f"Q({name!r})"), other)
         for node in ast.walk(parse(code))
-        for pair in compared(node, matches=True)
+        for pair in _compared(node, matches=True)
         for side, other in (pair, pair[::-1])
         for name in names_in(ast.unparse(side)).read
     )
@@ -231,6 +248,17 @@ class Expression:
             message = f"{self.text!r} in the formula could not be evaluated: {error}"
             raise ValueError(message) from error
 
+    def value_of(self, part: ast.expr, table: Table) -> Any:
+        """The value of a part of its code, or `_NO_VALUE` if that fails alone.
+
+        The part may be in a lambda, or in a branch that is never taken. A real fault shows when
+        the whole is evaluated.
+        """
+        try:
+            return self.rewritten(part).evaluate(table)
+        except ValueError:
+            return _NO_VALUE
+
     def _names(self) -> dict[str, Any]:
         """Its modules, constants and functions. A module that a file names is never imported."""
         find = ModuleType if self.is_untrusted else importlib.import_module
@@ -287,7 +315,7 @@ class Expression:
     def rewritten(self, tree: ast.expr) -> Expression:
         """The expression with other code, keeping only what that code uses."""
         code = ast.unparse(tree)
-        used = {*names_in(code).read, *names_in(code).called}
+        used = names_in(code).used
         return replace(
             self,
             code=code,
@@ -300,8 +328,7 @@ class Expression:
 
     def unused_name(self, stem: str) -> str:
         """``stem_1``, ``stem_2``, ...: the first that the expression does not use yet."""
-        names = names_in(self.code)
-        taken = {*names.read, *names.called, *self.constants, *self.functions, *self.transforms}
+        taken = {*names_in(self.code).used, *self.constants, *self.functions, *self.transforms}
         return next(name for at in count(1) if (name := f"{stem}_{at}") not in taken)
 
 
@@ -414,13 +441,11 @@ class _ConstantFolder(ast.NodeTransformer):
         if not isinstance(node, ast.Name | ast.Attribute | ast.Subscript | ast.Call):
             return self.generic_visit(node)
         code = ast.unparse(node)
-        used = {*names_in(code).read, *names_in(code).called}
+        used = names_in(code).used
         if used & self._varying or not used & set(self._unfolded.constants):
             return self.generic_visit(node)
-        try:
-            value = self._value(node)
-        except ValueError:
-            # It may be in a branch that is never taken; if not, the whole term will say so.
+        value = self._value(node)
+        if value is _NO_VALUE:
             return self.generic_visit(node)
         if isinstance(value, Iterator | MappingView) and not isinstance(node, ast.Name):
             # These cannot be used twice, or saved: keep what they are made from.
@@ -458,15 +483,12 @@ class _ConstantFolder(ast.NodeTransformer):
 
     def _column(self, node: ast.expr) -> ast.expr | None:
         """The variable for a part that is a Series with a value for each row."""
-        try:
-            value = self._value(node)
-        except ValueError:
-            return None
+        value = self._value(node)
         is_column = isinstance(value, pd.Series) and self._has_rows(value)
         return self._variable(ast.unparse(node), value) if is_column else None
 
     def _value(self, node: ast.expr) -> object:
-        return self._unfolded.rewritten(node).evaluate(Table({}, pd.RangeIndex(0)))
+        return self._unfolded.value_of(node, Table({}, pd.RangeIndex(0)))
 
 
 class _ColumnFinder(ast.NodeTransformer):
@@ -478,3 +500,86 @@ class _ColumnFinder(ast.NodeTransformer):
     def visit(self, node: ast.AST) -> ast.AST:
         found = self._column(node) if isinstance(node, ast.Attribute | ast.Subscript) else None
         return found or self.generic_visit(node)
+
+
+def refuse_pitfalls(expression: Expression, table: Table) -> None:
+    """Refuse ``^`` as a power, and comparisons that can never be true."""
+    if expression.is_variable:
+        return
+    table, text = expression.respelled(table), expression.text
+    for node in ast.walk(parse(expression.code)):
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
+            sides = (np.asarray(expression.value_of(x, table)) for x in (node.left, node.right))
+            if not all(np.isin(side, [0, 1]).all() for side in sides):
+                power = ast.unparse(ast.BinOp(node.left, ast.Pow(), node.right))
+                raise ValueError(
+                    f"In {text!r}, ^ is Python's exclusive or. For a power write I({power})."
+                )
+        for left, right in _compared(node):
+            _refuse_mismatch(expression, table, left, right)
+
+
+def _refuse_mismatch(expression: Expression, table: Table, left: ast.expr, right: ast.expr) -> None:
+    """Refuse to compare text with a number, or with a label computed in another spelling."""
+    text = expression.text
+    sides = [(ast.unparse(x), _some_values(expression.value_of(x, table))) for x in (left, right)]
+    for (name, values), (_, others) in (sides, sides[::-1]):
+        if _kind(values) == "text" and _kind(others) == "numbers":
+            raise ValueError(
+                f"{text!r} compares text with a number: {name} is text ({listing(values)}). Make "
+                "both sides numbers, as with pd.to_numeric, or both text, in quotes."
+            )
+    (name, values), (_, wanted) = sides
+    for label in wanted if isinstance(right, ast.Constant | ast.List | ast.Tuple) else ():
+        variants = [v for v in values if v not in wanted and level_key(v) == level_key(label)]
+        if isinstance(label, str) and variants:
+            raise ValueError(
+                f"{text!r} looks for {label!r}, but {name} spells it {listing(variants)}."
+            )
+
+
+def _some_values(value: object) -> list[object]:
+    """The distinct values that are not missing; of a numeric column, the first will do."""
+    if isinstance(value, set | frozenset | list | tuple):
+        value = pd.Series(list(value), dtype=object)
+    if not isinstance(value, pd.Series):
+        value = pd.Series(np.ravel(value) if isinstance(value, np.ndarray) else [value])
+    if value.dtype.kind in "biufmM":
+        return value.iloc[:1].fillna(0).tolist() if value.dtype.kind in "iuf" else []
+    try:
+        return frames.distinct_values(value)
+    except TypeError:
+        return []
+
+
+def _kind(values: list[object]) -> Literal["text", "numbers"] | None:
+    """What the values are.
+
+    A mixture such as 0 and "dead" is neither, but one with digits in quotes, such as "0", is text.
+    """
+    words = [value for value in values if isinstance(value, str)]
+    if words:
+        has_digits = any(isinstance(level_key(word), float) for word in words)
+        return "text" if has_digits or len(words) == len(values) else None
+    return "numbers" if values and all(isinstance(v, numbers.Number) for v in values) else None
+
+
+def refuse_lost_powers(
+    formula: Formula, expressions: Mapping[str, Expression], table: Table
+) -> None:
+    """Refuse ``age**2`` and ``age:age``, which a formula reads as `age`."""
+    for code, power in formula.powers:
+        if code in expressions and not _is_own_square(expressions[code], table):
+            raise ValueError(
+                f"The formula multiplies {code} by itself, which adds nothing: there, **, * and : "
+                f"mean interactions. For the power, write I({code} ** {power})."
+            )
+
+
+def _is_own_square(expression: Expression, table: Table) -> bool:
+    """Whether it is a factor or a flag. A spline has no value until it has learned its knots."""
+    value = expression.value_of(parse(expression.code), table)
+    if value is _NO_VALUE or isinstance(value, Categories):
+        return value is not _NO_VALUE
+    values = pd.Series(np.ravel(value)) if not isinstance(value, pd.Series) else value
+    return values.dtype.kind not in "iuf" or bool(values.dropna().isin([0, 1]).all())

@@ -13,7 +13,13 @@ import pandas as pd
 from sm_excess.data.completed import completed_unit, is_cut, midpoints
 from sm_excess.data.dates import decimal_years
 from sm_excess.data.design import Design, Frequencies, codes_of, learn_design
-from sm_excess.data.expressions import Binder, Expression, required_variables
+from sm_excess.data.expressions import (
+    Binder,
+    Expression,
+    refuse_lost_powers,
+    refuse_pitfalls,
+    required_variables,
+)
 from sm_excess.data.formula import Formula
 from sm_excess.data.frames import (
     Column,
@@ -24,7 +30,6 @@ from sm_excess.data.frames import (
     is_missing,
 )
 from sm_excess.data.period import Period
-from sm_excess.data.pitfalls import refuse_lost_powers, refuse_pitfalls
 from sm_excess.data.source import CohortKeywords, Response, Role, Source
 from sm_excess.messages import counted, listing, refuse_rows
 from sm_excess.numerics.arrays import Codes, Floats, Mask

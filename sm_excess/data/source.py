@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from sm_excess.data.dates import TimeUnit
-from sm_excess.data.expressions import QUOTE, Expression, names_in
+from sm_excess.data.expressions import QUOTE, Expression, names_in, refuse_pitfalls
 from sm_excess.data.formula import Formula
 from sm_excess.data.frames import (
     Data,
@@ -29,7 +29,6 @@ from sm_excess.data.frames import (
 )
 from sm_excess.data.keywords import Keywords
 from sm_excess.data.period import Period
-from sm_excess.data.pitfalls import refuse_pitfalls
 from sm_excess.messages import listing
 from sm_excess.numerics.arrays import Codes, Floats, Mask
 from sm_excess.storage.code import PARSING, syntax_tree
