@@ -8,9 +8,7 @@ from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
-from scipy import special
 
-from sm_excess.data.dates import YEARS_PER_UNIT
 from sm_excess.data.rows import Rows
 from sm_excess.estimation.fit import Estimate, FrailtyFit, Maximum, Posterior, Smoothing
 from sm_excess.estimation.frailty import (
@@ -29,10 +27,7 @@ from sm_excess.exceptions import FitWarning, QuadratureWarning
 from sm_excess.hazards.cumulative import CumulativeFamily
 from sm_excess.numerics.arrays import Array, Codes
 from sm_excess.parametric.keywords import ParametricSettings
-from sm_excess.population.expected import expected_deaths
-
-# The yearly rise in the log death rate of adults.
-_AGEING = 0.09
+from sm_excess.population.expected import expected_deaths, expected_deaths_after
 
 Clusters: TypeAlias = tuple[Posterior, list[object], Codes]
 
@@ -96,19 +91,16 @@ class Cohort:
         return likelihood.posterior(point), list(self.group_labels), sizes
 
     def deaths_after(self, start: float, params: Array) -> Array:
-        """The deaths, the expected deaths and the person-time after some time.
-
-        Where only the rate at exit is known, it is lowered for the younger ages before exit.
-        """
-        rows, expected = self.rows, 0.0
+        """The deaths, the expected deaths and the person-time after some time."""
+        rows = self.rows
         span = np.maximum(rows.time - np.maximum(rows.start, start), 0)
         factor = self.coordinates.model.background_factor(rows, params)
         if rows.cum_bhazard is not None and not start:
             expected = expected_deaths(rows, factor)
-        elif rows.bhazard is not None:
-            years = span * YEARS_PER_UNIT[self.settings.background.time_unit]
-            younger = np.maximum(special.exprel(-_AGEING * years), 0.5)
-            expected = rows.total(factor * rows.bhazard * span * younger)
+        else:
+            expected = expected_deaths_after(
+                rows, start, self.settings.background.time_unit, factor
+            )
         return np.array(
             [
                 rows.total(rows.event & ((rows.time > start) | (not start))),

@@ -8,6 +8,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from sm_excess.data.dates import YEARS_PER_UNIT, TimeUnit, decimal_years
 from sm_excess.data.frames import Column, PerRow, as_numbers, find_name
@@ -37,6 +38,10 @@ BackgroundKind: TypeAlias = Literal["none", "bhazard", "cum_bhazard", "life_tabl
 _IMPLAUSIBLE_RATIO = 25
 # No cohort's population has a mean yearly rate above this, which is that of people aged 95.
 _HIGHEST_MEAN_RATE = 0.25
+# The yearly rise in the log death rate of adults.
+_AGEING = 0.09
+# Times that pass this many years are taken for months, in which people age less.
+_LONGEST_FOLLOW_UP = 55
 
 
 @record("population")
@@ -327,26 +332,26 @@ def refuse_wrong_units(rows: Rows, selection: Selection, population: Population 
         expected = rows.total(population.cumulative_hazard(rows, rows.time, rows.entry))
     refuse_too_many_expected(expected, rows.total(rows.event))
     unit = selection.keywords.stated_unit or selection.response.suggested_unit
-    is_short = _falls_short(seen, expected, 0.5)
-    if unit is None and is_short:
-        raise _unit_in_doubt(f"{expected:.0f} deaths were expected, but {seen:.10g} were seen")
-    if population is None and unit not in (None, "years"):
+    if rows.cum_bhazard is None:
+        expected = expected_deaths_after(rows, 0.0, unit or "years")
+    is_long = rows.end.max() > DOUBTFUL_YEARS
+    if unit is None and population is None and is_long:
+        _doubt_years(seen, expected, 0.8)
+    elif unit is None and population is not None:
+        _doubt_years(seen, expected, 0.5)
+        if is_long:
+            # Months read as years age the patients too fast, so that too few seem to die late.
+            start = 2 / 3 * rows.end.max()
+            late = rows.take(np.flatnonzero(rows.time > start))
+            cumhaz = population.cumulative_hazard(late, late.time, np.maximum(late.start, start))
+            _doubt_years(late.total(late.has_failed), late.total(cumhaz), 0.8, start)
+    elif population is None and unit not in (None, "years"):
         yearly = expected / rows.total(rows.middle - rows.start) / YEARS_PER_UNIT[unit]
-        if is_short or yearly > _HIGHEST_MEAN_RATE:
+        if _falls_short(seen, expected, 0.5) or yearly > _HIGHEST_MEAN_RATE:
             raise ValueError(
                 f"bhazard is per unit of the times, which are {unit}, so its mean would be "
-                f"{yearly:.2g} a year. Divide a yearly rate by {1 / YEARS_PER_UNIT[unit]:g}."
-            )
-    if population is not None and unit is None and rows.end.max() > DOUBTFUL_YEARS:
-        # Months read as years age the patients too fast, so that too few seem to die in the end.
-        start = 2 / 3 * rows.end.max()
-        late = rows.take(np.flatnonzero(rows.time > start))
-        cumhaz = population.cumulative_hazard(late, late.time, np.maximum(late.start, start))
-        expected, seen = late.total(cumhaz), late.total(late.has_failed)
-        if _falls_short(seen, expected, 0.8):
-            raise _unit_in_doubt(
-                f"{expected:.0f} deaths were expected after time {start:.3g}, but {seen:.10g} "
-                "were seen"
+                f"{yearly:.2g} a year. Divide a yearly rate by {1 / YEARS_PER_UNIT[unit]:g}. If "
+                "it is right as it is, give the times and the rate in years."
             )
 
 
@@ -355,11 +360,15 @@ def _falls_short(seen: float, expected: float, share: float) -> bool:
     return bool(seen < share * expected - 2 * expected**0.5)
 
 
-def _unit_in_doubt(evidence: str) -> ValueError:
-    return ValueError(
-        f"If the times are in years, {evidence}. Give their unit, as in time_unit='months', or "
-        "time_unit='years' if these people do outlive the population."
-    )
+def _doubt_years(seen: float, expected: float, share: float, start: float = 0.0) -> None:
+    """Ask for the unit of the times, if the deaths after `start` fall short of those expected."""
+    if _falls_short(seen, expected, share):
+        when = f" after time {start:.3g}" if start else ""
+        raise ValueError(
+            f"If the times are in years, {expected:.0f} deaths were expected{when}, but "
+            f"{seen:.10g} were seen. Give their unit, as in time_unit='months', or "
+            "time_unit='years' if these people do outlive the population."
+        )
 
 
 def refuse_too_many_expected(expected: float, seen: float) -> None:
@@ -379,10 +388,24 @@ def refuse_too_many_expected(expected: float, seen: float) -> None:
 
 
 def expected_deaths(rows: Rows, factor: Array | float = 1.0) -> float:
-    """The deaths that the population's rates give; from `bhazard` alone, a few too many."""
+    """The deaths that the population's rates give; from `bhazard` alone, an upper bound."""
     if rows.cum_bhazard is not None:
         in_interval = 0.0 if rows.interval_bhazard is None else rows.interval_bhazard / 2
         return rows.total(factor * (rows.cum_bhazard + in_interval))
     if rows.bhazard is not None:
         return rows.total(factor * rows.bhazard * (rows.time - rows.start))
     return 0.0
+
+
+def expected_deaths_after(
+    rows: Rows, start: float, time_unit: TimeUnit, factor: Array | float = 1.0
+) -> float:
+    """The deaths expected after some time, from the rates at exit, lowered for the ages before."""
+    if rows.bhazard is None:
+        return 0.0
+    span = np.maximum(rows.time - np.maximum(rows.start, start), 0)
+    years_per_unit = YEARS_PER_UNIT[time_unit]
+    if rows.time.max() * years_per_unit > _LONGEST_FOLLOW_UP:
+        years_per_unit *= YEARS_PER_UNIT["months"]
+    younger = special.exprel(-_AGEING * span * years_per_unit)
+    return rows.total(factor * rows.bhazard * span * younger)

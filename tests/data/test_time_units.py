@@ -100,3 +100,33 @@ def test_time_before_a_period_adds_no_expected_deaths():
     res = sx.NetSurvival.from_formula("Surv(time, dead) ~ 1", data, period=(2003, 2004), **PLACED)
     with pytest.warns(sx.exceptions.DelayedEntryWarning):
         assert res.fit().summary_frame([5])["estimate"].isna().all()
+
+
+def drawn_from_the_table(ages, years):
+    """Men who die as the table says, or a few of them of their cancer, with the rate at exit."""
+    rng, grid = np.random.default_rng(0), np.linspace(0, years, 71)
+    age = rng.uniform(*ages, 2000)
+    cumhaz = TABLE.cumulative_hazard(age[:, None], 1975, grid, sex="male") + 0.003 * grid
+    time = np.array([np.interp(rng.exponential(), own, grid) for own in cumhaz])
+    rate = TABLE.hazard(age + time, 1975 + time, sex="male")
+    followed = {"time": time, "dead": time < years, "rate": rate}
+    return pd.DataFrame(followed | {"age": age, "year": 1975, "sex": "male"})
+
+
+@pytest.mark.parametrize(("ages", "years"), [((25, 60), 35), ((85, 93), 10)])
+def test_right_rates_at_exit_are_not_doubted(ages, years):
+    data = drawn_from_the_table(ages, years)
+    formula = "Surv(time, dead) ~ 1"
+    in_months = data.assign(time=12 * data["time"], rate=data["rate"] / 12)
+    models = [
+        sx.SurvReg.from_formula(formula, data, **PLACED),
+        sx.SurvReg.from_formula(formula, data, bhazard="rate"),
+        sx.SurvReg.from_formula(formula, in_months, bhazard="rate", time_unit="months"),
+    ]
+    assert [len(model.endog) for model in models] == [len(data)] * 3
+
+
+def test_unnamed_months_beside_a_yearly_bhazard_are_doubted():
+    data = sx.datasets.simulate_registry(1500, rng=3).eval("time = 12 * time")
+    with pytest.raises(ValueError, match="If the times are in years"):
+        sx.SurvReg.from_formula("Surv(time, dead) ~ 1", data, bhazard="rate")
