@@ -9,18 +9,13 @@ and random effects. `z` also has a constant, so that a poor baseline is not blam
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from sm_excess.core.effects import (
-    Term,
-    equations,
-    estimates_along,
-    shown_values,
-)
+from sm_excess.core.effects import Term, equations, estimates_along, shown_values
 from sm_excess.data.dates import decimal_years
 from sm_excess.data.frames import as_codes
 from sm_excess.data.rows import Rows
@@ -164,7 +159,9 @@ class TimeEffectTest(Displayed, Saved):
     """What a parametric model's `test_proportionality` returns."""
 
     _table: pd.DataFrame
-    _effects: Estimates
+    #: For each term, its title, and the curves of its columns.
+    _titles: list[str]
+    _effects: list[Estimates]
 
     def summary_frame(self) -> pd.DataFrame:
         """A line for each term, with the chi-square `statistic`, its `df` and the `pvalue`."""
@@ -194,17 +191,10 @@ class TimeEffectTest(Displayed, Saved):
         """
         drawing, _ = Drawing.split("plot", options, ["ax", "alpha"])
         drawing.refuse("this plot, which has a panel for each term", "panels")
-        axes, effects = panel_grid(ax, len(self._table)), self._effects
-        caption = replace(effects.caption, is_of_groups=False, named_by=[])
-        for panel, (term, pvalue) in zip(axes, self._table["pvalue"].items(), strict=True):
-            is_own = (caption.covariates["term"] == term).to_numpy()
-            lines, ratios = caption.covariates[is_own], effects.values[:, is_own]
-            levels = pd.Index(lines["level"])
-            own = Estimates(
-                ratios, effects.errors[:, is_own], POSITIVE, levels, effects.times, caption
-            )
-            shown = "p < 0.001" if pvalue < 0.001 else f"p = {pvalue:.2g}"
-            draw(own, panel, None, alpha, drawing, f"{lines['title'].iloc[0]}: {shown}")
+        axes, pvalues = panel_grid(ax, len(self._table)), self._table["pvalue"]
+        for panel, title, effect, p in zip(axes, self._titles, self._effects, pvalues, strict=True):
+            shown = "p < 0.001" if p < 0.001 else f"p = {p:.2g}"
+            draw(effect, panel, None, alpha, drawing, f"{title}: {shown}")
         return axes if len(axes) > 1 else axes[0]
 
     def _display(self) -> Display:
@@ -251,24 +241,20 @@ class _Changing(Modified):
 def time_effect_test(results: Any, df: int) -> TimeEffectTest:
     """The test of each term, in each of the results' hazards."""
     check_count("df", df, 1, _MOST_DF)
-    fits, lines, levels, curves = equations(results), {}, [], []
+    fits, lines, titles, effects = equations(results), {}, [], []
     events, counts = np.hstack([_events(own.model._rows) for own, _ in fits])
     first, last = rounded_times(*repeated_quantiles(events, counts, np.array([0.01, 0.99])))
     times = np.linspace(first, last, _PLOTTED_POINTS)
     for own, terms in fits:
         require_converged(own._fit)
-        for term, names, line, curve in _term_tests(own, terms, df, times):
+        for term, line, effect in _term_tests(own, terms, df, times):
             lines[term.prefix + term.text] = line
-            levels += [(term.prefix + term.text, term.title({}), name) for name in names]
-            curves.append(curve)
+            titles.append(term.title({}))
+            effects.append(effect)
     if not lines:
         raise ValueError("The formula has no term whose effect the model holds constant in time.")
     table = pd.DataFrame.from_dict(lines, orient="index", columns=["statistic", "df", "pvalue"])
-    logs, errors = np.concatenate(curves, axis=-1)
-    caption = Caption("hazard ratio over the model's", own._predictor.time_label, null=1.0)
-    effects = Estimates(np.exp(logs), np.exp(logs) * errors, POSITIVE, None, times, caption)
-    named = effects.of_groups(pd.DataFrame(levels, columns=["term", "title", "level"]))
-    return TimeEffectTest(table.rename_axis("term"), named)
+    return TimeEffectTest(table.rename_axis("term"), titles, effects)
 
 
 def _events(rows: Rows) -> Floats:
@@ -283,8 +269,8 @@ def _counts(rows: Rows) -> Floats:
 @quietly
 def _term_tests(
     results: Any, among: list[Term], df: int, times: Floats
-) -> Iterator[tuple[Term, list[str], tuple[float, int, float], Floats]]:
-    """Each term, its columns' names, its test, and its log ratios and errors at the `times`."""
+) -> Iterator[tuple[Term, tuple[float, int, float], Estimates]]:
+    """Each term, its test, and its columns' ratios at the `times`."""
     rows, terms = results.model._rows, list(_tested_terms(results, among))
     if not terms:
         return
@@ -304,6 +290,7 @@ def _term_tests(
     adjust[:, baseline] -= information[:, baseline] @ root @ root.T
     score = adjust @ score
     variance, information = (adjust @ each @ adjust.T for each in (variance, information))
+    caption = Caption("hazard ratio over the model's", results._predictor.time_label, null=1.0)
     for term, names, _ in terms:
         own = where[:, start : start + len(names)].ravel()
         start += len(names)
@@ -312,9 +299,11 @@ def _term_tests(
         unit = np.sqrt(np.trace(own_variance))
         test = score_test(own_score / unit, own_variance / unit**2)
         curves = np.kron(functions.T, np.eye(len(names))) @ root
-        errors = np.sqrt(np.einsum("ti,ij,tj->t", curves, own_variance, curves))
+        ratios = np.exp(curves @ own_score).reshape(len(times), -1)
+        variances = np.einsum("ti,ij,tj->t", curves, own_variance, curves).reshape(ratios.shape)
+        errors = ratios * np.sqrt(variances)
         line = (test.statistic, int(test.df), test.pvalue) if test else (np.nan, 0, np.nan)
-        yield term, names, line, np.reshape([curves @ own_score, errors], (2, len(times), -1))
+        yield term, line, Estimates(ratios, errors, POSITIVE, pd.Index(names), times, caption)
 
 
 def _tested_terms(results: Any, terms: list[Term]) -> Iterator[tuple[Term, list[str], Floats]]:

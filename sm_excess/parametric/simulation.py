@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Any, TypeAlias, cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -28,10 +28,6 @@ from sm_excess.prediction.request import (
     require_converged,
     with_columns,
 )
-
-#: A cumulative hazard from some rows' entry, and the hazard, at any times.
-_Curves: TypeAlias = tuple[Callable[[Array], Any], Callable[[Array], Any]]
-_Hazard: TypeAlias = Callable[[ConditionalCurves], _Curves]
 
 
 def simulate(
@@ -150,68 +146,58 @@ def _event_times(
     if predictor.background.kind != "none":
         predictor = predictor.for_request(asked)
     population, model = predictor.background.population, predictor.model
-    rows, is_complete = predictor.rows_of(
-        frame, "total_survival" if population else "survival", None
-    )
+    which = "total_survival" if population else "survival"
+    rows, is_complete = predictor.rows_of(frame, which, None)
     refuse_rows(~is_complete, frame.index, "A value that the model needs is missing")
     rows = replace(rows, landmark=entry if entry.any() else None)
-    hazards: list[_Hazard] = [of_model]
-    if population is not None:
-        population.check_span(rows, entry, np.where(np.isfinite(end), end, entry))
-        hazards.append(of_population)
-    elif predictor.background.kind != "none":
-        smr = [as_numbers(look_up(frame, v), "smr") for v in predictor.spec.lookups.get("smr", ())]
-        factored = predictor.spec.rows_of(frame)[0]
-        rate = _given_rates(predictor.spec, frame) * model.background_factor(factored, params)
-        rows = replace(rows, bhazard=np.prod([rate, *smr], axis=0))
-        hazards.append(_constant)
-
     options, effect = CurveOptions(model, predictor.spec.totals, population), None
     if model.frailty is not None:
         is_offset = model.frailty.is_offset_in(model.family)
         effects = PopulationEffects(model.frailty, model.blocks.frailty, is_offset)
         options, effect = replace(options, effects=effects), _effects(predictor, frame, rows, rng)
-    return np.min([drawn_times(options, rows, params, of, rng, effect) for of in hazards], axis=0)
+    own = drawn_times(options, rows, params, rng, effect)
+    if population is not None:
+        population.check_span(rows, entry, np.where(np.isfinite(end), end, entry))
+        return np.minimum(own, drawn_times(options, rows, params, rng, of_population=True))
+    if predictor.background.kind == "none":
+        return own
+    factored = predictor.spec.rows_of(frame)[0]
+    rate = _given_rates(predictor.spec, frame) * model.background_factor(factored, params)
+    for lookup in predictor.spec.lookups.get("smr", ()):
+        rate = rate * as_numbers(look_up(frame, lookup), "smr")
+    with np.errstate(divide="ignore"):
+        return np.minimum(own, entry + rng.exponential(size=len(frame)) / rate)
 
 
 def drawn_times(
     options: CurveOptions,
     rows: Rows,
     params: Floats,
-    hazard_of: _Hazard,
     rng: np.random.Generator,
     effect: Floats | None = None,
+    of_population: bool = False,
 ) -> Floats:
-    """When a hazard from each row's landmark first reaches an exponential draw."""
+    """When the model's or the population's cumulative hazard first reaches an exponential draw.
+
+    It counts from each row's landmark.
+    """
     levels = rng.exponential(size=(1, len(rows)))
 
     def of_block(block: slice) -> Floats:
         own = None if effect is None else effect[block]
-        each = ConditionalCurves(options, rows.take(block), Parameters(params), own)
-        cumhaz, hazard = hazard_of(each)
+        curves = ConditionalCurves(options, rows.take(block), Parameters(params), own)
+        cumhaz = curves.expected_cumhaz if of_population else curves.cumhaz
+        hazard = curves.expected_hazard if of_population else curves.hazard
         return crossing_times(
             lambda time: value_of(cumhaz(time)),
             lambda time: value_of(hazard(time)),
             levels[:, block],
-            each.options.given,
+            curves.options.given,
             options.longest,
         )[0]
 
     blocks = row_blocks(len(rows), 4 * BLOCK_POINTS // CROSSING_POINTS) if len(rows) else []
     return np.concatenate([[], *map_blocks(of_block, blocks)])
-
-
-def of_model(each: ConditionalCurves) -> _Curves:
-    return each.cumhaz, each.hazard
-
-
-def of_population(each: ConditionalCurves) -> _Curves:
-    return each.expected_cumhaz, each.expected_hazard
-
-
-def _constant(each: ConditionalCurves) -> _Curves:
-    rate = each.rows.bhazard
-    return lambda time: rate * (time - each.options.given), lambda time: rate
 
 
 def _given_rates(spec: Specification[Any], frame: pd.DataFrame) -> Floats:
@@ -236,11 +222,7 @@ def _effects(
 
 
 def response_columns(
-    predictor: Predictor,
-    frame: pd.DataFrame,
-    time: Floats,
-    status: Array,
-    codes: list[Any],
+    predictor: Predictor, frame: pd.DataFrame, time: Floats, status: Array, codes: list[Any]
 ) -> dict[str, Any]:
     """The columns from which the response reads these times, and these positions in `codes`."""
     spec, is_censored = predictor.spec, status == len(codes) - 1
@@ -252,10 +234,8 @@ def response_columns(
     name, values = time_column(spec, "time", time)
     part = spec.response.parts.get("status")
     if part is None:
-        return {
-            name: values,
-            next(iter(spec.columns_of("status")), "event"): pd.Index(codes)[status],
-        }
+        column = next(iter(spec.columns_of("status")), "event")
+        return {name: values, column: pd.Index(codes)[status]}
 
     # A condition such as ``status == "dead"`` gets codes of the data that meet it, and that do not.
     column = _variable(spec, "status")

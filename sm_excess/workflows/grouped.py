@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from importlib import import_module
 from types import ModuleType
 from typing import Any
@@ -23,19 +24,6 @@ from sm_excess.data.source import CohortKeywords, Source, Subset, chosen_positio
 from sm_excess.exceptions import FailedFitsWarning
 from sm_excess.messages import collecting_warnings, counted, listing, warn
 from sm_excess.numerics.parallel import run_tasks
-
-
-@dataclass(frozen=True)
-class _Job:
-    """What is the same for every group. Modules travel to a worker by their names."""
-
-    model: Any
-    formula: str
-    variables: dict[str, object]
-    modules: dict[str, str]
-    keywords: dict[str, object]
-    fit_kwds: dict[str, object]
-    collect: Callable[[Any], pd.DataFrame]
 
 
 @dataclass(frozen=True)
@@ -135,13 +123,13 @@ def fit_by(
     if frame.empty:
         raise ValueError("No rows are left to fit: the data or subset is empty.")
 
+    # Modules travel to a worker by their names.
     modules = {k: v.__name__ for k, v in variables.items() if isinstance(v, ModuleType)}
     variables = {k: v for k, v in variables.items() if k not in modules}
-    job = _Job(model, formula, variables, modules, keywords, fit_kwds, collect or _default_table)
+    fit = partial(_fit, model, formula, variables, modules, keywords, fit_kwds)
     keys, groups = zip(*frame.groupby(names, observed=True, dropna=False), strict=True)
-    fitted = run_tasks(
-        _fit_group, [(rows,) for rows in groups], executor, progress, "fit_by", [job]
-    )
+    tasks, shared = [(rows,) for rows in groups], [fit, collect or _default_table]
+    fitted = run_tasks(_lines_of_group, tasks, executor, progress, "fit_by", shared)
     tables = [table for table, _ in fitted]
     for factor in dict.fromkeys(name for _, own in fitted for name in own if name not in names):
         having = [(table, own[factor]) for table, own in fitted if factor in own]
@@ -214,17 +202,29 @@ def _with_arrays(
     return data.assign(**columns), {**keywords, **moved}
 
 
-def _fit_group(job: _Job, rows: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, _Coding]]:
+def _fit(
+    model: Any,
+    formula: str,
+    variables: dict[str, object],
+    modules: dict[str, str],
+    keywords: dict[str, object],
+    fit_kwds: dict[str, object],
+    rows: pd.DataFrame,
+) -> Any:
+    scope = variables | {name: import_module(path) for name, path in modules.items()}
+    return model.from_formula(formula, rows, eval_env=scope, **keywords).fit(**fit_kwds)
+
+
+def _lines_of_group(
+    fit: Callable[[pd.DataFrame], Any], collect: Callable[[Any], pd.DataFrame], rows: pd.DataFrame
+) -> tuple[pd.DataFrame, dict[str, _Coding]]:
     table, converged = pd.DataFrame(index=[0]), False
     error = results = None
     with collecting_warnings() as warned:
         try:
-            modules = {name: import_module(path) for name, path in job.modules.items()}
-            scope = job.variables | modules
-            model = job.model.from_formula(job.formula, rows, eval_env=scope, **job.keywords)
-            results = model.fit(**job.fit_kwds)
+            results = fit(rows)
             converged = bool(getattr(results, "converged", True))
-            table = _labelled(pd.DataFrame(job.collect(results)))
+            table = _labelled(pd.DataFrame(collect(results)))
         except Exception as failure:
             # A wrong keyword is wrong for every group; a wrong value in the data is not.
             is_wrong_call = isinstance(failure, TypeError) and not isinstance(failure, ValueError)

@@ -6,7 +6,7 @@ import numbers
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias, get_args
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
@@ -58,15 +58,9 @@ _KEYWORDS = (
 _FEWEST_STEPS = 200
 
 
-class _Observed(NamedTuple):
-    """What an estimator gives: for each group in turn, a curve for each of the `predictions`.
-
-    Those are the keywords with which a model predicts the same curves.
-    """
-
-    curves: list[Curve]
-    chart: Chart
-    predictions: list[dict[str, Any]]
+#: An estimator's curves, their chart, and the keywords with which a model predicts the same. There
+#: is a curve for each group and, within it, for each set of keywords.
+_Observed: TypeAlias = tuple[list[Curve], Chart, list[dict[str, Any]]]
 
 
 @describes_drawing
@@ -159,31 +153,39 @@ def plot_fit(
     if horizon is not None and not (isinstance(horizon, numbers.Real) and 0 < horizon < np.inf):
         raise ValueError(f"horizon must be one time above 0, not {horizon!r}.")
     fits = labelled(results) if isinstance(results, Mapping | Sequence) else {"Model": results}
-    which, causes = _quantity(list(fits.values()), which, cause, state)
-    first = _first_of_alike(list(fits.values()), causes)
+    first, *others = models = list(fits.values())
+    which, causes = _quantity(models, which, cause, state)
+    for other in others:
+        _refuse_other_rows(first, other, causes)
     rows, population = observed_rows(first, life_table, age, year, table_by, time_unit)
     groups = _groups(require_sample(first.model._sample), by)
 
     if which == "probability":
-        observed = _states(list(fits.values()), rows, groups, state, alpha)
+        curves, chart, predictions = _states(first, rows, groups, state, alpha)
     elif which == "cif" and causes:
-        observed = _incidence(first, rows, groups, causes, alpha)
+        curves, chart, predictions = _incidence(first, rows, groups, causes, alpha)
     else:
         weighting = Weighting(population, population is not None and method == "pohar-perme")
-        observed = _survival(first, rows, groups, weighting, which, causes, alpha)
-    table = {}
+        curves, chart, predictions = _survival(first, rows, groups, weighting, which, causes, alpha)
     if life_table is not None and which in ("total_survival", "cif", "probability"):
-        _refuse_unnamed_places(list(fits.values()), age, year, table_by, time_unit)
+        # A prediction finds the rows in a life table by its columns' names, and in the fit's unit.
+        if table_by or not all(isinstance(each, str | numbers.Real | None) for each in (age, year)):
+            raise ValueError(
+                "The model finds the life table's rates by name here: give age= and year= as "
+                "columns, and name the strata's columns as the table does, in place of table_by=."
+            )
+        if time_unit and any(m._spec.settings.background.time_unit != time_unit for m in models):
+            raise ValueError(f"The model needs the unit too: fit it with time_unit={time_unit!r}.")
         table = {"life_table": life_table, "age": age, "year": year}
+        predictions = [keywords | table for keywords in predictions]
     with warning_once():
         fitted = [
-            list(_fitted(fit, str(label), observed, by, horizon, table))
+            list(_fitted(fit, str(label), curves, predictions, by, horizon))
             for label, fit in fits.items()
         ]
-    pairs = zip(observed.curves, *fitted, strict=True)
-    curves = [replace(curve, fits=own) for curve, *own in pairs]
-    title = f"{observed.chart.title} and fitted {'models' if len(fits) > 1 else 'model'}"
-    chart = replace(observed.chart, x_label=first._predictor.time_label, title=title, end=horizon)
+    curves = [replace(curve, fits=own) for curve, *own in zip(curves, *fitted, strict=True)]
+    title = f"{chart.title} and fitted {'models' if others else 'model'}"
+    chart = replace(chart, x_label=first._predictor.time_label, title=title, end=horizon)
     return draw_curves(ax, curves, chart, drawing)
 
 
@@ -221,6 +223,8 @@ def _quantity(
                 "MultiState has which='probability', and state=. For one hazard, draw that "
                 "transition's own results, which are in res.transitions."
             )
+        if any(set(fit.states) != set(fits[0].states) for fit in fits):
+            raise ValueError("These fits cannot be drawn over one estimate: their states differ.")
         return "probability", []
     if which is None:
         which = "cif" if any(described) else "survival"
@@ -245,8 +249,8 @@ def _quantity(
     return which, [shared[shared.index(code)]]
 
 
-def _first_of_alike(fits: list[Any], causes: list[Any]) -> Any:
-    """The first fit, after checking that all describe the same events in the same rows."""
+def _refuse_other_rows(first: Any, second: Any, causes: list[Any]) -> None:
+    """Refuse two fits unless they describe the same events in the same rows."""
 
     def kinds(fit: Any) -> Iterator[LikelihoodKind]:
         rows = require_sample(fit.model._sample).rows
@@ -258,11 +262,9 @@ def _first_of_alike(fits: list[Any], causes: list[Any]) -> Any:
         failures = rows.total(rows.has_failed)
         yield LikelihoodKind(totals, [Trait(failures, f"has {failures:.10g} events of any cause")])
 
-    for fit in fits[1:]:
-        for own, other in zip(kinds(fits[0]), kinds(fit), strict=True):
-            if problem := own.mismatch(other):
-                raise ValueError(f"These fits cannot be drawn over one estimate: {problem}")
-    return fits[0]
+    for own, other in zip(kinds(first), kinds(second), strict=True):
+        if problem := own.mismatch(other):
+            raise ValueError(f"These fits cannot be drawn over one estimate: {problem}")
 
 
 def _survival(
@@ -286,7 +288,7 @@ def _survival(
         # The bands take their labels and numbers at risk from the Kaplan-Meier curves.
         named, _ = estimate._picture(alpha, which="observed")
         curves = [
-            banded_hazard(curve, own, weighting, totals.unit, alpha)
+            _banded_hazard(curve, own, weighting, totals.unit, alpha)
             for curve, own in zip(named, groups.split(rows), strict=True)
         ]
         label = "Hazard" if population is None else "Excess hazard"
@@ -295,7 +297,7 @@ def _survival(
             label += f" (per {unit.removesuffix('s')})"
         chart = Chart("", label, steps=True, from_zero=True, title="Rates in bands of time")
         of_cause = {"cause": causes[0]} if causes else {}
-        return _Observed(curves, chart, [{"which": which, **of_cause}])
+        return curves, chart, [{"which": which, **of_cause}]
 
     estimate._warn()
     if which == "cif":
@@ -307,11 +309,11 @@ def _survival(
     curves, chart = estimate._picture(alpha, which=measure)
     chart = replace(chart, title=f"{name} estimate")
     if which != "log_cumhaz":
-        return _Observed(curves, chart, [{"which": predicted}])
+        return curves, chart, [{"which": predicted}]
     start = np.quantile(rows.time[rows.event], _EARLIEST, method="lower")
     label = "Log cumulative hazard" if population is None else "Log cumulative excess hazard"
     chart = replace(chart, y_label=label, from_zero=False, is_log_x=True)
-    return _Observed([_log_cumhaz(curve, start) for curve in curves], chart, [{"which": "cumhaz"}])
+    return [_log_cumhaz(curve, start) for curve in curves], chart, [{"which": "cumhaz"}]
 
 
 def _incidence(fit: Any, rows: Rows, groups: Groups, causes: list[Any], alpha: float) -> _Observed:
@@ -331,24 +333,18 @@ def _incidence(fit: Any, rows: Rows, groups: Groups, causes: list[Any], alpha: f
     estimate._warn()
     curves, chart = estimate._picture(alpha)
     predictions = [{"which": "cif", "cause": code} for code in causes]
-    return _Observed(curves, replace(chart, title="Aalen-Johansen estimate"), predictions)
+    return curves, replace(chart, title="Aalen-Johansen estimate"), predictions
 
 
-def _states(
-    fits: list[Any], rows: Rows, groups: Groups, state: Hashable, alpha: float
-) -> _Observed:
+def _states(fit: Any, rows: Rows, groups: Groups, state: Hashable, alpha: float) -> _Observed:
     """Aalen and Johansen's estimate for one state, or for each."""
-    spec, rows = fits[0]._spec, replace(rows, designs={}, offset=None)
-    if any(set(fit.states) != set(fits[0].states) for fit in fits):
-        raise ValueError("These fits cannot be drawn over one estimate: their states differ.")
-    estimate = AalenJohansenResults(
-        rows, groups, [], spec.totals.tolerance, spec.settings.states, ""
-    )
+    rows, tolerance = replace(rows, designs={}, offset=None), fit._spec.totals.tolerance
+    estimate = AalenJohansenResults(rows, groups, [], tolerance, fit._spec.settings.states, "")
     estimate._warn()
     curves, chart = estimate._picture(alpha, state=state)
     shown = estimate.states if state is None else [state]
     predictions = [{"which": "probability", "state": name} for name in shown]
-    return _Observed(curves, replace(chart, title="Aalen-Johansen estimate"), predictions)
+    return curves, replace(chart, title="Aalen-Johansen estimate"), predictions
 
 
 @quietly
@@ -364,17 +360,17 @@ def _log_cumhaz(curve: Curve, start: float) -> Curve:
 def _fitted(
     fit: Any,
     label: str,
-    observed: _Observed,
+    observed: list[Curve],
+    predictions: list[dict[str, Any]],
     by: str | Sequence[str] | None,
     horizon: float | None,
-    table: dict[str, Any],
 ) -> Iterator[Curve]:
     """A standardised curve for each observed one, up to the `horizon` or its group's last exit."""
     sample = require_sample(fit.model._sample)
     rows, groups = sample.rows, _groups(sample, by)
     weights = 1.0 if rows.weights is None else rows.weights
-    wanted = product(range(len(groups)), observed.predictions)
-    for curve, (group, keywords) in zip(observed.curves, wanted, strict=True):
+    wanted = product(range(len(groups)), predictions)
+    for curve, (group, keywords) in zip(observed, wanted, strict=True):
         member = groups.codes == group
         if not (member & rows.is_averaged).any():
             who = f"Nobody with {groups.label(group)}" if by else "Nobody"
@@ -385,15 +381,9 @@ def _fitted(
         if isinstance(fit.model, IncidenceModel):
             keywords = {"which": "cif"}
         times = _times(curve, horizon or rows.end[member].max(), keywords["which"])
-        values = fit.predict(
-            times=times,
-            average=True,
-            agg_weights=pd.Series(member * weights, sample.table.index),
-            marginal=rows.group is not None,
-            **keywords,
-            **table,
-        )
-        y = values.to_numpy()
+        keywords = keywords | {"average": True, "marginal": rows.group is not None}
+        shares = pd.Series(member * weights, sample.table.index)
+        y = fit.predict(times=times, agg_weights=shares, **keywords).to_numpy()
         if keywords["which"] == "cumhaz":
             y = np.log(np.where(y > 0, y, np.nan))
         yield Curve(label, times, y)
@@ -410,23 +400,6 @@ def _times(curve: Curve, end: float, which: str) -> Floats:
     return start + (end - start) * np.linspace(0, 1, _POINTS) ** 2
 
 
-def _refuse_unnamed_places(
-    fits: list[Any],
-    age: PerRow | None,
-    year: PerRow | None,
-    table_by: Mapping[str, PerRow] | None,
-    time_unit: TimeUnit | None,
-) -> None:
-    """A prediction finds the rows in a life table by its columns' names, and in the fit's unit."""
-    if table_by or not all(isinstance(each, str | numbers.Real | None) for each in (age, year)):
-        raise ValueError(
-            "The model finds the life table's rates by name here: give age= and year= as columns, "
-            "and name the columns of the strata as the table does, in place of table_by=."
-        )
-    if time_unit and any(fit._spec.settings.background.time_unit != time_unit for fit in fits):
-        raise ValueError(f"The model needs the unit too: fit it with time_unit={time_unit!r}.")
-
-
 def observed_rows(
     fit: Any,
     table: LifeTable | None,
@@ -435,50 +408,36 @@ def observed_rows(
     by: Mapping[str, PerRow] | None,
     unit: TimeUnit | None,
 ) -> tuple[Rows, Population | None]:
-    """The fitted rows as a non-parametric estimator takes them, and their population."""
+    """The fitted rows as a non-parametric estimator takes them, and their population.
+
+    That is the fit's own. A fit with `bhazard` has none, so its rows are placed in the `table`.
+    """
     sample, totals = require_sample(fit.model._sample), fit._spec.totals
-    rows, population = sample.rows, _population(fit, table, unit)
-    if rows.right is not None and not totals.unit:
-        raise ValueError("The non-parametric curve needs exact times, not Interval(...).")
-    rows = replace(rows, time=(rows.time + rows.end) / 2, right=None)
-    rows = without_unfollowed_unit(with_ties(rows, totals.tolerance), totals.unit)
-    if table is not None and population is not None:
-        rows = _matched_rows(replace(sample, rows=rows), population, age, year, by)
-    return rows, population
-
-
-def _population(fit: Any, table: LifeTable | None, unit: TimeUnit | None) -> Population | None:
-    """The population of an excess model: its own, or else that of the `table`."""
-    is_net = require_sample(fit.model._sample).rows.bhazard is not None
-    own = fit._spec.settings.background.population if is_net else None
-    if (is_net and own is None) != (table is not None):
+    rows, is_net = sample.rows, sample.rows.bhazard is not None
+    population = fit._spec.settings.background.population if is_net else None
+    if (is_net and population is None) != (table is not None):
         raise ValueError(
             "Add life_table=, age= and year= here if the model was fitted with bhazard=, and only "
             "then: observed net survival needs the population's rate at all times, not at exit."
         )
+    if rows.right is not None and not totals.unit:
+        raise ValueError("The non-parametric curve needs exact times, not Interval(...).")
+    rows = replace(rows, time=(rows.time + rows.end) / 2, right=None)
+    rows = without_unfollowed_unit(with_ties(rows, totals.tolerance), totals.unit)
     if table is None:
-        return own
+        return rows, population
+
     unit = unit or fit._predictor._unit_for("A life table")
     check_choice("time_unit", unit, YEARS_PER_UNIT)
-    return Population.of(table, unit)
-
-
-def _matched_rows(
-    sample: Sample,
-    population: Population,
-    age: PerRow | None,
-    year: PerRow | None,
-    by: Mapping[str, PerRow] | None,
-) -> Rows:
-    """The fitted rows with their places in a life table that the fit did not have."""
+    population = Population.of(table, unit)
     if age is None or (year is None and not population.grid.is_timeless):
         raise ValueError("life_table needs age= and year=: the age and the date at time 0.")
     data = sample.table.to_frame() if sample.source is None else sample.source.data
     strata = [_complete(sample, *stratum) for stratum in population.strata_in(data, by).items()]
     years = None if year is None else _complete(sample, "year", year)
-    rows = population.place(sample.rows, _complete(sample, "age", age), years, strata)
+    rows = population.place(rows, _complete(sample, "age", age), years, strata)
     population.check_follow_up(rows, 0.0)
-    return rows
+    return rows, population
 
 
 def _groups(sample: Sample, by: str | Sequence[str] | None) -> Groups:
@@ -505,7 +464,7 @@ def _complete(sample: Sample, name: str, given: PerRow) -> pd.Series:
 
 
 @quietly
-def banded_hazard(
+def _banded_hazard(
     curve: Curve, rows: Rows, weighting: Weighting, unit: float, alpha: float
 ) -> Curve:
     """The `curve` of these rows with their hazard as its steps; NaN where nobody is at risk.

@@ -12,12 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_excess.core.effects import (
-    Term,
-    checked_labels,
-    equations,
-    fixed_terms,
-)
+from sm_excess.core.effects import Term, checked_labels, equations, fixed_terms
 from sm_excess.core.summary import LATEX_ESCAPES, write_csv
 from sm_excess.data.design import Design
 from sm_excess.data.formula import Formula

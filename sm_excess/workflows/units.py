@@ -1,9 +1,13 @@
 """Hospitals or regions, compared with what a model of the case mix expects of them.
 
-Given when each patient's follow-up would have ended, the unit's survivors less those expected are
-a sum of independent two-point variables. A survivor counts by their net survival from then on, over
-their survival in the population so far. Without censoring the mean of that is Pohar Perme's
-estimate. With it the sum still averages 0, even where censoring or entry follows the case mix.
+A unit's statistic is its weighted survivors less those expected. A survivor's weight is their net
+survival from the end of their follow-up to the time compared, over their survival in the population
+until then. Without censoring, the weighted survivors average to Pohar Perme's estimate. With it the
+statistic still has the mean 0, even where censoring or entry depends on the case mix.
+
+Given when their follow-up would have ended, each patient adds one of two values, independently:
+minus their `stake`, the weighted survival expected of them, if they die; and else the stake times
+their `odds` of dying. A saddlepoint gives the tails of that sum.
 """
 
 from __future__ import annotations
@@ -14,7 +18,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby, product
 from operator import attrgetter
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -63,8 +67,8 @@ _BISECTIONS, _NEWTON_STEPS = 32, 6
 # A cumulative hazard that nobody outlives, and whose exponential can still be squared.
 _CERTAIN_DEATH = 200.0
 
-#: The normal deviates of the funnel's 95% and 99.8% limits.
-INNER, OUTER = special.ndtri([0.975, 0.999])
+# The normal deviates of the funnel's 95% and 99.8% limits.
+_INNER, _OUTER = special.ndtri([0.975, 0.999])
 _MOST_NAMES = 80
 # Where a name may stand: how far from its point, and which way, for a point above the funnel.
 _GAPS = (3, 10, 18, 28, 40, 55, 70)
@@ -216,7 +220,7 @@ class UnitComparison(Saved, Displayed):
         """
         asked = self._overdispersion if overdispersion is None else overdispersion
         table = self._tested(as_flag("overdispersion", asked)).dropna(subset=["z", "se"])
-        return draw_funnel(ax, table, self._measure)
+        return _draw_funnel(ax, table, self._measure)
 
     def _tested(self, overdispersion: bool) -> pd.DataFrame:
         """The table, with `z` allowing for a variance `between` units: Spiegelhalter's, or 0."""
@@ -231,7 +235,7 @@ class UnitComparison(Saved, Displayed):
 
     def _display(self) -> Display:
         table = self.summary_frame()
-        facts = {"Units": f"{len(table):,}", "Outside 99.8%": f"{sum(abs(table['z']) > OUTER):,}"}
+        facts = {"Units": f"{len(table):,}", "Outside 99.8%": f"{sum(abs(table['z']) > _OUTER):,}"}
         size, observed, expected = table[["patients", "observed", "expected"]].dropna().to_numpy().T
         miss = (observed - expected) @ (size / size.sum())
         facts["Observed less expected, overall"] = f"{miss:+.1%}"
@@ -308,37 +312,38 @@ def _table(
         raise ValueError("Every unit has fewer patients than min_count. Is this an identifier?")
     smr = model.background_factor(rows, results._fit.params) * (1 if rows.smr is None else rows.smr)
     corrected = rows if model.background is None else replace(rows, smr=smr)
-    observed = observed_survival(corrected, population, time, totals.unit > 0)[shown]
     options, followed = CurveOptions(model, totals, population), within(rows, 0.0, time, True)
-    chance = by_chance(results, options, followed, is_patient * rows.weights_or_ones, time)
-    chance = Chance(*np.array(chance)[:, shown])
-    columns = {"patients": patients[shown], "observed": observed, "expected": chance.expected}
-    columns |= _shrunken(observed, chance) | {"z": chance.z, "se": chance.se}
-    return pd.DataFrame(columns, shown).reindex(range(count))
+    table = _under_the_model(results, options, followed, is_patient * rows.weights_or_ones, time)
+    observed = _observed_survival(corrected, population, time, totals.unit > 0)
+    table = table.assign(patients=patients, observed=observed).iloc[shown]
+    table = table.assign(**_shrunken(table)).drop(columns=["slope", "variance", "leverage"])
+    return table.reindex(range(count))
 
 
-def _shrunken(observed: Floats, chance: Chance) -> dict[str, Floats]:
+def _shrunken(table: pd.DataFrame) -> dict[str, Floats]:
     """Each unit's posterior mean and its error, if the units' log hazard ratios are normal.
 
     The variance between units is averaged over its likelihood, so the limits never close.
     """
-    is_known = np.isfinite(observed) & (chance.variance > 0)
-    difference = np.where(is_known, observed - chance.expected, 0.0)
-    between = (_SPREADS * chance.slope) ** 2
-    spread = ((between + chance.variance) * (1 - chance.leverage))[:, is_known]
+    columns = ["observed", "expected", "slope", "variance", "leverage"]
+    observed, expected, slope, variance, leverage = table[columns].to_numpy().T
+    is_known = np.isfinite(observed) & (variance > 0)
+    difference = np.where(is_known, observed - expected, 0.0)
+    between = (_SPREADS * slope) ** 2
+    spread = ((between + variance) * (1 - leverage))[:, is_known]
     loglike = -np.sum(np.log(spread) + difference[is_known] ** 2 / spread, axis=1) / 2
     weights = special.softmax(loglike + np.log(np.gradient(_SPREADS[:, 0])))
-    kept = np.where(is_known, between / (between + chance.variance), 0.0)
-    shrunken = chance.expected + weights @ kept * difference
-    prior = between + chance.leverage * chance.variance
-    errors = kept**2 * chance.variance + (1 - kept) ** 2 * prior
-    errors += (chance.expected + kept * difference - shrunken) ** 2
+    kept = np.where(is_known, between / (between + variance), 0.0)
+    shrunken = expected + weights @ kept * difference
+    prior = between + leverage * variance
+    errors = kept**2 * variance + (1 - kept) ** 2 * prior
+    errors += (expected + kept * difference - shrunken) ** 2
     # A prior that is flat in the variance, not its root, keeps the coverage when that is small.
     wider = weights * _SPREADS[:, 0]
     return {"shrunken": shrunken, "shrunken_se": np.sqrt(wider @ errors / wider.sum())}
 
 
-def observed_survival(
+def _observed_survival(
     rows: Rows, population: Population | None, time: float, is_grouped: bool
 ) -> Floats:
     """Pohar Perme's or Kaplan and Meier's estimate for each `group`, by which the rows are sorted.
@@ -396,7 +401,7 @@ def _inverse_survival(population: Population, rows: Rows, codes: Codes, line: Ti
     return sums
 
 
-def staying(rows: Rows, time: float, ends: Floats) -> Floats:
+def _still_followed(rows: Rows, time: float, ends: Floats) -> Floats:
     """The chance that each row that died would still have been followed at its later `ends`.
 
     It is the reverse Kaplan-Meier estimate in the row's `group`, on the time since entry. Those
@@ -414,30 +419,21 @@ def staying(rows: Rows, time: float, ends: Floats) -> Floats:
     )
 
 
-class Chance(NamedTuple):
-    """What the model says of each unit."""
-
-    z: Floats
-    #: The standard error of the difference in survival that `z` tests.
-    se: Floats
-    #: Survival, and its fall as the log hazard rises.
-    expected: Floats
-    slope: Floats
-    #: The variance of observed survival, and the share of that which the fit itself follows.
-    variance: Floats
-    leverage: Floats
-
-
-def by_chance(
+def _under_the_model(
     results: Any, options: CurveOptions, rows: Rows, patients: Floats, time: float
-) -> Chance:
-    """For rows that end by `time`, sorted by their `group`. `patients` weights the averages."""
+) -> pd.DataFrame:
+    """What the model says of each unit, for rows that end by `time` and are sorted by `group`.
+
+    The columns are `expected` survival, over rows weighted by `patients`, and its `slope`, the fall
+    as the log hazard rises; the `variance` of observed survival, and the share of it that the fit
+    follows, the `leverage`; and the test's `z`, with the `se` of the difference that it tests.
+    """
     assert rows.group is not None
     codes, edges = rows.group, time * _BANDS
     by_unit = partial(totals, codes, size=0)
     stays = np.zeros((len(edges) - 1, len(rows)))
     middles = (np.maximum(edges[:-1], rows.time[rows.event]) + edges[1:]) / 2
-    stays[:, rows.event] = staying(rows, time, middles)
+    stays[:, rows.event] = _still_followed(rows, time, middles)
 
     def of_block(at: slice) -> tuple[Floats, Floats]:
         curves = ConditionalCurves(options, rows.take(at), Parameters(results._fit.params))
@@ -478,7 +474,8 @@ def by_chance(
     within = by_unit(own * survival**2 * np.expm1(cumhaz))
     variance = np.maximum(greenwood - between / size**2, greenwood * within / (within + between))
     se, leverage = np.sqrt(left) * full / exposure, np.clip(1 - left / spread, 0, 0.99)
-    return Chance(deviation / np.sqrt(left), se, expected, slope, variance, leverage)
+    columns = {"expected": expected, "slope": slope, "variance": variance, "leverage": leverage}
+    return pd.DataFrame(columns | {"z": deviation / np.sqrt(left), "se": se})
 
 
 def _of_rows(curves: ConditionalCurves, edges: Floats, stays: Floats) -> tuple[Floats, Floats]:
@@ -562,23 +559,23 @@ def _saddlepoint(rows: Rows, stake: Floats, odds: Floats, total: Floats, spread:
     return np.sign(total) * z
 
 
-def draw_funnel(ax: Axes | None, table: pd.DataFrame, measure: str) -> Axes:
+def _draw_funnel(ax: Axes | None, table: pd.DataFrame, measure: str) -> Axes:
     """Each unit's `difference` against its precision, as a number of typical patients."""
     from matplotlib import ticker
 
     (panel,) = layout.panel_grid(ax, 1, height=4.8)
     y, z, se, between = table[["difference", "z", "se", "between"]].to_numpy().T
     scale = np.median(table["patients"] * se**2)
-    x, is_outlier = scale / se**2, abs(z) > OUTER
+    x, is_outlier = scale / se**2, abs(z) > _OUTER
     sizes = np.geomspace(x.min() / 1.2, x.max() * 1.2, 100)
     panel.axhline(0, **layout.GUIDE)
-    for limit, label, dashes in ((INNER, "95% limits", "--"), (OUTER, "99.8% limits", "-")):
+    for limit, label, dashes in ((_INNER, "95% limits", "--"), (_OUTER, "99.8% limits", "-")):
         edge = limit * np.sqrt(scale / sizes + between[0])
         ends = np.r_[sizes, np.nan, sizes], np.r_[edge, np.nan, -edge]
         panel.plot(*ends, color="0.45", linewidth=0.9, linestyle=dashes, label=label)
     area = np.clip(400 / np.sqrt(len(x)), 4, 20)
     panel.scatter(x, y, area, np.take(layout.COLOURS, is_outlier), linewidths=0, zorder=3)
-    reach = 1.15 * max(abs(y).max(), OUTER * np.sqrt(np.median(se) ** 2 + between[0]))
+    reach = 1.15 * max(abs(y).max(), _OUTER * np.sqrt(np.median(se) ** 2 + between[0]))
     panel.set(xscale="log", xlim=sizes[[0, -1]], ylim=(-reach, reach))
     layout.tick_ratios(panel.xaxis)
     panel.yaxis.set_major_formatter(ticker.PercentFormatter(1))

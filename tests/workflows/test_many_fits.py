@@ -221,9 +221,9 @@ def test_fit_by_sends_no_variable_that_only_shares_a_word_with_the_call():
     with Recording() as executor:
         formula = "Surv(time, dead) ~ ns(agec, df=2)"
         sx.fit_by(sx.SurvReg, formula, df, "region", dist="weibull", executor=executor)
-    for job, rows in executor.arguments:
+    for *shared, rows in executor.arguments:
         assert rows["region"].nunique() == 1
-        assert len(pickle.dumps(job)) < len(weibull)
+        assert len(pickle.dumps(shared)) < len(weibull)
 
 
 def test_the_progress_bar(capsys):

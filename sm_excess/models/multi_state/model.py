@@ -50,8 +50,6 @@ from sm_excess.parametric.simulation import (
     drawn_times,
     end_of_follow_up,
     entries,
-    of_model,
-    of_population,
     response_columns,
     time_column,
     with_new_effects,
@@ -490,7 +488,7 @@ def _drawn(
     if population is not None:
         population.check_span(rows, entry, np.where(np.isfinite(end), end, entry))
         options = CurveOptions(predictor.model, totals, population)
-        death = drawn_times(options, replace(rows, landmark=entry), params, of_population, rng)
+        death = drawn_times(options, replace(rows, landmark=entry), params, rng, of_population=True)
 
     stays: list[Array] = []
     now, fates = np.array(entry), np.array(predictor.fates)
@@ -510,7 +508,7 @@ def _drawn(
             is_renewed = move.is_reset and move.origin in predictor.states.entered
             zero = now[at] * is_renewed
             own = replace(rows.take(at), landmark=now[at] - zero)
-            times = zero + drawn_times(CurveOptions(hazard, totals), own, params, of_model, rng)
+            times = zero + drawn_times(CurveOptions(hazard, totals), own, params, rng)
             refuse_rows(
                 np.isnan(times) | lacks_hazard(own, move),
                 frame.index[at],
