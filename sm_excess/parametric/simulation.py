@@ -114,6 +114,13 @@ def entries(spec: Specification[Any], frame: pd.DataFrame) -> Floats:
             f"A person ({name!r}) appears again",
             "Follow-up is drawn for whole people: pass one row for each.",
         )
+    for name in frame.columns.intersection(spec.columns_of("freq_weights")):
+        refuse_rows(
+            frame[name] > 1,
+            frame.index,
+            f"One draw cannot stand for several people ({name!r})",
+            f"Pass one row for each: data.loc[data.index.repeat(data[{name!r}])], with {name} 1.",
+        )
     entry = spec.response.times_in(frame, "entry")
     for name in frame.columns.intersection(spec.columns_of("entry")):
         entry = as_numbers(frame[name], name)

@@ -54,6 +54,8 @@ _KEYWORDS = (
     *("life_table", "age", "year", "table_by", "time_unit"),
 )
 
+# Bands of age and rounded times leave a table's rates within this factor of a fit's own.
+_MOST_RATE_RATIO = 1.25
 # Inverse weights grow between exits, so the trapezium rule for person-time needs short steps.
 _FEWEST_STEPS = 200
 
@@ -437,7 +439,22 @@ def observed_rows(
     years = None if year is None else _complete(sample, "year", year)
     rows = population.place(rows, _complete(sample, "age", age), years, strata)
     population.check_follow_up(rows, 0.0)
+    _refuse_other_rates(rows, population)
     return rows, population
+
+
+def _refuse_other_rates(rows: Rows, population: Population) -> None:
+    """Refuse a life table that is not the source of the rows' `bhazard`, or is read wrongly."""
+    dead = rows.take(np.flatnonzero(rows.event & (np.asarray(rows.bhazard) > 0)))
+    if not len(dead):
+        return
+    ratio = np.sum(population.hazard(dead, dead.time)) / np.sum(np.asarray(dead.bhazard))
+    if not 1 / _MOST_RATE_RATIO < ratio < _MOST_RATE_RATIO:
+        raise ValueError(
+            f"At the deaths, the life table's rates are {ratio:.3g} times the fit's bhazard, so "
+            "the two would not estimate the same net survival. Give the table that bhazard came "
+            "from, with its age=, year= and time_unit=."
+        )
 
 
 def _groups(sample: Sample, by: str | Sequence[str] | None) -> Groups:

@@ -187,3 +187,13 @@ def test_results_without_data_still_write_the_formulas_status_column():
     res.remove_data()
     found = res.simulate(people(50), censor=5, rng=0)
     pd.testing.assert_frame_equal(found, expected, check_dtype=False)
+
+
+def test_one_draw_does_not_stand_for_several_people():
+    res = exponential(freq_weights="weight")
+    with pytest.raises(ValueError, match="one row for each"):
+        res.simulate(censor=5, rng=0)
+    each = DATA.loc[DATA.index.repeat(DATA["weight"])].assign(weight=1)
+    again = exponential(data=res.simulate(each, censor=50, rng=0), freq_weights="weight")
+    assert again.nobs == res.nobs
+    assert abs(again.params["Intercept"] - res.params["Intercept"]) < 3 * again.bse["Intercept"]

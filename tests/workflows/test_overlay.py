@@ -295,3 +295,16 @@ def test_months_are_not_taken_for_years_in_a_later_life_table(us_table):
     x, y = sx.plot_fit(res, time_unit="months", **population).lines[0].get_data()
     net = sx.NetSurvival.from_formula("Surv(time, dead) ~ 1", data, **population).fit()
     assert np.interp(24, x, y) == pytest.approx(net.summary_frame([2])["estimate"].item(), abs=1e-4)
+
+
+@pytest.mark.parametrize("slip", ["months", "table"])
+def test_a_later_life_table_must_have_the_fits_rates(us_table, slip):
+    data = sx.datasets.simulate_registry(300, rng=0).query("time < 1.5")
+    changes = {"months": {"time": data["time"] * 12, "rate": data["rate"] / 12}}
+    data = data.assign(**changes.get(slip, {"rate": data["rate"] * 2}))
+    res = sx.SurvReg.from_formula("Surv(time, dead) ~ 1", data, bhazard="rate").fit()
+    population = {"life_table": us_table, "age": "age", "year": "year"}
+    with pytest.raises(ValueError, match="are 0.5 times" if slip == "table" else "time_unit="):
+        sx.plot_fit(res, **population)
+    with pytest.raises(ValueError, match="times the fit's bhazard"):
+        sx.compare_units(res, "sex", 1, **population)
