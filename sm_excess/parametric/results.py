@@ -19,7 +19,7 @@ from sm_excess.data.frames import PerRow
 from sm_excess.data.specification import Specification, require_sample
 from sm_excess.estimation.fit import Fit
 from sm_excess.graphics.plots import Drawing, describes_drawing
-from sm_excess.messages import as_flag, collecting_warnings, describe_row, warning_once
+from sm_excess.messages import as_flag, collecting_warnings, describe_row, listing, warning_once
 from sm_excess.numerics.arrays import Array, Seed
 from sm_excess.numerics.quadratic_forms import HypothesisTest
 from sm_excess.parametric.checks import (
@@ -452,6 +452,12 @@ class ParametricResults(RegressionResults):
         if exog is None and not options.get("average"):
             exog, title = self._typical_frame(), describe_row(self._typical)
             options = self._typical_options() | options
+            placing = {name for which in panels for name in self._predictor.table_columns(which)}
+            if lacking := sorted(placing - set(exog.columns)):
+                raise ValueError(
+                    f"The life table needs {listing(lacking)}, so say whom to draw for: some rows "
+                    "as exog, or average=True."
+                )
         if times is None:
             times = np.linspace(self._first_plotted_time(options), self._spec.totals.longest, 201)
         with warning_once():

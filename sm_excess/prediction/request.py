@@ -729,7 +729,7 @@ class Request:
         others = [other for other in read if (other in of_table) != (name in of_table)]
         if name not in read or not others:
             return {}
-        rows = self.frame if predictor.sample is None else predictor.sample.table.to_frame()
+        rows = self.frame if predictor.sample is None else predictor.frame_of(None)
         return {
             other: rows.groupby(name, observed=True)[other].first()
             for other in others

@@ -47,8 +47,8 @@ _GRID = np.concatenate([np.geomspace(1e-6, 0.02, 20), np.geomspace(0.021, 30, 16
 # Multiples of a quantile by which survival's band has usually passed it, if it ever does.
 _LATE = np.array([[2.0], [5], [30], [1e6]])
 # Where a mean's tail is looked at, in units of the longest follow-up. The last time counts at which
-# the hazard has not overflowed.
-_TAIL = 2.0 ** np.array([[0], [2], [4], [6], [8], [11], [15], [30], [100]])
+# t times the hazard is below `_STEEPEST`: beyond that, an average's error is lost in rounding.
+_TAIL, _STEEPEST = 2.0 ** np.array([0, 1, 2, 3, 4, 5, 6, 8, 11, 15, 30, 100])[:, None], 1e11
 _UNBOUNDED = {
     NET["quantile"]: "one of the quantiles may never be reached",
     NET["mean"]: "one of the means may be infinite",
@@ -117,13 +117,14 @@ def _may_be_infinite(
         latest = values[np.isfinite(values)].max(initial=options.longest)
         lowest = POSITIVE.limits(*remeasure(NET["cumhaz"], latest * _LATE, columns), z)[0]
         return ~(lowest >= -np.log1p(-options.q)).any(axis=-2)
-    # A mean is finite if, in the end, the hazard is above 1 / t.
+    # A mean is finite if, in the end, t times the hazard is above 1 and does not go on falling.
     time = options.longest * _TAIL
     hazard, errors = remeasure(NET["hazard"], time, columns)
-    is_usable = (hazard > 0) & (errors > 0) & np.isfinite(errors)
-    last = len(time) - 1 - is_usable[::-1].argmax(axis=0)
-    is_heavy = time * POSITIVE.limits(hazard, errors, z)[0] <= 1
-    return is_heavy[..., last, np.arange(len(columns))] & (not options.discount_rate)
+    is_usable = (hazard > 0) & (time * hazard < _STEEPEST) & (errors > 0) & np.isfinite(errors)
+    last, each = len(time) - 1 - is_usable[::-1].argmax(axis=0), np.arange(len(columns))
+    lowest = time * POSITIVE.limits(hazard, errors, z)[0]
+    before, final = lowest[..., np.maximum(last - 1, 0), each], lowest[..., last, each]
+    return ((final <= 1) | (final < 0.9 * before)) & (not options.discount_rate)
 
 
 def _of_quantile(
@@ -157,11 +158,11 @@ def _of_mean(
         return None
     is_open = _may_be_infinite(found.values, estimand, remeasure, known, _QUANTILES[:, None])
     cells, is_open = known[is_open[-1]], is_open[:, is_open[-1]]
-    # Such a mean is about a reciprocal of the tail's power less 1, which is the more nearly normal.
+    # As the tail's power falls to 1 the mean has a pole, so the upper limit is its reciprocal's.
     mean = found.values[0, cells]
     margin = _QUANTILES * found.errors[0, cells] / mean
     upper = np.where(is_open | (margin >= 1), np.inf, mean / (1 - margin))
-    return TabulatedLimits(cells, mean / (1 + margin), upper) if len(cells) else None
+    return TabulatedLimits(cells, mean * np.exp(-margin), upper) if len(cells) else None
 
 
 def _of_extinction(found: Estimates, time: Array, remeasure: Remeasure) -> TabulatedLimits | None:

@@ -135,6 +135,7 @@ def test_a_tail_that_may_level_off_leaves_late_quantiles_and_the_mean_open():
 
     rising = gompertz_fit([0.2, 0.1], 0.6, 5)
     assert np.isfinite(rising.get_prediction({"arm": [0, 1]}, "mean").conf_int()).all()
+    assert np.isfinite(rising.get_prediction(which="mean", average=True).conf_int()).all()
     with pytest.warns(UndefinedEstimateWarning, match="means may be infinite"):
         gap = gompertz_fit([0.2, 0.1], 0.04, 5).get_prediction(
             {"arm": 1}, "mean", reference={"arm": 0}
