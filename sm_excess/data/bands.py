@@ -48,8 +48,15 @@ class Bands:
     end: float
 
     @property
+    def ends(self) -> Array:
+        return np.r_[self.starts[1:], self.end]
+
+    @property
     def widths(self) -> Array:
-        return np.diff(np.r_[self.starts, self.end])
+        return self.ends - self.starts
+
+    def first(self, count: int) -> Bands:
+        return Bands(self.starts[:count], float(self.ends[count - 1]))
 
     @property
     def middles(self) -> Array:
@@ -230,8 +237,7 @@ class AgeStandard:
 
     @property
     def labels(self) -> list[str]:
-        starts = self.bands.starts
-        return [band_label(*band) for band in zip(starts, starts + self.bands.widths, strict=True)]
+        return list(map(band_label, self.bands.starts, self.bands.ends))
 
     def group_of(self, age: Array, index: pd.Index) -> Array:
         """The position of each age's group. An age outside all the groups is an error."""

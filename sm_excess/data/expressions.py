@@ -539,13 +539,13 @@ def _refuse_mismatch(expression: Expression, table: Table, left: ast.expr, right
 
 
 def _some_values(value: object) -> list[object]:
-    """The distinct values that are not missing; of a numeric column, the first will do."""
+    """The distinct values that are not missing; of a numeric column, a 0 will do."""
     if isinstance(value, set | frozenset | list | tuple):
         value = pd.Series(list(value), dtype=object)
     if not isinstance(value, pd.Series):
         value = pd.Series(np.ravel(value) if isinstance(value, np.ndarray) else [value])
     if value.dtype.kind in "biufmM":
-        return value.iloc[:1].fillna(0).tolist() if value.dtype.kind in "iuf" else []
+        return [0] if value.dtype.kind in "iuf" and value.notna().any() else []
     try:
         return frames.distinct_values(value)
     except TypeError:

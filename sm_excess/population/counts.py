@@ -26,9 +26,8 @@ from sm_excess.data.bands import Bands, band_label, implied_ends, stated_edges
 from sm_excess.data.frames import as_numbers
 from sm_excess.numerics.arrays import Array, Mask, quotient
 from sm_excess.numerics.newton import Curvature, Evaluation, Step, maximize
-from sm_excess.population.frames import TableColumns, required, strata_of
+from sm_excess.population.frames import TableColumns, required, strata_of, without_totals
 from sm_excess.population.grid import LAST_YEAR, OLDEST_AGE, RateGrid, usual_rates
-from sm_excess.population.sheet import says_total
 from sm_excess.storage.records import record
 
 #: A table from counts has single ages up to this one, which it leaves out.
@@ -91,9 +90,7 @@ def read_counts(
     labels = frame.columns.drop(names)
     age, year = columns.age_column(labels), columns.year_column(labels)
     # Spreadsheets have totals, empty rows, and notes under the table.
-    keys = frame[[age, year or age]]
-    is_total = keys.isin(list(filter(says_total, pd.unique(keys.to_numpy().ravel())))).any(axis=1)
-    frame = frame[~is_total].dropna(subset=names, how="all")
+    frame = without_totals(frame, age, year).dropna(subset=names, how="all")
     if frame.empty or frame.columns.has_duplicates:
         raise ValueError("The counts must have at least one row, and no two columns of a name.")
     died, lived = (as_numbers(frame[name], f"The column {name!r}") for name in names)

@@ -19,7 +19,7 @@ from sm_excess.data.frames import Level, Name, as_numbers, crossed, find_name, l
 from sm_excess.messages import check_choice, counted, listing, refuse_rows, warn
 from sm_excess.numerics.arrays import Array
 from sm_excess.population.grid import CENTENARIAN, LAST_YEAR, OLDEST_AGE, RateGrid, usual_rates
-from sm_excess.population.sheet import says_total
+from sm_excess.population.sheet import is_missing, is_unnamed, says_total
 
 Years: TypeAlias = int | Iterable[int]
 Measure: TypeAlias = Literal["rate", "survival", "death_prob"]
@@ -132,7 +132,8 @@ class TableColumns:
         given = [name for name in (self.year, *self.named_values) if name is not None]
         used = [self.age_column(names), *(find_name(names, name) for name in given)]
         known = {*_DERIVED, *USUAL_VALUE_NAMES}
-        return [name for name in names if name not in used and plain_name(name) not in known]
+        others = [name for name in names if name not in used and not is_unnamed(name)]
+        return [name for name in others if plain_name(name) not in known]
 
 
 def stacked(frame: pd.DataFrame, columns: TableColumns) -> pd.DataFrame:
@@ -174,6 +175,25 @@ def long_frame(
             _, value = columns.measure(found)
             frames.append(pd.DataFrame(cells | constants | {value: numbers(sources[value])}))
     return pd.concat(frames)
+
+
+def without_totals(frame: pd.DataFrame, age: Hashable, year: Hashable | None) -> pd.DataFrame:
+    """The frame without the totals that have no age or no year. One over the sexes is a stratum."""
+
+    def has_no_band(column: Hashable, below: int) -> Array:
+        """Where the label is blank, a word for a total, or as large as the column's sum."""
+        codes, labels = pd.factorize(frame[column])
+        texts = (str(label).removesuffix(".0") for label in labels)
+        lacks = [
+            is_missing(x) or says_total(x) or (x.isdecimal() and int(x) >= below) for x in texts
+        ]
+        return np.array([*lacks, True])[codes]
+
+    is_total = has_no_band(age, OLDEST_AGE)
+    if year is not None:
+        is_total |= has_no_band(year, LAST_YEAR)
+    is_total[is_total] = [any(map(says_total, row)) for row in frame[is_total].to_numpy()]
+    return frame[~is_total]
 
 
 def split_sex(name: object) -> tuple[str | None, str]:
@@ -377,10 +397,11 @@ def _refuse_repeats_and_gaps(cell: Array, grid: RateGrid) -> None:
     if absent:
         # Sorted, the cells equal their positions up to the first that is absent.
         first = int(np.sum(ordered == np.arange(len(cell))))
+        levels = "".join(f", {name} being {listing(own)}" for name, own in grid.levels.items())
         raise ValueError(
             f"The life table has a missing cell: {grid.describe(first)} "
-            f"({absent:,} in all). Its strata are taken to be "
-            f"{list(grid.levels)}; if that is wrong, name them with strata=."
+            f"({absent:,} in all). Its strata are taken to be {list(grid.levels)}{levels}; if that "
+            "is wrong, correct the labels or name the strata with strata=."
         )
 
 
@@ -477,8 +498,7 @@ def _without_padding(grid: RateGrid) -> RateGrid:
     if not _rise_as_peoples_do(*_median_by_age(replace(grid, rates=rates))):
         return grid
     kept = len(years.starts) - np.argmin(is_padding[:, 0].all(axis=0)[::-1])
-    shorter = Bands(years.starts[:kept], float(np.r_[years.starts, years.end][kept]))
-    return replace(grid, rates=rates[..., :kept], years=shorter)
+    return replace(grid, rates=rates[..., :kept], years=years.first(int(kept)))
 
 
 def _with_oldest_ages_filled(grid: RateGrid) -> RateGrid:
@@ -497,8 +517,8 @@ def _with_oldest_ages_filled(grid: RateGrid) -> RateGrid:
         # Drop the ages that have no rate anywhere, so that the table shows what it covers.
         kept = np.count_nonzero(~is_past_end.all(axis=(0, 2)))
         if kept < len(age):
-            shorter = Bands(ages.starts[:kept], float(ages.starts[kept]))
-            return _with_oldest_ages_filled(replace(grid, rates=grid.rates[:, :kept], ages=shorter))
+            shorter = replace(grid, rates=grid.rates[:, :kept], ages=ages.first(int(kept)))
+            return _with_oldest_ages_filled(shorter)
     follows_trend = ends_early & is_past_end & ((age >= _VERY_OLD) | np.isinf(grid.rates))
     if follows_trend.any():
         rates = np.where(follows_trend, replace(grid, rates=rates).trend(ages.middles), rates)

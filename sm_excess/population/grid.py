@@ -95,7 +95,7 @@ class RateGrid:
         If it does not rise, the last rate stays.
         """
         rates, ages = self.rates, self.ages
-        ends, middles = ages.starts + ages.widths, ages.middles[:, None]
+        ends, middles = ages.ends, ages.middles[:, None]
         last = len(ends) - 1 - np.argmax(~np.isnan(rates[:, ::-1]), axis=1, keepdims=True)
         last_rate = np.take_along_axis(rates, last, axis=1)
         youngest = np.minimum(ends[last] - _TREND_YEARS + 1, ages.starts[last])

@@ -23,8 +23,9 @@ from sm_excess.population.frames import (
     quantity_in,
     split_sex,
     stacked,
+    without_totals,
 )
-from sm_excess.population.grid import LAST_YEAR, OLDEST_AGE, RateGrid
+from sm_excess.population.grid import OLDEST_AGE, RateGrid
 from sm_excess.population.sheet import (
     SPACES,
     DecimalMark,
@@ -138,7 +139,7 @@ def _table_in(page: Page, columns: TableColumns, decimal: DecimalMark | None) ->
         return read_sheet(header, lambda row: any(map(is_number, row)), decimal)
     year = None if columns.year is None else find_name(header.names, columns.year)
     sheet = read_sheet(header, partial(_is_row, header, age, year), decimal)
-    return _without_totals(sheet, age, year)
+    return replace(sheet, cells=without_totals(sheet.cells, age, year))
 
 
 def _frame(table: _Table, columns: TableColumns) -> pd.DataFrame:
@@ -211,27 +212,6 @@ def _is_row(header: Header, age: str, year: str | None, cells: list[str]) -> boo
 
 def _is_figure(cell: str) -> bool:
     return is_number(cell) or is_missing(cell) or is_band(cell)
-
-
-def _without_totals(sheet: Sheet, age: str, year: str | None) -> Sheet:
-    """Drop the totals that have no age or no year. A total over the sexes is a stratum."""
-    cells = sheet.cells
-
-    def has_no_band(column: str, below: int) -> pd.Series:
-        """Where the label is blank, a word for a total, or as large as the column's sum."""
-        labels = [
-            label
-            for label in cells[column].unique()
-            if is_missing(label) or says_total(label) or (label.isdecimal() and int(label) >= below)
-        ]
-        return cells[column].isin(labels)
-
-    is_unplaced = has_no_band(age, OLDEST_AGE)
-    if year is not None:
-        is_unplaced |= has_no_band(year, LAST_YEAR)
-    unplaced = cells[is_unplaced]
-    total_labels = [label for label in set(unplaced.to_numpy().flat) if says_total(label)]
-    return replace(sheet, cells=cells.drop(unplaced.index[unplaced.isin(total_labels).any(axis=1)]))
 
 
 def _unscaled_numbers(sheet: Sheet, column: str) -> pd.Series:

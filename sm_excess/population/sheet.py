@@ -44,8 +44,6 @@ _NUMBER = {
     )
     for mark, thousands in _THOUSANDS.items()
 }
-# What pandas calls the row numbers that it once saved without a name.
-_UNNAMED = re.compile(r"(Unnamed: \d+)?")
 _TOTAL = re.compile(r"(grand |sub-?)?(totals?|all|sum|average|mean|overall)\b", re.IGNORECASE)
 
 
@@ -363,7 +361,7 @@ def read_sheet(header: Header, is_row: Callable[[Row], bool], decimal: DecimalMa
             )
         row += [""] * (width - len(row))
     cells = pd.DataFrame(list(rows.values()), list(rows), names, dtype=object)
-    cells = cells.loc[:, [not _UNNAMED.fullmatch(name) for name in names]]
+    cells = cells.loc[:, [not is_unnamed(name) for name in names]]
     if cells.columns.has_duplicates:
         repeated = cells.columns[cells.columns.duplicated()].unique()
         raise ValueError(
@@ -381,6 +379,11 @@ def is_missing(cell: str) -> bool:
 def is_number(cell: str) -> bool:
     """Whether the cell is a number with either decimal mark."""
     return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+
+
+def is_unnamed(column: object) -> bool:
+    """Whether a column's name is blank, or what pandas reads a blank one as."""
+    return re.fullmatch(r"(Unnamed: \d+)?", str(column)) is not None
 
 
 def says_total(label: object) -> bool:

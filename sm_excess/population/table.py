@@ -442,28 +442,17 @@ class LifeTable(Displayed, Saved):
         'Age'
         """
         chosen = self._lookup.strata_with(self._by_own_names(strata, needs_all=False))
-        grid, counts, starts = self._grid, self._counts, self._grid.years.starts
-        if year is not None and not starts[0] <= year < grid.years.end:
-            raise ValueError(f"year is {year!r}, but the life table covers {grid.years}.")
-        shown = np.searchsorted(starts, [starts[-1] if year is None else year], side="right") - 1
-        if counts is not None:
-            in_period = covers(counts.periods, starts)
-            periods = np.flatnonzero(in_period[:, shown[0]].astype(bool) | (year is None))
-            in_period = in_period[periods]
-            shown = np.flatnonzero(in_period.any(axis=0)) if len(periods) else shown
-        when = band_label(starts[shown[0]], (starts + grid.years.widths)[shown[-1]])
+        grid, counts = self._grid, self._counts
+        shown, periods = self._years_to_plot(year)
+        when = band_label(grid.years.starts[shown[0]], grid.years.ends[shown[-1]])
         is_single = len(chosen) <= 2 if ax is None else np.asarray(ax, dtype=object).size == 1
         axes = layout.panel_grid(ax, 1 if is_single else len(chosen), shared=True)
         for position, stratum in enumerate(chosen):
             own = axes[0 if is_single else position]
             colour = layout.COLOURS[position % len(layout.COLOURS) if is_single else 0]
-            rates = grid.rates[stratum].T
-            line = rates[shown[0]]
+            line = grid.rates[stratum, :, shown[0]]
             if counts is not None and counts.person_years[stratum, periods].any():
-                means = in_period @ rates / in_period.sum(axis=1, keepdims=True)
-                line = _draw_counts(
-                    own, counts, (stratum, periods), means, grid.ages.starts, colour
-                )
+                line = _draw_counts(own, counts, grid, stratum, periods, colour)
             name = ", ".join(f"{key}={level}" for key, level in grid.levels_of(stratum).items())
             label = layout.as_text(name)
             own.plot(grid.ages.middles, 1000 * line, color=colour, label=label, zorder=1)
@@ -476,6 +465,18 @@ class LifeTable(Displayed, Saved):
         if is_single:
             layout.place_legend(list(axes))
         return axes[0] if is_single else axes
+
+    def _years_to_plot(self, year: int | None) -> tuple[Array, Array]:
+        """The positions of the table's years that a plot pools, and of the counts' periods."""
+        years = self._grid.years
+        if year is not None and not years.starts[0] <= year < years.end:
+            raise ValueError(f"year is {year!r}, but the life table covers {years}.")
+        asked = years.nearest(np.array([years.starts[-1] if year is None else year]))
+        if self._counts is None:
+            return asked, asked[:0]
+        in_period = covers(self._counts.periods, years.starts) > 0
+        periods = np.flatnonzero(in_period[:, asked[0]] | (year is None))
+        return np.flatnonzero(in_period[periods].any(axis=0)) if len(periods) else asked, periods
 
     def _to_record(self, remove_data: bool) -> LifeTable:
         # Small counts can disclose a person.
@@ -557,9 +558,12 @@ def _listed(path: File | Sequence[File], more: Sequence[File]) -> list[File]:
 
 
 def _draw_counts(
-    ax: Axes, counts: Counts, cells: tuple[int, Array], rates: Array, ages: Array, colour: str
+    ax: Axes, counts: Counts, grid: RateGrid, stratum: int, periods: Array, colour: str
 ) -> Array:
-    """Draw the crude rates of some periods together, and return their `rates` pooled alike."""
+    """Draw the crude rates of some periods together, and return the table's rates pooled alike."""
+    cells, ages = (stratum, periods), grid.ages.starts
+    in_period = covers(counts.periods[periods], grid.years.starts)
+    rates = in_period @ grid.rates[stratum].T / in_period.sum(axis=1, keepdims=True)
     is_shown = counts.person_years[cells].any(axis=0) & (counts.bands[:, 0] <= ages[-1])
     deaths, person_years = (x[cells][:, is_shown] for x in (counts.deaths, counts.person_years))
     in_band = covers(counts.bands[is_shown], ages)

@@ -192,8 +192,9 @@ class TestLabels:
 
     def test_totals_empty_rows_and_notes_are_skipped(self, nation):
         counts = banded(nation.query("year == 2020 and sex == 'male'"))
-        below = "male,0,2020,All ages,9,99\n,,Total,,9,99\n,,,,,\nSource: the census\n"
-        sheet = pd.read_csv(io.StringIO(counts.to_csv(index=False) + below))
+        below = "male,0,2020,All ages,9,99\n,,Total,,9,99\nTotal,,,,9,99\n,,,,,\nSource: us\n"
+        text = (counts.to_csv(index=False) + below).replace("\n", ",\n")
+        sheet = pd.read_csv(io.StringIO(text))
         assert_allclose(rates(from_counts(sheet)), rates(from_counts(counts)))
 
     @pytest.mark.parametrize("starts", [ABRIDGED, range(91)])

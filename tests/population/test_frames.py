@@ -154,6 +154,7 @@ def with_first(value):
         (FRAME.drop(columns="sex"), "repeated cell.*stratum's column left out"),
         (FRAME.drop(index=1), "missing cell: age 69, year 2000, sex 'female'"),
         (FRAME.assign(deaths=FRAME.index), r"strata are taken to be \['sex', 'deaths'\]"),
+        (FRAME.assign(sex=["f.", *FRAME["sex"][1:]]), "sex being 'f.', 'female', 'male'"),
         (with_first(np.nan), "age 68, year 2000, sex 'female' is missing"),
         (with_first(-0.1), "age 68, year 2000, sex 'female' is negative"),
         (with_first(1234.0), "units"),
@@ -202,3 +203,8 @@ def test_the_name_prob_does_not_make_a_bands_survival_yearly(us_table, kept, end
     with pytest.raises(ValueError, match="prob_per='band'"):
         from_frame(abridged)
     assert_allclose(from_frame(abridged, prob_per="band").to_frame()["rate"], rates)
+
+
+def test_row_numbers_that_pandas_saved_are_no_stratum():
+    resaved = FRAME.rename_axis("Unnamed: 0").reset_index()
+    assert_frame_equal(from_frame(resaved).to_frame(), from_frame(FRAME).to_frame())
