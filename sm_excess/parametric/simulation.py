@@ -14,6 +14,7 @@ from sm_excess.data.frames import Table, as_codes, as_numbers, distinct_values, 
 from sm_excess.data.rows import Rows
 from sm_excess.data.source import Role
 from sm_excess.data.specification import Specification, look_up
+from sm_excess.estimation.valid_curves import TOLERATED_RISE
 from sm_excess.messages import refuse_rows
 from sm_excess.numerics.arrays import Array, Floats, Seed, as_generator, row_blocks
 from sm_excess.numerics.jet import Parameters, value_of
@@ -156,6 +157,7 @@ def _event_times(
     which = "total_survival" if population else "survival"
     rows, is_complete = predictor.rows_of(frame, which, None)
     refuse_rows(~is_complete, frame.index, "A value that the model needs is missing")
+    refuse_invalid(predictor, rows, frame, end)
     rows = replace(rows, landmark=entry if entry.any() else None)
     options, effect = CurveOptions(model, predictor.spec.totals, population), None
     if model.frailty is not None:
@@ -174,6 +176,19 @@ def _event_times(
         rate = rate * as_numbers(look_up(frame, lookup), "smr")
     with np.errstate(divide="ignore"):
         return np.minimum(own, entry + rng.exponential(size=len(frame)) / rate)
+
+
+def refuse_invalid(
+    predictor: Predictor, rows: Rows, frame: pd.DataFrame, end: Floats | float
+) -> None:
+    """Refuse the rows for which a prediction up to the `end` of follow-up would be NaN."""
+    last = np.where(np.isfinite(end), end, predictor.spec.totals.longest).max(keepdims=True)
+    refuse_rows(
+        predictor.rises(rows, frame, np.ravel(last), PredictionKeywords()) > TOLERATED_RISE,
+        frame.index,
+        "The model has no valid hazard",
+        "It is negative there, so survival would rise. Keep to covariates like the fitted ones.",
+    )
 
 
 def drawn_times(

@@ -197,3 +197,17 @@ def test_one_draw_does_not_stand_for_several_people():
     again = exponential(data=res.simulate(each, censor=50, rng=0), freq_weights="weight")
     assert again.nobs == res.nobs
     assert abs(again.params["Intercept"] - res.params["Intercept"]) < 3 * again.bse["Intercept"]
+
+
+@pytest.mark.parametrize("model", [sx.RoystonParmar, sx.CauseSpecific, sx.MultiState])
+def test_a_row_without_a_valid_curve_is_not_drawn(model):
+    rng = np.random.default_rng(3)
+    x = rng.random(1500)
+    time = 3 * rng.exponential(size=1500) ** (1 / (1.6 - 1.1 * x))
+    causes = 1 if model is sx.RoystonParmar else rng.integers(1, 3, 1500)
+    data = pd.DataFrame({"x": x, "time": time.clip(max=8), "to": (time < 8) * causes, "state": 9})
+    keywords = {"from_state": "state", "censored": 0} if model is sx.MultiState else {}
+    res = model.from_formula("Surv(time, to) ~ x", data, df=1, tvc="x", **keywords).fit()
+    assert res.simulate({"x": [0.2, 0.9]}, censor=8, rng=0)["time"].min() > 1e-6
+    with pytest.raises(ValueError, match=r"no valid hazard in 1 row \(index 1\)"):
+        res.simulate({"x": [0.2, 4.0]}, censor=8, rng=0)

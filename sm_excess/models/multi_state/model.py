@@ -50,6 +50,7 @@ from sm_excess.parametric.simulation import (
     drawn_times,
     end_of_follow_up,
     entries,
+    refuse_invalid,
     response_columns,
     time_column,
     with_new_effects,
@@ -484,6 +485,7 @@ def _drawn(
     predictor, params = with_new_effects(results.model, predictor, frame, rng)
     rows, is_complete = predictor.rows_of(frame, "probability", None)
     refuse_rows(~is_complete | (state < 0), frame.index, "A value that the model needs is missing")
+    refuse_invalid(predictor, rows, frame, end)
     population, death = predictor.background.population, np.full(len(frame), np.inf)
     if population is not None:
         population.check_span(rows, entry, np.where(np.isfinite(end), end, entry))
