@@ -55,13 +55,6 @@ class Runs:
         shifted[self.starts] = 0
         return shifted
 
-    def differences(self, values: Array) -> Array:
-        """Each value less the one before it in its run: the inverse of `cumsum`."""
-        differences = np.empty_like(values)
-        np.subtract(values[1:], values[:-1], out=differences[1:])
-        differences[self.starts] = values[self.starts]
-        return differences
-
     def following(self, values: Array) -> Array:
         """The value after each, and 0 at the end of a run."""
         return self._mirrored.previous(values[::-1])[::-1]

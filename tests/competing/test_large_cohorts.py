@@ -1,4 +1,4 @@
-"""What only large cohorts reach: blocks of rows, a start from a subsample, and memory."""
+"""What only large cohorts reach: blocks of rows, a start without the Hessian, and memory."""
 
 import tracemalloc
 
@@ -25,13 +25,14 @@ def test_a_column_may_be_constant_in_each_block(strata):
 
 @pytest.mark.parametrize("model", [sx.FineGray, sx.LogitCIF])
 @pytest.mark.parametrize("events", [None, 12], ids=["many", "few"])
-def test_a_start_from_a_subsample_changes_no_estimate(model, events):
-    data = cohort(101_000)
+def test_a_start_without_the_hessian_changes_no_estimate(model, events):
+    data = cohort(6000)
     if events:
         data.loc[data.index[data["status"] == 1][events:], "status"] = 2
     built = model.from_formula(FORMULA, data, strata="site", offset="shift")
     found = built.fit()
     assert found.converged
+    assert_allclose(found.params, built.fit(maxiter=50).params, atol=1e-7)
     assert_allclose(found.cov_params() @ built.score(found.params), 0, atol=1e-7)
 
 

@@ -1,22 +1,22 @@
 """The step baseline and its sampling error.
 
-A row's influence on ``A(t) / P(t)`` is a function of time. Before the row's exit it combines two
-curves that all rows share, ``a(t)`` and ``c(t)``, and afterwards two others, 1 and ``b(t)``. A
-stretch with fixed coefficients is a *spell*. The sum of the rows' products at every time then
-needs only running sums of products of the coefficients, and never a matrix of rows by times.
+The baseline is kept as its log, at the covariates `centre`. The coefficients' error is ``root @ z``
+for a standard normal `z`. The log baseline's error is ``slopes.T @ z``, through the coefficients,
+plus the error that it would have at fixed coefficients. That second part has the covariance `cross`
+with `z`, and `covariance` between strata at one time. Nothing here needs a covariance between
+different times.
+
+`Sweep` finds that covariance at all times at once. A row's influence on ``A(t) / P(t)`` combines
+curves that all rows share: ``a(t)`` and ``c(t)`` before the row's exit, and 1 and ``b(t)`` after.
+A stretch with fixed coefficients is a *spell*. The sum of the rows' products then needs only
+running sums of products of the coefficients, and never a matrix of rows by times.
 
 Rows of other strata reach a baseline only through the censoring curve. Those that exit between the
 same two of the stratum's own times have influences that are linear in just two numbers, `weight`
 and `increment`. So if they are independent, two made-up rows with the same sums of squares and
 products can stand in for them all, and a stratum costs only its own rows.
 
-The symbols are those of docs/fine-gray-methods.md, "The sweep" and "Stand-in rows".
-
-Both work with the log baseline at the covariates `centre`. The coefficients' error is ``root @ z``
-for a standard normal `z`. The log baseline's error is ``slopes.T @ z``, through the coefficients,
-plus the error that it would have at fixed coefficients. That second part has the covariance `cross`
-with `z`, and `covariance` between strata at one time. Nothing here needs a covariance between
-different times. See docs/fine-gray-methods.md, "The baseline's variance".
+The symbols are those of docs/fine-gray-methods.md, from "The baseline's variance" on.
 """
 
 from __future__ import annotations
@@ -36,7 +36,7 @@ from sm_excess.estimation.covariance import Units
 from sm_excess.estimation.fit import BaselineFit
 from sm_excess.exceptions import UndefinedEstimateWarning
 from sm_excess.messages import listing, warn
-from sm_excess.models.fine_gray.equations import Equations, Estimator, RiskSets
+from sm_excess.models.fine_gray.equations import Equations, Estimator
 from sm_excess.numerics.arrays import (
     Codes,
     Floats,
@@ -176,72 +176,6 @@ class Exits(NamedTuple):
     increment: Floats
 
 
-class ExitFinder:
-    """Finds the `Exits` of a censoring stratum for any strata, from tables that it builds once."""
-
-    def __init__(self, sets: RiskSets, units: Units) -> None:
-        self._sets = sets
-        self._time = sets.sorted(sets.rows.time)
-        self._is_clustered = units.clusters is not None
-        ones = np.ones(len(self._time))
-        self._unit_factor = ones if self._is_clustered else units.gather(ones)
-        self._compensator = sets.censoring.compensator()
-        self._martingale = sets.censoring.integrals(1.0)
-        self._rows_of_group = members(sets.censoring.group)
-        self._rows_of_stratum = members(sets.stratum)
-        self._running_moments: dict[int, tuple[Floats, Floats]] = {}
-
-    def find(self, strata: set[int], group: int, grid: Floats) -> tuple[Exits, Floats, Floats]:
-        """The rows of a `group` for the baselines of `strata`, whose steps are among the `grid`.
-
-        Also the edges of the intervals that they exit in, and `V` just before each edge.
-        """
-        everyone, own = self._rows_of_group[group], self._rows_in(strata, group)
-        edges = distinct(np.append(grid, self._time[own]))
-        compensator = self._compensator[self._sets.censoring.steps.before(group, edges)]
-        # Rows of one cluster are not independent, so nothing can stand in for them.
-        real = everyone if self._is_clustered else own
-        exits = self._exits(real, edges, compensator)
-        if len(real) < len(everyone):
-            moments = self._moments(group, edges, compensator)
-            own_terms = _products(exits.weight, exits.increment)
-            moments -= [totals(exits.interval, terms, len(edges)) for terms in own_terms]
-            exits = Exits._make(map(np.append, exits, _stand_ins(moments)))
-        return exits, edges, compensator
-
-    def _rows_in(self, strata: set[int], group: int) -> Codes:
-        """The rows of a `group` that are in the `strata`, by searching whichever has fewer rows."""
-        in_group = self._rows_of_group[group]
-        in_strata = [self._rows_of_stratum[stratum] for stratum in sorted(strata)]
-        if len(in_group) <= sum(map(len, in_strata)):
-            return in_group[np.isin(self._sets.stratum[in_group], list(strata))]
-        rows = np.concatenate(in_strata)
-        return rows[self._sets.censoring.group[rows] == group]
-
-    def _exits(self, rows: Codes, edges: Floats, compensator: Floats) -> Exits:
-        interval = latest(edges, self._time[rows])
-        unit_factor = self._unit_factor[rows]
-        weight = self._sets.weight[rows] * unit_factor
-        # Up to its interval a row is simply at risk, and its martingale's integral is -V.
-        increment = unit_factor * self._martingale[rows] + weight * compensator[interval]
-        return Exits(rows, self._sets.stratum[rows], interval, unit_factor, weight, increment)
-
-    def _moments(self, group: int, edges: Floats, compensator: Floats) -> Floats:
-        """The `_products` of `weight` and `increment`, summed over all of each interval's rows."""
-        if group not in self._running_moments:
-            rows = self._rows_of_group[group]
-            terms = self._unit_factor[rows] * [self._sets.weight[rows], self._martingale[rows]]
-            running = np.cumsum(_products(*terms), axis=1)
-            self._running_moments[group] = self._time[rows], np.pad(running, [(0, 0), (1, 0)])
-        time, running = self._running_moments[group]
-        bounds = np.append(np.searchsorted(time, edges), len(time))
-        zeroth, first, second = np.diff(running[:, bounds])
-        # These are moments of the whole martingale. Move them by V, as in `_exits`.
-        moved_first = first + compensator * zeroth
-        moved_second = second + compensator * (first + moved_first)
-        return np.array([zeroth, moved_first, moved_second])
-
-
 def _products(weight: Floats, increment: Floats) -> list[Floats]:
     return [weight * weight, weight * increment, increment * increment]
 
@@ -268,9 +202,17 @@ class Sweep:
     def __init__(self, equations: Equations, units: Units) -> None:
         self._equations, self._units = equations, units
         self._sets = sets = equations.sets
+        self._time = sets.sorted(sets.rows.time)
         self._admin_time = sets.sorted(sets.rows.admin_time, np.inf)
-        self._finder = ExitFinder(sets, units)
         self._passed: dict[tuple[int, int], Floats] = {}
+
+        ones = np.ones(len(sets.rows))
+        self._unit_factor = units.gather(ones) if units.clusters is None else ones
+        self._compensator = sets.censoring.compensator()
+        self._martingale = sets.censoring.integrals(1.0)
+        self._rows_of_group = members(sets.censoring.group)
+        self._rows_of_stratum = members(sets.stratum)
+        self._running_moments: dict[int, tuple[Floats, Floats]] = {}
 
         self._inverse_baseline = quotient(1.0, equations.baseline)
         #: What turns an influence on ``A / P`` into one on ``log A``.
@@ -284,7 +226,7 @@ class Sweep:
         self._risk_over_g = np.zeros(len(sets.rows))
         self._risk_over_g[sets.retained] = equations.risk[sets.retained] * sets.inverse_g
         # If retained rows leave, the censoring part is no combination of a few curves.
-        self._interpolates = len(sets.pieces.leaving) > 0 and sets.censoring.compensator().any()
+        self._interpolates = sets.has_leavers and self._compensator.any()
 
         #: Which censoring strata each stratum's rows are in.
         self._groups = _occurring(sets.stratum, sets.censoring.group)
@@ -302,10 +244,10 @@ class Sweep:
         """The covariance of two strata at each time of a `grid` that holds the steps of both."""
         covariance = np.zeros(len(grid))
         for group, partner in self._group_pairs(one, other):
-            found = self._finder.find({one, other}, group, grid)
+            found = self._exits({one, other}, group, grid)
             left = right = self._influences(one, group, grid, *found)
             if partner != group:
-                found = self._finder.find({other}, partner, grid)
+                found = self._exits({other}, partner, grid)
             if partner != group or one != other:
                 right = self._influences(other, partner, grid, *found)
             # Within one stratum, a pair of groups also stands for its mirror image.
@@ -353,6 +295,47 @@ class Sweep:
             for partner in _nonzero_columns(self._linked, group):
                 if partner in partners and (one != other or partner >= group):
                     yield group, partner
+
+    def _exits(self, strata: set[int], group: int, grid: Floats) -> tuple[Exits, Floats, Floats]:
+        """The rows of a `group` for the baselines of `strata`, whose steps are among the `grid`.
+
+        Also the edges of the intervals that they exit in, and `V` just before each edge.
+        """
+        sets, everyone = self._sets, self._rows_of_group[group]
+        # Look for the strata's rows in the group among whichever has fewer.
+        in_strata = [self._rows_of_stratum[stratum] for stratum in sorted(strata)]
+        own = everyone if len(everyone) <= sum(map(len, in_strata)) else np.concatenate(in_strata)
+        own = own[np.isin(sets.stratum[own], list(strata)) & (sets.censoring.group[own] == group)]
+        edges = distinct(np.append(grid, self._time[own]))
+        compensator = self._compensator[sets.censoring.steps.before(group, edges)]
+
+        # Rows of one cluster are not independent, so nothing can stand in for them.
+        rows = own if self._units.clusters is None else everyone
+        interval, unit_factor = latest(edges, self._time[rows]), self._unit_factor[rows]
+        weight = sets.weight[rows] * unit_factor
+        # Up to its interval a row is simply at risk, and its martingale's integral is -V.
+        increment = unit_factor * self._martingale[rows] + weight * compensator[interval]
+        exits = Exits(rows, sets.stratum[rows], interval, unit_factor, weight, increment)
+        if len(rows) < len(everyone):
+            moments = self._moments(group, edges, compensator)
+            moments -= [totals(interval, own, len(edges)) for own in _products(weight, increment)]
+            exits = Exits._make(map(np.append, exits, _stand_ins(moments)))
+        return exits, edges, compensator
+
+    def _moments(self, group: int, edges: Floats, compensator: Floats) -> Floats:
+        """The `_products` of `weight` and `increment`, summed over all of each interval's rows."""
+        if group not in self._running_moments:
+            rows = self._rows_of_group[group]
+            terms = self._unit_factor[rows] * [self._sets.weight[rows], self._martingale[rows]]
+            running = np.cumsum(_products(*terms), axis=1)
+            self._running_moments[group] = self._time[rows], np.pad(running, [(0, 0), (1, 0)])
+        time, running = self._running_moments[group]
+        bounds = np.append(np.searchsorted(time, edges), len(time))
+        zeroth, first, second = np.diff(running[:, bounds])
+        # These are moments of the whole martingale. Move them by V, as in `_exits`.
+        moved_first = first + compensator * zeroth
+        moved_second = second + compensator * (first + moved_first)
+        return np.array([zeroth, moved_first, moved_second])
 
     def _influences(
         self,
@@ -514,6 +497,17 @@ class Baseline(ABC):
         """The times at which any stratum's baseline steps."""
         return distinct(self.steps.time)[1:]
 
+    def tied(self, time: Floats, tolerance: float) -> Floats:
+        """The times, with those that miss a step by rounding moved onto it."""
+        time = snapped(time, self.step_times, tolerance)
+        if self.kept_times is not None:
+            for unknown in time[(time > 0) & ~np.isin(time, self.kept_times)]:
+                raise ValueError(
+                    f"These results were saved at the times {listing(self.kept_times.tolist(), 12)}"
+                    f" only, and not at {unknown:.10g}. To keep others, save with times=."
+                )
+        return time
+
     def is_followed(self, stratum: Codes | int, time: Floats, tolerance: float) -> Mask:
         """Whether each time is within its stratum's follow-up, after which nothing is known."""
         return time <= self.ends[stratum] * (1 + tolerance)
@@ -537,7 +531,7 @@ class Baseline(ABC):
         """What predictions need at some times, which are no patient's, in all but some strata."""
         kept = np.union1d(0.0, times)
         own = np.append(ORIGIN, kept[1:])
-        tied = snapped(own, self.step_times, tolerance)
+        tied = self.tied(own, tolerance)
         # A stratum with no events keeps only its origin, by which predictions know it.
         lengths = np.where((self.steps.lengths > 1) & ~is_withheld, len(own), 1)
         at = np.concatenate([self.steps.at(s, tied[:length]) for s, length in enumerate(lengths)])
@@ -571,23 +565,6 @@ def _joint_times(steps: Timeline, one: int, other: int) -> Floats:
     return distinct(np.append(steps.time[steps[one]], steps.time[steps[other]]))
 
 
-class _KeptSteps(Timeline):
-    """Steps at the kept times. Any other time is refused, as the baseline is unknown there."""
-
-    def __init__(self, lengths: Codes, time: Floats, kept_times: Floats) -> None:
-        super().__init__(lengths, time)
-        self._kept_times = kept_times
-
-    def at(self, group: Codes | int, time: Floats) -> Codes:
-        unknown = time[(time > 0) & ~np.isin(time, self._kept_times)]
-        if len(unknown):
-            raise ValueError(
-                f"These results were saved at the times {listing(self._kept_times.tolist(), 12)} "
-                f"only, and not at {unknown[0]:.10g}. To keep others, save with times=."
-            )
-        return super().at(group, time)
-
-
 @record("step_baseline")
 @dataclass(frozen=True)
 class SavedBaseline(Baseline, BaselineFit):
@@ -611,9 +588,7 @@ class SavedBaseline(Baseline, BaselineFit):
 
     @cached_property
     def steps(self) -> Timeline:  # type: ignore[override]
-        if self.kept_times is None:
-            return Timeline(self.lengths, self.time)
-        return _KeptSteps(self.lengths, self.time, self.kept_times)
+        return Timeline(self.lengths, self.time)
 
     @property
     def loadings(self) -> Loadings:

@@ -3,9 +3,7 @@
 At an event time `t` of its stratum, a row has the weight ``Y(t) = 1`` while it is observed. After a
 competing event at `T` it is *retained*, with ``Y(t) = G(t-) / G(T-)``, until its administrative
 censoring time. `Y` is a matrix of rows by event times that is never built: `RiskSets` multiplies
-by it, by its transpose and by its derivative, with cumulative sums.
-
-The symbols are those of docs/fine-gray-methods.md, "The censoring curve" and "Risk sets".
+by it, by its transpose and by its derivative, with sparse matrices and cumulative sums.
 
 With the risks ``R = w exp(x'beta)`` and their sums `S0` over the weighted risk sets, the baseline
 `A` jumps by ``sum(e) / S0`` at each event time, and the coefficients solve ``sum e (x - E) = 0``
@@ -13,7 +11,7 @@ over the events, where `E` is the risk set's mean. The event weight `e` is `w` u
 hazards, and ``w + R A(t-)`` under proportional odds. A row's influence is the derivative in the log
 of its weight `w`, through the censoring curve too.
 
-The symbols are those of docs/fine-gray-methods.md, "The estimate" and "Influence".
+The symbols are those of docs/fine-gray-methods.md, up to the section "Influence".
 """
 
 from __future__ import annotations
@@ -21,15 +19,14 @@ from __future__ import annotations
 import copy
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import cache, cached_property, reduce
-from typing import TypeAlias
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from sm_excess.data.rows import Rows
 from sm_excess.estimation.likelihood import Likelihood
+from sm_excess.estimation.search import Search
 from sm_excess.numerics.arrays import (
     Array,
     Codes,
@@ -44,12 +41,9 @@ from sm_excess.numerics.arrays import (
     row_blocks,
     transform,
 )
-from sm_excess.numerics.newton import Curvature, Evaluation, maximize
-from sm_excess.numerics.steps import Runs, Timeline, distinct, totals
+from sm_excess.numerics.newton import Curvature, Evaluation
+from sm_excess.numerics.steps import ORIGIN, Runs, Timeline, distinct, totals
 from sm_excess.numerics.whitening import CollinearError, DesignSums, Whitening, refuse_collinear
-
-#: A value for each retained row, and one for each of the `Pieces`.
-Retained: TypeAlias = tuple[Floats, Floats]
 
 # A singular value of the Jacobian below this share of the largest is rounding.
 _SINGULAR = 1e-13
@@ -58,11 +52,8 @@ _SINGULAR = 1e-13
 _ROUNDING = 1e-13
 # Working coefficients this close are the same, as they are to Newton's method.
 _SAME_POINT = 1e-7
-#: The most steps of a search that only finds a start.
-WARM_UP_STEPS = 30
-# From so many rows on, the search starts from the fit to a subsample, of one row in sixteen.
-_SUBSAMPLE_FROM, _SUBSAMPLE_SHARE = 100_000, 16
-_CHEAP_STEPS = 8
+# From so many rows on, a start is found without the Hessian, in at most so many steps.
+_MANY_ROWS, _CHEAP_STEPS = 5000, 10
 
 
 class Censoring:
@@ -96,10 +87,6 @@ class Censoring:
         at_risk, censored = self._at_risk_and_censored(self._weight * reweighting)
         return self.steps.cumsum(self.inverse_at_risk * (self.hazard * at_risk - censored))
 
-    def influence(self, log_gradient: Floats) -> Floats:
-        """Each row's influence on a quantity with these derivatives in ``log G`` at the steps."""
-        return self.integrals(-self.steps.tails(log_gradient))
-
     def integrals(self, q: Floats | float) -> Floats:
         """Each row's weight times the integral of ``q / pi`` over its censoring martingale."""
         values = q * self.inverse_at_risk
@@ -113,102 +100,13 @@ class Censoring:
         return self.steps.tails(others + censored), censored
 
 
-class Pieces:
-    """Stretches of steps over which a *cell*, a stratum within a censoring stratum, is constant.
-
-    In a piece neither `G` nor the cell's retained rows change. Following each cell through its own
-    pieces, and not through every event time, makes many censoring strata cheap. Values go from
-    rows to steps by `from_rows` and `to_steps`, and back by the transposes.
-
-    Each retained row has a `stratum` and a censoring stratum `group`, and is retained from its
-    `first` of the `steps` to its `last`.
-    """
-
-    def __init__(
-        self,
-        steps: Timeline,
-        censoring: Censoring,
-        stratum: Codes,
-        group: Codes,
-        first: Codes,
-        last: Codes,
-    ) -> None:
-        self._steps = steps
-        codes = stratum * len(censoring.steps) + group
-        cells = distinct(codes)
-        cell = np.searchsorted(cells, codes)
-        cell_stratum, cell_group = np.divmod(cells, len(censoring.steps))
-        #: Which of the retained rows are administratively censored before the last event.
-        self.leaving = np.flatnonzero(last + 1 < steps.stops[stratum])
-
-        # A piece starts at a cell's origin, where a row enters or has left, and where G has
-        # fallen. Its key, cell * steps.size + step, orders the pieces by cell and then by time.
-        origins = np.arange(len(cells)) * steps.size + steps.starts[cell_stratum]
-        entries = cell * steps.size + first
-        exits = (cell * steps.size + last + 1)[self.leaving]
-        falls = _keys_after_censoring(steps, censoring.steps, cell_stratum, cell_group)
-        keys = distinct(np.concatenate([origins, entries, exits, falls]))
-        self._entry_piece = np.searchsorted(keys, entries)
-        self._exit_piece = np.searchsorted(keys, exits)
-
-        piece_cell, self._first_step = np.divmod(keys, steps.size)
-        self._cells = Runs(np.bincount(piece_cell))
-        self._last_step = np.roll(self._first_step, -1) - 1
-        self._last_step[self._cells.stops - 1] = steps.stops[cell_stratum] - 1
-        #: The step of the censoring curve that gives each piece its ``G(t-)``.
-        self.censoring_step = censoring.steps.before(
-            cell_group[piece_cell], steps.time[self._first_step]
-        )
-        self._survival = censoring.survival[self.censoring_step]
-
-    def from_rows(self, values: Floats) -> Floats:
-        """In each piece, the sum of the values of the rows that are retained there."""
-        changes = totals(self._entry_piece, values, len(self._first_step))
-        if len(self.leaving):
-            changes -= totals(self._exit_piece, values[self.leaving], len(changes))
-        return self._cells.cumsum(changes)
-
-    def to_steps(self, values: Floats) -> Floats:
-        """At each step, the sum over the cells of their piece's value times ``G(t-)``."""
-        changes = self._cells.differences(values * self._survival)
-        return self._steps.cumsum(self._steps.totals(self._first_step, changes))
-
-    def from_steps(self, cumulative: Floats) -> Floats:
-        """In each piece, ``G(t-)`` times the sum of its steps' values, given their `cumsum`."""
-        return self._cells.differences(cumulative[self._last_step]) * self._survival
-
-    def to_rows(self, values: Floats) -> Floats:
-        """For each retained row, the sum of the values of the pieces in which it is retained."""
-        tails = self._cells.tails(values)
-        sums = tails[self._entry_piece]
-        sums[self.leaving] -= tails[self._exit_piece]
-        return sums
-
-
-def _keys_after_censoring(
-    steps: Timeline, censoring_steps: Timeline, stratum: Codes, group: Codes
-) -> Codes:
-    """Keys that include, for each cell, the first step after each of its censoring times.
-
-    A cell with fewer event times than censoring times simply takes every step.
-    """
-    has_few_steps = steps.lengths[stratum] <= censoring_steps.lengths[group]
-    cells = np.flatnonzero(has_few_steps)
-    owner, step = steps.positions(stratum[cells])
-    every_step = cells[owner] * steps.size + step
-
-    cells = np.flatnonzero(~has_few_steps)
-    owner, censoring_step = censoring_steps.positions(group[cells])
-    cell = cells[owner]
-    following = steps.at(stratum[cell], censoring_steps.time[censoring_step]) + 1
-    exists = following < steps.stops[stratum[cell]]
-    return np.append(every_step, (cell * steps.size + following)[exists])
-
-
 class RiskSets:
     """The risk sets of some rows. Every per-row array here is in their `order` of time.
 
     A *step* is an event time of a stratum, or that stratum's origin, at which nothing happens.
+    A *cell* is a stratum within a censoring stratum, and a *piece* is a stretch of steps over which
+    neither a cell's `G` nor its retained rows change. Following each cell through its own pieces,
+    and not through every event time, makes many censoring strata cheap.
     """
 
     def __init__(self, rows: Rows) -> None:
@@ -242,14 +140,44 @@ class RiskSets:
         self._step_of_g = self.censoring.steps.before(group[retained], time[retained])
         #: ``1 / G(T-)`` for the retained rows.
         self.inverse_g = 1 / self.censoring.survival[self._step_of_g]
-        self.pieces = Pieces(
-            self.steps,
-            self.censoring,
-            self.stratum[retained],
-            group[retained],
-            first=self.step[retained] + 1,
-            last=last_step[is_retained],
+        self._cut_into_pieces(self.step[retained] + 1, last_step[is_retained] + 1)
+
+    def _cut_into_pieces(self, start: Codes, stop: Codes) -> None:
+        """Find the pieces, given that each retained row is so from a step up to another."""
+        steps, censoring, stratum = self.steps, self.censoring, self.stratum[self.retained]
+        codes = stratum * len(censoring.steps) + censoring.group[self.retained]
+        cells = distinct(codes)
+        base = np.searchsorted(cells, codes) * steps.size
+        cell_stratum, cell_group = np.divmod(cells, len(censoring.steps))
+        leaving = np.flatnonzero(stop < steps.stops[stratum])
+        #: Whether any retained row is administratively censored before the last event.
+        self.has_leavers = len(leaving) > 0
+
+        # A piece starts where a row enters or has left, and where G has fallen. Its key,
+        # cell * steps.size + step, orders the pieces by cell and then by time.
+        changes = np.append(base + start, (base + stop)[leaving])
+        falls = _keys_after_censoring(steps, censoring.steps, cell_stratum, cell_group)
+        keys = distinct(np.append(changes, falls))
+        cell, first = np.divmod(keys, steps.size)
+        self._cells = Runs(np.bincount(cell))
+        last = np.roll(first, -1) - 1
+        last[self._cells.stops - 1] = steps.stops[cell_stratum] - 1
+        # The step of the censoring curve that gives each piece its G(t-).
+        self._piece_step = censoring.steps.before(cell_group[cell], steps.time[first])
+
+        # Both hold differences. Summed forwards within cells, the first takes rows to pieces with
+        # the factor 1 / G(T-). Summed backwards, the second takes pieces to steps with G(t-).
+        rows = np.append(self.retained, self.retained[leaving])
+        factors = np.append(self.inverse_g, -self.inverse_g[leaving])
+        self._rows_to_pieces = sparse.coo_matrix(
+            (factors, (np.searchsorted(keys, changes), rows)), (len(keys), len(self.order))
         )
+        g, pieces = censoring.survival[self._piece_step], np.tile(np.arange(len(keys)), 2)
+        self._pieces_to_steps = sparse.coo_matrix(
+            (np.append(g, -g), (np.append(last, first - 1), pieces)), (steps.size, len(keys))
+        )
+        self._pieces_to_rows = self._rows_to_pieces.T
+        self._steps_to_pieces = self._pieces_to_steps.T
 
     def with_known_censoring(self) -> RiskSets:
         """The same risk sets, in which no row has any influence through `G`."""
@@ -278,43 +206,67 @@ class RiskSets:
 
     def sum_at_risk(self, values: Floats) -> Floats:
         """At each step, the sum over the rows of their value times `Y`."""
-        return self._sum_observed(values) + self.pieces.to_steps(self.over_g(values)[1])
+        return self._at_steps(values, self.sum_retained(values))
 
     def sum_at_risk_change(self, values: Floats, relative: Floats, log_g_change: Floats) -> Floats:
         """The change in `sum_at_risk` when the values change by `relative` shares, and `G` too."""
-        pieces, (by_row, by_piece) = self.pieces, self.over_g(values)
-        row_change = by_row * (relative[self.retained] - log_g_change[self._step_of_g])
-        retained = pieces.from_rows(row_change) + by_piece * log_g_change[pieces.censoring_step]
-        return self._sum_observed(values * relative) + pieces.to_steps(retained)
+        changes = values * relative
+        over_g = changes.copy()
+        over_g[self.retained] -= values[self.retained] * log_g_change[self._step_of_g]
+        through_g = self.sum_retained(values) * log_g_change[self._piece_step]
+        return self._at_steps(changes, self.sum_retained(over_g) + through_g)
 
-    def over_g(self, values: Floats) -> Retained:
-        """Each retained row's value over ``G(T-)``, and the sum of these in each piece."""
-        by_row = values[self.retained] * self.inverse_g
-        return by_row, self.pieces.from_rows(by_row)
+    def sum_retained(self, values: Floats) -> Floats:
+        """In each piece, the sum over its retained rows of their value over ``G(T-)``."""
+        return self._cells.cumsum(self._rows_to_pieces @ values)
 
-    def exposure(self, rates: Floats) -> tuple[Floats, Retained]:
-        """Each row's sum over the steps of a rate times `Y`.
+    def exposure(self, rates: Floats) -> tuple[Floats, Floats, Floats]:
+        """Each row's sum over the steps of a rate times `Y`, and the part while it is retained.
 
-        Also the sums of the rate times ``G(t-)``: while each row is retained, and in each piece.
+        Also each piece's sum of the rate times ``G(t-)``.
         """
         cumulative = self.steps.cumsum(rates)
-        by_piece = self.pieces.from_steps(cumulative)
-        by_row = self.pieces.to_rows(by_piece)
+        of_pieces = self._steps_to_pieces @ cumulative
+        retained = self._pieces_to_rows @ self._cells.tails(of_pieces)
         exposure = cumulative[self.step]
-        exposure[self.retained] += self.inverse_g * by_row
-        return exposure, (by_row, by_piece)
+        exposure += retained
+        return exposure, retained, of_pieces
 
-    def log_g_gradient(self, by_row: Floats, by_piece: Floats) -> Floats:
-        """The derivatives of ``rates @ sum_at_risk(values)`` in ``log G`` at its steps.
+    def censoring_influence(self, by_row: Floats, by_piece: Floats) -> Floats:
+        """Each row's influence through `G` on ``rates @ sum_at_risk(values)``.
 
-        It takes the products of `over_g` of the values with the retained `exposure` to the rates.
+        It takes the retained rows' share of that sum, once split by row and once by piece.
         """
         # G(t-) is in the numerator of a retained row's weight, and G(T-) in the denominator.
-        numerators = self.censoring.steps.totals(self.pieces.censoring_step, by_piece)
-        return numerators - self.censoring.steps.totals(self._step_of_g, by_row)
+        steps = self.censoring.steps
+        log_gradient = steps.totals(self._piece_step, by_piece)
+        log_gradient -= steps.totals(self._step_of_g, by_row[self.retained])
+        return self.censoring.integrals(-steps.tails(log_gradient))
 
-    def _sum_observed(self, values: Floats) -> Floats:
-        return self.steps.tails(self.steps.totals(self.step, values))
+    def _at_steps(self, of_rows: Floats, of_pieces: Floats) -> Floats:
+        changes = self.steps.totals(self.step, of_rows)
+        changes += self._pieces_to_steps @ of_pieces
+        return self.steps.tails(changes)
+
+
+def _keys_after_censoring(
+    steps: Timeline, censoring_steps: Timeline, stratum: Codes, group: Codes
+) -> Codes:
+    """Keys that include, for each cell, the first step after each of its censoring times.
+
+    A cell with fewer event times than censoring times simply takes every event time.
+    """
+    has_few_steps = steps.lengths[stratum] <= censoring_steps.lengths[group]
+    cells = np.flatnonzero(has_few_steps)
+    owner, step = steps.positions(stratum[cells])
+    every_step = (cells[owner] * steps.size + step)[steps.time[step] != ORIGIN]
+
+    cells = np.flatnonzero(~has_few_steps)
+    owner, censoring_step = censoring_steps.positions(group[cells])
+    cell = cells[owner]
+    following = steps.at(stratum[cell], censoring_steps.time[censoring_step]) + 1
+    exists = following < steps.stops[stratum[cell]]
+    return np.append(every_step, (cell * steps.size + following)[exists])
 
 
 class Equations:
@@ -371,7 +323,7 @@ class Equations:
 
     def score_and_expected(self) -> tuple[Floats, Floats]:
         """`U`, and each row's expected events."""
-        expected, _ = self.sets.exposure(self.jump)
+        expected = self.sets.exposure(self.jump)[0]
         expected *= self.risk
         residuals = -expected
         residuals[self.sets.events] += self.event_weight
@@ -393,24 +345,23 @@ class Equations:
     def into_scores(self) -> Floats:
         """Each row's influence on `U`, ``I(x - E + f)``. It overwrites `design`, to save memory."""
         sets, means = self.sets, self.adjusted_means
-        residuals, (row_exposure, piece_exposure) = self._martingale(np.ones(sets.steps.size))
-        row_risk, piece_risk = sets.over_g(self.risk)
+        residuals, row_exposure, piece_exposure = self._martingale(np.ones(sets.steps.size))
+        piece_risk = sets.sum_retained(self.risk)
         for column, mean in zip(self.design, means, strict=True):
-            martingale, (row_to_mean, piece_to_mean) = self._martingale(mean)
-            row_x = row_risk * column[sets.retained]
-            by_row = row_x * row_exposure - row_risk * row_to_mean
-            by_piece = sets.pieces.from_rows(row_x) * piece_exposure - piece_risk * piece_to_mean
+            martingale, row_to_mean, piece_to_mean = self._martingale(mean)
+            by_row = self.risk * (column * row_exposure - row_to_mean)
+            by_piece = sets.sum_retained(self.risk * column) * piece_exposure
             column *= residuals
             column -= martingale
-            column += sets.censoring.influence(sets.log_g_gradient(by_row, by_piece))
+            column += sets.censoring_influence(by_row, by_piece - piece_risk * piece_to_mean)
         return self.design
 
     def baseline_influence(self, shares: Floats) -> Floats:
         """Each row's influence on ``shares @ baseline``, at fixed coefficients."""
         sets = self.sets
-        martingale, exposure = self._martingale(self._jump_gradient(shares) / self.s0)
-        log_gradient = sets.log_g_gradient(*map(np.multiply, sets.over_g(self.risk), exposure))
-        return martingale + sets.censoring.influence(log_gradient)
+        martingale, of_rows, of_pieces = self._martingale(self._jump_gradient(shares) / self.s0)
+        by_piece = sets.sum_retained(self.risk) * of_pieces
+        return martingale + sets.censoring_influence(self.risk * of_rows, by_piece)
 
     def baseline_change(self, reweighting: Floats, shift: Floats) -> Floats:
         """The change in `A` when log weights move by `reweighting`, and predictors by `shift`."""
@@ -442,12 +393,12 @@ class Equations:
         """The derivatives of ``shares @ A`` in the jumps' errors: `_accumulate` transposed."""
         return self.sets.steps.tails(shares * self.product_integral) / self.product_integral
 
-    def _martingale(self, integrand: Floats) -> tuple[Floats, Retained]:
-        """The martingale part of ``I(h)``, and the retained rows' exposure to ``-h dA``."""
-        integrals, retained = self.sets.exposure(-integrand * self.jump)
+    def _martingale(self, integrand: Floats) -> tuple[Floats, Floats, Floats]:
+        """The martingale part of ``I(h)``, and the retained parts of `exposure` to ``-h dA``."""
+        integrals, of_rows, of_pieces = self.sets.exposure(-integrand * self.jump)
         integrals *= self.risk
         integrals[self.sets.events] += self.event_weight * self.sets.at_events(integrand)
-        return integrals, retained
+        return integrals, of_rows, of_pieces
 
     def _changes(self, reweighting: Floats, shift: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """To first order, the changes in `A`, in `e` at a fixed `A`, in `S0` and in ``log G``."""
@@ -646,28 +597,32 @@ class PseudoLikelihood(Likelihood):
         score = equations.score_and_expected()[0] if order else np.zeros(size)
         return Evaluation(value, score, np.zeros((size, size)))
 
-    def start(self, given: Floats | None) -> Floats:
-        """Where to start a search: at the `given` coefficients, or in a small cohort at 0.
+    def start(self, search: Search) -> Floats:
+        """Where to start a search: at its own start, or in a small cohort at 0.
 
-        The Hessian is most of the cost of a step. So a large cohort starts from the fit to a
-        subsample, and goes on with the subsample's Hessian and its own gradient.
+        The Hessian is most of the cost of a step, so a large cohort starts with steps of BFGS. As
+        the working design is orthonormal, the information is nearly the events times the identity.
         """
-        if given is not None:
-            return self.whitening.to_working @ given
-        rows, zero = self._estimator.rows, np.zeros(len(self.design))
-        if len(rows) < _SUBSAMPLE_FROM:
-            return zero
-        few = RiskSets(rows.thinned(len(rows) // _SUBSAMPLE_SHARE))
-        subsample = PseudoLikelihood(self._estimator.on(few))
-        rough = maximize(subsample.evaluate, zero, WARM_UP_STEPS, subsample.scale)
-        if not rough.is_clean:
-            return zero
-        hessian = rough.at.hessian * _SUBSAMPLE_SHARE
-
-        def cheaply(point: Floats, order: int = 2) -> Evaluation:
-            return replace(self.evaluate(point, 1), hessian=hessian)
-
-        return maximize(cheaply, rough.point, _CHEAP_STEPS, self.scale).point
+        if search.start is not None:
+            return self.whitening.to_working @ search.start
+        sets, point = self._estimator.sets, np.zeros(len(self.design))
+        # Whoever counts or watches the steps must see them all.
+        if len(sets.rows) < _MANY_ROWS or search.maxiter is not None or search.callback:
+            return point
+        identity, at = np.eye(len(point)), self.evaluate(point, 1)
+        inverse = identity / sets.weight[sets.events].sum()
+        for _ in range(_CHEAP_STEPS):
+            step = inverse @ at.gradient
+            if not np.linalg.norm(step) > _SAME_POINT / 2:
+                break
+            there = self.evaluate(point + step, 1)
+            change = at.gradient - there.gradient
+            if not (there.value >= at.value - _ROUNDING * abs(at.value) and change @ step > 0):
+                break
+            update = identity - np.outer(step, change) / (change @ step)
+            inverse = update @ inverse @ update.T + np.outer(step, step) / (change @ step)
+            point, at = point + step, there
+        return point
 
     @quietly
     def into_scores(self, point: Floats) -> Floats:

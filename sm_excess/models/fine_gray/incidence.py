@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -19,12 +19,10 @@ from sm_excess.data.specification import Sample, Settings, Specification, look_u
 from sm_excess.estimation.fit import Fit
 from sm_excess.exceptions import UndefinedEstimateWarning
 from sm_excess.messages import check_choice, counted, warn
-from sm_excess.models.fine_gray.baseline import Baseline, FittedBaseline, SavedBaseline
-from sm_excess.models.fine_gray.equations import Equations, Estimator
-from sm_excess.numerics.arrays import Array, Codes, Floats, Mask, combine, row_blocks, sum_by
+from sm_excess.models.fine_gray.baseline import Baseline, FittedBaseline
+from sm_excess.numerics.arrays import Array, Mask, combine, row_blocks, sum_by
 from sm_excess.numerics.jet import Input, Jet
 from sm_excess.numerics.parallel import map_blocks
-from sm_excess.numerics.steps import snapped
 from sm_excess.prediction.estimands import BLOCK_POINTS, Estimand, Influences
 from sm_excess.prediction.estimates import FAILURE
 from sm_excess.prediction.request import PredictionKeywords, Predictor
@@ -181,7 +179,7 @@ class Incidence(Estimand):
         return replace(self, params=self.params + change, shift=shift)
 
     def tied(self, time: Array) -> Array:
-        return snapped(time, self.baseline.step_times, self.tolerance)
+        return self.baseline.tied(time, self.tolerance)
 
     def check(self, rows: Rows, time: Array) -> None:
         stratum = rows.strata
@@ -274,34 +272,15 @@ def _error_factors(baseline: Baseline, time: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class IncidencePredictor(Predictor):
-    """Fitted coefficients, and a step baseline from the `estimator` or else from the `fit`."""
+    """Fitted coefficients with their step baseline."""
 
     spec: Specification[IncidenceSettings]
     sample: Sample | None
-    equations: type[Equations]
-    estimator: Estimator | None
     fit: Fit
-    clusters: Codes | None
-    jackknife: Callable[[Codes], Floats] | None = None
+    baseline: Baseline
+    inverse_link: Callable[[Array], tuple[Array, Array]]
 
     default_quantity = "cif"
-
-    @cached_property
-    def baseline(self) -> Baseline:
-        if isinstance(self.fit.baseline, SavedBaseline):
-            return self.fit.baseline
-        if self.estimator is None:
-            raise ValueError("The baseline needs the fitted rows, which remove_data() has removed.")
-        correction = self.fit.covariance.correction
-        return FittedBaseline(
-            self.estimator, self.fit.params, self.clusters, correction, self.jackknife
-        )
-
-    @property
-    def fitted_baseline(self) -> FittedBaseline:
-        if not isinstance(self.baseline, FittedBaseline):
-            raise ValueError("This needs the fitted rows, which remove_data() has removed.")
-        return self.baseline
 
     def estimand(self, which: str, keywords: PredictionKeywords) -> Estimand:
         check_choice("which", which, ("cif",))
@@ -317,7 +296,7 @@ class IncidencePredictor(Predictor):
         if refused := ["discount"] * bool(keywords.discount) + list(keywords.modifiers):
             raise ValueError(f"{refused[0]}= needs a model of survival, which this is not.")
         tolerance = self.spec.totals.tolerance
-        return Incidence(self.baseline, self.fit.params, self.equations.incidence, tolerance)
+        return Incidence(self.baseline, self.fit.params, self.inverse_link, tolerance)
 
     def rows_of(self, frame: pd.DataFrame, which: str, offset: object) -> tuple[Rows, Mask]:
         rows, complete = self.spec.rows_of(frame, offset)

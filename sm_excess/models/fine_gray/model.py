@@ -33,9 +33,8 @@ from sm_excess.graphics.display import Display, Displayed
 from sm_excess.graphics.layout import panel_grid, place_legend, round_ticks
 from sm_excess.graphics.plots import Chart, Curve, Drawing, describes_drawing, draw_curves
 from sm_excess.messages import check_choice, check_count, describe_row, listing, refuse_rows
-from sm_excess.models.fine_gray.baseline import FittedBaseline
+from sm_excess.models.fine_gray.baseline import Baseline, FittedBaseline, SavedBaseline
 from sm_excess.models.fine_gray.equations import (
-    WARM_UP_STEPS,
     Equations,
     Estimator,
     OddsEquations,
@@ -55,7 +54,6 @@ from sm_excess.numerics.arrays import (
     transform,
 )
 from sm_excess.numerics.newton import Curvature, Evaluation, Optimum, maximize
-from sm_excess.numerics.steps import snapped
 from sm_excess.prediction.drawing import draw, parse_options
 from sm_excess.prediction.request import MOST_DRAWS, NewRows, requested_times
 from sm_excess.storage.records import record
@@ -78,6 +76,8 @@ _NEGLIGIBLE = 1e-3
 _USE_CAUSE_SPECIFIC = "CauseSpecific gives the cumulative incidence for such data."
 # A hazard too low by this share lowers the incidence by under a point, or two under odds.
 _MOST_TIE_BIAS = 0.025
+# The most steps of a search that only finds a start.
+_WARM_UP_STEPS = 30
 
 
 @record("proportionality_test")
@@ -224,6 +224,7 @@ def score_test(
 class IncidenceResults(RegressionResults, SavedSteps):
     """The results of `FineGray` and `LogitCIF`. They predict ``which="cif"``."""
 
+    model: IncidenceModel
     _spec: Specification[IncidenceSettings]
     _predictor: IncidencePredictor
 
@@ -306,7 +307,7 @@ class IncidenceResults(RegressionResults, SavedSteps):
         check_choice("part", part, ("total", "martingale", "censoring"))
         if part == "censoring":
             return self.influence(times) - self.influence(times, part="martingale").to_numpy()
-        fitted, labels = self._predictor.fitted_baseline, self.model.data.row_labels
+        fitted, labels = self._fitted_baseline, self.model.data.row_labels
         if part == "martingale":
             fitted = fitted.with_known_censoring
         if times is None:
@@ -352,7 +353,7 @@ class IncidenceResults(RegressionResults, SavedSteps):
         check_choice("part", part, ("total", "martingale"))
         baseline = self._predictor.baseline
         if part == "martingale":
-            baseline = self._predictor.fitted_baseline.with_known_censoring
+            baseline = self._fitted_baseline.with_known_censoring
         if times is None:
             errors = np.linalg.norm(baseline.loadings.root, axis=1)
             errors[self._fit.infinite] = np.nan
@@ -405,7 +406,7 @@ class IncidenceResults(RegressionResults, SavedSteps):
             raise ValueError("The model has no coefficient to test.")
         if not self.converged:
             raise ValueError("The fit did not converge, so its scores cannot be tested.")
-        fitted, label = self._predictor.fitted_baseline, self._predictor.time_label
+        fitted, label = self._fitted_baseline, self._predictor.time_label
         test = score_test(fitted, n_sim, as_generator(rng), self.model.exog_names, label)
         test._pvalues[self._fit.infinite] = np.nan
         return test
@@ -461,6 +462,12 @@ class IncidenceResults(RegressionResults, SavedSteps):
         return draw(estimates, ax, None, alpha, drawing, title)
 
     @property
+    def _fitted_baseline(self) -> FittedBaseline:
+        if not isinstance(baseline := self._predictor.baseline, FittedBaseline):
+            raise ValueError("This needs the fitted rows, which remove_data() has removed.")
+        return baseline
+
+    @property
     def _strata_columns(self) -> list[str]:
         return [str(lookup) for lookup in self._spec.lookups.get("strata", [])]
 
@@ -484,7 +491,7 @@ class IncidenceResults(RegressionResults, SavedSteps):
 
     def _tied(self, times: Array) -> Array:
         """The times, with those that differ from an event time only by rounding moved onto it."""
-        return snapped(times, self._predictor.baseline.step_times, self._spec.totals.tolerance)
+        return self._predictor.baseline.tied(times, self._spec.totals.tolerance)
 
     def _baseline_steps(self, given: ArrayLike) -> tuple[Array, pd.Index]:
         """The baseline's step in each stratum at each of the times, and their labels."""
@@ -525,7 +532,7 @@ class IncidenceResults(RegressionResults, SavedSteps):
         return self._spec.designs["main"].terms
 
     def _ratios(self) -> Ratios:
-        return Ratios(self._predictor.equations.ratio, self._spec.designs["main"].plain_columns())
+        return Ratios(self.model._equations_class.ratio, self._spec.designs["main"].plain_columns())
 
     def _likelihood_kind(self) -> LikelihoodKind:
         settings, totals = self._spec.settings, self._spec.totals
@@ -746,15 +753,19 @@ class IncidenceModel(RegressionModel[IncidenceResults]):
         return PseudoLikelihood(self._estimator) if np.isfinite(fit.llf) else None
 
     def _predictor(self, fit: Fit, clusters: Codes | None) -> IncidencePredictor:
-        estimator = None if self._sample is None else self._estimator
-
         def influence(clusters: Codes) -> Array:
             return jackknife(self._estimate(Search(fit.params)), Units(clusters))[0]
 
-        jackknifed = influence if fit.covariance.is_jackknife else None
-        return IncidencePredictor(
-            self._spec, self._sample, self._equations_class, estimator, fit, clusters, jackknifed
-        )
+        covariance = fit.covariance
+        if isinstance(fit.baseline, SavedBaseline):
+            baseline: Baseline = fit.baseline
+        else:
+            jackknifed = influence if covariance.is_jackknife else None
+            baseline = FittedBaseline(
+                self._estimator, fit.params, clusters, covariance.correction, jackknifed
+            )
+        link = self._equations_class.incidence
+        return IncidencePredictor(self._spec, self._sample, fit, baseline, link)
 
 
 class FineGray(IncidenceModel):
@@ -803,7 +814,7 @@ class FineGray(IncidenceModel):
     @quietly
     def _solve(self, estimator: Estimator, search: Search) -> Estimate:
         likelihood = PseudoLikelihood(estimator)
-        start = likelihood.start(search.start)
+        start = likelihood.start(search)
         optimum = search.run(likelihood.evaluate, start, estimator.whitening, likelihood.scale)
         _refuse_overflow(optimum, search)
         root = Curvature(optimum.at.hessian, likelihood.scale).inverse_root
@@ -854,8 +865,8 @@ class LogitCIF(IncidenceModel):
     def _solve(self, estimator: Estimator, search: Search) -> Estimate:
         # Fine and Gray's fit is near, and its information puts the norm on a likelihood's scale.
         likelihood = PseudoLikelihood(estimator)
-        start = likelihood.start(search.start)
-        steps, design = WARM_UP_STEPS if search.start is None else 0, likelihood.design
+        start = likelihood.start(search)
+        steps, design = _WARM_UP_STEPS if search.start is None else 0, likelihood.design
         near = maximize(likelihood.evaluate, start, steps, likelihood.scale)
         _refuse_overflow(near, search)
         metric = Curvature(near.at.hessian, likelihood.scale).inverse_root.T
