@@ -12,7 +12,7 @@ import pandas as pd
 
 from sm_excess.core.summary import Report, Summary, limit_labels
 from sm_excess.data.design import Design
-from sm_excess.data.frames import as_codes, as_numbers, widen
+from sm_excess.data.frames import as_codes, as_numbers, widen, with_columns
 from sm_excess.data.rows import Rows
 from sm_excess.exceptions import UndefinedEstimateWarning
 from sm_excess.graphics.display import Display, Displayed
@@ -24,7 +24,7 @@ from sm_excess.prediction.answers import checked_groups, group_codes
 from sm_excess.prediction.estimands import Average, Averages, Influences, Statistic
 from sm_excess.prediction.estimates import Estimates
 from sm_excess.prediction.prediction import SINGLE, Prediction
-from sm_excess.prediction.request import Request, with_columns
+from sm_excess.prediction.request import Request
 from sm_excess.prediction.uncertainty import measure_contrast
 from sm_excess.storage.records import record
 from sm_excess.storage.saved import Saved

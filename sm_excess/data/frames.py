@@ -56,7 +56,7 @@ def to_pandas(value: Any) -> Any:
     A column has no index, so it matches the data's rows by position.
     """
     if isinstance(value, pd.DataFrame | pd.Series):
-        return _with_columns(value, _is_arrow_category, _from_arrow_category)
+        return _converted(value, _is_arrow_category, _from_arrow_category)
     if value is None or isinstance(value, str | int | float | list | tuple | dict | np.ndarray):
         return value
     if isinstance(value, getattr(nw.dependencies.get_polars(), "Expr", ())):
@@ -74,7 +74,7 @@ def to_pandas(value: Any) -> Any:
     found = value if isinstance(found, nw.Series) else found
     if not hasattr(found, "to_pandas"):
         return value
-    converted = _with_columns(found.to_pandas(), _is_category, _with_sorted_levels)
+    converted = _converted(found.to_pandas(), _is_category, _with_sorted_levels)
     return converted.array if isinstance(converted, pd.Series) else converted
 
 
@@ -110,7 +110,7 @@ def _with_sorted_levels(values: Any) -> pd.Categorical:
     return values if values.ordered else values.reorder_categories(values.categories.sort_values())
 
 
-def _with_columns(data: Any, has_type: Callable[[Any], bool], convert: Callable[[Any], Any]) -> Any:
+def _converted(data: Any, has_type: Callable[[Any], bool], convert: Callable[[Any], Any]) -> Any:
     """A frame or Series with the arrays of some types converted. The original is left as it is."""
     if isinstance(data, pd.Series):
         is_kept = not has_type(data.dtype)
@@ -146,12 +146,20 @@ def snapshot(value: Value) -> Value:
         converted = converted.copy(deep=not is_shared)
         if is_shared:
             # Copy-on-write does not guard the `.values` of a categorical or other extension type.
-            converted = _with_columns(converted, _is_extension, lambda values: values.copy())
+            converted = _converted(converted, _is_extension, lambda values: values.copy())
     elif type(converted) is dict:
         converted = {key: snapshot(item) for key, item in converted.items()}
     elif isinstance(converted, np.ndarray | ExtensionArray | list | set):
         converted = converted.copy()
     return converted
+
+
+def with_columns(frame: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
+    """A copy of the frame with these columns, whatever their names."""
+    changed = frame.copy(deep=False)
+    for name, values in columns.items():
+        changed[name] = values
+    return changed
 
 
 def as_list(labels: object) -> list[Any]:

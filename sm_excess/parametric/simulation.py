@@ -10,7 +10,15 @@ import numpy as np
 import pandas as pd
 
 from sm_excess.data.completed import midpoints
-from sm_excess.data.frames import Table, as_codes, as_numbers, distinct_values, per_row, snapshot
+from sm_excess.data.frames import (
+    Table,
+    as_codes,
+    as_numbers,
+    distinct_values,
+    per_row,
+    snapshot,
+    with_columns,
+)
 from sm_excess.data.rows import Rows
 from sm_excess.data.source import Role
 from sm_excess.data.specification import Specification, look_up
@@ -27,7 +35,6 @@ from sm_excess.prediction.request import (
     PredictionKeywords,
     Predictor,
     require_converged,
-    with_columns,
 )
 
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from sm_excess.data.frames import as_codes, column
+from sm_excess.data.frames import as_codes, column, with_columns
 from sm_excess.data.rows import Rows
 from sm_excess.graphics.plots import (
     Chart,
@@ -29,7 +29,7 @@ from sm_excess.prediction.drawing import axis_title
 from sm_excess.prediction.estimands import CONTRASTS, Average, Averages, Influences, Statistic
 from sm_excess.prediction.estimates import Estimates
 from sm_excess.prediction.prediction import SINGLE, Prediction
-from sm_excess.prediction.request import Request, with_columns
+from sm_excess.prediction.request import Request
 from sm_excess.prediction.uncertainty import measure_contrast
 from sm_excess.storage.records import record
 

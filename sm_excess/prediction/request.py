@@ -24,6 +24,7 @@ from sm_excess.data.frames import (
     per_row,
     snapshot,
     to_pandas,
+    with_columns,
 )
 from sm_excess.data.keywords import Keywords, flag
 from sm_excess.data.rows import KEYWORDS_OF_NEW_ROWS, Rows
@@ -818,14 +819,6 @@ def require_converged(fit: Fit) -> None:
             "This fit did not converge, so it gives no predictions. Its summary says why, and "
             "what to fit instead."
         )
-
-
-def with_columns(frame: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
-    """A copy of the frame with these columns, whatever their names."""
-    changed = frame.copy(deep=False)
-    for name, values in columns.items():
-        changed[name] = values
-    return changed
 
 
 def _factor(frame: pd.DataFrame, name: str, given: object) -> Floats:

@@ -13,7 +13,7 @@ import pandas as pd
 from sm_excess.core.summary import Report
 from sm_excess.data.causes import StatusCodes
 from sm_excess.data.cohort import cohort
-from sm_excess.data.frames import Column, PerRow, as_list, snapshot
+from sm_excess.data.frames import Column, PerRow, as_list, snapshot, with_columns
 from sm_excess.data.rows import Rows
 from sm_excess.data.selection import Selection, bind, select_rows
 from sm_excess.data.source import Source
@@ -57,7 +57,7 @@ from sm_excess.parametric.simulation import (
 )
 from sm_excess.population.expected import Background, LifeTableKeywords, with_background
 from sm_excess.prediction.curves import CurveOptions
-from sm_excess.prediction.request import NewRows, require_converged, with_columns
+from sm_excess.prediction.request import NewRows, require_converged
 from sm_excess.storage.records import record
 
 Clock: TypeAlias = Literal["forward", "reset"]
