@@ -186,12 +186,15 @@ def implied_ends(starts: Array, is_bare: Array, what: Clock) -> Array:
     """Where the bands end that are labelled by a bare number, such as 70.
 
     They all get one width, so that a missing row is not taken for a wide band. There are two
-    exceptions. Ages may run 0, 1, 5, 10, or have a first band of any width. And a table that is
-    not yearly may have any years, such as 2010, 2015 and 2019: each lasts until the next.
+    exceptions. Ages may run 0, 1, 5, 10, or have a first band of any width. And years may be those
+    of censuses, such as 2010, 2015 and 2019, perhaps with single years after them: each then lasts
+    until the next.
     """
     steps = np.diff(starts)
-    if what == "year" and len(set(steps)) > 1 and steps[0] > 1 and np.median(steps) > 1:
-        return np.r_[starts[1:], starts[-1] + 1]
+    if what == "year" and len(set(steps)) > 1 and steps[0] > 1:
+        becomes_yearly = steps[0] > 2 and np.all(steps[np.argmax(steps == 1) :] == 1)
+        if becomes_yearly or np.median(steps) > 1:
+            return np.r_[starts[1:], starts[-1] + 1]
     is_regular = is_bare[:-1].copy()
     if starts[:3].tolist() == [0, 1, 5]:
         is_regular[:2] = False

@@ -14,7 +14,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
-from sm_excess.data.bands import Bands, adjoining_bands, band_edges, band_label
+from sm_excess.data.bands import NEAR_YEARS, Bands, adjoining_bands, band_edges, band_label
 from sm_excess.data.frames import Level, Name, as_numbers, crossed, find_name, level_key, plain_name
 from sm_excess.messages import check_choice, counted, listing, refuse_rows, warn
 from sm_excess.numerics.arrays import Array
@@ -301,12 +301,12 @@ def grid_from_frame(
     strata = columns.strata_columns(frame.columns)
     measure, name = columns.measure(frame.columns)
 
-    frame, year_codes, year_bands = _rows_by_year(frame, year, years)
+    frame, year_codes, year_bands = _rows_by_year(frame, year, name, years)
     age_codes, age_bands = adjoining_bands(*band_edges(frame[age], "age", OLDEST_AGE), "age")
     # 85+ may be labelled 85: by `to_frame`, or in a table where everyone dies in that band.
     marks = (find_name(frame.columns, *names) for names in _OPEN_BAND_MARKS)
     is_last = age_codes == age_codes.max()
-    if any(mark is not None and frame[mark][is_last].isin([1]).all() for mark in marks):
+    if any(mark is not None and set(frame[mark][is_last].dropna()) == {1} for mark in marks):
         age_bands = replace(age_bands, end=np.inf)
     levels, combinations, stratum = strata_of(frame, strata)
 
@@ -330,7 +330,7 @@ def grid_from_frame(
 
 
 def _rows_by_year(
-    frame: pd.DataFrame, column: Hashable | None, years: Years | None
+    frame: pd.DataFrame, column: Hashable | None, value: Hashable, years: Years | None
 ) -> tuple[pd.DataFrame, Array, Bands]:
     """The rows for `years`, the position of each among their bands, and those bands."""
     if column is None:
@@ -338,6 +338,11 @@ def _rows_by_year(
             raise ValueError("years= cannot pick from a life table without years (year=None).")
         return frame, np.zeros(len(frame), dtype=int), Bands(np.zeros(1, dtype=np.int64), np.inf)
     starts, ends = band_edges(frame[column], "year", LAST_YEAR)
+    # A census stands for `NEAR_YEARS` at most. From then until the next, the `value` is blank.
+    following = np.r_[np.unique(starts), 0][pd.factorize(starts, sort=True)[0] + 1]
+    if (runs_out := (ends - starts > NEAR_YEARS) & (ends < following)).any():
+        frame = pd.concat([frame, frame[runs_out].drop(columns=[value])])
+        starts, ends = np.r_[starts, ends[runs_out].astype(int)], np.r_[ends, following[runs_out]]
     if years is not None:
         first, last = _first_and_last(years)
         is_kept = (ends > first) & (starts <= last)

@@ -130,8 +130,11 @@ def test_an_open_band_keeps_its_rate_through_a_file(tmp_path):
 
 
 def test_a_single_year_does_not_stand_for_decades():
-    with pytest.raises(ValueError, match="years go from 1980 to 2014"):
-        from_frame(cells(110).query("year in (1980, 2014)"))
+    table = from_frame(cells(110).query("year in (1980, 2000, 2010) or year > 2011"))
+    found = table.hazard(80, [1990, 2009, 2011, 2015], sex=1)
+    assert_allclose(found, gompertz(80.5, np.array([0.08, 0.09, 0.095, 0.0975])))
+    with pytest.raises(ValueError, match="leaves empty: age 80, year 1991"):
+        table.hazard(80, 1995, sex=1)
     table = from_frame(cells(110).query("year in (1990, 2000)"))
     assert table.hazard(80, 1999, sex=1) == pytest.approx(gompertz(80.5, 0.085))
 
