@@ -260,6 +260,8 @@ class _Block:
 class CensoredLikelihood(RowLikelihood):
     """The log-likelihood of independent rows."""
 
+    _looked_at: tuple[Array, Evaluation] | None = None
+
     def __init__(self, coordinates: Coordinates, rows: Rows) -> None:
         self.coordinates, self.rows = coordinates, rows
         self.whitening = coordinates.whitening
@@ -281,36 +283,43 @@ class CensoredLikelihood(RowLikelihood):
         return list(map_blocks(split, row_blocks(len(self.rows), _BLOCK_ROWS)))
 
     def evaluate(self, point: Array, order: int = 2) -> Evaluation:
+        # A search begins where `least_of_rows` has just looked.
+        looked_at, self._looked_at = self._looked_at, None
+        if looked_at is not None and abs(looked_at[0] - point).max() < 1e-12:
+            return looked_at[1]
+        return self._summed(point, order)[0]
+
+    def least_of_rows(self, point: Array) -> float:
+        """The lowest log-likelihood of any row, before its weight."""
+        at, least = self._summed(point, 2)
+        self._looked_at = point, at
+        return least
+
+    def _summed(self, point: Array, order: int) -> tuple[Evaluation, float]:
         params, size, plain = Parameters(point, order), len(point), Parameters(point)
 
-        def of_block(block: _Block) -> Evaluation:
-            value, gradient, hessian = 0.0, np.zeros(size), np.zeros((size, size))
+        def of_block(block: _Block) -> tuple[Evaluation, float]:
+            value, gradient, hessian, least = 0.0, np.zeros(size), np.zeros((size, size)), np.inf
+            impossible = Evaluation(-np.inf, gradient, hessian), -np.inf
             if not all(part.is_admitted(plain) for part in block.parts):
-                return Evaluation(-np.inf, gradient, hessian)
+                return impossible
             for part in block.parts:
                 loglike = part.loglike(part.hazards(params), params)
                 value += float(np.sum(loglike.value * part.weights))
                 if not np.isfinite(value):
-                    return Evaluation(-np.inf, gradient, hessian)
+                    return impossible
+                least = min(least, loglike.value.min())
                 loglike.add_gradient(gradient, part.weights)
                 if order == 2:
                     loglike.add_hessian(hessian, part.weights)
-            return Evaluation(value, gradient, hessian)
+            return Evaluation(value, gradient, hessian), least
 
-        return reduce(add, map_blocks(of_block, self._blocks))
+        evaluations, least = zip(*map_blocks(of_block, self._blocks), strict=True)
+        return reduce(add, evaluations), min(least)
 
     def of_rows(self, chosen: Mask) -> CensoredLikelihood:
         """The likelihood of some of the rows."""
         return CensoredLikelihood(self.coordinates, self.rows.take(np.flatnonzero(chosen)))
-
-    def least_of_rows(self, point: Array) -> float:
-        """The lowest log-likelihood of any row, before its weight; NaN if one is undefined."""
-        params = Parameters(point)
-
-        def of_block(block: _Block) -> list[float]:
-            return [part.loglike(part.hazards(params), params).value.min() for part in block.parts]
-
-        return float(np.concatenate(list(map_blocks(of_block, self._blocks))).min())
 
     @quietly
     def cumhaz(self, point: Array) -> Array:

@@ -125,11 +125,11 @@ class PenalizedLikelihood(Likelihood):
             self._last = point.copy(), at
         return at
 
-    def unpenalized_near(self, point: Array) -> tuple[Array, Evaluation]:
+    def unpenalized_near(self, point: Array, order: int = 2) -> tuple[Array, Evaluation]:
         """A point and `unpenalized` there: the last one evaluated if it is very near, or this."""
         if self._last is not None and np.linalg.norm(self._last[0] - point) < 1e-6:
             return self._last
-        return point, self.unpenalized(point)
+        return point, self.unpenalized(point, order)
 
     def evaluate(self, point: Array, order: int = 2) -> Evaluation:
         stiffness = self.sp @ self.diagonals
@@ -168,7 +168,10 @@ def maximize_penalized(
     inverse_root = Curvature(optimum.at.hessian).inverse_root
     lost_df = layer.sp * (layer.diagonals @ (inverse_root**2).sum(1))
     point = layer.rotation @ optimum.point
-    at = replace(optimum.at, value=layer.unpenalized(optimum.point, 0).value)
+    near, unpenalized = layer.unpenalized_near(optimum.point, 0)
+    at = replace(
+        optimum.at, value=unpenalized.value + unpenalized.gradient @ (optimum.point - near)
+    )
     optimum = replace(optimum, point=point, at=at, unbounded=optimum.unbounded @ layer.rotation.T)
     return Maximum(optimum, layer.rotation @ inverse_root, SmoothingFit(layer.sp, lost_df))
 

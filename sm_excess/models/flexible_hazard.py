@@ -15,7 +15,7 @@ from sm_excess.hazards.starting_values import RoughHazard
 from sm_excess.hazards.time_terms import ShapePredictor, time_terms
 from sm_excess.messages import check_choice, check_count
 from sm_excess.numerics.arrays import Array, Floats, align
-from sm_excess.numerics.exp_integral import HIGHEST_LOG, ExpIntegral, Integrals, LogTimeIntegral
+from sm_excess.numerics.exp_integral import HIGHEST_LOG, ExpIntegral, Integrals
 from sm_excess.numerics.jet import Input, Jet, where
 from sm_excess.numerics.splines import Basis, b_spline, constant, natural_spline
 from sm_excess.parametric.keywords import Knots
@@ -109,8 +109,7 @@ class SplineHazard(Family):
         return z, np.broadcast_to(points.time, shape).ravel(), shape
 
     def _integral(self, z: Array, origin: float, time: Array) -> ExpIntegral:
-        kind = LogTimeIntegral if self.basis.degree is None else ExpIntegral
-        return kind(self.basis, z, self.shape.pairs, origin, time)
+        return ExpIntegral(self.basis, z, self.shape.pairs, origin, time)
 
     def extrapolation(self, latest: float) -> list[str]:
         if latest <= self.held_from:

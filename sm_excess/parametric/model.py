@@ -227,7 +227,7 @@ class ParametricModel(RegressionModel[ParametricResults]):
             exact = None if estimate is approximate else poor[0]
         if self._chooses_smoothing:
             refuse_poor_terms(model.layout, approximate.fit, exact)
-        fit = with_few_clusters(estimate.fit, model)
+        fit = with_few_clusters(estimate.fit, model, self._spec.settings.random_effect)
         estimate = replace(
             estimate, fit=fit, effects_root=effects_root(model.layout.penalties, fit)
         )

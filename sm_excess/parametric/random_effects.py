@@ -202,7 +202,7 @@ def effects_root(penalties: Sequence[Penalty], fit: Fit) -> Floats:
     return np.hstack([np.empty((len(fit.params), 0)), *roots])
 
 
-def with_few_clusters(fit: Fit, model: HazardModel) -> Fit:
+def with_few_clusters(fit: Fit, model: HazardModel, effect: RandomEffect | None) -> Fit:
     """The fit with `Covariance.between`, if `groups=` or a ``ranef`` term has few clusters.
 
     What a cluster's effect can stand in for, such as the intercept or a hospital's type, is known
@@ -213,7 +213,7 @@ def with_few_clusters(fit: Fit, model: HazardModel) -> Fit:
     root, movements, variances = fit.cov_root, [], model.blocks.frailty
     if not (fit.converged and np.isfinite(root).all()):
         return fit
-    if (clusters := fit.frailty) is not None and len(clusters.labels) < _STUDENT_BELOW:
+    if effect and effect.n_groups < _STUDENT_BELOW and (clusters := fit.frailty):
         sensitivity = clusters.posterior.sensitivity[..., : variances.start].swapaxes(0, 1)
         for name, own in zip(model.layout.names[variances], sensitivity, strict=False):
             if name not in clusters.at_boundary:

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import integrate
 
 from sm_excess.numerics.exp_integral import HIGHEST_LOG, ExpIntegral
 from sm_excess.numerics.splines import b_spline, natural_spline
@@ -48,3 +49,27 @@ def test_what_cannot_be_resolved_is_nan():
     z, steepness = np.array([peaks, np.ones(200)]), 1e6
     coefficients = steepness * np.array([[1, 2], [0, -1]])
     assert np.isnan(cumhaz(basis, z, np.ones(200), coefficients, -steepness * peaks**2)).any()
+
+
+@pytest.mark.parametrize("degree", [0, 1, 3])
+@pytest.mark.parametrize("shared", [True, False])
+def test_the_derivatives_are_integrals_too(degree, shared):
+    rng, basis = np.random.default_rng(0), b_spline([1, 4], (0, 10), degree)
+    time, weights = np.array([1e-6, 0.4, 1, 3, 9.5]), rng.normal(size=5)
+    z = np.ones((1, 1)) if shared else np.array([np.ones(5), rng.normal(size=5)])
+    pairs = np.indices((len(z), len(basis))).reshape(2, -1)
+    coefficients = rng.normal(size=pairs.shape[1])
+    found = ExpIntegral(basis, z, pairs, 0.0, time)(coefficients, np.zeros(5), 2)
+
+    def products(t, row):
+        columns = np.r_[1, np.kron(row, basis(t))]
+        return np.exp(columns[1:] @ coefficients) * np.outer(columns, columns)
+
+    rows = zip(time, np.broadcast_to(z, (len(z), 5)).T, strict=True)
+    wanted = np.array(
+        [integrate.quad_vec(products, 0, end, points=[1, 4], args=(row,))[0] for end, row in rows]
+    )
+    assert not found.log_scale.any()
+    means = wanted[:, 0, 1:] / wanted[:, :1, 0]
+    assert_allclose((found.jacobian / found.values).T, means, atol=1e-7)
+    assert_allclose(found.curvature(weights), wanted[:, 1:, 1:].T @ weights, atol=1e-6)
