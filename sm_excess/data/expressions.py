@@ -171,7 +171,7 @@ def _compared(node: ast.AST, matches: bool = False) -> Iterator[tuple[ast.expr, 
 
 @lru_cache(maxsize=1024)
 def _matched(code: str) -> tuple[tuple[str, bool, ast.expr], ...]:
-    """Each name in a test of equality, whether it is the whole of its side, and the other side."""
+    """For each name in a test of equality: the name, whether it stands alone, the other side."""
     return tuple(
         (name, ast.unparse(side) in (name, f"Q({name!r})"), other)
         for node in ast.walk(parse(code))

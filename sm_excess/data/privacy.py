@@ -106,7 +106,8 @@ def _shareable_levels(factor: Factor, table: Table) -> list[Any]:
 def rounded_intervals(levels: Sequence[Any]) -> list[Any]:
     """Levels without the minimum and maximum that ``pd.qcut`` and ``pd.cut(x, 3)`` put in them.
 
-    The outer ends are rounded outwards. So are the inner ones of equal widths, which give those.
+    The outer ends are rounded outwards. If the widths are equal the inner ends are rounded too,
+    since the outer ones could be worked out from them.
     """
     if not (levels and all(isinstance(level, pd.Interval) for level in levels)):
         return list(levels)

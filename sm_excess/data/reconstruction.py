@@ -243,7 +243,7 @@ def _interval(
     def walk(censored: int, most_deaths: float = np.inf) -> tuple[list[int], float, float]:
         deaths, dead, rebuilt, misfit = [], 0, level, 0.0
         for target, share in zip(curve.tolist(), passed.tolist(), strict=True):
-            # If the censored leave nobody for a fall, its death shows that they are too many.
+            # Keep one at risk, so that too many censored show as a surplus of those who leave.
             alive = max(count - dead - ceil(censored * share - 0.5), 1)
             wanted = round(alive * (1 - target / rebuilt)) if target < rebuilt else 0
             deaths.append(int(min(wanted, most_deaths - dead)))

@@ -35,24 +35,24 @@ _END_AGE = 110
 _MOST_STRATA, _MOST_SCHEDULES, _MOST_YEARS = 500, 10_000, 300
 # Younger counts say nothing of the rise of mortality in old age.
 _LEAST_LAST_AGE = 50
-# The log size of a generation is linear in its age where births grow, and in its cumulative hazard
-# where rates have fallen. It is taken as linear in the age plus this many times the hazard.
+# Generations differ in size as births grow (log-linearly in age) and as death rates fall (in the
+# cumulative hazard). Their log size is taken as linear in the age plus this many times that hazard.
 _YEARS_PER_CUMHAZ = 5
 
 # The log rate bends freely in youth, gently after it, and not at all at the oldest ages.
 _ADULT, _LINEAR_FROM = 32, 95
-# The most coefficients for what all strata share, and about the most for their differences.
+# The most coefficients that all strata share, and roughly the most for differences between them.
 _SHARED, _DIFFERENCES = 250, 540
-# A term's variance starts high. Without evidence it ends low, as if half a coefficient of that
-# size had been seen. The overall level is as good as free.
+# A term's variance starts at the first of these. A weak prior, worth half a coefficient, pulls it
+# to the second. The overall level has so large a variance that it is practically unpenalised.
 _FIRST_VARIANCE, _LAST_VARIANCE, _PRIOR_DF, _LEVEL_VARIANCE = 0.1, 1e-4, 0.5, 100.0
 # Years depart from the trend by Student's t, so that one such as 2020 is hardly shrunk.
 _T_DF = 3
 # Which part of `_of_year` those departures are.
 _DEPARTURES = 3
-# In the rough rounds no schedule has its own factor, which would take up the start's misfit.
+# `_own_factors` are left out of the first rounds, as they would absorb the starting values' error.
 _ROUGH_ROUNDS, _MOST_ROUNDS, _STEPS_IN_ROUND = 4, 50, 4
-# The variances of a factor of one's own, and how many are taken to have 0 before any is seen.
+# For `_own_factors`: the variances to choose from, and a prior count of factors with variance 0.
 _OWN_VARIANCES, _PRIOR_ORDINARY, _EM_STEPS = np.r_[0, 0.25 ** np.arange(8)][:, None], 10, 200
 # The fit ends when a round moves the expected deaths by less than this chi-square.
 _SETTLED = 0.05
@@ -180,7 +180,7 @@ def spread_over_ages(rates: Array, person_years: Array, in_band: Array) -> Array
         lived[period] *= np.exp(np.interp(clock[period], centre, log_size))
         clock[period] = np.maximum(clock[period] - centre[-1], 0)
         rise, run = rise + log_size[-1] - log_size[-2], run + centre[-1] - centre[-2]
-    # The last slope goes on. It is pooled, or one small generation would bend its years.
+    # Past the last band its slope continues, pooled over periods to damp a small generation.
     return lived * np.exp(np.clip(rise / (run or 1), -1, 1) * clock)
 
 
@@ -209,8 +209,8 @@ def _age_bands(labels: pd.Series, person_years: Array) -> tuple[Array, Array]:
             "are unevenly spaced. Label each band by all the ages that it covers, as in '15-44'."
         )
     if len(ordered) > 2:
-        # 85+ is often labelled 85. It then holds more people than the fall of the two bands before
-        # it would leave. That fall steepens from one wide band to the next.
+        # 85+ is often labelled 85. It shows by holding more people than a closed band would, if
+        # the decline of the two bands before it went on. For wide bands that decline steepens.
         first, second, last = np.bincount(position[codes], person_years)[-3:]
         if last * first > second**2 * (0.95 if steps[-1] > 1 else 1.25):
             implied[-1] = np.inf
@@ -256,7 +256,7 @@ class _Design:
         return np.einsum("sj,sj->j", (residuals @ self.by_age)[:, self.age], self.by_schedule)
 
     def information(self, deaths: Array, in_band: Array, expected: Array) -> Array:
-        """Fisher's, from the `expected` deaths of each band, which go by age as `deaths` do."""
+        """Fisher's information. Each band's `expected` deaths are spread by age like `deaths`."""
         pooling, weights = sparse.csr_matrix(in_band), quotient(expected**0.5, deaths @ in_band.T)
         roots = (
             weight[:, None] * (pooling @ (own[:, None] * self.by_age))
@@ -340,7 +340,7 @@ def _fit(design: _Design, counts: Counts, in_band: Array) -> tuple[Array, Array]
 
 
 def _step(curvature: Curvature, point: Array, at: Evaluation, radius: float) -> Step:
-    """Fisher scoring with the information of the round's start, since that is what costs."""
+    """Fisher scoring with the information of the round's start, which is costly to update."""
     move = curvature.solve(at.gradient)
     return Step(move, float(move @ at.gradient), curvature)
 

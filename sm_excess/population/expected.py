@@ -29,7 +29,7 @@ _LAST_CUMHAZ = 23.0
 _STEP_CUMHAZ = 0.5
 # If the rate at the last age is 0, life ends there, provided that no larger share reaches it.
 _FEW_LEFT = 0.005
-# Each is for one block of rows, so these take about 100 MB.
+# The most cumulative hazards that are remembered. Each is for a block of rows: 100 MB in all.
 _MOST_REMEMBERED = 200
 
 BackgroundKind: TypeAlias = Literal["none", "bhazard", "cum_bhazard", "life_table"]

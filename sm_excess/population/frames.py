@@ -1,15 +1,14 @@
-"""From a frame of population mortality, in any layout, to a checked grid of yearly rates."""
+"""From a frame with a row for each age, year and stratum to a checked grid of yearly rates."""
 
 from __future__ import annotations
 
 import math
 import numbers
 import re
-from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 from itertools import islice
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -24,8 +23,6 @@ from sm_excess.population.sheet import is_missing, is_unnamed, says_total
 Years: TypeAlias = int | Iterable[int]
 Measure: TypeAlias = Literal["rate", "survival", "death_prob"]
 ProbabilitySpan: TypeAlias = Literal["year", "band"]
-# The column that holds the age, the mx and so on, for one sex or year.
-_Sources: TypeAlias = dict[Hashable, Hashable]
 
 MEASURES: dict[Measure, tuple[str, ...]] = {
     "rate": ("rate", "mx", "nmx", "m(x)", "hazard"),
@@ -42,21 +39,6 @@ _DERIVED = {
     *("nax", "nlx", "ndx", "open_band"),
     *("a(x)", "l(x)", "d(x)", "t(x)", "e(x)"),
 }
-# As in 2000, 2000-2004, R's X2000, and Stata's qx2000.
-_YEAR_COLUMN = re.compile(
-    r"(?:x|y|yr|year|(?P<quantity>[a-z][a-z_()]*?))?[ _.]?"
-    r"(?P<year>[12]\d{3}(?: ?[-\u2013] ?[12]\d{3})?)(?:\.0)?"
-)
-# "Mortality rate" is not among these, since actuaries say it of a probability.
-_IN_TITLE = {
-    "mx": re.compile(r"\b(n?mx|central (death|mortality) rates?|death rates?)\b"),
-    "qx": re.compile(r"\b(qx|probabilit\w+ of (dying|death)|death probabilit\w+)\b"),
-    "px": re.compile(r"\b(px|probabilit\w+ of surviv\w+|survival probabilit\w+)\b"),
-}
-_SEX = re.compile(
-    r"(?:^|[ _.(]+)(?:(?P<female>females?|women|f)|(?P<male>males?|men|m)"
-    r"|(?P<both>total|both(?:[ _]sexes)?|persons|all))(?:[ _.)]+|$)"
-)
 # Neither "period and cohort tables" nor "the rates for our cohort" says so.
 _YEAR_OF_BIRTH = re.compile(
     r"^(born|birth|dob|gen(eration)?|b.?(year|yr)|(year|yr).?(born|birth))$|"
@@ -120,9 +102,23 @@ class TableColumns:
         if self.year is None:
             return None
         found = find_name(names, self.year)
-        _refuse_birth_years(names if found is None else [found])
+        refuse_birth_years(names if found is None else [found])
         remedy = "Name the years' column with year=, or give year=None if there is none."
         return required(names, [self.year], remedy)
+
+    def has_values(self, names: Collection[Hashable]) -> bool:
+        """Whether one of the columns is known to hold rates or probabilities."""
+        return find_name(names, *self.named_values, *USUAL_VALUE_NAMES) is not None
+
+    def key_columns(self, names: Collection[Name]) -> list[Name | None]:
+        """The columns that say which cell a row is, and whether its band of age is open."""
+        marks = [find_name(names, *spellings) for spellings in _OPEN_BAND_MARKS]
+        return [
+            self.age_column(names),
+            self.year_column(names),
+            *self.strata_columns(names),
+            *marks,
+        ]
 
     def strata_columns(self, names: Collection[Name]) -> list[Name]:
         """The stratifying columns: those that the user named, or all with no other meaning."""
@@ -134,47 +130,6 @@ class TableColumns:
         known = {*_DERIVED, *USUAL_VALUE_NAMES}
         others = [name for name in names if name not in used and not is_unnamed(name)]
         return [name for name in others if plain_name(name) not in known]
-
-
-def stacked(frame: pd.DataFrame, columns: TableColumns) -> pd.DataFrame:
-    """A frame with one row for each cell of the table, whatever its layout."""
-    title = "\n".join(map(str, frame.columns.names))
-    if frame.columns.nlevels > 1:
-        flat = frame.columns.map(lambda name: " ".join(map(str, name)).strip())
-        frame = frame.set_axis(flat, axis=1)
-    if frame.columns.has_duplicates or _has_values(frame.columns, columns):
-        return frame
-    return long_frame(frame.columns, columns, title, frame.__getitem__, frame.__getitem__)
-
-
-def long_frame(
-    names: Collection[Hashable],
-    columns: TableColumns,
-    title: str,
-    labels: Callable[[Any], pd.Series],
-    numbers: Callable[[Any], pd.Series],
-    period: str | None = None,
-) -> pd.DataFrame:
-    """One row for each cell, from columns that are read as `labels` or as `numbers`.
-
-    `period` is the year, or the years, of a table that has none of its own.
-    """
-    if columns.year is not None:
-        _refuse_birth_years(title.splitlines())
-    labels, frames = cache(labels), []
-    for sex, of_sex in _by_sex(names, columns, title):
-        for year, sources in _by_year(of_sex, columns, title):
-            constants = {"sex": sex} if sex else {}
-            if (year or period) and columns.year and find_name(sources, columns.year) is None:
-                constants[columns.year] = str(year or period)
-            found = [*sources, *constants]
-            keys = [columns.age_column(found), columns.year_column(found)]
-            keys += columns.strata_columns(found)
-            keys += [find_name(found, *marks) for marks in _OPEN_BAND_MARKS]
-            cells = {key: labels(source) for key, source in sources.items() if key in keys}
-            _, value = columns.measure(found)
-            frames.append(pd.DataFrame(cells | constants | {value: numbers(sources[value])}))
-    return pd.concat(frames)
 
 
 def without_totals(frame: pd.DataFrame, age: Hashable, year: Hashable | None) -> pd.DataFrame:
@@ -196,73 +151,7 @@ def without_totals(frame: pd.DataFrame, age: Hashable, year: Hashable | None) ->
     return frame[~is_total]
 
 
-def split_sex(name: object) -> tuple[str | None, str]:
-    """The sex in a name such as ``mx_male`` ("female", "male" or "both"), and the rest of it."""
-    plain = plain_name(name)
-    match = _SEX.search(plain)
-    return (match.lastgroup if match else None), _SEX.sub(" ", plain, count=1).strip()
-
-
-def quantity_in(title: str) -> str | None:
-    """Which of mx, qx and px a title speaks of, if it is only one."""
-    found = [name for name, words in _IN_TITLE.items() if words.search(plain_name(title))]
-    return found[0] if len(found) == 1 else None
-
-
-def _by_sex(
-    names: Collection[Hashable], columns: TableColumns, title: str
-) -> Iterator[tuple[str | None, _Sources]]:
-    """Each sex that has columns of its own; or None, for a table that has no such columns."""
-    split = {name: split_sex(name) for name in names}
-    if _has_values(names, columns) or not {"female", "male"} <= {x for x, _ in split.values()}:
-        yield None, {name: name for name in names}
-        return
-    shared = {name: name for name, (sex, _) in split.items() if sex is None}
-    for wanted in ("female", "male"):
-        own: _Sources = {rest: name for name, (sex, rest) in split.items() if sex == wanted}
-        if "" in own:
-            own[_unnamed_quantity(columns, title, "sex")] = own.pop("")
-        yield wanted, {**shared, **own}
-
-
-def _by_year(
-    sources: _Sources, columns: TableColumns, title: str
-) -> Iterator[tuple[str | None, _Sources]]:
-    """The same for each year that has a column of its own."""
-    years = {name: match for name in sources if (match := _YEAR_COLUMN.fullmatch(plain_name(name)))}
-    is_long = _has_values(sources, columns) or find_name(sources, columns.year) is not None
-    if is_long or not years or columns.year is None:
-        yield None, sources
-        return
-    shared = {name: x for name, x in sources.items() if name not in years and not says_total(name)}
-    quantities = {match["quantity"] for match in years.values()} - {None}
-    _refuse_birth_years(quantities)
-    if quantities:
-        _, quantity = columns.measure(sorted(quantities))
-    else:
-        quantity = _unnamed_quantity(columns, title, "year")
-    for name, match in years.items():
-        if not quantities or match["quantity"] == quantity:
-            yield match["year"], shared | {quantity: sources[name]}
-
-
-def _has_values(names: Collection[Hashable], columns: TableColumns) -> bool:
-    return find_name(names, *columns.named_values, *USUAL_VALUE_NAMES) is not None
-
-
-def _unnamed_quantity(columns: TableColumns, title: str, each: str) -> str:
-    """The name of the measure in a year's or a sex's column: the user's, or else the title's."""
-    quantity = next(iter(columns.named_values), None) or quantity_in(title)
-    if quantity is None:
-        raise ValueError(
-            f"The life table has a column for each {each}, and does not say what they hold. Give "
-            "rate='mx' for death rates, death_prob='qx' for probabilities of dying, or "
-            "survival='px'."
-        )
-    return quantity
-
-
-def _refuse_birth_years(texts: Collection[Hashable]) -> None:
+def refuse_birth_years(texts: Collection[Hashable]) -> None:
     for text in texts:
         if _YEAR_OF_BIRTH.search(plain_name(text)):
             raise ValueError(

@@ -1,13 +1,16 @@
-"""Life tables as they are published: with titles, units, totals and notes, and in any format."""
+"""Life tables as they are published: with titles, units and notes, or years and sexes as columns.
+
+Each layout becomes a frame with one row for each cell, which `grid_from_frame` checks.
+"""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import replace
-from functools import partial
-from typing import TypeAlias
+from functools import cache, partial
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -19,10 +22,7 @@ from sm_excess.population.frames import (
     TableColumns,
     Years,
     grid_from_frame,
-    long_frame,
-    quantity_in,
-    split_sex,
-    stacked,
+    refuse_birth_years,
     without_totals,
 )
 from sm_excess.population.grid import OLDEST_AGE, RateGrid
@@ -46,6 +46,9 @@ from sm_excess.population.sheet import (
 #: Stata's data sets are frames already.
 _Table: TypeAlias = Sheet | pd.DataFrame
 
+#: For one sex or year, the table's own column that holds the age, the mx and so on.
+_Sources: TypeAlias = dict[Hashable, Hashable]
+
 _USE_READ = "Read it with LifeTable.read."
 _PER_POWER_OF_TEN = re.compile(r"(?:per|/) ?(10*(?:[ ,.']+000)*)(?![\w^])")
 _SCALES_IN_WORDS = {
@@ -62,8 +65,27 @@ _OTHER_UNITS = re.compile(
     r"|\b(10+(?![0-9])|000|1e)"
 )
 _PERIOD = re.compile(r"[12]\d{3}( ?[-\u2013] ?[12]\d{3})?")
+# As in 2000, 2000-2004, R's X2000, and Stata's qx2000.
+_YEAR_COLUMN = re.compile(
+    r"(?:x|y|yr|year|(?P<quantity>[a-z][a-z_()]*?))?[ _.]?"
+    r"(?P<year>[12]\d{3}(?: ?[-\u2013] ?[12]\d{3})?)(?:\.0)?"
+)
+# "Mortality rate" is not among these, since actuaries say it of a probability.
+_IN_TITLE = {
+    "mx": re.compile(r"\b(n?mx|central (death|mortality) rates?|death rates?)\b"),
+    "qx": re.compile(r"\b(qx|probabilit\w+ of (dying|death)|death probabilit\w+)\b"),
+    "px": re.compile(r"\b(px|probabilit\w+ of surviv\w+|survival probabilit\w+)\b"),
+}
+_SEX = re.compile(
+    r"(?:^|[ _.(]+)(?:(?P<female>females?|women|f)|(?P<male>males?|men|m)"
+    r"|(?P<both>total|both(?:[ _]sexes)?|persons|all))(?:[ _.)]+|$)"
+)
 _SEXES = ("female", "male")
 _HMD_LIFE_TABLE = {"year", "age", "mx", "qx", "ax", "lx", "dx", "tx", "ex"}
+
+
+def read_frame(frame: pd.DataFrame, columns: TableColumns) -> RateGrid:
+    return grid_from_frame(_cells_of_frame(frame, columns), columns)
 
 
 def read_any(
@@ -125,7 +147,13 @@ def _tables_among(
 
 
 def _grid(tables: Sequence[_Table], columns: TableColumns, years: Years | None = None) -> RateGrid:
-    grid = grid_from_frame(pd.concat(_frame(table, columns) for table in tables), columns, years)
+    frames = [
+        _cells_of_sheet(table, columns)
+        if isinstance(table, Sheet)
+        else _cells_of_frame(table, columns)
+        for table in tables
+    ]
+    grid = grid_from_frame(pd.concat(frames), columns, years)
     return replace(grid, levels={plain_name(name): x for name, x in grid.levels.items()})
 
 
@@ -142,14 +170,6 @@ def _table_in(page: Page, columns: TableColumns, decimal: DecimalMark | None) ->
     return replace(sheet, cells=without_totals(sheet.cells, age, year))
 
 
-def _frame(table: _Table, columns: TableColumns) -> pd.DataFrame:
-    if isinstance(table, pd.DataFrame):
-        return stacked(table, columns)
-    readers, tab = (table.labels, partial(_unscaled_numbers, table)), table.header.page.tab
-    period = tab if _PERIOD.fullmatch(tab) else None
-    return long_frame(table.cells.columns, columns, table.header.title, *readers, period)
-
-
 def _of_two_lines(header: Header, keys: list[str], values: list[str]) -> Header:
     """The header with what the line above or below adds to it, as in "mx Males".
 
@@ -158,7 +178,7 @@ def _of_two_lines(header: Header, keys: list[str], values: list[str]) -> Header:
     """
 
     def has_sexes(cells: list[str]) -> bool:
-        return {(sex, "") for sex in _SEXES} <= set(map(split_sex, cells))
+        return {(sex, "") for sex in _SEXES} <= set(map(_split_sex, cells))
 
     def is_one_of(name: str, names: list[str]) -> bool:
         return plain_name(name) in map(plain_name, names)
@@ -180,7 +200,7 @@ def _of_two_lines(header: Header, keys: list[str], values: list[str]) -> Header:
     for column, name in enumerate(names):
         nth = names[:column].count(name)
         is_headed = len(headings) > 1 or (
-            split_sex(name)[0] and is_one_of("".join(headings), values)
+            _split_sex(name)[0] and is_one_of("".join(headings), values)
         )
         if by_sex and name and is_headed and names.count(name) == len(headings):
             joined[column] = f"{name} {headings[nth]}" if nth or not is_one_of(name, keys) else name
@@ -258,6 +278,111 @@ def _scale(sheet: Sheet, subheading: list[str], column: str) -> int:
     return scales[0] if scales else 1
 
 
+def _cells_of_sheet(sheet: Sheet, columns: TableColumns) -> pd.DataFrame:
+    tab, numbers = sheet.header.page.tab, partial(_unscaled_numbers, sheet)
+    period = tab if _PERIOD.fullmatch(tab) else None
+    return _stacked(sheet.cells.columns, columns, sheet.header.title, sheet.labels, numbers, period)
+
+
+def _cells_of_frame(frame: pd.DataFrame, columns: TableColumns) -> pd.DataFrame:
+    title = "\n".join(map(str, frame.columns.names))
+    if frame.columns.nlevels > 1:
+        flat = frame.columns.map(lambda name: " ".join(map(str, name)).strip())
+        frame = frame.set_axis(flat, axis=1)
+    if frame.columns.has_duplicates or columns.has_values(frame.columns):
+        return frame
+    return _stacked(frame.columns, columns, title, frame.__getitem__, frame.__getitem__)
+
+
+def _stacked(
+    names: Collection[Hashable],
+    columns: TableColumns,
+    title: str,
+    labels: Callable[[Any], pd.Series],
+    numbers: Callable[[Any], pd.Series],
+    period: str | None = None,
+) -> pd.DataFrame:
+    """One row for each cell, from columns that are read as `labels` or as `numbers`.
+
+    `period` is the year, or the years, of a table that has none of its own.
+    """
+    if columns.year is not None:
+        refuse_birth_years(title.splitlines())
+    labels, frames = cache(labels), []
+    for sex, of_sex in _by_sex(names, columns, title):
+        for year, sources in _by_year(of_sex, columns, title):
+            constants = {"sex": sex} if sex else {}
+            if (year or period) and columns.year and find_name(sources, columns.year) is None:
+                constants[columns.year] = str(year or period)
+            keys = columns.key_columns([*sources, *constants])
+            cells = {key: labels(source) for key, source in sources.items() if key in keys}
+            _, value = columns.measure([*sources, *constants])
+            frames.append(pd.DataFrame(cells | constants | {value: numbers(sources[value])}))
+    return pd.concat(frames)
+
+
+def _by_sex(
+    names: Collection[Hashable], columns: TableColumns, title: str
+) -> Iterator[tuple[str | None, _Sources]]:
+    """Each sex that has columns of its own; or None, for a table that has no such columns."""
+    split = {name: _split_sex(name) for name in names}
+    if columns.has_values(names) or not {*_SEXES} <= {sex for sex, _ in split.values()}:
+        yield None, {name: name for name in names}
+        return
+    shared = {name: name for name, (sex, _) in split.items() if sex is None}
+    for wanted in _SEXES:
+        own: _Sources = {rest: name for name, (sex, rest) in split.items() if sex == wanted}
+        if "" in own:
+            own[_unnamed_quantity(columns, title, "sex")] = own.pop("")
+        yield wanted, {**shared, **own}
+
+
+def _by_year(
+    sources: _Sources, columns: TableColumns, title: str
+) -> Iterator[tuple[str | None, _Sources]]:
+    """The same for each year that has a column of its own."""
+    years = {name: match for name in sources if (match := _YEAR_COLUMN.fullmatch(plain_name(name)))}
+    is_long = columns.has_values(sources) or find_name(sources, columns.year) is not None
+    if is_long or not years or columns.year is None:
+        yield None, sources
+        return
+    shared = {name: x for name, x in sources.items() if name not in years and not says_total(name)}
+    quantities = {match["quantity"] for match in years.values()} - {None}
+    refuse_birth_years(quantities)
+    if quantities:
+        _, quantity = columns.measure(sorted(quantities))
+    else:
+        quantity = _unnamed_quantity(columns, title, "year")
+    for name, match in years.items():
+        if not quantities or match["quantity"] == quantity:
+            yield match["year"], shared | {quantity: sources[name]}
+
+
+def _split_sex(name: object) -> tuple[str | None, str]:
+    """The sex in a name such as ``mx_male`` ("female", "male" or "both"), and the rest of it."""
+    plain = plain_name(name)
+    match = _SEX.search(plain)
+    return (match.lastgroup if match else None), _SEX.sub(" ", plain, count=1).strip()
+
+
+def _quantity_in(title: str) -> str | None:
+    """Which of mx, qx and px a title speaks of, if it is only one."""
+    found = [name for name, words in _IN_TITLE.items() if words.search(plain_name(title))]
+    return found[0] if len(found) == 1 else None
+
+
+def _unnamed_quantity(columns: TableColumns, title: str, each: str) -> str:
+    """The name of the measure in a year's or a sex's column: the user's, or else the title's."""
+    quantity = next(iter(columns.named_values), None) or _quantity_in(title)
+    if quantity is None:
+        raise ValueError(
+            f"The life table has a column for each {each}, and does not say what they hold. Give "
+            "rate='mx' for death rates, death_prob='qx' for probabilities of dying, or "
+            "survival='px'."
+        )
+    return quantity
+
+
 def _hmd_sheets(tables: list[_Table], columns: TableColumns) -> list[Sheet]:
     """The tables, if all are the HMD's. They are not, if the user has named any column."""
     sheets = [table for table in tables if isinstance(table, Sheet) and _is_hmd(table)]
@@ -268,7 +393,7 @@ def _is_hmd(sheet: Sheet) -> bool:
     """Whether a sheet is the Human Mortality Database's death rates, or its life table of a sex."""
     names, title = {plain_name(name) for name in sheet.cells}, sheet.header.title
     if names - {"total"} == {"year", "age", *_SEXES}:
-        return quantity_in(title) in (None, "mx")
+        return _quantity_in(title) in (None, "mx")
     # The title has the widths of the bands, as in "Life tables (period 1x1)".
     return "mx" in names and names <= _HMD_LIFE_TABLE and bool(re.search(r"\b\d+x\d+\)", title))
 
@@ -297,13 +422,13 @@ def _hmd_frame(sheet: Sheet) -> pd.DataFrame:
             "Mortality Database's have Year, Age, and either mx or Female and Male. For other "
             "layouts, use LifeTable.read_csv."
         )
-    if "mx" not in names and quantity_in(title) != "mx":
+    if "mx" not in names and _quantity_in(title) != "mx":
         raise ValueError(
             f"{sheet.name} must have 'Death rates' in its title, as Mx_1x1.txt has: files of "
             f"counts have the same columns. {about_title} For other files, say what the columns "
             "hold, as in LifeTable.read(path, rate='mx')."
         )
-    frame = _frame(sheet, TableColumns(strata=[])).rename(columns=plain_name)
+    frame = _cells_of_sheet(sheet, TableColumns(strata=[])).rename(columns=plain_name)
     if "mx" not in names:
         return frame
     # "England and Wales, Total Population, ..., Females" is for females.

@@ -55,8 +55,8 @@ class NoTableError(ValueError):
 class Page:
     """The `lines` of a text file, or the `cells` of the worksheet `tab`.
 
-    Messages count the lines from `first_line`. If it `has_formats`, a cell that holds 0.02 and
-    shows 2% is known to read "2%".
+    Messages count the lines from `first_line`. `has_formats` is False for a workbook whose number
+    formats cannot be read, in which a cell that shows 2% reads as 0.02.
     """
 
     name: str

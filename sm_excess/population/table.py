@@ -21,14 +21,7 @@ from sm_excess.messages import listing
 from sm_excess.numerics.arrays import Array
 from sm_excess.population import readers
 from sm_excess.population.counts import Counts, covers, read_counts, smoothed, spread_over_ages
-from sm_excess.population.frames import (
-    ProbabilitySpan,
-    TableColumns,
-    Years,
-    check_units,
-    grid_from_frame,
-    stacked,
-)
+from sm_excess.population.frames import ProbabilitySpan, TableColumns, Years, check_units
 from sm_excess.population.grid import CENTENARIAN, RateGrid
 from sm_excess.population.sheet import DecimalMark, File
 from sm_excess.storage.records import record
@@ -118,7 +111,7 @@ class LifeTable(Displayed, Saved):
         if isinstance(frame, str | os.PathLike):
             raise TypeError("The life table must be a DataFrame. For a file, use LifeTable.read.")
         columns = TableColumns(age, year, rate, survival, death_prob, strata, prob_per)
-        return cls(grid_from_frame(stacked(as_frame(frame), columns), columns))
+        return cls(readers.read_frame(as_frame(frame), columns))
 
     @classmethod
     def from_counts(
