@@ -26,7 +26,7 @@ NEAR_YEARS = 10
 _BAND = re.compile(
     r"(?:(?P<under><|under|lessthan)|(?P<least>>=|\u2265))?"
     r"(?P<first>\d{1,9})(?:\.0*)?"
-    r"(?:(?:[-\u2010-\u2014\u2212]|to)(?P<last>\d{1,9}))?"
+    r"(?:(?:[-\u2010-\u2014\u2212]|to|(?<=\d{4})/)(?P<last>\d{1,9}))?"
     r"(?P<plus>\+)?(?:years?)?(?P<over>(?:and|or|&)(?:over|older|more|above))?"
 )
 
@@ -98,18 +98,22 @@ def is_band(label: object, below: float = np.inf) -> bool:
 
 def parse_band(label: object, what: str) -> tuple[float, float]:
     """Where a band starts, and where it ends: NaN for a bare number, which does not say."""
-    match = _match(label)
-    if not match or (match["last"] and int(match["last"]) < int(match["first"])):
-        raise ValueError(
-            f"{what} {label!r} is not a whole year, a band such as '70-74', or an open band such "
-            "as '110+'."
-        )
-    first = int(match["first"])
-    if match["under"]:
-        return 0, first
-    if match["least"] or match["plus"] or match["over"]:
-        return first, np.inf
-    return first, int(match["last"]) + 1 if match["last"] else np.nan
+    if match := _match(label):
+        first = int(match["first"])
+        last = int(match["last"] or first)
+        if first > 999 and len(match["last"] or "") == 2:
+            # As in 2016-18 and 1999-01. In 2016-03 the last is a month, which is refused.
+            last += (first + 10) // 100 * 100 if last < 10 else first // 100 * 100
+        if match["under"]:
+            return 0, first
+        if match["least"] or match["plus"] or match["over"]:
+            return first, np.inf
+        if last >= first:
+            return first, last + 1 if match["last"] else np.nan
+    raise ValueError(
+        f"{what} {label!r} is not a whole year, a band such as '70-74', or an open band such as "
+        "'110+'."
+    )
 
 
 def stated_edges(labels: pd.Series, what: Clock, below: int) -> tuple[Array, Array, Array]:
@@ -128,7 +132,11 @@ def stated_edges(labels: pd.Series, what: Clock, below: int) -> tuple[Array, Arr
 def band_edges(labels: pd.Series, what: Clock, below: int) -> tuple[Array, Array]:
     """Where the band of each of a life table's rows starts, and where it ends."""
     codes, starts, stated_ends = stated_edges(labels, what, below)
-    if what == "year" and np.isfinite(stated_ends).all() and _are_rolling(starts, stated_ends):
+    # Rolling periods, and the three years around each census, stand for their middle years.
+    steps = np.diff(np.unique(starts))
+    are_censuses = len(steps) and np.all(stated_ends == starts + 3) and steps.min() > 3
+    is_stated = np.isfinite(stated_ends).all()
+    if what == "year" and is_stated and (are_censuses or _are_rolling(starts, stated_ends)):
         starts, stated_ends = (starts + stated_ends - 1) // 2, np.full(len(starts), np.nan)
     ordered, position = np.unique(starts.astype(np.int64), return_inverse=True)
     ends = np.full(len(ordered), np.nan)
@@ -148,6 +156,12 @@ def adjoining_bands(starts: Array, ends: Array, what: Clock) -> tuple[Array, Ban
     ordered, first_row, position = np.unique(starts, return_index=True, return_inverse=True)
     ends = ends[first_row]
     gaps = np.flatnonzero(ends[:-1] != ordered[1:])
+    if len(gaps) and np.isinf(ends[gaps[0]]):
+        raise ValueError(
+            f"The life table's {what}s overlap: it has {ordered[gaps[0]]}+ beside "
+            f"{ordered[gaps[0] + 1]}. Leave out a summary row. If only some years or strata end in "
+            f"that band, give them a row with its rate for each later {what}."
+        )
     if len(gaps):
         example = "15-44" if what == "age" else "1914-1918"
         raise ValueError(

@@ -367,7 +367,9 @@ def _refuse_stray_blanks(grid: RateGrid, name: Hashable, allow_any_blank: bool) 
     is_blank = np.isnan(grid.rates)
     is_unknown = ~np.isfinite(grid.rates)
     age = grid.ages.starts[:, None]
-    closes_table = np.isinf(grid.rates) & (age == age[-1])
+    is_open = np.isinf(grid.rates) | np.isinf(grid.ages.end)
+    is_past_end = np.logical_and.accumulate(np.flip(is_unknown.all(axis=(0, 2))))[::-1]
+    closes_table = (is_open & (age == age[-1])) | is_past_end[:, None]
     is_blank_year = is_blank.all(axis=1, keepdims=True)
     is_allowed = (age >= _VERY_OLD) | closes_table | is_blank_year | (is_blank & allow_any_blank)
     stratum_has_rates = ~is_unknown.all(axis=(1, 2), keepdims=True)
@@ -413,7 +415,8 @@ def _with_oldest_ages_filled(grid: RateGrid) -> RateGrid:
         if kept < len(age):
             shorter = replace(grid, rates=grid.rates[:, :kept], ages=ages.first(int(kept)))
             return _with_oldest_ages_filled(shorter)
-    follows_trend = ends_early & is_past_end & ((age >= _VERY_OLD) | np.isinf(grid.rates))
+    is_open = np.isinf(grid.rates) | np.isinf(ages.widths)[:, None]
+    follows_trend = ends_early & is_past_end & ((age >= _VERY_OLD) | is_open)
     if follows_trend.any():
         rates = np.where(follows_trend, replace(grid, rates=rates).trend(ages.middles), rates)
     for band in np.flatnonzero(ages.starts[1:] >= CENTENARIAN) + 1:

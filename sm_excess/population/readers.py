@@ -64,11 +64,11 @@ _OTHER_UNITS = re.compile(
     r"\b(days?|daily|weeks?|months?|monthly|hundreds?|thousands?|millions?|log|ln)\b"
     r"|\b(10+(?![0-9])|000|1e)"
 )
-_PERIOD = re.compile(r"[12]\d{3}( ?[-\u2013] ?[12]\d{3})?")
+_PERIOD = re.compile(r"[12]\d{3}( ?[-\u2013/] ?([12]\d)?\d\d)?")
 # As in 2000, 2000-2004, R's X2000, and Stata's qx2000.
 _YEAR_COLUMN = re.compile(
     r"(?:x|y|yr|year|(?P<quantity>[a-z][a-z_()]*?))?[ _.]?"
-    r"(?P<year>[12]\d{3}(?: ?[-\u2013] ?[12]\d{3})?)(?:\.0)?"
+    rf"(?P<year>{_PERIOD.pattern})(?:\.0)?"
 )
 # "Mortality rate" is not among these, since actuaries say it of a probability.
 _IN_TITLE = {

@@ -171,3 +171,11 @@ def test_zeros_stay_among_centenarians_and_in_made_up_rates():
     whole = cells(110)
     for rates in (whole["rate"].mask(whole["age"] > 104, 0), 0.1 * (whole["year"] < 2000)):
         assert_allclose(from_frame(whole.assign(rate=rates)).to_frame()["rate"], rates)
+
+
+@pytest.mark.parametrize("blank", [[True, True], [True, False]])
+def test_an_open_band_whose_rate_is_blank_follows_the_trend(blank):
+    frame = pd.DataFrame({"age": BANDS, "mx": gompertz(np.arange(42.5, 90, 5))})
+    frame = pd.concat([frame.assign(year=2000), frame.assign(year=2001)])
+    frame.loc[frame["age"] == "85+", "mx"] = np.where(blank, np.nan, gompertz(87.5))
+    assert_allclose(from_frame(frame).hazard(87, [2000, 2001]), gompertz(87.5))
