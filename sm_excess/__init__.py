@@ -34,9 +34,8 @@ if TYPE_CHECKING:
     from sm_excess.population.seerstat import read_seerstat
     from sm_excess.population.table import LifeTable
     from sm_excess.sites.federation import Federation, Site
-    from sm_excess.workflows.comparison import compare
-    from sm_excess.workflows.grouped import fit_by
     from sm_excess.workflows.imputation import fit_imputed, impute
+    from sm_excess.workflows.many_fits import compare, fit_by
     from sm_excess.workflows.overlay import plot_fit
     from sm_excess.workflows.partitioned import PartitionedSurvival
     from sm_excess.workflows.regression_table import regression_table
@@ -117,8 +116,8 @@ _MODULES = {
     "LifeTable": "population.table",
     "Federation": "sites.federation",
     "Site": "sites.federation",
-    "compare": "workflows.comparison",
-    "fit_by": "workflows.grouped",
+    "compare": "workflows.many_fits",
+    "fit_by": "workflows.many_fits",
     "impute": "workflows.imputation",
     "plot_fit": "workflows.overlay",
     "PartitionedSurvival": "workflows.partitioned",

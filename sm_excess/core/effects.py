@@ -186,13 +186,13 @@ def draw_forest(
                 f"terms must be among those with a ratio at all times: {choices}. It is {names!r}."
             )
         terms = [term for called in found for term in called]
-    rows = []
+    rows: list[ForestRow] = []
     for term in terms:
-        lines = term.lines()
-        rows += [ForestRow(term.title(labels))] if lines[0][0] else []
+        lines, title = term.lines(), term.title(labels)
+        rows += [(title, False, ())] if lines[0][0] else []
         for level, parameter in lines:
-            interval = tuple(ratios.loc[[parameter]].iloc[0]) if parameter else None
-            rows.append(ForestRow(level or term.title(labels), bool(level), interval))
+            ratio = tuple(ratios.loc[[parameter]].iloc[0]) if parameter else ()
+            rows.append((level or title, bool(level), ratio))
     label = f"{results._ratios().label.capitalize()} ({100 * (1 - alpha):g}% CI)"
     return draw_ratios(ax, rows, label, as_flag("numbers", numbers), drawing)
 

@@ -12,16 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 import numpy as np
 
 from sm_excess.graphics import layout
-from sm_excess.graphics.layout import (
-    COLOURS,
-    FOR_ALL_COLOURS,
-    GUIDE,
-    ROUND_STEPS,
-    along_axis,
-    as_text,
-    label_axes,
-    panel_grid,
-)
+from sm_excess.graphics.layout import COLOURS, FOR_ALL_COLOURS, GUIDE, as_text, panel_grid
 from sm_excess.messages import as_flag, listing, refuse_unknown_keywords
 from sm_excess.numerics.arrays import Array, Floats
 
@@ -63,17 +54,18 @@ at_risk : bool or array_like, optional
     Print the numbers at risk under the axis: at its ticks, or at these times. By default they
     are printed in a new figure or under earlier ones, for up to 8 groups in a panel."""
 
-_CURVE = "curve"
-_LINE_STYLES = ("-", "--", "-.")
-# Dashes are the model's, so the estimates under it do without them.
+# The gids by which a later plot finds what is already on the axes.
+_CURVE, _ROW_NAME, _NUMBER = "curve", "at risk: name", "at risk: number"
+
+_LINE_STYLES, _MARK_STYLES, _MODEL_MARKERS = ("-", "--", "-."), ("--", ":"), "os^vDPX*"
+# A fitted model is dashed, so the estimates under it are not.
 _UNDER_FIT_STYLES = ("-", ":", "-.")
-_MODEL_MARKERS = "os^vDPX*"
-_MARK_STYLES = ("--", ":")
 _FAINT: dict[str, Any] = {"color": COLOURS[0], "alpha": 0.3}
+_TOTAL_COLOUR, _CONTOUR_LEVELS = "0.35", 14
+
+# How many curves, bands, rows of numbers at risk and panels can be read.
 _MOST_DISTINCT = len(COLOURS) * len(_LINE_STYLES)
-_MOST_BANDS = 12
-_MOST_RISK_ROWS = 8
-_MOST_AUTOMATIC_PANELS = 23
+_MOST_BANDS, _MOST_RISK_ROWS, _MOST_AUTOMATIC_PANELS = 12, 8, 23
 # The upper limit of net survival stretches the axis no further than this.
 _HIGHEST_SURVIVAL_LIMIT = 1.2
 # On a log axis, a band stretches the axis by at most this many powers of ten.
@@ -81,21 +73,16 @@ _MOST_DECADES = 2
 # More ticks than this cannot be told apart in print.
 _RUG_RESOLUTION = 2000
 
-_ROW_NAME = "at risk: name"
-_NUMBER = "at risk: number"
-# In multiples of the font's size.
+# For the numbers at risk, in multiples of the font's size.
 _ROW_HEIGHT, _DIGIT_WIDTH = 1.3, 0.66
 # In points: the y axis's own labels leave this much room for the rows' names.
 _AXIS_MARGIN = 40
 _MOST_INTERVALS = 8
 
-_SMALL_FONT = 7
-_MOST_FULL_SIZE = 30
-_MOST_TABLE_ROWS = 200
+# For points with intervals.
+_SMALL_FONT, _MOST_FULL_SIZE, _MOST_FOREST_ROWS = 7, 30, 200
 # An imprecise ratio runs off the axis at this factor from 1, rather than squeeze the others.
 _WIDEST_RATIO = 1e3
-
-_LEVELS = 14
 
 
 @dataclass(frozen=True)
@@ -445,7 +432,7 @@ def _draw_band(ax: Axes, parts: list[Array], line: Line2D, chart: Chart) -> None
 def _draw_fits(ax: Axes, curves: Sequence[Curve], lines: Sequence[Line2D]) -> None:
     """One model is dashed in the groups' colours. Several differ by colour and by marker.
 
-    Their dashes are then those of their groups, or in one group a third difference between them.
+    With several models, the dashes show the group; if there is only one group, the model.
     """
     is_one = len(curves[0].fits) == 1
     has_groups = len({curve.label for curve in curves}) > 1
@@ -603,16 +590,9 @@ def _write(
 
 
 _PLAIN = Drawing()
-_TOTAL_COLOUR = "0.35"
-
-
-@dataclass(frozen=True)
-class ForestRow:
-    """A line of a forest plot. A heading and a reference level have no estimate with limits."""
-
-    label: str
-    is_level: bool = False
-    interval: tuple[float, ...] | None = None
+#: A line of a forest plot: its label, whether it is a level of a variable, and its ratio with the
+#: two limits. A heading and a reference level have no ratio.
+ForestRow: TypeAlias = tuple[str, bool, tuple[float, ...]]
 
 
 def draw_points(
@@ -644,23 +624,21 @@ def draw_ratios(
 ) -> Axes:
     """Ratios on a log axis, with their names on the left and any `numbers` on the right."""
     drawing.refuse("a forest plot", "panels", "rug", "at_risk")
-    if len(rows) > _MOST_TABLE_ROWS:
+    if len(rows) > _MOST_FOREST_ROWS:
         raise ValueError(
-            f"This forest plot has {len(rows)} rows; the limit is {_MOST_TABLE_ROWS}. Choose some "
+            f"This forest plot has {len(rows)} rows; the limit is {_MOST_FOREST_ROWS}. Choose some "
             "with terms=."
         )
     (panel,) = panel_grid(ax, 1, height=1.0 + 0.26 * len(rows))
-    places = np.arange(len(rows))[::-1]
-    has_estimate = [row.interval is not None for row in rows]
-    intervals = np.array([row.interval for row in rows if row.interval is not None]).T
+    places, (names, is_level, ratios) = np.arange(len(rows))[::-1], zip(*rows, strict=True)
+    has_ratio, intervals = np.array([*map(bool, ratios)]), np.array([*filter(None, ratios)]).T
     style = {"marker": "s", "markersize": 5}
-    _draw_intervals(panel, places[has_estimate], intervals, style, drawing, is_log=True)
-    colour = panel.lines[-1].get_color()
-    references = places[[row.is_level and not row.interval for row in rows]]
+    _draw_intervals(panel, places[has_ratio], intervals, style, drawing, is_log=True)
+    colour, references = panel.lines[-1].get_color(), places[is_level & ~has_ratio]
     _finish(panel, len(rows), Chart(label, "", null=1), drawing)
     hollow = {"marker": "s", "facecolor": "white", "edgecolor": colour, "zorder": 3}
     panel.scatter(np.ones(len(references)), references, 25, **hollow)
-    _name_rows(panel, places, rows)
+    _name_rows(panel, places, names, is_level)
     if numbers:
         _print_numbers(panel, places, rows)
     return panel
@@ -686,17 +664,17 @@ def _finish(ax: Axes, rows: int, chart: Chart, drawing: Drawing) -> None:
     ax.set_ylim(-0.7, rows - 0.3)
     if chart.null is not None:
         ax.axvline(chart.null, **GUIDE)
-    label_axes(ax, chart.x_label, chart.y_label, chart.title)
+    layout.label_axes(ax, chart.x_label, chart.y_label, chart.title)
     if drawing.legend:
         layout.place_legend([ax])
 
 
-def _name_rows(ax: Axes, places: Array, rows: Sequence[ForestRow]) -> None:
+def _name_rows(ax: Axes, places: Array, names: Sequence[str], is_level: Sequence[bool]) -> None:
     """Names set flush left: variables in bold, and their levels indented."""
-    names = [as_text("   " * row.is_level + row.label) for row in rows]
-    ax.set_yticks(places, names, ha="left")
-    for text, row in zip(ax.get_yticklabels(), rows, strict=True):
-        text.set_fontweight("normal" if row.is_level else "bold")
+    texts = [as_text("   " * indent + name) for name, indent in zip(names, is_level, strict=True)]
+    ax.set_yticks(places, texts, ha="left")
+    for text, is_plain in zip(ax.get_yticklabels(), is_level, strict=True):
+        text.set_fontweight("normal" if is_plain else "bold")
     widest = max(text.get_window_extent().width for text in ax.get_yticklabels())
     ax.tick_params(axis="y", length=0, pad=layout.in_points(ax, widest) + 8)
     ax.spines["left"].set_visible(False)
@@ -704,10 +682,9 @@ def _name_rows(ax: Axes, places: Array, rows: Sequence[ForestRow]) -> None:
 
 def _print_numbers(ax: Axes, places: Array, rows: Sequence[ForestRow]) -> None:
     widest, scales = 0.0, (ax.get_yaxis_transform(), "offset points")
-    for place, row in zip(places, rows, strict=True):
-        if row.interval or row.is_level:
-            numbers = [*map(_rounded, row.interval or ())]
-            text = "{} ({} to {})".format(*numbers) if numbers else "1 (reference)"
+    for place, (_, is_level, ratio) in zip(places, rows, strict=True):
+        if ratio or is_level:
+            text = "{} ({} to {})".format(*map(_rounded, ratio)) if ratio else "1 (reference)"
             note = ax.annotate(
                 text, (1, place), (8, 0), *scales, annotation_clip=False, va="center"
             )
@@ -764,7 +741,7 @@ def waterfall(
     panel.axvline(0, **GUIDE)
     ticks = [f"{label}\n{value:+.3g}" for label, value in zip(labels, estimate, strict=True)]
     panel.set_yticks(places, [as_text(tick) for tick in ticks])
-    label_axes(panel, x_label, "")
+    layout.label_axes(panel, x_label, "")
     return panel
 
 
@@ -782,7 +759,7 @@ def stack(
         panel.fill_between(x[order], floor, top, **style)
         floor = top
     panel.set(xlim=(x.min(), x.max()), ylim=(0, 1))
-    label_axes(panel, chart.x_label, chart.y_label, chart.title)
+    layout.label_axes(panel, chart.x_label, chart.y_label, chart.title)
     if drawing.legend:
         layout.place_legend([panel])
     return panel
@@ -792,17 +769,17 @@ def contour(
     ax: Axes | None, x: Array, y: Array, values: Array, x_label: str, y_label: str, label: str
 ) -> Axes:
     """Filled contours with labelled lines, and a colour bar called `label`. `values` is (y, x)."""
-    (panel,) = panel_grid(ax, 1)
     from matplotlib import ticker
 
+    (panel,) = panel_grid(ax, 1)
     shown = np.ma.masked_invalid(values)
-    levels = ticker.MaxNLocator(_LEVELS, steps=ROUND_STEPS)
+    levels = ticker.MaxNLocator(_CONTOUR_LEVELS, steps=layout.ROUND_STEPS)
     filled = panel.contourf(x, y, shown, locator=levels, cmap="viridis", alpha=0.75)
     if np.ma.ptp(shown) > 0:
         lines = panel.contour(x, y, shown, levels=filled.levels, colors="black", linewidths=0.5)
         panel.clabel(lines, fontsize="small", fmt="%g")
     panel.figure.colorbar(filled, ax=panel, label=as_text(label))
-    label_axes(panel, x_label, y_label)
+    layout.label_axes(panel, x_label, y_label)
     return panel
 
 
@@ -811,11 +788,11 @@ def heat_map(
 ) -> Axes:
     """A coloured cell for each of the `values`, which are (y, x)."""
     (panel,) = panel_grid(ax, 1)
-    across, up = along_axis(x), along_axis(y)
+    across, up = layout.along_axis(x), layout.along_axis(y)
     shown = np.ma.masked_invalid(values[np.ix_(up, across)])
     mesh = panel.pcolormesh(
         x[across], y[up], shown, shading="nearest", cmap="viridis", rasterized=True
     )
     panel.figure.colorbar(mesh, ax=panel, label=as_text(label))
-    label_axes(panel, x_label, y_label)
+    layout.label_axes(panel, x_label, y_label)
     return panel

@@ -71,7 +71,7 @@ _MOST_IMPUTATIONS, _MOST_LEVELS = 1000, 30
 _DERIVED = "sm_excess derived columns"
 # The rounds of chained equations, when several columns have gaps.
 _CYCLES = 5
-# A spline of log time has a degree of freedom for so many rows, up to the most.
+# The spline of log time gets a degree of freedom for every 20 rows, and at most 4.
 _ROWS_PER_DF, _MOST_DF = 20, 4
 # A difference between known and imputed rows that is less likely than this is taken as real.
 _BY_CHANCE = 1e-5
@@ -300,7 +300,7 @@ def _indicators(codes: Codes) -> Mask:
 def _made_from(frame: pd.DataFrame, filled: pd.Series, predictors: list[str]) -> Iterator[str]:
     """The other columns that seem made from `filled`, as ``(stage == "D") | (age > 80)``.
 
-    Such a column has one value in some level of the known rows, and the imputed rows do not match.
+    Such a column is constant among the known rows of some level, and not among those imputed to it.
     """
     is_gap, level = is_missing(frame[filled.name]), as_codes(filled)[0]
     rows = [
@@ -323,7 +323,7 @@ def _made_from(frame: pd.DataFrame, filled: pd.Series, predictors: list[str]) ->
 
 
 def _differ(first: Codes, second: Codes, value: int) -> bool:
-    """Whether all the exceptions to a value are in one of two samples, and too many for chance."""
+    """Whether one sample is all `value`, and the other has too many other values for chance."""
     for plain, mixed in ((first, second), (second, first)):
         if len(mixed) and np.all(plain == value):
             share = len(mixed) / (len(plain) + len(mixed))

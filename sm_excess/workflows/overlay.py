@@ -35,7 +35,7 @@ from sm_excess.numerics.steps import latest
 from sm_excess.parametric.model import ParametricModel
 from sm_excess.population.expected import Population
 from sm_excess.population.table import LifeTable
-from sm_excess.workflows.comparison import labelled
+from sm_excess.workflows.many_fits import labelled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

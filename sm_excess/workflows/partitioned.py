@@ -42,7 +42,7 @@ _STATES = States(["progression_free", "progressed", "dead"], 2, [0], [1, 2], Non
 # Progression-free survival may pass overall survival by this much without a note.
 _NEGLIGIBLE = 1e-4
 _CHECKED_ROWS, _CHECKED_TIMES = 500, 200
-# If more rows than this share progress after their death, they are not the same patients.
+# If pfs ends after os in more than this share of the matched rows, they are not the same patients.
 _MOST_OUT_OF_ORDER = 0.1
 
 

@@ -250,7 +250,7 @@ def _column(fit: Any, alpha: float) -> pd.DataFrame:
 
 
 def _as_written(terms: list[Term], formula: str | None) -> list[Term]:
-    """The terms in the formula's order. Of those that patsy split, the part with every factor."""
+    """The terms in the formula's order, each once, though patsy may code one in several parts."""
     written = Formula.parse(split_formula(formula)[2]).terms if formula else []
     place = {":".join(term): at for at, term in enumerate(written)}
     whole = {term.text: term for term in terms}.values()

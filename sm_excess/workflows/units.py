@@ -430,7 +430,6 @@ def _under_the_model(
     """
     assert rows.group is not None
     codes, edges = rows.group, time * _BANDS
-    by_unit = partial(totals, codes, size=0)
     stays = np.zeros((len(edges) - 1, len(rows)))
     middles = (np.maximum(edges[:-1], rows.time[rows.event]) + edges[1:]) / 2
     stays[:, rows.event] = _still_followed(rows, time, middles)
@@ -445,37 +444,49 @@ def _under_the_model(
     survival, cumhaz, stake, odds = np.hstack(each)
     owners = np.concatenate([np.unique(codes[at]) for at in blocks])
     summed = sum_by(owners, np.hstack(sums), codes[-1] + 1)
-    opening, closing, deaths, slopes = np.split(summed, len(stays) * np.arange(1, 4))
+    opening, closing, deaths, derivatives = np.split(summed, len(stays) * np.arange(1, 4))
 
-    weights, squares = rows.weights_or_ones, squared(rows.weights_or_ones, rows)
-    exposure = by_unit(weights * stake * np.log1p(odds))
+    by_unit = partial(totals, codes, size=0)
+    size, squares = by_unit(patients), squared(patients, rows)
+    averaged = survival, survival * cumhaz, special.entr(survival)
+    expected, total_slope, slope = (by_unit(patients * values) / size for values in averaged)
+    # Greenwood's formula takes the patients for a sample, but their case mix is known.
+    greenwood = expected**2 * quotient(deaths, opening * closing).sum(axis=0)
+    case_mix = by_unit(squares * (survival - expected[codes]) ** 2)
+    chance = by_unit(squares * survival**2 * np.expm1(cumhaz))
+    variance = np.maximum(greenwood - case_mix / size**2, greenwood * chance / (chance + case_mix))
+
+    z, error, leverage = _test(results, rows, stake, odds, derivatives)
+    # A factor on the total hazard moves both the statistic and survival, so it converts the error.
+    se = error * total_slope / by_unit(rows.weights_or_ones * stake * np.log1p(odds))
+    columns = {"expected": expected, "slope": slope, "variance": variance, "leverage": leverage}
+    return pd.DataFrame(columns | {"z": z, "se": se})
+
+
+def _test(
+    results: Any, rows: Rows, stake: Floats, odds: Floats, derivatives: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Each unit's `z`, the standard error of its statistic, and its leverage."""
+    by_unit, weights = partial(totals, np.asarray(rows.group), size=0), rows.weights_or_ones
     stake, odds = _centred(rows, stake, odds)
     residuals = stake * np.where(rows.event, -1, odds)
-    # The weighted residuals add up to 0, and so do the plain ones unless weights follow death.
-    usual = max(5 * np.sqrt(rows.total(residuals**2)), rows.total(abs(residuals)) / 10)
-    if rows.weights is not None and abs(rows.total(residuals)) > usual:
+    # The weighted residuals add up to 0, and so do the plain ones unless weights depend on death.
+    tolerance = max(5 * np.sqrt(rows.total(residuals**2)), rows.total(abs(residuals)) / 10)
+    if rows.weights is not None and abs(rows.total(residuals)) > tolerance:
         raise ValueError(
             "The sampling weights depend on who died, as in a case-cohort study, so the units' "
             "tails are unknown. If a known variable decided the sampling, add it to the model."
         )
-    total, spread = by_unit(weights * residuals), by_unit(squares * stake**2 * odds)
-    deviation = _saddlepoint(rows, stake, odds, total, spread) * np.sqrt(spread)
+    variance = by_unit(squared(weights, rows) * stake**2 * odds)
+    deviate = _saddlepoint(rows, stake, odds, by_unit(weights * residuals), variance)
+    # Centring takes from each unit its `share` of the units' sum, and the fit takes more.
     share = by_unit(weights * stake * odds / (1 + odds))
     share /= share.sum()
-    left = spread * (1 - 2 * share) + share**2 * spread.sum()
-    left -= _fitted_variance(results, slopes - share * slopes.sum(axis=1, keepdims=True))
-
-    size, own = by_unit(patients), squared(patients, rows)
-    averaged = survival, survival * cumhaz, special.entr(survival)
-    expected, full, slope = (by_unit(patients * values) / size for values in averaged)
-    # Greenwood's formula takes the patients for a sample, but their case mix is known.
-    greenwood = expected**2 * quotient(deaths, opening * closing).sum(axis=0)
-    between = by_unit(own * (survival - expected[codes]) ** 2)
-    within = by_unit(own * survival**2 * np.expm1(cumhaz))
-    variance = np.maximum(greenwood - between / size**2, greenwood * within / (within + between))
-    se, leverage = np.sqrt(left) * full / exposure, np.clip(1 - left / spread, 0, 0.99)
-    columns = {"expected": expected, "slope": slope, "variance": variance, "leverage": leverage}
-    return pd.DataFrame(columns | {"z": deviation / np.sqrt(left), "se": se})
+    remaining = variance * (1 - 2 * share) + share**2 * variance.sum()
+    centred = derivatives - share * derivatives.sum(axis=1, keepdims=True)
+    remaining -= _fitted_variance(results, centred)
+    leverage = np.clip(1 - remaining / variance, 0, 0.99)
+    return deviate * np.sqrt(variance / remaining), np.sqrt(remaining), leverage
 
 
 def _of_rows(curves: ConditionalCurves, edges: Floats, stays: Floats) -> tuple[Floats, Floats]:
@@ -510,7 +521,7 @@ def _of_rows(curves: ConditionalCurves, edges: Floats, stays: Floats) -> tuple[F
 
 
 def _centred(rows: Rows, stake: Floats, odds: Floats) -> tuple[Floats, Floats]:
-    """With one factor on all the odds, so that the units' sums add up to 0.
+    """The stakes and odds once one factor on all the odds makes the units' sums add up to 0.
 
     A model that misses everyone's survival at this time must not blame the large units for it.
     """
@@ -523,7 +534,7 @@ def _centred(rows: Rows, stake: Floats, odds: Floats) -> tuple[Floats, Floats]:
 
 
 def _fitted_variance(results: Any, slopes: Floats) -> Floats:
-    """How much of the variance of each unit's sum goes, since the fit had the same patients.
+    """How much the variance of each unit's sum falls because the fit had the same patients.
 
     `slopes` has the sum's derivatives in the parameters, and below them those with squared weights.
     """
@@ -536,18 +547,17 @@ def _fitted_variance(results: Any, slopes: Floats) -> Floats:
     return np.sum(plain * (2 * weighted - score_products(estimate, Units.of(rows)) @ plain), axis=0)
 
 
-def _saddlepoint(rows: Rows, stake: Floats, odds: Floats, total: Floats, spread: Floats) -> Floats:
-    """The normal deviate with the same tail as each unit's `total`, by Barndorff-Nielsen's r*.
-
-    A row loses its `stake` if it dies, and else wins `odds` times as much.
-    """
+def _saddlepoint(
+    rows: Rows, stake: Floats, odds: Floats, total: Floats, variance: Floats
+) -> Floats:
+    """The normal deviate with the tail of each unit's `total`, by Barndorff-Nielsen's r*."""
     assert rows.group is not None
     codes, repeats = rows.group, 1.0 if rows.freq_weights is None else rows.freq_weights
     step = stake * (1 + odds) * (1.0 if rows.weights is None else rows.weights)
     risk, logit = odds / (1 + odds), np.log(odds)
     position = np.zeros(len(total))
     for width in 6 / 2 ** np.arange(_BISECTIONS):
-        tilt = np.sinh(position) / np.sqrt(spread)
+        tilt = np.sinh(position) / np.sqrt(variance)
         tilted = special.expit(logit - tilt[codes] * step)
         position += width * np.sign(total - np.bincount(codes, repeats * step * (risk - tilted)))
     gain = special.rel_entr(tilted, risk) + special.rel_entr(1 - tilted, 1 / (1 + odds))
