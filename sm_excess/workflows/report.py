@@ -379,7 +379,10 @@ class SurvivalReport(Saved, Displayed):
         columns = list(self.table.columns)
         labels = columns[: columns.index("time") + 1] if "time" in columns else []
         table = self.table.set_index(labels) if labels else self.table
-        return Display("Survival report", tables=[("", table)], notes=self.notes)
+        # Counts stay whole beside those that are withheld.
+        counts = table.filter(COUNTS).select_dtypes(float).items()
+        whole = {str(name): own.map("{:.10g}".format, na_action="ignore") for name, own in counts}
+        return Display("Survival report", tables=[("", table.assign(**whole))], notes=self.notes)
 
     def _rehearse(self, restored: SurvivalReport) -> None:
         super()._rehearse(restored)

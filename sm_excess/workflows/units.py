@@ -240,9 +240,9 @@ class UnitComparison(Saved, Displayed):
         miss = (observed - expected) @ (size / size.sum())
         facts["Observed less expected, overall"] = f"{miss:+.1%}"
         facts |= {"Overdispersion": "allowed for"} if self._overdispersion else {}
-        # A difference near 0 needs no more digits than the others.
-        for name in ("difference", "z"):
-            table[name] = table[name].map("{:.4f}".format, na_action="ignore")
+        # Counts stay whole beside NaN, and a difference near 0 needs no power of ten.
+        for name, form in {"patients": "{:.10g}", "difference": "{:.4f}", "z": "{:.4f}"}.items():
+            table[name] = table[name].map(form.format, na_action="ignore")
         return Display(f"{self._measure} by unit", facts, [("", table)], self._notes)
 
 

@@ -566,3 +566,9 @@ def test_the_table_is_written_for_a_european_spreadsheet(registry, report, tmp_p
     made.to_csv(tmp_path / "table", sep=";", decimal=",")
     assert_allclose(pd.read_csv(tmp_path / "table", sep=";", decimal=",")["net"], made.table["net"])
     assert "0." not in (tmp_path / "table").read_text()
+
+
+def test_counts_are_printed_whole_beside_withheld_ones(registry, report):
+    made = report(registry.assign(group=registry.index < 3), "Surv(time, dead) ~ group")
+    assert made.table["patients"].isna().any()
+    assert f" {len(registry) - 3} " in repr(made)
