@@ -60,6 +60,28 @@ def differences(function, point, steps):
     return np.array(slopes)
 
 
+def one_sided_differences(function, point, steps):
+    """Likewise, in half the evaluations. The steps must be much smaller."""
+    point = np.asarray(point, dtype=float)
+    moves, start = np.diag(np.broadcast_to(steps, point.shape)), function(point)
+    return np.array([np.subtract(function(point + move), start) / move.sum() for move in moves])
+
+
+def numerical_errors(res, *args, **options):
+    """The delta method's errors of `res.predict(*args, **options)`, from differences.
+
+    The steps are along the principal axes of the covariance, so their squares add.
+    """
+    params, errors = res.params.to_numpy(), res.bse.to_numpy()
+    values, vectors = np.linalg.eigh(res.cov_params().to_numpy() / np.outer(errors, errors))
+    root = errors[:, None] * vectors * np.sqrt(values.clip(min=0))
+
+    def predict(move):
+        return np.ravel(res.model.predict(params + root @ move, *args, **options))
+
+    return np.linalg.norm(one_sided_differences(predict, np.zeros(len(params)), 1e-6), axis=0)
+
+
 def assert_same_fit(one, other, rtol=1e-6):
     """The same estimates, to `rtol` of a standard error, and the same errors and likelihood."""
     np.testing.assert_allclose(
@@ -72,12 +94,17 @@ def assert_same_fit(one, other, rtol=1e-6):
 def assert_derivatives(res, rtol=1e-5):
     """The analytic score and Hessian against differences, away from the maximum.
 
-    Both are compared in units of the information's diagonal, so that every entry counts alike.
+    Both are compared in units of the information's diagonal, along two random directions. These
+    move every parameter by a unit or more, so that an error in any one entry shows in full.
     """
-    model = res.model
+    model, rng, size = res.model, np.random.default_rng(0), (2, len(res.params))
     unit = 1 / np.sqrt(np.abs(np.diag(model.hessian(res.params))) + 1)
     point = res.params.to_numpy() + 0.2 * unit * np.cos(np.arange(len(unit)))
-    score = differences(model.loglike, point, 1e-3 * unit)
-    np.testing.assert_allclose(model.score(point) * unit, score * unit, atol=rtol)
-    hessian, units = differences(model.score, point, 1e-3 * unit), np.outer(unit, unit)
-    np.testing.assert_allclose(model.hessian(point) * units, hessian * units, atol=rtol)
+    directions = unit * rng.uniform(1, 2, size) * rng.choice([-1, 1], size)
+
+    def slopes(function):
+        return differences(lambda move: function(point + move @ directions), [0, 0], 2e-4)
+
+    np.testing.assert_allclose(directions @ model.score(point), slopes(model.loglike), atol=rtol)
+    found = directions @ model.hessian(point)
+    np.testing.assert_allclose(found * unit, slopes(model.score) * unit, atol=rtol)

@@ -17,6 +17,7 @@ from statsmodels.tools.sm_exceptions import ModelWarning
 import sm_excess as sx
 from tests.cases import GompertzModel, cohort, life_table
 from tests.pairwise import covering, name_of
+from tests.support import numerical_errors
 
 SPLINE_MODELS = ("RoystonParmar", "FlexibleHazard")
 MODELS = {
@@ -163,6 +164,14 @@ def call_of(chosen):
     return model, f"{response} ~ agec + male{term}", keywords
 
 
+def request_of(chosen):
+    """The keywords of the prediction. The life table's age must move with the model's."""
+    options = REQUESTS[chosen["request"]]
+    if "at" in options and "life_table" in BACKGROUNDS[chosen["background"]]:
+        return options | {"at": options["at"] | {"age": lambda rows: rows["age"] + 5}}
+    return options
+
+
 def build(chosen, data=None, **changes):
     model, formula, keywords = call_of(chosen)
     data = rows_for(chosen, people() if data is None else data)
@@ -192,7 +201,7 @@ def assert_averages_agree(res, marginal):
 @pytest.mark.parametrize("chosen", MEANINGFUL, ids=name_of)
 def test_identities(chosen):
     res, rows = build(chosen).fit(), people().iloc[[3, 50, 200]].drop(columns="clinic")
-    which, options = chosen["which"], REQUESTS[chosen["request"]] | {"q": 0.05}
+    which, options = chosen["which"], request_of(chosen) | {"q": 0.05}
 
     def predict(which, times=TIMES, rows=rows, source=res):
         return np.asarray(source.predict(rows, which, times, **options))
@@ -210,15 +219,16 @@ def test_identities(chosen):
         assert_allclose(total, 1, atol=1e-7, err_msg="the sum of the probabilities")
 
     found = res.get_prediction(rows, which, TIMES, **options)
+    values = predict(which)
     if "average" not in options:
-        assert_allclose(predict(which, rows=rows[1:2])[0], predict(which)[1], rtol=1e-6)
-    numerical = res.delta_method(
-        lambda p: res.model.predict(p, rows, which, TIMES, **options).to_numpy()
-    )
+        assert_allclose(predict(which, rows=rows[1:2])[0], values[1], rtol=1e-6)
     # Differences say nothing along a direction in which the likelihood is flat.
-    is_finite = np.isfinite(found.predicted) & (res.bse < 100).all()
-    assert_allclose(found.se[is_finite], numerical.se[is_finite], rtol=2e-3, atol=1e-7)
-    assert_allclose(predict(which, source=pickle.loads(pickle.dumps(res))), predict(which))
+    if (res.bse < 100).all():
+        with np.errstate(invalid="ignore"):
+            errors = numerical_errors(res, rows, which, TIMES, **options)
+        is_finite = np.isfinite(found.predicted)
+        assert_allclose(found.se[is_finite], errors[is_finite], rtol=2e-3, atol=1e-7)
+    assert_allclose(predict(which, source=pickle.loads(pickle.dumps(res))), values)
 
     assert_averages_agree(res, marginal=chosen["request"] == "marginal")
 
@@ -235,9 +245,7 @@ def test_identities(chosen):
 @pytest.mark.parametrize("chosen", MEANINGLESS, ids=name_of)
 def test_what_has_no_meaning_is_refused_in_words(chosen):
     with pytest.raises((ValueError, TypeError), match=re.compile(REFUSALS)):
-        build(chosen).fit().predict(
-            people()[:2], chosen["which"], TIMES, **REQUESTS[chosen["request"]]
-        )
+        build(chosen).fit().predict(people()[:2], chosen["which"], TIMES, **request_of(chosen))
 
 
 # The cohort's causes are the cancer (1) and all others (2).
@@ -276,10 +284,8 @@ def test_identities_of_competing_causes(chosen):
         "life_years_lost": TIMES - options.get("given", 0) - predict("rmst"),
     }
     assert_allclose(predict(which, cause=1) + predict(which, cause=2), whole[which], atol=1e-6)
-    numerical = res.delta_method(
-        lambda p: res.model.predict(p, rows, which, TIMES, cause=1, **options).to_numpy()
-    )
+    errors = numerical_errors(res, rows, which, TIMES, cause=1, **options)
     found = res.get_prediction(rows, which, TIMES, cause=1, **options)
-    assert_allclose(found.se, numerical.se, rtol=2e-3, atol=1e-7)
+    assert_allclose(found.se, errors, rtol=2e-3, atol=1e-7)
     loaded = pickle.loads(pickle.dumps(res))
     assert_allclose(predict(which, loaded, cause=1), predict(which, cause=1))

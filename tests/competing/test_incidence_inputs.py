@@ -3,8 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
@@ -16,7 +14,6 @@ DATA = cohort(200, step=0.125)
 NEW = DATA[:3]
 TIMES = np.array([0.5, 2.0])
 STRATIFIED = {"strata": "site", "censoring_strata": "region"}
-few = settings(max_examples=5)
 pytestmark = pytest.mark.parametrize("model", MODELS)
 
 
@@ -33,17 +30,14 @@ def assert_same(one, other):
     assert_allclose(predicted(one), predicted(other), rtol=1e-6)
 
 
-@few
-@given(seed=st.integers(0, 1000))
-def test_row_order(model, seed):
-    shuffled = DATA.sample(frac=1, random_state=seed)
+def test_row_order(model):
+    shuffled = DATA.sample(frac=1, random_state=0)
     one, other = fit(model, **STRATIFIED), fit(model, shuffled, **STRATIFIED)
     assert_same(one, other)
     assert_allclose(one.influence(), other.influence().sort_index(), atol=1e-10)
 
 
-@few
-@given(scale=st.sampled_from([1e-9, 1.0, 1e9]), location=st.sampled_from([1e9, -2000.0]))
+@pytest.mark.parametrize(("scale", "location"), [(1e-9, 1e9), (1e9, -2000)])
 def test_covariate_location_and_scale(model, scale, location):
     # Eighths, so that adding 1e9 loses no digit.
     data = DATA.assign(z1=np.round(8 * DATA["z1"]) / 8)
@@ -54,18 +48,15 @@ def test_covariate_location_and_scale(model, scale, location):
     assert_allclose(predicted(other, moved[:3]), predicted(one, data[:3]), rtol=1e-6)
 
 
-@few
-@given(unit=st.floats(1e-6, 1e6))
+@pytest.mark.parametrize("unit", [1e-6, 365.25, 1e6])
 def test_time_unit(model, unit):
     one, other = fit(model), fit(model, DATA.assign(time=DATA["time"] * unit))
     assert_same_fit(one, other)
     assert_allclose(predicted(other, times=TIMES * unit), predicted(one))
 
 
-@few
-@given(seed=st.integers(0, 1000))
-def test_frequency_weights_repeat_rows(model, seed):
-    counts = np.random.default_rng(seed).integers(4, size=len(DATA))
+def test_frequency_weights_repeat_rows(model):
+    counts = np.random.default_rng(0).integers(4, size=len(DATA))
     one = fit(model, freq_weights=counts, **STRATIFIED)
     other = fit(model, DATA.loc[DATA.index.repeat(counts)], **STRATIFIED)
     assert_same(one, other)

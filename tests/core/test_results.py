@@ -126,7 +126,8 @@ def test_delta_method_with_labels(gbsg):
 @over(VARIANTS)
 def test_the_summary(case):
     res = case.fit_with_rates
-    text = res.summary().as_text()
+    first, second = res.summary(), res.summary2()
+    text = first.as_text()
     for expected in (
         "3000",
         f"{cohort()['dead'].sum()}",
@@ -137,9 +138,9 @@ def test_the_summary(case):
     assert f"{res.llf:.3f}" in text
     assert f"{res.aic:.3f}" in text
     assert max(len(line) for line in text.splitlines()) <= 80
-    assert res.summary2().as_text() == text
-    assert_allclose(res.summary2().tables[1]["Coef."], res.params)
-    assert res.summary().tables[1].data[1][0] == res.params.index[0]
+    assert second.as_text() == text
+    assert_allclose(second.tables[1]["Coef."], res.params)
+    assert first.tables[1].data[1][0] == res.params.index[0]
 
 
 def test_only_proportional_terms_are_shown_as_ratios(registry):

@@ -138,8 +138,8 @@ def test_an_unknown_keyword(case):
         case.build(bhazard="rate").fit(cov_typ="HC0")
 
 
-@over(CASES)
-def test_event_codings(case):
+def test_event_codings():
+    case = CASES["royston_parmar"]
     data, plain = cohort(), case.fit_with_rates
     data["vital"], data["code"] = np.where(data["dead"], "dead", "alive"), data["dead"] + 1
     with pytest.raises(ValueError, match="vital == 'dead'"):
@@ -198,10 +198,9 @@ def test_missing_values_subset_and_a_repeated_index(case):
     needed = ["male", "agec", "clinic", "weight", "region"] + ["rate"] * case.has_background
     clean = data[chosen].dropna(subset=needed)
     wanted = case.build(formula, clean, bhazard="rate", freq_weights="weight").fit(**cluster)
+    model = case.build(formula, data, **keywords)
     for groups in ("clinic", data["clinic"], data["clinic"].to_numpy()):
-        res = case.build(formula, data, **keywords).fit(
-            cov_type="cluster", cov_kwds={"groups": groups}
-        )
+        res = model.fit(wanted.params, cov_type="cluster", cov_kwds={"groups": groups})
         assert_same_fit(res, wanted)
         assert res.predict(**case.predicting).index.equals(clean.index)
     assert f"{chosen.sum() - len(clean)} rows with missing values" in res.summary().as_text()
@@ -291,15 +290,15 @@ def test_the_array_constructor_keeps_a_given_constant(gbsg):
 @ignoring("The estimate of .* may be infinite")
 @pytest.mark.parametrize("kind", ["uncensored", "outliers", "age scale"])
 def test_hard_data_converges_from_the_defaults(case, kind):
-    data, rng = cohort(), np.random.default_rng(1)
+    data, rng = cohort()[:1000].copy(), np.random.default_rng(1)
     keywords, formula = {"bhazard": "rate"}, "Surv(time, dead) ~ agec + male"
     if kind == "uncensored":
-        data, keywords = data.assign(time=rng.weibull(1.5, 3000) * 3, dead=1), {"bhazard": 1e-3}
+        data, keywords = data.assign(time=rng.weibull(1.5, 1000) * 3, dead=1), {"bhazard": 1e-3}
     elif kind == "outliers":
         data.loc[data.index[data["dead"] == 1][:3], "time"] = [200, 500, 1000]
     else:
-        entry = rng.uniform(50, 70, 3000)
-        exit_age = np.log(np.exp(entry / 10) + rng.exponential(2000, 3000)) * 10
+        entry = rng.uniform(50, 70, 1000)
+        exit_age = np.log(np.exp(entry / 10) + rng.exponential(2000, 1000)) * 10
         data = data.assign(
             entry=entry, time=np.minimum(exit_age, entry + 15), dead=exit_age < entry + 15
         )

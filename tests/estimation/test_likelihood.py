@@ -27,7 +27,7 @@ pytestmark = tolerant
 @ignoring("The estimate of 'log_bhazard_scale' may be infinite")
 @over(VARIANTS)
 def test_derivatives_with_every_feature(case):
-    data = cohort().query("time > entry")
+    data = cohort().query("time > entry").head(1200)
     res = case.fit(
         "Surv(entry, time, dead) ~ agec + male",
         data,

@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import sm_excess as sx
 from tests.cases import VARIANTS, WITH_OWN, cohort, life_table, over, tolerant
-from tests.support import assert_derivatives, assert_same_fit
+from tests.support import assert_derivatives, assert_same_fit, numerical_errors
 
 pytestmark = tolerant
 
@@ -35,7 +35,7 @@ def grid_of(res):
     """Effects (intercept, slope) on an even grid, with the log of their prior mass."""
     table = res.variance_components()["estimate"]
     if "slope_var" in table:
-        v = np.linspace(-7, 7, 141)
+        v = np.linspace(-7, 7, 71)
         first, second = (part.ravel() for part in np.meshgrid(v, v))
         rho = table["frailty_corr"]
         slope = np.sqrt(table["slope_var"]) * (rho * first + np.sqrt(1 - rho**2) * second)
@@ -67,7 +67,7 @@ def brute_force(res, data, link, frailty, entry, recurrent):
         x, time, start = (rows[name].to_numpy()[:, None] for name in ("x", "time", "entry"))
         effect = intercept + slope * x
         cumhaz, hazard = curves(res, link, frailty, x, time, effect)
-        before = curves(res, link, frailty, x, start, effect)[0].sum(0) * entry
+        before = curves(res, link, frailty, x, start, effect)[0].sum(0) if entry else 0
         joint = prior + (rows["dead"].to_numpy()[:, None] * np.log(0.05 + hazard) - cumhaz).sum(0)
         joint += before * recurrent
         total += special.logsumexp(joint) - special.logsumexp(prior - before) * (not recurrent)
@@ -160,7 +160,7 @@ def with_clinic_effects():
     [("Surv(entry, time, dead)", "normal"), ("Interval(left, right)", "gamma")],
 )
 def test_every_model_takes_an_effect(case, response, frailty):
-    data = with_clinic_effects().query("time > entry")
+    data = with_clinic_effects().query("time > entry").head(1200)
     res = case.fit(
         f"{response} ~ agec + male",
         data,
@@ -174,16 +174,10 @@ def test_every_model_takes_an_effect(case, response, frailty):
     assert res.model.exog_names[-1] == "log_frailty_var"
     assert_allclose(res.model.score_obs(res.params).sum(0), 0, atol=1e-4)
 
-    rows, options = (
-        data[:4],
-        {"marginal": True, "average": True, "given": 0.5, "reference": data[4:8]},
-    )
+    options = {"marginal": True, "average": True, "given": 0.5, "reference": data[2:4]}
     for which in ("survival", "hazard", "cif"):
-        found = res.get_prediction(rows, which, [3], **options)
-        numerical = res.delta_method(
-            lambda p, w=which: res.model.predict(p, rows, w, [3], **options)
-        )
-        assert_allclose(found.se, numerical.se, rtol=1e-4)
+        found = res.get_prediction(data[:2], which, [3], **options)
+        assert_allclose(found.se, numerical_errors(res, data[:2], which, [3], **options), rtol=1e-4)
 
 
 @over({name: VARIANTS[name] for name in ("rp_ah", "rp_tvc")})

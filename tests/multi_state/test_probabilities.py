@@ -8,7 +8,7 @@ from scipy import integrate, linalg, stats
 
 import sm_excess as sx
 from sm_excess.exceptions import UndefinedEstimateWarning
-from tests.support import constant_table, differences, read_data
+from tests.support import constant_table, numerical_errors, read_data
 
 RESPONSE = "Surv(start, stop, to)"
 STAYS = {"from_state": "state", "id": "id"}
@@ -157,8 +157,7 @@ def test_errors_are_those_of_numerical_derivatives(reset, keywords):
     table = {"life_table": constant_table(0.01), "age": 60}
     res = model_of("recovery", "x", reset, "weibull", **table).fit()
     keywords = {"exog": {"x": [-1, 1]}, "times": [2, 6]} | keywords
-    slopes = differences(lambda p: np.ravel(res.model.predict(p, **keywords)), res.params, 1e-3)
-    errors = np.sqrt(np.diag(slopes.T @ res.cov_params() @ slopes))
+    errors = numerical_errors(res, **keywords)
     assert_allclose(res.get_prediction(**keywords).se, errors, rtol=1e-4)
 
 

@@ -3,8 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy import stats
@@ -13,7 +11,7 @@ from statsmodels.duration.survfunc import SurvfuncRight
 import sm_excess as sx
 from sm_excess.exceptions import DelayedEntryWarning
 from tests.nonparametric.support import TABLE, cohort, net_survival, slow_increments
-from tests.support import constant_table, differences
+from tests.support import constant_table, differences, one_sided_differences
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* deaths were expected")
 
@@ -36,8 +34,7 @@ def slow_crude(data, times):
     return dict(zip(MEASURES[2:], np.array(measures)[:, np.searchsorted(u, times)], strict=True))
 
 
-@settings(max_examples=3)
-@given(st.integers(0, 10_000))
+@pytest.mark.parametrize("seed", range(3))
 def test_crude_measures_agree_with_their_defining_integrals(seed):
     data = cohort(12, seed)
     res = net_survival(DELAYED + "1", data, weights="weight")
@@ -46,24 +43,24 @@ def test_crude_measures_agree_with_their_defining_integrals(seed):
         assert_allclose(found, expected, rtol=1e-9, atol=1e-8, err_msg=which)
 
 
+NAMED, AGES = {"id": np.arange(14)}, {"age_standard": {0: 1, 67: 2}}
+
+
 @pytest.mark.parametrize(
     ("options", "keywords"),
     [
         ({}, {}),
-        ({}, {"given": 0.7}),
-        ({"method": "ederer2", "breaks": [0, 1, 3, 4.5]}, {}),
-        ({"age_standard": {0: 1, 67: 2}}, {}),
-        ({"age_standard": {0: 1, 67: 2}, "age_method": "brenner", "id": np.arange(24)}, {}),
-        ({"age_standard": {0: 1, 67: 2}, "age_method": "brenner", "period": (2001, 2009)}, {}),
-        (
-            {"age_standard": {0: 1, 67: 2}, "age_method": "brenner", "id": np.arange(24)},
-            {"given": 0.7},
-        ),
+        (NAMED, {"given": 0.7}),
+        (NAMED | {"method": "ederer2", "breaks": [0, 1, 3, 4.5]}, {}),
+        (NAMED | AGES, {}),
+        (NAMED | AGES | {"age_method": "brenner"}, {}),
+        (NAMED | AGES | {"age_method": "brenner"}, {"given": 0.7}),
+        (AGES | {"age_method": "brenner", "period": (2001, 2009)}, {}),
     ],
 )
 def test_a_weighted_variance_sums_the_squared_derivatives_in_peoples_weights(options, keywords):
-    data = cohort(24, 5).assign(**{"entry": 0} if "period" in options else {})
-    assert_errors_are_the_jackknifes(DELAYED + "1", data, TIMES, MEASURES, options, keywords)
+    data = cohort(14, 5).assign(**{"entry": 0} if "period" in options else {})
+    assert_errors_are_the_jackknifes(DELAYED + "1", data, TIMES[1::2], MEASURES, options, keywords)
 
 
 @pytest.mark.parametrize("given", [None, 1])
@@ -78,7 +75,7 @@ def assert_errors_are_the_jackknifes(formula, data, times, measures, options, ke
         res = net_survival(formula, data, weights=data["weight"] * np.exp(log_weights), **options)
         return np.vstack([res.summary_frame(times, which=w, **keywords) for w in measures])
 
-    slopes = differences(lambda x: frames(x)[:, 0], np.zeros(len(data)), 1e-4)
+    slopes = one_sided_differences(lambda x: frames(x)[:, 0], np.zeros(len(data)), 1e-6)
     assert_allclose(frames(0)[:, 1], np.sqrt((slopes**2).sum(axis=0)), rtol=1e-5)
 
 

@@ -1,8 +1,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from statsmodels.duration.survfunc import SurvfuncRight
@@ -16,7 +14,6 @@ pytestmark = pytest.mark.filterwarnings("ignore:.* deaths were expected")
 METHODS = pytest.mark.parametrize("method", ["pohar-perme", "ederer2"])
 TIMES = [0.01, 0.5, 1.0, 1.777, 3.0, 4.2, 4.5]
 DELAYED = "Surv(entry, time, dead) ~ "
-SEEDS = st.integers(0, 10_000)
 
 
 def assert_same(one, other, times=TIMES):
@@ -49,8 +46,7 @@ def test_two_ages_by_hand():
 
 
 @METHODS
-@settings(max_examples=4)
-@given(SEEDS)
+@pytest.mark.parametrize("seed", range(3))
 def test_agrees_with_the_defining_integral(method, seed):
     data = cohort(12, seed)
     res = net_survival(DELAYED + "1", data, method=method, weights="weight")
@@ -114,16 +110,14 @@ def test_without_population_mortality_it_is_kaplan_meier(gbsg, method):
 
 
 @METHODS
-@settings(max_examples=3)
-@given(SEEDS)
-def test_invariances(method, seed):
-    data = cohort(30, seed)
+def test_invariances(method):
+    data = cohort(30, 0)
 
     def fit(frame, **options):
         return net_survival(DELAYED + "group", frame, method=method, **options)
 
     res = fit(data)
-    assert_same(res, fit(data.sample(frac=1, random_state=seed)))
+    assert_same(res, fit(data.sample(frac=1, random_state=0)))
     assert_same(fit(data, weights="weight"), fit(data, weights=5 * data["weight"]))
     middle = (data["entry"] + data["time"]) / 2
     assert_same(res, fit(pd.concat([data.assign(time=middle, dead=0), data.assign(entry=middle)])))

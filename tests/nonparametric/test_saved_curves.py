@@ -20,7 +20,7 @@ OPTIONS = {
 }
 
 
-@pytest.fixture(params=[*OPTIONS, "incidence"])
+@pytest.fixture(scope="module", params=[*OPTIONS, "incidence"])
 def results(request, registry, us_table):
     data = registry.head(800)
     if request.param == "incidence":
@@ -32,12 +32,15 @@ def results(request, registry, us_table):
     return model.fit(*["cluster", {"groups": "dep"}] if request.param == "clustered" else [])
 
 
-def assert_same_tables(one, other, times):
-    is_net = "NetSurvival" in type(one).__name__
-    for keywords in [{"which": which} for which in MEASURES] if is_net else [{}]:
-        assert_frame_equal(*(r.summary_frame(times, **keywords) for r in (one, other)), rtol=1e-3)
-    assert_frame_equal(*(r.summary_frame(times) for r in (one, other)), rtol=1e-6)
-    assert_frame_equal(one.risk_table(times), other.risk_table(times))
+def assert_same_tables(copies, original, times):
+    is_net = "NetSurvival" in type(original).__name__
+    for keywords in [{}, *({"which": which} for which in MEASURES[1:] if is_net)]:
+        wanted = original.summary_frame(times, **keywords)
+        for each in copies:
+            found = each.summary_frame(times, **keywords)
+            assert_frame_equal(found, wanted, rtol=1e-3 if keywords else 1e-6)
+    for each in copies:
+        assert_frame_equal(each.risk_table(times), original.risk_table(times))
 
 
 def test_copies_keep_everything(results):
@@ -49,9 +52,11 @@ def test_copies_keep_everything(results):
 def test_a_file_without_rows_has_the_summarys_times_only(results, registry, tmp_path):
     results.to_json(tmp_path / "curves.json")
     results.save(tmp_path / "curves", remove_data=True)
-    for loaded in (sx.load_json(tmp_path / "curves.json"), sx.load(tmp_path / "curves")):
-        assert str(loaded.summary()) == str(results.summary())
-        assert_same_tables(loaded, results, results.risk_table().index.unique("time"))
+    copies = sx.load_json(tmp_path / "curves.json"), sx.load(tmp_path / "curves")
+    assert_same_tables(copies, results, results.risk_table().index.unique("time"))
+    summary = str(results.summary())
+    for loaded in copies:
+        assert str(loaded.summary()) == summary
         assert not loaded.summary_frame().index.isin(registry["time"], "time").any()
 
 
@@ -81,7 +86,7 @@ def test_a_shared_file_shows_no_small_group_and_no_patients_time(registry, us_ta
 def test_a_grid_keeps_those_times_only(results, tmp_path):
     results.to_json(tmp_path / "curves.json", times=[1, 2.5])
     loaded = sx.load_json(tmp_path / "curves.json")
-    assert_same_tables(loaded, results, [1, 2.5])
+    assert_same_tables([loaded], results, [1, 2.5])
     assert_frame_equal(loaded.summary_frame(), results.summary_frame([1, 2.5]))
     assert str(loaded.summary()) == str(results.summary([1, 2.5]))
     assert loaded.plot().lines[0].get_xdata().tolist() == [0, 1, 2.5]

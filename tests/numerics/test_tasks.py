@@ -13,15 +13,29 @@ import pytest
 import sm_excess as sx
 from sm_excess.numerics.parallel import run_tasks
 from tests.cases import life_table, tolerant
+from tests.screening import test_stage_shift as stage_shift
 
 pytestmark = tolerant
 
 
 @pytest.fixture(scope="module")
-def client():
-    distributed = pytest.importorskip("distributed")
+def start_method():
+    """New processes that share nothing with this one. A fork server imports once for them all."""
+    if "forkserver" not in multiprocessing.get_all_start_methods():
+        return "spawn"
+    multiprocessing.set_forkserver_preload([__name__, "distributed"])
+    # Dask would replace that list, unless the server is running already.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+        pool.submit(os.getpid).result()
+    return "forkserver"
+
+
+@pytest.fixture(scope="module")
+def client(start_method):
+    dask, distributed = pytest.importorskip("dask"), pytest.importorskip("distributed")
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1"}
     with (
+        dask.config.set({"distributed.worker.multiprocessing-method": start_method}),
         distributed.LocalCluster(dashboard_address="127.0.0.1:0", **options) as cluster,
         distributed.Client(cluster) as client,
     ):
@@ -53,8 +67,15 @@ def square_after_one_death(parcel, number):
 
 
 def leave_a_mark(folder, number):
+    """The first task ends at once. The others wait for the interrupt, however late it comes."""
     (folder / str(number)).touch()
-    time.sleep(0.2)
+    try:
+        (folder / "first").touch(exist_ok=False)
+    except FileExistsError:
+        for _ in range(600):
+            time.sleep(0.1)
+            if (folder / "interrupted").exists():
+                break
 
 
 def test_shared_data_does_not_travel_with_each_task(client, tmp_path):
@@ -94,19 +115,20 @@ def test_an_interrupt_cancels_what_is_pending(kind, request, tmp_path, monkeypat
     )
     with pytest.raises(KeyboardInterrupt):
         run_tasks(leave_a_mark, [(n,) for n in range(200)], executor, False, "", [tmp_path])
+    (tmp_path / "interrupted").touch()
     # Whatever was not cancelled stands in the queue before this.
-    executor.submit(time.sleep, 0.5).result()
+    executor.submit(time.sleep, 0.2).result()
     executor.shutdown()
     assert len(list(tmp_path.iterdir())) < 100
 
 
 @pytest.fixture(scope="module", params=["threads", "process", "dask"])
-def executor(request):
+def executor(request, start_method):
     if request.param == "threads":
         with ThreadPoolExecutor(2) as pool:
             yield pool
     elif request.param == "process":
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        with ProcessPoolExecutor(1, multiprocessing.get_context(start_method)) as pool:
             yield pool
     else:
         yield request.getfixturevalue("client").get_executor()
@@ -142,6 +164,12 @@ def test_an_executor_gives_the_serial_report_and_pooled_fits(executor, registry)
 
     for spread, serial in zip(tables(executor=executor), tables(), strict=True):
         pd.testing.assert_frame_equal(spread, serial, rtol=1e-12, atol=1e-12)
+
+
+def test_an_executor_gives_the_serial_bootstrap_of_a_trial(executor):
+    res = stage_shift.fit(**stage_shift.CALIBRATED)
+    found = res.bootstrap(5, rng=1, executor=executor, progress=False)
+    pd.testing.assert_frame_equal(found.params, res.bootstrap(5, rng=1).params)
 
 
 def test_a_worker_that_dies_loses_no_result(client, tmp_path):

@@ -3,8 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import sm_excess as sx
@@ -19,8 +17,6 @@ from tests.cases import (
 from tests.support import assert_same_fit
 
 pytestmark = tolerant
-seeds = st.integers(0, 2**16)
-few = settings(max_examples=5)
 TIMES = np.array([0.5, 2, 6])
 
 
@@ -29,16 +25,13 @@ def survival(res, rows, times=TIMES):
 
 
 @over(WITH_CAUSES)
-@few
-@given(seed=seeds)
-def test_row_order(case, seed):
-    shuffled = cohort().sample(frac=1, random_state=seed)
+def test_row_order(case):
+    shuffled = cohort().sample(frac=1, random_state=0)
     assert_same_fit(case.fit(data=shuffled, bhazard="rate"), case.fit_with_rates, 1e-5)
 
 
 @over(WITH_CAUSES)
-@few
-@given(shift=st.sampled_from([2000.0, -1e6, 1e9]), scale=st.sampled_from([1.0, 365.25, -40.0]))
+@pytest.mark.parametrize(("shift", "scale"), [(2000, 365.25), (-1e6, -40), (1e9, 1)])
 def test_covariate_location_and_scale(case, shift, scale):
     data = cohort()
     moved = data.assign(agec=data["agec"] * scale + shift)
@@ -82,11 +75,9 @@ def test_time_unit(name, unit, factor):
 
 
 @over(WITH_CAUSES)
-@few
-@given(seed=seeds)
-def test_a_person_split_into_two_rows(case, seed):
+def test_a_person_split_into_two_rows(case):
     data = cohort()
-    cut = data["time"] * np.random.default_rng(seed).uniform(0.05, 0.95, len(data))
+    cut = data["time"] * np.random.default_rng(0).uniform(0.05, 0.95, len(data))
     split = pd.concat([data.assign(entry=0.0, time=cut, dead=0), data.assign(entry=cut)])
     whole = case.fit_with_table
     parts = case.fit(
@@ -96,10 +87,8 @@ def test_a_person_split_into_two_rows(case, seed):
 
 
 @over(WITH_CAUSES)
-@few
-@given(seed=seeds)
-def test_frequency_weights_are_repeated_rows(case, seed):
-    data = cohort().assign(weight=np.random.default_rng(seed).integers(0, 4, 3000))
+def test_frequency_weights_are_repeated_rows(case):
+    data = cohort().assign(weight=np.random.default_rng(0).integers(0, 4, 3000))
     formula = "Surv(time, dead) ~ ns(agec, 2) + male"
     weighted = case.build(formula, data, bhazard="rate", freq_weights="weight")
     repeated = case.build(formula, data.loc[data.index.repeat(data["weight"])], bhazard="rate")

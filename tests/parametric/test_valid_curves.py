@@ -13,7 +13,7 @@ import sm_excess as sx
 from sm_excess.exceptions import NegativeHazardWarning
 from tests.cases import life_table
 from tests.small_cohorts import CANCERS, ROUTINES
-from tests.support import differences
+from tests.support import differences, one_sided_differences
 
 pytestmark = pytest.mark.filterwarnings("ignore::sm_excess.exceptions.FitWarning")
 
@@ -65,6 +65,11 @@ def constrained_fit(**keywords):
     raise AssertionError("No cohort needs the constraint.")
 
 
+@cache
+def constrained_model(name, monotone):
+    return constrained_fit(monotone=monotone, **MODELS[name])
+
+
 def follow_up(data, count=300):
     first, last = data["time"].min(), data["time"].max()
     return np.union1d(np.geomspace(first, last, count), np.linspace(first, last, count))
@@ -86,7 +91,7 @@ def total_hazard(res, params, data, times, rate):
 )
 def test_the_fit_meets_the_conditions_for_a_constrained_maximum(name, monotone):
     keywords = MODELS[name]
-    data, res = constrained_fit(monotone=monotone, **keywords)
+    data, res = constrained_model(name, monotone)
     has_room = monotone == "auto" and (TVC | keywords)["bhazard"]
     rate, times = data[["rate"]].to_numpy() * bool(has_room), follow_up(data)
     hazard = total_hazard(res, res.params, data, times, rate)
@@ -97,10 +102,10 @@ def test_the_fit_meets_the_conditions_for_a_constrained_maximum(name, monotone):
     rows, columns = np.nonzero(hazard < 2e-4)
     rows, times = np.unique(rows), times[np.unique(columns)]
     is_zero = total_hazard(res, res.params, data.iloc[rows], times, rate[rows]) < 2e-4
-    gradients = differences(
+    gradients = one_sided_differences(
         lambda params: total_hazard(res, params, data.iloc[rows], times, rate[rows])[is_zero],
         res.params,
-        1e-5,
+        1e-7,
     )
     root, score = np.linalg.cholesky(res.cov_params()).T, res.model.score(res.params)
     unexplained = optimize.nnls(root @ gradients, -root @ score, maxiter=100_000)[1]
@@ -175,7 +180,7 @@ def test_a_valid_free_maximum_is_kept_to_the_last_digit(registry):
 
 @pytest.mark.parametrize("name", ["ph", "ah", "time_formula"])
 def test_the_free_maximum_warns_with_the_size_of_the_rise(name):
-    data, res = constrained_fit(**MODELS[name])
+    data, res = constrained_model(name, "auto")
     with pytest.warns(NegativeHazardWarning, match="one row's survival rises by") as caught:
         free = fit(data, monotone=False, **MODELS[name])
     times = follow_up(data)

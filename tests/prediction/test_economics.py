@@ -10,7 +10,7 @@ from scipy import integrate, optimize
 
 import sm_excess as sx
 from sm_excess.exceptions import ExtrapolationWarning
-from tests.support import constant_table, differences, read_data
+from tests.support import constant_table, numerical_errors, read_data
 
 FORMULA = "Surv(years, status) ~ hormon + nodes"
 WANING = {"waning": (2, 6), "wane_to": {"hormon": 0}}
@@ -172,10 +172,7 @@ def test_errors_are_those_of_numerical_derivatives(data, all_cause, rates, keywo
     keywords = (
         {"exog": data.head(3).assign(hormon=1)} | keywords | (rates if "floor" in keywords else {})
     )
-    slopes = differences(
-        lambda p: np.ravel(all_cause.model.predict(p, **keywords)), all_cause.params, 1e-4
-    )
-    errors = np.sqrt(np.diag(slopes.T @ all_cause.cov_params() @ slopes))
+    errors = numerical_errors(all_cause, **keywords)
     assert_allclose(all_cause.get_prediction(**keywords).se, errors, rtol=1e-4)
 
 

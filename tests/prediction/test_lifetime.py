@@ -10,7 +10,7 @@ import sm_excess as sx
 from sm_excess.exceptions import ExtrapolationWarning
 from tests.cases import CASES, GompertzModel, tolerant
 from tests.prediction.fits import PATIENTS, registry, registry_fit
-from tests.support import constant_table, read_data
+from tests.support import constant_table, numerical_errors, read_data
 
 pytestmark = tolerant
 
@@ -116,10 +116,8 @@ def test_the_averaged_proportion_is_the_ratio_of_the_means():
 def test_errors_include_the_estimated_factor_on_the_population(which, options):
     res = registry_fit(scale_bhazard=True)
     options = options | {"times": [3, 20], "discount": 0.03 * (which != "expected_survival")}
-    numerical = res.delta_method(
-        lambda params: np.ravel(res.model.predict(params, PATIENTS, which, **options))
-    )
-    assert_allclose(res.get_prediction(PATIENTS, which, **options).se, numerical.se, rtol=1e-5)
+    errors = numerical_errors(res, PATIENTS, which, **options)
+    assert_allclose(res.get_prediction(PATIENTS, which, **options).se, errors, rtol=1e-5)
 
 
 def log_logistic(shape):

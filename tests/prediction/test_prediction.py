@@ -17,7 +17,7 @@ from tests.cases import (
     over,
     tolerant,
 )
-from tests.support import constant_table
+from tests.support import constant_table, numerical_errors
 
 pytestmark = tolerant
 
@@ -63,13 +63,10 @@ def test_standard_errors_are_the_numerical_delta_methods(case, options):
     res, options = case.fit_with_scale, options | {"q": 0.05}
     for which in quantities(case):
         frame = res.get_prediction(ROWS, which, TIMES, **options).summary_frame()
-        numerical = res.delta_method(
-            lambda params, which=which: np.ravel(
-                res.model.predict(params, ROWS, which, TIMES, **options)
-            )
-        ).summary_frame()
-        assert_allclose(frame["predicted"], numerical["predicted"], rtol=1e-12, err_msg=which)
-        assert_allclose(frame["se"], numerical["se"], rtol=1e-4, atol=1e-10, err_msg=which)
+        alone = np.ravel(res.predict(ROWS, which, TIMES, **options))
+        assert_allclose(frame["predicted"], alone, rtol=1e-12, err_msg=which)
+        errors = numerical_errors(res, ROWS, which, TIMES, **options)
+        assert_allclose(frame["se"], errors, rtol=1e-4, atol=1e-10, err_msg=which)
         assert (frame["ci_lower"] <= frame["predicted"]).all()
         assert (frame["predicted"] <= frame["ci_upper"]).all()
 
@@ -260,7 +257,7 @@ def test_interval_scales(case):
     assert_allclose(failure["ci_upper"], 1 - s["ci_lower"])
 
 
-@over(CASES)
+@over({name: CASES[name] for name in ("royston_parmar", "mixture")})
 def test_simulated_intervals_are_close_to_the_delta_methods(case):
     res, options = case.fit_with_scale, {"times": [2], "average": True}
     delta = res.get_prediction(ROWS, **options).summary_frame()

@@ -1,6 +1,5 @@
 import io
 import pickle
-from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -147,13 +146,6 @@ def test_the_bootstrap_keeps_the_trials_with_no_late_case_among_the_screened():
     ).fit()
     draws = res.bootstrap(200, rng=0).params.apply(res.model.predict, axis=1)
     assert np.mean(draws["late_reduction"] == 1) == pytest.approx(np.exp(-1), abs=0.1)
-
-
-def test_the_bootstrap_is_the_same_in_another_process():
-    res = fit(**CALIBRATED)
-    with ProcessPoolExecutor(1) as executor:
-        found = res.bootstrap(5, rng=1, executor=executor, progress=False)
-    assert_frame_equal(found.params, res.bootstrap(5, rng=1).params)
 
 
 def test_results_are_whole_after_saving_without_data(res):

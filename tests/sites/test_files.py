@@ -86,6 +86,13 @@ def changed_number(path):
     return json.dumps(content)
 
 
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    """The folder of a whole exchange, and its fit."""
+    folder, sites = tmp_path_factory.mktemp("finished"), sites_of(DATA, life_table=TABLE)
+    return folder, by_hand(lambda: fit_in(folder, sx.SurvReg), sites, folder)[0]
+
+
 @pytest.mark.parametrize(
     "spoil",
     [
@@ -98,8 +105,9 @@ def changed_number(path):
     ],
     ids=["cut short", "empty", "other JSON", "edited", "another site's", "stale"],
 )
-def test_a_bad_answer_is_named_and_costs_no_round(spoil, sites, tmp_path):
-    res, _ = by_hand(lambda: fit_in(tmp_path, sx.SurvReg), sites, tmp_path)
+def test_a_bad_answer_is_named_and_costs_no_round(spoil, sites, finished, tmp_path):
+    folder, res = finished
+    shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
     path = tmp_path / "round-003-FI.json"
     before = {each: each.read_bytes() for each in tmp_path.iterdir()}
     path.write_text(spoil(path))

@@ -116,7 +116,8 @@ def test_what_does_not_add_is_refused():
 
 def test_a_fit_outlives_a_worker():
     distributed = pytest.importorskip("distributed")
-    options = {"n_workers": 2, "processes": False, "dashboard_address": None, "silence_logs": 50}
+    options = {"n_workers": 2, "processes": False, "protocol": "tcp://", "silence_logs": 50}
+    options |= {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
         model = sx.RoystonParmar.from_formula(FORMULA, frame(DATA), **EXCESS)
         victim = next(iter(cluster.workers.values()))

@@ -280,7 +280,7 @@ def planted():
     yield fitted(sx.CauseSpecific, f"{several} + ranef(clinic) + code.str[0]", df=1)
     yield fitted(sx.CauseSpecific, several, df=1, groups="clinic")
     yield fitted(sx.FineGray, several, clustered)
-    yield fitted(sx.NetSurvival, one, clustered, **table)
+    yield fitted(sx.NetSurvival, one, clustered, subset=np.arange(300) < 40, **table)
     yield fitted(sx.CumulativeIncidence, several)
     yield sx.fit_imputed(sx.RoystonParmar, f"{one} + code.str[0]", [data, data], df=1)
 

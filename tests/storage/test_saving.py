@@ -102,11 +102,14 @@ def test_no_patients_row_is_left(case):
     whole, content = saved(res), saved(res, remove_data=True)
     assert b"patient-17" in whole
     assert b"patient-" not in content
-    numbers = {argument for op, argument, _ in pickletools.genops(content) if op.name == "BINFLOAT"}
+    numbers = [argument for op, argument, _ in pickletools.genops(content) if op.name == "BINFLOAT"]
+    # An array may start at any byte.
+    in_arrays = [
+        np.frombuffer(content, float, (len(content) - start) // 8, start) for start in range(8)
+    ]
+    numbers = pd.Series(np.concatenate([numbers, *in_arrays]))
     for name in ("age", "year", "time"):
-        found = [
-            value for value in data[name].unique() if value.tobytes() in content or value in numbers
-        ]
+        found = numbers[numbers.isin(data[name])].unique()
         # An inner knot may be someone's time.
         assert len(found) <= 5 * (name == "time")
     assert res.predict().shape == (3000,)
