@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import csv
 import gzip
 import io
 import os
@@ -62,28 +61,39 @@ class Page:
     name: str
     lines: list[str]
     first_line: int = 1
-    cells: list[Row] | None = None
+    cells: Array | None = None
     tab: str = ""
     has_formats: bool = True
 
-    def rows(self, separator: str, count: int | None, width: int) -> list[Row]:
-        """The first `width` cells of the first `count` lines."""
+    def split(self, separator: str, count: int | None = None, width: int | None = None) -> Array:
+        """The trimmed cells of the first `count` lines. Text is cut or padded to any `width`."""
         if self.cells is not None:
-            return [_trimmed(row[:width]) for row in self.cells[:count]]
+            return self.cells[:count]
         # A stray quotation mark in a title must not swallow the lines after it.
-        lines = (x.replace('"', "") if x.count('"') % 2 else x for x in self.lines[:count])
+        lines = [x.replace('"', "") if x.count('"') % 2 else x for x in self.lines[:count]]
         if separator == SPACES:
-            lines = (" ".join(line.split()) for line in lines)
+            lines = [" ".join(line.split()) for line in lines]
+        width = width or min(max((x.count(separator) for x in lines), default=0) + 1, _MOST_COLUMNS)
         with _reading(f"{self.name} cannot be read as a table", NoTableError):
-            rows = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-            return [_trimmed(row[:width]) for row in rows]
+            cells = pd.read_csv(
+                io.StringIO("\n".join([separator.join("x" * width), *lines, ""])),
+                sep=separator,
+                usecols=range(width),
+                index_col=False,
+                dtype=object,
+                na_filter=False,
+                skip_blank_lines=False,
+                skipinitialspace=True,
+                low_memory=False,
+            )
+        return np.frompyfunc(str.strip, 1, 1)(cells.to_numpy())
 
     def first_rows(self) -> Iterator[tuple[str, list[Row]]]:
         """Each separator, with the cells that it gives in the lines where a table may start."""
         count = _MOST_TITLE_LINES + _LINES_TO_FIRST_ROW
         for separator in (",", ";", "\t", "|", SPACES) if self.cells is None else ("",):
             with suppress(NoTableError):
-                yield separator, self.rows(separator, count, _MOST_COLUMNS)
+                yield separator, list(map(_trimmed, self.split(separator, count)))
 
 
 @dataclass(frozen=True)
@@ -298,7 +308,8 @@ def _worksheet(name: str, book: Any, tab: str) -> Page:
         if type(cell.value) in (int, float) and re.search(r'(?<!["\\])%', cell.number_format):
             values[cell.row - 1, cell.column - 1] = f"{100 * cell.value:.15g}%"
     cells = [["" if pd.isna(x) else " ".join(str(x).split()) for x in row] for row in values]
-    return Page(f"{name} (sheet {tab!r})", list(map(" ".join, cells)), 1, cells, tab, has_formats)
+    grid = np.array(cells, dtype=object).reshape(values.shape)
+    return Page(f"{name} (sheet {tab!r})", list(map(" ".join, cells)), 1, grid, tab, has_formats)
 
 
 def find_header(page: Page, expected: Collection[str]) -> Header:
@@ -340,27 +351,26 @@ def read_sheet(header: Header, is_row: Callable[[Row], bool], decimal: DecimalMa
     check_choice("decimal", decimal, (None, ".", ","))
     page, names, width = header.page, header.names, len(header.names)
     # Two cells past the header's last show a row that does not fit.
-    lines = [*enumerate(page.rows(header.separator, None, width + 2), page.first_line)]
-    below = {line: row for line, row in lines[header.position + 1 :] if row}
-    first = next((line for line in below if is_row(below[line])), None)
+    grid = page.split(header.separator, width=width + 2)
+    below = header.position + 1 + np.flatnonzero((grid[header.position + 1 :] != "").any(axis=1))
+    first = next((at for at in below if is_row(_trimmed(grid[at]))), None)
     if first is None:
         raise NoTableError(f"{page.name} has no rows of numbers under its header.")
-    last = next(line for line in reversed(below) if is_row(below[line]))
-    rows = {line: x for line, x in below.items() if first <= line <= last and x[:width] != names}
-    for line, row in rows.items():
-        if len(row) > width:
-            raise ValueError(
-                f"{page.name} has a row that does not fit its header (expected {width} cells in "
-                f"line {line}, saw {len(row)}). Name every column. A cell that holds the "
-                "separator, as a decimal comma may, must be in quotation marks."
-            )
-        if header.separator == SPACES and (len(row) < width or "" in row):
-            raise ValueError(
-                f"{page.name} has too few cells in line {line}. Where spaces separate the cells, "
-                "write a missing one as a full stop."
-            )
-        row += [""] * (width - len(row))
-    cells = pd.DataFrame(list(rows.values()), list(rows), names, dtype=object)
+    last = next(at for at in reversed(below) if is_row(_trimmed(grid[at])))
+    rows = below[(below >= first) & (below <= last) & (grid[below, :width] != names).any(axis=1)]
+    cells = pd.DataFrame(grid[rows, :width], page.first_line + rows, names, dtype=object)
+    if len(too_long := rows[(grid[rows, width:] != "").any(axis=1)]):
+        raise ValueError(
+            f"{page.name} has a row that does not fit its header (expected {width} cells in line "
+            f"{page.first_line + too_long[0]}, saw {len(_trimmed(grid[too_long[0]]))}). Name every "
+            "column. A cell that holds the separator, as a decimal comma may, must be in "
+            "quotation marks."
+        )
+    if header.separator == SPACES and (is_short := (cells == "").any(axis=1)).any():
+        raise ValueError(
+            f"{page.name} has too few cells in line {is_short.idxmax()}. Where spaces separate "
+            "the cells, write a missing one as a full stop."
+        )
     cells = cells.loc[:, [not is_unnamed(name) for name in names]]
     if cells.columns.has_duplicates:
         repeated = cells.columns[cells.columns.duplicated()].unique()
@@ -368,7 +378,7 @@ def read_sheet(header: Header, is_row: Callable[[Row], bool], decimal: DecimalMa
             f"{page.name} has more than one column called {listing(repeated)}. Stack tables that "
             "are side by side, or if they are the sexes, head them Males and Females."
         )
-    subheadings = [row for line, row in below.items() if line < first]
+    subheadings = [_trimmed(grid[at]) for at in below[below < first]]
     return Sheet(page.name, header, subheadings, cells, decimal)
 
 
@@ -397,8 +407,8 @@ def path_of(file: File) -> Path | None:
     return Path(path).expanduser() if path and isinstance(path, str | os.PathLike) else None
 
 
-def _trimmed(cells: list[str]) -> Row:
-    row = list(map(str.strip, cells))
+def _trimmed(cells: Array) -> Row:
+    row = cells.tolist()
     while row and not row[-1]:
         row.pop()
     return row

@@ -537,7 +537,7 @@ def _matched_by_index(arguments: list[tuple[str, Any]]) -> list[Any]:
     rows, values = None, []
     for name, value in arguments:
         if isinstance(value, pd.Series) and len(value) > 1:
-            rows = value.to_frame() if rows is None else rows
+            rows = pd.DataFrame(index=value.index) if rows is None else rows
             value = aligned(value, rows, name)
         values.append(value)
     return values
