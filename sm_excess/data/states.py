@@ -15,7 +15,6 @@ from sm_excess.data.cohort import (
     MEANS_CENSORED,
     event_indicator,
     exact_times,
-    successive,
     tie_tolerance,
 )
 from sm_excess.data.completed import NUDGE, completed_unit, midpoints
@@ -118,104 +117,60 @@ class States:
 
 @dataclass(frozen=True)
 class Histories:
-    """The checked `stays` at the `positions` that `subset` chose, before any is dropped.
+    """The `stays` of all the rows of a `source`, which in completed units has their times.
 
     Their `state` and `cause` are the codes of the states that they go from and to. `entered` is NaN
-    for a stay that may have begun before follow-up did. In completed units, the `source` has
-    the times within them.
+    for a stay that may have begun before follow-up did.
     """
 
     source: Source
     states: States
     stays: Rows
-    positions: Codes
 
     def of(self, selection: Selection) -> Rows:
-        """The stays that a selection of the same source has kept."""
-        if selection.positions is None:
-            return self.stays
-        return self.stays.take(pd.Index(self.positions).get_indexer(pd.Index(selection.positions)))
+        """The stays that a selection of the source has kept."""
+        times = exact_times(selection)
+        return replace(self.stays.take(selection.chosen), time=times.time, entry=times.entry)
 
 
 def histories(source: Source, keywords: StateKeywords) -> Histories:
-    """The stays of a source. A history that is broken is an error that names the patients."""
+    """The stays of a source. A broken history among those of `subset` is an error.
+
+    All else is read from the whole data, so that a subset still knows every state, and when each
+    stay began.
+    """
     if "status" not in source.roles and keywords.status is None:
         raise ValueError("The response must give the next state, as in Surv(start, stop, to).")
     whole = bind(replace(source, chosen=None, times={}), keywords, {})
     whole = replace(whole, outcome=evaluate_response(whole))
     (origin,), status = whole.several("from_state"), whole.outcome["status"]
-    # The states are those of all the data, so that a subset that lacks one still knows it.
     states, state, to = _coded(origin.values, status.values, as_list(keywords.censored))
     if keywords.censored is None and not np.any((to < 0) & ~is_missing(status.values)):
         refuse_unnamed_censoring(whole, states.names[states.n_transient :])
-    positions = np.arange(len(state)) if source.chosen is None else source.chosen
-    selection = whole.keeping(positions, "the data or subset is empty")
-    person = selection.column("id")
-    ids = pd.Series(selection.index, selection.index) if person is None else person.values
-    needed = [
-        *selection.outcome.values(),
-        *selection.several("from_state"),
-        *filter(None, [person]),
-    ]
-    for found in needed:
-        shown = pd.Series(selection.index) if found is person else ids
-        refuse_patients(is_missing(found.values), shown, f"{found.label} is missing")
 
-    goes_on = (to >= 0) & (to < states.n_transient)
-    all_to, state, to = to, state[positions], to[positions]
-    if person is None and np.isin(state, to).any():
-        raise ValueError("Give id=, the column that says which stays are one patient's.")
-    entry, stop = selection.outcome.get("entry"), selection.outcome["time"].numbers()
-    start = np.zeros(len(to)) if entry is None else entry.numbers()
-    unit = whole.unit
-    if not unit and keywords.guesses_unit:
-        # `state_rows` knows no unit of time, and so takes whole days for completed ones too.
-        unit = completed_unit(_times(whole)[1], None, "years")
-    stays = Rows(stop, to >= 0, start, state=state, cause=to, person=(people := as_codes(ids)[0]))
-    earlier, later = _successive(people, start, stop, goes_on[positions])
-    _check(stays, earlier, later, states, ids, tie_tolerance(selection), bool(unit))
-    if unit:
-        source = replace(source, unit=unit, times=_within_units(whole, all_to, goes_on, unit))
-        selection = replace(selection, source=source, unit=unit)
-        selection = replace(selection, outcome=evaluate_response(selection))
-    stays = replace(exact_times(selection), event=to >= 0, state=state, cause=to)
-    stays = replace(stays, entered=_entered(stays, earlier, later))
-    initial, entered = (
-        np.unique(codes).tolist() for codes in (state[stays.entries == 0], to[to >= 0])
-    )
-    return Histories(source, replace(states, initial=initial, entered=entered), stays, positions)
-
-
-def _times(selection: Selection) -> tuple[Floats, Floats]:
-    """The start and stop of each stay. Rows that are left out may hold text, which is NaN."""
-    entry, stop = (unchecked(selection, role) for role in ("entry", "time"))
+    stop, start, ids = unchecked(whole, "time"), unchecked(whole, "entry"), whole.column("id")
     assert stop is not None
-    return np.zeros(len(stop)) if entry is None else entry, stop
+    start = np.zeros(len(to)) if start is None else start
+    person = np.arange(len(to)) if ids is None else as_codes(ids.values)[0]
+    if not whole.unit and keywords.guesses_unit:
+        # `state_rows` knows no unit of time, and so takes whole days for completed ones too.
+        whole = replace(whole, unit=completed_unit(stop, None, "years"))
+    # Of the stays within one unit, one that nothing can follow comes last.
+    order = np.lexsort(((to < 0) | (to >= states.n_transient), stop, start, person))
+    chosen = order if source.chosen is None else order[np.isin(order, source.chosen)]
+    stays = Rows(stop, to >= 0, start, state=state, cause=to)
+    _check(whole.keeping(chosen, "the data or subset is empty"), stays.take(chosen), states)
 
-
-def _successive(person: Codes, start: Floats, stop: Floats, goes_on: Mask) -> tuple[Codes, Codes]:
-    """Each pair of successive stays. Within one unit, those that a stay may follow come first."""
-    order = np.argsort(~goes_on, kind="stable")
-    earlier, later = successive(person[order], start[order], stop[order])
-    return order[earlier], order[later]
-
-
-def _within_units(whole: Selection, to: Codes, goes_on: Mask, unit: float) -> dict[Role, Floats]:
-    """Each exit at the middle of what is left of its unit, and the next stay's entry likewise."""
-    (start, stop), person = _times(whole), whole.column("id")
-    people = np.arange(len(to)) if person is None else as_codes(person.values)[0]
-    earlier, later = _successive(people, start, stop, goes_on)
-    is_joined = np.isclose(start[later], stop[earlier])
+    earlier, later = order[:-1], order[1:]
+    is_joined = (person[earlier] == person[later]) & np.isclose(stop[earlier], start[later])
     earlier, later = earlier[is_joined], later[is_joined]
-    # Where a stay was split, the time is exact.
-    is_split = np.isin(np.arange(len(to)), earlier) & (to < 0)
-    entry = start.copy()
-    while True:
-        exits = np.where(is_split, stop, midpoints(entry, stop, unit))
-        if np.array_equal(entry[later], exits[earlier], equal_nan=True):
-            times: dict[Role, Floats] = {"entry": entry, "time": exits}
-            return {role: times[role] for role in times if role in whole.outcome}
-        entry[later] = exits[earlier]
+    if whole.unit:
+        stays = _within_units(stays, earlier, later, whole.unit)
+        times: dict[Role, Floats] = {"entry": stays.entries} if "entry" in whole.outcome else {}
+        source = replace(source, unit=whole.unit, times=times | {"time": stays.time})
+    initial = np.unique(state[chosen][stays.entries[chosen] == 0]).tolist()
+    states = replace(states, initial=initial, entered=np.unique(to[to >= 0]).tolist())
+    return Histories(source, states, replace(stays, entered=_entered(stays, earlier, later)))
 
 
 def transitions_in(stays: Rows, states: States) -> list[tuple[int, int]]:
@@ -275,66 +230,65 @@ def _coded(origin: pd.Series, to: pd.Series, censored: list[Any]) -> tuple[State
     return states, recoded(origin_codes, origins), recoded(to_codes, ends)
 
 
-def _check(
-    stays: Rows,
-    earlier: Codes,
-    later: Codes,
-    states: States,
-    ids: pd.Series,
-    tolerance: float,
-    is_completed: bool,
-) -> None:
-    """Refuse a broken history, given each pair of successive stays."""
+def _check(selection: Selection, stays: Rows, states: States) -> None:
+    """Refuse a broken history, and name the patients. The rows are by patient and time."""
     state, to, start, stop = stays.state, stays.cause, stays.entries, stays.time
-    assert state is not None and to is not None and stays.person is not None
+    assert state is not None and to is not None
+    person, labels = selection.column("id"), selection.index.to_series()
+    ids = labels if person is None else person.values
+    refuse_patients(is_missing(ids), labels, f"{person.label if person else 'id'} is missing")
+    for role, found in selection.outcome.items():
+        refuse_patients(is_missing(found.values), ids, f"{found.label} is missing")
+        if role != "status":
+            found.numbers()  # refuses text and negative times
+    refuse_patients(state < 0, ids, f"{selection.several('from_state')[0].label} is missing")
+    if person is None and np.isin(state, to).any():
+        raise ValueError("Give id=, the column that says which stays are one patient's.")
 
-    def following(is_bad: Mask) -> Mask:
-        found = np.zeros(len(stays), dtype=bool)
-        found[later] = is_bad
-        return found
-
-    count, goes_on = len(states.names), earlier[stays.event[earlier]]
-    entering = np.bincount(to[stays.event], minlength=count)
+    # Whether each row follows one of the same patient; and that one's stop, event and outcome.
+    follows = ids.duplicated().to_numpy() & (person is not None)
+    before, has_moved = np.roll(stop, 1), follows & np.roll(stays.event, 1)
+    now = np.roll(np.where(stays.event, to, state), 1)
+    entering = np.bincount(to[stays.event], minlength=len(states.names))
     # Where most histories end on reaching a state, those that go on in it are the mistake.
-    is_final = 2 * np.bincount(to[goes_on], minlength=count) < entering - 2
+    is_final = 2 * np.bincount(now[has_moved], minlength=len(entering)) < entering - 2
     is_final |= np.array(list(map(means_death, states.names)))
-    is_alone = np.bincount(stays.person)[stays.person] == 1
-    now = np.where(stays.event, to, state)[earlier]
     final = listing(states.names[at] for at in np.flatnonzero(is_final & (entering > 0)))
-    problems = [
-        (
-            stop < start if is_completed else (stop <= start) & ~(is_alone & (start == 0)),
-            "A stay does not end after it starts",
-            "state_rows makes room between events on the same day.",
-        ),
-        (
-            following(is_final[now] & stays.event[earlier]),
-            f"Follow-up goes on after {final}",
-            "Leave out the rows after death.",
-        ),
-        (
-            following(start[later] < stop[earlier] * (1 - tolerance)),
-            "Two stays overlap",
-            "Times count from one origin, as in Surv(start, stop, to).",
-        ),
-        (
-            following(start[later] > stop[earlier] * (1 + tolerance)),
-            "There is a gap between two stays",
-            "Each starts when the one before it stops.",
-        ),
-        (
-            following(state[later] != now),
-            "The state jumps between two stays",
-            "Each is in the state that the one before it led to.",
-        ),
-        (
-            to == state,
-            "A stay leads to its own state",
-            f"If it ends in no transition, write {states.censored!r}.",
-        ),
-    ]
-    for is_bad, problem, remedy in problems:
+    # A stay may be empty in completed units, or if it is all of a follow-up that ends at time 0.
+    is_only_stay = ~(follows | np.roll(follows, -1))
+    may_be_empty = (is_only_stay & (start == 0)) | (selection.unit > 0)
+    tolerance = tie_tolerance(selection)
+
+    def refuse(is_bad: Mask, problem: str, remedy: str) -> None:
         refuse_patients(is_bad, ids, problem, remedy)
+
+    refuse(
+        np.where(may_be_empty, stop < start, stop <= start),
+        "A stay does not end after it starts",
+        "state_rows makes room between events on the same day.",
+    )
+    remedy = "Leave out the rows after death."
+    refuse(has_moved & is_final[now], f"Follow-up goes on after {final}", remedy)
+    remedy = "Times count from one origin, as in Surv(start, stop, to)."
+    refuse(follows & (start < before * (1 - tolerance)), "Two stays overlap", remedy)
+    remedy = "Each starts when the one before it stops."
+    refuse(follows & (start > before * (1 + tolerance)), "There is a gap between two stays", remedy)
+    remedy = "Each is in the state that the one before it led to."
+    refuse(follows & (state != now), "The state jumps between two stays", remedy)
+    remedy = f"If it ends in no transition, write {states.censored!r}."
+    refuse(to == state, "A stay leads to its own state", remedy)
+
+
+def _within_units(stays: Rows, earlier: Codes, later: Codes, unit: float) -> Rows:
+    """Each exit at the middle of what is left of its unit, where the `later` stay then starts."""
+    # Where a stay was split, the time is exact.
+    is_exact = np.isin(np.arange(len(stays)), earlier) & ~stays.event
+    entry = stays.entries.copy()
+    while True:
+        exits = np.where(is_exact, stays.time, midpoints(entry, stays.time, unit))
+        if np.array_equal(entry[later], exits[earlier], equal_nan=True):
+            return replace(stays, entry=entry, time=exits)
+        entry[later] = exits[earlier]
 
 
 def _entered(stays: Rows, earlier: Codes, later: Codes) -> Floats:

@@ -176,3 +176,15 @@ def test_a_level_that_never_reaches_a_state_needs_no_exit_from_it(dtype):
     assert later.isna().all(axis=None)
     with pytest.raises(ValueError, match="has not seen"):
         res.predict({"arm": "other"}, times=[3])
+
+
+def test_a_subset_of_later_stays_keeps_their_reset_clock():
+    rows = read_data("own/relapse")
+    whole = fitted(rows, clock="reset").transitions["relapse>dead"]
+    assert fitted(rows, clock="reset", subset="state == 'relapse'").llf == pytest.approx(whole.llf)
+
+
+def test_rows_without_an_id_may_share_an_index():
+    rows = read_data("own/relapse").query("start == 0").replace({"to": {"relapse": "ill"}})
+    twice = fitted(pd.concat([rows, rows]), id=None)
+    assert twice.llf == pytest.approx(2 * fitted(rows, id=None).llf)

@@ -12,7 +12,7 @@ whatever the error of the integral.
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -41,11 +41,9 @@ from sm_excess.models.multi_state.joint import (
     Transition,
     check_changes,
     joined,
-    summed,
 )
 from sm_excess.numerics.arrays import Array, Codes, Seed
 from sm_excess.numerics.jet import Jet, where
-from sm_excess.parametric.random_effects import predictor_with_levels
 from sm_excess.parametric.results import ParametricResults
 from sm_excess.parametric.simulation import simulate
 from sm_excess.prediction.calculus import INTEGRAL_POINTS, integrate
@@ -57,6 +55,7 @@ from sm_excess.storage.records import record
 
 # The earliest events are those within this share of the follow-up.
 _EARLIEST = 1e-7
+_TINY = np.finfo(float).tiny
 
 MOST_CAUSES = 50
 _OF_BACKGROUND = {
@@ -96,7 +95,7 @@ class CauseSpecificPredictor(HazardsPredictor):
             return NET[which]
         if code is not None and not (isinstance(code, Hashable) and code in self.hazards):
             raise ValueError(f"cause must be one of {codes}, not {code!r}.")
-        of_cause = _OfCause(self.hazards, code).quantities()
+        of_cause = self._quantities(code)
         if which not in of_cause:
             raise ValueError(
                 f"CauseSpecific cannot predict {which!r}{'' if code is None else ' of a cause'}. "
@@ -106,45 +105,35 @@ class CauseSpecificPredictor(HazardsPredictor):
             raise ValueError(f"{which!r} needs cause=, one of {codes}.")
         return of_cause[which]
 
-
-@dataclass(frozen=True)
-class _OfCause:
-    """The quantities of the cause with this `code`."""
-
-    causes: Mapping[Hashable, HazardModel]
-    code: Hashable
-
-    def quantities(self) -> dict[str, Quantity]:
+    def _quantities(self, code: Hashable) -> dict[str, Quantity]:
         # Labels are format strings.
-        name = f"cause {self.code}".replace("{", "{{").replace("}", "}}")
+        name = f"cause {code}".replace("{", "{{").replace("}", "}}")
         # Every cause adds derivatives at each point, so blocks shrink as the causes grow.
-        points = INTEGRAL_POINTS * max(len(self.causes) // 6, 1)
+        points = INTEGRAL_POINTS * max(len(self.hazards) // 6, 1)
+
+        def mean(of_each: Callable[..., Jet]) -> Callable[[Curves, Array], Jet]:
+            return lambda curves, time: curves.mean(partial(of_each, code), time, points=points)
+
+        def hazard(curves: Curves, time: Array) -> Jet:
+            """Standardised, it is the mean over those who are still alive."""
+            own = self.hazards[code]
+            return curves.among_survivors(lambda each, t: _curves_of(own, each).hazard(t), time)
+
+        incidence, lost = f"cumulative incidence of {name}", f"lifetime lost to {name}"
         return {
-            "cif": Quantity(
-                f"cumulative incidence of {name}",
-                lambda curves, time: curves.mean(self.incidence, time, points=points),
-                FAILURE,
-                points=points,
-            ),
-            "hazard": Quantity(
-                f"hazard of {name}", self.hazard, is_instantaneous=True, unit="rate"
-            ),
+            "cif": Quantity(incidence, mean(self._incidence), FAILURE, points=points),
+            "hazard": Quantity(f"hazard of {name}", hazard, is_instantaneous=True, unit="rate"),
             "life_years_lost": Quantity(
-                f"lifetime lost to {name}",
-                lambda curves, time: curves.mean(self.time_lost, time, points=points),
-                points=points,
-                is_area=True,
-                unit="time",
+                lost, mean(self._time_lost), points=points, is_area=True, unit="time"
             ),
         }
 
-    def hazard(self, curves: Curves, time: Array) -> Jet:
-        """The cause's hazard. Standardised, it is the mean over those who are still alive."""
-        return curves.among_survivors(lambda each, t: self._own(each).hazard(t), time)
-
-    def incidence(self, each: ConditionalCurves, time: Array) -> Jet:
+    def _incidence(self, code: Hashable, each: ConditionalCurves, time: Array) -> Jet:
         """`F_k`, by the formula at the top of this file."""
-        own, share = self._own(each), self._earliest_share(each)
+        causes = {key: _curves_of(model, each) for key, model in self.hazards.items()}
+        soon = np.atleast_2d(each.options.given + _EARLIEST * each.options.longest)
+        early = {key: abs(own.cumhaz(soon).value) + _TINY for key, own in causes.items()}
+        own, share = causes[code], early[code] / sum(early.values())
 
         def surplus(at: Array, factor: Jet | float) -> Jet:
             """``S D_k`` times a factor."""
@@ -155,32 +144,18 @@ class _OfCause:
         rest = integrate(lambda nodes: surplus(nodes, each.hazard(nodes)), undiscounted, time)
         return each.failure(time) * share + surplus(time, 1.0) + rest
 
-    def time_lost(self, each: ConditionalCurves, time: Array) -> Jet:
+    def _time_lost(self, code: Hashable, each: ConditionalCurves, time: Array) -> Jet:
         """The (discounted) area under the incidence.
 
         Each event of the cause loses the whole span up to `time`, less the time lived before it.
         """
+        own, span = _curves_of(self.hazards[code], each), each.options.span
         lived = integrate(
-            lambda nodes: self._density(each, nodes) * each.options.span(nodes),
+            lambda nodes: _times_survival(each.survival(nodes), own.hazard(nodes)) * span(nodes),
             replace(each.options, discount_rate=0.0),
             time,
         )
-        return self.incidence(each, time) * each.options.span(time) - lived
-
-    def _density(self, each: ConditionalCurves, time: Array) -> Jet:
-        return _times_survival(each.survival(time), self._own(each).hazard(time))
-
-    def _earliest_share(self, each: ConditionalCurves) -> Array:
-        """`s_k`: the cause's share of the cumulative hazard just after the landmark."""
-        soon = np.atleast_2d(each.options.given + _EARLIEST * each.options.longest)
-        sizes = {
-            code: abs(_curves_of(model, each).cumhaz(soon).value) + np.finfo(float).tiny
-            for code, model in self.causes.items()
-        }
-        return sizes[self.code] / sum(sizes.values())
-
-    def _own(self, each: ConditionalCurves) -> ConditionalCurves:
-        return _curves_of(self.causes[self.code], each)
+        return self._incidence(code, each, time) * span(time) - lived
 
 
 def _curves_of(model: HazardModel, each: ConditionalCurves) -> ConditionalCurves:
@@ -379,17 +354,10 @@ class CauseSpecific(HazardsModel[CauseSpecificResults]):
         return given
 
     def _predictor(self, fit: Fit, clusters: Codes | None) -> CauseSpecificPredictor:
-        causes, hazards = self._spec.settings.causes, self._hazards()
-        first = causes[0].specification.settings
-        return CauseSpecificPredictor(
-            spec=self._spec,
-            sample=self._sample,
-            model=summed(hazards.values()),
-            background=first.background,
-            fit=fit,
-            hazards=hazards,
-            has_effects=first.random_effect is not None,
-            with_levels=partial(predictor_with_levels, self, fit),
+        first = self._spec.settings.causes[0].specification.settings
+        has_effects = first.random_effect is not None
+        return self._predictor_of(
+            CauseSpecificPredictor, fit, background=first.background, has_effects=has_effects
         )
 
 

@@ -7,13 +7,13 @@ them one model is a covariance that spans them, and predictions that need them a
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
-from itertools import accumulate, pairwise
+from itertools import accumulate
 from operator import add
-from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, TypeVar, cast
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -48,7 +48,7 @@ from sm_excess.numerics.steps import tied
 from sm_excess.parametric.checks import TimeEffectTest, time_effect_test
 from sm_excess.parametric.keywords import ParametricKeywords, ParametricSettings
 from sm_excess.parametric.model import ParametricModel
-from sm_excess.parametric.random_effects import with_levels_of
+from sm_excess.parametric.random_effects import predictor_with_levels, with_levels_of
 from sm_excess.parametric.results import ParametricResults
 from sm_excess.prediction.drawing import parse_options
 from sm_excess.prediction.hazard_predictor import HazardPredictor, with_modifiers
@@ -61,6 +61,7 @@ if TYPE_CHECKING:
 
 
 Item = TypeVar("Item")
+Own = TypeVar("Own", bound="HazardsPredictor")
 
 _MOST_KNOTS = 16
 
@@ -102,240 +103,6 @@ def naming_errors(label: str) -> Iterator[None]:
     except (TypeError, ValueError) as error:
         error.args = (f"{label}: {error}",)
         raise
-
-
-@dataclass(frozen=True)
-class Part:
-    """One of the models within a joint model."""
-
-    model: RegressionModel[Any]
-    #: From the joint model's rows, the rows as this model sees them.
-    own_rows: Callable[[Rows], Rows]
-    #: The positions of its fitted rows among the joint model's; None if it has them all.
-    positions: Codes | None
-    #: What begins its parameters' names, its errors and warnings, and its headings in a plot.
-    prefix: str
-    label: str
-    heading: str
-
-    def among_all(self, own: Estimate, count: int) -> Estimate:
-        """Its estimate, with scores and shares for all the joint model's rows."""
-        at, scores, share = self.positions, own.scores, own.share
-        if at is None or scores is None or share is None:
-            return own
-        return replace(
-            own, scores=lambda: placed(scores(), at, count), share=lambda rows: share(rows[at])
-        )
-
-
-class JointModel(RegressionModel[OwnResults]):
-    """A model whose parameters are those of its `_parts` in turn."""
-
-    def loglike(self, params: ArrayLike) -> float:
-        """The sum of the parts' log-likelihoods, without any penalty."""
-        return sum(model.loglike(own) for model, own in self._split(params))
-
-    def score(self, params: ArrayLike) -> Array:
-        """The gradient of `loglike`."""
-        return np.concatenate([model.score(own) for model, own in self._split(params)])
-
-    def hessian(self, params: ArrayLike) -> Array:
-        """The second derivatives of `loglike`, which are 0 between parts."""
-        return linalg.block_diag(*(model.hessian(own) for model, own in self._split(params)))
-
-    def loglikeobs(self, params: ArrayLike) -> Array:
-        """Each row's share of `loglike`."""
-        values, count = self._as_params(params), len(self._rows)
-        each = (
-            placed(p.model.loglikeobs(values[own]), p.positions, count) for p, own in self._parts
-        )
-        return np.sum(list(each), axis=0)
-
-    def score_obs(self, params: ArrayLike) -> Array:  # type: ignore[override]
-        """Each row's share of `score`, as (rows, parameters)."""
-        values, count = self._as_params(params), len(self._rows)
-        each = (
-            placed(p.model.score_obs(values[own]).T, p.positions, count) for p, own in self._parts
-        )
-        return np.vstack(list(each)).T
-
-    def _build_parts(self) -> Iterator[Part]:
-        """The parts, from the specification and over the sample."""
-        raise NotImplementedError
-
-    @cached_property
-    def _parts(self) -> list[tuple[Part, slice]]:
-        """Each part, with the positions of its parameters."""
-        parts = list(self._build_parts())
-        edges = accumulate((len(part.model.exog_names) for part in parts), initial=0)
-        return [(part, slice(*ends)) for part, ends in zip(parts, pairwise(edges), strict=True)]
-
-    def _split(self, params: ArrayLike) -> list[tuple[RegressionModel[Any], Floats]]:
-        values = self._as_params(params)
-        return [(part.model, values[block]) for part, block in self._parts]
-
-    def _searches(self, search: Search) -> Iterator[tuple[Part, Search]]:
-        """Each part's search. A callback gets all the parameters, with NaN for the later parts."""
-        reached = np.full(len(self.exog_names), np.nan)
-        for part, block in self._parts:
-
-            def report(own: Array, block: slice = block) -> None:
-                reached[block] = own
-                if search.callback:
-                    search.callback(reached.copy())
-
-            start = None if search.start is None else search.start[block]
-            yield part, replace(search, start=start, callback=search.callback and report)
-
-    def _parameter_names(self) -> list[str]:
-        return [part.prefix + name for part, _ in self._parts for name in part.model.exog_names]
-
-    def _refuse_collinear(self) -> None:
-        for part, _ in self._parts:
-            with naming_errors(part.label):
-                part.model._refuse_collinear()
-
-    def _estimate(self, search: Search) -> Estimate:
-        estimates = {}
-        for part, own in self._searches(search):
-            with naming_errors(part.label):
-                estimate = part.model._estimate_with_reason(own)
-            estimates[part.label] = part.among_all(estimate, len(self._rows))
-        return _stacked(estimates)
-
-    @property
-    def _cov_types(self) -> tuple[CovType, ...]:  # type: ignore[override]
-        """The parts' types, with "corrected" as the default if it is that of any part."""
-        each = (part.model._cov_types for part, _ in self._parts)
-        return max(each, key=lambda kinds: kinds[0] == "corrected")
-
-    def _with_covariance(self, estimate: Estimate, units: Units, asked: FitKeywords) -> Fit:
-        """The joint fit. Each part's own fit gets its block of the joint covariance."""
-        if asked.cov_type == "corrected":
-            usual = self._with_covariance(estimate, units, replace(asked, cov_type="nonrobust"))
-            pairs = zip(self._parts, estimate.parts, strict=True)
-            roots = [part.model._correction_root(own.fit) for (part, _), own in pairs]
-            parts = list(map(corrected, usual.parts, roots))
-            return corrected(replace(usual, parts=parts), linalg.block_diag(*roots))
-        joint, fits = super()._with_covariance(estimate, units, asked), []
-        for (part, block), own in zip(self._parts, estimate.parts, strict=True):
-            fit = part.model._with_covariance(own, units, asked)
-            if fit.covariance.correction != joint.covariance.correction:
-                # A sandwich's small-sample factor counts the parameters of all the parts.
-                covariance = replace(fit.covariance, correction=joint.covariance.correction)
-                fit = replace(fit, cov_root=joint.cov_root[block], covariance=covariance)
-            fits.append(replace(fit, warnings=[Note.of(warning) for warning in own.warnings]))
-        return replace(joint, parts=fits)
-
-    def _refit(self, rows: Rows, search: Search) -> Array | None:
-        found = []
-        for part, own in self._searches(search):
-            own_rows = part.own_rows(rows)
-            # Without events its hazard is 0 and has no coefficients. The other parts still count.
-            params: Array | None = np.full(len(part.model.exog_names), np.nan)
-            if own_rows.event.any():
-                params = part.model._refit(own_rows, own)
-            if params is None:
-                return None
-            found.append(params)
-        return np.concatenate(found)
-
-
-def _stacked(labelled: Mapping[str, Estimate]) -> Estimate:
-    """The parts' estimates in turn. Each one's notes and warnings begin with its label.
-
-    Their scores are stacked by row, which the covariance then sums by person or by cluster.
-    """
-    parts = list(labelled.values())
-    fits = [part.fit for part in parts]
-    starts = accumulate((len(fit.params) for fit in fits), initial=0)
-    roots = [
-        fit.cov_root[:, :0] if fit.covariance.between is None else fit.covariance.between
-        for fit in fits
-    ]
-    between = linalg.block_diag(*roots)
-    joint = Fit(
-        params=np.concatenate([fit.params for fit in fits]),
-        cov_root=linalg.block_diag(*(fit.cov_root for fit in fits)),
-        llf=sum(fit.llf for fit in fits),
-        converged=all(fit.converged for fit in fits),
-        iterations=max(fit.iterations for fit in fits),
-        covariance=Covariance(between=between if between.size else None),
-        notes=[f"{label}: {note}" for label, own in labelled.items() for note in own.fit.notes],
-        infinite=[
-            start + at for fit, start in zip(fits, starts, strict=False) for at in fit.infinite
-        ],
-        flat=linalg.block_diag(*(fit.flat_directions for fit in fits)),
-        parts=fits,
-    )
-
-    def share(rows: Mask) -> Evaluation:
-        shares = [part.share(rows) for part in parts if part.share]
-        return Evaluation(
-            sum(own.value for own in shares),
-            np.concatenate([own.gradient for own in shares]),
-            linalg.block_diag(*(own.hessian for own in shares)),
-        )
-
-    return Estimate(
-        fit=joint,
-        warnings=[
-            type(warning)(f"{label}: {warning}")
-            for label, own in labelled.items()
-            for warning in own.warnings
-        ],
-        inverse_root=linalg.block_diag(*(part.inverse_root for part in parts)),
-        scores=lambda: np.vstack([part.scores() for part in parts if part.scores]),
-        effects_root=linalg.block_diag(*(part.effects_root for part in parts)),
-        share=share,
-        parts=parts,
-    )
-
-
-class JointResults(RegressionResults):
-    """The results of a `JointModel`, which hold each part's own results."""
-
-    model: JointModel[Any]
-
-    def __init__(self, model: JointModel[Any], fit: Fit, clusters: Codes | None) -> None:
-        super().__init__(model, fit, clusters)
-        self._parts: list[tuple[Part, RegressionResults]] = []
-        for (part, _), own in zip(model._parts, fit.parts, strict=True):
-            at = part.positions
-            among = clusters if clusters is None or at is None else compacted(clusters[at])
-            self._parts.append((part, part.model._results(replace(own, method=fit.method), among)))
-
-    def _criterion_terms(self) -> tuple[float, float]:
-        llf, size = np.sum([own._criterion_terms() for _, own in self._parts], axis=0)
-        return float(llf), float(size)
-
-    def _profiles(self) -> list[Profile]:
-        positions = np.eye(len(self._estimates.params))
-        return [
-            replace(one, position=block.start + one.position, moves=one.moves @ positions[block])
-            for (_, own), (_, block) in zip(self._parts, self.model._parts, strict=True)
-            for one in own._fit.profiles
-        ]
-
-    def _fit_without_data(self) -> Fit:
-        fits = [own._fit_without_data() for _, own in self._parts]
-        # The parts have set the effects of withheld ``ranef`` levels back to their priors.
-        is_withheld = (np.concatenate([fit.params for fit in fits]) == 0) & (self._fit.params != 0)
-        spread = np.concatenate([np.linalg.norm(fit.cov_root, axis=1) for fit in fits])
-        return replace(self._fit, parts=fits).with_priors(is_withheld, spread)
-
-    def _terms(self) -> dict[str, list[int]]:
-        return {
-            part.prefix + name: [block.start + at for at in positions]
-            for (part, own), (_, block) in zip(self._parts, self.model._parts, strict=True)
-            for name, positions in own._terms().items()
-        }
-
-    def _ratios(self) -> Ratios:
-        each = [(part.prefix, own._ratios()) for part, own in self._parts]
-        labels = dict.fromkeys(ratios.label for _, ratios in each if ratios.names)
-        names = [prefix + name for prefix, ratios in each for name in ratios.names]
-        return Ratios(" or ".join(labels) or "ratio", names)
 
 
 @record("transition")
@@ -398,6 +165,22 @@ class Cause:
     kind: ClassName
     specification: Specification[ParametricSettings]
     transition: Transition
+
+
+@dataclass(frozen=True)
+class Part:
+    """A cause's `model`, at a `position` among the others and with a `block` of the parameters."""
+
+    cause: Cause
+    model: ParametricModel
+    position: int
+    block: slice
+    #: Which of all the fitted rows are its own; None if they all are.
+    positions: Codes | None
+    #: What begins its errors and warnings, its parameters' names, and its headings in a plot.
+    label: str
+    prefix: str
+    heading: str
 
 
 def with_designs(position: int, keys: Collection[str], rows: Rows) -> Rows:
@@ -590,11 +373,19 @@ def plot_stacked(
     return stack(ax, times, areas, Chart(predictor.time_label, label, title=title), drawing)
 
 
-class HazardsResults(JointResults):
-    """The results of a `HazardsModel`."""
+class HazardsResults(RegressionResults):
+    """The results of a `HazardsModel`, which hold each hazard's own results."""
 
     model: HazardsModel[Any]
     _predictor: HazardPredictor
+
+    def __init__(self, model: HazardsModel[Any], fit: Fit, clusters: Codes | None) -> None:
+        super().__init__(model, fit, clusters)
+        self._parts: list[tuple[Part, ParametricResults]] = []
+        for part, own in zip(model._parts, fit.parts, strict=True):
+            at = part.positions
+            among = clusters if clusters is None or at is None else compacted(clusters[at])
+            self._parts.append((part, part.model._results(replace(own, method=fit.method), among)))
 
     def plot(
         self,
@@ -671,13 +462,48 @@ class HazardsResults(JointResults):
 
     @property
     def _each(self) -> dict[Hashable, ParametricResults]:
-        pairs = zip(self._spec.settings.causes, self._parts, strict=True)
-        return {cause.code: cast(ParametricResults, own) for cause, (_, own) in pairs}
+        return {part.cause.code: own for part, own in self._parts}
 
     @property
     def _one(self) -> str:
         """How the user gets the results of one hazard."""
         return f"res.{self.model._noun}s[{next(iter(self._each))!r}]"
+
+    def _criterion_terms(self) -> tuple[float, float]:
+        llf, size = np.sum([own._criterion_terms() for _, own in self._parts], axis=0)
+        return float(llf), float(size)
+
+    def _profiles(self) -> list[Profile]:
+        positions = np.eye(len(self._estimates.params))
+        return [
+            replace(
+                one,
+                position=part.block.start + one.position,
+                moves=one.moves @ positions[part.block],
+            )
+            for part, own in self._parts
+            for one in own._fit.profiles
+        ]
+
+    def _fit_without_data(self) -> Fit:
+        fits = [own._fit_without_data() for _, own in self._parts]
+        # The parts have set the effects of withheld ``ranef`` levels back to their priors.
+        is_withheld = (np.concatenate([fit.params for fit in fits]) == 0) & (self._fit.params != 0)
+        spread = np.concatenate([np.linalg.norm(fit.cov_root, axis=1) for fit in fits])
+        return replace(self._fit, parts=fits).with_priors(is_withheld, spread)
+
+    def _terms(self) -> dict[str, list[int]]:
+        return {
+            part.prefix + name: [part.block.start + at for at in positions]
+            for part, own in self._parts
+            for name, positions in own._terms().items()
+        }
+
+    def _ratios(self) -> Ratios:
+        each = [(part.prefix, own._ratios()) for part, own in self._parts]
+        labels = dict.fromkeys(ratios.label for _, ratios in each if ratios.names)
+        names = [prefix + name for prefix, ratios in each for name in ratios.names]
+        return Ratios(" or ".join(labels) or "ratio", names)
 
     def _likelihood_kind(self) -> LikelihoodKind:
         kinds = [own._likelihood_kind() for own in self._each.values()]
@@ -695,22 +521,50 @@ class HazardsResults(JointResults):
 
     def _report(self, alpha: float) -> Report:
         report = super()._report(alpha)
-        for cause, (part, own) in zip(self._spec.settings.causes, self._parts, strict=True):
-            facts = [type(own.model).__name__, *cast(ParametricModel, own.model)._facts().values()]
-            facts += ["excess hazard"] * cause.transition.is_excess
-            facts += ["reset clock"] * cause.transition.is_reset
+        for part, own in self._parts:
+            facts = [type(part.model).__name__, *part.model._facts().values()]
+            facts += ["excess hazard"] * part.cause.transition.is_excess
+            facts += ["reset clock"] * part.cause.transition.is_reset
             events = f"{own._spec.totals.events:.10g} events"
             report.notes.append(f"{part.label}, {events}: {'; '.join(facts)}.")
         return report
 
 
-class HazardsModel(JointModel[OwnResults]):
+class HazardsModel(RegressionModel[OwnResults]):
     """A parametric model for each transition, fitted with the other exits as censoring."""
 
     #: What one of the hazards is that of.
     _noun: ClassVar[str]
     _options: HazardsOptions
     _spec: Specification[HazardsSettings]
+
+    def loglike(self, params: ArrayLike) -> float:
+        """The sum of the hazards' log-likelihoods, without any penalty."""
+        values = self._as_params(params)
+        return sum(part.model.loglike(values[part.block]) for part in self._parts)
+
+    def score(self, params: ArrayLike) -> Array:
+        """The gradient of `loglike`."""
+        values = self._as_params(params)
+        return np.concatenate([part.model.score(values[part.block]) for part in self._parts])
+
+    def hessian(self, params: ArrayLike) -> Array:
+        """The second derivatives of `loglike`, which are 0 between hazards."""
+        values = self._as_params(params)
+        return linalg.block_diag(*(part.model.hessian(values[part.block]) for part in self._parts))
+
+    def loglikeobs(self, params: ArrayLike) -> Array:
+        """Each row's share of `loglike`."""
+        values, shares = self._as_params(params), np.zeros(len(self._rows))
+        for part in self._parts:
+            shares += placed(part.model.loglikeobs(values[part.block]), part.positions, len(shares))
+        return shares
+
+    def score_obs(self, params: ArrayLike) -> Array:  # type: ignore[override]
+        """Each row's share of `score`, as (rows, parameters)."""
+        values, count = self._as_params(params), len(self._rows)
+        each = [(part.model.score_obs(values[part.block]), part.positions) for part in self._parts]
+        return np.vstack([placed(scores.T, at, count) for scores, at in each]).T
 
     @classmethod
     def _parameters(cls) -> list[inspect.Parameter]:
@@ -809,45 +663,122 @@ class HazardsModel(JointModel[OwnResults]):
             "outside the period, are dropped. Add it to censored=."
         )
 
-    def _build_parts(self) -> Iterator[Part]:
+    @cached_property
+    def _parts(self) -> list[Part]:
+        parts: list[Part] = []
         for position, cause in enumerate(self._spec.settings.causes):
             label, kind, spec = self._label(cause.code), cause.kind.resolve(), cause.specification
             with naming_errors(label):
-                family = kind._assembled(spec, None)._hazard_model.family
-                jumps = family.breaks if family.has_jumps else np.empty(0)
-                own_rows, sample, at = partial(_own_rows, position, cause, jumps), None, None
-                if self._sample is not None:
-                    at = cause.transition.positions(self._sample.rows)
-                    sample = self._sample.of_rows(own_rows(self._sample.rows), at)
-                model = kind._assembled(spec, sample)
-            prefix, heading = self._headings(cause)
-            yield Part(model, own_rows, at, prefix, label, heading)
+                model, at = kind._assembled(spec, None), None
+                if (sample := self._sample) is not None:
+                    at = cause.transition.positions(sample.rows)
+                    rows = _own_rows(sample.rows, cause, model, position)
+                    model = kind._assembled(spec, sample.of_rows(rows, at))
+            start = parts[-1].block.stop if parts else 0
+            block = slice(start, start + len(model.exog_names))
+            parts.append(Part(cause, model, position, block, at, label, *self._headings(cause)))
+        return parts
 
-    def _hazards(self) -> dict[Hashable, HazardModel]:
-        """Each transition's hazard, as a function of all the parameters and designs."""
-        pairs = enumerate(zip(self._spec.settings.causes, self._parts, strict=True))
-        return {
-            cause.code: HazardModel(CauseHazard(part.model, position, block), None, None)
-            for position, (cause, (part, block)) in pairs
+    def _parameter_names(self) -> list[str]:
+        return [part.prefix + name for part in self._parts for name in part.model.exog_names]
+
+    def _refuse_collinear(self) -> None:
+        for part in self._parts:
+            with naming_errors(part.label):
+                part.model._refuse_collinear()
+
+    def _searches(self, search: Search) -> Iterator[tuple[Part, Search]]:
+        """Each part's search. A callback gets all the parameters, with NaN for the later parts."""
+        reached = np.full(len(self.exog_names), np.nan)
+
+        def report(block: slice, own: Array) -> None:
+            reached[block] = own
+            if search.callback:
+                search.callback(reached.copy())
+
+        for part in self._parts:
+            start = None if search.start is None else search.start[part.block]
+            callback = search.callback and partial(report, part.block)
+            yield part, replace(search, start=start, callback=callback)
+
+    def _estimate(self, search: Search) -> Estimate:
+        estimates = {}
+        for part, own in self._searches(search):
+            with naming_errors(part.label):
+                estimate = part.model._estimate_with_reason(own)
+            estimates[part.label] = _among_all(estimate, part.positions, len(self._rows))
+        return _stacked(estimates)
+
+    @property
+    def _cov_types(self) -> tuple[CovType, ...]:  # type: ignore[override]
+        """The parts' types, with "corrected" as the default if it is that of any part."""
+        each = (part.model._cov_types for part in self._parts)
+        return max(each, key=lambda kinds: kinds[0] == "corrected")
+
+    def _with_covariance(self, estimate: Estimate, units: Units, asked: FitKeywords) -> Fit:
+        """The joint fit. Each part's own fit gets its block of the joint covariance."""
+        pairs = list(zip(self._parts, estimate.parts, strict=True))
+        if asked.cov_type == "corrected":
+            usual = self._with_covariance(estimate, units, replace(asked, cov_type="nonrobust"))
+            roots = [part.model._correction_root(own.fit) for part, own in pairs]
+            fits = list(map(corrected, usual.parts, roots))
+            return corrected(replace(usual, parts=fits), linalg.block_diag(*roots))
+        joint, fits = super()._with_covariance(estimate, units, asked), []
+        for part, own in pairs:
+            fit = part.model._with_covariance(own, units, asked)
+            if fit.covariance.correction != joint.covariance.correction:
+                # A sandwich's small-sample factor counts the parameters of all the parts.
+                covariance = replace(fit.covariance, correction=joint.covariance.correction)
+                fit = replace(fit, cov_root=joint.cov_root[part.block], covariance=covariance)
+            fits.append(replace(fit, warnings=[Note.of(warning) for warning in own.warnings]))
+        return replace(joint, parts=fits)
+
+    def _refit(self, rows: Rows, search: Search) -> Array | None:
+        params = np.full(len(self.exog_names), np.nan)
+        for part, own in self._searches(search):
+            own_rows = _own_rows(rows, part.cause, part.model, part.position)
+            # Without events its hazard is 0 and has no coefficients. The other parts still count.
+            if own_rows.event.any():
+                if (found := part.model._refit(own_rows, own)) is None:
+                    return None
+                params[part.block] = found
+        return params
+
+    def _predictor_of(self, kind: type[Own], fit: Fit, **fields: Any) -> Own:
+        """A `kind` of predictor, whose hazards are functions of all the parameters and designs."""
+        hazards = {
+            part.cause.code: HazardModel(
+                CauseHazard(part.model, part.position, part.block), None, None
+            )
+            for part in self._parts
         }
+        return kind(
+            spec=self._spec,
+            sample=self._sample,
+            model=summed(hazards.values()),
+            fit=fit,
+            hazards=hazards,
+            with_levels=partial(predictor_with_levels, self, fit),
+            **fields,
+        )
 
-    def _with_causes(self, spec: Specification[Any], own: Iterator[Any]) -> Specification[Any]:
+    def _with_causes(self, spec: Specification[Any], own: Iterable[Any]) -> Specification[Any]:
         """The specification with other ones for its hazards."""
         pairs = zip(self._spec.settings.causes, own, strict=True)
         causes = [replace(cause, specification=new) for cause, new in pairs]
         return replace(spec, settings=replace(spec.settings, causes=causes))
 
     def _spec_with_levels(self, frames: Sequence[pd.DataFrame]) -> Specification[Any]:
-        own = (with_levels_of(part.model._spec, frames) for part, _ in self._parts)
+        own = (with_levels_of(part.model._spec, frames) for part in self._parts)
         return self._with_causes(with_levels_of(self._spec, frames), own)
 
     def _prior_spread(self, fit: Fit) -> Floats:
-        models = (cast(ParametricModel, part.model) for part, _ in self._parts)
-        return np.concatenate(list(map(ParametricModel._prior_spread, models, fit.parts)))
+        pairs = zip(self._parts, fit.parts, strict=True)
+        return np.concatenate([part.model._prior_spread(own) for part, own in pairs])
 
     def _spec_without_data(self) -> Specification[Any]:
-        own = [part.model._spec_without_data() for part, _ in self._parts]
-        spec = self._with_causes(super()._spec_without_data(), iter(own))
+        own = [part.model._spec_without_data() for part in self._parts]
+        spec = self._with_causes(super()._spec_without_data(), own)
         return replace(spec, designs=joined(each.designs for each in own))
 
 
@@ -859,9 +790,70 @@ def _as_parametric(model: object) -> type[ParametricModel]:
     return model
 
 
-def _own_rows(position: int, cause: Cause, jumps: Floats, rows: Rows) -> Rows:
+def _own_rows(rows: Rows, cause: Cause, model: ParametricModel, position: int) -> Rows:
     """The rows as one hazard's model sees them. Times that miss a jump by rounding are on it."""
-    spec = cause.specification
+    spec, family = cause.specification, model._hazard_model.family
     rows = with_designs(position, spec.designs, rows)
     rows = cause.transition.followed(rows, spec.totals.tolerance)
-    return rows.snapped(jumps, spec.totals.tolerance)
+    return rows.snapped(family.breaks, spec.totals.tolerance) if family.has_jumps else rows
+
+
+def _among_all(own: Estimate, at: Codes | None, count: int) -> Estimate:
+    """The estimate from the rows `at` some positions, with scores and shares for all the rows."""
+    scores, share = own.scores, own.share
+    if at is None or scores is None or share is None:
+        return own
+    return replace(
+        own, scores=lambda: placed(scores(), at, count), share=lambda rows: share(rows[at])
+    )
+
+
+def _stacked(labelled: Mapping[str, Estimate]) -> Estimate:
+    """The parts' estimates in turn. Each one's notes and warnings begin with its label.
+
+    Their scores are stacked by row, which the covariance then sums by person or by cluster.
+    """
+    parts = list(labelled.values())
+    fits = [part.fit for part in parts]
+    starts = accumulate((len(fit.params) for fit in fits), initial=0)
+    roots = [
+        fit.cov_root[:, :0] if fit.covariance.between is None else fit.covariance.between
+        for fit in fits
+    ]
+    between = linalg.block_diag(*roots)
+    joint = Fit(
+        params=np.concatenate([fit.params for fit in fits]),
+        cov_root=linalg.block_diag(*(fit.cov_root for fit in fits)),
+        llf=sum(fit.llf for fit in fits),
+        converged=all(fit.converged for fit in fits),
+        iterations=max(fit.iterations for fit in fits),
+        covariance=Covariance(between=between if between.size else None),
+        notes=[f"{label}: {note}" for label, own in labelled.items() for note in own.fit.notes],
+        infinite=[
+            start + at for fit, start in zip(fits, starts, strict=False) for at in fit.infinite
+        ],
+        flat=linalg.block_diag(*(fit.flat_directions for fit in fits)),
+        parts=fits,
+    )
+
+    def share(rows: Mask) -> Evaluation:
+        shares = [part.share(rows) for part in parts if part.share]
+        return Evaluation(
+            sum(own.value for own in shares),
+            np.concatenate([own.gradient for own in shares]),
+            linalg.block_diag(*(own.hessian for own in shares)),
+        )
+
+    return Estimate(
+        fit=joint,
+        warnings=[
+            type(warning)(f"{label}: {warning}")
+            for label, own in labelled.items()
+            for warning in own.warnings
+        ],
+        inverse_root=linalg.block_diag(*(part.inverse_root for part in parts)),
+        scores=lambda: np.vstack([part.scores() for part in parts if part.scores]),
+        effects_root=linalg.block_diag(*(part.effects_root for part in parts)),
+        share=share,
+        parts=parts,
+    )

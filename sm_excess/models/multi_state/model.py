@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
@@ -28,7 +27,7 @@ from sm_excess.data.states import (
 )
 from sm_excess.estimation.fit import Estimate, Fit
 from sm_excess.estimation.search import Search
-from sm_excess.exceptions import NotConvergedWarning
+from sm_excess.exceptions import FitWarning, NotConvergedWarning
 from sm_excess.messages import check_choice, collecting_warnings, listing, refuse_rows, warning_once
 from sm_excess.models.multi_state.joint import (
     Call,
@@ -36,15 +35,17 @@ from sm_excess.models.multi_state.joint import (
     HazardsModel,
     HazardsOptions,
     HazardsResults,
-    HazardsSettings,
     Transition,
     check_changes,
     joined,
-    summed,
 )
-from sm_excess.models.multi_state.prediction import StatePredictor, lacks_hazard, with_all_levels
+from sm_excess.models.multi_state.prediction import (
+    MultiStateSettings,
+    StatePredictor,
+    lacks_hazard,
+    with_all_levels,
+)
 from sm_excess.numerics.arrays import Array, Codes, Floats, Seed, as_generator
-from sm_excess.parametric.random_effects import predictor_with_levels
 from sm_excess.parametric.results import ParametricResults
 from sm_excess.parametric.simulation import (
     drawn_times,
@@ -55,10 +56,9 @@ from sm_excess.parametric.simulation import (
     time_column,
     with_new_effects,
 )
-from sm_excess.population.expected import Background, LifeTableKeywords, with_background
+from sm_excess.population.expected import LifeTableKeywords, with_background
 from sm_excess.prediction.curves import CurveOptions
 from sm_excess.prediction.request import NewRows, require_converged
-from sm_excess.storage.records import record
 
 Clock: TypeAlias = Literal["forward", "reset"]
 
@@ -136,16 +136,6 @@ class MultiStateOptions(HazardsOptions):
         check_changes("transitions", transitions, [*MultiStateKeywords.names(), "deaths"], example)
         for changes in transitions.values():
             check_choice("clock", changes.get("clock", self.clock), get_args(Clock))
-
-
-@record("multi_state")
-@dataclass(frozen=True)
-class MultiStateSettings(HazardsSettings):
-    """The states, and for each the one that the population's mortality leads to."""
-
-    states: States
-    fates: list[int]
-    background: Background
 
 
 class MultiStateResults(HazardsResults):
@@ -361,15 +351,15 @@ class MultiState(HazardsModel[MultiStateResults]):
         return replace(selection, columns=columns)
 
     def _estimate(self, search: Search) -> Estimate:
-        estimate, advice = super()._estimate(search), []
-        for cause, own in zip(self._spec.settings.causes, estimate.parts, strict=True):
-            if cause.transition.is_excess and not own.fit.converged:
-                advice.append(
-                    NotConvergedWarning(
-                        "If patients in a state die only as the population does, say so: "
-                        f"transitions={{{cause.code!r}: {{'model': None}}}}."
-                    )
-                )
+        estimate = super()._estimate(search)
+        advice: list[FitWarning] = [
+            NotConvergedWarning(
+                "If patients in a state die only as the population does, say so: "
+                f"transitions={{{cause.code!r}: {{'model': None}}}}."
+            )
+            for cause, own in zip(self._spec.settings.causes, estimate.parts, strict=True)
+            if cause.transition.is_excess and not own.fit.converged
+        ]
         return replace(estimate, warnings=estimate.warnings + advice)
 
     def _headings(self, cause: Cause) -> tuple[str, str]:
@@ -378,19 +368,11 @@ class MultiState(HazardsModel[MultiStateResults]):
         return f"{origin}_to_{to}_", f"From {origin} to {to}"
 
     def _predictor(self, fit: Fit, clusters: Codes | None) -> StatePredictor:
-        settings, hazards = self._spec.settings, self._hazards()
-        return StatePredictor(
-            spec=with_all_levels(self._spec),
-            sample=self._sample,
-            model=summed(hazards.values()),
-            background=settings.background,
-            fit=fit,
-            states=settings.states,
-            causes=settings.causes,
-            hazards=hazards,
-            fates=settings.fates,
-            with_levels=partial(predictor_with_levels, self, fit),
+        settings = self._spec.settings
+        predictor = self._predictor_of(
+            StatePredictor, fit, background=settings.background, states=settings.states
         )
+        return replace(predictor, spec=with_all_levels(self._spec))
 
 
 def _pair(name: object, states: States) -> tuple[int, int]:
@@ -493,7 +475,7 @@ def _drawn(
         death = drawn_times(options, replace(rows, landmark=entry), params, rng, of_population=True)
 
     stays: list[Array] = []
-    now, fates = np.array(entry), np.array(predictor.fates)
+    now, fates = np.array(entry), np.array(predictor.spec.settings.fates)
     active = np.flatnonzero(state < predictor.states.n_transient)
     if not len(active):
         raise ValueError("Nobody starts in a state that has stays.")
@@ -504,7 +486,9 @@ def _drawn(
                 "all. End follow-up sooner, with censor=."
             )
         stop, to = np.minimum(end, death), np.where(death < end, fates[state], -1)
-        for cause, hazard in zip(predictor.causes, predictor.hazards.values(), strict=True):
+        for cause, hazard in zip(
+            predictor.spec.settings.causes, predictor.hazards.values(), strict=True
+        ):
             move = cause.transition
             at = active[state[active] == move.origin]
             is_renewed = move.is_reset and move.origin in predictor.states.entered

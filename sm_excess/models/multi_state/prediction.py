@@ -35,17 +35,24 @@ from sm_excess.data.states import States
 from sm_excess.estimation.hazard_model import HazardModel
 from sm_excess.exceptions import UndefinedEstimateWarning
 from sm_excess.messages import check_choice, listing, warn
-from sm_excess.models.multi_state.joint import Cause, HazardsPredictor, Transition, of_part
+from sm_excess.models.multi_state.joint import (
+    HazardsPredictor,
+    HazardsSettings,
+    Transition,
+    of_part,
+)
 from sm_excess.numerics.arrays import Array, Codes, Floats, Mask, quietly
 from sm_excess.numerics.jet import Jet, Parameters, where
 from sm_excess.numerics.quadrature import DEGREE, Grid, grid_of
-from sm_excess.prediction.calculus import integrate
+from sm_excess.population.expected import Background
+from sm_excess.prediction.calculus import integrate, over_expected_deaths, over_expected_survival
 from sm_excess.prediction.curves import ConditionalCurves, Curves
 from sm_excess.prediction.estimands import Estimand
 from sm_excess.prediction.estimates import FAILURE, NATURAL, POSITIVE, SURVIVAL
 from sm_excess.prediction.hazard_predictor import HazardPredictor
-from sm_excess.prediction.quantities import Quantity, over_expected_deaths, over_expected_survival
+from sm_excess.prediction.quantities import Quantity
 from sm_excess.prediction.request import PredictionKeywords, Predictor
+from sm_excess.storage.records import record
 
 #: What the grid is refined to, and the error beyond which a row gets NaN.
 TOLERANCE, _UNRESOLVED = 1e-5, 100
@@ -340,16 +347,21 @@ class WeightedStates(HazardsPredictor):
             raise ValueError("'value' adds up the states in values=, so it takes no state=.")
 
 
+@record("multi_state")
+@dataclass(frozen=True)
+class MultiStateSettings(HazardsSettings):
+    """The states, and for each the one that the population's mortality leads to."""
+
+    states: States
+    fates: list[int]
+    background: Background
+
+
 @dataclass(frozen=True)
 class StatePredictor(WeightedStates):
-    """The predictor of a multi-state model, whose transitions are its `causes`.
+    """The predictor of a multi-state model. `from_state` is that of the request."""
 
-    `fates` has the state that the population's mortality leads to from each. `from_state` is that
-    of the request.
-    """
-
-    causes: list[Cause]
-    fates: list[int]
+    spec: Specification[MultiStateSettings]
     from_state: Hashable = None
 
     quantities = tuple(_LABELS)
@@ -360,7 +372,7 @@ class StatePredictor(WeightedStates):
     def modifiers_of(
         self, code: Hashable, modifiers: dict[str, Any], keywords: PredictionKeywords
     ) -> dict[str, Any]:
-        (cause,) = (cause for cause in self.causes if cause.code == code)
+        (cause,) = (cause for cause in self.spec.settings.causes if cause.code == code)
         move, count = cause.transition, self.states.n_transient
         if keywords.floor and len(self.states.names) != count + 1:
             raise ValueError("floor=True needs one state of death, and no other without stays.")
@@ -382,9 +394,11 @@ class StatePredictor(WeightedStates):
         return replace(estimand, unknown=self._unobserved(keywords))
 
     def quantity(self, which: str, keywords: PredictionKeywords) -> Quantity:
-        weights, fates = self.weights(which, keywords), np.array(self.fates)
+        weights, fates = self.weights(which, keywords), np.array(self.spec.settings.fates)
         state, count = int(weights.argmax()), self.states.n_transient
-        causes = sorted(self.causes, key=lambda cause: cause.specification.totals.events)
+        causes = sorted(
+            self.spec.settings.causes, key=lambda cause: cause.specification.totals.events
+        )
         if which == "ever":
             if keywords.given and self.from_state is None and count > 1:
                 raise ValueError("With given=, 'ever' needs the state at that time: from_state=.")
@@ -417,7 +431,7 @@ class StatePredictor(WeightedStates):
     def _unseen_levels(self, frame: pd.DataFrame) -> dict[str, Floats]:
         """Marks the rows with a level that none of a transition's stays had."""
         marks: dict[str, Floats] = {}
-        for at, cause in enumerate(self.causes):
+        for at, cause in enumerate(self.spec.settings.causes):
             own = cause.specification.designs
             for key, design in of_part(self.spec.designs, at, own).items():
                 for name, factor in design.factors.items():
@@ -473,11 +487,11 @@ class StatePredictor(WeightedStates):
             raise ValueError(
                 "Crude probabilities need a fit with life_table=. Ask for 'probability'."
             )
-        deaths = sorted(set(self.fates[: self.states.n_transient]))
+        deaths = sorted(set(self.spec.settings.fates[: self.states.n_transient]))
         if keywords.state is not None and not set(keywords.quantities) & set(_OF_ONE_STATE):
             check_choice("state", keywords.state, [self.states.names[at] for at in deaths])
             deaths = [self.states.code(keywords.state, "state")]
-        return np.isin(np.arange(len(self.fates)), deaths) * 1.0
+        return np.isin(np.arange(len(self.spec.settings.fates)), deaths) * 1.0
 
     def _refuse_entry_as_covariate(self) -> None:
         entry = self.spec.response.parts.get("entry")
@@ -491,7 +505,7 @@ class StatePredictor(WeightedStates):
         """Why nothing is known, if the first stay is asked for from before anyone was in it."""
         is_started = self.from_state is not None or self.states.n_transient == 1
         time = keywords.landmark if is_started else 0.0
-        for cause in () if keywords.has_own_landmarks else self.causes:
+        for cause in () if keywords.has_own_landmarks else self.spec.settings.causes:
             move, earliest = cause.transition, cause.specification.totals.earliest
             if move.origin in self.first_states() and not move.is_reset and time < earliest:
                 name = self.states.names[move.origin]
