@@ -75,81 +75,81 @@ def competing_rows(
     selection: Selection, cause: Hashable, censored: StatusCodes, admin_code: StatusCodes = None
 ) -> tuple[Rows, Endings]:
     """The follow-up of a `Surv` response whose status is a cause."""
-    if "left" in selection.outcome:
-        raise ValueError("Competing risks need exact times: write Surv(time, status).")
-    rows, admin = exact_times(selection), as_list(admin_code)
-    status, levels = status_codes(selection, [cause, *as_list(censored), *admin])
-    endings = _endings(levels, cause, as_list(censored), admin, selection)
-    keywords = selection.keywords
-    if isinstance(keywords, CauseKeywords) and not keywords.named & {"censored", "admin_code"}:
+    rows, random, admin = exits_of(selection), as_list(censored), as_list(admin_code)
+    status, levels = status_codes(selection, [cause, *random, *admin])
+    if (spelled := speller(random + admin)(cause)) in random + admin:
+        raise ValueError(
+            f"The cause {spelled!r} is also a code for censoring. Say which are with censored=."
+        )
+    if cause not in levels:
+        raise ValueError(
+            f"There are no events of the cause {cause!r}: {_codes_are(selection, levels)}. "
+            "Say which is of interest with cause=."
+        )
+    check_censoring(selection, levels, random, admin, cause)
+    if not selection.keywords.named & {"censored", "admin_code"}:
         refuse_unnamed_censoring(selection, levels)
+    endings = Endings(
+        cause=[level for level in levels if level == cause],
+        competing=[level for level in levels if level not in [cause, *random, *admin]],
+        censored=[level for level in levels if level in random and level not in admin],
+        admin=[level for level in levels if level in admin],
+    )
 
     def has(codes: list[object]) -> Mask:
         return np.array([level in codes for level in levels])[status]
 
-    until, admin_time = selection.column("admin_time"), None
-    if until is not None:
-        admin_time = _admin_times(until, rows.time, has(endings.admin))
-    rows = replace(
-        rows,
-        event=has(endings.cause),
-        competing=has(endings.competing),
-        censored=has(endings.censored),
-        admin_time=admin_time,
-    )
-    return rows, endings
+    if (until := selection.column("admin_time")) is not None:
+        rows = replace(rows, admin_time=_admin_times(until, rows.time, has(endings.admin)))
+    event, competing, is_censored = map(has, (endings.cause, endings.competing, endings.censored))
+    return replace(rows, event=event, competing=competing, censored=is_censored), endings
 
 
-def _endings(
-    levels: list[object],
-    named: Hashable,
-    censored: list[object],
-    admin: list[object],
+def exits_of(selection: Selection) -> Rows:
+    """The `exact_times`, which competing risks need."""
+    if "left" in selection.outcome:
+        raise ValueError("Competing risks need exact times: write Surv(time, status).")
+    return exact_times(selection)
+
+
+def check_censoring(
     selection: Selection,
-) -> Endings:
-    """Sort the `levels` of the status by what they mean."""
-    given = selection.outcome.get("status")
-    cause, name = speller(censored + admin)(named), given.label if given else "status"
-    if cause in censored + admin:
-        raise ValueError(
-            f"The cause {cause!r} is also a code for censoring. Say which are with censored=."
-        )
-    if cause not in levels:
-        raise ValueError(
-            f"There are no events of the cause {cause!r}: the codes of {name} are "
-            f"{listing(levels, 12)}. Say which is of interest with cause=."
-        )
-    competing = [level for level in levels if level not in [cause, *censored, *admin]]
+    levels: list[object],
+    censored: list[object],
+    admin: Sequence[object] = (),
+    cause: Hashable = None,
+) -> None:
+    """Refuse a status in which a word for the living would count as an event."""
+    named = [*censored, *admin]
     unclear = [
         level
         for level in levels
-        if level not in [*censored, *admin]
+        if level not in named
         and isinstance(key := code_key(level), str)
         and (not key or (level != cause and MEANS_CENSORED.fullmatch(key)))
     ]
     if unclear:
         raise ValueError(
-            f"{listing(unclear)} would count as an event: the codes of {name} are "
-            f"{listing(levels, 12)}. Name every code of censoring, as in "
+            f"{listing(unclear)} would count as an event: {_codes_are(selection, levels)}. Name "
+            "every code of censoring, as in "
             f"censored={[level for level in levels if level in censored + unclear]!r}, or "
             "leave those rows out with subset=. If it is an event, give it another name."
         )
-    # Numbers need no 0 among them, and a subset need not have anyone censored.
-    is_plain = censored == [0] and not any(isinstance(level, str) for level in levels)
-    if censored and not is_plain and not any(level in censored + admin for level in levels):
-        known = map(code_key, all_status_codes(selection))
-        if set(map(code_key, censored + admin)).isdisjoint(known):
-            raise ValueError(
-                f"No row has the code for censoring, {listing(censored)}: the codes of {name} "
-                f"are {listing(levels, 12)}. Name it with censored=, or write censored=[] if "
-                "nobody is censored. If the living are blank, give them a code, as with fillna."
-            )
-    return Endings(
-        cause=[level for level in levels if level == cause],
-        competing=competing,
-        censored=[level for level in levels if level in censored and level not in admin],
-        admin=[level for level in levels if level in admin],
-    )
+    are_numbers = censored == [0] and not any(isinstance(level, str) for level in levels)
+    if not censored or are_numbers or any(level in named for level in levels):
+        return
+    # A subset need not have anyone censored.
+    if set(map(code_key, named)).isdisjoint(map(code_key, all_status_codes(selection))):
+        raise ValueError(
+            f"No row has the code for censoring, {listing(censored)}: "
+            f"{_codes_are(selection, levels)}. Name it with censored=, or write censored=[] if "
+            "nobody is censored. If the living are blank, give them a code, as with fillna."
+        )
+
+
+def _codes_are(selection: Selection, levels: list[object]) -> str:
+    status = selection.outcome.get("status")
+    return f"the codes of {status.label if status else 'status'} are {listing(levels, 12)}"
 
 
 def refuse_unnamed_censoring(selection: Selection, codes: Sequence[object]) -> None:

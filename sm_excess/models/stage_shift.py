@@ -1,7 +1,7 @@
 """The mortality reduction that a screening trial's stage shift predicts.
 
-The two public functions take rates per year. In the others a rate is cumulative, that is,
-multiplied by the trial's duration.
+`mortality_reduction` and `required_stage_shift` take rates per year. In the other functions a rate
+is cumulative, that is, multiplied by the trial's duration.
 """
 
 from __future__ import annotations
@@ -380,29 +380,22 @@ def trial_table(source: Source, deaths: PerRow | None) -> pd.DataFrame:
     return table
 
 
-def trial_counts(
-    table: pd.DataFrame,
-    control: Hashable,
-    early: Stages,
-    late: Stages,
-    person_years: Mapping[Any, float],
-    total_deaths: object,
-) -> tuple[Counts, TrialLabels]:
-    """A trial's counts. If `total_deaths` is None, the deaths are the table's own, by stage."""
-    (control_arm, screen_arm), (years, screen_years) = _arms(table["arm"], control, person_years)
-    group, stages = _stage_groups(table["stage"], early, late, "", "the trial's")
+def trial_counts(table: pd.DataFrame, given: StageShiftKeywords) -> tuple[Counts, TrialLabels]:
+    """A trial's counts. Without a registry, the deaths are the table's own, by stage."""
+    arms, (years, screen_years) = _arms(table["arm"], given.control, given.person_years)
+    group, stages = _stage_groups(table["stage"], given.early, given.late, "", "the trial's")
     unknown = table["stage"][group == "unknown"].unique()
     others = ["(missing)" if pd.isna(stage) else str(stage) for stage in unknown]
-    labels = TrialLabels(control_arm, screen_arm, stages["early"], stages["late"], others)
+    labels = TrialLabels(arms[0], arms[1], stages["early"], stages["late"], others)
 
-    is_control = _among(table["arm"], [control])
+    is_control = _among(table["arm"], [given.control])
     controls = {name: table[is_control & (group == name)] for name in (*GROUPS, "unknown")}
     cases = {name: rows["cases"].sum() for name, rows in controls.items()}
     screened = table["cases"][~is_control & (group == "late")].sum()
     for name in GROUPS:
         if not cases[name]:
             raise ValueError(
-                f"There are no {name} cases in the arm {control_arm!r}, so the stage shift and its "
+                f"There are no {name} cases in the arm {arms[0]!r}, so the stage shift and its "
                 "effect cannot be estimated. See mortality_reduction for planning."
             )
     if sum(cases.values()) > years or screened > screen_years:
@@ -411,7 +404,7 @@ def trial_counts(
     # Unknown stage matters only through the total, so without such cases it needs no parameter.
     pairs = {f"log_incidence_{name}": (count, years) for name, count in cases.items() if count}
     pairs["log_late_ratio"] = screened, screen_years
-    if total_deaths is None:
+    if given.registry is None:
         for name in GROUPS:
             died = controls[name]["deaths"]
             refuse_rows(died.isna().to_numpy(), died.index, "deaths is missing")
@@ -419,7 +412,7 @@ def trial_counts(
         if not any(controls[name]["deaths"].any() for name in GROUPS):
             raise ValueError("No early or late case died, so there is no mortality to reduce.")
     else:
-        deaths = positive_number("deaths", total_deaths)
+        deaths = positive_number("deaths", given.deaths)
         if not deaths.is_integer():
             raise ValueError(f"deaths must be a count, not {deaths}.")
         total = sum(cases.values())
@@ -433,9 +426,11 @@ def trial_counts(
     return Counts(list(pairs), counts, sizes), labels
 
 
-def pooled_registry(given: Data, early: Stages, late: Stages) -> dict[str, PooledStages]:
+def pooled_registry(given: StageShiftKeywords) -> dict[str, PooledStages]:
     """The registry's survival in the early and in the late stages."""
-    registry = to_pandas(given)
+    early = given.early if given.registry_early is None else given.registry_early
+    late = given.late if given.registry_late is None else given.registry_late
+    registry = to_pandas(given.registry)
     if not isinstance(registry, pd.DataFrame):
         raise TypeError("registry must be a DataFrame, as read_seerstat returns.")
     stages = column(registry, "stage", "registry")
@@ -870,17 +865,10 @@ class StageShift(FromFormula, BaseModel[StageShiftResults]):  # type: ignore[mis
 
     def _build(self, source: Source) -> None:
         given: StageShiftKeywords = self._keywords
-        by_stage, total = (given.deaths, None) if given.registry is None else (None, given.deaths)
-        table = trial_table(source, by_stage)
+        table = trial_table(source, given.deaths if given.registry is None else None)
         duration = positive_number("duration", given.duration)
-        counts, labels = trial_counts(
-            table, given.control, given.early, given.late, given.person_years, total
-        )
-        registry = None
-        if given.registry is not None:
-            early = given.early if given.registry_early is None else given.registry_early
-            late = given.late if given.registry_late is None else given.registry_late
-            registry = pooled_registry(given.registry, early, late)
+        counts, labels = trial_counts(table, given)
+        registry = None if given.registry is None else pooled_registry(given)
         settings = StageShiftSettings(labels, duration, counts, registry)
         response, totals = Response(source.response_name), Totals(int(table["cases"].sum()))
         self._assemble(Specification(source.formula, response, settings, totals), None)

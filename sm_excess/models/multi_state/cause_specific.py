@@ -21,7 +21,12 @@ import numpy as np
 import pandas as pd
 
 from sm_excess.core.regression import Ratios
-from sm_excess.data.causes import StatusCodes, competing_rows, refuse_unnamed_censoring
+from sm_excess.data.causes import (
+    StatusCodes,
+    check_censoring,
+    exits_of,
+    refuse_unnamed_censoring,
+)
 from sm_excess.data.cohort import cohort, status_codes
 from sm_excess.data.frames import PerRow, as_list, plain_code, speller
 from sm_excess.data.rows import Rows
@@ -333,14 +338,12 @@ class CauseSpecific(HazardsModel[CauseSpecificResults]):
 
     def _followed(self, selection: Selection, codes: list[Any]) -> Rows:
         """The follow-up, with an event of any cause as the event."""
-        censored, position = self._options.censored, np.full(len(selection.index), -1)
-        remaining = _causes_in(selection, censored, codes)
-        for at, code in enumerate(codes):
-            if code not in remaining:
+        status, levels = status_codes(selection, [*as_list(self._options.censored), *codes])
+        for code in codes:
+            if code not in levels:
                 raise self._no_event_left(code)
-            rows = competing_rows(selection, code, censored)[0]
-            position[rows.event] = at
-        return Rows(rows.time, position >= 0, rows.entry, cause=position)
+        cause = np.array([codes.index(level) if level in codes else -1 for level in levels])[status]
+        return replace(exits_of(selection), event=cause >= 0, cause=cause)
 
     def _headings(self, cause: Cause) -> tuple[str, str]:
         return f"cause{cause.code}_", f"Cause {cause.code}"
@@ -363,14 +366,13 @@ class CauseSpecific(HazardsModel[CauseSpecificResults]):
 
 def _cause_codes(selection: Selection, options: CauseSpecificOptions) -> list[Hashable]:
     """The causes in the status, checked against the options."""
-    named = list(options.causes or ())
-    codes = _causes_in(selection, options.censored, named)
+    named, censored = list(options.causes or ()), as_list(options.censored)
+    levels = status_codes(selection, [*censored, *named])[1]
+    codes = [plain_code(level) for level in levels if level not in censored]
     if not codes:
         raise ValueError("There are no events: every row is censored. Check censored=.")
     if len(codes) > MOST_CAUSES:
         raise ValueError(f"The status has {len(codes)} causes, but the limit is {MOST_CAUSES}.")
-    if "censored" not in options.named:
-        refuse_unnamed_censoring(selection, status_codes(selection, [])[1])
     texts = [str(code) for code in codes]
     alike = [code for code in codes if texts.count(str(code)) > 1]
     if alike:
@@ -383,10 +385,7 @@ def _cause_codes(selection: Selection, options: CauseSpecificOptions) -> list[Ha
         raise ValueError(
             f"causes names {listing(unknown)}, but the causes are {listing(codes, 12)}."
         )
+    check_censoring(selection, levels, censored)
+    if "censored" not in options.named:
+        refuse_unnamed_censoring(selection, levels)
     return codes
-
-
-def _causes_in(selection: Selection, censored: StatusCodes, named: list[Any]) -> list[Hashable]:
-    """The codes of the status that are not censoring, in the order of its levels."""
-    levels = status_codes(selection, [*as_list(censored), *named])[1]
-    return [plain_code(level) for level in levels if level not in as_list(censored)]
