@@ -404,6 +404,12 @@ class Stays:
             rows, counts = self.rows, (len(self.starts), self.states.n_transient)
             if origin is not None and given:
                 rows = rows.take(np.flatnonzero(rows.time > given))
+            if origin is not None and self.edges is not None and rows.person is not None:
+                # In a completed unit, those who enter a state are at risk for less of it than
+                # those who were there. Its steps hold only for that mix, so leave out the people
+                # who are elsewhere at the start.
+                elsewhere = rows.person[(rows.entries <= given) & (rows.state != origin)]
+                rows = rows.take(np.flatnonzero(~np.isin(rows.person, elsewhere)))
             found = occupation(rows, *counts, origin, given, is_area, self.edges is not None)
             self._last = (origin, given, is_area), found
         return self._last[1]

@@ -106,3 +106,10 @@ def test_simulated_stays_can_be_fitted_again():
     rows = res.simulate(censor=8, rng=0)
     assert (rows[["start", "stop"]] % 1 == 0).all(axis=None)
     assert (abs(fitted(sx.MultiState, rows, df=1).params - res.params) < 3 * res.bse).all()
+
+
+def test_from_a_state_the_curve_is_the_share_of_those_who_were_in_it():
+    wide = patients(500, is_censored=False)
+    res = fitted(sx.AalenJohansen, stays(floored(wide)))
+    found = res.summary_frame([4], state="ill", from_state="ill", given=2)["estimate"].item()
+    assert found == pytest.approx(np.mean(wide.query("ill and itime < 2 < time").time > 4))
