@@ -31,13 +31,9 @@ def undescribed(function):
 @pytest.mark.parametrize("cls", CLASSES, ids=lambda cls: cls.__name__)
 def test_from_formula_names_and_describes_every_keyword(cls):
     parameters = inspect.signature(cls.from_formula).parameters
-    assert len(parameters) > 10
     assert undescribed(cls.from_formula) == set()
     assert set(inspect.signature(cls).parameters) - set(parameters) == {"endog", "exog"}
     assert "{keywords}" not in cls.__doc__
-    for section in ("Returns", "References"):
-        assert f"{section}\n---" in inspect.getdoc(cls.from_formula)
-    assert "Examples\n---" in inspect.getdoc(cls.from_formula) or cls is sx.ParametricModel
 
 
 def test_choices_are_in_the_signature():

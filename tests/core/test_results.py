@@ -182,18 +182,18 @@ def test_the_typical_row_of_grouped_variables():
 
 
 @over(WITH_CAUSES)
-@pytest.mark.parametrize("method", ["summary", "summary2"])
-def test_labels_stay_text(case, method):
+def test_labels_stay_text(case):
     data = cohort().replace({"north": "0", "south": "<script>&", "west": r"\input{x}_50%$"})
     res = case.fit("Surv(time, dead) ~ region", data, bhazard="rate")
-    summary = getattr(res, method)(title="<i>#1", yname="<b>")
-    html, latex = summary.as_html(), summary.as_latex()
-    assert "&lt;script&gt;&amp;" in html
-    assert not any(tag in html for tag in ("<script>", "<i>", "<b>"))
-    assert r"\textbackslash{}input\{x\}\_50\%\$" in latex
-    assert r"\input" not in latex
-    assert latex.count(r"\begin{tabular}") == html.count("<table")
-    assert summary._repr_html_() == html
+    for method in (res.summary, res.summary2):
+        summary = method(title="<i>#1", yname="<b>")
+        html, latex = summary.as_html(), summary.as_latex()
+        assert "&lt;script&gt;&amp;" in html
+        assert not any(tag in html for tag in ("<script>", "<i>", "<b>"))
+        assert r"\textbackslash{}input\{x\}\_50\%\$" in latex
+        assert r"\input" not in latex
+        assert latex.count(r"\begin{tabular}") == html.count("<table")
+        assert summary._repr_html_() == html
 
 
 def test_tables_of_several_models():

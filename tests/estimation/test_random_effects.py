@@ -175,7 +175,8 @@ def test_every_model_takes_an_effect(case, response, frailty):
     assert_allclose(res.model.score_obs(res.params).sum(0), 0, atol=1e-4)
 
     options = {"marginal": True, "average": True, "given": 0.5, "reference": data[2:4]}
-    for which in ("survival", "hazard", "cif"):
+    # The crude probability integrates the other two, in the same way in every family.
+    for which in ["survival", "hazard", *["cif"] * (case is WITH_OWN["royston_parmar"])]:
         found = res.get_prediction(data[:2], which, [3], **options)
         assert_allclose(found.se, numerical_errors(res, data[:2], which, [3], **options), rtol=1e-4)
 

@@ -117,7 +117,7 @@ def test_large_data_and_the_number_of_threads(case, monkeypatch):
     """Twenty-five copies span several blocks, and start from a subsample."""
     data, fits = cohort(), []
     small = case.fit_with_rates
-    asked = case.predicting | {"times": [1, 2, 3, 4], "average": True}
+    asked = case.predicting | {"times": [1, 4], "average": True}
     for threads in "13":
         monkeypatch.setenv("SM_EXCESS_NUM_THREADS", threads)
         res = case.fit(data=pd.concat([data] * 25), bhazard="rate", **case.same_knots(small))

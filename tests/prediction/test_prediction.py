@@ -26,7 +26,9 @@ ROWS = pd.DataFrame(
     {"agec": [-1.0, 1.5], "male": [0, 1], "age": [45.3, 70.8], "year": [1995.2, 1991.7]},
     index=["young", "old"],
 ).assign(sex=["female", "male"])
-NET = ["survival", "failure", "hazard", "log_hazard", "cumhaz", "density", "odds", "link", "rmst"]
+NET = ["survival", "hazard", "link", "rmst", "quantile"]
+#: The same functions of survival and the hazard in every family.
+DERIVED = ["failure", "log_hazard", "cumhaz", "density", "odds", "total_survival", "total_hazard"]
 REAL_WORLD = ["total_survival", "total_hazard", "cif", "cif_other", "life_years_lost"]
 CURE = ["cure_fraction", "cure_probability", "ttc", "uncured_survival"]
 CURE_CASES = {name: VARIANTS[name] for name in ("tneh", "mixture", "non_mixture", "rp_cure")}
@@ -36,8 +38,8 @@ def quantities(case):
     has_cure = any(case is other for other in CURE_CASES.values())
     return [
         *NET,
-        "quantile",
-        *REAL_WORLD,
+        *["cif", "cif_other", "life_years_lost"],
+        *DERIVED * (case is CASES["royston_parmar"]),
         *CURE * has_cure,
         *["tau", "alpha"] * (case.model is sx.TNEH),
     ]
@@ -47,7 +49,7 @@ def values(res, which, times=TIMES, rows=ROWS, **options):
     return res.predict(rows, which, times, **options).to_numpy()
 
 
-#: Averaging and conditioning are the same for every family, and TNEH has every quantity.
+#: Averaging and conditioning are the same for every family, and these two have every quantity.
 REQUESTS = {
     **{f"rows-{name}": (case, {}) for name, case in (WITH_OWN | CURE_CASES).items()},
     **{
