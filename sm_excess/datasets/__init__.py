@@ -29,22 +29,21 @@ __all__ = [
     "simulate_tneh",
 ]
 
+# For `simulate_registry` and `simulate_tneh`.
 _FOLLOW_UP = 15.0
 _STAGE_SHARES = (0.15, 0.35, 0.3, 0.2)
 _STAGE_EFFECTS = np.array([0.0, 0.65, 1.5, 2.6])
 
+# For `simulate_competing_risks`.
+_BASELINE_LIMIT, _OTHER_MEAN = 0.5, 2.0
 
-_BASELINE_LIMIT = 0.5
-_OTHER_MEAN = 2.0
-
+# For `simulate_extract`.
 _FIRST_YEAR, _YEARS, _LAST_AGE = 1995, 19, 109.9
 _EXTRACTED = np.datetime64("2014-06-30")
 _DAYS_PER_YEAR = 365.25
 _EMIGRATION_RATE = 0.002
 _STAGES = ("localised", "regional", "distant")
 _EXTRACT_STAGE_EFFECTS = np.array([-1.0, 0.0, 1.3])
-
-
 # `lethality` is the cumulative excess hazard in the end, which builds up over `time_scale` years.
 _SITES = pd.DataFrame.from_dict(
     {

@@ -19,10 +19,19 @@ from numpy.typing import ArrayLike
 from sm_excess.core.constructors import per_row_keywords
 from sm_excess.core.regression import predictor_of
 from sm_excess.core.results import BaseResults, likelihood_kind
-from sm_excess.data import frames
 from sm_excess.data.expressions import Binder
 from sm_excess.data.formula import Formula, caller_variables
-from sm_excess.data.frames import Data, PerRow, as_codes, as_frame, as_list, column, per_row
+from sm_excess.data.frames import (
+    Data,
+    PerRow,
+    as_codes,
+    as_frame,
+    as_list,
+    column,
+    is_per_row,
+    per_row,
+    to_pandas,
+)
 from sm_excess.data.selection import bind
 from sm_excess.data.source import CohortKeywords, Source, Subset, chosen_positions, split_formula
 from sm_excess.exceptions import ComparisonWarning, FailedFitsWarning
@@ -212,7 +221,7 @@ def _with_arrays(
     data: pd.DataFrame, keywords: Mapping[str, Any], names: Sequence[str], prefix: str = ""
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """The data with a column for each of the `names` that is an array, and keywords naming them."""
-    arrays = [k for k in names if frames.is_per_row(frames.to_pandas(keywords.get(k)), data)]
+    arrays = [k for k in names if is_per_row(to_pandas(keywords.get(k)), data)]
     moved = {name: f"<{prefix}{name}>" for name in arrays}
     columns = {label: per_row(data, name, keywords[name]) for name, label in moved.items()}
     return data.assign(**columns), {**keywords, **moved}

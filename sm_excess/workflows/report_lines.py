@@ -51,7 +51,8 @@ _OF_DEATHS: list[Measure] = ["observed", "cif", "cif_other"]
 
 #: The counts, the estimates and the note, each with a value for every time.
 Lines: TypeAlias = dict[str, Array]
-#: What a total needs of a group: the `counts` and `is_cohort` of `_withheld`, and its result.
+#: What a total needs of each of its groups: the true counts, which windows follow only their own
+#: patients, and which counts are hidden.
 Tally: TypeAlias = tuple[Floats, list[bool], Mask]
 
 
