@@ -39,6 +39,8 @@ _LEAST_STEP = 1e-11
 # Jumps are searched for in so many rows, on ever finer grids of so many values. A column has jumped
 # if it still moves by this share of its range between two values of the last grid.
 _PROBED_ROWS, _ZOOMS, _GRID, _JUMP = 12, 7, 65, 1e-3
+# A variable with up to so many values is also tried at each, for a jump of this share.
+_MOST_SEEN, _SINGLE_JUMP = 200, 0.05
 # When a formula of time is checked for such jumps, as shares of the longest follow-up.
 _CHECKED_TIMES = np.array([[0.01], [0.1], [0.5], [1.0]])
 
@@ -237,24 +239,24 @@ class _Variables:
         step = max(_STEP * spread, _LEAST_STEP * abs(used).max())
         if not is_constant:
             # A term such as a square root need not exist beyond the values that occur.
-            values = values.clip(used.min() + step, used.max() - step)
+            values = values.clip(used.min() + 1.001 * step, used.max() - 1.001 * step)
         derived = self.derived[name].values()
         is_grouped = any(own.dtype.kind not in "iuf" or not own.is_unique for own in derived)
         if is_grouped or self._jumps(name, used.min(), used.max(), step):
+            return []
+        if self._singles_out(name, np.unique(used), step):
             return []
         before, after = self._rows(name, values - step), self._rows(name, values + step)
         return [_Change(name, before, after, 2 * step)]
 
     def _jumps(self, name: str, low: float, high: float, step: float) -> bool:
         """Whether a column of a design jumps as the variable runs from `low` to `high`."""
-        at = self.used[np.linspace(0, len(self.used) - 1, _PROBED_ROWS).astype(np.intp)]
-        probes, reach = self.frame.iloc[at.repeat(_GRID)], None
+        reach = None
         if low == high:
             low, high = low - step, high + step
         for _ in range(_ZOOMS):
             grid = np.linspace(low, high, _GRID)
-            columns = self._columns(with_columns(probes, {name: np.tile(grid, len(at))}))
-            columns = np.nan_to_num(columns).reshape(len(columns), len(at), _GRID)
+            columns = self._columns_along(name, grid)
             if reach is None:
                 reach = np.ptp(columns, axis=(1, 2), keepdims=True) + 1e-9 * abs(columns).max()
             moves = np.diff(columns) / reach
@@ -266,8 +268,23 @@ class _Variables:
             low, high = grid[np.clip([surplus.argmax() - 1, surplus.argmax() + 2], 0, _GRID - 1)]
         return True
 
-    def _columns(self, frame: pd.DataFrame) -> Array:
-        """The columns of all the formulas; those of a formula of time at several times."""
+    def _singles_out(self, name: str, seen: Array, step: float) -> bool:
+        """Whether a column jumps at single values, as ``dep == 3`` does, between a grid's."""
+        if not 1 < len(seen) <= _MOST_SEEN:
+            return False
+        beside = np.r_[seen[:-1] + step, seen[-1] - step]
+        columns = self._columns_along(name, np.r_[seen, beside])
+        own, moved = np.split(columns, 2, axis=-1)
+        reach = np.ptp(columns, axis=(1, 2), keepdims=True) + 1e-9 * abs(columns).max()
+        return bool((abs(moved - own) > _SINGLE_JUMP * reach).any())
+
+    def _columns_along(self, name: str, grid: Array) -> Array:
+        """The formulas' columns as (columns, some rows, values of the variable).
+
+        Those of a formula of time are taken at several times.
+        """
+        at = self.used[np.linspace(0, len(self.used) - 1, _PROBED_ROWS).astype(np.intp)]
+        frame = with_columns(self.frame.iloc[at.repeat(len(grid))], {name: np.tile(grid, len(at))})
         spec = self.request.predictor.spec
         rows = self.request.predictor.rows_of(frame, self.request.which, 0.0)[0]
         designs = list(rows.designs.values())
@@ -275,7 +292,7 @@ class _Variables:
             if design.time_columns and design.covariates:
                 term = FormulaTerm(design, from_zero=False)
                 designs += [term.columns(rows, t) for t in spec.totals.longest * _CHECKED_TIMES]
-        return np.vstack(designs)
+        return np.nan_to_num(np.vstack(designs)).reshape(-1, len(at), len(grid))
 
     def _rows(self, name: str, values: Any) -> Callable[[], Rows]:
         """The rows with these values, and with those that follow from them in other columns."""

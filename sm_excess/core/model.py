@@ -402,8 +402,8 @@ class BaseModel(Saved, GenericLikelihoodModel, Generic[OwnResults]):
     def _as_params(self, params: ArrayLike, name: str = "params") -> Floats:
         """The user's parameters as an array in the model's order. `name` is for the error."""
         names = self.exog_names
-        if isinstance(params, pd.Series) and set(params.index) == set(names):
-            params = params[names]
+        if isinstance(params, pd.Series) and list(params.index) != names:
+            params = params[names] if set(params.index) == set(names) else params
         values = np.array(params, dtype=float)
         if values.shape != (len(names),):
             raise ValueError(f"{name} must have {len(names)} values, for {listing(names, 30)}.")

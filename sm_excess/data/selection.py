@@ -210,6 +210,7 @@ def bind(source: Source, keywords: CohortKeywords, formulas: Mapping[str, Formul
     parts = {role: expressions[code] for role, code in source.response_code.items()}
     response, bound = Response(source.response_name, parts), replace(source, caller=binder.taken)
     selection = Selection(bound, keywords, formulas, response, expressions, binder.table, columns)
+    _refuse_outcome_as_covariate(selection)
     if keywords.uses_year and keywords.stated_unit is None:
         response.refuse_unstated_unit("A life table or a period")
     if keywords.completed or keywords.guesses_unit or source.unit:
@@ -222,6 +223,18 @@ def bind(source: Source, keywords: CohortKeywords, formulas: Mapping[str, Formul
 
 def _codes(formulas: Mapping[str, Formula]) -> list[str]:
     return [code for formula in formulas.values() for code in formula.codes.values()]
+
+
+def _refuse_outcome_as_covariate(selection: Selection) -> None:
+    fixed = {key: own for key, own in selection.formulas.items() if own.use != "time"}
+    covariates = {name for code in _codes(fixed) for name in selection.expressions[code].variables}
+    for role, part in selection.response.parts.items():
+        # In Surv(age + time, dead) or Surv(exit - diagnosis, dead), one variable is known at first.
+        if role != "entry" and len(part.variables) == 1 and set(part.variables) <= covariates:
+            raise ValueError(
+                f"{listing(part.variables)} is in the response and is also a covariate, so the "
+                "model would see the future. For an effect that changes with time, give tvc=."
+            )
 
 
 def _with_unit(selection: Selection) -> Selection:

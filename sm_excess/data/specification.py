@@ -30,6 +30,7 @@ from sm_excess.storage.records import NOT_SAVED, record
 Lookup: TypeAlias = str | float
 # A sample has the response in its rows, and keeps no identifier.
 _NOT_KEPT = (*get_args(Role), "is_cut", "id")
+_PROBED_EVENTS = 200
 #: Follow-up of more than this many years suggests another unit.
 DOUBTFUL_YEARS = 25
 
@@ -320,7 +321,7 @@ def specification_of(
     selection: Selection, rows: Rows, settings: NewSettings, notes: list[str]
 ) -> Specification[NewSettings]:
     """The specification that a selection and a model's own settings make."""
-    _refuse_outcome_as_covariate(selection.response, selection.designs.values())
+    _refuse_follow_up_as_covariate(rows)
     lookups: dict[str, list[Lookup]] = {}
     for found in selection.columns:
         if found.keyword != "is_cut":
@@ -344,12 +345,17 @@ def time_formula_variables(design: Design, table: Table) -> dict[str, Array]:
     return {name: np.array(widen(values)) for name, values in typed.series.items()}
 
 
-def _refuse_outcome_as_covariate(response: Response, designs: Iterable[Design]) -> None:
-    covariates = {name for design in designs for name in design.covariates}
-    for role, part in response.parts.items():
-        # In Surv(age + time, dead) or Surv(exit - diagnosis, dead), one variable is known at first.
-        if role != "entry" and len(part.variables) == 1 and set(part.variables) <= covariates:
-            raise ValueError(
-                f"{listing(part.variables)} is in the response and is also a covariate, so the "
-                "model would see the future. For an effect that changes with time, give tvc=."
-            )
+def _refuse_follow_up_as_covariate(rows: Rows) -> None:
+    """Refuse covariates that give away the time of the event, under whatever name."""
+    design, at = rows.designs.get("main", np.empty((0, 0))), np.flatnonzero(rows.event)
+    at = at[:: max(len(at) // _PROBED_EVENTS, 1)]
+    if not 0 < 5 * len(design) < len(at) - 20:
+        return
+    lasted = rows.time[at] - rows.entries[at]
+    lasted, columns = lasted - lasted.mean(), design[:, at].T - design[:, at].mean(axis=1)
+    missed = lasted - columns @ np.linalg.lstsq(columns, lasted, rcond=None)[0]
+    if missed.std() < 0.01 * lasted.std() and lasted.std() > 1e-6 * rows.time[at].mean():
+        raise ValueError(
+            "The covariates give the length of follow-up, so the model would see the future. Leave "
+            "out any that hold it, or an age or date at exit."
+        )

@@ -68,7 +68,8 @@ class CurveEstimand(Estimand):
     """A quantity of a hazard family, at parameters with a normal sampling distribution.
 
     Its jets have their derivatives in `params`, whose covariance is ``cov_root @ cov_root.T``.
-    If there is a reason why it is `unknown`, its values are NaN.
+    If there is a reason why it is `unknown`, its values are NaN. If there is one why the data show
+    `no_cure`, so are its infinite values, which would claim a plateau.
     """
 
     quantity: Quantity
@@ -77,6 +78,7 @@ class CurveEstimand(Estimand):
     cov_root: Array
     is_excess: bool
     unknown: str = ""
+    no_cure: str = ""
 
     @property
     def label(self) -> str:  # type: ignore[override]
@@ -114,6 +116,8 @@ class CurveEstimand(Estimand):
     def _of(self, curves: Curves, time: Array) -> Jet:
         estimate = self.quantity.compute(curves, time)
         is_known = self._is_observed(curves.options.given, time) & (not self.unknown)
+        if self.no_cure and not self.quantity.depends_on_time:
+            is_known = is_known & ~np.isinf(estimate.value)
         return estimate if np.all(is_known) else estimate * np.where(is_known, 1.0, np.nan)
 
     def standard_error(self, estimate: Jet) -> Array:
@@ -196,7 +200,11 @@ class CurveEstimand(Estimand):
                 f"{self.options.longest:.4g}: it rests on the model's tail. 'rmst' does not.",
                 ExtrapolationWarning,
             )
-        if np.isnan(values).any() and not (self.unknown or self.options.totals.earliest):
+        if not np.isnan(values).any() or self.unknown or self.options.totals.earliest:
+            return
+        if self.no_cure:
+            warn(f"The {self.label} is unknown (NaN). {self.no_cure}", UndefinedEstimateWarning)
+        else:
             cases = counted(np.isnan(values).sum(), "case")
             warn(
                 f"The {self.label} is undefined (NaN) in {cases}: the model has no valid, "
@@ -274,10 +282,11 @@ class HazardPredictor(Predictor):
             discount_rate=self._discount_rate(keywords.discount) * quantity.is_area,
         )
         is_of_cure = which in CURE or which in self.model.family.own_quantities()
-        notes = (note.message for note in self.fit.warnings if is_of_cure)
-        unknown = next((note for note in notes if note.startswith(NO_CURE)), "")
+        notes = (note.message for note in self.fit.warnings)
+        no_cure = next((note for note in notes if note.startswith(NO_CURE)), "")
+        unknown = no_cure if is_of_cure else ""
         is_excess = self.background.kind != "none"
-        return CurveEstimand(quantity, options, params, cov_root, is_excess, unknown)
+        return CurveEstimand(quantity, options, params, cov_root, is_excess, unknown, no_cure)
 
     def quantity(self, which: str, keywords: PredictionKeywords) -> Quantity:
         """What `which` stands for, or an error that lists what the model has."""

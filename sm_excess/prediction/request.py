@@ -730,7 +730,9 @@ class Request:
         others = [other for other in read if (other in of_table) != (name in of_table)]
         if name not in read or not others:
             return {}
-        rows = self.frame if predictor.sample is None else predictor.frame_of(None)
+        # New rows may be too few to tell, so the fitted ones are asked if they are still there.
+        is_own = predictor.sample is None or self.keywords.exog is None
+        rows = self.frame if is_own else predictor.frame_of(None)
         return {
             other: rows.groupby(name, observed=True)[other].first()
             for other in others

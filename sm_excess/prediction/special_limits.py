@@ -7,7 +7,7 @@ at which a monotone curve reaches a level lies between the times at which its tw
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TypeAlias
@@ -16,6 +16,7 @@ import numpy as np
 from scipy import linalg, special
 
 from sm_excess.estimation.fit import Fit
+from sm_excess.estimation.profile import Profile
 from sm_excess.exceptions import UndefinedEstimateWarning
 from sm_excess.messages import counted, warn
 from sm_excess.numerics.arrays import Array, Codes, Mask, quietly
@@ -232,15 +233,16 @@ def _along_flat(found: Estimates, target: Target, estimand: Estimand, fit: Fit) 
         other = estimand.moved(change) if np.isfinite(change).all() else None
         return np.full(found.values.shape, np.nan) if other is None else target.values(other)
 
-    # Leave out level profiles, such as that of a slope within a level with no events.
-    profiles = [each for each in fit.profiles if np.isfinite(each.move(_Z)).all()]
+    profiles = _distinct(fit.profiles, flat)
     # Without a profile, see what happens when the infinite coefficients come back to about 0.
     changes = [each.move(_Z) for each in profiles] or [-fit.params @ flat.T @ flat]
-    if not (fit.infinite and is_moved.any() and estimand.moved(np.zeros(len(fit.params)))):
+    if not (fit.infinite and estimand.moved(np.zeros(len(fit.params)))):
         is_special = is_moved & ~(slope < _NEGLIGIBLE_SLOPE * found.errors)
     else:
         shift = np.linalg.norm([values_after(c) - found.values for c in changes], axis=0)
-        is_special = is_dominated | (is_moved & ~(shift < _NEGLIGIBLE_SHIFT * _Z * found.errors))
+        # The slope may be too small to see, as in a contrast, so the shift itself decides.
+        is_shifted = shift > _NEGLIGIBLE_SHIFT * _Z * found.errors + 1e-9 * abs(found.values)
+        is_special = is_dominated | is_shifted | (is_moved & np.isnan(shift + found.errors))
     blank = found.without_errors(is_special)
     if not (profiles and is_special.any()):
         _warn_of_no_limits(
@@ -261,6 +263,22 @@ def _along_flat(found: Estimates, target: Target, estimand: Estimand, fit: Fit) 
     lower, upper = blank.limits(0.05)
     is_finite = is_special & ~is_dominated & np.isfinite(upper - lower)
     return replace(blank, errors=np.where(is_finite, (upper - lower) / (2 * _Z), blank.errors))
+
+
+def _distinct(profiles: Sequence[Profile], flat: Array) -> list[Profile]:
+    """One profile for each flat direction.
+
+    If the reference level has no events, the intercept and all the other levels share one. A slope
+    within a level that has no events has a level profile, which is left out.
+    """
+    kept: list[Profile] = []
+    directions = np.empty((0, len(flat)))
+    for each in reversed(profiles):
+        direction = flat @ each.move(_Z)
+        direction /= np.linalg.norm(direction)
+        if np.isfinite(direction).all() and not (directions @ direction > 0.99).any():
+            kept, directions = [each, *kept], np.vstack([directions, direction])
+    return kept
 
 
 def profile_limits(values: Array, margin: Array, ends: Array, scale: Scale) -> Array:

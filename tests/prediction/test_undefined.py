@@ -37,9 +37,11 @@ def test_cure_that_the_data_cannot_identify_is_unknown_but_survival_is_not():
     data = pd.DataFrame({"time": death.clip(max=5), "dead": death < 5})
     with pytest.warns(FitWarning, match="cannot identify cure"):
         res = sx.MixtureCure.from_formula("Surv(time, dead) ~ 1", data).fit()
-    for which in ("cure_fraction", "ttc", "cure_probability", "uncured_survival"):
+    for which in ("cure_fraction", "ttc", "cure_probability", "uncured_survival", "mean"):
         with pytest.warns(UndefinedEstimateWarning, match="no plateau"):
             assert res.get_prediction({"x": 0}, which, [2]).summary_frame().isna().all(axis=None)
+    with pytest.warns(UndefinedEstimateWarning, match="no plateau"):
+        assert res.predict({"x": 0}, "quantile", q=0.9).isna().all()
     assert res.predict({"x": 0}, times=[4]).iloc[0, 0] == pytest.approx(
         (death > 4).mean(), abs=0.01
     )
@@ -162,3 +164,38 @@ def test_a_level_that_is_wholly_cured_is_as_uncertain_as_its_few_patients():
     lower = res.get_prediction({"rare": True}, times=[8]).conf_int()[0, 0]
     # The likelihood of seven survivors is the seventh power of survival.
     assert lower == pytest.approx(np.exp(-3.841 / 2 / 7), abs=0.01)
+
+
+@pytest.mark.parametrize("model", [sx.SurvReg, sx.FineGray])
+def test_limits_do_not_depend_on_whether_the_level_without_events_is_the_reference(model):
+    data, limits = sx.datasets.simulate_registry(500, rng=2), []
+    data.loc[:6, ["dead", "time"]] = 0, 6.5
+    for label in "az":
+        data["g"] = np.where(data.index < 7, label, np.where(data.index % 2, "b", "c"))
+        with pytest.warns(FitWarning):
+            res = model.from_formula("Surv(time, dead) ~ g", data).fit()
+        found = [
+            res.get_prediction({"g": label}, times=[5], reference=r) for r in (None, {"g": "b"})
+        ]
+        limits.append(np.vstack([own.conf_int() for own in found]))
+    assert_allclose(*limits, atol=0.02)
+    assert (np.diff(limits[0]) > 0.2).all()
+
+
+@pytest.mark.parametrize("term", ["I(1 * (dep == 3))", "dep.isin([4, 5]).astype(int)"])
+def test_a_step_at_single_values_has_no_marginal_effect(term):
+    data = sx.datasets.simulate_registry(300, rng=1)
+    res = sx.SurvReg.from_formula(f"Surv(time, dead) ~ agec + {term}", data).fit()
+    with pytest.warns(UndefinedEstimateWarning, match="no marginal effect of 'dep'"):
+        assert res.get_margeff(times=[5]).summary_frame().index.tolist() == ["agec"]
+
+
+@pytest.mark.parametrize(
+    ("model", "terms"),
+    [(sx.SurvReg, "days"), (sx.FineGray, "age + age_at_exit"), (sx.KaplanMeier, "I(time > 2)")],
+)
+def test_the_exit_time_is_no_covariate_under_any_name(model, terms):
+    data = sx.datasets.simulate_registry(300, rng=1).eval("age_at_exit = age + time")
+    data["days"] = (365.25 * data["time"]).round()
+    with pytest.raises(ValueError, match="see the future"):
+        model.from_formula(f"Surv(time, dead) ~ {terms}", data)
