@@ -46,6 +46,10 @@ ESTIMATES = [
 SMALLEST_AGE_GROUP = 3
 NOT_YET_FOLLOWED = "Not yet followed."
 _SMALL_COUNTS = "Counts that would reveal a few patients are withheld."
+# Late entry can leave an earlier stretch of a curve to a few patients. That withholds an estimate,
+# unless they are within the factor `_DIP` of those at risk later, as by chance in a period, or the
+# stretch is only the share `_BRIEF` of the time.
+_DIP, _BRIEF = 3, 0.05
 # With the number of patients, these give the deaths exactly.
 _OF_DEATHS: list[Measure] = ["observed", "cif", "cif_other"]
 
@@ -217,14 +221,17 @@ def _reasons_to_withhold(rows: Rows, times: Floats, given: float, rules: Rules) 
     if too_few or 0 < followed < rules.min_count:
         note = f"Fewer than {counted(too_few or rules.min_count, 'patient')}."
         return np.full(len(times), note, dtype=object)
-    gap = first_gap(to_interval_ends(rows, interval_edges(rows, rules.unit, rules.breaks)), given)
+    counted_rows = to_interval_ends(rows, interval_edges(rows, rules.unit, rules.breaks))
     at_risk, least = risk_counts(rows, times)["at_risk"], rules.min_at_risk
+    gap, too_small = first_gap(counted_rows, given), np.minimum(least, at_risk / _DIP)
+    was_thin = _time_with_fewer(counted_rows, too_small, given, times) > _BRIEF * (times - given)
     last_break = np.inf if rules.breaks is None else rules.breaks[-1]
     applies = {
         f"Fewer than {least} at risk.": at_risk < least,
         "Nobody at risk.": at_risk == 0,
         "After the last of the breaks.": times > last_break,
         "Nobody at risk at some earlier time.": times > (np.inf if gap is None else gap[0]),
+        f"Fewer than {least} at risk at some earlier time.": was_thin,
     }
     reasons = np.select(list(applies.values()), list(applies), "").astype(object)
     rest = np.flatnonzero(reasons == "")
@@ -232,6 +239,17 @@ def _reasons_to_withhold(rows: Rows, times: Floats, given: float, rules: Rules) 
         is_carried = has_too_few(rules.weighting, rows, times[rest], least)
         reasons[rest[is_carried]] = f"Effectively fewer than {least} at risk."
     return reasons
+
+
+def _time_with_fewer(rows: Rows, counts: Floats, given: float, times: Floats) -> Floats:
+    """From `given` to each of the `times`, how long fewer than its count were at risk."""
+    if rows.entry is None:
+        return np.zeros(len(times))
+    ends = np.union1d(given, np.maximum(changes_of(rows), given))
+    at_risk = risk_counts(rows, ends[1:])["at_risk"]
+    few = np.flatnonzero(at_risk < counts.max())[:, None]
+    lengths = np.minimum(ends[few + 1], times) - np.minimum(ends[few], times)
+    return np.sum(lengths * (at_risk[few] < counts), axis=0)
 
 
 def _estimates(

@@ -572,3 +572,14 @@ def test_counts_are_printed_whole_beside_withheld_ones(registry, report):
     made = report(registry.assign(group=registry.index < 3), "Surv(time, dead) ~ group")
     assert made.table["patients"].isna().any()
     assert f" {len(registry) - 3} " in repr(made)
+
+
+def test_a_first_year_that_rests_on_two_patients_withholds_what_follows(registry, report):
+    late = registry[registry["time"] > 1].assign(entry=1.0)
+    data = late.assign(entry=late["entry"].mask(late.index.isin(late.index[:2]), 0))
+    asked = {"times": [5], "given": [0, 1]}
+    table = report(data, "Surv(entry, time, dead) ~ 1", id=data.index, **asked).table
+    assert np.isnan(table["net"][0])
+    assert table["note"][0].startswith("Fewer than 10 at risk at some earlier time.")
+    everyone = report(registry, "Surv(time, dead) ~ 1", **asked).table
+    assert table["net"][1] == pytest.approx(everyone["net"][1])
