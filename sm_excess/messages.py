@@ -22,6 +22,10 @@ _SKIPPED_PACKAGES = (__package__, "contextlib", "functools")
 _collected: ContextVar[list[Warning] | None] = ContextVar("collected", default=None)
 
 
+class CallError(ValueError):
+    """A call that cannot be met. Its message describes no patient, so a site may send it."""
+
+
 def warn(message: str | Warning, category: type[Warning] = InputWarning) -> None:
     """Warn, pointing at the first line outside this package."""
     warning = message if isinstance(message, Warning) else category(message)

@@ -30,7 +30,7 @@ from sm_excess.data.frames import (
 from sm_excess.data.rows import KEYWORDS, Rows
 from sm_excess.data.selection import Selection
 from sm_excess.exceptions import ZeroTimeWarning
-from sm_excess.messages import counted, listing, refuse_rows, warn
+from sm_excess.messages import CallError, counted, listing, refuse_rows, warn
 from sm_excess.numerics.arrays import Array, Codes, Floats, Mask
 from sm_excess.numerics.steps import DOUBLE_TOLERANCE, SINGLE_TOLERANCE, tied
 
@@ -255,7 +255,7 @@ def with_people(rows: Rows, selection: Selection, tolerance: float) -> Rows:
 def require_people(rows: Rows, purpose: str) -> None:
     """Refuse rows that enter late, unless it is known which of them are the patients."""
     if rows.entry is not None and rows.person is None and rows.is_diagnosed_in_period is None:
-        raise ValueError(
+        raise CallError(
             f"{purpose} needs to know why rows enter late. If follow-up was split, give id= the "
             "column that names the person. For a period analysis, give period= and year=. If each "
             "row is a person, give id=data.index."

@@ -35,7 +35,7 @@ from sm_excess.data.frames import (
     to_pandas,
 )
 from sm_excess.data.transforms import OWN_TERMS, Transform
-from sm_excess.messages import listing
+from sm_excess.messages import CallError, listing
 from sm_excess.storage.code import (
     ALLOWED_MODULES,
     Function,
@@ -570,7 +570,7 @@ def refuse_lost_powers(
     """Refuse ``age**2`` and ``age:age``, which a formula reads as `age`."""
     for code, power in formula.powers:
         if code in expressions and not _is_own_square(expressions[code], table):
-            raise ValueError(
+            raise CallError(
                 f"The formula multiplies {code} by itself, which adds nothing: there, **, * and : "
                 f"mean interactions. For the power, write I({code} ** {power})."
             )

@@ -31,7 +31,7 @@ from sm_excess.data.frames import (
 )
 from sm_excess.data.period import Period
 from sm_excess.data.source import CohortKeywords, Response, Role, Source
-from sm_excess.messages import counted, listing, refuse_rows
+from sm_excess.messages import CallError, counted, listing, refuse_rows
 from sm_excess.numerics.arrays import Codes, Floats, Mask
 
 
@@ -231,7 +231,7 @@ def _refuse_outcome_as_covariate(selection: Selection) -> None:
     for role, part in selection.response.parts.items():
         # In Surv(age + time, dead) or Surv(exit - diagnosis, dead), one variable is known at first.
         if role != "entry" and len(part.variables) == 1 and set(part.variables) <= covariates:
-            raise ValueError(
+            raise CallError(
                 f"{listing(part.variables)} is in the response and is also a covariate, so the "
                 "model would see the future. For an effect that changes with time, give tvc=."
             )

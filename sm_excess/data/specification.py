@@ -21,7 +21,7 @@ from sm_excess.data.rows import KEYWORDS, KEYWORDS_OF_NEW_ROWS, Rows
 from sm_excess.data.selection import Selection
 from sm_excess.data.source import Response, Role, Source
 from sm_excess.data.transforms import rounded_times
-from sm_excess.messages import listing, refuse_rows
+from sm_excess.messages import CallError, listing, refuse_rows
 from sm_excess.numerics.arrays import Array, Codes, Floats, Mask, over_rows
 from sm_excess.numerics.steps import DOUBLE_TOLERANCE
 from sm_excess.storage.records import NOT_SAVED, record
@@ -355,7 +355,7 @@ def _refuse_follow_up_as_covariate(rows: Rows) -> None:
     lasted, columns = lasted - lasted.mean(), design[:, at].T - design[:, at].mean(axis=1)
     missed = lasted - columns @ np.linalg.lstsq(columns, lasted, rcond=None)[0]
     if missed.std() < 0.01 * lasted.std() and lasted.std() > 1e-6 * rows.time[at].mean():
-        raise ValueError(
+        raise CallError(
             "The covariates give the length of follow-up, so the model would see the future. Leave "
             "out any that hold it, or an age or date at exit."
         )

@@ -4,27 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, Literal, NamedTuple, Protocol, TypeAlias
+from functools import cached_property
+from typing import ClassVar, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
+from sm_excess.data.rows import Rows
 from sm_excess.exceptions import UndefinedEstimateWarning
 from sm_excess.messages import listing, warn
+from sm_excess.nonparametric.risk_sets import changes_of, first_gap, risk_counts, to_interval_ends
 from sm_excess.numerics.arrays import Floats, quotient
-from sm_excess.numerics.steps import SINGLE_TOLERANCE, latest, snapped
+from sm_excess.numerics.steps import SINGLE_TOLERANCE, distinct, latest, snapped
 from sm_excess.prediction.estimates import Caption, Estimates, Scale, TabulatedLimits
 from sm_excess.storage.records import record
 
-Measure: TypeAlias = Literal[
-    "net",
-    "observed",
-    "expected",
-    "cif",
-    "cif_other",
-    "life_years_lost",
-    "probability",
-    "length_of_stay",
+NetMeasure: TypeAlias = Literal[
+    "net", "observed", "expected", "cif", "cif_other", "life_years_lost"
 ]
+Measure: TypeAlias = NetMeasure | Literal["probability", "length_of_stay"]
 #: The measures that are areas under a curve.
 AREAS: tuple[Measure, ...] = ("life_years_lost", "length_of_stay")
 
@@ -104,26 +101,60 @@ def _exact_limits(
     return np.array([np.where(value == 0, 0.0, np.nan), np.full_like(value, np.nan)])
 
 
-class EstimatedCurve(Protocol):
-    """The estimates of one group."""
+class EstimatedCurve:
+    """The estimates for some `rows`: at exact times, or actuarial between the `edges`."""
 
-    @property
-    def own_times(self) -> Floats:
-        """The sorted times that a table shows by default, and that a plot follows."""
+    #: What a file without the rows holds; and whether it can give conditional survival.
+    measures: Sequence[Measure]
+    has_ratios = False
 
-    @property
-    def changes(self) -> Floats:
-        """The sorted times at which the estimates or the counts may jump."""
-
-    @property
-    def events(self) -> Floats | None:
-        """The times of the events, for a rug; None without the rows."""
+    def __init__(self, rows: Rows, edges: Floats | None = None) -> None:
+        self.rows, self._edges = rows, edges
 
     def estimate(self, request: MeasureRequest) -> CurveEstimate:
         """The measure with its variance; NaN at times that the data say nothing of."""
+        return interpolated(self._estimate, request, self._edges)
+
+    def _estimate(self, request: MeasureRequest) -> CurveEstimate:
+        """The same, for times that are among any `edges`."""
+        raise NotImplementedError
+
+    @cached_property
+    def own_times(self) -> Floats:
+        """What a table shows by default: the times of events or the `edges`, and the end."""
+        times = self.events if self._edges is None else self._edges[1:]
+        return distinct(np.append(times[times < self.follow_up_end], self.follow_up_end))
+
+    @cached_property
+    def changes(self) -> Floats:
+        """The sorted times at which the estimates or the counts may jump."""
+        return changes_of(self.rows)
+
+    @property
+    def events(self) -> Floats:
+        return self.rows.time[self.rows.event]
+
+    @cached_property
+    def _followed(self) -> Rows:
+        return to_interval_ends(self.rows, self._edges)
+
+    @cached_property
+    def follow_up_end(self) -> float:
+        return float(self._followed.time.max())
+
+    @cached_property
+    def gap(self) -> tuple[float, float] | None:
+        """The first span of time in which delayed entry leaves nobody at risk."""
+        return None if self.rows.entry is None else first_gap(self._followed)
+
+    def known_until(self, start: float, is_over: bool) -> float:
+        """When nobody is at risk any more, which does not matter once everyone has failed."""
+        gap = first_gap(self._followed, start) if start and self.gap else self.gap
+        return max(gap[0], start) if gap else np.inf if is_over else self.follow_up_end
 
     def risk_counts(self, times: Floats) -> dict[str, Floats]:
         """The number `at_risk`, and the exits of each kind so far, at sorted, distinct times."""
+        return risk_counts(self.rows, times)
 
 
 @record("tabulated_curve")
@@ -164,23 +195,23 @@ class TabulatedCurve:
 
     @classmethod
     def at_times(
-        cls,
-        curve: EstimatedCurve,
-        times: Floats,
-        exact: Floats,
-        measures: Sequence[Measure],
-        has_ratios: bool,
+        cls, curve: EstimatedCurve | TabulatedCurve, times: Floats, exact: Floats
     ) -> TabulatedCurve:
         """The curve at time 0 and at the sorted `times`.
 
         `exact` has the same times, 0 included, snapped onto the curve's own where they nearly tie.
         """
+        measures, has_ratios = curve.measures, curve.has_ratios
         found = {which: curve.estimate(MeasureRequest(which, exact)) for which in measures}
         values = {which: each.value for which, each in found.items()}
         variances = {which: each.variance for which, each in found.items()}
         sizes = {which: each.size for which, each in found.items() if each.size is not None}
         grid, counts, df = np.union1d(0.0, times), curve.risk_counts(exact), found[measures[0]].df
         return cls(grid, grid, times, values, variances, counts, False, has_ratios, sizes, df)
+
+    @property
+    def measures(self) -> Sequence[Measure]:
+        return list(self.values)
 
     def undated(self, group: Sequence[TabulatedCurve]) -> TabulatedCurve:
         """Without areas from the first interval in which a curve of its `group` has few events.

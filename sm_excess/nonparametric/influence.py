@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
@@ -64,28 +63,6 @@ class _Spans(NamedTuple):
         return np.cumsum(opened - closed)[:size]
 
 
-def influences(
-    weighting: Weighting,
-    sums: Steps,
-    steps: Increments,
-    effects: Effects,
-    at: Codes,
-    of_shape: Floats | None = None,
-    is_grouped: bool = False,
-) -> Callable[[Rows], Iterator[_Spans]]:
-    """The function that gives rows' influences, for a unit of weight. See `Influence`."""
-    population = weighting.population
-    if population is not None and weighting.is_inverse:
-        return partial(_pohar_perme_spans, population, sums, steps, effects, at, is_grouped)
-    return Influence(population, sums, steps, effects, at, of_shape, is_grouped).spans
-
-
-def after_exit(spans: Iterator[_Spans]) -> Floats:
-    """Each row's influence at the last time asked for, by which all must have left."""
-    *_, last = spans
-    return last.basis[: len(last.coefficients), -1] @ last.coefficients
-
-
 def sum_of_squares(
     spans_of: Callable[[Rows], Iterator[_Spans]],
     rows: Rows,
@@ -131,96 +108,86 @@ def _sums(
     return sums
 
 
-class Influence:
-    """People's influences on one measure, `at` some sorted positions among the times of `steps`.
+def influences(
+    weighting: Weighting,
+    sums: Steps,
+    steps: Increments,
+    effects: Effects,
+    at: Codes,
+    rows: Rows,
+    of_shape: Floats | None = None,
+    is_grouped: bool = False,
+) -> Iterator[_Spans]:
+    """The rows' influences for a unit of weight, `at` some sorted positions among the steps' times.
 
-    Their weights must be constant in time, unlike those of `_pohar_perme_spans`.
+    The spans are a row's time before entry, its pieces of constant hazard, and its time after exit.
     `of_shape` is an effect of each step's all-cause hazard that applies at every time.
     """
+    population, times, hazard = weighting.population, steps.times, steps.observed
+    if population is not None and weighting.is_inverse:
+        yield from _pohar_perme_spans(population, sums, steps, effects, at, is_grouped, rows)
+        return
+    survivors, width = sums.exposed(is_grouped) * (1 - hazard), np.diff(times)
+    of_death, of_rate = (
+        quotient(effects.of_death, survivors),
+        quotient(effects.of_rate, sums.opening),
+    )
+    terms, of_time = len(of_rate), effects.of_time
+    # What a hazard of 1 adds up to, and what the mean hazard of those at risk does.
+    of_unit, of_mean, tilt = accrued(of_rate * width), accrued(of_rate * steps.expected), None
+    if effects.tilt is not None:
+        tilt = np.r_[0, quotient(effects.tilt, sums.opening)]
+        of_unit[0] -= accrued(tilt[1:] * width**2 / 2)
+        of_mean[0] -= accrued(tilt[1:] * steps.expected_area)
+    common = accrued(of_death * hazard)
+    common[:terms] += of_mean
+    by_rate = (of_time[..., :terms, :] * of_unit[:, at]).sum(-2, keepdims=True)
+    shared = -(of_time * common[:, at]).sum(-2, keepdims=True)
+    basis = np.concatenate([of_time, by_rate, shared], axis=-2)
 
-    def __init__(
-        self,
-        population: Population | None,
-        sums: Steps,
-        steps: Increments,
-        effects: Effects,
-        at: Codes,
-        of_shape: Floats | None,
-        is_grouped: bool,
-    ) -> None:
-        self._population, self._steps, self._is_grouped = population, steps, is_grouped
-        # For each position among the times, how many of those asked for are before it.
-        self._asked, self._at = np.searchsorted(at, np.arange(len(steps.times))), at
-        survivors = sums.exposed(is_grouped) * (1 - steps.observed)
-        self._of_death = quotient(effects.of_death, survivors)
-        self._of_shape = None if of_shape is None else quotient(of_shape, survivors)[None]
-        of_rate, terms = quotient(effects.of_rate, sums.opening), len(effects.of_rate)
-        self._slope = np.pad(of_rate, [(0, 0), (1, 0)])
-        # What a hazard of 1 adds up to, and what the mean hazard of those at risk does.
-        width, self._tilt = np.diff(steps.times), None
-        self._unit, self._mean = accrued(of_rate * width), accrued(of_rate * steps.expected)
-        if effects.tilt is not None:
-            tilt = quotient(effects.tilt, sums.opening)
-            self._unit[0] -= accrued(tilt * width**2 / 2)
-            self._mean[0] -= accrued(tilt * steps.expected_area)
-            self._tilt = np.r_[0, tilt]
-        common = accrued(self._of_death * steps.observed)[:, at]
-        common[:terms] += self._mean[:, at]
-        of_time = effects.of_time
-        by_rate = (of_time[..., :terms, :] * self._unit[:, at]).sum(-2, keepdims=True)
-        shared = -(of_time * common).sum(-2, keepdims=True)
-        self._basis = np.concatenate([of_time, by_rate, shared], axis=-2)
+    # For each position among the times, how many of those asked for are before it.
+    asked, everyone = np.searchsorted(at, np.arange(len(times))), np.arange(len(rows))
+    entry, exit_ = np.searchsorted(times, rows.entries), placed(times, rows.time)
+    ending = np.where(rows.event, 1.0, hazard[exit_ - 1] / 2 * is_grouped) * (exit_ > entry)
 
-    def spans(self, rows: Rows) -> Iterator[_Spans]:
-        """Each row's time before entry, its pieces of constant hazard, and its time after exit."""
-        times, asked, terms = self._steps.times, self._asked, len(self._unit)
-        entry, exit_ = np.searchsorted(times, rows.entries), placed(times, rows.time)
-        everyone, initial = np.arange(len(rows)), np.zeros((len(self._of_death), len(rows)))
-        if self._of_shape is not None:
-            initial[:1] = self._martingale(self._of_shape, rows, entry, exit_)
-            yield _Spans(everyone, 0 * entry, asked[entry], initial[:1], self._basis)
-        at_entry = initial + accrued(self._of_death * self._steps.observed)[:, entry]
-        at_entry[:terms] += self._mean[:, entry]
-
-        own = np.zeros((terms, len(rows)))
-        population = self._population
-        if population is None:
-            coefficients = np.vstack([at_entry, np.zeros(len(rows)), np.ones(len(rows))])
-            yield _Spans(everyone, asked[entry], asked[exit_], coefficients, self._basis)
-        for year in [] if population is None else years_of_follow_up(population, rows, times):
-            step = (year.times.start + year.positions).reshape(year.edges.shape)
-            unit, rest = self._unit.take(step, axis=1), times.take(step) - year.edges
-            unit -= self._slope.take(step, axis=1) * rest
-            if self._tilt is not None:
-                unit[0] += self._tilt.take(step) * rest**2 / 2
-            # The integral of the row's own hazard, at the end of each piece.
-            gained = (unit[:, 1:] - unit[:, :-1]) * year.rates
-            gained[:, 0] += own[:, year.rows]
-            gained[:, 1] += gained[:, 0]
-            gained[:, 2] += gained[:, 1]
-            own[:, year.rows] = gained[:, 2]
-            first, stop = np.searchsorted(self._at, [year.times.start, year.times.stop])
-            if first == stop:
-                continue
-            ends = asked.take(step)
-            piece, row = np.nonzero(ends[1:] > ends[:-1])
-            fixed, rate = at_entry[:, year.rows[row]], year.rates[piece, row]
-            fixed[:terms] += gained[:, piece, row] - rate * unit[:, piece + 1, row]
-            coefficients = np.vstack([fixed, rate, np.ones(len(row))])
-            yield _Spans(
-                year.rows[row], ends[piece, row], ends[piece + 1, row], coefficients, self._basis
-            )
-
-        final = initial + self._martingale(self._of_death, rows, entry, exit_)
-        final[:terms] += own - self._mean[:, exit_] + self._mean[:, entry]
-        yield _Spans(everyone, asked[exit_], np.full(len(rows), len(self._at)), final, self._basis)
-
-    def _martingale(self, effect: Floats, rows: Rows, entry: Codes, exit_: Codes) -> Floats:
+    def martingale(effect: Floats) -> Floats:
         """The effect of each row's death, less that of its chance of dying while it is followed."""
-        hazard, last = self._steps.observed, exit_ - 1
-        ending = np.where(rows.event, 1.0, hazard[last] / 2 * self._is_grouped) * (exit_ > entry)
         chance = accrued(effect * hazard)
-        return effect[:, last] * ending - chance[:, exit_] + chance[:, entry]
+        return effect[:, exit_ - 1] * ending - chance[:, exit_] + chance[:, entry]
+
+    initial, own = np.zeros((len(of_death), len(rows))), np.zeros((terms, len(rows)))
+    if of_shape is not None:
+        initial[:1] = martingale(quotient(of_shape, survivors)[None])
+        yield _Spans(everyone, 0 * entry, asked[entry], initial[:1], basis)
+    at_entry, slope = initial + common[:, entry], np.pad(of_rate, [(0, 0), (1, 0)])
+    if population is None:
+        coefficients = np.vstack([at_entry, np.zeros(len(rows)), np.ones(len(rows))])
+        yield _Spans(everyone, asked[entry], asked[exit_], coefficients, basis)
+    for year in [] if population is None else years_of_follow_up(population, rows, times):
+        step = (year.times.start + year.positions).reshape(year.edges.shape)
+        unit, rest = of_unit.take(step, axis=1), times.take(step) - year.edges
+        unit -= slope.take(step, axis=1) * rest
+        if tilt is not None:
+            unit[0] += tilt.take(step) * rest**2 / 2
+        # The integral of the row's own hazard, at the end of each piece.
+        gained = (unit[:, 1:] - unit[:, :-1]) * year.rates
+        gained[:, 0] += own[:, year.rows]
+        gained[:, 1] += gained[:, 0]
+        gained[:, 2] += gained[:, 1]
+        own[:, year.rows] = gained[:, 2]
+        first, stop = np.searchsorted(at, [year.times.start, year.times.stop])
+        if first == stop:
+            continue
+        ends = asked.take(step)
+        piece, row = np.nonzero(ends[1:] > ends[:-1])
+        fixed, rate = at_entry[:, year.rows[row]], year.rates[piece, row]
+        fixed[:terms] += gained[:, piece, row] - rate * unit[:, piece + 1, row]
+        coefficients = np.vstack([fixed, rate, np.ones(len(row))])
+        yield _Spans(year.rows[row], ends[piece, row], ends[piece + 1, row], coefficients, basis)
+
+    final = initial + martingale(of_death)
+    final[:terms] += own - of_mean[:, exit_] + of_mean[:, entry]
+    yield _Spans(everyone, asked[exit_], np.full(len(rows), len(at)), final, basis)
 
 
 def _pohar_perme_spans(
@@ -232,7 +199,7 @@ def _pohar_perme_spans(
     is_grouped: bool,
     rows: Rows,
 ) -> Iterator[_Spans]:
-    """As `Influence.spans`, but under Pohar Perme's weights, and for `effects` of one term.
+    """The `influences` under Pohar Perme's weights, and for `effects` of one term.
 
     A step's hazards are linear in a person's weight ``exp(B)`` at the step's two ends. On a piece
     of constant hazard, that weight is a power series: see `inverse_survival`.
@@ -377,6 +344,7 @@ def _robust_covariance(
             (member - share) * survivors, (mean_share - member) * at_risk, strict=True
         ):
             effects = Effects(of_death[None], of_rate[None], np.ones((1, 1)))
-            residuals.append(after_exit(influences(weighting, pooled, steps, effects, last)(rows)))
+            *_, after_exit = influences(weighting, pooled, steps, effects, last, rows)
+            residuals.append(after_exit.coefficients[0])
         covariance += (residuals * squared(rows.weights_or_ones, rows)) @ np.transpose(residuals)
     return covariance

@@ -1,13 +1,13 @@
-"""Standardising a non-parametric curve: to a distribution of age, or of any other columns."""
+"""The curve of net or Kaplan-Meier survival in one group, standardised or not."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from itertools import product
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
@@ -18,24 +18,23 @@ from sm_excess.data.frames import as_codes, as_numbers, crossed
 from sm_excess.data.rows import Rows
 from sm_excess.data.selection import Selection
 from sm_excess.messages import describe_row, listing, refuse_rows
-from sm_excess.nonparametric.estimates import CurveEstimate, Measure, MeasureRequest, interpolated
-from sm_excess.nonparametric.influence import influences, rejoined, sum_of_squares
-from sm_excess.nonparametric.risk_sets import (
-    binomial_size,
-    changes_of,
-    first_gap,
-    risk_counts,
-    to_interval_ends,
-    within,
+from sm_excess.nonparametric.estimates import (
+    CurveEstimate,
+    EstimatedCurve,
+    Measure,
+    MeasureRequest,
+    NetMeasure,
+    interpolated,
 )
+from sm_excess.nonparametric.influence import influences, rejoined, sum_of_squares
+from sm_excess.nonparametric.risk_sets import binomial_size, risk_counts, within
 from sm_excess.nonparametric.weighted_totals import (
     CRUDE,
+    NUDGE,
     Increments,
     Steps,
     Weighting,
     effective_at_risk,
-    first_hazards,
-    with_early_deaths,
 )
 from sm_excess.numerics.arrays import Codes, Floats, quietly, quotient
 from sm_excess.numerics.steps import SINGLE_TOLERANCE, distinct, latest, members, snapped, totals
@@ -46,14 +45,12 @@ AgeMethod: TypeAlias = Literal["traditional", "brenner"]
 #: Columns, to be standardised to their distribution in the data; or each one's weights by level.
 Standardize: TypeAlias = str | Sequence[str] | Mapping[str, Mapping[Hashable, float]]
 
-_MOST_STRATA = 1000
-
 #: A name, the strata's labels, their weights, which sum to 1, and each row's stratum.
 _Strata: TypeAlias = tuple[str, list[str], Floats, Codes]
 
-# The relative change with which a derivative is taken as a difference quotient.
-_NUDGE = 1e-6
-_MOST_CLUSTERS, _MOST_CLUSTER_STEPS = 20_000, 300_000_000
+#: A row is at risk only after its entry, so Kaplan-Meier's exits at time 0 are at this instant.
+INSTANT = 1e-100
+_MOST_STRATA, _MOST_CLUSTERS, _MOST_CLUSTER_STEPS = 1000, 20_000, 300_000_000
 
 
 @record("curve_standard")
@@ -207,8 +204,8 @@ class NetSettings:
         return self.use_correction and self.corrected
 
 
-class NetCurve:
-    """The estimates for some rows: at exact times, or actuarial in the intervals between `edges`.
+class NetCurve(EstimatedCurve):
+    """The measures of some people, who are not a weighted sum of strata.
 
     Nothing is worked out until it is asked for, and then only as far as the last time asked for.
     `factors` are Brenner's, one for each stratum. They multiply any sampling weights.
@@ -225,21 +222,22 @@ class NetCurve:
         # The martingale variance fails where sampling depends on the outcome.
         self._is_sampled = rows.weights is not None and settings.corrected
         self._is_brenner = factors is not None
-        if factors is not None:
-            rows = reweighted(rows, factors)
-        self.weighting, self.rows, self._edges, self._settings = weighting, rows, edges, settings
-        self._is_grouped, self.followed = edges is not None, to_interval_ends(rows, edges)
-        self.follow_up_end = float(self.followed.time.max())
+        super().__init__(rows if factors is None else reweighted(rows, factors), edges)
+        self.weighting, self._settings, self._is_grouped = weighting, settings, edges is not None
         # What `_totals` last worked out: the weighting's name, the grid and the totals.
         self._kept: tuple[str, Floats, Steps] | None = None
-        # One pass over the rows gives both crude variances: the totals, the positions, and those.
-        self._crude: tuple[Steps, Codes, Floats] | None = None
+        # One pass over the rows gives both crude variances: the grid, the positions, and those.
+        self._crude: tuple[Floats, Codes, Floats] | None = None
 
     @cached_property
     def changes(self) -> Floats:
-        """Time 0, and the times at which the hazards can change, up to the end of follow-up."""
-        changes, edges = changes_of(self.rows), self._edges
-        return changes if edges is None else np.union1d(changes, edges[edges <= self.follow_up_end])
+        """With the ends of the intervals; or of the years, at which tables are often asked for."""
+        marks, population = self._edges, self.weighting.population
+        if marks is None and population is not None:
+            marks = np.arange(0, self.follow_up_end, 1 / population.years_per_unit)
+        if marks is None:
+            return super().changes
+        return distinct(np.r_[super().changes, marks[marks <= self.follow_up_end]])
 
     @property
     def end(self) -> float:
@@ -247,17 +245,9 @@ class NetCurve:
         survival = self.values(["observed"], self.changes[-1:])["observed"]
         return self.follow_up_end if survival[0] else np.inf
 
-    @property
-    def own_times(self) -> Floats:
-        """The times of the deaths, or the ends of the intervals."""
-        if self._edges is None:
-            return self.rows.time[self.rows.event]
-        return self._edges[1 : np.searchsorted(self._edges, self.follow_up_end, "right")]
-
     def estimate(self, request: MeasureRequest) -> CurveEstimate:
-        """The measure with its variance; NaN at times that the data say nothing of."""
         grid = self._grid(request)
-        return self._estimate(self._totals(request.which, grid), grid, request)
+        return self._from_totals(self._totals(request.which, grid), grid, request)
 
     def values(self, measures: Sequence[Measure], times: Floats) -> dict[str, Floats]:
         """Measures without their variances. All use the totals of the last."""
@@ -281,8 +271,8 @@ class NetCurve:
         scaled = map(Steps.reweighted, by_stratum, factors)
         brenner = NetCurve(self.weighting, rows, self._edges, self._settings, factors)
         return [
-            self._estimate(reduce(Steps.plus, by_stratum), grid, request),
-            brenner._estimate(reduce(Steps.plus, scaled), grid, request),
+            self._from_totals(reduce(Steps.plus, by_stratum), grid, request),
+            brenner._from_totals(reduce(Steps.plus, scaled), grid, request),
         ]
 
     def change(self, request: MeasureRequest, factor: float) -> Callable[[Rows], Floats]:
@@ -291,12 +281,12 @@ class NetCurve:
         whole, at = self._totals(which, grid), latest(grid, request.times)
 
         def value(sums: Steps) -> Floats:
-            return self._shaped(self._increments(sums, grid, which), which).values(which)[at]
+            return self._increments(sums, grid, which).shaped(self._edges, which).values(which)[at]
 
         estimate, weighting = value(whole), self._weighting_for(which)
         return lambda rows: value(whole.plus(Steps.of(weighting, rows, grid), factor)) - estimate
 
-    def _estimate(self, sums: Steps, grid: Floats, request: MeasureRequest) -> CurveEstimate:
+    def _from_totals(self, sums: Steps, grid: Floats, request: MeasureRequest) -> CurveEstimate:
         """The request's estimate from the `sums` of the rows on its `grid`."""
         which, steps = request.which, self._increments(sums, grid, request.which)
 
@@ -321,71 +311,38 @@ class NetCurve:
         return interpolated(read, request, self._edges)
 
     def _value(self, steps: Increments, request: MeasureRequest) -> Floats:
-        """The measure, which is unknown once nobody is at risk, unless all have died."""
-        at, gap = latest(steps.times, request.times), first_gap(self.followed, request.given)
-        is_known = request.times <= (max(gap[0], request.given) if gap else self.follow_up_end)
-        if request.which != "expected" and not gap:
-            is_known |= steps.survival[at] == 0
-        values = self._shaped(steps, request.which).values(request.which)
-        return np.where(is_known, values[at], np.nan)
+        which, times = request.which, request.times
+        end = self.known_until(request.given, which != "expected" and steps.survival[-1] == 0)
+        values = steps.shaped(self._edges, which).values(which)
+        return np.where(times <= end, values[latest(steps.times, times)], np.nan)
 
     def _variance(self, sums: Steps, steps: Increments, which: Measure, at: Codes) -> Floats:
         """The martingale variance where it holds, and else the sum of squared influences."""
         if not self._is_sampled and which in ("net", "observed"):
             return steps.values(which)[at] ** 2 * steps.log_variance(which)[at]
-        if (
-            not self._is_sampled
-            and self.weighting.population is None
-            and which == "life_years_lost"
-        ):
-            shape = self._effect_of_shape(steps, which)
-            variance = self._shaped(steps, which).area_variance(0.0 if shape is None else shape)
-            return variance[at] * (at > 0)
+        if not self._is_sampled and self.weighting.population is None:
+            of_shape = steps.effect_of_shape(self._edges, which)
+            return steps.shaped(self._edges, which).area_variance(of_shape)[at] * (at > 0)
         if len(steps.times) < 2:
             return np.zeros(len(at))
         asked, place = np.unique(at, return_inverse=True)
         if which not in CRUDE:
             return self._squared_influences(sums, steps, which, asked)[place] * (at > 0)
         kept = self._crude
-        if kept is None or kept[0] is not sums or not np.array_equal(kept[1], asked):
+        if not (kept and np.array_equal(kept[0], steps.times) and np.array_equal(kept[1], asked)):
             both = self._squared_influences(sums, steps, "cif_other", asked)
-            kept = self._crude = sums, asked, both
+            kept = self._crude = steps.times, asked, both
         return kept[2][CRUDE.index(which), place] * (at > 0)
 
     def _squared_influences(
         self, sums: Steps, steps: Increments, which: Measure, at: Codes
     ) -> Floats:
-        weighting, effects = (
-            self._weighting_for(which),
-            self._shaped(steps, which).effects(which, at),
-        )
-        of_shape = self._effect_of_shape(steps, which)
-        spans = influences(weighting, sums, steps, effects, at, of_shape, self._is_grouped)
+        effects = steps.shaped(self._edges, which).effects(which, at)
+        of_shape = steps.effect_of_shape(self._edges, which)
+        spans = partial(influences, self._weighting_for(which), sums, steps, effects, at)
+        spans = partial(spans, of_shape=of_shape, is_grouped=self._is_grouped)
         rows = within(rejoined(self.rows), steps.times[0], steps.times[-1], self._is_brenner)
         return sum_of_squares(spans, rows, effects.of_time[..., 0, :].shape, self._is_brenner)
-
-    def _first_hazards(self, steps: Increments, which: Measure) -> Floats | None:
-        """Only the crude measures depend on when in an interval people die."""
-        is_crude = which not in ("net", "observed", "expected")
-        return first_hazards(steps, self._edges) if is_crude else None
-
-    def _shaped(self, steps: Increments, which: Measure) -> Increments:
-        hazards = self._first_hazards(steps, which)
-        if hazards is None or self._edges is None:
-            return steps
-        return with_early_deaths(steps, self._edges, hazards)
-
-    def _effect_of_shape(self, steps: Increments, which: Measure) -> Floats | None:
-        """The effect of each step's hazard by way of the mean time of the first deaths."""
-        hazards, edges = self._first_hazards(steps, which), self._edges
-        if hazards is None or edges is None:
-            return None
-        nudge = _NUDGE * np.diff(hazards)
-        value, *nudged = (
-            with_early_deaths(steps, edges, each).values(which)[latest(steps.times, edges[1])]
-            for each in (hazards, *hazards + nudge * np.eye(2))
-        )
-        return (np.array(nudged) - value) / nudge @ (steps.times[1:] <= edges[1:3, None])
 
     def _weighting_for(self, which: Measure) -> Weighting:
         """Only net survival weights people by their expected survival."""
@@ -397,7 +354,7 @@ class NetCurve:
         """The times between which the request needs totals."""
         changes, edges, given, times = self.changes, self._edges, request.given, request.times
         if edges is not None and given < edges[-1]:
-            # Whole intervals, and the first two whatever is asked: see `first_hazards`.
+            # Whole intervals, and the first two whatever is asked: see `Increments.shaped`.
             first = latest(edges, snapped(np.array([given]), edges, SINGLE_TOLERANCE))[0]
             whole = edges[first : max(np.searchsorted(edges, times.max()), 2) + 1]
             given, times = edges[first], np.r_[whole, times[times > edges[-1]]]
@@ -405,18 +362,18 @@ class NetCurve:
         return distinct(np.r_[given, inside, times])
 
     def _totals(self, which: Measure, grid: Floats) -> Steps:
-        """The totals of all the rows. They are kept, since the next request often needs them."""
+        """The totals of all the rows. They are kept: the next grid is often this, or its start."""
         weighting, kept = self._weighting_for(which), self._kept
-        if kept is None or kept[0] != weighting.name or not np.array_equal(grid, kept[1]):
+        if not (kept and kept[0] == weighting.name and np.array_equal(grid, kept[1][: len(grid)])):
             kept = self._kept = weighting.name, grid, Steps.of(weighting, self.rows, grid)
-        return kept[2]
+        return Steps(*(total[: len(grid) - 1] for total in kept[2]))
 
     def _increments(self, sums: Steps, grid: Floats, which: Measure) -> Increments:
         steps = sums.increments(self._weighting_for(which), grid, self._is_grouped)
         return steps if self._settings.corrected else replace(steps, is_tied=steps.is_tied & False)
 
 
-class GroupCurve:
+class GroupCurve(EstimatedCurve):
     """A group's estimate: a weighted sum of `parts`, which are curves of different people.
 
     Traditional standardisation has a part for each stratum. Otherwise there is only one.
@@ -426,8 +383,14 @@ class GroupCurve:
     def __init__(
         self, weighting: Weighting, settings: NetSettings, edges: Floats | None, rows: Rows
     ) -> None:
-        self._edges = edges
-        self.rows, self._settings, standard = rows, settings, settings.standard
+        super().__init__(rows, edges)
+        self._settings, standard = settings, settings.standard
+        self.measures = (
+            get_args(NetMeasure) if weighting.population else ("observed", "life_years_lost")
+        )
+        is_sampled = rows.weights is not None and settings.corrected
+        self.has_ratios = not (is_sampled or settings.averages_strata or settings.is_clustered)
+        self._zero = INSTANT if rows.time.min() == INSTANT else 0.0
         self.empty_stratum = None if standard is None else standard.empty_stratum(rows)
         parts, factors, self._weights = [rows], None, np.ones(1)
         if self.empty_stratum is not None:
@@ -441,11 +404,7 @@ class GroupCurve:
     @cached_property
     def changes(self) -> Floats:
         marks = [each for each in (self._settings.breaks, self._edges) if each is not None]
-        return reduce(np.union1d, marks, changes_of(self.rows))
-
-    @property
-    def events(self) -> Floats:
-        return self.rows.time[self.rows.event]
+        return reduce(np.union1d, marks, super().changes)
 
     @cached_property
     def own_times(self) -> Floats:
@@ -455,23 +414,25 @@ class GroupCurve:
         longest = max(part.follow_up_end for part in self.parts)
         end = min([longest, *(part.end for part in self.parts if part.follow_up_end < longest)])
         if (breaks := self._settings.breaks) is None:
-            times = np.unique(np.concatenate([[end], *(part.own_times for part in self.parts)]))
+            times = distinct(np.append(super().own_times, end))
         else:
             end = snapped(np.array([min(end, breaks[-1])]), breaks, SINGLE_TOLERANCE)[0]
             times = np.union1d(breaks[1:], end)
-        return times[times <= end]
+        return np.where(times > INSTANT, times, 0)[times <= end]
 
     def estimate(self, request: MeasureRequest) -> CurveEstimate:
+        if request.which == "observed":
+            request = replace(request, times=np.maximum(request.times, self._zero))
         times, breaks = request.times, self._settings.breaks
         if not self.parts:
             return CurveEstimate(*np.full((2, len(times)), np.nan))
         if breaks is None:
-            return interpolated(self._estimate, request, self._edges)
+            return super().estimate(request)
         # Any of the breaks that are asked for next can then use the same totals.
         grid = np.union1d(
             np.minimum(times, max(breaks[-1], request.given)), breaks[breaks > request.given]
         )
-        found = interpolated(self._estimate, replace(request, times=grid), self._edges)
+        found = super().estimate(replace(request, times=grid))
         at, unknown = latest(grid, times), np.where(times > breaks[-1], np.nan, 0)
         size = None if found.size is None else found.size[at]
         return CurveEstimate(
@@ -497,7 +458,7 @@ class GroupCurve:
         return CurveEstimate(weights @ values, variance, size, df)
 
     def risk_counts(self, times: Floats) -> dict[str, Floats]:
-        return risk_counts(self.rows, times)
+        return risk_counts(self.rows, np.maximum(times, self._zero))
 
     @quietly
     def effective_at_risk(self, times: Floats) -> Floats:
@@ -527,7 +488,7 @@ class GroupCurve:
                 f"{_MOST_CLUSTERS:,} clusters, and {_MOST_CLUSTER_STEPS:,} for the product of the "
                 "two. Round the times up to whole days."
             )
-        factor = -1.0 if is_jackknife else _NUDGE
+        factor = -1.0 if is_jackknife else NUDGE
         changes = [part.change(request, factor) for part in self.parts]
         codes = [part.rows.group for part in self.parts if part.rows.group is not None]
         positions = [members(np.searchsorted(self._clusters, own)) for own in codes]

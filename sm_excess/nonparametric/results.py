@@ -36,14 +36,12 @@ from sm_excess.nonparametric.estimates import (
     TabulatedCurve,
     with_limits,
 )
-from sm_excess.nonparametric.risk_sets import first_gap
-from sm_excess.numerics.arrays import Codes, Floats, quietly
+from sm_excess.numerics.arrays import Codes, Floats, Function, quietly
 from sm_excess.numerics.jet import Jet
 from sm_excess.numerics.steps import members, snapped
 from sm_excess.prediction.drawing import chart_of, curves_over_time
 from sm_excess.prediction.estimands import CONTRASTS
 from sm_excess.prediction.estimates import Caption, Estimates, Scale, TabulatedLimits
-from sm_excess.prediction.prediction import SINGLE, Prediction
 from sm_excess.prediction.request import requested_times
 from sm_excess.storage.records import record
 from sm_excess.storage.saved import SavedSteps
@@ -52,13 +50,17 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-_MANY_GROUPS = 1000
+_MANY_GROUPS, _PLOTTED_POINTS = 1000, 200
+_COLUMNS = pd.Index(["estimate", "se", "ci_lower", "ci_upper"])
+_CONTRAST_HELP = """\
+reference : level, tuple or dict, optional
+    The group to contrast each other group with. A dict, such as ``{"arm": "control"}``, contrasts
+    within the levels of the other variables.
+contrast : {"difference", "ratio", "attributable"}
+    How to compare with `reference`. The last is 1 minus the ratio."""
 
 #: A level, a tuple with one for each grouping variable, or the levels of some variables by name.
 Reference: TypeAlias = Hashable | Mapping[str, Hashable]
-
-_PLOTTED_POINTS = 200
-
 #: What was found, what follows from it, and the category. A shared file has only what follows.
 Finding: TypeAlias = tuple[str, str, type[Warning]]
 
@@ -105,7 +107,9 @@ class Groups:
 
     def split(self, rows: Rows) -> list[Rows]:
         """Each group's rows, in order of exit."""
-        return [rows.take(at[np.argsort(rows.time[at])]) for at in members(self.codes)]
+        # Small integers are sorted far faster.
+        groups = members(self.codes.astype(np.min_scalar_type(len(self))))
+        return [rows.take(at[np.argsort(rows.time[at])]) for at in groups]
 
     def stacked(self, frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
         """One frame for each group, by time, as one table with the groups' levels in its index."""
@@ -132,12 +136,18 @@ def select_groups(source: Source, keywords: CohortKeywords) -> tuple[Selection, 
 class CurveEstimator(FromFormula):
     """An estimator of one curve for each combination of the variables on a formula's right."""
 
+    #: Across sites or partitions there are no rows, only the `Tables` that follow from their sums.
+    _rows: Any
+    _notes: list[str]
+
     def _formulas(self, right_side: Formula) -> dict[str, Formula]:
         return {"main": right_side}
 
     def _build(self, source: Source) -> None:
         selection, self._groups = select_groups(source, self._keywords)
         self.formula, self._tolerance = source.formula, tie_tolerance(selection)
+        self._time_label, self._n_missing = selection.response.time_label, selection.n_missing
+        self._time_unit = self._keywords.stated_unit or selection.response.suggested_unit
         self._prepare(self._keywords, selection)
 
     def _prepare(self, keywords: Any, selection: Selection) -> None:
@@ -145,7 +155,13 @@ class CurveEstimator(FromFormula):
         raise NotImplementedError
 
 
-def pairs_with(reference: Reference, curves: Groups, names: list[str]) -> list[tuple[int, ...]]:
+def describes_contrasts(method: Function) -> Function:
+    """Put the help of `reference` and `contrast` in the place of ``{contrasts}``."""
+    method.__doc__ = inspect.cleandoc(method.__doc__ or "").replace("{contrasts}", _CONTRAST_HELP)
+    return method
+
+
+def _pairs_with(reference: Reference, curves: Groups, names: list[str]) -> list[tuple[int, ...]]:
     """Each other curve's position, with its reference's. The `names` are the grouping variables."""
     if not names:
         raise ValueError("reference= needs two or more groups on the right of the formula.")
@@ -298,7 +314,8 @@ class CurveResults(Displayed, SavedSteps):
         refuse_unknown_keywords("summary", keywords, ["times", "alpha", *self._keyword_names])
         quantity, tables = self._asked(**keywords), []
         times = self._default_times(quantity.given) if times is None else times
-        for frame in self._frames(quantity, times, alpha):
+        for estimates in self._estimates(quantity, times, alpha):
+            frame = curve_frame(estimates, alpha)
             stubs = pd.Index([f"{quantity.caption.time} = {time:g}" for time in frame.index])
             tables.append(estimate_table(frame, alpha).set_axis(stubs))
         notes, has_gaps = quantity.notes, any(table.iloc[:, 0].isna().any() for table in tables)
@@ -391,10 +408,6 @@ class CurveResults(Displayed, SavedSteps):
         """The title of a summary, and the settings that it lists."""
         raise NotImplementedError
 
-    def _tabulation(self) -> tuple[list[Measure], bool]:
-        """The measures that a file without rows holds, and whether their ratios are conditional."""
-        raise NotImplementedError
-
     @cached_property
     def _curve_levels(self) -> Groups:
         """The levels that name each curve in the tables: its group's, and perhaps its cause."""
@@ -408,7 +421,7 @@ class CurveResults(Displayed, SavedSteps):
     # What follows from those.
 
     @property
-    def _curves(self) -> Sequence[EstimatedCurve]:
+    def _curves(self) -> Sequence[EstimatedCurve | TabulatedCurve]:
         return self._cohort.curves if isinstance(self._cohort, Tables) else self._estimated
 
     @property
@@ -460,7 +473,7 @@ class CurveResults(Displayed, SavedSteps):
                     f"contrast={contrast!r} needs a group to compare with: reference=."
                 )
             return quantity
-        pairs = pairs_with(reference, self._curve_levels, list(groups.levels.columns))
+        pairs = _pairs_with(reference, self._curve_levels, list(groups.levels.columns))
         if isinstance(cohort, Tables):
             if not cohort.are_independent:
                 self._rows("A contrast of groups that may share clusters or people")
@@ -484,10 +497,6 @@ class CurveResults(Displayed, SavedSteps):
         curves, shown = self._curve_levels, [line[0] for line in self._lines(quantity)]
         return replace(curves, levels=curves.levels.iloc[shown])
 
-    def _scale(self, at: int, quantity: Quantity) -> Scale:
-        """The scale of a curve's intervals."""
-        return quantity.scale
-
     def _own_times(self, line: tuple[int, ...]) -> Floats:
         return reduce(np.union1d, [self._curves[at].own_times for at in line])
 
@@ -495,7 +504,7 @@ class CurveResults(Displayed, SavedSteps):
         self, at: int, request: MeasureRequest, quantity: Quantity, alpha: float
     ) -> Estimates:
         estimate = self._curves[at].estimate(request)
-        return with_limits(estimate, request, self._scale(at, quantity), quantity.caption, alpha)
+        return with_limits(estimate, request, quantity.scale, quantity.caption, alpha)
 
     def _line(
         self,
@@ -509,9 +518,7 @@ class CurveResults(Displayed, SavedSteps):
         found, asked = [], np.r_[quantity.given, times]
         for at in line:
             exact = self._snapped(at, asked) if snaps else asked
-            request = MeasureRequest(
-                quantity.which, exact[1:], float(exact[0]), quantity.from_state
-            )
+            request = MeasureRequest(quantity.which, exact[1:], exact[0], quantity.from_state)
             found.append(replace(self._estimate(at, request, quantity, alpha), times=times))
         return contrasted(found[0], found[1], quantity.contrast, alpha) if found[1:] else found[0]
 
@@ -527,12 +534,8 @@ class CurveResults(Displayed, SavedSteps):
             yield self._line(line, quantity, shown, alpha)
 
     def _table(self, quantity: Quantity, times: ArrayLike | None, alpha: float) -> pd.DataFrame:
-        return self._levels(quantity).stacked(self._frames(quantity, times, alpha))
-
-    def _frames(
-        self, quantity: Quantity, times: ArrayLike | None, alpha: float
-    ) -> list[pd.DataFrame]:
-        return [curve_frame(own, alpha) for own in self._estimates(quantity, times, alpha)]
+        frames = [curve_frame(own, alpha) for own in self._estimates(quantity, times, alpha)]
+        return self._levels(quantity).stacked(frames)
 
     def _poolable(
         self, times: ArrayLike, alpha: float, **keywords: Any
@@ -593,7 +596,7 @@ class CurveResults(Displayed, SavedSteps):
         grid = np.union1d(0.0, own)
         notes = self._notes + [f"Warning: {outcome}" for _, outcome, _ in self._findings]
         curves = [
-            TabulatedCurve.at_times(curve, own, self._snapped(at, grid), *self._tabulation())
+            TabulatedCurve.at_times(curve, own, self._snapped(at, grid))
             for at, curve in enumerate(self._curves)
         ]
         each = len(curves) // len(groups)
@@ -627,8 +630,8 @@ class CurveResults(Displayed, SavedSteps):
 
 
 def curve_frame(estimates: Estimates, alpha: float) -> pd.DataFrame:
-    frame = Prediction({SINGLE: estimates}).summary_frame(alpha)
-    return frame.rename(columns={"predicted": "estimate"})
+    columns = np.hstack([estimates.values, estimates.errors, *estimates.limits(alpha)])
+    return pd.DataFrame(columns, estimates.index(), _COLUMNS.copy())
 
 
 def _counts(cohort: Rows | Tables) -> tuple[float, float]:
@@ -638,9 +641,10 @@ def _counts(cohort: Rows | Tables) -> tuple[float, float]:
     return cohort.total_of_people(), cohort.total(cohort.event)
 
 
-def gaps_in(labelled: Iterable[tuple[str, Rows]], keywords: str = "given=") -> Iterator[Finding]:
-    """Where some sets of rows have nobody at risk, if any has."""
-    gaps = [(label, gap) for label, rows in labelled if (gap := first_gap(rows))]
+def gaps_in(
+    gaps: Sequence[tuple[str, tuple[float, float]]], keywords: str = "given="
+) -> Iterator[Finding]:
+    """The finding of these labelled spans with nobody at risk, if there are any."""
     if gaps:
         label, (start, stop) = gaps[0]
         where = label or "the data"

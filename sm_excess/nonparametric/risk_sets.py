@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,12 +11,7 @@ from sm_excess.data.cohort import first_entry
 from sm_excess.data.frames import as_numbers
 from sm_excess.data.rows import Rows
 from sm_excess.numerics.arrays import Codes, Floats, quotient
-from sm_excess.numerics.steps import (
-    distinct,
-    later_total,
-    snapped,
-    totals,
-)
+from sm_excess.numerics.steps import distinct, later_total, snapped, totals
 
 _MOST_BREAKS = 10_000
 _WIDEST_YEARS = 25
@@ -61,7 +55,7 @@ def total_staying(joins: Codes | None, leaves: Codes, weights: Floats, size: int
     if joins is None:
         return staying
     # Counts show without rounding when nobody stays.
-    ones = np.ones(len(weights))
+    ones = np.sign(weights)
     is_anyone = later_total(leaves, ones, size) > later_total(joins, ones, size)
     return np.where(is_anyone, staying - later_total(joins, weights, size), 0.0)
 
@@ -75,18 +69,6 @@ def first_gap(rows: Rows, start: float = 0.0) -> tuple[float, float] | None:
     is_gap[0] &= first_entry(rows) > 0
     gaps = np.flatnonzero(is_gap)
     return (float(exits_before[gaps[0]]), float(entries[gaps[0]])) if len(gaps) else None
-
-
-def have_scattered_entries(groups: Sequence[Rows]) -> bool:
-    """Whether time is a scale such as age, on which nobody could be followed from 0.
-
-    It is not if some group is at risk from 0, if a period cut the follow-up, or if most people
-    enter together, at a landmark.
-    """
-    if not all(rows.is_diagnosed_in_period is None and first_entry(rows) for rows in groups):
-        return False
-    together = sum(rows.total_of_people(rows.entries == rows.entries.min()) for rows in groups)
-    return together < sum(rows.total_of_people() for rows in groups) / 2
 
 
 def binomial_size(rows: Rows, times: Floats, survival: Floats) -> Floats:
@@ -130,7 +112,7 @@ def within(rows: Rows, start: float, stop: float, keeps_all: bool = False) -> Ro
 
 def changes_of(*parts: Rows) -> Floats:
     """Time 0, and the times at which anyone enters or leaves."""
-    entries = [rows.entry for rows in parts if rows.entry is not None]
+    entries = [np.unique(rows.entry) for rows in parts if rows.entry is not None]
     return distinct(np.concatenate([[0.0], *entries, *(rows.time for rows in parts)]))
 
 

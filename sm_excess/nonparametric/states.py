@@ -24,7 +24,7 @@ from sm_excess.exceptions import UndefinedEstimateWarning
 from sm_excess.graphics.plots import Chart, Curve
 from sm_excess.messages import check_choice, listing, warn, warning_once
 from sm_excess.nonparametric.aalen_johansen import IncidenceCurve, StateCurve, Stays, gray_test
-from sm_excess.nonparametric.estimates import Measure
+from sm_excess.nonparametric.estimates import MeasureRequest
 from sm_excess.nonparametric.results import (
     CurveEstimator,
     CurveResults,
@@ -33,13 +33,14 @@ from sm_excess.nonparametric.results import (
     Quantity,
     Reference,
     Tables,
+    describes_contrasts,
     gaps_in,
     start_time,
 )
 from sm_excess.nonparametric.risk_sets import first_gap
 from sm_excess.numerics.arrays import Codes, Floats
 from sm_excess.numerics.quadratic_forms import HypothesisTest
-from sm_excess.prediction.estimates import FAILURE, POSITIVE, SURVIVAL, Caption, Scale
+from sm_excess.prediction.estimates import FAILURE, POSITIVE, SURVIVAL, Caption, Estimates
 from sm_excess.storage.records import record
 
 _MOST_CAUSES = 100
@@ -118,16 +119,12 @@ class CumulativeIncidence(CurveEstimator):
     _keywords_class = CumulativeIncidenceKeywords
 
     def _prepare(self, keywords: CumulativeIncidenceKeywords, selection: Selection) -> None:
-        causes = _all_causes(keywords, selection)
-        if causes is None:
-            followed, _ = competing_rows(selection, keywords.cause, keywords.censored)
-            causes = Causes([keywords.cause])
-        else:
-            followed, _ = competing_rows(selection, causes.names[0], keywords.censored)
+        causes = _causes(keywords, selection)
+        followed, _ = competing_rows(selection, causes.names[0], keywords.censored)
+        if causes.codes is not None:
             # Until the causes are told apart, a failure of any is the event.
-            followed = replace(
-                followed, event=followed.has_failed, competing=np.zeros_like(followed.event)
-            )
+            failed = followed.has_failed
+            followed = replace(followed, event=failed, competing=np.zeros_like(failed))
         rows, self._notes = cohort(selection, followed, has_steps=True)
         rows = replace(rows, stratum=code_strata(selection.several("strata"))[0])
         if rows.person is not None:
@@ -138,7 +135,7 @@ class CumulativeIncidence(CurveEstimator):
             if causes.codes is not None:
                 causes = replace(causes, codes=causes.codes[kept])
         self._unit, rows = selection.unit, without_unfollowed_unit(rows, selection.unit)
-        self._rows, self._causes, self._time_label = rows, causes, selection.response.time_label
+        self._rows, self._causes = rows, causes
 
     def fit(self) -> CumulativeIncidenceResults:
         """Estimate the curves.
@@ -153,15 +150,15 @@ class CumulativeIncidence(CurveEstimator):
         return results
 
 
-def _all_causes(keywords: CauseKeywords, selection: Selection) -> Causes | None:
-    """With ``cause="all"``: the causes in the status. A censored row has the code -1."""
+def _causes(keywords: CauseKeywords, selection: Selection) -> Causes:
+    """The one cause; or with ``cause="all"`` those in the status, and -1 for the censored."""
     status, censored = selection.outcome.get("status"), as_list(keywords.censored)
     if keywords.cause != "all" or status is None:
-        return None
+        return Causes([keywords.cause])
     codes, levels = status_codes(selection, censored)
     causes = [level for level in levels if level not in censored]
     if "all" in levels or not causes:
-        return None
+        return Causes([keywords.cause])
     if len(causes) > _MOST_CAUSES:
         raise ValueError(f"There are {len(causes):,} causes, but the limit is {_MOST_CAUSES}.")
     places = [causes.index(level) if level in causes else -1 for level in levels]
@@ -192,6 +189,7 @@ class CumulativeIncidenceResults(CurveResults):
     #: Fits that releases 0.1.0 and 0.2.0 saved keep their intervals.
     _exact_limits: bool = True
 
+    @describes_contrasts
     def summary_frame(
         self,
         times: ArrayLike | None = None,
@@ -211,11 +209,7 @@ class CumulativeIncidenceResults(CurveResults):
             The intervals, which are on the log-log scale, have the level ``1 - alpha``.
         given : float, optional
             For those with no event by this time. `times` still count from 0.
-        reference : level, tuple or dict, optional
-            The group to contrast each other group with. A dict, such as ``{"arm": "control"}``,
-            contrasts within the levels of the other variables.
-        contrast : {"difference", "ratio", "attributable"}
-            How to compare with `reference`. The last is 1 minus the ratio.
+        {contrasts}
 
         Returns
         -------
@@ -282,11 +276,8 @@ class CumulativeIncidenceResults(CurveResults):
         ]
 
     def _find(self) -> Iterator[Finding]:
-        return gaps_in(
-            (self._groups.label(at), curve.followed)
-            for at, curve in enumerate(self._estimated[:: len(self._causes.names)])
-            if curve.followed.entry is not None
-        )
+        firsts = enumerate(self._estimated[:: len(self._causes.names)])
+        return gaps_in([(self._groups.label(at), own.gap) for at, own in firsts if own.gap])
 
     @cached_property
     def _curve_levels(self) -> Groups:
@@ -294,9 +285,6 @@ class CumulativeIncidenceResults(CurveResults):
         return (
             self._groups if causes.codes is None else self._groups.for_each("cause", causes.names)
         )
-
-    def _tabulation(self) -> tuple[list[Measure], bool]:
-        return ["cif"], False
 
     def _to_grid_record(self, times: ArrayLike) -> CumulativeIncidenceResults:
         codes = self._causes.codes
@@ -353,8 +341,8 @@ class AalenJohansen(CurveEstimator):
         remedy = "A curve is for people who stay in their group. Make the change a state."
         refuse_changes(rows, self._groups.codes, selection.index, "The group", remedy)
         self._notes += self._histories.states.notes(rows)
-        self._unit, rows = selection.unit, without_unfollowed_unit(rows, selection.unit)
-        self._rows, self._time_label = replace(rows, entered=None), selection.response.time_label
+        self._unit = selection.unit
+        self._rows = without_unfollowed_unit(replace(rows, entered=None), selection.unit)
 
     def fit(self) -> AalenJohansenResults:
         """Estimate the curves.
@@ -390,6 +378,7 @@ class AalenJohansenResults(CurveResults):
         """The states: first those that have stays."""
         return list(self._states.names)
 
+    @describes_contrasts
     def summary_frame(
         self,
         times: ArrayLike | None = None,
@@ -419,11 +408,7 @@ class AalenJohansenResults(CurveResults):
         given : float, optional
             Without `from_state`, for those in any state that has stays at this time. `times`
             still count from 0.
-        reference : level, tuple or dict, optional
-            The group to contrast each other group with. A dict, such as ``{"arm": "control"}``,
-            contrasts within the levels of the other variables.
-        contrast : {"difference", "ratio", "attributable"}
-            How to compare with `reference`. The last is 1 minus the ratio.
+        {contrasts}
 
         Returns
         -------
@@ -513,7 +498,7 @@ class AalenJohansenResults(CurveResults):
                 for state in states.initial
                 if state not in states.entered
             ]
-            labelled += [part for part in parts if first_gap(part[1])][:1]
+            labelled += [(name, gap) for name, rows in parts if (gap := first_gap(rows))][:1]
         return gaps_in(labelled, "given=" if states.n_transient == 1 else "from_state= and given=")
 
     @cached_property
@@ -528,13 +513,15 @@ class AalenJohansenResults(CurveResults):
         named = super()._levels(quantity)
         return named if quantity.state is None else replace(named, levels=named.levels.iloc[:, :-1])
 
-    def _scale(self, at: int, quantity: Quantity) -> Scale:
+    def _estimate(
+        self, at: int, request: MeasureRequest, quantity: Quantity, alpha: float
+    ) -> Estimates:
         """As in a model, a state that people start in has the limits of survival."""
         origin = quantity.from_state
-        is_first = at % len(self.states) in (
-            (self._states.initial or [0]) if origin is None else [origin]
-        )
-        return SURVIVAL if is_first and quantity.which == "probability" else quantity.scale
+        starts = (self._states.initial or [0]) if origin is None else [origin]
+        if at % len(self.states) in starts and quantity.which == "probability":
+            quantity = quantity._replace(scale=SURVIVAL)
+        return super()._estimate(at, request, quantity, alpha)
 
     def _picture(self, alpha: float, **keywords: Any) -> tuple[list[Curve], Chart]:
         with warning_once():
@@ -556,9 +543,6 @@ class AalenJohansenResults(CurveResults):
             counts = None if quantity.pairs else partial(at_risk, at - at % count)
             curves[place] = replace(curve, at_risk=counts, **parts)
         return curves, chart
-
-    def _tabulation(self) -> tuple[list[Measure], bool]:
-        return ["probability", "length_of_stay"], False
 
     def _counts_by_group(self) -> Floats:
         # The tables count stays, not people, and their small groups are withheld already.

@@ -16,29 +16,18 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from sm_excess.data.cohort import NO_EVENTS, first_entry
+from sm_excess.data.cohort import NO_EVENTS, check_status, first_entry
 from sm_excess.data.rows import Rows
+from sm_excess.data.selection import dropped_notes
 from sm_excess.exceptions import DelayedEntryWarning
-from sm_excess.messages import warn
+from sm_excess.messages import CallError, warn
 from sm_excess.nonparametric.estimates import Measure, TabulatedCurve
 from sm_excess.nonparametric.results import Groups, Tables, are_independent
-from sm_excess.nonparametric.risk_sets import (
-    changes_of,
-    checked_breaks,
-    have_scattered_entries,
-    risk_counts,
-    successive,
-)
-from sm_excess.nonparametric.weighted_totals import (
-    Increments,
-    Steps,
-    Weighting,
-    first_hazards,
-    with_early_deaths,
-)
+from sm_excess.nonparametric.risk_sets import changes_of, checked_breaks, risk_counts, successive
+from sm_excess.nonparametric.weighted_totals import Increments, Steps, Weighting
 from sm_excess.numerics.arrays import Floats, Mask, quotient
 from sm_excess.numerics.steps import totals
-from sm_excess.population.expected import Population, expected_deaths, refuse_too_many_expected
+from sm_excess.population.expected import Population, refuse_too_few_seen, refuse_too_many_expected
 from sm_excess.sites.analysis import (
     Analysis,
     Holders,
@@ -48,7 +37,7 @@ from sm_excess.sites.analysis import (
     refuse_mixed_units,
     shared_notes,
 )
-from sm_excess.sites.disclosure import Disclosure, RefusalError, count_people
+from sm_excess.sites.disclosure import Disclosure, count_people
 
 # The cells are even in the square root of time, since deaths crowd the start.
 _CELLS = 150
@@ -84,43 +73,39 @@ class CurvesPart:
         analysis, rules = self.analysis, self.rules
         _refuse_unsummable(analysis.keywords)
         own = analysis.kind(analysis.source(self.data), **analysis.keywords)
-        settings, groups, found = own._settings, own._groups.split(own._rows), []
-        breaks, standard = settings.breaks, settings.standard
+        settings, rows, groups = own._settings, own._rows, own._groups.split(own._rows)
+        breaks, standard, found = settings.breaks, settings.standard, []
         if rules.min_count > 1 and np.diff(breaks).min() < _SHORTEST * breaks[-1]:
-            raise RefusalError(
+            raise CallError(
                 "An interval is so short that it may date a death (min_count). Take wider breaks."
             )
-        rules.check_cohort(own._rows)
+        rules.check_cohort(rows)
         if rules.min_count:
-            rules.check_formulas(analysis.looked_over(self.data)[0])
-        for at, rows in enumerate(groups):
-            if self._is_sparse(rows, breaks).any():
+            selection = analysis.looked_over(self.data)[0]
+            check_status(selection, selection.keywords.status, rows)
+            rules.check_formulas(selection)
+        for at, group in enumerate(groups):
+            if self._is_sparse(group, breaks).any():
                 rules.refuse("An interval of a group", "Take fewer groups, or end breaks earlier.")
-            strata = [rows] if standard is None else standard.split(rows)
             tables = [
                 {"stratum": stratum} | self._table(own._weighting, part, breaks, settings.unit)
-                for stratum, part in enumerate(strata)
+                for stratum, part in enumerate(standard.split(group) if standard else [group])
                 if count_people(part) >= max(rules.min_count, 1)
             ]
-            found.append(
-                {
-                    "group": own._groups.levels.iloc[at].tolist(),
-                    "counts": risk_counts(rows, breaks),
-                    "tables": tables,
-                }
-            )
-        expected = expected_deaths(own._rows) if own._rows.entry is None else 0.0
+            levels = own._groups.levels.iloc[at].tolist()
+            found.append({"group": levels, "counts": risk_counts(group, breaks), "tables": tables})
         return {
             "groups": found,
             "levels": own._groups.levels,
             "settings": settings,
             "notes": shared_notes(own._notes),
             "time_label": own._time_label,
-            "totals": np.array(
-                [own._rows.total_of_people(), own._rows.total(own._rows.event), expected]
-            ),
+            "patients": rows.total_of_people(),
+            "deaths": rows.total(rows.event),
+            "expected": rows.total(own._weighting.expected_hazard(rows)),
+            "time_unit": own._time_unit,
+            "incomplete": own._n_missing,
             "are_independent": are_independent(*groups),
-            "has_scattered_entries": have_scattered_entries(groups),
         }
 
     def _is_sparse(self, rows: Rows, breaks: Floats) -> Mask:
@@ -153,7 +138,7 @@ class CurvesPart:
             rows = _with_lone_exits_hidden(rows, breaks, rules)
             dead = np.searchsorted(np.sort(rows.time[rows.event]), cells, "right")
             at_breaks = np.searchsorted(cells, breaks * (1 - 1e-9))
-            kept = rules.cuts(dead, at_breaks.tolist())
+            kept = rules.cuts(dead, at_breaks.tolist(), keeps_ties=True)
         is_sent = ~is_sparse.take(np.searchsorted(breaks, cells * (1 - 1e-9)) - 1, mode="clip")
         for which, own in {"observed": Weighting(None, False), "net": weighting}.items():
             if which == "observed" or own.population is not None:
@@ -183,13 +168,8 @@ def _in_cells(weighting: Weighting, rows: Rows, cells: Floats) -> Floats:
     grid = np.union1d(cells, changes[(changes > cells[0]) & (changes < cells[-1])])
     steps, cell = Steps.of(weighting, rows, grid), np.searchsorted(cells, grid[1:])
     time = (steps.opening + steps.closing) / 2 * np.diff(grid)
-    each = (
-        steps.deaths,
-        steps.squares,
-        steps.expected,
-        time,
-        time + steps.deaths * (cells[cell] - grid[1:]),
-    )
+    exposure = time + steps.deaths * (cells[cell] - grid[1:])
+    each = steps.deaths, steps.squares, steps.expected, time, exposure
     return np.array([totals(cell, own, len(cells)) for own in each])
 
 
@@ -210,78 +190,57 @@ def _refuse_unsummable(keywords: Mapping[str, Any]) -> None:
 def summed_estimator(holders: Holders, analysis: Analysis) -> Any:
     """An estimator whose `_rows` are the tables of all the holders' patients, from one exchange."""
     _refuse_unsummable(analysis.keywords)
-    keywords = analysis.call._keywords
-    parts = list(
-        holders._reading([], keywords.id)._ask(analysis, Question("intervals", {})).values()
+    keywords, question = analysis.call._keywords, Question("intervals", {})
+    parts = list(holders._reading([], keywords.id)._ask(analysis, question).values())
+    people, deaths, expected, incomplete = (
+        sum(part[name] for part in parts)
+        for name in ("patients", "deaths", "expected", "incomplete")
     )
-    settings, (people, events, expected) = (
-        parts[0]["settings"],
-        np.sum([part["totals"] for part in parts], axis=0),
-    )
-    if not events:
+    if not deaths:
         raise ValueError(NO_EVENTS)
-    refuse_too_many_expected(expected, events)
+    refuse_too_many_expected(expected, deaths)
+    # With a life table, the check does not read the person-time or the longest follow-up.
+    refuse_too_few_seen(deaths, expected, np.nan, np.nan, parts[0]["time_unit"], has_table=True)
     refuse_mixed_units(part["settings"].unit for part in parts)
     levels, groups = merged_groups([part["levels"] for part in parts]), defaultdict(list)
     for own in (own for part in parts for own in part["groups"]):
         groups[tuple(own["group"])].append(own)
-    is_net = getattr(keywords, "age", None) is not None
-    measures: list[Measure] = ["observed", "net" if is_net else "life_years_lost"]
-    # A small holder cannot tell a scale such as age by itself, so most of the patients decide.
-    scattered = sum(part["totals"][0] for part in parts if part["has_scattered_entries"])
-    starts = (
-        table["time"][0] for part in parts for own in part["groups"] for table in own["tables"]
-    )
-    is_late = not is_net and scattered > people / 2 and all(starts)
-    curves = [
-        _curve(groups[tuple(levels.iloc[at])], settings, measures, is_late)
-        for at in range(len(levels))
-    ]
+    settings, is_net = parts[0]["settings"], getattr(keywords, "age", None) is not None
+    curves = [_curve(groups[tuple(levels.iloc[at])], settings, is_net) for at in range(len(levels))]
 
     whole = analysis.kind._taking(analysis.call._given)
-    whole.formula, whole._tolerance, whole._time_label = (
-        analysis.formula,
-        1e-9,
-        parts[0]["time_label"],
-    )
-    whole._rows = Tables(curves, people, events, all(part["are_independent"] for part in parts))
-    whole._groups, whole._settings = Groups(np.arange(0), levels), settings
-    whole._notes = shared_notes(note for part in parts for note in part["notes"])
+    whole.formula, whole._time_label = analysis.formula, parts[0]["time_label"]
+    whole._rows = Tables(curves, people, deaths, all(part["are_independent"] for part in parts))
+    whole._groups, whole._settings, whole._tolerance = Groups(np.arange(0), levels), settings, 1e-9
+    notes = (note for part in parts for note in part["notes"])
+    whole._notes = dropped_notes(incomplete) + shared_notes(notes)
     population = Population.of(no_deaths(), keywords.time_unit) if is_net else None
     whole._weighting = Weighting(population, getattr(keywords, "method", "") == "pohar-perme")
     return whole
 
 
-def _curve(
-    holders: list[dict[str, Any]], settings: Any, measures: list[Measure], may_start_late: bool
-) -> TabulatedCurve:
+def _curve(holders: list[dict[str, Any]], settings: Any, is_net: bool) -> TabulatedCurve:
     """A group's estimates at the breaks, from each holder's counts and its strata's tables."""
     tables = [table for own in holders for table in own["tables"]]
     breaks, standard = settings.breaks, settings.standard
     weights = np.ones(1) if standard is None else standard.weights
     strata = [[own for own in tables if own["stratum"] == at] for at in range(len(weights))]
     parts = [[(own, 1.0) for own in stratum] for stratum in strata]
-    sizes = np.array([sum(own["diagnosed"] for own in stratum) for stratum in strata])
     if standard is not None and not settings.averages_strata:
-        factors = quotient(weights, sizes)
+        sizes = np.array([sum(own["diagnosed"] for own in stratum) for stratum in strata])
+        factors, weights = quotient(weights, sizes), np.ones(1)
         parts = [[(own, factors[own["stratum"]]) for own in tables] if sizes.all() else []]
-        weights = np.ones(1)
-    found = {
-        which: np.array(
-            [_estimate(own, which, breaks, settings.unit, may_start_late) for own in parts]
-        )
-        for which in measures
-    }
-    values = {which: weights @ own[:, 0] for which, own in found.items()}
-    variances = {which: weights**2 @ own[:, 1] for which, own in found.items()}
+    values, variances = dict[Measure, Floats](), dict[Measure, Floats]()
+    for which in list[Measure](["observed", "net" if is_net else "life_years_lost"]):
+        found = np.array([_estimate(own, which, breaks, settings.unit) for own in parts])
+        values[which], variances[which] = weights @ found[:, 0], weights**2 @ found[:, 1]
     if np.isnan(values["observed"][1]):
         warn(
             "A curve is NaN, since nobody is at risk at first in the group or in a stratum of it.",
             DelayedEntryWarning,
         )
     counts = {
-        name: np.sum([own["counts"][name] for own in holders], axis=0)
-        for name in ("at_risk", "events", "censored")
+        k: np.sum([own["counts"][k] for own in holders], axis=0) for k in holders[0]["counts"]
     }
     return TabulatedCurve(
         breaks, breaks, breaks[1:], values, variances, counts, False, len(weights) == 1
@@ -289,20 +248,12 @@ def _curve(
 
 
 def _estimate(
-    tables: list[tuple[dict[str, Any], float]],
-    which: Measure,
-    breaks: Floats,
-    unit: float,
-    may_start_late: bool,
+    tables: list[tuple[dict[str, Any], float]], which: Measure, breaks: Floats, unit: float
 ) -> Floats:
-    """A measure and its variance at the breaks, from tables and the factors on their weights.
-
-    Kaplan-Meier's curve `may_start_late`: it is then of those alive at the first entry.
-    """
+    """A measure and its variance at the breaks, from tables and the factors on their weights."""
     if not tables:
         return np.full((2, len(breaks)), np.nan)
     cells, kind = _cells(breaks, unit), "net" if which == "net" else "observed"
-    cells = cells if unit else np.union1d(cells, min(own["time"][0] for own, _ in tables))
 
     def in_cells(name: str) -> Floats:
         power = 2 if name == "squares" else 1
@@ -318,28 +269,22 @@ def _estimate(
     def halves(first: Floats, second: Floats) -> Floats:
         return np.column_stack([first, second]).ravel()
 
-    # A cell's deaths are at its middle.
-    dying, rate = np.minimum(quotient(deaths, at_risk), 1), quotient(expected, time) * width / 2
+    # A cell's deaths are at their mean time, which the rest of their exposure gives.
+    rest = width / 2 if unit else quotient(exposure - time, deaths).clip(0, width)
+    dying, rate = np.minimum(quotient(deaths, at_risk), 1), quotient(expected, time)
     steps = Increments(
-        np.r_[halves(cells[:-1], cells[:-1] + width / 2), cells[-1]],
+        np.r_[halves(cells[:-1], cells[1:] - rest), cells[-1]],
         halves(dying, none),
         halves(quotient(squares, at_risk**2), none),
         np.ones(2 * len(width), dtype=bool),
-        halves(rate, rate),
+        halves(rate * (width - rest), rate * rest),
         halves(none, none),
     )
-    if which == "life_years_lost":
-        hazards = first_hazards(steps, cells if unit else None)
-        steps = steps if hazards is None else with_early_deaths(steps, cells, hazards)
-        value, variance = steps.values(which), steps.area_variance(0.0)
-    else:
-        value = steps.values(which)
-        variance = value**2 * steps.log_variance(which)
-    has_begun = np.cumsum(time) > 0 if may_start_late else cells[1:] > _EARLY * cells[-1]
-    gaps = cells[:-1][(time <= 0) & has_begun]
+    steps = steps.shaped(cells if unit else None, which)
+    value = steps.values(which)
+    is_area = which == "life_years_lost"
+    variance = steps.area_variance() if is_area else value**2 * steps.log_variance(which)
+    gaps = cells[:-1][(time <= 0) & (cells[1:] > _EARLY * cells[-1])]
     last = min([max(own["reached"] for own, _ in tables), *gaps[:1]])
-    return np.where(
-        breaks > last * (1 + 1e-9),
-        np.nan,
-        [np.interp(breaks, cells, own[::2]) for own in (value, variance)],
-    )
+    at_breaks = [np.interp(breaks, cells, own[::2]) for own in (value, variance)]
+    return np.where(breaks > last * (1 + 1e-9), np.nan, at_breaks)

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, Literal, TypeAlias, get_args
+from typing import ClassVar, Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from sm_excess.core.model import FitKeywords
-from sm_excess.core.summary import Report
-from sm_excess.data.cohort import cohort, first_entry, single_cause_rows, tie_tolerance
+from sm_excess.data.cohort import cohort, single_cause_rows, tie_tolerance
 from sm_excess.data.completed import without_unfollowed_unit
 from sm_excess.data.dates import YEARS_PER_UNIT
 from sm_excess.data.frames import Column, Strata, as_codes, per_row
@@ -22,9 +21,10 @@ from sm_excess.data.selection import Selection, code_strata
 from sm_excess.data.source import CohortKeywords
 from sm_excess.exceptions import UndefinedEstimateWarning
 from sm_excess.messages import check_choice, check_fraction, counted, refuse_rows, warn
-from sm_excess.nonparametric.estimates import CurveEstimate, Measure, MeasureRequest
+from sm_excess.nonparametric.estimates import Measure, MeasureRequest, NetMeasure
 from sm_excess.nonparametric.influence import log_rank
 from sm_excess.nonparametric.net_curve import (
+    INSTANT,
     AgeMethod,
     GroupCurve,
     NetSettings,
@@ -36,16 +36,15 @@ from sm_excess.nonparametric.results import (
     CurveEstimator,
     CurveResults,
     Finding,
-    Groups,
     Quantity,
     Reference,
     Tables,
+    describes_contrasts,
     gaps_in,
     start_time,
 )
 from sm_excess.nonparametric.risk_sets import (
     checked_breaks,
-    have_scattered_entries,
     interval_edges,
     onto_breaks,
 )
@@ -71,9 +70,6 @@ _LABELS: dict[Measure, str] = {
 }
 # Nobody outlives an expected survival of exp(-50); such a weight would also swamp all the others.
 _MOST_EXPECTED_HAZARD = 50
-
-# A row is at risk only after its entry, so exits at time 0 are kept at this instant after it.
-_INSTANT = 1e-100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -172,11 +168,8 @@ class SurvivalEstimator(CurveEstimator):
     """What `NetSurvival` and `KaplanMeier` share: errors that allow for clusters."""
 
     _across, _part = summed_estimator, CurvesPart
-    #: Across sites or partitions there are no rows, only the tables that follow from their sums.
-    _rows: Any
     _settings: NetSettings
     _weighting: Weighting
-    _time_label: str = ""
     _data: pd.DataFrame
     _positions: Codes | None
 
@@ -291,9 +284,8 @@ class NetSurvival(SurvivalEstimator):
             rows, self._groups, notes, self._tolerance, self._weighting, settings
         )
         # The check of all the rows together misses a small group that the table does not cover.
-        for at, curve in enumerate(
-            results._estimated if has_rows and len(self._groups) > 1 else []
-        ):
+        curves = results._estimated if has_rows and len(self._groups) > 1 else []
+        for at, curve in enumerate(curves):
             if problem := self._weighting.uncovered(curve.rows):
                 raise ValueError(f"For {self._groups.label(at)}: {problem}")
         results._warn()
@@ -301,11 +293,7 @@ class NetSurvival(SurvivalEstimator):
 
     def _warn_of_few_deaths(self) -> list[str]:
         """Warn of groups that die no faster than the population; return the summary's note."""
-        rows, population = self._rows, self._weighting.population
-        assert population is not None and rows.cum_bhazard is not None
-        hazard = rows.cum_bhazard
-        if rows.entry is not None:
-            hazard = population.cumulative_hazard(rows, rows.time, rows.entry)
+        rows, hazard = self._rows, self._weighting.expected_hazard(self._rows)
         repeats, codes = 1.0 if rows.freq_weights is None else rows.freq_weights, self._groups.codes
         expected, seen = (np.bincount(codes, values * repeats) for values in (hazard, rows.event))
         short = np.flatnonzero((expected >= seen) & (expected > 0))
@@ -376,19 +364,12 @@ class SurvivalCurves(CurveResults):
         ]
         return log_rank(self._weighting, strata, self._settings.corrected)
 
-    @property
-    def _has_ratios(self) -> bool:
-        """Whether the variance of conditional survival follows from those at its two times."""
-        cohort, settings = self._cohort, self._settings
-        if isinstance(cohort, Tables):
-            return cohort.curves[0].has_ratios
-        is_sampled = cohort.weights is not None and settings.corrected
-        return not (is_sampled or settings.averages_strata or settings.is_clustered)
-
     @cached_property
     def _estimated(self) -> list[GroupCurve]:
         rows, settings = self._rows("Estimation"), self._settings
-        edges = interval_edges(rows, settings.unit, settings.breaks)
+        # Kaplan-Meier's times are exact even if all are at the midpoints of its breaks.
+        breaks = settings.breaks if self._weighting.population else None
+        edges = interval_edges(rows, settings.unit, breaks)
         return [
             GroupCurve(self._weighting, settings, edges, own) for own in self._groups.split(rows)
         ]
@@ -413,12 +394,12 @@ class SurvivalCurves(CurveResults):
         strata = (
             settings.standard.labels if settings.standard and settings.averages_strata else [""]
         )
-        yield from gaps_in(
-            (name(at, stratum), part.followed)
-            for at, curve in enumerate(curves)
-            for stratum, part in zip(strata, curve.parts, strict=False)
-            if part.rows.entry is not None
+        parts = (
+            (at, *pair)
+            for at, own in enumerate(curves)
+            for pair in zip(strata, own.parts, strict=False)
         )
+        yield from gaps_in([(name(at, label), part.gap) for at, label, part in parts if part.gap])
 
 
 @record("net_survival")
@@ -429,12 +410,13 @@ class NetSurvivalResults(SurvivalCurves):
     A curve is NaN from when nobody in its group is at risk, unless everyone has died.
     """
 
+    @describes_contrasts
     def summary_frame(
         self,
         times: ArrayLike | None = None,
         alpha: float = 0.05,
         *,
-        which: Measure = "net",
+        which: NetMeasure = "net",
         given: float | None = None,
         ci_scale: IntervalScale = "log",
         reference: Reference | None = None,
@@ -458,11 +440,7 @@ class NetSurvivalResults(SurvivalCurves):
         ci_scale : {"log", "loglog"}
             The scale on which the limits are symmetric. Net survival and its log limits may pass
             1. Log-log limits stay between 0 and 1 wherever the estimate does.
-        reference : level, tuple or dict, optional
-            The group to contrast each other group with. A dict, such as ``{"arm": "control"}``,
-            contrasts within the levels of the other variables.
-        contrast : {"difference", "ratio", "attributable"}
-            How to compare with `reference`. The last is 1 minus the ratio.
+        {contrasts}
 
         Returns
         -------
@@ -510,12 +488,6 @@ class NetSurvivalResults(SurvivalCurves):
         if settings.is_clustered:
             described["Covariance Type"] = "cluster"
         return "NetSurvival Results", described
-
-    def _tabulation(self) -> tuple[list[Measure], bool]:
-        cohort = self._cohort
-        return list(
-            cohort.curves[0].values if isinstance(cohort, Tables) else _LABELS
-        ), self._has_ratios
 
     def _to_grid_record(self, times: ArrayLike) -> NetSurvivalResults:
         settings = self._settings
@@ -566,8 +538,8 @@ class KaplanMeier(SurvivalEstimator):
     at time 0 stay there unless `zero_time` is a time, and whole times are exact. They are
     `completed` units by default only if ten deaths are at time 0, or a tenth of all and over one.
 
-    If nobody is at risk at first, a curve is NaN without `given`. The exception is a scale such as
-    age, on which all enter late at scattered times: a curve then starts at its first entry.
+    If everyone enters late, as on the scale of age, survival from 0 is unknown. Say with `given`
+    from when to count.
 
     Parameters
     ----------
@@ -594,7 +566,7 @@ class KaplanMeier(SurvivalEstimator):
             raise ValueError("KaplanMeier needs exact times, Surv(...), not Interval(...).")
         rows = single_cause_rows(selection)
         if keywords.zero_time == "shift" and rows.event[rows.time == 0].any():
-            rows = replace(rows, time=np.maximum(rows.time, _INSTANT))
+            rows = replace(rows, time=np.maximum(rows.time, INSTANT))
         rows, self._notes = cohort(selection, rows, has_steps=True)
         rows = replace(rows, stratum=code_strata(selection.several("strata"))[0])
         self._rows = without_unfollowed_unit(rows, selection.unit, selection.source.cut_off)
@@ -603,7 +575,6 @@ class KaplanMeier(SurvivalEstimator):
         breaks = None if keywords.breaks is None else checked_breaks(keywords.breaks, 0.0)
         self._settings = NetSettings(breaks=breaks, unit=selection.unit)
         self._weighting = Weighting(None, False)
-        self._time_label = selection.response.time_label
 
     def fit(
         self,
@@ -624,49 +595,8 @@ class KaplanMeier(SurvivalEstimator):
         rows, settings = self._with_covariance(cov_type, cov_kwds)
         shared = rows, self._groups, self._notes, self._tolerance
         results = KaplanMeierResults(*shared, self._weighting, settings, self._time_label)
-        if isinstance(rows, Rows) and results._estimated[0].start:
-            note = "Each curve is conditional on survival to its group's first entry."
-            results._notes = [note, *self._notes]
         results._warn()
         return results
-
-
-class _Curve(GroupCurve):
-    """A group's curve: with the deaths at time 0, and for those alive at its `start`."""
-
-    def __init__(
-        self,
-        weighting: Weighting,
-        settings: NetSettings,
-        edges: Floats | None,
-        rows: Rows,
-        start: float,
-    ) -> None:
-        self.start = start
-        self._zero = _INSTANT if rows.time.min() == _INSTANT else 0.0
-        # Nobody is seen to die before the first entry, so it may as well be at time 0.
-        entry = rows.entry if not self.start else rows.entries * (rows.entries > self.start)
-        super().__init__(weighting, settings, edges, replace(rows, entry=entry))
-        self.rows = rows
-
-    @cached_property
-    def own_times(self) -> Floats:
-        times = super().own_times
-        return np.union1d(times * (times > _INSTANT), [self.start] if self.start else [])
-
-    def estimate(self, request: MeasureRequest) -> CurveEstimate:
-        times = request.times
-        if request.which == "observed":
-            request = replace(request, times=np.maximum(times, self._zero))
-        found = super().estimate(request)
-        if not self.start:
-            return found
-        unknown = np.where(times < self.start, np.nan, 0)
-        size = None if found.size is None else np.where(times > self.start, found.size, np.nan)
-        return CurveEstimate(found.value + unknown, found.variance + unknown, size, found.df)
-
-    def risk_counts(self, times: Floats) -> dict[str, Floats]:
-        return super().risk_counts(np.maximum(times, self._zero))
 
 
 @record("kaplan_meier")
@@ -674,12 +604,12 @@ class _Curve(GroupCurve):
 class KaplanMeierResults(SurvivalCurves):
     """The curves of `KaplanMeier`, with their tables, quantiles, plot and log-rank test.
 
-    A curve is NaN from when nobody in its group is at risk, unless everyone has died. On a scale
-    such as age it is conditional on survival to its group's first entry, and NaN before that.
+    A curve is NaN from when nobody in its group is at risk, unless everyone has died.
     """
 
     _time_label: str
 
+    @describes_contrasts
     def summary_frame(
         self,
         times: ArrayLike | None = None,
@@ -705,11 +635,7 @@ class KaplanMeierResults(SurvivalCurves):
             For those alive at this time. `times` still count from 0.
         ci_scale : {"loglog", "log"}
             The scale on which the limits of survival are symmetric.
-        reference : level, tuple or dict, optional
-            The group to contrast each other group with. A dict, such as ``{"arm": "control"}``,
-            contrasts within the levels of the other variables.
-        contrast : {"difference", "ratio", "attributable"}
-            How to compare with `reference`. The last is 1 minus the ratio.
+        {contrasts}
 
         Returns
         -------
@@ -759,46 +685,10 @@ class KaplanMeierResults(SurvivalCurves):
             # Once all have died there is no upper limit.
             upper[found.values == 0] = 1
             dead = 1 - np.hstack([found.values, lower, upper])
-            if curve.start:
-                dead[times <= curve.start] = 0
             lines.append(_first_times(times, dead, q, quantity.caption.is_step))
         levels = self._groups.levels
         index = levels.set_index(list(levels)).index if levels.size else pd.Index(["all"])
         return pd.DataFrame(lines, index, ["estimate", "ci_lower", "ci_upper"])
-
-    @cached_property
-    def _estimated(self) -> list[_Curve]:  # type: ignore[override]
-        rows, settings = self._rows("Estimation"), self._settings
-        edges = interval_edges(rows, settings.unit)
-        groups = self._groups.split(rows)
-        is_late = have_scattered_entries(groups)
-        return [
-            _Curve(self._weighting, settings, edges, own, first_entry(own) if is_late else 0.0)
-            for own in groups
-        ]
-
-    def _asked(
-        self, reference: Reference | None = None, contrast: str = "difference", **keywords: Any
-    ) -> Quantity:
-        quantity = super()._asked(reference, contrast, **keywords)
-        curves = self._estimated if isinstance(self._cohort, Rows) else []
-        starts = {max(curve.start, quantity.given) for curve in curves}
-        if quantity.pairs and len(starts) > 1:
-            raise ValueError(
-                "Each curve starts at its group's first entry, so they do not compare. Contrast "
-                f"those alive at one time, from given={np.ceil(max(starts) * 100) / 100:g} on."
-            )
-        return quantity
-
-    def _report(self, tables: Sequence[pd.DataFrame], notes: list[str], levels: Groups) -> Report:
-        # These are patients' own times, so they are not among the notes that a shared file keeps.
-        curves = self._estimated if isinstance(self._cohort, Rows) else []
-        firsts = [
-            f"The curve of {self._groups.label(at) or 'everyone'} starts at {curve.start:.4g}."
-            for at, curve in enumerate(curves)
-            if curve.start
-        ]
-        return super()._report(tables, [*notes, *firsts], levels)
 
     def _quantity(
         self, which: str = "survival", given: float | None = None, ci_scale: str = "loglog"
@@ -833,12 +723,6 @@ class KaplanMeierResults(SurvivalCurves):
     def _heading(self) -> tuple[str, dict[str, str]]:
         covariance = {"Covariance Type": "cluster"} if self._settings.is_clustered else {}
         return "KaplanMeier Results", {"Method": self._weighting.name} | covariance
-
-    def _tabulation(self) -> tuple[list[Measure], bool]:
-        cohort, measures = self._cohort, list[Measure](["observed", "life_years_lost"])
-        if isinstance(cohort, Tables):
-            return measures, cohort.curves[0].has_ratios
-        return measures, cohort.weights is None and not self._settings.is_clustered
 
 
 @quietly

@@ -44,6 +44,8 @@ _SLIGHT_TIE = 0.005
 # How many weights are worked out at once.
 _CELLS = 100_000
 
+#: The relative change with which a derivative is taken as a difference quotient.
+NUDGE = 1e-6
 #: The two crude probabilities of death.
 CRUDE = ("cif", "cif_other")
 
@@ -126,7 +128,9 @@ def inverse_survival(
             for power in range(series_length(slope.max())):
                 drops[power] += np.bincount(positions, _drops(term[first_edge:]), len(drops[power]))
                 term[1:-1] *= slope
-        sums[span] = _exponential_series([later_sums(each) for each in drops.values()], from_middle)
+        # The sum of the coefficients times ``x**k / k!``, by Horner's rule.
+        for power in reversed(drops):
+            sums[span] = sums[span] * from_middle / (power + 1) + later_sums(drops[power])
     return sums, accrued
 
 
@@ -222,15 +226,6 @@ def series_length(slope: float) -> int:
     return length
 
 
-def _exponential_series(coefficients: list[Floats], x: Floats) -> Floats:
-    """The sum of ``coefficients[k] * x**k / k!``, by Horner's rule."""
-    total = coefficients[-1].copy()
-    for power in range(len(coefficients) - 1, 0, -1):
-        total *= x / power
-        total += coefficients[power - 1]
-    return total
-
-
 def _between_zeros(values: Floats) -> Floats:
     """Values on the three pieces, with a line of 0 for the time before them and for that after."""
     padded = np.zeros((5, values.shape[1]))
@@ -259,6 +254,14 @@ class Weighting:
         if self.population is None:
             return "Kaplan-Meier"
         return METHODS["pohar-perme" if self.is_inverse else "ederer2"]
+
+    def expected_hazard(self, rows: Rows) -> Floats | float:
+        """The population's cumulative hazard over each row's own follow-up."""
+        if self.population is None:
+            return 0.0
+        if rows.entry is None and rows.cum_bhazard is not None:
+            return rows.cum_bhazard
+        return self.population.cumulative_hazard(rows, rows.time, rows.start)
 
     def uncovered(self, rows: Rows) -> str:
         """Why the life table is too far from these rows' follow-up to be used; "" if it is not."""
@@ -475,13 +478,14 @@ class Increments:
         dying = self.observed if which == "observed" else self.observed * self.is_tied
         return accrued(quotient(self.variance, 1 - dying))
 
-    def area_variance(self, of_shape: Floats | float) -> Floats:
+    def area_variance(self, of_shape: Floats | None = None) -> Floats:
         """Greenwood's variance of the area under survival, up to each of the times.
 
         `of_shape` is a further effect of each step's hazard on the time lost.
         """
         area = self.survival[:-1] * np.diff(self.times)
         own = quotient(self.variance, 1 - self.observed)
+        of_shape = np.zeros(1) if of_shape is None else of_shape
         of_log, shared = accrued(own)[:-1], accrued(own * of_shape)[:-1]
         with_log = accrued(area * of_log)[:-1] + shared
         return accrued(area * (2 * with_log + area * of_log)) + np.sum(own * of_shape**2)
@@ -510,8 +514,43 @@ class Increments:
         of_death, of_rate, of_time = map(np.array, terms)
         return Effects(of_death, of_rate, of_time, alive if which == "life_years_lost" else None)
 
-    def retimed(self, times: Floats) -> Increments:
-        """The same deaths and the same population rates, with the steps ending at other times."""
+    def shaped(self, edges: Floats | None, which: Measure) -> Increments:
+        """The steps with the first interval's deaths moved from its midpoint to their mean time.
+
+        Deaths crowd the start of follow-up, which matters to the crude measures.
+        """
+        hazards = self._first_hazards(edges, which)
+        return self if hazards is None or edges is None else self._retimed(edges, hazards)
+
+    def effect_of_shape(self, edges: Floats | None, which: Measure) -> Floats | None:
+        """The effect of each step's hazard on the `shaped` measure, by way of that mean time."""
+        hazards = self._first_hazards(edges, which)
+        if hazards is None or edges is None:
+            return None
+        nudge = NUDGE * np.diff(hazards)
+        value, *nudged = (
+            self._retimed(edges, each).values(which)[latest(self.times, edges[1])]
+            for each in (hazards, *hazards + nudge * np.eye(2))
+        )
+        return (np.array(nudged) - value) / nudge @ (self.times[1:] <= edges[1:3, None])
+
+    def _first_hazards(self, edges: Floats | None, which: Measure) -> Floats | None:
+        """The cumulative hazard at the ends of the first two intervals, if its shape is needed."""
+        is_crude = which not in ("net", "observed", "expected")
+        if edges is None or len(edges) < 3 or self.times[0] > 0 or not is_crude:
+            return None
+        first, second = survival = self.survival[latest(self.times, edges[1:3])]
+        return -np.log(survival) if 1 > first > second > 0 else None
+
+    def _retimed(self, edges: Floats, hazards: Floats) -> Increments:
+        """With the first deaths at their mean time by the Weibull curve through two `hazards`."""
+        power = np.log(edges[2] / edges[1]) / np.log(hazards[1] / hazards[0])
+        # The mean of ``u ** power``, for `u` from 0 to 1 with a density like ``exp(-hazard * u)``.
+        mean = special.hyp1f1(power + 1, power + 2, -hazards[0]) / (power + 1)
+        mean /= special.exprel(-hazards[0])
+        moved = np.interp(self.times, edges[1] * np.r_[0, 0.5, 1], edges[1] * np.r_[0, mean, 1])
+        times = np.where(self.times < edges[1], moved, self.times)
+        # The population's rates stay as they were.
         stretch = np.diff(times) / np.diff(self.times)
         expected, area = self.expected * stretch, self.expected_area * stretch**2
         return replace(self, times=times, expected=expected, expected_area=area)
@@ -522,25 +561,3 @@ def accrued(increments: Floats) -> Floats:
     sums = np.zeros((*increments.shape[:-1], increments.shape[-1] + 1))
     np.cumsum(increments, axis=-1, out=sums[..., 1:])
     return sums
-
-
-def first_hazards(steps: Increments, edges: Floats | None) -> Floats | None:
-    """The cumulative hazard at the ends of the first two intervals, if it has a shape to show."""
-    if edges is None or len(edges) < 3 or steps.times[0] > 0:
-        return None
-    first, second = survival = steps.survival[latest(steps.times, edges[1:3])]
-    return -np.log(survival) if 1 > first > second > 0 else None
-
-
-def with_early_deaths(steps: Increments, edges: Floats, hazards: Floats) -> Increments:
-    """The steps with the first interval's deaths moved from its midpoint to their mean time.
-
-    Deaths crowd the start of follow-up. Their mean time is that of the Weibull curve through the
-    two `first_hazards`.
-    """
-    power = np.log(edges[2] / edges[1]) / np.log(hazards[1] / hazards[0])
-    # The mean of ``u ** power``, for `u` from 0 to 1 with a density like ``exp(-hazard * u)``.
-    mean = special.hyp1f1(power + 1, power + 2, -hazards[0]) / (power + 1)
-    mean /= special.exprel(-hazards[0])
-    moved = np.interp(steps.times, edges[1] * np.r_[0, 0.5, 1], edges[1] * np.r_[0, mean, 1])
-    return steps.retimed(np.where(steps.times < edges[1], moved, steps.times))

@@ -20,7 +20,7 @@ from sm_excess.estimation.search import default_starts
 from sm_excess.hazards.cumulative import CumulativeFamily
 from sm_excess.hazards.family import exit_times
 from sm_excess.hazards.time_terms import FormulaTerm
-from sm_excess.messages import check_count, collecting_warnings, warn
+from sm_excess.messages import CallError, check_count, collecting_warnings, warn
 from sm_excess.numerics.arrays import Array, Codes, quietly, triangular_factor
 from sm_excess.numerics.newton import Curvature, Evaluation, maximize
 from sm_excess.numerics.whitening import Whitening
@@ -28,11 +28,11 @@ from sm_excess.parametric.diagnostics import late_times
 from sm_excess.parametric.fitting import Cohort
 from sm_excess.parametric.keywords import ParametricSettings
 from sm_excess.parametric.summed_averages import average_sums
+from sm_excess.population.expected import expected_deaths_after
 from sm_excess.sites.analysis import Analysis, shared_notes
 from sm_excess.sites.disclosure import (
     PATIENTS_PER_PARAMETER,
     Disclosure,
-    RefusalError,
     by_person,
     count_people,
     people_in,
@@ -89,6 +89,9 @@ class ParametricPart:
             warn(warning)
         totals, settings = spec.totals, spec.settings.with_background(population=None)
         found: dict[str, Any] = {"expected": self._cohort.expected_deaths}
+        if rows.cum_bhazard is None:
+            unit = spec.time_unit or spec.response.suggested_unit or "years"
+            found["expected_with_ageing"] = expected_deaths_after(rows, 0.0, unit)
         found["triangles"] = self._triangles
         if rules.min_count:
             earliest = rules.span(rows.entries)[0] if totals.earliest else 0.0
@@ -204,7 +207,7 @@ class ParametricPart:
         rules.check_cohort(rows)
         size = len(cohort.coordinates.model.layout.names)
         if count_people(rows) < PATIENTS_PER_PARAMETER * size:
-            raise RefusalError(
+            raise CallError(
                 f"The model's {size} parameters are more than one for {PATIENTS_PER_PARAMETER} of "
                 "its patients. Take fewer terms or knots."
             )
@@ -268,15 +271,15 @@ class ParametricPart:
         codes, labels = rows.group, sample.group_labels
         if clusters is not None:
             if not isinstance(clusters, str) or clusters not in self.data:
-                raise RefusalError(f"There is no column {clusters!r}")
+                raise CallError(f"There is no column {clusters!r}")
             codes, labels = as_codes(sample.values("groups", clusters))
             if (codes < 0).any():
-                raise RefusalError(
+                raise CallError(
                     f"{clusters} is missing in some rows. Leave those out with subset=."
                 )
             refuse_changes(rows, codes, sample.table.index, "The cluster")
             if not is_nested(rows.group, codes):
-                raise RefusalError(NOT_NESTED)
+                raise CallError(NOT_NESTED)
         if codes is not None:
             counts = people_in(codes, rows.person)
             in_small_clusters = counts[self.rules.is_few(counts)].sum()

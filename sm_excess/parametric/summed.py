@@ -31,7 +31,7 @@ from sm_excess.numerics.whitening import CollinearError, DesignSums
 from sm_excess.parametric.fitting import Clusters, Cohort, has_unit_weights
 from sm_excess.parametric.keywords import ParametricSettings
 from sm_excess.parametric.part import rough_fit
-from sm_excess.population.expected import refuse_too_many_expected
+from sm_excess.population.expected import refuse_too_few_seen, refuse_too_many_expected
 from sm_excess.sites.analysis import Analysis, Holders, Question, shared_notes
 
 # A search's last step is too short to evaluate, and so is any move below this.
@@ -152,7 +152,13 @@ def _check_whole(
 ) -> None:
     if not spec.totals.events:
         raise ValueError(NO_EVENTS)
-    refuse_too_many_expected(expected, spec.totals.events)
+    totals, has_table = spec.totals, spec.settings.background.kind == "life_table"
+    refuse_too_many_expected(expected, totals.events)
+    expected = sum(part.get("expected_with_ageing", part["expected"]) for part in parts.values())
+    unit = spec.time_unit or spec.response.suggested_unit
+    refuse_too_few_seen(
+        totals.events, expected, totals.person_time, totals.longest, unit, has_table
+    )
     _refuse_shared_clusters(parts.values())
     if (effect := spec.settings.random_effect) and effect.n_groups < 2:
         raise ValueError(f"A random effect needs two or more clusters, but {effect.name} has one.")

@@ -20,7 +20,7 @@ from sm_excess.data.frames import as_list
 from sm_excess.data.rows import Rows
 from sm_excess.estimation.covariance import Units
 from sm_excess.exceptions import UndefinedEstimateWarning
-from sm_excess.messages import describe_row, warn
+from sm_excess.messages import CallError, describe_row, warn
 from sm_excess.numerics.arrays import Array, Codes, quotient, sum_by, triangular_factor
 from sm_excess.numerics.jet import Jet
 from sm_excess.numerics.steps import members
@@ -38,7 +38,7 @@ from sm_excess.prediction.hazard_predictor import CurveEstimand, HazardPredictor
 from sm_excess.prediction.request import PredictionKeywords, Request
 from sm_excess.prediction.uncertainty import as_asked
 from sm_excess.sites.analysis import Question, merged_groups, no_deaths, refuse_arrays
-from sm_excess.sites.disclosure import Disclosure, RefusalError
+from sm_excess.sites.disclosure import Disclosure
 
 #: These search along the averaged curve, and so need many passes over the rows.
 _SEARCHED = ("quantile", "total_quantile", "uncured_quantile", "ttc", "mean")
@@ -92,7 +92,7 @@ def average_sums(
     assert influences.units is not None
     is_blocked = influences.units.clusters is None
     if predictor.spec.has_random_terms and not is_blocked:
-        raise RefusalError("The levels of ranef() may span sites. Give unconditional=False.")
+        raise CallError("The levels of ranef() may span sites. Give unconditional=False.")
 
     cells, terms = [], []
     for (code, group), is_invalid in zip(groups.items(), invalid, strict=True):

@@ -334,19 +334,29 @@ def refuse_wrong_units(rows: Rows, selection: Selection, population: Population 
     unit = selection.keywords.stated_unit or selection.response.suggested_unit
     if rows.cum_bhazard is None:
         expected = expected_deaths_after(rows, 0.0, unit or "years")
-    is_long = rows.end.max() > DOUBTFUL_YEARS
-    if unit is None and population is None and is_long:
-        _doubt_years(seen, expected, 0.8)
-    elif unit is None and population is not None:
-        _doubt_years(seen, expected, 0.5)
-        if is_long:
-            # Months read as years age the patients too fast, so that too few seem to die late.
-            start = 2 / 3 * rows.end.max()
-            late = rows.take(np.flatnonzero(rows.time > start))
-            cumhaz = population.cumulative_hazard(late, late.time, np.maximum(late.start, start))
-            _doubt_years(late.total(late.has_failed), late.total(cumhaz), 0.8, start)
-    elif population is None and unit not in (None, "years"):
-        yearly = expected / rows.total(rows.middle - rows.start) / YEARS_PER_UNIT[unit]
+    follow_up = rows.total(rows.middle - rows.start), rows.end.max()
+    refuse_too_few_seen(seen, expected, *follow_up, unit, population is not None)
+    if unit is None and population is not None and rows.end.max() > DOUBTFUL_YEARS:
+        # Months read as years age the patients too fast, so that too few seem to die late.
+        start = 2 / 3 * rows.end.max()
+        late = rows.take(np.flatnonzero(rows.time > start))
+        cumhaz = population.cumulative_hazard(late, late.time, np.maximum(late.start, start))
+        _doubt_years(late.total(late.has_failed), late.total(cumhaz), 0.8, start)
+
+
+def refuse_too_few_seen(
+    seen: float,
+    expected: float,
+    person_time: float,
+    longest: float,
+    unit: TimeUnit | None,
+    has_table: bool,
+) -> None:
+    """The part of `refuse_wrong_units` that needs only totals, which add over sites."""
+    if unit is None and (has_table or longest > DOUBTFUL_YEARS):
+        _doubt_years(seen, expected, 0.5 if has_table else 0.8)
+    elif not has_table and unit not in (None, "years"):
+        yearly = expected / person_time / YEARS_PER_UNIT[unit]
         if _falls_short(seen, expected, 0.5) or yearly > _HIGHEST_MEAN_RATE:
             raise ValueError(
                 f"bhazard is per unit of the times, which are {unit}, so its mean would be "

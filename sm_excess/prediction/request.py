@@ -38,7 +38,7 @@ from sm_excess.data.specification import (
 )
 from sm_excess.estimation.fit import Fit
 from sm_excess.hazards.modifiers import MODIFIERS
-from sm_excess.messages import check_count, check_fraction, counted, listing, refuse_rows
+from sm_excess.messages import CallError, check_count, check_fraction, counted, listing, refuse_rows
 from sm_excess.numerics.arrays import Array, Codes, Floats, Mask, Seed
 from sm_excess.population.table import LifeTable
 from sm_excess.prediction.estimands import MOST_EVALUATED, MOST_VALUES, Estimand
@@ -712,7 +712,7 @@ class Request:
         self._check_read(name, changes, may_add=callable(given))
         for key in changes:
             if left := [other for other in self.derived_from(key) if other not in changes]:
-                raise ValueError(
+                raise CallError(
                     f"{name} sets {key!r} but not {left[0]!r}, which follows from it, so the model "
                     "and the life table would describe different people. Set both in a dict. To "
                     f"keep each row's own, add {left[0]!r}: lambda rows: rows[{left[0]!r}]."

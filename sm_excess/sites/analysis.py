@@ -26,10 +26,9 @@ from sm_excess.data.privacy import is_scalar, is_short_list
 from sm_excess.data.selection import NoRowsError, Selection, select_rows
 from sm_excess.data.source import Source, split_formula
 from sm_excess.data.specification import Settings, Specification
-from sm_excess.messages import collecting_warnings, warn
+from sm_excess.messages import CallError, collecting_warnings, warn
 from sm_excess.numerics.arrays import Codes, Floats
 from sm_excess.population.table import LifeTable
-from sm_excess.sites.disclosure import RefusalError
 from sm_excess.storage.code import ALLOWED_MODULES, ClassName, Function, check_expression
 from sm_excess.storage.records import NOT_SAVED, record
 from sm_excess.storage.saved import to_node
@@ -76,13 +75,10 @@ class Analysis:
         names = [names_in(code) for code in call.codes]
         used = {name for each in names for name in (*each.read, *each.called)}
         used |= set(re.findall(r"@(\w+)", subset or ""))
-        own = {
-            k: caller[k] for k in sorted(used & caller.keys()) if caller[k] is not BUILTINS.get(k)
-        }
-        modules = {k: v.__name__ for k, v in own.items() if isinstance(v, ModuleType)}
-        return replace(
-            call, variables={k: own[k] for k in own if k not in modules}, modules=modules
-        )
+        own = [k for k in sorted(used & caller.keys()) if caller[k] is not BUILTINS.get(k)]
+        modules = {k: caller[k].__name__ for k in own if isinstance(caller[k], ModuleType)}
+        variables = {k: caller[k] for k in own if k not in modules}
+        return replace(call, variables=variables, modules=modules)
 
     @property
     def kind(self) -> Any:
@@ -96,9 +92,8 @@ class Analysis:
     @cached_property
     def call(self) -> Any:
         """An instance of the model that has its checked keywords, and no data."""
-        return self.kind._taking(
-            self.keywords | ({"life_table": no_deaths()} if self.needs_table else {})
-        )
+        table = {"life_table": no_deaths()} if self.needs_table else {}
+        return self.kind._taking(self.keywords | table)
 
     @cached_property
     def formulas(self) -> dict[str, Formula]:
@@ -133,10 +128,9 @@ class Analysis:
             expression, called = selection.expressions[code], names_in(code).called
             if "ranef" in called:
                 factors |= {x: codes_of(table.series[x], x, table) for x in expression.variables}
-            elif LEARNING.isdisjoint(called) and is_categorical(
-                value := expression.evaluate(table)
-            ):
-                factors[code] = codes_of(value, code, table)
+            elif LEARNING.isdisjoint(called):
+                value = expression.evaluate(table)
+                factors |= {code: codes_of(value, code, table)} if is_categorical(value) else {}
         return selection, factors
 
     def refuse_arrays(self) -> None:
@@ -150,44 +144,37 @@ class Analysis:
 
     def shareable(self) -> Analysis:
         """Without the caller's objects that a request cannot hold. Their names may be columns."""
-        variables = {
-            name: Function.of(name, value) if callable(value) else value
-            for name, value in self.variables.items()
-        }
-        kept = {
-            name: value
-            for name, value in variables.items()
-            if (value.public_name if callable(value) else is_scalar(value) or is_short_list(value))
-        }
-        modules = {
-            name: module for name, module in self.modules.items() if module in ALLOWED_MODULES
-        }
+        kept = {}
+        for name, value in self.variables.items():
+            own = Function.of(name, value) if callable(value) else value
+            if own.public_name if callable(value) else is_scalar(own) or is_short_list(own):
+                kept[name] = own
+        modules = {k: module for k, module in self.modules.items() if module in ALLOWED_MODULES}
         return replace(self, variables=kept, modules=modules)
 
     def vet(self, columns: Collection[str] | None = None) -> None:
         """Refuse code that is not on the allow-list. Without `columns`, any name may be one."""
         self.refuse_arrays()
         if not set(self.modules.values()) <= set(ALLOWED_MODULES):
-            raise RefusalError("A formula uses a module that is not on the allow-list")
+            raise CallError("A formula uses a module that is not on the allow-list")
         known = {"np": BUILTINS["np"]} | self.caller
         # Only with these could pandas read the condition otherwise than Python, which vets it.
         if re.search(r"[\\#`\n\r]", self.subset or ""):
-            raise RefusalError("Sites run no code, so subset may hold no \\, #, ` or line break")
+            raise CallError("Sites run no code, so subset may hold no \\, #, ` or line break")
         subset = (self.subset or "").replace("@", " ")
         for code in [*self.codes, *(_operands(parse(subset)) if subset else ())]:
             read = names_in(code).read
             if "bs" in names_in(code).called and not ("lower_" in code and "upper_" in code):
-                raise RefusalError("Sites keep their extremes: give bs lower_bound and upper_bound")
+                raise CallError("Sites keep their extremes: give bs lower_bound and upper_bound")
             unknown = [name for name in read if name not in known and name not in BUILTINS]
             per_row = unknown if columns is None else [name for name in read if name in columns]
             if lacking := [name for name in unknown if name not in per_row]:
-                raise RefusalError(f"There is no column {lacking[0]!r}")
+                raise CallError(f"There is no column {lacking[0]!r}")
             try:
                 check_expression(code, code, known, [*per_row, *LEARNING])
             except ValueError as error:
-                raise RefusalError(
-                    f"Sites run no code, and {str(error).partition('. Make')[0]}"
-                ) from None
+                reason = str(error).partition(". Make")[0]
+                raise CallError(f"Sites run no code, and {reason}") from None
 
 
 def _operands(node: ast.expr) -> Iterator[str]:
@@ -229,10 +216,8 @@ class Question(NamedTuple):
                 answer = getattr(part, self.name)(**self.arguments)
             except NoRowsError:
                 answer = None
-        return {
-            "answer": answer,
-            "warnings": sorted({type(each).__name__ for each in found}),
-        }, found
+        kinds = sorted({type(each).__name__ for each in found})
+        return {"answer": answer, "warnings": kinds}, found
 
 
 class Holders(ABC):
@@ -253,9 +238,7 @@ class Holders(ABC):
             names = [name for name, reply in replies.items() if kind in reply["warnings"]]
             where = f" The log of {', '.join(names)} says more." if self.is_private else ""
             warn(f"{category.__doc__}{where}", category)
-        answers = {
-            name: each["answer"] for name, each in replies.items() if each["answer"] is not None
-        }
+        answers = {k: own["answer"] for k, own in replies.items() if own["answer"] is not None}
         if not answers:
             raise NoRowsError("No rows are left to use, in any site or partition.")
         return answers
@@ -320,15 +303,14 @@ def merged_levels(name: str, lists: Iterable[list[Any]]) -> list[Any]:
 
 def merged_groups(levels: Sequence[pd.DataFrame]) -> pd.DataFrame:
     """The groups that occur at any holder, in order. Each frame has a line for each of its own."""
+    if levels[0].columns.empty:
+        return pd.DataFrame(index=pd.RangeIndex(1))
     every = pd.concat([own.astype(object) for own in levels]).drop_duplicates()
     for name in every:
         order = merged_levels(str(name), (own[name].drop_duplicates().tolist() for own in levels))
         every[name] = pd.Categorical(every[name], order)
-    if every.columns.empty:
-        return pd.DataFrame(index=pd.RangeIndex(1))
-    return pd.DataFrame(
-        every.sort_values(every.columns.tolist()).to_numpy().tolist(), columns=every.columns
-    )
+    lines = every.sort_values(every.columns.tolist()).to_numpy().tolist()
+    return pd.DataFrame(lines, columns=every.columns)
 
 
 def refuse_mixed_units(units: Iterable[float]) -> None:

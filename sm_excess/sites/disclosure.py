@@ -8,12 +8,14 @@ from dataclasses import dataclass, replace
 from typing import NoReturn
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from sm_excess.data.expressions import names_in, parse
 from sm_excess.data.rows import Rows
 from sm_excess.data.selection import Selection
 from sm_excess.data.transforms import round_step, rounded_range
+from sm_excess.messages import CallError
 from sm_excess.numerics.arrays import Array, Codes, Floats, Mask, combine, quotient, sum_by
 
 PATIENTS_PER_PARAMETER = 10
@@ -24,10 +26,6 @@ _MOST, _NEARLY_ALL = 0.95, 0.995
 _VALUES_PER_RANGE = 3
 # A histogram has at least so many bins, before the small ones are merged.
 _BINS = 20
-
-
-class RefusalError(ValueError):
-    """A site's refusal. Unlike other errors, its message describes no patient, and may be sent."""
 
 
 @dataclass(frozen=True)
@@ -43,9 +41,7 @@ class Disclosure:
         return (np.asarray(counts) > 0) & (np.asarray(counts) < self.min_count)
 
     def refuse(self, what: str, remedy: str, who: str = "patients") -> NoReturn:
-        raise RefusalError(
-            f"{what} rests on fewer than {self.min_count} {who} (min_count). {remedy}"
-        )
+        raise CallError(f"{what} rests on fewer than {self.min_count} {who} (min_count). {remedy}")
 
     def require(self, counts: ArrayLike, what: str, remedy: str, who: str = "patients") -> None:
         if self.is_few(counts).any():
@@ -77,8 +73,18 @@ class Disclosure:
                 self.refuse("A total of weights, follow-up or expected deaths", "Check those.")
 
     def check_formulas(self, selection: Selection) -> None:
-        """Refuse a step that sets a few patients apart, as in ``x + (id == 7) * y``."""
-        for expression in selection.expressions.values() if self.min_count > 1 else ():
+        """Refuse a step that sets a few patients apart, as in ``x + (id == 7) * y``.
+
+        Also refuse the levels of ``pd.qcut`` and ``pd.cut(x, 3)``, whose outer ends are extremes.
+        """
+        if self.min_count < 2:
+            return
+        for name, column in selection.table.series.items():
+            levels = getattr(column.dtype, "categories", None)
+            lowest = levels.left.min() if isinstance(levels, pd.IntervalIndex) else None
+            if isinstance(lowest, float) and lowest != round(lowest, 2):
+                raise CallError(f"The levels of {name} hold its extremes. Cut it at round numbers.")
+        for expression in selection.expressions.values():
             for code in _steps(parse(expression.code)):
                 names = names_in(code)
                 if {*names.called} <= {"I", "Q"} and {*names.read} & {*expression.variables}:
@@ -131,25 +137,28 @@ class Disclosure:
         least = _VALUES_PER_RANGE * self.min_count
         spanned = values if wider is None or len(values) >= least else wider
         if len(spanned) < least:
-            raise RefusalError(f"It has fewer than {least} patients (three times min_count)")
+            raise CallError(f"It has fewer than {least} patients (three times min_count)")
         low, high = self.span(spanned)
         step = round_step(high - low, _BINS)
         edges = low + float(step) * np.arange(max(round((high - low) / float(step)), 1) + 1)
-        so_far = np.r_[
-            0,
-            np.histogram(values.clip(low, edges[-1]), len(edges) - 1, (low, edges[-1]))[0].cumsum(),
-        ]
+        counts, _ = np.histogram(values.clip(low, edges[-1]), len(edges) - 1, (low, edges[-1]))
+        so_far = np.r_[0, counts.cumsum()]
         kept = self.cuts(so_far)
         return {"edges": edges[kept].round(-step.adjusted()), "counts": np.diff(so_far[kept])}
 
-    def cuts(self, so_far: Array, fixed: Sequence[int] = ()) -> list[int]:
-        """The ends of a cumulative count, the `fixed` positions, and others with enough between."""
+    def cuts(self, so_far: Array, fixed: Sequence[int] = (), keeps_ties: bool = False) -> list[int]:
+        """The ends of a cumulative count, the `fixed` positions, and others with enough between.
+
+        If it `keeps_ties`, a step that has enough by itself is also parted from empty neighbours.
+        """
         kept = sorted({0, len(so_far) - 1, *fixed})
-        for at in range(len(so_far)):
+        is_tie = keeps_ties & (np.diff(so_far) >= self.min_count)
+        for at in range(1, len(so_far) - 1):
             place = np.searchsorted(kept, at)
-            around = so_far[[kept[place - 1], at, kept[place]]]
-            if at != kept[place] and np.diff(around).min() >= self.min_count:
-                kept.insert(place, int(at))
+            sides = np.diff(so_far[[kept[place - 1], at, kept[place]]])
+            is_allowed = sides.all() or is_tie[at - 1] or is_tie[at]
+            if at != kept[place] and is_allowed and not self.is_few(sides).any():
+                kept.insert(place, at)
         return kept
 
 

@@ -8,11 +8,12 @@ import math
 import os
 import re
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from datetime import datetime, timezone
 from functools import cached_property
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -22,11 +23,11 @@ import pandas as pd
 from sm_excess.data.frames import Data, as_frame, snapshot
 from sm_excess.data.source import Source
 from sm_excess.exceptions import WaitingForSites
-from sm_excess.messages import check_count, listing
+from sm_excess.messages import CallError, check_count, listing
 from sm_excess.numerics.parallel import map_blocks
 from sm_excess.population.table import LifeTable
 from sm_excess.sites.analysis import Analysis, Holders, Question
-from sm_excess.sites.disclosure import Disclosure, RefusalError
+from sm_excess.sites.disclosure import Disclosure
 from sm_excess.sites.stand_in import made_up
 from sm_excess.storage.saved import (
     MAX_JSON_BYTES,
@@ -39,8 +40,9 @@ from sm_excess.storage.saved import (
 from sm_excess.storage.upgrades import FORMAT_VERSION
 
 _UNSAID = (
-    "It cannot use the request with its rows, as when a status is not 0 or 1, or a time is "
-    "negative. The reason may describe patients, so it is only in the site's own log."
+    "It cannot use the request with its rows, as when a status is not 0 or 1, a time is negative, "
+    "a covariate changes within a person, or its life table is too old. The reason may describe "
+    "patients, so it is only in the site's own log."
 )
 
 REQUEST = "request"
@@ -77,11 +79,8 @@ class Federation(Holders):
     def __init__(
         self, sites: Mapping[str, Any] | Sequence[str], folder: str | os.PathLike[str] | None = None
     ) -> None:
-        if (
-            isinstance(sites, str)
-            or isinstance(sites, Mapping) == (folder is not None)
-            or not sites
-        ):
+        is_here = isinstance(sites, Mapping)
+        if isinstance(sites, str) or is_here == (folder is not None) or not sites:
             raise TypeError(
                 "Give a dict of sites, as in {'FI': site}; or their names and a folder, as in "
                 "['FI', 'NO'], folder='exchange'."
@@ -89,23 +88,22 @@ class Federation(Holders):
         names = list(sites)
         if not all(isinstance(name, str) for name in names):
             raise TypeError(f"The sites' names must be text, not {listing(names)}.")
-        if isinstance(sites, Mapping) and (
-            others := [k for k in sites if not hasattr(sites[k], "respond")]
-        ):
-            raise TypeError(f"{others[0]} must be a Site, as in sx.Site(data).")
+        self._sites: dict[str, Any] = (
+            dict(sites) if isinstance(sites, Mapping) else dict.fromkeys(names)
+        )
+        for name, site in self._sites.items():
+            if is_here and not hasattr(site, "respond"):
+                raise TypeError(f"{name} must be a Site, as in sx.Site(data).")
         is_distinct = len({name.casefold() for name in [*names, REQUEST]}) > len(names)
-        if folder is not None and not (
-            is_distinct and all(re.fullmatch(r"\w[\w -]*", n) for n in names)
-        ):
+        if not (is_here or (is_distinct and all(re.fullmatch(r"\w[\w -]*", n) for n in names))):
             raise ValueError(
                 "The sites' names go into files' names, so they must differ, and have only "
                 f"letters, digits, spaces and hyphens: {listing(names, 12)}."
             )
-        self._sites: dict[str, Any] = (
-            dict(sites) if isinstance(sites, Mapping) else dict.fromkeys(names)
-        )
-        self._folder = None if folder is None else Folder(Path(folder), names)
-        self.is_by_hand = folder is not None
+        self._folder, self.is_by_hand = None if folder is None else Path(folder), folder is not None
+        self._rounds: list[Round] = []
+        # For each site: the fingerprint of its data, and the first file that gave it.
+        self._fingerprints: dict[str, tuple[str, Path]] = {}
 
     def __repr__(self) -> str:
         return f"Federation of {', '.join(self._sites)}"
@@ -113,10 +111,8 @@ class Federation(Holders):
     def _opened(self, analysis: Analysis) -> tuple[Holders, Analysis]:
         analysis = analysis.shareable()
         analysis.vet()
-        if self._folder is None:
-            return self, analysis
         # Each call reads the files afresh.
-        return Federation(list(self._sites), self._folder.path), analysis
+        return Federation(list(self._sites), self._folder) if self._folder else self, analysis
 
     def _stand_in(self, analysis: Analysis) -> tuple[Source, dict[str, Any]]:
         return made_up(analysis, self._ask(analysis, Question("summary", {})).values())
@@ -133,11 +129,55 @@ class Federation(Holders):
             replies = dict(zip(self._sites, map_blocks(of_site, list(self._sites), 2), strict=True))
         else:
             questions = [to_node(each._asdict()) for each in (question, *also)]
-            replies = self._folder.replies(json.loads(analysis.text), questions)
+            replies = self._from_files(self._folder, json.loads(analysis.text), questions)
         for name, reply in replies.items():
             if "refusal" in reply:
                 raise ValueError(f"The site {name} refuses. {reply['refusal'].rstrip('.')}.")
         return {name: from_node(reply) for name, reply in replies.items()}
+
+    def _from_files(self, folder: Path, analysis: Any, questions: list[Any]) -> dict[str, Any]:
+        """Each site's reply to the first of the `questions`. A new request has them all.
+
+        A call is run anew after each round, and finds its earlier answers in the folder.
+        """
+        sites = list(self._sites)
+        if not (asked := self._find(analysis, questions[0])):
+            self._rounds = _rounds(folder)
+            asked = self._find(analysis, questions[0])
+        if not asked:
+            folder.mkdir(parents=True, exist_ok=True)
+            number = self._rounds[-1].number + 1 if self._rounds else 1
+            request = {"sites": sites, "id": uuid.uuid4().hex, "questions": questions}
+            _write(folder / f"round-{number:03}-{REQUEST}.json", request | {"analysis": analysis})
+            return self._from_files(folder, analysis, questions)
+
+        (exchange, at), replies, waiting = asked, {}, {}
+        for site in sites:
+            if not (path := exchange.answer_path(site)).exists():
+                waiting[site] = path
+                continue
+            content = exchange.answer_of(site)
+            data, first = self._fingerprints.setdefault(site, (content["data"], path))
+            if data != content["data"]:
+                raise ValueError(
+                    f"{path} is of other data than {first.name}. Have {site} answer from the same "
+                    "data and life table throughout, or start again in a new folder."
+                )
+            replies[site] = content["answers"][at]
+        # After one refusal there is no use in waiting for the others.
+        if waiting and not any("refusal" in reply for reply in replies.values()):
+            raise WaitingForSites(exchange.path, waiting)
+        return replies
+
+    def _find(self, analysis: Any, question: Any) -> tuple[Round, int] | None:
+        """The round that asks this question, and its place among that round's."""
+        for exchange in self._rounds:
+            request = exchange.request
+            for at, own in enumerate(request["questions"]):
+                is_asked = _is_same(own, question) and request["sites"] == list(self._sites)
+                if is_asked and _is_same(request["analysis"], analysis):
+                    return exchange, at
+        return None
 
 
 class Site:
@@ -206,13 +246,13 @@ class Site:
             call, part = self._part(name, analysis, question)
             entry["formula"], asked = call.formula, from_node(parsed_json(question))
             if asked["name"] not in part.questions:
-                raise RefusalError("The question is unknown. Use the same release everywhere.")
+                raise CallError("The question is unknown. Use the same release everywhere.")
             entry["question"] = asked["name"]
             reply, found = Question(asked["name"], asked["arguments"]).put_to(part)
             entry["warnings"] = [str(each) for each in found]
             reply = {"about": part.questions[asked["name"]], **to_node(reply)}
         except Exception as error:
-            reply = {"refusal": str(error) if isinstance(error, RefusalError) else _UNSAID}
+            reply = {"refusal": str(error) if isinstance(error, CallError) else _UNSAID}
             entry["error"] = str(error)
         entry["sent"] = json.dumps(reply)
         self.log.append(entry)
@@ -261,7 +301,7 @@ class Site:
             if was_refused and "refusal" in answers[0] and not is_latest:
                 continue
             header = {"site": name, "request": request["checksum"], "data": self._fingerprint}
-            write(path, header | {"min_count": self._rules.min_count, "answers": answers})
+            _write(path, header | {"min_count": self._rules.min_count, "answers": answers})
             written.append(path)
             if is_latest and "refusal" in answers[0]:
                 error = self.log[-len(answers)]["error"].rstrip(".")
@@ -270,19 +310,15 @@ class Site:
 
     def _part(self, name: str, text: str, question: str) -> tuple[Analysis, Any]:
         """The vetted analysis, and what answers its questions from these rows."""
-        data = self._data
-        if (
-            "site" in data
-            and re.search(r"\bsite\b", text + question)
-            and (data["site"] != name).any()
-        ):
-            raise RefusalError("Its own column 'site' does not hold its name. Rename that column.")
+        data, names_site = self._data, re.search(r"\bsite\b", text + question)
+        if names_site and "site" in data and (data["site"] != name).any():
+            raise CallError("Its own column 'site' does not hold its name. Rename that column.")
         last = self._last
         if last is None or last[0] != (name, text):
             try:
                 analysis = from_node(parsed_json(text))
             except ValueError as error:
-                raise RefusalError(str(error)) from None
+                raise CallError(str(error)) from None
             names = pd.Categorical.from_codes(np.zeros(len(data), np.int8), pd.Index([name]))
             data = data.assign(site=names)
             analysis = self._with_own_table(analysis)
@@ -290,7 +326,7 @@ class Site:
             try:
                 analysis.call._keywords.columns(data.iloc[:0])
             except ValueError as error:
-                raise RefusalError(str(error).partition(" Its columns")[0]) from None
+                raise CallError(str(error).partition(" Its columns")[0]) from None
             part = analysis.kind._part(analysis, data, self._rules)
             last = self._last = (name, text), analysis, part
         return last[1:]
@@ -298,13 +334,11 @@ class Site:
     def _with_own_table(self, analysis: Analysis) -> Analysis:
         given, own = analysis.keywords.get("life_table"), self._table
         if not (given is None or own is None or given.to_frame().equals(own.to_frame())):
-            raise RefusalError(
-                "It has a life table of its own. Leave out life_table=, to use that."
-            )
+            raise CallError("It has a life table of its own. Leave out life_table=, to use that.")
         if not analysis.needs_table:
             return analysis
         if own is None:
-            raise RefusalError("It has no life table. Give one to the Site, or to the call.")
+            raise CallError("It has no life table. Give one to the Site, or to the call.")
         return replace(analysis, keywords=analysis.keywords | {"life_table": own})
 
     @cached_property
@@ -319,7 +353,7 @@ def _checksum(content: Mapping[str, Any]) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:32]
 
 
-def write(path: Path, content: Mapping[str, Any]) -> None:
+def _write(path: Path, content: Mapping[str, Any]) -> None:
     content = {"package": "sm_excess", "format": FORMAT_VERSION, **content}
     text = json.dumps(content | {"checksum": _checksum(content)}, indent=1, ensure_ascii=False)
     write_file(text.encode(), path)
@@ -329,17 +363,13 @@ def _read(path: Path, key: str, remedy: str) -> dict[str, Any]:
     """A file's content, if it is whole and has a `key`."""
     try:
         content = parsed_json(read_file(path, MAX_JSON_BYTES + 1))
-        if (
-            not isinstance(content, dict)
-            or content.get("package") != "sm_excess"
-            or key not in content
-        ):
+        is_ours = isinstance(content, dict) and content.get("package") == "sm_excess"
+        if not is_ours or key not in content:
             raise ValueError(f"it holds no {key} of sm_excess")
         if content.get("format") != FORMAT_VERSION:
             raise ValueError("another release of sm_excess wrote it")
-        if content.get("checksum") != _checksum(
-            {k: content[k] for k in content if k != "checksum"}
-        ):
+        signed = {name: value for name, value in content.items() if name != "checksum"}
+        if content.get("checksum") != _checksum(signed):
             raise ValueError("it is damaged, or was edited")
     except ValueError as error:
         raise ValueError(f"{path} cannot be used: {error}. {remedy}") from None
@@ -371,64 +401,15 @@ class Round:
         return content
 
 
-def _rounds(folder: str | os.PathLike[str]) -> Iterator[Round]:
-    paths = Path(folder).glob(f"round-[0-9]*-{REQUEST}.json")
-    for path in sorted(paths, key=lambda path: (len(path.name), path.name)):
-        yield Round(
-            path, _read(path, "questions", "Copy it again, or delete it and run the call again.")
-        )
-
-
-@dataclass
-class Folder:
-    """The centre's side. A call is run anew each time, and finds its earlier answers here."""
-
-    path: Path
-    sites: Sequence[str]
-    _rounds: list[Round] = field(default_factory=list)
-    #: For each site: the fingerprint of its data, and the first file that gave it.
-    _data: dict[str, tuple[str, Path]] = field(default_factory=dict)
-
-    def replies(self, analysis: Any, questions: list[Any]) -> dict[str, Any]:
-        """Each site's reply to the first of the `questions`. A new request has them all."""
-        asked = self._find(analysis, questions[0])
-        if asked is None:
-            self._rounds = list(_rounds(self.path))
-            asked = self._find(analysis, questions[0])
-        if asked is None:
-            self.path.mkdir(parents=True, exist_ok=True)
-            number = self._rounds[-1].number + 1 if self._rounds else 1
-            request = {"sites": list(self.sites), "id": uuid.uuid4().hex, "questions": questions}
-            write(self.path / f"round-{number:03}-{REQUEST}.json", request | {"analysis": analysis})
-            return self.replies(analysis, questions)
-
-        exchange, at = asked
-        waiting = [site for site in self.sites if not exchange.answer_path(site).exists()]
-        files = {site: exchange.answer_of(site) for site in self.sites if site not in waiting}
-        for site, content in files.items():
-            path = exchange.answer_path(site)
-            data, first = self._data.setdefault(site, (content["data"], path))
-            if data != content["data"]:
-                raise ValueError(
-                    f"{path} is of other data than {first.name}. Have {site} answer from the same "
-                    "data and life table throughout, or start again in a new folder."
-                )
-        replies = {site: content["answers"][at] for site, content in files.items()}
-        # After one refusal there is no use in waiting for the others.
-        if waiting and not any("refusal" in reply for reply in replies.values()):
-            raise WaitingForSites(
-                exchange.path, {site: exchange.answer_path(site) for site in waiting}
-            )
-        return replies
-
-    def _find(self, analysis: Any, question: Any) -> tuple[Round, int] | None:
-        for exchange in self._rounds:
-            request = exchange.request
-            for at, own in enumerate(request["questions"]):
-                is_asked = _is_same(own, question) and request["sites"] == list(self.sites)
-                if is_asked and _is_same(request["analysis"], analysis):
-                    return exchange, at
-        return None
+def _rounds(folder: str | os.PathLike[str]) -> list[Round]:
+    paths = [
+        own
+        for own in Path(folder).glob("*")
+        if re.fullmatch(rf"round-\d+-{REQUEST}\.json", own.name)
+    ]
+    remedy = "Copy it again, or delete it and run the call again."
+    rounds = (Round(path, _read(path, "questions", remedy)) for path in paths)
+    return sorted(rounds, key=attrgetter("number"))
 
 
 def _is_same(one: Any, other: Any) -> bool:

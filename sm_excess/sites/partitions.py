@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 from narwhals.dependencies import is_dask_dataframe
 
-from sm_excess.data.cohort import cohort, single_cause_rows
+from sm_excess.data.cohort import check_status, cohort, single_cause_rows
 from sm_excess.data.completed import cut_off
 from sm_excess.data.expressions import names_in
 from sm_excess.data.selection import NoRowsError
@@ -52,11 +52,8 @@ class Partitions(Holders):
         empty = self.frame._meta
         named = [name for code in analysis.codes for name in names_in(code).read]
         named += [found.lookup for found in analysis.call._keywords.columns(empty)]
-        columns = [
-            c
-            for c in empty
-            if c in named or re.search(rf"\b{re.escape(str(c))}\b", analysis.subset or "")
-        ]
+        named += [c for c in empty if re.search(rf"\b{re.escape(str(c))}\b", analysis.subset or "")]
+        columns = [name for name in empty if name in named]
         variables = {k: v for k, v in analysis.variables.items() if k not in columns}
         analysis = replace(analysis, variables=variables)
         analysis.source(empty[columns])
@@ -76,9 +73,10 @@ class Partitions(Holders):
                     "Compare with a number, as in 'age > 70'."
                 )
             selection = analysis.looked_over(sample)[0]
-            analysis = replace(analysis, unit=selection.unit)
+            analysis, rows = replace(analysis, unit=selection.unit), single_cause_rows(selection)
+            check_status(selection, selection.keywords.status, rows)
             if selection.unit:
-                rows = cohort(selection, single_cause_rows(selection), has_steps=True)[0]
+                rows = cohort(selection, rows, has_steps=True)[0]
                 analysis = replace(analysis, cut_off=cut_off(rows, selection.unit))
         return Partitions(self.frame, columns, None, count, sample), analysis
 
@@ -122,9 +120,8 @@ def holders_of(data: object) -> Holders | None:
 
 
 def _delayed(function: Any) -> Any:
-    return importlib.import_module("dask").delayed(
-        function, name=f"sm_excess-{uuid.uuid4().hex}", traverse=False
-    )
+    name = f"sm_excess-{uuid.uuid4().hex}"
+    return importlib.import_module("dask").delayed(function, name=name, traverse=False)
 
 
 def _built(analysis: Analysis, folder: str | None, data: pd.DataFrame) -> Any:
@@ -181,11 +178,8 @@ def _extremes(analysis: Analysis, data: pd.DataFrame) -> Any:
     rows, hashes = single_cause_rows(selection), data[_HASH].to_numpy()[selection.chosen]
     columns = [rows.entries, rows.end, *(np.where(t > 0, t, np.nan) for t in (rows.time, rows.end))]
     columns += [np.where(rows.event, own, np.nan) for own in columns]
-    columns += [
-        x.to_numpy(float, na_value=np.nan)
-        for x in selection.table.series.values()
-        if x.dtype.kind in "iuf"
-    ]
+    numbers = (own for own in selection.table.series.values() if own.dtype.kind in "iuf")
+    columns += [own.to_numpy(float, na_value=np.nan) for own in numbers]
     ties = [
         np.flatnonzero(x == end(x)) for x in columns for end in (np.fmin.reduce, np.fmax.reduce)
     ]

@@ -18,10 +18,11 @@ from sm_excess.data.cohort import NO_EVENTS, check_status, cohort, single_cause_
 from sm_excess.data.expressions import names_in
 from sm_excess.data.frames import as_codes, widen
 from sm_excess.data.source import Source, split_formula
+from sm_excess.messages import CallError
 from sm_excess.numerics.arrays import Floats
 from sm_excess.numerics.steps import SINGLE_TOLERANCE, tied
 from sm_excess.sites.analysis import Analysis, merged_categories, merged_levels, refuse_mixed_units
-from sm_excess.sites.disclosure import Disclosure, RefusalError, people_in
+from sm_excess.sites.disclosure import Disclosure, people_in
 
 _MADE_UP_ROWS = 4000
 # A number with no more values than this is summarised by their counts.
@@ -50,20 +51,14 @@ def summary(analysis: Analysis, data: pd.DataFrame, rules: Disclosure) -> dict[s
         has_moments = not {"center", "standardize"}.isdisjoint(names_in(code).called)
         for name in selection.expressions[code].variables:
             if name not in time_columns and (has_moments or name not in variables):
-                values = selection.frequencies.once_each(selection.table.only([name]))[0].series[
-                    name
-                ]
-                variables[name] = _distribution(
-                    values, name in factors or f"C({name})" in factors, has_moments, rules
-                )
+                table, _ = selection.frequencies.once_each(selection.table.only([name]))
+                is_factor = name in factors or f"C({name})" in factors
+                variables[name] = _distribution(table.series[name], is_factor, has_moments, rules)
     exits = {"deaths": rows.middle[rows.event], "others": rows.middle[~rows.event]}
+    exits = {kind: times for kind, times in exits.items() if len(times) >= rules.min_count}
     return {
         "rows": len(rows),
-        "exits": {
-            k: rules.histogram(t, rows.middle)
-            for k, t in exits.items()
-            if len(t) >= rules.min_count
-        },
+        "exits": {kind: rules.histogram(times, rows.middle) for kind, times in exits.items()},
         "unit": selection.unit,
         "time_step": step,
         "time_columns": {name: float(f"{ratio:.14g}") for name, ratio in time_columns.items()},
@@ -77,7 +72,7 @@ def _time_step(times: Floats, rules: Disclosure) -> float:
     gaps = np.diff(np.unique(tied(times, SINGLE_TOLERANCE)))
     steps = gaps[gaps <= _SAME_STEP * gaps.min(initial=np.inf)]
     if len(steps) < max(rules.min_count, _FEWEST_STEPS):
-        raise RefusalError("Some events are at time 0. Give zero_time= the time to move them to.")
+        raise CallError("Some events are at time 0. Give zero_time= the time to move them to.")
     return float(steps[0])
 
 
@@ -86,7 +81,7 @@ def _distribution(
 ) -> dict[str, Any]:
     """A variable's common levels with their counts, or its histogram."""
     if values.dtype.kind in "mM":
-        raise RefusalError(f"{values.name} holds dates. A formula across sites needs numbers.")
+        raise CallError(f"{values.name} holds dates. A formula across sites needs numbers.")
     is_number = widen(values).dtype.kind in "if"
     found: dict[str, Any]
     if is_factor or not is_number or values.iloc[:1000].nunique() <= _MOST_CODES:
@@ -97,10 +92,8 @@ def _distribution(
             common = [level for level, kept in zip(levels, is_common, strict=True) if kept]
             found = {"levels": common, "counts": counts[is_common]}
             if isinstance(dtype := values.dtype, pd.CategoricalDtype):
-                found |= {
-                    "ordered": dtype.ordered,
-                    "places": dtype.categories.get_indexer(pd.Index(common)),
-                }
+                places = dtype.categories.get_indexer(pd.Index(common))
+                found |= {"ordered": dtype.ordered, "places": places}
             return found
     numbers = widen(values).to_numpy(float)
     numbers = numbers[np.isfinite(numbers)]
@@ -119,33 +112,18 @@ def made_up(
         raise ValueError(NO_EVENTS)
     refuse_mixed_units(own["unit"] for own in summaries)
     rng, total = np.random.default_rng(0), sum(own["rows"] for own in summaries)
-    first, blocks = next(iter(summaries)), []
-    for own in summaries:
-        most = max((len(each.get("levels", ())) for each in own["variables"].values()), default=0)
-        size = min(own["rows"], max(math.ceil(own["rows"] * _MADE_UP_ROWS / total), 5 * most, 50))
-        share = size / own["rows"]
-        exits = {
-            k: _spread(v, math.ceil(share * v["counts"].sum())) for k, v in own["exits"].items()
-        }
-        time = np.resize(np.concatenate([*exits.values(), [] if exits else [1.0]]), size)
-        block = {"(time)": time, "(dead)": np.arange(size) < len(exits.get("deaths", ()))}
-        columns = {
-            name: rng.permutation(_values(each, size)) for name, each in own["variables"].items()
-        }
-        blocks.append(pd.DataFrame(block | columns).infer_objects())
-    frame = pd.concat(blocks, ignore_index=True)
+    frame = pd.concat([_rows_like(own, total, rng) for own in summaries], ignore_index=True)
+    first = next(iter(summaries))
     for name in first["variables"]:
         frame[name] = _as_in_whole(frame[name], [own["variables"][name] for own in summaries])
-
     for name, ratio in first["time_columns"].items():
         frame[name] = frame["(time)"] * ratio
     # A formula of time finds its columns among those that the response reads.
     exit_time = " + ".join(["Q('(time)')", *(f"0 * Q({name!r})" for name in first["time_columns"])])
     formula = f"Surv({exit_time}, Q('(dead)')) ~ {split_formula(analysis.formula)[2]}"
     given = analysis.call._keywords
-    keywords = {
-        k: v for k, v in analysis.keywords.items() if k not in (*_OF_ROWS, *given.per_row_names())
-    }
+    dropped = {*_OF_ROWS, *given.per_row_names()}
+    keywords = {name: value for name, value in analysis.keywords.items() if name not in dropped}
     if given.life_table is not None or given.bhazard is not None:
         keywords |= {"bhazard": 1e-9, "cum_bhazard": 1e-9}
     if given.groups is not None:
@@ -159,9 +137,23 @@ def made_up(
         code: merged_levels(code, [here[code][1], *(own["levels"][code] for own in summaries)])
         for code in first["levels"]
     }
-    return replace(
-        Source.from_formula(formula, frame, None, analysis.caller), levels=levels
-    ), keywords
+    source = Source.from_formula(formula, frame, None, analysis.caller)
+    return replace(source, levels=levels), keywords
+
+
+def _rows_like(summary: Mapping[str, Any], total: int, rng: np.random.Generator) -> pd.DataFrame:
+    """One site's share of the made-up rows, among a `total` of true ones."""
+    count, variables = summary["rows"], summary["variables"]
+    most = max((len(each.get("levels", ())) for each in variables.values()), default=0)
+    size = min(count, max(math.ceil(count * _MADE_UP_ROWS / total), 5 * most, 50))
+    exits = {
+        kind: _spread(histogram, math.ceil(size / count * histogram["counts"].sum()))
+        for kind, histogram in summary["exits"].items()
+    }
+    time = np.resize(np.concatenate([*exits.values(), [] if exits else [1.0]]), size)
+    outcome = {"(time)": time, "(dead)": np.arange(size) < len(exits.get("deaths", ()))}
+    columns = {name: rng.permutation(_values(each, size)) for name, each in variables.items()}
+    return pd.DataFrame(outcome | columns).infer_objects()
 
 
 def _spread(histogram: Mapping[str, Any], size: int) -> Floats:
@@ -178,9 +170,8 @@ def _values(distribution: Mapping[str, Any], size: int) -> Any:
     count = len(levels) - 1
     # Each level comes once, and the other rows are shared out in proportion.
     rest = {"counts": distribution["counts"] - 1, "edges": np.arange(count + 1)}
-    return levels[
-        np.r_[np.arange(count), _spread(rest, size - count).astype(int).clip(max=count - 1)]
-    ]
+    others = _spread(rest, size - count).astype(int).clip(max=count - 1)
+    return levels[np.r_[np.arange(count), others]]
 
 
 def _as_in_whole(values: pd.Series, distributions: list[Mapping[str, Any]]) -> Any:
@@ -189,9 +180,8 @@ def _as_in_whole(values: pd.Series, distributions: list[Mapping[str, Any]]) -> A
     if len(kinds) > 1:
         raise ValueError(f"{values.name} is text at some sites, and a number at others.")
     if all("places" in own for own in distributions):
-        return pd.Categorical(
-            values, merged_categories(str(values.name), distributions), distributions[0]["ordered"]
-        )
+        categories = merged_categories(str(values.name), distributions)
+        return pd.Categorical(values, categories, distributions[0]["ordered"])
     if not all("mean" in own for own in distributions):
         return values
     means, variances, counts = np.transpose(

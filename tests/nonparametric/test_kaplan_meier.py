@@ -190,32 +190,27 @@ def test_events_at_time_0_stay_there(tmp_path):
     assert km.test().statistic == pytest.approx(8.54271948)
 
 
-def test_a_curve_starts_at_its_first_entry():
+def test_given_the_first_entry_a_curve_is_survfits():
     # survfit(Surv(entry, years, status) ~ hormon), as in test_survfit
     data = DATA.assign(entry=0.02 + DATA["pid"] % 10 / 50 + DATA["hormon"] / 2)
-    km = fit(response="entry, years, status", data=data.query("years > entry"))
-    found, rmst = (km.summary_frame([5], which=w).to_numpy()[:, :2] for w in ("survival", "rmst"))
-    assert_allclose(found, [[0.4366564365, 0.02973744720], [0.5949131015, 0.03667432155]])
-    assert_allclose(rmst, [[3.461380259, 0.08413452447], [3.951342066, 0.10137137432]])
-    assert_allclose(km.quantile().iloc[1], [5.557989267, 5.407403351, np.inf])
-    assert "0.52" in str(km.summary())
-    lines = [line.get_xydata() for line in km.plot(Figure().subplots()).lines[:2]]
-    assert_allclose([xy[np.isfinite(xy[:, 1])][0] for xy in lines], [[0.02, 1], [0.52, 1]])
-
-
-def test_curves_with_different_starts_are_contrasted_from_one_time():
-    km = fit(response="age, age + years, status", subset="38 + 4 * hormon <= age < 66")
-    with pytest.raises(ValueError, match="given=4[23] on"):
-        km.summary_frame([60], reference=0)
-    base, other = km.summary_frame([60], given=45)["estimate"]
-    found = km.summary_frame([60], given=45, reference=0)["estimate"].item()
-    assert found == pytest.approx(other - base)
+    with pytest.warns(sx.exceptions.DelayedEntryWarning, match="from time 0 to 0.02"):
+        km = fit(response="entry, years, status", data=data.query("years > entry"))
+    assert_allclose(km.summary_frame([5], given=0.02).iloc[0, :2], [0.4366564365, 0.02973744720])
+    assert_allclose(km.summary_frame([5], given=0.52).iloc[1, :2], [0.5949131015, 0.03667432155])
+    rmst = km.summary_frame([5], which="rmst", given=0.52).iloc[1, :2]
+    assert_allclose(rmst, [3.951342066 - 0.52, 0.10137137432])
+    assert_allclose(km.quantile(given=0.52).iloc[1], [5.557989267, 5.407403351, np.inf])
 
 
 @pytest.mark.parametrize(
     ("entry", "keywords"),
-    [(12, {}), (12 * DATA["hormon"], {}), (0, {"period": (2001, 2009), "time_unit": "months"})],
-    ids=["a landmark", "one group", "a period"],
+    [
+        (12, {}),
+        (12 * DATA["hormon"], {}),
+        (6 + DATA["pid"] % 12, {}),
+        (0, {"period": (2001, 2009), "time_unit": "months"}),
+    ],
+    ids=["a landmark", "one group", "scattered", "a period"],
 )
 def test_survival_from_0_is_unknown_if_nobody_was_at_risk_at_first(entry, keywords):
     data = DATA.assign(entry=entry, year=2000 - DATA["pid"] % 10 / 20).query("time > entry")

@@ -4,6 +4,7 @@ import json
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -96,6 +97,17 @@ def test_a_total_that_would_be_one_patients_is_refused(model, time, keywords):
     keywords = keywords | ({"breaks": [0, 1]} if model is sx.KaplanMeier else {})
     with pytest.raises(ValueError, match="refuses.*fewer than 5 patients"):
         model.from_formula(f"Surv({time}, dead) ~ 1", federation(DATA), **keywords)
+
+
+@pytest.mark.parametrize("model", [sx.SurvReg, sx.KaplanMeier])
+def test_levels_that_hold_the_oldest_age_are_not_sent(model):
+    rows = DATA.assign(third=pd.qcut(DATA["age"], 3), band=pd.cut(DATA["age"], [14.5, 65, 120]))
+    across, keywords = federation(rows), {"breaks": [0, 1]} if model is sx.KaplanMeier else {}
+    with pytest.raises(ValueError, match="levels of third hold its extremes"):
+        model.from_formula("Surv(time, dead) ~ third", across, **keywords)
+    assert "65" in str(
+        model.from_formula("Surv(time, dead) ~ band", across, **keywords).fit().summary()
+    )
 
 
 def test_a_small_cohort_sends_no_histogram():

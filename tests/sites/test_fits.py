@@ -391,20 +391,19 @@ def test_standardised_survival_with_few_deaths_in_an_age_group():
     assert_close_curves(sx.NetSurvival, "Surv(time, dead) ~ male", DATA, [1, 5], 0.4, **keywords)
 
 
-def test_age_as_the_time_scale_of_a_curve():
-    formula = "Surv(age, age + time, dead) ~ 1"
-    data = DATA[DATA["age"] > 50].assign(age=lambda rows: rows["age"].clip(60))
-    assert_close_curves(sx.KaplanMeier, formula, data, [70, 80], 0.15, breaks=[0, 70, 80])
-
-
 @pytest.mark.parametrize("month", [3, 4, 5])
-def test_completed_months_with_scattered_late_entries(month):
-    entry = month + np.arange(len(DATA)) % 4
-    data = DATA.assign(entry=entry / 12, time=(np.floor(DATA["time"] * 12) + entry) / 12)
-    keywords = {"breaks": range(4), "completed": True}
-    assert_close_curves(
-        sx.KaplanMeier, "Surv(entry, time, dead) ~ 1", data, [1, 3], 0.15, **keywords
-    )
+def test_completed_months_where_one_site_enters_late(month):
+    entry = month * (DATA["site"] != "DK")
+    data = DATA.assign(entry=entry / 12, time=np.floor(DATA["time"] * 12) / 12)
+    keywords = {"breaks": range(4), "completed": True, "subset": "time >= entry"}
+    formula = "Surv(entry, time, dead) ~ 1"
+    assert_close_curves(sx.KaplanMeier, formula, data, [1, 3], 0.15, **keywords)
+
+
+def test_curves_count_the_incomplete_rows_of_all_sites():
+    across = federation(DATA.assign(male=DATA["male"].mask(DATA.index < 40)))
+    km = sx.KaplanMeier.from_formula("Surv(time, dead) ~ male", across, breaks=range(4)).fit()
+    assert "40 rows with missing values dropped" in str(km.summary())
 
 
 def test_a_curve_is_unknown_after_a_common_late_entry():
@@ -423,3 +422,43 @@ def test_deaths_on_day_0_move_as_in_the_pooled_fit():
     assert "time 0.001369" in str(across.summary())
     with pytest.raises(ValueError, match="Give zero_time="):
         both(sx.SurvReg, FORMULA, data.assign(time=data["time"] * data["weight"]))
+
+
+def test_curves_of_times_that_are_rounded_up_to_years():
+    data = DATA.assign(time=np.ceil(DATA["time"]))
+    formula = "Surv(time, dead) ~ 1"
+    assert_close_curves(sx.KaplanMeier, formula, data, [1, 3, 5], 0.01, breaks=range(6))
+    km = sx.KaplanMeier.from_formula(formula, federation(data), breaks=range(6)).fit()
+    lived = 1 + km.summary_frame([1, 2])["estimate"].sum()
+    assert km.summary_frame([3], which="rmst")["estimate"].item() == pytest.approx(lived)
+
+
+@pytest.mark.parametrize(
+    ("model", "keywords", "message"),
+    [
+        (sx.SurvReg, {"life_table": TABLE, **POPULATION}, "Give their unit"),
+        (sx.NetSurvival, {"life_table": TABLE, "breaks": [0, 12], **POPULATION}, "Give their unit"),
+        (sx.SurvReg, {"bhazard": "rate", "time_unit": "months"}, "Divide a yearly rate by 12"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::sm_excess.exceptions.ExtrapolationWarning")
+def test_months_beside_yearly_rates_are_refused_as_for_pooled_rows(model, keywords, message):
+    data = DATA.assign(time=12 * DATA["time"].clip(upper=2), dead=DATA.eval("dead and time < 2"))
+    for rows in (data, federation(data)):
+        with pytest.raises(ValueError, match=message):
+            model.from_formula("Surv(time, dead) ~ 1", rows, **keywords)
+
+
+def test_a_curve_does_not_drop_the_living_for_a_blank_status():
+    sites = sites_of(DATA.assign(dead=DATA["dead"].replace(0, np.nan)))
+    with pytest.raises(ValueError, match="DK refuses"):
+        sx.KaplanMeier.from_formula("Surv(time, dead) ~ 1", sx.Federation(sites), breaks=[0, 1])
+    assert "If the blanks are the living" in sites["DK"].log[0]["error"]
+
+
+@pytest.mark.parametrize(
+    ("right", "message"), [("agec**2", r"write I\(agec \*\* 2\)"), ("time", "see the future")]
+)
+def test_the_centre_hears_of_a_mistake_in_its_call(right, message):
+    with pytest.raises(ValueError, match=message):
+        sx.SurvReg.from_formula(f"Surv(time, dead) ~ {right}", federation(DATA))
