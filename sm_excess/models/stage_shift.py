@@ -22,7 +22,16 @@ from sm_excess.core.model import BaseModel
 from sm_excess.core.results import BaseResults, Wald
 from sm_excess.core.summary import Report, estimate_table
 from sm_excess.data.expressions import Categories
-from sm_excess.data.frames import Data, PerRow, as_list, as_numbers, column, level_key, to_pandas
+from sm_excess.data.frames import (
+    Data,
+    PerRow,
+    as_list,
+    as_numbers,
+    column,
+    level_key,
+    per_row,
+    to_pandas,
+)
 from sm_excess.data.keywords import Keywords
 from sm_excess.data.selection import bind, evaluate_response
 from sm_excess.data.source import CohortKeywords, Response, Source
@@ -361,11 +370,11 @@ def trial_table(source: Source, deaths: PerRow | None) -> pd.DataFrame:
     codes = list(source.right_side.codes.values())
     if len(codes) != 2 or source.roles != {"time"}:
         raise ValueError("The formula must be like 'cases ~ arm + stage': the arm, then the stage.")
-    keywords = _TrialColumns(deaths=deaths, completed=False)
+    keywords = CohortKeywords(completed=False)
     selection = bind(source, keywords, {"main": replace(source.right_side, use="groups")})
     # The one part of a plain response, which for survival data would be the time.
     (cases,) = evaluate_response(selection).values()
-    columns = {"cases": cases.values} | {c.keyword: c.values for c in selection.several("deaths")}
+    columns = {"cases": cases.values}
     for name, code in zip(("arm", "stage"), codes, strict=True):
         values = selection.expressions[code].evaluate(selection.table)
         columns[name] = values.data if isinstance(values, Categories) else values
@@ -374,7 +383,8 @@ def trial_table(source: Source, deaths: PerRow | None) -> pd.DataFrame:
     table["cases"] = _counts(table["cases"], source.response_name)
     refuse_rows(table["cases"].isna().to_numpy(), table.index, f"{source.response_name} is missing")
     if deaths is not None:
-        table["deaths"] = _counts(table["deaths"], "deaths")
+        given = per_row(source.data, "deaths", deaths).iloc[selection.chosen]
+        table["deaths"] = _counts(given, "deaths")
         is_too_many = (table["deaths"] > table["cases"]).to_numpy()
         refuse_rows(is_too_many, table.index, "There are more deaths than cases")
     return table
@@ -471,11 +481,6 @@ def positive_number(name: str, value: object) -> float:
     if type(value) is bool or not (isinstance(value, numbers.Real) and 0 < float(value) < np.inf):
         raise ValueError(f"{name} must be a number above 0, not {value!r}.")
     return float(value)
-
-
-@dataclass(frozen=True, kw_only=True)
-class _TrialColumns(CohortKeywords):
-    deaths: PerRow | None
 
 
 def _counts(values: pd.Series, name: str) -> Array:

@@ -287,3 +287,13 @@ def test_bad_predictions(res, keywords, message):
 def test_other_models_have_no_states(res):
     with pytest.raises(ValueError, match="MultiState"):
         res.transitions["relapse>dead"].predict(PATIENT, times=[5], state="dead")
+
+
+def test_the_edge_of_the_life_table_is_reported_once():
+    rows = read_data("own/relapse").assign(age=70, year=2012, sex="male")
+    rates = {"life_table": sx.datasets.load_us_life_table(), "age": "age", "year": "year"}
+    with pytest.warns(sx.exceptions.ExtrapolationWarning) as found:
+        sx.MultiState.from_formula(
+            "Surv(start, stop, to) ~ 1", rows, from_state="state", id="id", **rates
+        )
+    assert len(found) == 1

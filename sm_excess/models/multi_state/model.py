@@ -27,8 +27,15 @@ from sm_excess.data.states import (
 )
 from sm_excess.estimation.fit import Estimate, Fit
 from sm_excess.estimation.search import Search
-from sm_excess.exceptions import FitWarning, NotConvergedWarning
-from sm_excess.messages import check_choice, collecting_warnings, listing, refuse_rows, warning_once
+from sm_excess.exceptions import ExtrapolationWarning, FitWarning, NotConvergedWarning
+from sm_excess.messages import (
+    check_choice,
+    collecting_warnings,
+    listing,
+    refuse_rows,
+    warn,
+    warning_once,
+)
 from sm_excess.models.multi_state.joint import (
     Call,
     Cause,
@@ -269,7 +276,13 @@ class MultiState(HazardsModel[MultiStateResults]):
                 )
             notes += states.notes(rows)
             settings = MultiStateSettings([], states, _fates(states, pairs, deaths), background)
-            return self._specify_hazards(calls, origins, whole, rows, notes, settings, like)
+            with collecting_warnings() as found:
+                built = self._specify_hazards(calls, origins, whole, rows, notes, settings, like)
+            for warning in found:
+                # The life table's edge has been reported for all the stays together.
+                if not isinstance(warning, ExtrapolationWarning):
+                    warn(warning)
+            return built
 
     def _deaths(self, states: States) -> list[int]:
         """The states that the population's mortality leads to."""
@@ -486,9 +499,7 @@ def _drawn(
                 "all. End follow-up sooner, with censor=."
             )
         stop, to = np.minimum(end, death), np.where(death < end, fates[state], -1)
-        for cause, hazard in zip(
-            predictor.spec.settings.causes, predictor.hazards.values(), strict=True
-        ):
+        for cause, hazard in zip(predictor.causes, predictor.hazards.values(), strict=True):
             move = cause.transition
             at = active[state[active] == move.origin]
             is_renewed = move.is_reset and move.origin in predictor.states.entered

@@ -36,6 +36,7 @@ from sm_excess.estimation.hazard_model import HazardModel
 from sm_excess.exceptions import UndefinedEstimateWarning
 from sm_excess.messages import check_choice, listing, warn
 from sm_excess.models.multi_state.joint import (
+    Cause,
     HazardsPredictor,
     HazardsSettings,
     Transition,
@@ -366,13 +367,17 @@ class StatePredictor(WeightedStates):
 
     quantities = tuple(_LABELS)
 
+    @property
+    def causes(self) -> list[Cause]:
+        return self.spec.settings.causes
+
     def for_request(self, keywords: PredictionKeywords) -> Predictor:
         return HazardPredictor.for_request(replace(self, from_state=keywords.from_state), keywords)
 
     def modifiers_of(
         self, code: Hashable, modifiers: dict[str, Any], keywords: PredictionKeywords
     ) -> dict[str, Any]:
-        (cause,) = (cause for cause in self.spec.settings.causes if cause.code == code)
+        (cause,) = (cause for cause in self.causes if cause.code == code)
         move, count = cause.transition, self.states.n_transient
         if keywords.floor and len(self.states.names) != count + 1:
             raise ValueError("floor=True needs one state of death, and no other without stays.")
@@ -396,9 +401,7 @@ class StatePredictor(WeightedStates):
     def quantity(self, which: str, keywords: PredictionKeywords) -> Quantity:
         weights, fates = self.weights(which, keywords), np.array(self.spec.settings.fates)
         state, count = int(weights.argmax()), self.states.n_transient
-        causes = sorted(
-            self.spec.settings.causes, key=lambda cause: cause.specification.totals.events
-        )
+        causes = sorted(self.causes, key=lambda cause: cause.specification.totals.events)
         if which == "ever":
             if keywords.given and self.from_state is None and count > 1:
                 raise ValueError("With given=, 'ever' needs the state at that time: from_state=.")
@@ -431,7 +434,7 @@ class StatePredictor(WeightedStates):
     def _unseen_levels(self, frame: pd.DataFrame) -> dict[str, Floats]:
         """Marks the rows with a level that none of a transition's stays had."""
         marks: dict[str, Floats] = {}
-        for at, cause in enumerate(self.spec.settings.causes):
+        for at, cause in enumerate(self.causes):
             own = cause.specification.designs
             for key, design in of_part(self.spec.designs, at, own).items():
                 for name, factor in design.factors.items():
@@ -505,7 +508,7 @@ class StatePredictor(WeightedStates):
         """Why nothing is known, if the first stay is asked for from before anyone was in it."""
         is_started = self.from_state is not None or self.states.n_transient == 1
         time = keywords.landmark if is_started else 0.0
-        for cause in () if keywords.has_own_landmarks else self.spec.settings.causes:
+        for cause in () if keywords.has_own_landmarks else self.causes:
             move, earliest = cause.transition, cause.specification.totals.earliest
             if move.origin in self.first_states() and not move.is_reset and time < earliest:
                 name = self.states.names[move.origin]
