@@ -3,7 +3,7 @@
 At an event time `t` of its stratum, a row has the weight ``Y(t) = 1`` while it is observed. After a
 competing event at `T` it is *retained*, with ``Y(t) = G(t-) / G(T-)``, until its administrative
 censoring time. `Y` is a matrix of rows by event times that is never built: `RiskSets` multiplies
-by it, by its transpose and by its derivative, with sparse matrices and cumulative sums.
+by it, by its transpose and by its derivative, with cumulative sums.
 
 With the risks ``R = w exp(x'beta)`` and their sums `S0` over the weighted risk sets, the baseline
 `A` jumps by ``sum(e) / S0`` at each event time, and the coefficients solve ``sum e (x - E) = 0``
@@ -22,7 +22,7 @@ from collections.abc import Callable, Sequence
 from functools import cache, cached_property, reduce
 
 import numpy as np
-from scipy import sparse, special
+from scipy import special
 
 from sm_excess.data.rows import Rows
 from sm_excess.estimation.likelihood import Likelihood
@@ -165,19 +165,13 @@ class RiskSets:
         # The step of the censoring curve that gives each piece its G(t-).
         self._piece_step = censoring.steps.before(cell_group[cell], steps.time[first])
 
-        # Both hold differences. Summed forwards within cells, the first takes rows to pieces with
-        # the factor 1 / G(T-). Summed backwards, the second takes pieces to steps with G(t-).
-        rows = np.append(self.retained, self.retained[leaving])
-        factors = np.append(self.inverse_g, -self.inverse_g[leaving])
-        self._rows_to_pieces = sparse.coo_matrix(
-            (factors, (np.searchsorted(keys, changes), rows)), (len(keys), len(self.order))
-        )
-        g, pieces = censoring.survival[self._piece_step], np.tile(np.arange(len(keys)), 2)
-        self._pieces_to_steps = sparse.coo_matrix(
-            (np.append(g, -g), (np.append(last, first - 1), pieces)), (steps.size, len(keys))
-        )
-        self._pieces_to_rows = self._rows_to_pieces.T
-        self._steps_to_pieces = self._pieces_to_steps.T
+        self._piece_g = censoring.survival[self._piece_step]
+        self._before_first, self._last = first - 1, last
+
+        # Where a row enters or has left: the piece, the row, and plus or minus its 1 / G(T-).
+        self._change_piece = np.searchsorted(keys, changes)
+        self._change_row = np.append(self.retained, self.retained[leaving])
+        self._change_factor = np.append(self.inverse_g, -self.inverse_g[leaving])
 
     def with_known_censoring(self) -> RiskSets:
         """The same risk sets, in which no row has any influence through `G`."""
@@ -218,7 +212,8 @@ class RiskSets:
 
     def sum_retained(self, values: Floats) -> Floats:
         """In each piece, the sum over its retained rows of their value over ``G(T-)``."""
-        return self._cells.cumsum(self._rows_to_pieces @ values)
+        changes = values[self._change_row] * self._change_factor
+        return self._cells.cumsum(totals(self._change_piece, changes, len(self._last)))
 
     def exposure(self, rates: Floats) -> tuple[Floats, Floats, Floats]:
         """Each row's sum over the steps of a rate times `Y`, and the part while it is retained.
@@ -226,8 +221,9 @@ class RiskSets:
         Also each piece's sum of the rate times ``G(t-)``.
         """
         cumulative = self.steps.cumsum(rates)
-        of_pieces = self._steps_to_pieces @ cumulative
-        retained = self._pieces_to_rows @ self._cells.tails(of_pieces)
+        of_pieces = self._piece_g * (cumulative[self._last] - cumulative[self._before_first])
+        changes = self._cells.tails(of_pieces)[self._change_piece] * self._change_factor
+        retained = totals(self._change_row, changes, len(self.order))
         exposure = cumulative[self.step]
         exposure += retained
         return exposure, retained, of_pieces
@@ -244,9 +240,10 @@ class RiskSets:
         return self.censoring.integrals(-steps.tails(log_gradient))
 
     def _at_steps(self, of_rows: Floats, of_pieces: Floats) -> Floats:
-        changes = self.steps.totals(self.step, of_rows)
-        changes += self._pieces_to_steps @ of_pieces
-        return self.steps.tails(changes)
+        """Sum back from the end: a row counts from its last step, a piece only over its own."""
+        steps, retained = self.steps, self._piece_g * of_pieces
+        changes = steps.totals(self.step, of_rows) + steps.totals(self._last, retained)
+        return steps.tails(changes - steps.totals(self._before_first, retained))
 
 
 def _keys_after_censoring(
