@@ -7,16 +7,17 @@ identity, so the rows need only the derivatives they already have.
 Where one factor multiplies all of a cluster's hazards, its cumulative hazards are summed first.
 Only the events are then evaluated at each node.
 
-By Laplace's approximation the integral has the term ``-log|I + S| / 2``. The choice of smoothing
-parameters includes it, but the penalised maximum does not.
+The effects of ``ranef`` are integrated by Laplace's approximation instead, which has the term
+``-log|I + S| / 2``. The choice of smoothing parameters includes that term, but the penalised
+maximum does not: `to_posterior_mean` and `_restricted` put it back.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial, reduce
 from operator import add
 from typing import TypeAlias
 
@@ -25,18 +26,16 @@ from scipy import linalg, sparse
 
 from sm_excess.data.rows import Rows
 from sm_excess.estimation.fit import Maximum, Posterior
-from sm_excess.estimation.hazard_model import LEAST_EFFECT, Frailty
+from sm_excess.estimation.hazard_model import LEAST_EFFECT, Frailty, HazardModel
 from sm_excess.estimation.likelihood import (
     Coordinates,
     Hazards,
     Likelihood,
-    RowLikelihood,
     RowsOfType,
     split_by_censoring,
 )
 from sm_excess.estimation.penalized import Maximizer
 from sm_excess.estimation.search import Search, likeliest_first
-from sm_excess.hazards.family import Penalty
 from sm_excess.numerics.arrays import Array, Mask, inner, quietly
 from sm_excess.numerics.jet import Input, Jet, Parameters, where
 from sm_excess.numerics.newton import Evaluation
@@ -69,16 +68,6 @@ _SETTLED, _MOST_TURNS = 0.005, 50
 
 # The steps of differences: in standard deviations of an effect, and as a share of a variance.
 _EFFECT_STEP, _VARIANCE_STEP = 0.1, 0.01
-
-
-@dataclass(frozen=True)
-class Integral:
-    """The weighted log-likelihoods and scores of a block's clusters, and their sum."""
-
-    values: Array
-    scores: Array
-    evaluation: Evaluation
-    posterior: Callable[[], Posterior]
 
 
 class _Members:
@@ -133,15 +122,9 @@ class _Members:
         return values if np.ndim(self.part.weights) == 0 else values * self.part.weights
 
 
-@dataclass(frozen=True)
-class _Base:
-    """A block's hazards at an effect of 0: the clusters' `pooled` cumulative ones, and the rest.
-
-    Members have None if the effect does not multiply their hazards.
-    """
-
-    pooled: Jet
-    rest: dict[_Members, Hazards | None]
+#: A block's hazards at an effect of 0: the clusters' summed cumulative hazards, and all the others.
+#: Members have None if the effect does not multiply their hazards.
+_Base: TypeAlias = "tuple[Jet, dict[_Members, Hazards | None]]"
 
 
 class Clusters:
@@ -168,23 +151,28 @@ class Clusters:
             means = np.bincount(codes, repeats * rows.weights) / np.bincount(codes, repeats)
             rows = replace(rows, weights=rows.weights / means[codes])
             self.weights = sign * means
-        parts = split_by_censoring(coordinates, rows)
+        parts = split_by_censoring(coordinates, rows, slice(0, len(rows)))
         self.members = [_Members(part, codes, count) for part in parts]
 
     def hold_nodes(self, point: Array) -> None:
         """Keep the nodes that suit `point`, wherever the parameters go next."""
         self.held = self._adapt(point, self._base(Parameters(point)))
 
-    def integrate(self, point: Array, order: int) -> Integral:
-        """The clusters' marginal log-likelihoods at a point, with derivatives up to `order`."""
-        params, size, count = Parameters(point, order), len(point), len(self.labels)
-        base = self._base(params)
-        nodes, log_weights = self.held or self._adapt(point, base)
+    def integrate(
+        self, point: Array, order: int
+    ) -> tuple[Evaluation, Array, Array, Callable[[], Posterior]]:
+        """The weighted marginal log-likelihood, with derivatives up to `order`.
 
-        psi = [params.scalar(i, count) for i in range(size - len(self.frailty.names), size)]
+        Also returns each cluster's value and score, and a function for their posteriors.
+        """
+        params, size, count = Parameters(point, order), len(point), len(self.labels)
+        pooled, rest = self._base(params)
+        nodes, log_weights = self.held or self._adapt(point, (pooled, rest))
+
+        psi = [params.scalar(i, count) for i in range(size - len(self.frailty.parameters), size)]
         effects = np.maximum(nodes, LEAST_EFFECT) if len(nodes) == 1 else nodes
-        of_clusters = self.frailty.log_density(nodes, psi) - base.pooled * np.exp(effects[0])
-        loglikes = {m: self._loglike(m, own, params, effects) for m, own in base.rest.items()}
+        of_clusters = self.frailty.log_density(nodes, psi) - pooled * np.exp(effects[0])
+        loglikes = {m: self._loglike(m, own, params, effects) for m, own in rest.items()}
         joint = log_weights + of_clusters.value
         for members, loglike in loglikes.items():
             joint += members.sums(loglike.value)
@@ -214,8 +202,7 @@ class Clusters:
 
         values, scores = values * self.weights, scores * self.weights[:, None]
         gradient = scores.sum(0) if order else np.zeros(size)
-        total = Evaluation(float(values.sum()), gradient, hessian)
-        return Integral(values, scores, total, summarise)
+        return Evaluation(float(values.sum()), gradient, hessian), values, scores, summarise
 
     def _base(self, params: Parameters) -> _Base:
         pooled, rest = Jet(0.0), dict[_Members, Hazards | None]()
@@ -227,7 +214,7 @@ class Clusters:
                 if hazards.event_term is None and members.part.rows.cum_bhazard is None:
                     continue
             rest[members] = hazards
-        return _Base(pooled, rest)
+        return pooled, rest
 
     def _loglike(
         self, members: _Members, base: Hazards | None, params: Parameters, u: Array
@@ -252,9 +239,12 @@ class Clusters:
         the posterior covariance of `v`, and `distance` the way to the mode in standard deviations.
         """
         frailty, params = self.frailty, Parameters(point)
-        root = frailty.root(point[-len(frailty.names) :])
-        rest = {members: own and own.without_derivatives() for members, own in base.rest.items()}
-        plain = replace(base, rest=rest)
+        root = frailty.root(point[-len(frailty.parameters) :])
+        pooled, rest = base
+        plain = (
+            pooled,
+            {members: own and own.without_derivatives() for members, own in rest.items()},
+        )
         v = np.zeros((frailty.dimensions, len(self.labels)))
         for _ in range(_MOST_MODE_STEPS):
             gradient, hessian = self._effect_derivatives(root @ v, plain, params)
@@ -274,8 +264,9 @@ class Clusters:
     def _effect_derivatives(self, u: Array, base: _Base, params: Parameters) -> tuple[Array, Array]:
         """The gradient (dimensions, clusters) and Hessians of the log-likelihood in the effect."""
         gradient, hessian = np.zeros(u.shape), np.zeros((len(u), *u.shape))
-        gradient[0] = hessian[0, 0] = -base.pooled.value * np.exp(u[0])
-        for members, own in base.rest.items():
+        pooled, rest = base
+        gradient[0] = hessian[0, 0] = -pooled.value * np.exp(u[0])
+        for members, own in rest.items():
             part, effect = members.part, Jet(members.effect(u), {_EFFECT: 1.0}, {})
             given = part.hazards(params, effect) if own is None else own.times(np.exp(effect))
             loglike = part.loglike(given, params)
@@ -293,7 +284,7 @@ class Clusters:
         return gradient, np.moveaxis(hessian, -1, 0)
 
 
-class FrailtyLikelihood(RowLikelihood):
+class FrailtyLikelihood(Likelihood):
     """The log-likelihood of clusters, each integrated over its random effect at `points` nodes.
 
     A cluster is weighted by its mean sampling weight, and its rows by their weights over that mean.
@@ -306,7 +297,7 @@ class FrailtyLikelihood(RowLikelihood):
         assert rows.group is not None
         self.coordinates, self.frailty, self.points = coordinates, frailty, points
         self.whitening = Whitening.joined(
-            [coordinates.whitening, Whitening.identity(len(frailty.names))]
+            [coordinates.whitening, Whitening.identity(len(frailty.parameters))]
         )
         self.scale = 1.0
         self.rows, self.groups, self.is_selected = rows, rows.group, is_selected
@@ -333,10 +324,8 @@ class FrailtyLikelihood(RowLikelihood):
         return total if self.adjust is None else self.adjust(point, total)
 
     def _summed(self, point: Array, order: int) -> Evaluation:
-        def of_block(clusters: Clusters) -> Evaluation:
-            return clusters.integrate(point, order).evaluation
-
-        return replace(reduce(add, map_blocks(of_block, self._blocks)), slack=self._slack)
+        parts = map_blocks(lambda clusters: clusters.integrate(point, order)[0], self._blocks)
+        return replace(reduce(add, parts), slack=self._slack)
 
     def hold_nodes(self, point: Array) -> None:
         """Stop adapting the nodes. The derivatives are then exactly those of the value."""
@@ -347,23 +336,21 @@ class FrailtyLikelihood(RowLikelihood):
         """Each cluster's contribution, shared evenly among its rows."""
         sizes = np.bincount(self.groups)
         values, scores = np.zeros(len(sizes)), np.zeros((len(point) if order else 0, len(sizes)))
-        for block, integral in zip(self._blocks, self._integrals(point, order), strict=True):
-            values[block.labels] += integral.values
-            scores[:, block.labels] += integral.scores.T
+        integrals = map_blocks(lambda clusters: clusters.integrate(point, order), self._blocks)
+        for block, (_, own_values, own_scores, _) in zip(self._blocks, integrals, strict=True):
+            values[block.labels] += own_values
+            scores[:, block.labels] += own_scores.T
         return Jet.from_jacobian((values / sizes)[self.groups], (scores / sizes)[:, self.groups])
 
     def posterior(self, point: Array) -> Posterior:
         """Each cluster's effect given its data, with its sensitivity to the public parameters."""
-        pairs = zip(self._blocks, self._integrals(point, 1), strict=True)
-        parts = [integral.posterior() for block, integral in pairs if block.sign > 0]
+        blocks = [clusters for clusters in self._blocks if clusters.sign > 0]
+        parts = list(map_blocks(lambda clusters: clusters.integrate(point, 1)[-1](), blocks))
         return Posterior(
             np.concatenate([part.nodes for part in parts], axis=-1),
             np.concatenate([part.weights for part in parts], axis=-1),
             np.concatenate([part.sensitivity for part in parts]) @ self.whitening.to_working,
         )
-
-    def _integrals(self, point: Array, order: int) -> list[Integral]:
-        return list(map_blocks(lambda clusters: clusters.integrate(point, order), self._blocks))
 
     @cached_property
     def _blocks(self) -> list[Clusters]:
@@ -447,15 +434,15 @@ def _maximize_beside_ranef(
 
     It chooses them in turn, until the variances settle.
     """
-    count = len(likelihood.frailty.names)
+    count = len(likelihood.frailty.parameters)
     for _ in range(_MOST_TURNS):
-        likelihood.adjust = held(count)
+        likelihood.adjust = partial(_with_last_fixed, count)
         before = _maximize_adaptively(likelihood, maximizer, starts, search)
         assert before.smoothing is not None
         sp, search = before.smoothing.sp, replace(search, start=None)
         # The restriction is found from the likelihood without any adjustment.
         likelihood.adjust = None
-        likelihood.adjust, start = restricted(likelihood, before)
+        likelihood.adjust, start = _restricted(likelihood, before)
         fixed = replace(maximizer, smoothing=replace(maximizer.smoothing, sp=sp))
         found = _maximize_adaptively(likelihood, fixed, [start], search)
         likelihood.adjust = None
@@ -496,16 +483,15 @@ def _maximize_adaptively(
 
 
 @quietly
-def to_posterior_mean(
-    likelihood: Likelihood, maximum: Maximum, terms: Sequence[Penalty]
-) -> Maximum:
-    """The maximum moved to the posterior mean, with each of the `terms`' `laplace_errors`.
+def to_posterior_mean(likelihood: Likelihood, maximum: Maximum, model: HazardModel) -> Maximum:
+    """The maximum moved to the posterior mean, with each ``ranef`` term's `laplace_errors`.
 
     With few events an effect's posterior is skewed, and its mode biases the intercept. The move is
     ``A sum(v_j grad l_jj) / 2``, where `v_j` is the variance of level `j` given all else. No row
     has two levels of a term, so one second difference of the score gives that term's sum.
     """
     optimum, root, whitening = maximum.optimum, maximum.inverse_root, likelihood.whitening
+    terms = model.layout.random_terms
     if not terms or maximum.smoothing is None or not optimum.converged or optimum.is_on_ridge:
         return maximum
     point = optimum.point
@@ -517,7 +503,7 @@ def to_posterior_mean(
         step = _EFFECT_STEP * moves @ (spread * np.resize([1, -1], len(spread)))
         around = sum(likelihood.evaluate(point + sign * step, 1).gradient for sign in (1, -1))
         pull = np.nan_to_num(around / 2 - at_mode) / _EFFECT_STEP**2
-        pull[_first_variance(likelihood) :] = 0
+        pull[model.of_frailty] = 0
         move += root @ (pull @ root)
         of_others = np.sum((pull @ root) ** 2) - np.sum((pull @ moves * spread) ** 2)
         errors.append(np.sqrt(max(of_others, 0)))
@@ -532,58 +518,34 @@ def to_posterior_mean(
 
 
 @quietly
-def reml(likelihood: Likelihood, maximum: Maximum, penalties: Sequence[Penalty]) -> float:
+def reml(likelihood: Likelihood, maximum: Maximum, model: HazardModel) -> float:
     """Laplace's approximation of the likelihood, integrated over all but the variances."""
     assert maximum.smoothing is not None
     params, root = likelihood.whitening.to_public @ maximum.optimum.point, maximum.inverse_root
-    parts = [(penalty.columns, *penalty.smooth.penalized) for penalty in penalties]
-    theta = np.concatenate([directions @ params[columns] for columns, directions, _ in parts])
-    stiffness = maximum.smoothing.sp @ linalg.block_diag(*(weights for *_, weights in parts))
+    directions, weights = model.layout.penalized()
+    theta, stiffness = directions[:, : len(params)] @ params, maximum.smoothing.sp @ weights
     log_prior = (np.log(stiffness[stiffness > 0]).sum() - stiffness @ theta**2) / 2
-    of_variances = root[_first_variance(likelihood) :]
+    of_variances = root[model.of_frailty]
     log_volume = (
         np.linalg.slogdet(root)[1] - np.linalg.slogdet(of_variances @ of_variances.T)[1] / 2
     )
     return float(maximum.optimum.at.value + log_prior + log_volume)
 
 
-def _first_variance(likelihood: Likelihood) -> int:
-    """Where the parameters of a random effect start; without one, where all the parameters end."""
-    count = len(likelihood.frailty.names) if isinstance(likelihood, FrailtyLikelihood) else 0
-    return len(likelihood.whitening.spread) - count
+def _with_last_fixed(count: int, point: Array, at: Evaluation) -> Evaluation:
+    """The evaluation changed so that a search does not move the last `count` parameters."""
+    hessian = linalg.block_diag(at.hessian[:-count, :-count], -np.eye(count))
+    return replace(at, gradient=np.pad(at.gradient[:-count], (0, count)), hessian=hessian)
 
 
-class Tilted(Likelihood):
-    """A penalised likelihood plus the linear term that gives it its maximum at the `estimate`."""
-
-    def __init__(self, base: Likelihood, estimate: Array) -> None:
-        self.base, self.whitening, self.scale = base, base.whitening, base.scale
-        self._slope = -base.evaluate(estimate, 1).gradient
-
-    def evaluate(self, point: Array, order: int = 2) -> Evaluation:
-        at = self.base.evaluate(point, order)
-        return replace(at, value=at.value + self._slope @ point, gradient=at.gradient + self._slope)
-
-
-def held(count: int) -> Adjustment:
-    """Keeps a search from moving the last `count` parameters."""
-
-    def adjust(point: Array, at: Evaluation) -> Evaluation:
-        gradient, hessian = at.gradient[:-count], at.hessian[:-count, :-count]
-        hessian = linalg.block_diag(hessian, -np.eye(count))
-        return replace(at, gradient=np.pad(gradient, (0, count)), hessian=hessian)
-
-    return adjust
-
-
-def restricted(likelihood: FrailtyLikelihood, maximum: Maximum) -> tuple[Adjustment, Array]:
+def _restricted(likelihood: FrailtyLikelihood, maximum: Maximum) -> tuple[Adjustment, Array]:
     """Laplace's term as a function of a random effect's variances, and a start for their search.
 
     Without it they would be estimated as if the effects of ``ranef`` were known, and be too low.
     It is taken as ``a log(variance + noise)``, which it is in a balanced design, with the `a` that
-    gives it the true slope at the `maximum`. There the variances were `held`.
+    gives it the true slope at the `maximum`. There the variances were fixed.
     """
-    point, rows, count = maximum.optimum.point, likelihood.rows, len(likelihood.frailty.names)
+    point, rows, count = maximum.optimum.point, likelihood.rows, len(likelihood.frailty.parameters)
     # Roughly, the sampling variance of one cluster's intercept, and of its slope.
     squares = [1, np.mean(rows.designs["slope"] ** 2)] if "slope" in rows.designs else [1]
     noise = (likelihood.groups.max() + 1) / rows.total(rows.event) / np.array(squares)

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
@@ -24,36 +22,24 @@ MARGINAL_WEIGHTS = special.softmax(-0.5 * MARGINAL_GRID**2)
 LEAST_EFFECT = -150.0
 
 
-@dataclass(frozen=True)
-class FrailtyParameter:
-    """The parameter `name`: the log of the variance `label`, or Fisher's z of a correlation."""
-
-    name: str
-    label: str
-    is_variance: bool = True
-
-
-class Frailty(ABC):
-    """The distribution of a random effect.
+class Frailty:
+    """The distribution of a random effect: a normal intercept, unless a subclass changes that.
 
     Its parameters `psi` come as numbers or as jets; the first is the log variance.
     """
 
-    parameters: tuple[FrailtyParameter, ...] = (FrailtyParameter("log_frailty_var", "frailty_var"),)
+    #: Each parameter's name, and that of the variance or correlation that it transforms.
+    parameters: ClassVar[dict[str, str]] = {"log_frailty_var": "frailty_var"}
     dimensions = 1
     default_points = 15
 
-    @property
-    def names(self) -> list[str]:
-        return [parameter.name for parameter in self.parameters]
-
-    @abstractmethod
     def log_density(self, u: Array, psi: Sequence[Jet]) -> Jet:
         """The log density at the effects `u`, which are (dimensions, ...)."""
+        return np.exp(-psi[0]) * (-0.5 * u[0] ** 2) - 0.5 * (psi[0] + np.log(2 * np.pi))
 
-    @abstractmethod
     def marginal(self, psi: Sequence[Jet], slope_values: Array | None) -> tuple[Any, Any]:
         """Each row's effect at some nodes, and their weights, for a mean over the distribution."""
+        return np.exp(0.5 * psi[0]) * MARGINAL_GRID, MARGINAL_WEIGHTS
 
     def is_offset_in(self, family: Family) -> bool:
         """Whether the effect adds to the family's predictor, rather than multiplying its hazard."""
@@ -86,17 +72,7 @@ class Frailty(ABC):
         return np.log([variance])
 
 
-class NormalFrailty(Frailty):
-    """A normal intercept."""
-
-    def log_density(self, u: Array, psi: Sequence[Jet]) -> Jet:
-        return np.exp(-psi[0]) * (-0.5 * u[0] ** 2) - 0.5 * (psi[0] + np.log(2 * np.pi))
-
-    def marginal(self, psi: Sequence[Jet], slope_values: Array | None) -> tuple[Any, Any]:
-        return np.exp(0.5 * psi[0]) * MARGINAL_GRID, MARGINAL_WEIGHTS
-
-
-class RandomIntercept(NormalFrailty):
+class RandomIntercept(Frailty):
     """The effect of a ``ranef`` term, which adds to its formula's predictor in every family."""
 
     def is_offset_in(self, family: Family) -> bool:
@@ -106,11 +82,10 @@ class RandomIntercept(NormalFrailty):
 class NormalWithSlope(Frailty):
     """A normal intercept, and a slope correlated with it."""
 
-    parameters = (
-        *Frailty.parameters,
-        FrailtyParameter("log_slope_var", "slope_var"),
-        FrailtyParameter("atanh_frailty_corr", "frailty_corr", is_variance=False),
-    )
+    parameters = Frailty.parameters | {
+        "log_slope_var": "slope_var",
+        "atanh_frailty_corr": "frailty_corr",
+    }
     dimensions = 2
     default_points = 7
 
@@ -199,15 +174,6 @@ def _straighten_gamma(y: Array) -> tuple[Array, Array]:
     return x, np.where(is_small, 1 - y / 3 + y * y / 12, y / np.expm1(x))
 
 
-@dataclass(frozen=True)
-class Blocks:
-    """The positions of each part's parameters. A part that the model lacks has none."""
-
-    hazard: slice
-    background: slice
-    frailty: slice
-
-
 class HazardModel:
     """The `family` of an (excess) hazard, and two optional parts.
 
@@ -219,21 +185,19 @@ class HazardModel:
         self, family: Family, background: LinearPredictor | None, frailty: Frailty | None
     ) -> None:
         self.family, self.background, self.frailty = family, background, frailty
-        variances = Layout()
-        for name in frailty.names if frailty else ():
-            variances.add(name, [name])
         self.layout = Layout()
-        self.blocks = Blocks(
-            hazard=self.layout.extend(family.layout),
-            background=self.layout.extend(background.layout if background else Layout()),
-            frailty=self.layout.extend(variances),
-        )
+        #: The positions of each part's parameters. A part that the model lacks has none.
+        self.of_hazard = self.layout.extend(family.layout)
+        self.of_background = self.layout.extend(background.layout if background else Layout())
+        for name in frailty.parameters if frailty else ():
+            self.layout.add(name, [name])
+        self.of_frailty = slice(self.of_background.stop, len(self.layout.names))
 
     def background_input(self, rows: Rows) -> Input | None:
         """The log of the factor on the population's hazard, if the model has one."""
         if self.background is None:
             return None
-        return Input(self.blocks.background, self.background.design(rows, rows.time))
+        return Input(self.of_background, self.background.design(rows, rows.time))
 
     def background_factor(self, rows: Rows, params: Array) -> Array | float:
         """Each row's factor on the population's hazard."""

@@ -11,9 +11,9 @@ place of the log hazard. Everything here works in whitened coordinates.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from operator import add
 from typing import Literal, TypeAlias
 
@@ -102,20 +102,13 @@ class Coordinates:
         return self._matched(first)
 
     @cached_property
-    def _designs(self) -> dict[str, Array]:
-        """Each predictor's whitened design on the subsample."""
+    def _designs(self) -> dict[str, tuple[Array, Array]]:
+        """Each predictor's whitened design on the subsample, and the inverse of its square."""
         points = Points(self.family, self.subsample.rows, self.subsample.time, self.predictors)
         return {
-            name: points.input(name, predictor.design).design
+            name: (design, np.linalg.pinv(design @ design.T, hermitian=True))
             for name, predictor in self.family.predictors.items()
-        }
-
-    @cached_property
-    def _inverse_grams(self) -> dict[str, Array]:
-        return {
-            name: np.linalg.pinv(design @ design.T, hermitian=True)
-            for name, design in self._designs.items()
-            if len(design)
+            if len(design := points.input(name, predictor.design).design)
         }
 
     def _matched(self, targets: Mapping[str, Array | float]) -> Array:
@@ -124,11 +117,11 @@ class Coordinates:
         if unknown := [name for name in targets if name not in known]:
             raise KeyError(f"A start names {listing(unknown)}; the family has {listing(known)}.")
         point, time = np.zeros(len(self.whitening.spread)), self.subsample.time
-        for name in targets.keys() & self._inverse_grams.keys():
+        for name in targets.keys() & self._designs.keys():
             offset = self.family.predictors[name].offset(self.subsample.rows, time)
             wanted = np.full(time.shape, targets[name] - (0.0 if offset is None else offset))
-            coefficients = self._inverse_grams[name] @ (self._designs[name] @ wanted)
-            point[self.family.where[name]] = coefficients
+            design, inverse = self._designs[name]
+            point[self.family.where[name]] = inverse @ (design @ wanted)
         return point
 
 
@@ -152,14 +145,6 @@ class Likelihood(ABC):
     def is_degenerate(self, point: Array) -> bool:
         """Whether the family's parameters have lost their meaning there."""
         return False
-
-
-class RowLikelihood(Likelihood):
-    """A log-likelihood that is a sum over the rows. A penalised one is not."""
-
-    @abstractmethod
-    def per_row(self, point: Array, order: int) -> Jet:
-        """Each row's weighted contribution."""
 
 
 @dataclass(frozen=True)
@@ -186,11 +171,11 @@ class RowsOfType:
     """The rows of a block that have one type of censoring, and their log-likelihood."""
 
     def __init__(
-        self, coordinates: Coordinates, block: Rows, positions: Array, censoring: CensoringType
+        self, coordinates: Coordinates, rows: Rows, positions: Array, censoring: CensoringType
     ) -> None:
         self.coordinates, self.positions, self.censoring = coordinates, positions, censoring
-        self.rows = rows = block.view(positions)
-        self.weights = 1.0 if (weights := rows.combined_weights) is None else weights
+        self.rows, weights = rows, rows.combined_weights
+        self.weights = 1.0 if weights is None else weights
         self._spans = self._bind(rows)
         self._log_factor = coordinates.background_input(rows)
 
@@ -236,28 +221,24 @@ class RowsOfType:
         return followed, Span(family, rows, rows.time, rows.end, whitening)
 
 
-def split_by_censoring(coordinates: Coordinates, block: Rows) -> Iterator[RowsOfType]:
-    """A block's rows, in one part for each type of censoring that it has."""
-    in_interval = block.end > block.time
+def split_by_censoring(coordinates: Coordinates, rows: Rows, block: slice) -> list[RowsOfType]:
+    """A block of the rows, in one part for each type of censoring that it has."""
+    rows = rows.take(block)
+    in_interval = rows.end > rows.time
     types: dict[CensoringType, Array] = {
-        "censored": ~block.event,
-        "event": block.event & ~in_interval,
+        "censored": ~rows.event,
+        "event": rows.event & ~in_interval,
         "interval": in_interval,
     }
-    for censoring, chosen in types.items():
-        if chosen.any():
-            yield RowsOfType(coordinates, block, np.flatnonzero(chosen), censoring)
+    positions = {censoring: np.flatnonzero(chosen) for censoring, chosen in types.items()}
+    return [
+        RowsOfType(coordinates, rows.view(at), block.start + at, censoring)
+        for censoring, at in positions.items()
+        if len(at)
+    ]
 
 
-@dataclass(frozen=True)
-class _Block:
-    """The rows at some `positions` of the cohort, in a part for each type of censoring."""
-
-    positions: slice
-    parts: list[RowsOfType]
-
-
-class CensoredLikelihood(RowLikelihood):
+class CensoredLikelihood(Likelihood):
     """The log-likelihood of independent rows."""
 
     _looked_at: tuple[Array, Evaluation] | None = None
@@ -275,11 +256,8 @@ class CensoredLikelihood(RowLikelihood):
         self.is_weak = expected is not None and deaths - expected < least
 
     @cached_property
-    def _blocks(self) -> list[_Block]:
-        def split(positions: slice) -> _Block:
-            parts = split_by_censoring(self.coordinates, self.rows.take(positions))
-            return _Block(positions, list(parts))
-
+    def _blocks(self) -> list[list[RowsOfType]]:
+        split = partial(split_by_censoring, self.coordinates, self.rows)
         return list(map_blocks(split, row_blocks(len(self.rows), _BLOCK_ROWS)))
 
     def evaluate(self, point: Array, order: int = 2) -> Evaluation:
@@ -298,12 +276,12 @@ class CensoredLikelihood(RowLikelihood):
     def _summed(self, point: Array, order: int) -> tuple[Evaluation, float]:
         params, size, plain = Parameters(point, order), len(point), Parameters(point)
 
-        def of_block(block: _Block) -> tuple[Evaluation, float]:
+        def of_block(block: list[RowsOfType]) -> tuple[Evaluation, float]:
             value, gradient, hessian, least = 0.0, np.zeros(size), np.zeros((size, size)), np.inf
             impossible = Evaluation(-np.inf, gradient, hessian), -np.inf
-            if not all(part.is_admitted(plain) for part in block.parts):
+            if not all(part.is_admitted(plain) for part in block):
                 return impossible
-            for part in block.parts:
+            for part in block:
                 loglike = part.loglike(part.hazards(params), params)
                 value += float(np.sum(loglike.value * part.weights))
                 if not np.isfinite(value):
@@ -326,9 +304,8 @@ class CensoredLikelihood(RowLikelihood):
         """Each row's weighted excess cumulative hazard."""
         params, values = Parameters(point), np.empty(len(self.rows))
         for block in self._blocks:
-            for part in block.parts:
-                own = part.hazards(params).cumhaz.value * part.weights
-                values[block.positions.start + part.positions] = own
+            for part in block:
+                values[part.positions] = part.hazards(params).cumhaz.value * part.weights
         return values
 
     def is_degenerate(self, point: Array) -> bool:
@@ -339,15 +316,15 @@ class CensoredLikelihood(RowLikelihood):
             )
 
     def per_row(self, point: Array, order: int) -> Jet:
+        """Each row's weighted contribution."""
         params, count = Parameters(point, order), len(self.rows)
         values, scores = np.empty(count), np.empty((len(point) if order else 0, count))
 
-        def fill(block: _Block) -> None:
-            for part in block.parts:
+        def fill(block: list[RowsOfType]) -> None:
+            for part in block:
                 loglike = part.loglike(part.hazards(params), params) * part.weights
-                positions = block.positions.start + part.positions
-                values[positions] = loglike.value
-                scores[:, positions] = loglike.jacobian(len(scores))
+                values[part.positions] = loglike.value
+                scores[:, part.positions] = loglike.jacobian(len(scores))
 
         list(map_blocks(fill, self._blocks))
         return Jet.from_jacobian(values, scores)

@@ -6,18 +6,18 @@ With ``rho = log(sp)``, `S` the sum of the penalties, `I` the information at the
     REML:      l - theta' S theta / 2 + log|S|+ / 2 - log|I + S| / 2
     GCV, BIC:  l - price * edf,   where edf = parameters - trace(A S)
 
-Evaluating `l` is what costs. So each step expands it to second order about the last fit, which
-gives `theta`, the criterion and its gradient at any `rho` in closed form. That local criterion is
-maximised within a trust region, and the next fit starts at the `theta` that it predicts. Only the
-last fit need be exact.
+**The search.** Evaluating `l` is slow. So each step expands it to second order about the last fit,
+which gives `theta`, the criterion and its gradient at any `rho` in closed form. That local
+criterion is maximised within a trust region, and the next fit starts at the `theta` that it
+predicts. Only the last fit need be exact.
 
 The expansion misses how `I` changes with `theta`. Near the end a term that is linear in `theta`
 puts that in, so that the gradient is exact and the search ends at the true optimum. A secant
 update from the last step then corrects the curvature.
 
-With ``rho = log(sp)``, ``S_j`` each penalty times its smoothing parameter, `S` their sum and `A`
-the inverse penalised information, the estimate moves with ``rho_j`` as ``J_j = -A S_j theta``.
-At its maximum, and with the information held fixed, minus the Hessian of REML in `rho` is
+**The uncertainty of the choice.** With ``S_j`` each penalty times its smoothing parameter, the
+estimate moves with ``rho_j`` as ``J_j = -A S_j theta``. At its maximum, and with the information
+held fixed, minus the Hessian of REML in `rho` is
 
     trace(S^+ S_j S^+ S_k) / 2 - trace(A S_j A S_k) / 2 - theta' S_j A S_k theta
 
@@ -31,8 +31,8 @@ and of their squared distance from the estimate.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain, islice
 
@@ -43,7 +43,7 @@ from sm_excess.estimation.fit import Fit, Maximum, Smoothing, SmoothingFit
 from sm_excess.estimation.hazard_model import HazardModel
 from sm_excess.estimation.likelihood import Likelihood
 from sm_excess.estimation.search import Search, find_maximum, no_start
-from sm_excess.hazards.family import Penalty
+from sm_excess.hazards.family import Layout
 from sm_excess.numerics.arrays import Array, quietly, triangular_factor
 from sm_excess.numerics.newton import Curvature, Evaluation, Optimum, maximize
 from sm_excess.numerics.whitening import Whitening
@@ -90,13 +90,11 @@ class PenalizedLikelihood(Likelihood):
     overlapping penalties is a plain product.
     """
 
-    def __init__(self, base: Likelihood, penalties: Sequence[Penalty]) -> None:
+    def __init__(self, base: Likelihood, layout: Layout) -> None:
         self.base, self.scale = base, base.scale
-        inner = base.whitening
-        directions, weights = zip(*(p.smooth.penalized for p in penalties), strict=True)
-        roots = np.concatenate(
-            [own @ inner.to_public[p.columns] for p, own in zip(penalties, directions, strict=True)]
-        )
+        inner, (directions, weights) = base.whitening, layout.penalized()
+        # A likelihood without the model's random effect lacks the last parameters.
+        roots = directions[:, : len(inner.spread)] @ inner.to_public
         lengths = np.linalg.norm(roots, axis=1)
         rough = np.linalg.pinv(roots / lengths[:, None])
         stretch = np.linalg.norm(rough, axis=0)
@@ -106,10 +104,12 @@ class PenalizedLikelihood(Likelihood):
         self.whitening = Whitening(
             inner.to_public @ self.rotation, self.unrotation @ inner.to_working, inner.spread
         )
-        diagonals = linalg.block_diag(*weights) * (lengths / stretch) ** 2
+        diagonals = weights * (lengths / stretch) ** 2
         #: The diagonal of each penalty's matrix.
         self.diagonals = np.pad(diagonals, ((0, 0), (0, len(self.rotation) - len(roots))))
         self.sp = np.ones(len(diagonals))
+        #: The slope of a linear term that is added, to put the maximum elsewhere.
+        self.tilt = np.zeros(len(self.rotation))
         self._last: tuple[Array, Evaluation] | None = None
 
     def unpenalized(self, point: Array, order: int = 2) -> Evaluation:
@@ -133,47 +133,91 @@ class PenalizedLikelihood(Likelihood):
 
     def evaluate(self, point: Array, order: int = 2) -> Evaluation:
         stiffness = self.sp @ self.diagonals
-        penalty = Evaluation(-0.5 * stiffness @ point**2, -stiffness * point, -np.diag(stiffness))
-        return self.unpenalized(point, order) + penalty
+        value, gradient = (self.tilt - stiffness * point / 2) @ point, self.tilt - stiffness * point
+        return self.unpenalized(point, order) + Evaluation(value, gradient, -np.diag(stiffness))
 
 
-def maximize_penalized(
-    base: Likelihood,
-    penalties: Sequence[Penalty],
-    starts: Iterable[Array],
-    search: Search,
-    smoothing: Smoothing,
-    nobs: float,
-    first_sp: Array | None = None,
-) -> Maximum:
-    """Maximise with smoothing parameters that are given, or chosen starting from `first_sp`."""
-    layer = PenalizedLikelihood(base, penalties)
-    rotated = (layer.unrotation @ start for start in starts)
-    first = next(rotated, None)
-    if first is None:
-        raise no_start(search)
-    if smoothing.sp is None:
-        layer.sp = _balanced(layer, layer.unpenalized(first))
-        if first_sp is not None:
-            layer.sp = np.minimum(first_sp, _FAR_TOO_SMOOTH / 2 * layer.sp)
-    else:
-        layer.sp = np.broadcast_to(smoothing.sp, len(layer.sp)).copy()
-    optimum = find_maximum(layer, chain([first], rotated), search)
-    if smoothing.sp is None and optimum.is_clean:
-        optimum = _rebalanced(layer, optimum, search)
-    if smoothing.sp is None and optimum.converged:
-        prices = {"reml": None, "gcv": 1.0, "bic": 0.5 * np.log(nobs)}
-        optimum = _choose_smoothing(layer, optimum, prices[smoothing.criterion])
+@dataclass(frozen=True)
+class Maximizer:
+    """Maximises any likelihood under the penalties of a `layout`. `nobs` is the sample size of BIC.
 
-    inverse_root = Curvature(optimum.at.hessian).inverse_root
-    lost_df = layer.sp * (layer.diagonals @ (inverse_root**2).sum(1))
-    point = layer.rotation @ optimum.point
-    near, unpenalized = layer.unpenalized_near(optimum.point, 0)
-    at = replace(
-        optimum.at, value=unpenalized.value + unpenalized.gradient @ (optimum.point - near)
-    )
-    optimum = replace(optimum, point=point, at=at, unbounded=optimum.unbounded @ layer.rotation.T)
-    return Maximum(optimum, layer.rotation @ inverse_root, SmoothingFit(layer.sp, lost_df))
+    Smoothing parameters that are not given are chosen, starting from any `first_sp`.
+    """
+
+    layout: Layout
+    smoothing: Smoothing
+    nobs: float
+    first_sp: Array | None = None
+
+    def __call__(self, likelihood: Likelihood, starts: Iterable[Array], search: Search) -> Maximum:
+        """Search from the user's start, or else from the working `starts` in turn."""
+        if search.start is not None:
+            starts = [likelihood.whitening.to_working @ search.start]
+        if not self.layout.penalties:
+            optimum = find_maximum(likelihood, starts, search)
+            return Maximum(optimum, Curvature(optimum.at.hessian, likelihood.scale).inverse_root)
+        starts = islice(starts, _PENALIZED_STARTS)
+        if search.region is None or self.smoothing.sp is not None:
+            return self._penalized(likelihood, starts, search, self.smoothing)
+
+        # The criterion needs a free maximum, which the likelihood may lack. So each round chooses
+        # the smoothing on a quadratic model of the likelihood, and then fits in the region with it.
+        if not (starts := list(starts)):
+            raise no_start(search)
+        for _ in range(_SMOOTHING_ROUNDS):
+            model = _Quadratic(likelihood, starts[0])
+            chosen = self._penalized(model, starts[:1], Search(), self.smoothing).smoothing
+            assert chosen is not None
+            found = self._penalized(likelihood, starts, search, Smoothing(sp=chosen.sp))
+            starts = [found.optimum.point]
+        return found
+
+    def _penalized(
+        self, base: Likelihood, starts: Iterable[Array], search: Search, smoothing: Smoothing
+    ) -> Maximum:
+        layer = PenalizedLikelihood(base, self.layout)
+        rotated = (layer.unrotation @ start for start in starts)
+        first = next(rotated, None)
+        if first is None:
+            raise no_start(search)
+        if smoothing.sp is None:
+            layer.sp = _balanced(layer, layer.unpenalized(first))
+            if self.first_sp is not None:
+                layer.sp = np.minimum(self.first_sp, _FAR_TOO_SMOOTH / 2 * layer.sp)
+        else:
+            layer.sp = np.broadcast_to(smoothing.sp, len(layer.sp)).copy()
+        optimum = find_maximum(layer, chain([first], rotated), search)
+        if smoothing.sp is None and optimum.is_clean:
+            optimum = _rebalanced(layer, optimum, search)
+        if smoothing.sp is None and optimum.converged:
+            prices = {"reml": None, "gcv": 1.0, "bic": 0.5 * np.log(self.nobs)}
+            optimum = _choose_smoothing(layer, optimum, prices[smoothing.criterion])
+
+        inverse_root = Curvature(optimum.at.hessian).inverse_root
+        lost_df = layer.sp * (layer.diagonals @ (inverse_root**2).sum(1))
+        point = layer.rotation @ optimum.point
+        near, at = layer.unpenalized_near(optimum.point, 0)
+        at = replace(optimum.at, value=at.value + at.gradient @ (optimum.point - near))
+        optimum = replace(
+            optimum, point=point, at=at, unbounded=optimum.unbounded @ layer.rotation.T
+        )
+        return Maximum(optimum, layer.rotation @ inverse_root, SmoothingFit(layer.sp, lost_df))
+
+
+class _Quadratic(Likelihood):
+    """A likelihood's second-order expansion about a point, made concave."""
+
+    def __init__(self, likelihood: Likelihood, center: Array) -> None:
+        self.whitening, self.scale, self.center = likelihood.whitening, likelihood.scale, center
+        self.at = likelihood.evaluate(center)
+        root = np.linalg.inv(Curvature(self.at.hessian, self.scale).inverse_root)
+        self.hessian = -root.T @ root
+
+    def evaluate(self, point: Array, order: int = 2) -> Evaluation:
+        move = point - self.center
+        gradient = self.at.gradient + self.hessian @ move
+        value = self.at.value + float(move @ (self.at.gradient + gradient)) / 2
+        return Evaluation(value, gradient, self.hessian)
 
 
 def _balanced(layer: PenalizedLikelihood, unpenalized: Evaluation) -> Array:
@@ -387,71 +431,6 @@ class _LocalCriterion:
         return (float(value), gradient) if np.isfinite(value) else (-np.inf, np.zeros(len(log_sp)))
 
 
-@dataclass(frozen=True)
-class Maximizer:
-    """Maximises any likelihood under a model's penalties. `nobs` is the sample size of BIC."""
-
-    penalties: Sequence[Penalty] = ()
-    smoothing: Smoothing = field(default_factory=Smoothing)
-    nobs: float = 1.0
-    first_sp: Array | None = None
-
-    def __call__(self, likelihood: Likelihood, starts: Iterable[Array], search: Search) -> Maximum:
-        """Search from the user's start, or else from the working `starts` in turn."""
-        if search.start is not None:
-            starts = [likelihood.whitening.to_working @ search.start]
-        if not self.penalties:
-            optimum = find_maximum(likelihood, starts, search)
-            return Maximum(optimum, Curvature(optimum.at.hessian, likelihood.scale).inverse_root)
-        few = islice(starts, _PENALIZED_STARTS)
-        if search.region is not None and self.smoothing.sp is None:
-            return self._smoothed_within(likelihood, list(few), search)
-        return self._penalized(likelihood, few, search, self.smoothing)
-
-    def _penalized(
-        self, likelihood: Likelihood, starts: Iterable[Array], search: Search, smoothing: Smoothing
-    ) -> Maximum:
-        return maximize_penalized(
-            likelihood, self.penalties, starts, search, smoothing, self.nobs, self.first_sp
-        )
-
-    def _smoothed_within(
-        self, likelihood: Likelihood, starts: list[Array], search: Search
-    ) -> Maximum:
-        """The penalised maximum inside a region, with smoothing parameters that are to be chosen.
-
-        The criterion needs a free maximum, which the likelihood may lack. So each round chooses the
-        smoothing on a quadratic model of the likelihood, and then fits in the region with it.
-        """
-        if not starts:
-            raise no_start(search)
-        for _ in range(_SMOOTHING_ROUNDS):
-            model = _Quadratic(likelihood, starts[0])
-            chosen = self._penalized(model, starts[:1], Search(), self.smoothing).smoothing
-            assert chosen is not None
-            found = self._penalized(
-                likelihood, starts, search, replace(self.smoothing, sp=chosen.sp)
-            )
-            starts = [found.optimum.point]
-        return found
-
-
-class _Quadratic(Likelihood):
-    """A likelihood's second-order expansion about a point, made concave."""
-
-    def __init__(self, likelihood: Likelihood, center: Array) -> None:
-        self.whitening, self.scale, self.center = likelihood.whitening, likelihood.scale, center
-        self.at = likelihood.evaluate(center)
-        root = np.linalg.inv(Curvature(self.at.hessian, self.scale).inverse_root)
-        self.hessian = -root.T @ root
-
-    def evaluate(self, point: Array, order: int = 2) -> Evaluation:
-        move = point - self.center
-        gradient = self.at.gradient + self.hessian @ move
-        value = self.at.value + float(move @ (self.at.gradient + gradient)) / 2
-        return Evaluation(value, gradient, self.hessian)
-
-
 class SmoothingUncertainty:
     """From a penalised fit whose covariance is still `A`.
 
@@ -464,12 +443,10 @@ class SmoothingUncertainty:
         penalties, root = model.layout.penalties, fit.cov_root
         if model.frailty is not None:
             # The information cannot be held fixed while a random effect's variance moves.
-            root = root @ linalg.null_space(np.nan_to_num(root[model.blocks.frailty]))
-        parts = [(penalty.columns, *penalty.smooth.penalized) for penalty in penalties]
-        self._cov_root = root
-        self._theta = np.concatenate([own @ fit.params[columns] for columns, own, _ in parts])
-        self._root = np.concatenate([own @ root[columns] for columns, own, _ in parts])
-        self._stiffness = fit.smoothing.sp[:, None] * linalg.block_diag(*(p[2] for p in parts))
+            root = root @ linalg.null_space(np.nan_to_num(root[model.of_frailty]))
+        directions, weights = model.layout.penalized()
+        self._cov_root, self._root, self._theta = root, directions @ root, directions @ fit.params
+        self._stiffness = fit.smoothing.sp[:, None] * weights
         self._pulls = (self._stiffness * self._theta) @ self._root
         self._is_curve = np.array([p.smooth.levels is None for p in penalties for _ in p.labels])
 

@@ -17,8 +17,8 @@ from sm_excess.numerics.newton import (
     Optimum,
     Region,
     Stepper,
+    StepsWithin,
     maximize,
-    maximize_within,
 )
 from sm_excess.numerics.whitening import Whitening
 
@@ -83,6 +83,9 @@ class Search:
         """
         callback = self.callback
 
+        def objective(reached: Array) -> Evaluation:
+            return evaluate(reached, 2)
+
         def report(reached: Array, *_: object) -> None:
             if callback:
                 callback(whitening.to_public @ reached)
@@ -93,20 +96,14 @@ class Search:
 
         steps = NEWTON_ITERATIONS if self.maxiter is None else self.maxiter
         if self.region is not None:
-            return maximize_within(
-                self.region,
-                whitening.to_public,
-                lambda x: evaluate(x, 2),
-                point,
-                steps,
-                scale,
-                is_given_up,
-            )
+            within = StepsWithin(self.region, whitening.to_public, scale)
+            optimum = maximize(objective, within.inside(point), steps, scale, is_given_up, within)
+            return replace(optimum, binding=within.binding)
         taken = 0
         if self.method != "newton":
             point, arrived, taken = self._with_statsmodels(evaluate, point, report)
             steps = NEWTON_ITERATIONS if arrived else 0
-        optimum = maximize(lambda x: evaluate(x, 2), point, steps, scale, is_given_up, stepper)
+        optimum = maximize(objective, point, steps, scale, is_given_up, stepper)
         return replace(optimum, iterations=optimum.iterations + taken)
 
     def was_cut_short(self, optimum: Optimum) -> bool:

@@ -233,7 +233,7 @@ class FittedCurves:
         return cumhaz * self.model.background_factor(rows, params)
 
     def _own(self, params: Array) -> Array:
-        return params[self.model.blocks.hazard]
+        return params[self.model.of_hazard]
 
     @cached_property
     def _table(self) -> Population | None:

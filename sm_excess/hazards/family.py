@@ -10,6 +10,7 @@ from operator import add
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from sm_excess.data.design import Design
 from sm_excess.data.rows import Rows
@@ -78,6 +79,13 @@ class Layout:
         """The penalties of ``ranef``."""
         return [penalty for penalty in self.penalties if penalty.smooth.levels is not None]
 
+    def penalized(self) -> tuple[Array, Array]:
+        """The directions and weights of the penalties ``weights @ (directions @ params)**2``."""
+        directions, weights = zip(*(p.smooth.penalized for p in self.penalties), strict=True)
+        placed = np.zeros((sum(map(len, directions)), len(self.names)))
+        placed[:, np.concatenate([p.columns for p in self.penalties])] = block_diag(*directions)
+        return placed, block_diag(*weights)
+
     def whitening(self, design: DesignSums, unit: float = 1.0) -> Whitening:
         """The whitening of a design with this layout.
 
@@ -85,13 +93,11 @@ class Layout:
         """
         if not self.penalties:
             return Whitening.of(design, self.names, unit)
-        priors = []
+        directions = self.penalized()[0]
+        sizes = np.ones(len(self.names))
         for penalty in self.penalties:
-            directions = penalty.smooth.penalized[0]
-            prior = np.zeros((len(self.names), len(directions)))
-            prior[penalty.columns] = directions.T * (design.sizes[penalty.columns].max() or 1.0)
-            priors.append(prior)
-        return Whitening.of(design, self.names, unit, np.concatenate(priors, axis=1))
+            sizes[penalty.columns] = design.sizes[penalty.columns].max() or 1.0
+        return Whitening.of(design, self.names, unit, (directions * sizes).T)
 
     def extend(self, other: Layout) -> slice:
         """Append another layout, and return the positions of its parameters."""

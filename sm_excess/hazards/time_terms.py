@@ -2,8 +2,8 @@
 
 A *modifier* is a per-row factor on some functions of time: 1 for the baseline, or a covariate whose
 effect varies with time.
-
-On an interval where a function is smooth, the coefficients of its Chebyshev series fall quickly.
+A term gives its `columns` and their `slopes` in time, each as (columns, ...). It also gives them as
+`products` of modifiers and functions, which lets all rows share the nodes of an integral.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
-from typing import Protocol, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -40,53 +40,18 @@ _RIDGE = 1e-3
 
 #: From an array of points to (functions, *points.shape).
 Functions: TypeAlias = Callable[[Array], Array]
+#: Functions of time alone, with the `breaks` at which they are known not to be smooth.
+TimeFunctions: TypeAlias = "Basis | _FormulaFunctions"
+TimeTerm: TypeAlias = "TimeSplineTerm | FormulaTerm"
+#: Some functions; what gives their (modifiers, rows or 1); and as (modifiers, functions) where each
+#: product is among the term's columns, or -1 if it is left out.
+Product: TypeAlias = "tuple[TimeFunctions, Callable[[Rows], Array], Codes]"
 
+# A function is smooth where its Chebyshev series of this degree dies away to this share of it.
 _DEGREE = 15
 _TOLERANCE = 1e-11
 # Each round of the search narrows a break down by this factor.
 _CANDIDATES, _ROUNDS = 32, 9
-
-
-class TimeFunctions(Protocol):
-    """Some functions of time alone, with the times at which they are known not to be smooth."""
-
-    @property
-    def breaks(self) -> Array: ...
-
-    def __len__(self) -> int: ...
-
-    def __call__(self, time: Array, /) -> Array:
-        """The values, as (functions, *time.shape)."""
-
-
-@dataclass(frozen=True)
-class Product:
-    """Columns that are some `functions` of time, each times some `modifiers` of the rows.
-
-    `modifiers` gives an array of (modifiers, rows or 1). `positions` is (modifiers, functions):
-    where each product is among the term's columns, or -1 if it is left out.
-    """
-
-    functions: TimeFunctions
-    modifiers: Callable[[Rows], Array]
-    positions: Codes
-
-    def moved_by(self, columns: int) -> Product:
-        """The same product in a design that has so many other columns before its term."""
-        return replace(self, positions=np.where(self.positions < 0, -1, self.positions + columns))
-
-
-class TimeTerm(Protocol):
-    """Some columns of a design that vary with time."""
-
-    def columns(self, rows: Rows, time: Array) -> Array:
-        """The values, as (columns, ...)."""
-
-    def slopes(self, rows: Rows, time: Array) -> Array:
-        """The columns' derivatives in time."""
-
-    def products(self) -> Iterator[Product]:
-        """The columns as products, which lets all rows share the nodes of an integral."""
 
 
 @dataclass(frozen=True)
@@ -111,7 +76,7 @@ class TimeSplineTerm:
         assert not self.on_log_time
         count = 1 if self.modifiers is None else len(self.modifiers)
         positions = np.arange(count * len(self.basis)).reshape(count, len(self.basis))
-        yield Product(self.basis, lambda rows: self._modified(rows, np.ones((1, 1))), positions)
+        yield self.basis, lambda rows: self._modified(rows, np.ones((1, 1))), positions
 
     def _modified(self, rows: Rows, values: Array) -> Array:
         if self.modifiers is None:
@@ -144,7 +109,7 @@ class FormulaTerm:
             functions = shared.setdefault(
                 tuple(part.in_time.names), _FormulaFunctions(part.in_time)
             )
-            yield Product(functions, partial(_modifiers, part.covariates), part.positions)
+            yield functions, partial(_modifiers, part.covariates), part.positions
 
 
 @dataclass(frozen=True, eq=False)
@@ -256,9 +221,11 @@ class TimeBasis:
         first, last = _EARLIEST * longest, _LATEST * longest
         # The break at `last` gives panels a scale, however far out a prediction goes.
         cubic = cls(parts, np.union1d(knots[knots > first], [last]), 3)
-        if are_cubic(cubic, np.array([first, *cubic.breaks, _FAR * cubic.breaks[-1]])):
+        if _are_cubic(cubic, np.array([first, *cubic.breaks, _FAR * cubic.breaks[-1]])):
             return cubic
-        edges = smooth_pieces(lambda u: cubic(np.exp(u)), np.log(first), np.log(last), _MOST_PIECES)
+        edges = _smooth_pieces(
+            lambda u: cubic(np.exp(u)), np.log(first), np.log(last), _MOST_PIECES
+        )
         if edges is None:
             raise ValueError(
                 "The hazard of this time_formula cannot be integrated: its terms must be finite at "
@@ -289,14 +256,23 @@ class ShapePredictor(LinearPredictor):
         level: LinearPredictor | None = None,
     ) -> None:
         self.layout, self.level = layout, level
-        products: list[Product] = []
-        for term in terms:
-            start = sum(int((product.positions >= 0).sum()) for product in products)
-            products += [product.moved_by(start) for product in term.products()]
-        self._modifiers = [product.modifiers for product in products if len(product.functions)]
-        parts = list(dict.fromkeys(product.functions for product in products))
-        self.basis = TimeBasis.of(parts, longest)
-        self._positions = _positions([p for p in products if len(p.functions)], parts)
+        products = [list(term.products()) for term in terms]
+        parts = list(dict.fromkeys(functions for own in products for functions, _, _ in own))
+        self.basis, edges = TimeBasis.of(parts, longest), np.cumsum([0, *map(len, parts)])
+        # The column of each product of a modifier and a function, or -1 where there is none.
+        self._positions = np.empty((0, edges[-1]), dtype=np.intp)
+        self._modifiers: list[Callable[[Rows], Array]] = []
+        for own in products:
+            start = np.count_nonzero(self._positions >= 0)
+            for functions, modifiers, positions in own:
+                if not len(functions):
+                    continue
+                block, part = np.full((len(positions), edges[-1]), -1), parts.index(functions)
+                block[:, edges[part] : edges[part + 1]] = np.where(
+                    positions < 0, -1, positions + start
+                )
+                self._positions = np.concatenate([self._positions, block])
+                self._modifiers.append(modifiers)
         pairs = np.nonzero(self._positions >= 0)
         self.pairs = np.array(pairs)[:, np.argsort(self._positions[pairs])]
 
@@ -365,19 +341,7 @@ class ShapePredictor(LinearPredictor):
         together.whitening(rows.summed(sums))
 
 
-def _positions(products: Sequence[Product], parts: list[TimeFunctions]) -> Codes:
-    """(modifiers, functions): the column of each product, or -1 where there is none."""
-    edges = np.cumsum([0, *map(len, parts)])
-    blocks = [np.empty((0, edges[-1]), dtype=np.intp)]
-    for product in products:
-        part = parts.index(product.functions)
-        block = np.full((len(product.positions), edges[-1]), -1)
-        block[:, edges[part] : edges[part + 1]] = product.positions
-        blocks.append(block)
-    return np.concatenate(blocks)
-
-
-def are_cubic(functions: Functions, edges: Array) -> bool:
+def _are_cubic(functions: Functions, edges: Array) -> bool:
     """Whether the functions are polynomials of degree 3 or less between consecutive `edges`."""
     # At an edge itself a function may already have the value of the next piece.
     margin = 1e-10 * np.diff(edges)
@@ -387,7 +351,7 @@ def are_cubic(functions: Functions, edges: Array) -> bool:
     return bool(np.all(series[..., 4:].max(axis=2) <= _TOLERANCE * sizes))
 
 
-def smooth_pieces(functions: Functions, lower: float, upper: float, most: int) -> Array | None:
+def _smooth_pieces(functions: Functions, lower: float, upper: float, most: int) -> Array | None:
     """Edges from `lower` to `upper`, between which polynomials follow the functions closely.
 
     Each piece is as long as it can be, so a jump or a kink ends one. The result is None if that

@@ -304,27 +304,11 @@ class _Tangents:
         return _Tangents(*(np.concatenate(pair) for pair in pairs))
 
 
-@quietly
-def maximize_within(
-    region: Region,
-    to_params: Array,
-    objective: Objective,
-    start: Array,
-    maxiter: int,
-    scale: float,
-    callback: Callable[[Array], bool] | None = None,
-) -> Optimum:
-    """`maximize` inside a region, whose parameters are ``to_params @ point``.
+class StepsWithin:
+    """A `Stepper` in a region, whose parameters are ``to_params @ point``.
 
-    A start that is outside is first moved in.
+    It keeps the last step's places and their Lagrange multipliers.
     """
-    steps = _StepsWithin(region, to_params, scale)
-    optimum = maximize(objective, steps.inside(start), maxiter, scale, callback, steps)
-    return replace(optimum, binding=steps.binding)
-
-
-class _StepsWithin:
-    """A `Stepper` in a region. It keeps the last step's places and their Lagrange multipliers."""
 
     def __init__(self, region: Region, to_params: Array, scale: float) -> None:
         self.region, self.to_params, self.scale = region, to_params, scale
@@ -332,8 +316,10 @@ class _StepsWithin:
 
     @property
     def binding(self) -> Array:
+        """The places of the constraints that held the last step back."""
         return self.places[self.multipliers > 0]
 
+    @quietly
     def inside(self, point: Array) -> Array:
         """A point of the region that is near this one; NaN if there is none."""
         size = len(point)

@@ -1,7 +1,7 @@
 """Gaussian quadrature rules, and integrals of curves that are known on a grid.
 
-Integrals are Stieltjes integrals, in increments of one curve. They need no derivative of the true
-curve, which may be infinite at 0. Curves are jets of (nodes, rows).
+A `Grid` integrates one curve in the increments of another. It therefore needs no derivative of
+either, which may be infinite at 0. Curves are jets of (nodes, rows).
 """
 
 from __future__ import annotations

@@ -1,10 +1,10 @@
 """Special functions with their derivatives: exprel, and the incomplete beta and gamma.
 
-The value is SciPy's. Its derivatives in the shapes are moments of ``log s`` and ``log(1 - s)``
-under the truncated beta density: in closed form for the complete function, and otherwise by a
-tanh-sinh rule, which the singularities at both ends do not disturb.
+**Beta.** The value is SciPy's. Its derivatives in the shapes are moments of ``log s`` and
+``log(1 - s)`` under the truncated beta density: in closed form for the complete function, and
+otherwise by a tanh-sinh rule, which the singularities at both ends do not disturb.
 
-If `G` has a gamma distribution of shape ``Q^-2``, then ``W = log(Q^2 G) / Q`` has the density
+**Gamma.** If `G` is gamma of shape ``Q^-2``, then ``W = log(Q^2 G) / Q`` has the density
 
     f(w) = exp(-w^2 e2(Q w) - stirling(Q)) / sqrt(2 pi)
 

@@ -360,7 +360,7 @@ def _efficient_score(
     coordinates = Coordinates(HazardModel(family, fitted.background, fitted.frailty), model._rows)
     points = fit.frailty and fit.frailty.quad_points
     likelihood = Cohort(coordinates, model._rows, model._spec.settings).likelihood(points)
-    new = np.arange(fitted.blocks.hazard.stop, len(family.layout.names))
+    new = np.arange(fitted.of_hazard.stop, len(family.layout.names))
     point = np.insert(model._working(fit.params), new[0], np.zeros(len(new)))
     old, at = np.delete(np.arange(len(point)), new), likelihood.evaluate(point)
 

@@ -138,11 +138,11 @@ def fit_hazard_model(cohort: Cohort, search: Search) -> Estimate:
 def _maximize(cohort: Cohort, smoothing: Smoothing, search: Search) -> Estimate:
     """One search. A model with a random effect starts from its fit without the effect."""
     model, effect = cohort.coordinates.model, cohort.settings.random_effect
-    maximizer = Maximizer(model.layout.penalties, smoothing, cohort.nobs)
-    likelihood, terms = cohort.likelihood(), model.layout.random_terms
+    maximizer = Maximizer(model.layout, smoothing, cohort.nobs)
+    likelihood = cohort.likelihood()
     if isinstance(likelihood, CensoredLikelihood):
         maximum = maximizer(likelihood, cohort.starts(likelihood), search)
-        return _estimate(likelihood, to_posterior_mean(likelihood, maximum, terms))
+        return _estimate(likelihood, to_posterior_mean(likelihood, maximum, model))
 
     plain = cohort.without_effect()
     without_effect = maximizer(plain, cohort.starts(plain), Search(region=search.region))
@@ -151,16 +151,15 @@ def _maximize(cohort: Cohort, smoothing: Smoothing, search: Search) -> Estimate:
         likelihood, without_effect, maximizer, search, refines
     )
     llf_without_effect, mode = without_effect.optimum.at.value, maximum
-    maximum = to_posterior_mean(likelihood, mode, terms)
-    if terms:
+    maximum = to_posterior_mean(likelihood, mode, model)
+    if model.layout.random_terms:
         # Without groups=, the ranef effects absorb its variation, so compare the fits by REML.
-        penalties = model.layout.penalties
-        gain = reml(likelihood, mode, penalties) - reml(plain, without_effect, penalties)
+        gain = reml(likelihood, mode, model) - reml(plain, without_effect, model)
         llf_without_effect = maximum.optimum.at.value - gain
     estimate = _estimate(likelihood, maximum)
 
     # A variance at zero is an estimate like any other, not an infinite coefficient.
-    unbounded, first_variance = estimate.fit.infinite, model.blocks.frailty.start
+    unbounded, first_variance = estimate.fit.infinite, model.of_frailty.start
     fit = replace(estimate.fit, infinite=[at for at in unbounded if at < first_variance])
     fit = replace(fit, flat=fit.flat_directions * (np.arange(len(fit.params)) < first_variance))
     if clusters := cohort.clusters(likelihood, maximum.optimum.point):

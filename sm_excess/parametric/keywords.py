@@ -20,7 +20,6 @@ from sm_excess.estimation.fit import Criterion, Smoothing
 from sm_excess.estimation.hazard_model import (
     Frailty,
     GammaFrailty,
-    NormalFrailty,
     NormalWithSlope,
     RandomIntercept,
 )
@@ -164,7 +163,7 @@ class RandomEffect:
             return RandomIntercept()
         if self.distribution == "gamma":
             return GammaFrailty()
-        return NormalFrailty() if self.slope is None else NormalWithSlope()
+        return Frailty() if self.slope is None else NormalWithSlope()
 
 
 @record("knots")

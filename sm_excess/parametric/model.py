@@ -22,9 +22,9 @@ from sm_excess.data.source import Source
 from sm_excess.data.specification import Sample, Specification, require_sample, specification_of
 from sm_excess.estimation.covariance import Units
 from sm_excess.estimation.fit import CovType, Estimate, Fit
-from sm_excess.estimation.frailty import Tilted
+from sm_excess.estimation.frailty import FrailtyLikelihood
 from sm_excess.estimation.hazard_model import HazardModel
-from sm_excess.estimation.likelihood import Coordinates, Likelihood, RowLikelihood
+from sm_excess.estimation.likelihood import CensoredLikelihood, Coordinates, Likelihood
 from sm_excess.estimation.penalized import PenalizedLikelihood, SmoothingUncertainty, corrected
 from sm_excess.estimation.search import Search
 from sm_excess.hazards.family import (
@@ -204,7 +204,7 @@ class ParametricModel(RegressionModel[ParametricResults]):
         return Cohort(coordinates, sample.rows, self._spec.settings, sample.group_labels)
 
     @cached_property
-    def _likelihood(self) -> RowLikelihood:
+    def _likelihood(self) -> CensoredLikelihood | FrailtyLikelihood:
         return self._cohort.likelihood()
 
     def _working(self, params: ArrayLike) -> Array:
@@ -323,11 +323,14 @@ class ParametricModel(RegressionModel[ParametricResults]):
     def _objective(self, fit: Fit) -> Likelihood:
         if fit.smoothing is None:
             return self._likelihood
-        penalized = PenalizedLikelihood(self._likelihood, self._hazard_model.layout.penalties)
+        penalized = PenalizedLikelihood(self._likelihood, self._hazard_model.layout)
         penalized.sp = fit.smoothing.sp
-        if not self._spec.has_random_terms:
-            return penalized
-        return Tilted(penalized, penalized.whitening.to_working @ fit.params)
+        if self._spec.has_random_terms:
+            # The estimates were moved off the maximum, to the effects' posterior mean.
+            penalized.tilt = -penalized.evaluate(
+                penalized.whitening.to_working @ fit.params, 1
+            ).gradient
+        return penalized
 
     def _predictor(self, fit: Fit, clusters: Codes | None) -> HazardPredictor:
         background = self._spec.settings.background

@@ -1,11 +1,12 @@
 """A fit's random effects, from `groups=` and from ``ranef`` terms.
 
-That is exact, and its cost is linear in the levels. A term with too many levels to have a column
-for each is fitted so from the start. Any other is, if Laplace's approximation proves poor, and it
-then gets its parameters back.
+A ``ranef`` term may be integrated by quadrature, as `groups=` is. That is exact, and its cost is
+linear in the levels. A term with too many levels to have a column for each is fitted so from the
+start. Any other is, if Laplace's approximation proves poor, and it then gets its parameters back.
 
-They come from the same model with those levels added. No row has them, so their effects keep the
-prior: mean 0, and the variance between levels. An average is integrated over that prior.
+Predictions for new levels come from the same model with those levels added. No row has them, so
+their effects keep the prior: mean 0, and the variance between levels. An average is integrated over
+that prior.
 """
 
 from __future__ import annotations
@@ -30,7 +31,7 @@ from sm_excess.estimation.fit import SMALLEST_KEPT_CLUSTER, Fit, FrailtyFit, Smo
 from sm_excess.estimation.hazard_model import HazardModel
 from sm_excess.graphics.plots import Chart, draw_points
 from sm_excess.hazards.family import Layout, Penalty
-from sm_excess.numerics.arrays import Array, Floats, triangular_factor
+from sm_excess.numerics.arrays import Array, Floats, quietly, triangular_factor
 from sm_excess.numerics.quadratic_forms import HypothesisTest, chi2_pvalue
 from sm_excess.parametric.keywords import ParametricSettings, RandomEffect
 from sm_excess.prediction.curves import UnseenEffects
@@ -77,21 +78,17 @@ class FittedEffect:
         """The variances and correlation, from their log and Fisher's z scales."""
         params = self.fit.params[self.where]
         errors = np.linalg.norm(self.fit.cov_root[self.where], axis=1)
-        scaled = np.array([params, *NATURAL.interval(params, errors, alpha)]).T
         lines = {}
-        for parameter, values, error in zip(
-            self.settings.frailty.parameters, scaled, errors, strict=True
+        for (name, label), value, error in zip(
+            self.settings.frailty.parameters.items(), params, errors, strict=True
         ):
-            with np.errstate(over="ignore"):
-                value, lower, upper = np.exp(values) if parameter.is_variance else np.tanh(values)
-            if parameter.name in self.clusters.at_boundary:
-                lower = 0.0 if parameter.is_variance else np.nan
-                lines[parameter.label] = [value, np.nan, lower, np.nan]
-            else:
-                derivative = value if parameter.is_variance else 1 - value**2
-                lines[parameter.label] = [value, error * derivative, lower, upper]
-        columns = ["estimate", "se", "ci_lower", "ci_upper"]
-        table = pd.DataFrame.from_dict(lines, orient="index", columns=columns)
+            is_variance, is_at_boundary = name.startswith("log_"), name in self.clusters.at_boundary
+            lines[label] = _component(
+                value, np.nan if is_at_boundary else error, alpha, is_variance
+            )
+            if is_variance and is_at_boundary:
+                lines[label]["ci_lower"] = 0.0
+        table = pd.DataFrame.from_dict(lines, orient="index")
         return table if self.settings.term is None else table.set_axis([self.settings.term])
 
     def test(self) -> HypothesisTest:
@@ -137,6 +134,17 @@ class FittedEffect:
         return labelled_estimates(posterior.mean[:, dimension], errors, index)
 
 
+@quietly
+def _component(
+    value: float, error: float, alpha: float, is_variance: bool = True
+) -> dict[str, float]:
+    """A line of `variance_components`, from a log variance or from Fisher's z of a correlation."""
+    scaled = np.array([value, *NATURAL.interval(np.array(value), np.array(error), alpha)])
+    estimate, lower, upper = np.exp(scaled) if is_variance else np.tanh(scaled)
+    slope = estimate if is_variance else 1 - estimate**2
+    return {"estimate": estimate, "se": error * slope, "ci_lower": lower, "ci_upper": upper}
+
+
 def effects_table(effects: Prediction) -> pd.DataFrame:
     """The predicted effects of some clusters, with their errors and 95% limits."""
     return effects.summary_frame().rename(columns={"predicted": "estimate"})
@@ -176,11 +184,8 @@ class FittedRandomTerm:
 
     def component(self, alpha: float) -> pd.DataFrame:
         """Its line of `variance_components`."""
-        error = np.array(self.log_variance_se)
-        with np.errstate(all="ignore"):
-            lower, upper = np.exp(NATURAL.interval(np.log(self.variance), error, alpha))
-        line = {"estimate": self.variance, "se": self.variance * error}
-        return pd.DataFrame(line | {"ci_lower": lower, "ci_upper": upper}, [self.label])
+        line = _component(np.log(self.variance), self.log_variance_se, alpha)
+        return pd.DataFrame(line | {"estimate": self.variance}, [self.label])
 
     def effects(self) -> Prediction:
         """The effect of each level that has not been withheld."""
@@ -210,7 +215,7 @@ def with_few_clusters(fit: Fit, model: HazardModel, effect: RandomEffect | None)
     most with the other parameters. Any other direction has a share, by how much they move with it.
     A variance of 0 gives the fit without the effect, and so changes nothing.
     """
-    root, movements, variances = fit.cov_root, [], model.blocks.frailty
+    root, movements, variances = fit.cov_root, [], model.of_frailty
     if not (fit.converged and np.isfinite(root).all()):
         return fit
     if effect and effect.n_groups < _STUDENT_BELOW and (clusters := fit.frailty):

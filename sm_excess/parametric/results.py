@@ -482,7 +482,7 @@ class ParametricResults(RegressionResults):
             if self._random_terms:
                 raise NoRandomEffectError("This is for the random effect of groups=, not of ranef.")
             raise NoRandomEffectError("This model has no random effect: fit it with groups=.")
-        return FittedEffect(settings, clusters, self._fit, self._predictor.model.blocks.frailty)
+        return FittedEffect(settings, clusters, self._fit, self._predictor.model.of_frailty)
 
     def _own_quantities(self) -> list[str]:
         return cast(list[str], list(self._predictor.model.family.own_quantities()))

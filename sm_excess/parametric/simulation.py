@@ -169,7 +169,7 @@ def _event_times(
     options, effect = CurveOptions(model, predictor.spec.totals, population), None
     if model.frailty is not None:
         is_offset = model.frailty.is_offset_in(model.family)
-        effects = PopulationEffects(model.frailty, model.blocks.frailty, is_offset)
+        effects = PopulationEffects(model.frailty, model.of_frailty, is_offset)
         options, effect = replace(options, effects=effects), _effects(predictor, frame, rows, rng)
     own = drawn_times(options, rows, params, rng, effect)
     if population is not None:
@@ -245,7 +245,7 @@ def _effects(
         named = as_codes(frame[name])[0]
         codes = pd.factorize(np.where(named < 0, -1 - codes, named))[0]
     assert model.frailty is not None
-    drawn = model.frailty.draw(predictor.fit.params[model.blocks.frailty], codes.max() + 1, rng)
+    drawn = model.frailty.draw(predictor.fit.params[model.of_frailty], codes.max() + 1, rng)
     intercept, *slope = drawn[:, codes]
     return intercept + slope[0] * rows.designs["slope"][0] if slope else intercept
 

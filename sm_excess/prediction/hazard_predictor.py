@@ -480,7 +480,7 @@ class HazardPredictor(Predictor):
         if frailty is None or (keywords.marginal is False and group is None):
             return None, fit.params, fit.cov_root
         is_offset = frailty.is_offset_in(self.model.family)
-        population = PopulationEffects(frailty, self.model.blocks.frailty, is_offset)
+        population = PopulationEffects(frailty, self.model.of_frailty, is_offset)
         column, clusters = self.spec.lookup("groups"), fit.frailty
         if group is not None and clusters is None:
             raise ValueError("A cluster's own effect comes from a fit: call the results' predict.")
