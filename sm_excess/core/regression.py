@@ -25,8 +25,7 @@ from sm_excess.data.keywords import takes
 from sm_excess.data.rows import Rows
 from sm_excess.data.source import Source, split_formula
 from sm_excess.data.specification import Sample, Specification, require_sample
-from sm_excess.estimation.bootstrap import resample
-from sm_excess.estimation.covariance import Units
+from sm_excess.estimation.covariance import Units, resample
 from sm_excess.estimation.fit import Fit
 from sm_excess.estimation.search import Search
 from sm_excess.graphics.plots import Drawing, describes_drawing

@@ -25,8 +25,7 @@ from sm_excess.core.model import BaseModel, SavedResults, without_data
 from sm_excess.core.summary import Report, Summary, Summary2, fit_report
 from sm_excess.data.formula import linear_constraint
 from sm_excess.data.frames import PerRow, as_list
-from sm_excess.estimation.bootstrap import BootstrapResults, bootstrap
-from sm_excess.estimation.covariance import Units, score_products
+from sm_excess.estimation.covariance import BootstrapResults, Units, bootstrap, score_products
 from sm_excess.estimation.fit import Fit
 from sm_excess.estimation.profile import Profile, profile
 from sm_excess.estimation.search import Method, Search

@@ -54,7 +54,7 @@ _WARNING_CODES = {
 _PACKAGES = ("base", "competing", "registry")
 #: By old module, the classes that it had: with today's module of a public one, and else None.
 _CLASSES: dict[str, dict[str, str | None]] = {
-    "base.bootstrap": {"BootstrapResults": "estimation.bootstrap"},
+    "base.bootstrap": {"BootstrapResults": "estimation.covariance"},
     "base.comparison": {"HypothesisTest": "numerics.quadratic_forms"},
     "base.curves": {"Groups": None},
     "base.summary": dict.fromkeys(("Report", "Summary", "Summary2"), "core.summary"),

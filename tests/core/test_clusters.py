@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import sm_excess as sx
-from sm_excess.estimation.bootstrap import BootstrapResults
+from sm_excess.estimation.covariance import BootstrapResults
 from tests.support import read_data
 
 DATA = read_data("own/registry").head(1500).assign(region=lambda d: d["hospital"] % 6)

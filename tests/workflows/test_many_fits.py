@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import sm_excess as sx
 from sm_excess.data.rows import Rows
-from sm_excess.estimation.bootstrap import resample
+from sm_excess.estimation.covariance import resample
 from tests.cases import CASES, WITH_CAUSES, cohort, life_table, over, tolerant
 
 pytestmark = tolerant
