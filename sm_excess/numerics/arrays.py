@@ -59,7 +59,9 @@ def align(matrix: Array, ndim: int) -> Array:
 
 def combine(weights: Array, matrix: Array) -> Array:
     """`weights @ matrix` over the first axis of `matrix`, whatever axes follow it."""
-    flat = matrix if matrix.ndim == 2 else matrix.reshape(len(matrix), math.prod(matrix.shape[1:]))
+    if matrix.ndim == 2 and weights.size * matrix.shape[1] <= _SMALL_PRODUCT:
+        return weights @ matrix
+    flat = matrix.reshape(len(matrix), math.prod(matrix.shape[1:]))
     width = _piece_width(weights.size, flat.shape[1])
     if not width:
         product = weights @ flat

@@ -9,7 +9,7 @@ of ``f_i B_k`` and ``f_i B_k B_l``, times the row's modifiers.
 on each panel that it passes, at nodes that all rows share, and on its own part of its last panel.
 Those last nodes are fixed shares of that part. So the exponent there, and the integrals of `f_i`
 times powers of time, are matrix products too, and `B` is never evaluated for a single row.
-If all rows have one integrand, those integrals are taken at a few shares, and interpolated.
+If all rows have one integrand, it is evaluated once, and they integrate the polynomial through it.
 
 **Error.** On a panel mapped to ``[-1, 1]``, a row's exponent is ``a_0 + sum a_k P_k(x)`` in
 Legendre polynomials. Products of those have no negative Legendre coefficient, so each coefficient
@@ -35,13 +35,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
-from typing import Protocol
+from itertools import pairwise, starmap
+from typing import Protocol, TypeAlias
 
 import numpy as np
-from numpy.polynomial import chebyshev, legendre
+from numpy.polynomial import legendre
 from scipy import linalg, special
 
-from sm_excess.numerics.arrays import Array, Codes, Mask, combine, inner
+from sm_excess.numerics.arrays import Array, Codes, Mask, combine, inner, quotient
 from sm_excess.numerics.quadrature import legendre_rule, panel_nodes
 
 #: The log of the largest cumulative hazard that is told from infinity. Its square is still finite.
@@ -61,6 +62,12 @@ _MOST_KEPT, _MOST_KEPT_IN_LOG = 8, 40
 _EARLIEST_SHARE = 1e-140
 # Exponents are taken to base 2, since NumPy's `exp2` is nearly twice as fast as its `exp`.
 _TO_BASE_2 = np.log2(np.e)
+
+
+#: The sorted rows' scaled integrals of `f_i` and, with derivatives, of each ``f_i B_k``. Those of
+#: ``f_i B_k B_l`` are needed only in sums over the rows. So the second item takes a weight for each
+#: row, and gives (pairs of modifiers, functions, functions).
+Moments: TypeAlias = tuple[Array, Callable[[Array], Array]]
 
 
 class Piecewise(Protocol):
@@ -127,7 +134,9 @@ class ExpIntegral:
         matrix = self._fixed.copy()
         matrix[tuple(self.pairs)] = coefficients
         panels, exponent = self._resolved(matrix, level)
-        first, second = panels.moments(matrix, exponent, order)
+        moments = panels.shared_moments if panels.is_shared else panels.own_moments
+        first, second = moments(matrix, exponent, order)
+        first = first.take(panels.ranks, axis=1)
         jacobian = np.empty((self.pairs.shape[1] if order else 0, first.shape[1]))
         for derivative, (modifier, function) in zip(jacobian, self.pairs.T.tolist(), strict=False):
             np.multiply(self.z[modifier], first[1 + function], out=derivative)
@@ -135,7 +144,7 @@ class ExpIntegral:
         def curvature(weights: Array) -> Array:
             modifiers, functions = self.pairs[:, :, None]
             of_modifiers = _pair_positions(len(self.z))[modifiers, modifiers.T]
-            return second(weights)[of_modifiers, functions, functions.T]
+            return second(weights.take(panels.order))[of_modifiers, functions, functions.T]
 
         log_scale = panels.log_scale(exponent)
         if self._near_zero is not None:
@@ -196,6 +205,7 @@ class _Panels:
         #: Each function's Legendre coefficients, as (functions, panels, degrees).
         self.series = basis(panel_nodes(edges, self.degree + 1)[0]) @ _to_legendre(self.degree + 1)
         self._nodes = np.zeros(len(self), dtype=np.intp)
+        self._last_rules: tuple[tuple[int, ...], Array, Array] = (), np.empty(0), np.empty(0)
 
     def __len__(self) -> int:
         return len(self.widths)
@@ -211,8 +221,12 @@ class _Panels:
     def examine(self, coefficients: Array, level: Array) -> _Exponent:
         """How many nodes each panel needs for these coefficients, and how to scale the rows."""
         by_degree = combine(coefficients, self.series).T
-        if self.is_shared:
-            bounds = abs(by_degree @ self.z[:, 0])
+        if len(self.z) <= 2 or self.is_shared or not self.degree:
+            # A bound from the modifiers' ranges is quick, but with several it is too loose.
+            middle, reach = self._ranges
+            bounds = abs(np.sum(by_degree * middle, axis=2)) + np.sum(
+                abs(by_degree) * reach, axis=2
+            )
         else:
             reaching = (self._sorted_z[:, first:] for first in self._firsts[:-1])
             series = map(combine, by_degree.swapaxes(0, 1), reaching)
@@ -239,74 +253,111 @@ class _Panels:
         if exponent.means is None and not exponent.unresolved.any():
             return np.zeros(1)
         peaks = np.where(np.logical_or.accumulate(exponent.unresolved), np.nan, exponent.peaks)
-        return peaks[self._last_panel, self._ranks if peaks.shape[1] > 1 else 0]
+        return peaks[self._last_panel, self.ranks if peaks.shape[1] > 1 else 0]
 
-    def moments(
-        self, coefficients: Array, exponent: _Exponent, order: int
-    ) -> tuple[Array, Callable[[Array], Array]]:
-        """The rows' scaled integrals of `f_i` and, from `order` 1, of each ``f_i B_k``.
+    def shared_moments(self, coefficients: Array, exponent: _Exponent, order: int) -> Moments:
+        """The `Moments` of one integrand for all rows, from its values on each panel."""
+        values, weights = self._at_shared_nodes
+        logs = combine(self.z[:, 0] @ coefficients, values[1:])
+        if exponent.means is not None:
+            logs = np.where(exponent.is_steep, exponent.means, logs)
+        integrand, peaks = np.exp(logs - exponent.peaks) * weights, exponent.peaks
+        terms = values[: len(values) if order else 1] * integrand
+        # Entry (q, p) brings panel q to the scale of a later panel p. A matrix product with it
+        # would spread one panel's NaN to the rows that end before that panel.
+        rescale = np.triu(np.exp(np.minimum(peaks - peaks.T, 0)), 1)
+        passed = np.sum(terms.sum(axis=2, keepdims=True) * rescale, axis=1, where=rescale > 0)
+        to_series = _partial_integrals(integrand.shape[1])
+        series = terms @ to_series
+        # Leave out the end of each series, where it has died away to rounding error.
+        is_lost = (abs(series) < _ROUNDING * abs(series[0, :, :1])).all(axis=0)
+        counts = (len(to_series) - is_lost[:, ::-1].argmin(axis=1)).tolist()
 
-        Those of ``f_i B_k B_l`` are needed only in sums over the rows. So the second result takes a
-        weight for each row, and gives (pairs of modifiers, functions, functions).
-        """
-        rules = [_unit_rule(count, self.degree) for count in exponent.nodes.tolist()]
-        panel_of = np.repeat(np.arange(len(self)), exponent.nodes)
-        # The functions' power coefficients on each panel, and their values at all whole rules.
-        powers, size = self._powers, self.degree + 1
-        values = np.hstack([powers[:, p] @ at_nodes.T for p, (at_nodes, _) in enumerate(rules)])
-        weighted = values * np.hstack([rule[0] for _, rule in rules]) * self.widths[panel_of]
-        to_logs = _TO_BASE_2 * coefficients
-        logs = (to_logs @ values[1:]).T
+        first = np.empty((len(terms), len(self.time)))
+        for p, rows, polynomials in self._endings:
+            in_last = combine(series[:, p, : counts[p]], polynomials[: counts[p]])
+            np.add(in_last, passed[:, p, None], out=first[:, rows])
 
+        def second(weights: Array) -> Array:
+            of_series, of_panels = np.zeros(integrand.shape), np.zeros(len(self))
+            for p, rows, polynomials in self._endings:
+                of_series[p], of_panels[p] = polynomials @ weights[rows], weights[rows].sum()
+            at_nodes = (of_series @ to_series.T + (rescale @ of_panels)[:, None]) * integrand
+            flat = values[1:].reshape(len(values) - 1, -1)
+            return self._modifier_pairs[:, None] * (flat * at_nodes.ravel() @ flat.T)
+
+        return first, second
+
+    def own_moments(self, coefficients: Array, exponent: _Exponent, order: int) -> Moments:
+        """The `Moments` where each row has its own integrand."""
+        nodes, powers, size = exponent.nodes, self._powers, self.degree + 1
+        values, weighted = self._at_whole_rules(tuple(nodes.tolist()))
+        panel_of, earlier = (
+            np.repeat(np.arange(len(self)), nodes),
+            (nodes.cumsum() - nodes).tolist(),
+        )
+        logs = (_TO_BASE_2 * coefficients @ values[1:]).T
+        log_powers = combine(_TO_BASE_2 * coefficients, powers[1:]).transpose(1, 2, 0)
         first, kept = np.empty((len(powers) if order else 1, len(self.time))), []
-        for p, rows, shares, polynomials in self._endings:
-            # `passed` is the integrand at the nodes of the earlier panels. `last` starts as the
-            # exponent's power coefficients on the rows' own panel.
-            own, before = slice(None) if self.is_shared else rows, exponent.nodes[:p].sum()
-            z, (at_nodes, rule) = self._sorted_z[:, own], rules[p]
-            passed, last = combine(logs[:before], z), combine((to_logs @ powers[1:, p]).T, z)
+        to_first = (
+            powers[: len(first), :, : size if order else 1] * self.widths[:, None]
+        ).swapaxes(0, 1)
+        for p, rows, shares in self._endings:
+            # The exponent at the nodes of the panels passed, and in powers on the last panel.
+            z, before = self._sorted_z[:, rows], earlier[p]
+            passed, last = combine(logs[:before], z), combine(log_powers[p], z)
             if exponent.means is not None:
-                means, is_steep = exponent.means[:, own], exponent.is_steep[:, own]
-                on, peak = panel_of[:before], _TO_BASE_2 * exponent.peaks[p, own]
-                passed = np.where(is_steep[on], _TO_BASE_2 * means[on], passed) - peak
-                last = np.where(is_steep[p], _TO_BASE_2 * means[p] * np.eye(size, 1), last)
+                means, is_steep = _TO_BASE_2 * exponent.means[:, rows], exponent.is_steep[:, rows]
+                on, peak = panel_of[:before], _TO_BASE_2 * exponent.peaks[p, rows]
+                passed = np.where(is_steep[on], means[on], passed) - peak
+                last = np.where(is_steep[p], means[p] * np.eye(size, 1), last)
                 last[0] -= peak
+            at_nodes, rule = _unit_rule(int(nodes[p]), self.degree)
             passed, last = np.exp2(passed, out=passed), combine(at_nodes, last * shares[:size])
             # The integrals of the integrand times each power, up to the row's share of the panel.
             last = combine(rule[: 1 + order * self.degree], np.exp2(last, out=last))
             last *= shares[1 : 1 + len(last)]
-            to_first = self.widths[p] * powers[: len(first), p, : len(last)]
-            if polynomials is None:
-                in_last = combine(to_first, last[:size])
-            else:
-                last = last @ _interpolation(len(polynomials))[1]
-                # Leave out the end of the series, where it has died away to rounding error.
-                count = 1 + np.flatnonzero(~(abs(last) < _ROUNDING * abs(last[0, 0])).all(0)).max()
-                last = last[:, :count]
-                in_last = combine(to_first @ last[:size], polynomials[:count])
+            in_last = combine(to_first[p], last[:size])
             np.add(combine(weighted[: len(first), :before], passed), in_last, out=first[:, rows])
             if order == 2:
                 kept.append((passed, last))
 
         def second(weights: Array) -> Array:
-            pairs = self._modifier_pairs * weights.take(self._order)
+            pairs = self._modifier_pairs * weights
             at_nodes = np.zeros((len(pairs), len(panel_of)))
             of_powers = np.zeros((len(pairs), len(self), 2 * size - 1))
-            for (p, rows, _, polynomials), (passed, last) in zip(self._endings, kept, strict=True):
-                of_rows = of_last = pairs[:, rows]
-                if polynomials is not None:
-                    of_last = inner(of_rows, polynomials[: last.shape[1]])
-                    of_rows = of_rows.sum(axis=1, keepdims=True)
-                of_powers[:, p] = inner(of_last, last) * self.widths[p]
-                at_nodes[:, : len(passed)] += inner(of_rows, passed)
-            products = of_powers[..., np.add.outer(range(size), range(size))]
-            in_last = powers[1:].swapaxes(0, 1) @ products @ powers[1:].transpose(1, 2, 0)
-            return in_last.sum(axis=1) + (weighted[1:] * at_nodes[:, None]) @ values[1:].T
+            for (p, rows, _), (passed, last) in zip(self._endings, kept, strict=True):
+                of_powers[:, p] = inner(pairs[:, rows], last)
+                at_nodes[:, : len(passed)] += inner(pairs[:, rows], passed)
+            products = (of_powers * self.widths[:, None])[
+                ..., np.add.outer(range(size), range(size))
+            ]
+            by_panel = powers[1:].swapaxes(0, 1) @ products
+            in_last = by_panel.swapaxes(1, 2).reshape(len(pairs), len(powers) - 1, -1)
+            in_last = in_last @ powers[1:].reshape(len(powers) - 1, -1).T
+            return in_last + (weighted[1:] * at_nodes[:, None]) @ values[1:].T
 
-        return first.take(self._ranks, axis=1), second
+        return first, second
+
+    def _at_whole_rules(self, nodes: tuple[int, ...]) -> tuple[Array, Array]:
+        """The constant 1 and each function at each panel's `nodes`; and those times the weights."""
+        if nodes != self._last_rules[0]:
+            rules = [_unit_rule(count, self.degree) for count in nodes]
+            values = np.hstack([self._powers[:, p] @ at.T for p, (at, _) in enumerate(rules)])
+            weights = np.hstack([rule[0] for _, rule in rules]) * np.repeat(self.widths, nodes)
+            self._last_rules = nodes, values, values * weights
+        return self._last_rules[1:]
+
+    @cached_property
+    def _at_shared_nodes(self) -> tuple[Array, Array]:
+        """The constant 1 and each function, as (functions, panels, nodes); and the weights."""
+        nodes, weights = panel_nodes(self.edges, 2 * _MOST_NODES if self.degree else 2)
+        return np.concatenate([np.ones((1, *nodes.shape)), self.basis(nodes)]), weights
 
     def _enough_nodes(self, sizes: Array) -> tuple[Codes, Mask]:
         """Each panel's nodes, and whether they are too few, from (degrees, panels) bounds `A_k`."""
+        if not self.degree:
+            return np.ones(len(self), dtype=np.intp), np.zeros((len(self), 1), dtype=bool)
         points = 2 * _MOST_NODES + 8
         worst = np.exp(sizes.T @ _legendre_values(points)[1 : len(sizes) + 1])
         tails = abs(worst @ _to_legendre(points))[:, ::-1].cumsum(axis=1)[:, ::-1]
@@ -315,9 +366,7 @@ class _Panels:
         errors = tails[:, : 2 * _MOST_NODES + 1 : 2] * np.exp(sizes.sum(axis=0))[:, None]
         needed = np.sum(~(errors < _TOLERANCE), axis=1)
         # The derivatives have a polynomial factor, which needs nodes even if the exponent is flat.
-        # An integrand that all rows share is so cheap that it gets the most.
-        fewest = _MOST_NODES if self.is_shared and self.degree else max(2 * self.degree, 1)
-        nodes = np.minimum(np.maximum(needed, fewest), _MOST_NODES)
+        nodes = np.minimum(np.maximum(needed, 2 * self.degree), _MOST_NODES)
         # Keep one spare node from the last evaluation, so that near a maximum the rule is fixed.
         self._nodes = np.where(self._nodes == nodes + 1, self._nodes, nodes)
         return self._nodes, (needed > _MOST_NODES)[:, None]
@@ -329,8 +378,8 @@ class _Panels:
             lowest, highest = level.min(), level.max()
             last = np.maximum(panels, np.searchsorted(self.edges[1:-1], self.time.min()))
         else:
-            lowest = highest = level[self._order]
-            last = self._last_panel[self._order][None]
+            lowest = highest = level[self.order]
+            last = self._last_panel[self.order][None]
         # By Jensen's inequality, the integral over a panel is at least the exponential of this.
         at_least = means + np.log(self.widths)[:, None]
         before = np.full_like(at_least, -np.inf)
@@ -352,49 +401,57 @@ class _Panels:
         return np.searchsorted(self.edges[1:-1], self.time).astype(np.int16)
 
     @cached_property
-    def _order(self) -> Codes:
+    def order(self) -> Codes:
         """The positions of the sorted rows."""
         return np.argsort(self._last_panel, kind="stable")
 
     @cached_property
-    def _ranks(self) -> Codes:
+    def ranks(self) -> Codes:
         """Each row's place among the sorted ones."""
-        ranks = np.empty_like(self._order)
-        ranks[self._order] = np.arange(len(ranks))
+        ranks = np.empty_like(self.order)
+        ranks[self.order] = np.arange(len(ranks))
         return ranks
 
     @cached_property
     def _firsts(self) -> list[int]:
         """For each panel, the first of the sorted rows that reach it; and then their number."""
-        return np.searchsorted(self._last_panel[self._order], np.arange(len(self) + 1)).tolist()
+        return np.searchsorted(self._last_panel[self.order], np.arange(len(self) + 1)).tolist()
 
     @cached_property
     def _sorted_z(self) -> Array:
-        return self.z if self.is_shared else self.z.take(self._order, axis=1)
+        return self.z if self.is_shared else self.z.take(self.order, axis=1)
 
     @cached_property
     def _modifier_pairs(self) -> Array:
         return np.concatenate([own * self._sorted_z[i:] for i, own in enumerate(self._sorted_z)])
 
     @cached_property
-    def _endings(self) -> list[tuple[int, slice, Array, Array | None]]:
-        """Each panel in which rows end, those sorted rows, and the powers of their shares of it.
+    def _ranges(self) -> tuple[Array, Array]:
+        """The middle and half the range of `z` in the rows that reach each panel: (panels, z)."""
+        if self.is_shared:
+            return self.z.T, np.zeros(1)
+        lowest, highest = (
+            extreme.accumulate(extreme.reduceat(self._sorted_z.T, self._firsts[:-1])[::-1])[::-1]
+            for extreme in (np.minimum, np.maximum)
+        )
+        return (lowest + highest) / 2, (highest - lowest) / 2
 
-        If the rows have one integrand, the shares are those of `_interpolation`. The last item then
-        has its polynomials at the rows' own shares.
+    @cached_property
+    def _endings(self) -> list[tuple[int, slice, Array]]:
+        """Each panel in which rows end, those sorted rows, and polynomials in their shares of it.
+
+        Those are powers, or for a shared integrand `_chebyshev_times_share`.
         """
-        time, endings = self.time.take(self._order), []
-        for p in np.flatnonzero(np.diff(self._firsts)).tolist():
-            rows = slice(self._firsts[p], self._firsts[p + 1])
-            share, polynomials = (time[rows] - self.edges[p]) / (self.widths[p] or 1), None
-            if self.is_shared:
-                polynomials = _chebyshev_times_share(share, 2 * _MOST_NODES if self.degree else 2)
-                share = _interpolation(len(polynomials))[0]
-            shares = np.ones((2 * self.degree + 2, len(share)))
-            for power in range(1, len(shares)):
-                np.multiply(shares[power - 1], share, out=shares[power])
-            endings.append((p, rows, shares, polynomials))
-        return endings
+        panel = self._last_panel[self.order]
+        share = quotient(self.time.take(self.order) - self.edges[panel], self.widths[panel])
+        if self.is_shared:
+            polynomials = _chebyshev_times_share(share, self._at_shared_nodes[1].shape[1])
+        else:
+            polynomials = np.ones((2 * self.degree + 2, len(share)))
+            for power in range(1, len(polynomials)):
+                np.multiply(polynomials[power - 1], share, out=polynomials[power])
+        blocks = enumerate(starmap(slice, pairwise(self._firsts)))
+        return [(p, rows, polynomials[:, rows]) for p, rows in blocks if rows.stop > rows.start]
 
 
 def _chebyshev_times_share(share: Array, count: int) -> Array:
@@ -411,10 +468,15 @@ def _chebyshev_times_share(share: Array, count: int) -> Array:
 
 
 @cache
-def _interpolation(count: int) -> tuple[Array, Array]:
-    """Some shares, and the matrix from values there to a series in `_chebyshev_times_share`."""
-    share = (chebyshev.chebpts1(count) + 1) / 2
-    return share, np.linalg.inv(_chebyshev_times_share(share, count))
+def _partial_integrals(points: int) -> Array:
+    """(nodes, terms): from a panel's terms in Gauss's rule, to its integral up to any share.
+
+    That is the integral of the polynomial through the nodes, as a `_chebyshev_times_share` series.
+    """
+    nodes, weights = legendre_rule(points)
+    up_to_nodes = legendre.legval(nodes, legendre.legint(_to_legendre(points).T, lbnd=-1))
+    to_series = np.linalg.inv(_chebyshev_times_share((nodes + 1) / 2, points))
+    return up_to_nodes / weights[:, None] @ to_series
 
 
 @cache
