@@ -20,6 +20,8 @@ _JITTER = 0.02
 # No reading of a survival curve needs a larger change to make it monotone.
 _LARGEST_CHANGE = 0.25
 _HALVINGS = 16
+# The fall between two points is spread over at most this many times.
+_MOST_PIECES = 10
 
 
 def reconstruct(
@@ -35,6 +37,7 @@ def reconstruct(
     times, survival : array_like
         Up to 20,000 points read off the curve, in any order, as shares or percentages. Those with
         a blank are left out. The last one should be the end of the curve, where follow-up ends.
+        If they skip most steps, the deaths between two points are spread between them.
     at_risk : dict or Series
         The number at risk by time, from time 0. Whoever leaves at a time is still at risk then.
     events : int, optional
@@ -63,6 +66,7 @@ def reconstruct(
     time, curve, change = _monotone_curve(times, survival)
     starts, counts = _risk_table(at_risk)
     _refuse_contradictions(time, curve, starts, counts)
+    time, curve = _with_falls_spread(time, curve, counts[0])
     if events is None:
         rows = _patients(time, curve, starts, counts)
     else:
@@ -169,6 +173,30 @@ def _refuse_contradictions(time: Floats, curve: Floats, starts: Floats, counts: 
                 f"Survival falls between times {starts[end]:g} and {time[-1]:g}, when nobody is "
                 "at risk."
             )
+
+
+def _with_falls_spread(time: Floats, curve: Floats, size: int) -> tuple[Floats, Floats]:
+    """The curve with a constant hazard between its points, if those skip most of its steps.
+
+    That shows in its first falls, before much censoring, being of several deaths each. Points
+    that are within jitter of each other in time are the corners of a step, which stays.
+    """
+    before, above = np.r_[0.0, time[:-1]], np.r_[1.0, curve[:-1]]
+    deaths = np.round(size * (above - curve))
+    falls = deaths[deaths > 0]
+    if not len(falls) or np.median(falls[: len(falls) // 2 + 1]) <= 2:
+        return time, curve
+    pieces = np.minimum(deaths, min(_MOST_PIECES, _MOST_POINTS // len(time))).astype(int)
+    pieces[time - before < _JITTER * time[-1]] = 0
+    gap = np.repeat(np.arange(len(time)), pieces)
+    share = np.concatenate([np.arange(1, count + 1) / max(count, 1) for count in pieces])
+    # Each piece's deaths come at its middle. A fall to 0 has no finite hazard, and is straight.
+    middles = before[gap] + (time - before)[gap] * (share - 0.5 / pieces[gap])
+    top, foot = above[gap], curve[gap]
+    levels = np.where(foot > 0, top * (foot / top) ** share, top * (1 - share))
+    time, curve = np.r_[time, middles], np.r_[curve, levels]
+    order = np.lexsort((-curve, time))
+    return time[order], curve[order]
 
 
 def _with_events(

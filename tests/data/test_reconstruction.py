@@ -149,3 +149,22 @@ def test_a_table_in_years_under_a_curve_in_months_is_refused():
     counts = {0: 200, 1: 140, 2: 90, 3: 50, 4: 20}
     with pytest.raises(ValueError, match="same unit of time"):
         sx.reconstruct(months, np.exp(-months / 50), counts)
+
+
+@pytest.mark.parametrize("step", [2, 5, 10])
+def test_deaths_are_spread_between_few_points(step):
+    rng = np.random.default_rng(0)
+    death, lost = rng.exponential(20, 300), rng.uniform(10, 60, 300)
+    arm = pd.DataFrame({"time": np.minimum(death, lost), "event": death < lost})
+    times = np.r_[np.arange(0, 59, step), 59]
+    given = times, curve_at(arm, times), counts_at(arm, range(0, 60, 10))
+    for rows in (sx.reconstruct(*given), sx.reconstruct(*given, arm["event"].sum())):
+        assert rows["event"].sum() == pytest.approx(arm["event"].sum(), rel=0.03)
+        assert rows["time"].sum() == pytest.approx(arm["time"].sum(), rel=0.03)
+
+
+def test_tied_deaths_read_at_both_corners_stay_at_their_visits():
+    arm = pd.DataFrame({"time": np.repeat([3.0, 6, 9, 12], [30, 20, 10, 40]), "event": 1})
+    arm.loc[60:, "event"] = 0
+    rows = sx.reconstruct(*digitised(arm, np.random.default_rng(0), 0), counts_at(arm, [0, 6, 12]))
+    pd.testing.assert_frame_equal(rows, arm)
