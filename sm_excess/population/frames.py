@@ -180,8 +180,9 @@ def grid_from_frame(
 ) -> RateGrid:
     """The grid of a frame with one row for each cell, or of its rows for some `years`.
 
-    A blank is refused as a mistake, unless it is where published tables have blanks: at the oldest
-    ages, or throughout a year. `allow_any_blank` is for a source whose blanks are all meant.
+    A blank is refused as a mistake, unless it is where published tables have blanks: at very old
+    ages, in an open band, at ages that end every year and stratum, or throughout a year.
+    `allow_any_blank` is for a source whose blanks are all meant.
     """
     if frame.empty or frame.columns.has_duplicates:
         raise ValueError("The life table must have at least one row, and no two columns of a name.")
@@ -362,16 +363,22 @@ def _look_summed_over_bands(rates: Array, ages: Bands) -> bool:
     return width > 1 and np.mean(rates[:, oldest] > usual_rates(middle) * width**0.5) > 0.5
 
 
+def _until_last_age(cells: Array) -> Array:
+    """The marked cells from which every older cell of the same stratum and year is marked too."""
+    return np.flip(np.logical_and.accumulate(np.flip(cells, 1), axis=1), 1)
+
+
 def _refuse_stray_blanks(grid: RateGrid, name: Hashable, allow_any_blank: bool) -> None:
     """Refuse a cell without a finite rate, unless `grid_from_frame` allows a blank there."""
-    is_blank = np.isnan(grid.rates)
-    is_unknown = ~np.isfinite(grid.rates)
+    is_blank, is_unknown = np.isnan(grid.rates), ~np.isfinite(grid.rates)
     age = grid.ages.starts[:, None]
-    is_open = np.isinf(grid.rates) | np.isinf(grid.ages.end)
-    is_past_end = np.logical_and.accumulate(np.flip(is_unknown.all(axis=(0, 2))))[::-1]
-    closes_table = (is_open & (age == age[-1])) | is_past_end[:, None]
-    is_blank_year = is_blank.all(axis=1, keepdims=True)
-    is_allowed = (age >= _VERY_OLD) | closes_table | is_blank_year | (is_blank & allow_any_blank)
+    is_allowed = (
+        (age >= _VERY_OLD)
+        | ((age == age[-1]) & (np.isinf(grid.rates) | np.isinf(grid.ages.end)))
+        | _until_last_age(np.asarray(is_unknown.all(axis=(0, 2), keepdims=True)))
+        | is_blank.all(axis=1, keepdims=True)
+        | (is_blank & allow_any_blank)
+    )
     stratum_has_rates = ~is_unknown.all(axis=(1, 2), keepdims=True)
     is_stray = is_unknown & ~(is_allowed & stratum_has_rates)
     _refuse_cells(grid, is_stray, name, "is missing, or gives no finite rate.")
@@ -385,7 +392,7 @@ def _without_padding(grid: RateGrid) -> RateGrid:
     """
     rates, years = grid.rates, grid.years
     is_positive = (rates > 0) & np.isfinite(rates)
-    is_past_end = ~np.logical_or.accumulate(is_positive[:, ::-1], axis=1)[:, ::-1]
+    is_past_end = _until_last_age(~is_positive)
     is_padding = is_past_end & (rates == 0) & is_positive.any(axis=(1, 2), keepdims=True)
     is_padding &= is_padding[:, grid.ages.starts < CENTENARIAN].any(axis=1, keepdims=True)
     if not is_padding.any():
@@ -407,7 +414,7 @@ def _with_oldest_ages_filled(grid: RateGrid) -> RateGrid:
     age = ages.starts[:, None]
     is_unknown = ~np.isfinite(grid.rates)
     rates = np.where(is_unknown, np.nan, grid.rates)
-    is_past_end = np.logical_and.accumulate(is_unknown[:, ::-1], axis=1)[:, ::-1]
+    is_past_end = _until_last_age(is_unknown)
     ends_early = (is_past_end & (age < CENTENARIAN)).any(axis=1, keepdims=True)
     if ends_early.all():
         # Drop the ages that have no rate anywhere, so that the table shows what it covers.
