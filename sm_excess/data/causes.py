@@ -126,7 +126,10 @@ def check_censoring(
         for level in levels
         if level not in named
         and isinstance(key := code_key(level), str)
-        and (not key or (level != cause and MEANS_CENSORED.fullmatch(key)))
+        and (
+            not key
+            or (level != cause and (MEANS_CENSORED.fullmatch(key) or key.startswith("alive")))
+        )
     ]
     if unclear:
         raise ValueError(

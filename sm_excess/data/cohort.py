@@ -44,9 +44,12 @@ NO_EVENTS = "There are no events: every row is censored. Check the event indicat
 NOT_NESTED = "Each of the random effect's groups must lie within one cluster."
 #: Words that are no event.
 MEANS_CENSORED = re.compile(
-    r"alive|living|cens(or(ed|ing)?)?|lost(.to.follow.?up)?|none|no.event|event.free"
+    r"alive|living|cens(or(ed|ing)?)?|none|no.event|event.free"
+    r"|lost(.to.follow.?up)?|ltfu|emigrated"
 )
-_MAY_MEAN_ALIVE = re.compile(rf"^(?!lost)({MEANS_CENSORED.pattern})\b|^(0|a|n|no|false)$")
+_MAY_MEAN_ALIVE = re.compile(
+    rf"^(?!lost|ltfu|emigrated)({MEANS_CENSORED.pattern})\b|^(0|a|n|no|false)$"
+)
 
 
 def cohort(

@@ -58,7 +58,7 @@ class StateKeywords(CohortKeywords):
         The state of the stay. The response's status is the state that follows it.
     censored : code or list of codes, optional
         The status of a stay that ends in no transition. By default 0 or a word such as
-        ``"censored"``, unless that is a state.
+        ``"censored"``, unless that is a state. ``[]`` says that no stay is censored.
     """
 
     from_state: PerRow | None = None
@@ -146,7 +146,7 @@ def histories(source: Source, keywords: StateKeywords) -> Histories:
     (origin,), status = whole.several("from_state"), whole.outcome["status"]
     states, state, to = _coded(origin.values, status.values, as_list(keywords.censored))
     if keywords.censored is None and not np.any((to < 0) & ~is_missing(status.values)):
-        refuse_unnamed_censoring(whole, states.names[states.n_transient :])
+        _refuse_uncensored(whole, states.names[states.n_transient :])
 
     stop, start, ids = unchecked(whole, "time"), unchecked(whole, "entry"), whole.column("id")
     assert stop is not None
@@ -228,6 +228,16 @@ def _coded(origin: pd.Series, to: pd.Series, censored: list[Any]) -> tuple[State
     shown = [*(spelled[key] for key in no_states if key in spelled), *censored, "censored"][0]
     states = States([spelled[key] for key in keys], len(transient), [], [], shown)
     return states, recoded(origin_codes, origins), recoded(to_codes, ends)
+
+
+def _refuse_uncensored(whole: Selection, final: list[Hashable]) -> None:
+    """If no stay is censored, refuse `final` states of which one may stand for the living."""
+    refuse_unnamed_censoring(whole, final)
+    if len(final) > 1 and any(isinstance(name, str) and not means_death(name) for name in final):
+        raise ValueError(
+            f"No stay is censored, so each of {listing(final, 12)} would count as a state. Name "
+            "the code of the living with censored=, or write censored=[] if nobody is censored."
+        )
 
 
 def _check(selection: Selection, stays: Rows, states: States) -> None:

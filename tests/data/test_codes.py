@@ -291,3 +291,12 @@ def test_the_named_code_of_the_living_gives_the_incidence():
     data, formula = sx.datasets.load_mgus2(), "Surv(etime, event + 1) ~ 1"
     res = sx.CumulativeIncidence.from_formula(formula, data, cause=3, censored=1).fit()
     assert res.summary_frame([240])["estimate"].item() == pytest.approx(0.724, abs=5e-4)
+
+
+@pytest.mark.parametrize("word", ["LTFU", "Emigrated", "Alive with disease"])
+def test_another_word_for_the_living_is_no_competing_event(word):
+    data = {"time": [1, 2, 3, 4], "status": ["Alive", word, "Cancer", "Other"]}
+    with pytest.raises(ValueError, match=f"'{word}' would count as an event"):
+        sx.CumulativeIncidence.from_formula(
+            "Surv(time, status) ~ 1", data, cause="Cancer", censored="Alive"
+        )

@@ -188,3 +188,10 @@ def test_rows_without_an_id_may_share_an_index():
     rows = read_data("own/relapse").query("start == 0").replace({"to": {"relapse": "ill"}})
     twice = fitted(pd.concat([rows, rows]), id=None)
     assert twice.llf == pytest.approx(2 * fitted(rows, id=None).llf)
+
+
+def test_an_unusual_word_for_the_living_is_not_taken_for_a_state():
+    rows = read_data("own/recovery")
+    with pytest.raises(ValueError, match=r"'NED', 'dead' would count.*censored=\[\]"):
+        fitted(rows.replace("censored", "NED"))
+    assert fitted(rows.replace("censored", "NED"), censored="NED").llf == fitted(rows).llf
