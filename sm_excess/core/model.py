@@ -303,8 +303,8 @@ class BaseModel(Saved, GenericLikelihoodModel, Generic[OwnResults]):
         cov_kwds : dict, optional
             For ``"cluster"``: ``groups``, a column name or an array, and ``use_correction``
             (True): Student's t on one less than the number of clusters, with statsmodels'
-            small-sample factor or, under 30 clusters, the jackknife. Rows with no cluster are
-            dropped.
+            small-sample factor or, with few or very unequal clusters, the jackknife. Rows with no
+            cluster are dropped.
         **options
             For statsmodels' other methods. ``warn_convergence=False`` silences the warning that
             the fit did not converge. `tol`, `full_output`, `retall` and `skip_hessian` are ignored.

@@ -36,8 +36,9 @@ from sm_excess.numerics.quadratic_forms import covariance_root
 from sm_excess.storage.records import record
 from sm_excess.storage.saved import Saved
 
-# With fewer clusters than this, the sandwich is too small.
-_JACKKNIFE_BELOW = 30
+# The sandwich is too small with fewer clusters than the first, or if they are so unequal that
+# Kish's effective number is below the second.
+_FEW_CLUSTERS, _FEW_EFFECTIVE = 30, 20
 # An eigenvalue or a correlation below this is treated as 0.
 _NEGLIGIBLE = 1e-6
 
@@ -71,7 +72,19 @@ class Units:
 
     @property
     def has_few_clusters(self) -> bool:
-        return self.n_clusters is not None and self.n_clusters < _JACKKNIFE_BELOW
+        if self.n_clusters is None or self.n_clusters < _FEW_CLUSTERS:
+            return self.n_clusters is not None
+        total, squares = self.size_sums()
+        return total**2 < _FEW_EFFECTIVE * squares
+
+    def size_sums(self) -> list[float]:
+        """The sum of the numbers of people in the clusters, and that of their squares."""
+        assert self.clusters is not None
+        people = np.ones(len(self.clusters)) if self.freq_weights is None else self.freq_weights
+        if self.person is not None:
+            people = people / np.bincount(self.person)[self.person]
+        sizes = np.bincount(self.clusters, people)
+        return [float(sizes.sum()), float(sizes @ sizes)]
 
     def in_order(self, order: Codes | None) -> Units:
         """The units of the same rows in another `order`."""

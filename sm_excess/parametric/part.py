@@ -130,7 +130,10 @@ class ParametricPart:
         root = triangular_factor(units.gather(self._scores(point, points)))
         groups = len(self._records[1].group_labels)
         named = [] if clusters is None else self._named(units.clusters, labels)
-        return {"root": root, "count": units.n_clusters, "clusters": named, "groups": groups}
+        # These are rounded, since exact sums could give away the sizes of small clusters.
+        sizes = [float(f"{own:.3g}") for own in units.size_sums()] if units.n_clusters else None
+        count = units.n_clusters
+        return {"root": root, "count": count, "sizes": sizes, "clusters": named, "groups": groups}
 
     def jackknife(
         self, point: Array, points: int, clusters: str | None, whiten: Array

@@ -384,6 +384,9 @@ class _SummedUnits(Units):
             raise ValueError("groups must have at least two clusters.")
         return count
 
+    def size_sums(self) -> list[float]:
+        return np.sum([part["sizes"] for part in self._scores], axis=0).tolist()
+
     def scores(self, estimate: Estimate) -> Array:
         return np.vstack([part["root"] for part in self._scores]).T * self.cohort.weight_factor
 

@@ -153,3 +153,12 @@ def test_each_cause_has_the_limits_of_its_own_fit_with_few_clusters():
     ).fit(cov_type="corrected")
     own = sx.SurvReg.from_formula(formula.format("cause == 1"), DATA, **keywords).fit()
     assert_allclose(joint.conf_int().iloc[1], own.conf_int().iloc[1], rtol=1e-4)
+
+
+def test_forty_clusters_of_which_four_hold_most_patients_get_the_jackknife():
+    data = DATA.head(980).assign(region=np.repeat(np.arange(40), [200] * 4 + [5] * 36))
+    totals = data.groupby("region")[["dead", "time"]].sum()
+    without = 1 - totals / totals.sum()
+    steps = without["dead"] / without["time"] - 1
+    res = constant_hazard("1", data).fit(**BY_REGION)
+    assert_allclose(res.bse, np.sqrt(39 * steps.var(ddof=0)), rtol=1e-6)

@@ -103,6 +103,15 @@ def test_the_sandwich_is_the_pooled_one(fit, keywords):
     assert_same_fit(*both(sx.RoystonParmar, FORMULA, data, fit, **RATE, **keywords))
 
 
+def test_many_unequal_clusters_get_the_pooled_jackknife():
+    within = np.where(DATA.index % 5, 0, DATA.index % 60)
+    data = DATA.assign(unequal=DATA["site"] + pd.Series(within, DATA.index).astype(str))
+    fit = {"cov_type": "cluster", "cov_kwds": {"groups": "unequal"}}
+    found, expected = both(sx.SurvReg, FORMULA, data, fit, **RATE)
+    assert data["unequal"].nunique() >= 30 and "jackknife" in expected.summary().as_text()
+    assert_same_fit(found, expected)
+
+
 def test_a_random_effect_is_the_pooled_one():
     found, expected = both(sx.SurvReg, FORMULA, DATA, groups="hospital", **RATE)
     assert_same_fit(found, expected, 1e-5)
