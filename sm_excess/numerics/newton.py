@@ -27,6 +27,8 @@ _SETTLED = 1e-8
 _NEGLIGIBLE_STEP = 1e-7
 # Eigenvalues of the information, scaled to a unit diagonal, below which a direction is flat.
 _FLAT = 1e-13
+# From this size on, it pays to try Cholesky's factor before the eigenvalues.
+_MANY_PARAMETERS = 100
 # A direction with less information than this, after the search has drifted along it, is unbounded.
 _NEARLY_FLAT = 1e-5
 # The longest first step, and how often the line search may shorten a step.
@@ -117,18 +119,22 @@ class Optimum:
 
 
 class Curvature:
-    """The eigen-decomposition of minus a Hessian, with every eigenvalue made positive."""
+    """A root of the inverse of minus a Hessian, with every eigenvalue made positive."""
 
     def __init__(self, hessian: Array, least: float = 1.0) -> None:
         # Only entries above `least` are scaled: scaling up a vanishing one would magnify noise.
         scale = np.sqrt(np.maximum(abs(np.diag(hessian)), least))
-        values, vectors = np.linalg.eigh(-hessian / np.outer(scale, scale))
-        self.is_concave = bool(np.all(values > -1e3 * _FLAT))
-        #: Its rows are the directions in which there is no curvature.
-        self.flat = (vectors / scale[:, None]).T[abs(values) < _FLAT]
-        positive = np.maximum(abs(values), _FLAT)
+        information = -hessian / np.outer(scale, scale)
+        #: The rows of `flat` are the directions in which there is no curvature.
+        self.flat, self.is_concave = np.empty((0, len(scale))), True
+        root = _cholesky_inverse_root(information) if len(scale) >= _MANY_PARAMETERS else None
+        if root is None:
+            values, vectors = np.linalg.eigh(information)
+            self.is_concave = bool(np.all(values > -1e3 * _FLAT))
+            self.flat = (vectors / scale[:, None]).T[abs(values) < _FLAT]
+            root = vectors / np.sqrt(np.maximum(abs(values), _FLAT))
         #: ``inverse_root @ inverse_root.T`` is the inverse of minus the Hessian.
-        self.inverse_root = vectors / scale[:, None] / np.sqrt(positive)
+        self.inverse_root = root / scale[:, None]
 
     def solve(self, vector: Array) -> Array:
         return self.inverse_root @ (self.inverse_root.T @ vector)
@@ -139,6 +145,15 @@ class Curvature:
             return self.inverse_root
         directions, spreads, _ = np.linalg.svd(self.inverse_root)
         return directions * spreads / np.sqrt(1 + damping * spreads**2)
+
+
+def _cholesky_inverse_root(information: Array) -> Array | None:
+    """A root of the inverse; None unless every eigenvalue is well above 0."""
+    factor, failed = linalg.lapack.dpotrf(information)
+    if failed:
+        return None
+    root = linalg.lapack.dtrtri(factor)[0]
+    return root if np.sum(root**2) < 1e-3 / _FLAT else None
 
 
 @dataclass(frozen=True)

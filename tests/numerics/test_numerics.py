@@ -10,7 +10,7 @@ from scipy import integrate, interpolate, special
 from sm_excess.numerics import arrays
 from sm_excess.numerics.exp_integral import ExpIntegral
 from sm_excess.numerics.jet import _DERIVATIVES, Input, Parameters, where
-from sm_excess.numerics.newton import Evaluation, maximize
+from sm_excess.numerics.newton import Curvature, Evaluation, maximize
 from sm_excess.numerics.special_functions import incomplete_beta
 from sm_excess.numerics.splines import b_spline, natural_spline
 from tests.support import differences
@@ -198,3 +198,13 @@ def test_a_gram_matrix_takes_weights_of_either_sign(least_weight):
     rng = np.random.default_rng(0)
     design, weights = rng.normal(size=(25, 9000)), rng.uniform(least_weight, 1, 9000)
     assert_allclose(arrays.gram(design, weights), design * weights @ design.T, atol=1e-9)
+
+
+@pytest.mark.parametrize("rank", [150, 149])
+def test_a_large_hessian_is_inverted_unless_it_is_flat(rank):
+    design = np.random.default_rng(0).normal(size=(150, 400))
+    design[rank:] = design[0]
+    curvature = Curvature(-design @ design.T)
+    assert len(curvature.flat) == 150 - rank
+    moved = design @ design.T @ np.arange(150)
+    assert_allclose(design @ design.T @ curvature.solve(moved), moved, rtol=1e-6)
