@@ -268,7 +268,7 @@ def _with_unit(selection: Selection) -> Selection:
 
 def _has_many_deaths_at_zero(selection: Selection, time: Floats) -> bool:
     """Whether ten deaths are at time 0; or in a small cohort a tenth of them, and at least two."""
-    factors = (unchecked(selection, name) for name in ("status", "freq_weights"))
+    factors = (unchecked(selection, name) for name in ("status", "freq_weights", "weights"))
     deaths = math.prod((each for each in factors if each is not None), start=np.ones(len(time)))
     return bool(np.nansum(deaths * (time == 0)) >= np.clip(np.nansum(deaths) / 10, 2, 10))
 

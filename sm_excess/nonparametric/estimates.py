@@ -12,7 +12,13 @@ import numpy as np
 from sm_excess.data.rows import Rows
 from sm_excess.exceptions import UndefinedEstimateWarning
 from sm_excess.messages import listing, warn
-from sm_excess.nonparametric.risk_sets import changes_of, first_gap, risk_counts, to_interval_ends
+from sm_excess.nonparametric.risk_sets import (
+    changes_of,
+    first_gap,
+    risk_counts,
+    thin_start,
+    to_interval_ends,
+)
 from sm_excess.numerics.arrays import Floats, quotient
 from sm_excess.numerics.steps import SINGLE_TOLERANCE, distinct, latest, snapped
 from sm_excess.prediction.estimates import Caption, Estimates, Scale, TabulatedLimits
@@ -144,12 +150,17 @@ class EstimatedCurve:
 
     @cached_property
     def gap(self) -> tuple[float, float] | None:
-        """The first span of time in which delayed entry leaves nobody at risk."""
-        return None if self.rows.entry is None else first_gap(self._followed)
+        """The first span of time in which delayed entry leaves nobody at risk, or hardly any."""
+        if self.rows.entry is None:
+            return None
+        gap = first_gap(self._followed)
+        return gap if gap and gap[0] == 0 else thin_start(self.rows) or gap
 
     def known_until(self, start: float, is_over: bool) -> float:
         """When nobody is at risk any more, which does not matter once everyone has failed."""
-        gap = first_gap(self._followed, start) if start and self.gap else self.gap
+        gap = self.gap
+        if gap and start >= gap[1]:
+            gap = first_gap(self._followed, start)
         return max(gap[0], start) if gap else np.inf if is_over else self.follow_up_end
 
     def risk_counts(self, times: Floats) -> dict[str, Floats]:

@@ -262,11 +262,14 @@ def rejoined(rows: Rows) -> Rows:
     return replace(rows, time=time, event=event).take(np.setdiff1d(np.arange(len(rows)), later))
 
 
-def _matched_people(rows: Rows) -> Codes:
+def _matched_people(rows: Rows) -> Codes | None:
     """Whose row each is, if follow-up was split and no `id` says so.
 
     A row goes on from one that is censored at its entry and has the same place in the life table.
     """
+    may_go_on = ~rows.event & np.isin(rows.time, rows.entries)
+    if not may_go_on.any():
+        return None
     stratum, age, year = position(rows)
     places = pd.DataFrame({"stratum": stratum, "age": age, "year": year})
 
@@ -274,7 +277,7 @@ def _matched_people(rows: Rows) -> Codes:
         keys = places.assign(time=time)[among]
         return keys.assign(repeat=keys.groupby(list(keys)).cumcount()).reset_index()
 
-    stops = keyed(rows.time, ~rows.event & np.isin(rows.time, rows.entries))
+    stops = keyed(rows.time, may_go_on)
     starts = keyed(rows.entries, rows.entries > 0)
     pairs = stops.merge(starts, on=[*places, "time", "repeat"])
     links = np.ones(len(pairs)), (pairs["index_x"], pairs["index_y"])

@@ -341,8 +341,12 @@ class NetCurve(EstimatedCurve):
         of_shape = steps.effect_of_shape(self._edges, which)
         spans = partial(influences, self._weighting_for(which), sums, steps, effects, at)
         spans = partial(spans, of_shape=of_shape, is_grouped=self._is_grouped)
-        rows = within(rejoined(self.rows), steps.times[0], steps.times[-1], self._is_brenner)
+        rows = within(self._rejoined, steps.times[0], steps.times[-1], self._is_brenner)
         return sum_of_squares(spans, rows, effects.of_time[..., 0, :].shape, self._is_brenner)
+
+    @cached_property
+    def _rejoined(self) -> Rows:
+        return rejoined(self.rows)
 
     def _weighting_for(self, which: Measure) -> Weighting:
         """Only net survival weights people by their expected survival."""

@@ -650,6 +650,8 @@ def gaps_in(
         where = label or "the data"
         if len(gaps) > 1:
             where += f", and at some time in {len(gaps) - 1} more"
+        if start == 0:
+            where += ", or hardly anybody"
         yield (
             f"Nobody is at risk from time {start:.4g} to {stop:.4g} in {where}.",
             "A curve is NaN after a time when nobody is at risk. Ask for estimates from a later "

@@ -17,6 +17,8 @@ _MOST_BREAKS = 10_000
 _WIDEST_YEARS = 25
 # How far from its interval's midpoint a time may be, as a share: 1/24 may be stored as 0.042.
 _ROUNDING = 0.01
+# Under the first number is hardly anybody, and the second a crowd. A long span has this share.
+_FEW, _CROWD, _LONG = 5, 100, 0.02
 
 
 def risk_counts(rows: Rows, times: Floats) -> dict[str, Floats]:
@@ -69,6 +71,18 @@ def first_gap(rows: Rows, start: float = 0.0) -> tuple[float, float] | None:
     is_gap[0] &= first_entry(rows) > 0
     gaps = np.flatnonzero(is_gap)
     return (float(exits_before[gaps[0]]), float(entries[gaps[0]])) if len(gaps) else None
+
+
+def thin_start(rows: Rows) -> tuple[float, float] | None:
+    """A long first span with hardly anybody at risk, after which a crowd enters.
+
+    The crowd's limits would hide that the deaths of that span are all but unknown.
+    """
+    if rows.entry is None or len(rows) < _FEW:
+        return None
+    stop = np.partition(rows.entry, _FEW - 1)[_FEW - 1]
+    is_thin = stop > _LONG * rows.time.max() and rows.total(rows.entry < stop) < _FEW
+    return (0.0, float(stop)) if is_thin and rows.total(rows.entry <= 2 * stop) >= _CROWD else None
 
 
 def binomial_size(rows: Rows, times: Floats, survival: Floats) -> Floats:

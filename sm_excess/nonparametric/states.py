@@ -493,12 +493,12 @@ class AalenJohansenResults(CurveResults):
         for at, stays in enumerate(self._stays):
             label = self._groups.label(at)
             # A state that no transition leads to is empty only for want of follow-up.
-            parts = [(label, stays.rows)] + [
-                (f"{label} state {states.names[state]}".strip(), stays.by_state[state])
+            gaps = [(label, self._estimated[at * len(self.states)].gap)] + [
+                (f"{label} state {states.names[state]}".strip(), first_gap(stays.by_state[state]))
                 for state in states.initial
                 if state not in states.entered
             ]
-            labelled += [(name, gap) for name, rows in parts if (gap := first_gap(rows))][:1]
+            labelled += [(name, gap) for name, gap in gaps if gap][:1]
         return gaps_in(labelled, "given=" if states.n_transient == 1 else "from_state= and given=")
 
     @cached_property

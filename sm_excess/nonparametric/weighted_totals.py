@@ -130,7 +130,8 @@ def inverse_survival(
                 term[1:-1] *= slope
         # The sum of the coefficients times ``x**k / k!``, by Horner's rule.
         for power in reversed(drops):
-            sums[span] = sums[span] * from_middle / (power + 1) + later_sums(drops[power])
+            sums[span] *= from_middle / (power + 1)
+            sums[span] += later_sums(drops[power])
     return sums, accrued
 
 

@@ -169,8 +169,9 @@ def test_whole_times_are_exact_until_many_deaths_are_at_0():
     assert km.quantile()["estimate"].tolist() == [52, 67]
     for early, deaths, expected in [(9, 200, 0.955), (10, 200, 1), (1, 8, 7 / 8), (2, 20, 1)]:
         data = pd.DataFrame({"time": [0, 1, 2], "status": 1, "n": [early, deaths - early - 5, 5]})
-        km = fit("1", data=data, freq_weights="n")
-        assert km.summary_frame([0])["estimate"].item() == pytest.approx(expected)
+        for kind in ("freq_weights", "weights"):
+            km = fit("1", data=data, **{kind: "n"})
+            assert km.summary_frame([0])["estimate"].item() == pytest.approx(expected)
 
 
 def test_events_at_time_0_stay_there(tmp_path):
@@ -208,9 +209,10 @@ def test_given_the_first_entry_a_curve_is_survfits():
         (12, {}),
         (12 * DATA["hormon"], {}),
         (6 + DATA["pid"] % 12, {}),
+        (12 * (DATA["time"].rank(method="first") < 685), {}),
         (0, {"period": (2001, 2009), "time_unit": "months"}),
     ],
-    ids=["a landmark", "one group", "scattered", "a period"],
+    ids=["a landmark", "one group", "scattered", "all but two", "a period"],
 )
 def test_survival_from_0_is_unknown_if_nobody_was_at_risk_at_first(entry, keywords):
     data = DATA.assign(entry=entry, year=2000 - DATA["pid"] % 10 / 20).query("time > entry")
