@@ -14,6 +14,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -215,14 +216,18 @@ def with_few_clusters(fit: Fit, model: HazardModel, effect: RandomEffect | None)
     most with the other parameters. Any other direction has a share, by how much they move with it.
     A variance of 0 gives the fit without the effect, and so changes nothing.
     """
-    root, movements, variances = fit.cov_root, [], model.of_frailty
+    root, movements, variances = fit.cov_root, list[Array](), model.of_frailty
     if not (fit.converged and np.isfinite(root).all()):
         return fit
     if effect and effect.n_groups < _STUDENT_BELOW and (clusters := fit.frailty):
         sensitivity = clusters.posterior.sensitivity[..., : variances.start].swapaxes(0, 1)
-        for name, own in zip(model.layout.names[variances], sensitivity, strict=False):
-            if name not in clusters.at_boundary:
-                movements.append(own @ root[: variances.start])
+        is_free = [name not in clusters.at_boundary for name in model.layout.names[variances]]
+        movements += compress(sensitivity @ root[: variances.start], is_free)
+        if len(movements) == 2:
+            # Of a random slope, only the part that the intercept does not explain counts anew.
+            (of_intercept, _), (shared, _) = effect.frailty.root(fit.params[variances])
+            unexplained = movements.pop() - shared / of_intercept * movements[0]
+            movements += [unexplained] if is_free[2] else []
     for term in FittedRandomTerm.all_of(model.layout.penalties, fit):
         if len(term.columns) < _STUDENT_BELOW and np.isfinite(term.log_variance_se):
             others = np.delete(root[: variances.start], term.columns, axis=0)

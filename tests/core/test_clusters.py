@@ -162,3 +162,14 @@ def test_forty_clusters_of_which_four_hold_most_patients_get_the_jackknife():
     steps = without["dead"] / without["time"] - 1
     res = constant_hazard("1", data).fit(**BY_REGION)
     assert_allclose(res.bse, np.sqrt(39 * steps.var(ddof=0)), rtol=1e-6)
+
+
+def test_a_random_slope_of_six_hospitals_gives_the_t_test_of_their_slopes():
+    data = six_hospitals().assign(z=lambda d: (d["age"] - 60) / 10)
+    data["time"] /= np.exp(
+        np.array([-0.8, 0.5, 0.6, -0.5, -0.2, 0.9])[data["hospital"]] * data["z"]
+    )
+    own = pd.DataFrame([constant_hazard("z", d).fit().params for _, d in data.groupby("hospital")])
+    res = constant_hazard("z", data, groups="hospital", re_formula="z").fit()
+    widths = 2 * stats.t.isf(0.025, 5) * own.sem()
+    assert_allclose(np.diff(res.conf_int())[:2, 0], widths, rtol=0.05)
