@@ -14,6 +14,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 #: How a fit's note starts if the data say nothing of cure. Its cure quantities are then NaN.
 #: Saved fits hold these words, so changing them needs an upgrade.
 NO_CURE = "The data cannot identify cure"
+CURE_AT_BOUNDARY = NO_CURE + ": the cure fraction is at its boundary, {}."
 
 
 class FitWarning(ConvergenceWarning):

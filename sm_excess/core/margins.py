@@ -207,6 +207,12 @@ class _Variables:
     def derived(self) -> dict[str, dict[str, pd.Series]]:
         return {name: self.request.derived_from(name) for name in self.names}
 
+    @property
+    def _table_strata(self) -> set[str]:
+        """The columns that choose a life table, which has nothing between their values."""
+        predictor = self.request.predictor
+        return {*predictor.spec.columns_of("by")} & {*predictor.table_columns(self.request.which)}
+
     def changes(self, name: str) -> list[_Change]:
         """The variable's changes. There are none for a number in which the model jumps."""
         values = widen(self.frame[name])
@@ -218,7 +224,7 @@ class _Variables:
             if factor.levels is not None and name in factor.expression.variables
         ]
         levels = next((coding for coding in codings if set(seen) <= set(coding)), None)
-        if levels is None and values.dtype.kind in "bO":
+        if levels is None and (values.dtype.kind in "bO" or name in self._table_strata):
             levels = as_codes(self.request.frame.get(name, values))[1]
         if levels is not None:
             reference, *others = (self._rows(name, level) for level in levels)

@@ -18,7 +18,12 @@ from sm_excess.core.margins import MarginalEffects, marginal_effects
 from sm_excess.core.model import BaseModel, OwnResults
 from sm_excess.core.results import BaseResults
 from sm_excess.core.summary import Report, limit_labels
-from sm_excess.data.cohort import NOT_NESTED, is_nested, refuse_changes
+from sm_excess.data.cohort import (
+    NOT_NESTED,
+    is_nested,
+    refuse_changes,
+    refuse_follow_up_as_covariate,
+)
 from sm_excess.data.formula import Formula
 from sm_excess.data.frames import as_codes, per_row
 from sm_excess.data.keywords import takes
@@ -26,7 +31,7 @@ from sm_excess.data.rows import Rows
 from sm_excess.data.source import Source, split_formula
 from sm_excess.data.specification import Sample, Specification, require_sample
 from sm_excess.estimation.covariance import Units, resample
-from sm_excess.estimation.fit import Fit
+from sm_excess.estimation.fit import Estimate, Fit
 from sm_excess.estimation.search import Search
 from sm_excess.graphics.plots import Drawing, describes_drawing
 from sm_excess.messages import as_flag, check_choice, check_fraction, refuse_rows
@@ -106,6 +111,11 @@ class RegressionModel(FromFormula, BaseModel[OwnResults]):  # type: ignore[misc]
     def _refuse_collinear(self) -> None:
         """Refuse, before anything is fitted, a design whose columns depend on each other."""
         raise NotImplementedError
+
+    def _estimate_with_reason(self, search: Search) -> Estimate:
+        if self._sample is not None:
+            refuse_follow_up_as_covariate(self._rows)
+        return super()._estimate_with_reason(search)
 
     def _refit(self, rows: Rows, search: Search) -> Array | None:
         """The parameters for other rows; None if they did not converge to finite values."""

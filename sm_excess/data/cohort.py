@@ -5,6 +5,7 @@ from __future__ import annotations
 import numbers
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -39,6 +40,7 @@ _NEGLIGIBLE_GAP = 0.002
 # One within this share may be there by chance.
 _CHANCE_GAP = 0.02
 _CROWD = 10
+_PROBED_EVENTS = 200
 NO_EVENTS = "There are no events: every row is censored. Check the event indicator."
 
 NOT_NESTED = "Each of the random effect's groups must lie within one cluster."
@@ -265,6 +267,25 @@ def require_people(rows: Rows, purpose: str) -> None:
         )
 
 
+def refuse_follow_up_as_covariate(rows: Rows) -> None:
+    """Refuse covariates that give away the time of the event, under whatever name."""
+    design, at = rows.designs.get("main", np.empty((0, 0))), np.flatnonzero(rows.event)
+    at = at[:: max(len(at) // _PROBED_EVENTS, 1)]
+    if not 0 < 5 * len(design) < len(at) - 20:
+        return
+    lasted = rows.time[at] - rows.entries[at]
+    if rows.entry is not None and len(np.unique(lasted.round(9))) <= len(design):
+        # In rows of person-periods, a factor for the period gives its width.
+        return
+    lasted, columns = lasted - lasted.mean(), design[:, at].T - design[:, at].mean(axis=1)
+    missed = lasted - columns @ np.linalg.lstsq(columns, lasted, rcond=None)[0]
+    if missed.std() < 0.01 * lasted.std() and lasted.std() > 1e-6 * rows.time[at].mean():
+        raise CallError(
+            "The covariates give the length of follow-up, so the model would see the future. Leave "
+            "out any that hold it, or an age or date at exit."
+        )
+
+
 def first_entry(rows: Rows) -> float:
     """Until when nobody is at risk; 0 if the first entry is late only by chance.
 
@@ -386,8 +407,8 @@ def check_status(selection: Selection, given: PerRow | None, rows: Rows) -> None
                 _refuse_split_spellings(part, name, values)
         if part is not None and not censored:
             refuse_absent_codes(part, name, whole)
-        if selection.n_missing and not censored:
-            _refuse_untimed_survivors(selection, name, values)
+    if selection.n_missing and (status := _whole_status(selection, given)) is not None:
+        _refuse_lost_status(selection, status, censored > 0)
 
 
 def refuse_absent_codes(condition: Expression, name: str, values: pd.Series) -> None:
@@ -416,17 +437,36 @@ def refuse_blank_survivors(name: str, values: pd.Series, blanks: int, censored: 
         )
 
 
-def _refuse_untimed_survivors(selection: Selection, name: str, status: pd.Series) -> None:
-    """Refuse a time that only the events have, such as that of a relapse."""
-    source, part = selection.source, selection.response.parts.get("time")
-    for time in source.data.columns.intersection(required_variables([part] if part else [])):
-        is_blank = is_missing(source.data[time])[... if source.chosen is None else source.chosen]
-        timed = set(map(code_key, distinct_values(status[~is_blank])))
-        if lost := [c for c in distinct_values(status[is_blank]) if code_key(c) not in timed]:
-            raise ValueError(
-                f"{time} is blank wherever {name} is {listing(lost)}, so only events would be "
-                "left. Fill those blanks with the time of the last follow-up."
-            )
+def _whole_status(selection: Selection, given: PerRow | None) -> pd.Series | None:
+    """The status of every row of the data; None if it cannot be told before rows are dropped."""
+    columns, part = _status_columns(selection, given), selection.response.parts.get("status")
+    if part is None:
+        return next(iter(columns.values()), None)
+    if set(part.variables) <= set(columns):
+        with suppress(ValueError, TypeError):
+            index = selection.source.data.index
+            return pd.Series(part.evaluate(Table(dict(columns), index)), index, name=part.text)
+    return None
+
+
+def _refuse_lost_status(selection: Selection, status: pd.Series, has_censored: bool) -> None:
+    """Refuse a column that only some outcomes have, such as the time of a relapse."""
+    source = selection.source
+    kept = set(map(code_key, distinct_values(status.iloc[selection.chosen])))
+    at = slice(None) if source.chosen is None else source.chosen
+    status, data = status.iloc[at], source.data.iloc[at]
+    used = [*selection.table.columns, *(found.lookup for found in selection.columns)]
+    for code, count in status.value_counts().items():
+        is_harmless = has_censored and (count < _CROWD or MEANS_CENSORED.match(str(code_key(code))))
+        if not count or code_key(code) in kept or is_harmless:
+            continue
+        for name in (name for name in data.columns if name in used):
+            if is_missing(data[name])[status.isin([code]).to_numpy()].all():
+                raise ValueError(
+                    f"{name} is blank wherever {status.name} is {listing([code])}, so all those "
+                    "rows would be lost. Fill the blanks: for a time, with that of the last "
+                    "follow-up."
+                )
 
 
 def _refuse_blank_text(condition: Expression, name: str, values: pd.Series) -> None:

@@ -211,10 +211,14 @@ def bind(source: Source, keywords: CohortKeywords, formulas: Mapping[str, Formul
     response, bound = Response(source.response_name, parts), replace(source, caller=binder.taken)
     selection = Selection(bound, keywords, formulas, response, expressions, binder.table, columns)
     _refuse_outcome_as_covariate(selection)
-    if keywords.uses_year and keywords.stated_unit is None:
-        response.refuse_unstated_unit("A life table or a period")
     if keywords.completed or keywords.guesses_unit or source.unit:
         selection = _with_unit(selection)
+    if math.isclose(selection.unit, 1 / 12) and response.suggested_unit == "months":
+        # Twelfths are years, and the name then tells only how precise they are.
+        stated = replace(keywords, named=keywords.named | {"time_unit"})
+        selection = replace(selection, keywords=stated)
+    elif keywords.uses_year and keywords.stated_unit is None:
+        response.refuse_unstated_unit("A life table or a period")
     if source.chosen is None and len(source.data):
         return selection
     chosen = np.arange(0) if source.chosen is None else source.chosen

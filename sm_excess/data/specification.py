@@ -21,7 +21,7 @@ from sm_excess.data.rows import KEYWORDS, KEYWORDS_OF_NEW_ROWS, Rows
 from sm_excess.data.selection import Selection
 from sm_excess.data.source import Response, Role, Source
 from sm_excess.data.transforms import rounded_times
-from sm_excess.messages import CallError, listing, refuse_rows
+from sm_excess.messages import listing, refuse_rows
 from sm_excess.numerics.arrays import Array, Codes, Floats, Mask, over_rows
 from sm_excess.numerics.steps import DOUBLE_TOLERANCE
 from sm_excess.storage.records import NOT_SAVED, record
@@ -30,7 +30,6 @@ from sm_excess.storage.records import NOT_SAVED, record
 Lookup: TypeAlias = str | float
 # A sample has the response in its rows, and keeps no identifier.
 _NOT_KEPT = (*get_args(Role), "is_cut", "id")
-_PROBED_EVENTS = 200
 #: Follow-up of more than this many years suggests another unit.
 DOUBTFUL_YEARS = 25
 
@@ -321,7 +320,6 @@ def specification_of(
     selection: Selection, rows: Rows, settings: NewSettings, notes: list[str]
 ) -> Specification[NewSettings]:
     """The specification that a selection and a model's own settings make."""
-    _refuse_follow_up_as_covariate(rows)
     lookups: dict[str, list[Lookup]] = {}
     for found in selection.columns:
         if found.keyword != "is_cut":
@@ -343,19 +341,3 @@ def time_formula_variables(design: Design, table: Table) -> dict[str, Array]:
     """The covariates of a formula of time, as `Rows` holds them."""
     typed = design.typed(table.only(design.covariates))
     return {name: np.array(widen(values)) for name, values in typed.series.items()}
-
-
-def _refuse_follow_up_as_covariate(rows: Rows) -> None:
-    """Refuse covariates that give away the time of the event, under whatever name."""
-    design, at = rows.designs.get("main", np.empty((0, 0))), np.flatnonzero(rows.event)
-    at = at[:: max(len(at) // _PROBED_EVENTS, 1)]
-    if not 0 < 5 * len(design) < len(at) - 20:
-        return
-    lasted = rows.time[at] - rows.entries[at]
-    lasted, columns = lasted - lasted.mean(), design[:, at].T - design[:, at].mean(axis=1)
-    missed = lasted - columns @ np.linalg.lstsq(columns, lasted, rcond=None)[0]
-    if missed.std() < 0.01 * lasted.std() and lasted.std() > 1e-6 * rows.time[at].mean():
-        raise CallError(
-            "The covariates give the length of follow-up, so the model would see the future. Leave "
-            "out any that hold it, or an age or date at exit."
-        )

@@ -91,10 +91,12 @@ def quantile_knots(
     bounds: ArrayLike | None,
     what: str = "values",
     extra_level: float | None = None,
+    unit: float = 0.0,
 ) -> Array:
     """The knots that cut the values within `bounds` into `pieces` equal shares.
 
-    Where ties would make knots coincide, they are the quantiles of the distinct values. With
+    Where ties would make knots coincide, they are the quantiles of the distinct values. Times in
+    whole units crowd into the first few, so there a tied knot moves on by a `unit` instead. With
     `extra_level` there is one more knot, at that quantile or else halfway through the last share.
     """
     if bounds is not None:
@@ -107,6 +109,9 @@ def quantile_knots(
         is_last = extra_level > levels[-2] + 1e-9
         levels = np.insert(levels, -1, extra_level if is_last else (1 + levels[-2]) / 2)
     knots = repeated_quantiles(values, counts, levels)
+    if unit:
+        whole, rank = np.floor(knots[:-1] / unit + 1e-6), np.arange(len(knots) - 1)
+        knots[1:-1] = unit * (np.maximum.accumulate(whole - rank) + rank)[1:]
     if np.diff(knots).min() <= 1e-9 * (knots[-1] - knots[0]):
         knots = np.quantile(np.unique(values), levels)
     return knots[1:-1]

@@ -9,7 +9,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from sm_excess.data.design import Design
-from sm_excess.data.transforms import check_knots, quantile_knots, require_distinct, rounded_times
+from sm_excess.data.transforms import check_knots, require_distinct, rounded_times
 from sm_excess.hazards.family import At, Covariates, Family, LinearPredictor, Points
 from sm_excess.hazards.starting_values import RoughHazard
 from sm_excess.hazards.time_terms import ShapePredictor, time_terms
@@ -257,11 +257,7 @@ class FlexibleHazard(SplineModel):
 
     def _quantiles(self, events: EventTimes, df: int) -> Floats:
         pieces = df - self._options.df_without_knots + 1
-        if pieces <= 1:
-            return np.empty(0)
-        return quantile_knots(
-            events.times, events.counts, pieces, self._options.bounds, EVENT_TIMES
-        )
+        return events.knots(pieces, self._options.bounds) if pieces > 1 else np.empty(0)
 
     def _jumps(self, knots: Knots) -> Floats:
         every = np.unique(np.concatenate([knots.inner, *knots.tvc.values()]))

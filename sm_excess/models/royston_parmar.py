@@ -180,8 +180,8 @@ class RoystonParmar(SplineModel):
     def _quantiles(self, events: EventTimes, df: int) -> Floats:
         times, bounds = events.times, self._options.bounds
         extra = _CURE_KNOT_LEVEL if self._options.cure else None
-        if self._is_additive:
-            return quantile_knots(times, events.counts, df, bounds, EVENT_TIMES, extra)
+        if self._is_additive or events.unit:
+            return events.knots(df, bounds, extra)
         bounds = None if bounds is None else np.log(bounds)
         return np.exp(quantile_knots(np.log(times), events.counts, df, bounds, EVENT_TIMES, extra))
 

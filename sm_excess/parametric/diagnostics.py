@@ -13,6 +13,7 @@ from sm_excess.estimation.fit import Estimate, infinite_estimate
 from sm_excess.estimation.hazard_model import HazardModel
 from sm_excess.estimation.valid_curves import TOLERATED_RISE
 from sm_excess.exceptions import (
+    CURE_AT_BOUNDARY,
     NO_CURE,
     CureNotIdentifiedWarning,
     FitWarning,
@@ -164,10 +165,8 @@ class _Checks:
         curves = Curves(options, few, Parameters(self.params), few.weights_or_ones)
         limit, late = curves.cumhaz_limit().value.item(), _PLATEAU_TIME * self.totals.longest
         if not _BOUNDARY < np.exp(-limit) < 1 - _BOUNDARY:
-            yield CureNotIdentifiedWarning(
-                f"{NO_CURE}: the cure fraction is at its boundary, "
-                f"{np.exp(-limit):.0f}. Use a model without cure."
-            )
+            reason = CURE_AT_BOUNDARY.format(0 if limit > 1 else 1)
+            yield CureNotIdentifiedWarning(f"{reason} Use a model without cure.")
             return
         cured = np.exp(curves.cumhaz(np.full((1, 1), late)).value.item() - limit)
         evidence = None

@@ -19,7 +19,13 @@ from sm_excess.data.keywords import Keywords
 from sm_excess.data.rows import Rows
 from sm_excess.data.selection import Selection
 from sm_excess.data.specification import Sample, Specification, time_formula_variables
-from sm_excess.data.transforms import FEWEST_ROWS, MOST_DF, count_distinct, rounded_times
+from sm_excess.data.transforms import (
+    FEWEST_ROWS,
+    MOST_DF,
+    count_distinct,
+    quantile_knots,
+    rounded_times,
+)
 from sm_excess.messages import check_count, listing
 from sm_excess.numerics.arrays import Floats
 from sm_excess.numerics.whitening import DesignSums
@@ -66,22 +72,24 @@ class EventTimes:
     """The `times` that place the knots, with their frequency weights. They add over sets of rows.
 
     With interval censoring they are both ends of each event's interval, and `last_start` is the
-    latest left end. `longest` is the end of all follow-up.
+    latest left end. `longest` is the end of all follow-up. `unit` is that of completed times.
     """
 
     times: Floats
     counts: Floats | None
     last_start: float
     longest: float
+    unit: float
 
     @classmethod
-    def of(cls, rows: Rows) -> EventTimes:
+    def of(cls, rows: Rows, unit: float) -> EventTimes:
         times = starts = rows.time[rows.event]
         counts = None if rows.freq_weights is None else rows.freq_weights[rows.event]
         if rows.right is not None:
-            ends = np.concatenate([starts, rows.right[rows.event]])
+            # Starting the first unit at its middle leaves room for a knot at its end.
+            ends = np.concatenate([np.maximum(starts, unit / 2), rows.right[rows.event]])
             times, counts = ends[ends > 0], None if counts is None else np.tile(counts, 2)[ends > 0]
-        return cls(times, counts, starts.max(initial=0), rows.end.max())
+        return cls(times, counts, starts.max(initial=0), rows.end.max(), unit)
 
     def __add__(self, other: EventTimes) -> EventTimes:
         return EventTimes(
@@ -89,6 +97,7 @@ class EventTimes:
             None if other.counts is None else np.r_[self.counts, other.counts],
             max(self.last_start, other.last_start),
             max(self.longest, other.longest),
+            self.unit,
         )
 
     def bounds(self) -> Floats:
@@ -100,6 +109,12 @@ class EventTimes:
         counts = 1 if self.counts is None else self.counts
         shared = np.array([np.sum((self.times == end) * counts) for end in ends])
         return np.where(shared >= FEWEST_ROWS, ends, rounded_times(*ends))
+
+    def knots(self, pieces: int, bounds: ArrayLike | None, extra: float | None = None) -> Floats:
+        """The `quantile_knots` of the times."""
+        return quantile_knots(
+            self.times, self.counts, pieces, bounds, EVENT_TIMES, extra, self.unit
+        )
 
     def penalized_df(self, least: int) -> int:
         """The default columns of a penalised basis, or fewer if few times are distinct."""
@@ -164,7 +179,8 @@ class SplineModel(ParametricModel):
 
         if like is None:
             sizes = tvc_sizes(selection.formulas.get("tvc"), self._options.tvc_df)
-            knots = replace(self._place_knots(rows.summed(EventTimes.of), sizes), tvc_alone=alone)
+            events = rows.summed(lambda part: EventTimes.of(part, selection.unit))
+            knots = replace(self._place_knots(events, sizes), tvc_alone=alone)
         else:
             knots = like.settings.knots
         rows = rows.snapped(self._jumps(knots), tie_tolerance(selection))

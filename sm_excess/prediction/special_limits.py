@@ -17,7 +17,7 @@ from scipy import linalg, special
 
 from sm_excess.estimation.fit import Fit
 from sm_excess.estimation.profile import Profile
-from sm_excess.exceptions import UndefinedEstimateWarning
+from sm_excess.exceptions import CURE_AT_BOUNDARY, UndefinedEstimateWarning
 from sm_excess.messages import counted, warn
 from sm_excess.numerics.arrays import Array, Codes, Mask, quietly
 from sm_excess.numerics.jet import Jet
@@ -50,6 +50,7 @@ _LATE = np.array([[2.0], [5], [30], [1e6]])
 # Where a mean's tail is looked at, in units of the longest follow-up. The last time counts at which
 # t times the hazard is below `_STEEPEST`: beyond that, an average's error is lost in rounding.
 _TAIL, _STEEPEST = 2.0 ** np.array([0, 1, 2, 3, 4, 5, 6, 8, 11, 15, 30, 100])[:, None], 1e11
+_UNDETERMINED = "they depend on a coefficient that the data do not determine"
 _UNBOUNDED = {
     NET["quantile"]: "one of the quantiles may never be reached",
     NET["mean"]: "one of the means may be infinite",
@@ -81,15 +82,15 @@ def special_limits(
     is_contrast: bool,
 ) -> Estimates:
     """The estimates of a request's `target`, with better limits or with none."""
-    estimand = request.estimand
+    estimand, keywords = request.estimand, request.keywords
+    # Sites send the sums of one quantity, at the estimates only.
+    is_summed = request.predictor.summed is not None and keywords.exog is None
     if isinstance(estimand, CurveEstimand) and found.draws is None:
-        landmark: Array | float = request.keywords.landmark
+        landmark: Array | float = keywords.landmark
         if isinstance(target, EachRow) and target.rows.landmark is not None:
             landmark = target.rows.landmark
 
         remeasure = partial(_remeasure, errors_of, target, estimand)
-        # Sites send the sums of one quantity only.
-        is_summed = request.predictor.summed is not None and request.keywords.exog is None
         if estimand.quantity in _UNBOUNDED and is_contrast:
             found = _unless_open(found, target, estimand, errors_of)
         elif estimand.quantity is NET["quantile"]:
@@ -104,9 +105,24 @@ def special_limits(
             is_average = isinstance(target, Averages)
             cure = CureLimits(estimand, found, target.time, landmark, is_average, remeasure)
             found = replace(found, tabulated=cure.tabulated())
-    if not len(fit.flat_directions):
+    if not len(fit.flat_directions) or _is_without_cure(estimand, fit):
         return found
-    return _along_flat(found, target, estimand, fit)
+    if not is_summed:
+        return _along_flat(found, target, estimand, fit)
+    # An average over everyone hardly depends on the few without events. Any other may.
+    is_whole = keywords.by is None and keywords.at is None and not is_contrast
+    is_lacking = np.isfinite(found.errors) & (not is_whole)
+    _warn_of_no_limits(is_lacking, _UNDETERMINED)
+    return found.without_errors(is_lacking)
+
+
+def _is_without_cure(estimand: Estimand, fit: Fit) -> bool:
+    """Whether nobody is cured, and all else is determined. Survival is then a simpler model's."""
+    if not isinstance(estimand, CurveEstimand):
+        return False
+    of_cure = estimand.options.family.where.get("cure", slice(0, 0))
+    is_only_cure = all(of_cure.start <= at < of_cure.stop for at in fit.infinite)
+    return is_only_cure and estimand.no_cure.startswith(CURE_AT_BOUNDARY.format(0))
 
 
 def _may_be_infinite(
@@ -218,7 +234,9 @@ def _warn_of_no_limits(is_lacking: Mask, reason: str) -> None:
 
 def _along_flat(found: Estimates, target: Target, estimand: Estimand, fit: Fit) -> Estimates:
     """Profile limits, or none, for what depends on a direction in which the likelihood is flat."""
-    flat = linalg.orth(fit.flat_directions.T).T
+    # A direction may be listed twice, with slightly different rounding.
+    lengths = np.linalg.norm(fit.flat_directions, axis=1)
+    flat = linalg.orth(fit.flat_directions.T / lengths, rcond=1e-4).T
 
     def of_piece(estimate: Jet) -> Array:
         gradient = np.moveaxis(estimand.gradient(estimate)[: len(fit.params)], 0, -1)
@@ -245,9 +263,7 @@ def _along_flat(found: Estimates, target: Target, estimand: Estimand, fit: Fit) 
         is_special = is_dominated | is_shifted | (is_moved & np.isnan(shift + found.errors))
     blank = found.without_errors(is_special)
     if not (profiles and is_special.any()):
-        _warn_of_no_limits(
-            is_special, "they depend on a coefficient that the data do not determine"
-        )
+        _warn_of_no_limits(is_special, _UNDETERMINED)
         return blank
 
     cells = np.flatnonzero(is_special)

@@ -119,3 +119,21 @@ def test_completed_months_may_be_stored_as_rounded_years_or_days():
                 "Surv(time, dead) ~ 1", data.assign(time=years), completed=completed
             )
             assert found == pytest.approx(-12 * np.log1p(-risk))
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (sx.FlexibleHazard, {"baseline": "piecewise", "df": 3}),
+        (sx.FlexibleHazard, {"baseline": "piecewise", "df": 6}),
+        (sx.RoystonParmar, {"link": "ah", "df": 5}),
+        (sx.RoystonParmar, {"knots": [1, 3]}),
+    ],
+)
+def test_knots_stay_among_the_first_years_where_most_die(model, options):
+    data = sx.datasets.simulate_registry(1500, rng=1)
+    res = model.from_formula("Surv(time // 1, dead) ~ 1", data, **options).fit()
+    alive = sx.KaplanMeier.from_formula("Surv(time, dead) ~ 1", data).fit().summary_frame([1])
+    assert res.predict({}, times=[1]).iloc[0, 0] == pytest.approx(
+        alive["estimate"].item(), abs=0.01
+    )

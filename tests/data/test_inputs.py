@@ -490,3 +490,19 @@ def test_arrow_categories_keep_their_order_or_are_sorted(is_ordered):
     for frame, variables in calls + [(data, {"grade": values}) for values in columns]:
         model = sx.SurvReg.from_formula("Surv(time, dead) ~ grade", frame, eval_env=variables)
         assert model.exog_names[1:3] == wanted
+
+
+@pytest.mark.parametrize(
+    ("model", "formula", "keywords"),
+    [
+        (sx.SurvReg, "Surv(time, dead) ~ 1", {"bhazard": "of_dead"}),
+        (sx.KaplanMeier, "Surv(of_dead, of_dead.notna()) ~ 1", {}),
+        (sx.CumulativeIncidence, "Surv(of_first, cause) ~ 1", {}),
+    ],
+)
+def test_a_column_that_one_outcome_lacks_does_not_drop_that_outcome(model, formula, keywords):
+    data = sx.datasets.simulate_registry(300, rng=0)
+    data["of_dead"] = data["rate"].where(data["dead"] == 1)
+    data["of_first"] = data["time"].where(data["cause"] != 2)
+    with pytest.raises(ValueError, match=r"of_\w+ is blank wherever"):
+        model.from_formula(formula, data, **keywords)

@@ -302,3 +302,13 @@ def test_saved_groups_do_not_give_the_oldest_age(tmp_path):
     opened = sx.load_json(tmp_path / "groups.json").summary_frame()
     assert opened.index[-1][0].right > data["age"].max() == found.summary_frame().index[-1][0].right
     assert_allclose(opened, found.summary_frame())
+
+
+def test_a_life_tables_numbered_strata_have_the_marginal_effects_of_levels():
+    table = pd.DataFrame({"age": [0, 0], "sex": [1, 2], "rate": [0.02, 0.01]})
+    placed = {"life_table": sx.LifeTable.from_frame(table), "age": "age"}
+    data = registry(400).assign(sex=lambda d: 1 + (d["sex"] == "female"))
+    res = sx.SurvReg.from_formula("Surv(time, dead) ~ sex", data, **placed).fit()
+    asked = {"which": "total_survival", "times": [5]}
+    change = res.predict(average=True, at={"sex": 2}, reference={"sex": 1}, **asked)
+    assert_allclose(res.get_margeff(**asked).margeff, change)

@@ -198,4 +198,4 @@ def test_the_exit_time_is_no_covariate_under_any_name(model, terms):
     data = sx.datasets.simulate_registry(300, rng=1).eval("age_at_exit = age + time")
     data["days"] = (365.25 * data["time"]).round()
     with pytest.raises(ValueError, match="see the future"):
-        model.from_formula(f"Surv(time, dead) ~ {terms}", data)
+        model.from_formula(f"Surv(time, dead) ~ {terms}", data).fit()
