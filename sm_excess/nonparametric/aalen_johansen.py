@@ -41,7 +41,7 @@ _MOST_CELLS = 100_000_000
 
 
 def _times(vectors: Floats, matrices: Floats) -> Floats:
-    """The products, step by step. The matrices lack their last rows, which are the identity's."""
+    """Each step's vector times its matrix. Rows that a matrix lacks are those of the identity."""
     rows = len(matrices)
     product = np.einsum("...in,ijn->...jn", vectors[..., :rows, :], matrices)
     product[..., rows:, :] += vectors[..., rows:, :]

@@ -205,7 +205,7 @@ class NetSettings:
 
 
 class NetCurve(EstimatedCurve):
-    """The measures of some people, who are not a weighted sum of strata.
+    """The measures of one group, or of one stratum of it.
 
     Nothing is worked out until it is asked for, and then only as far as the last time asked for.
     `factors` are Brenner's, one for each stratum. They multiply any sampling weights.
@@ -231,7 +231,7 @@ class NetCurve(EstimatedCurve):
 
     @cached_property
     def changes(self) -> Floats:
-        """With the ends of the intervals; or of the years, at which tables are often asked for."""
+        """With the `edges`; or with whole years, so that a table at those can use kept totals."""
         marks, population = self._edges, self.weighting.population
         if marks is None and population is not None:
             marks = np.arange(0, self.follow_up_end, 1 / population.years_per_unit)

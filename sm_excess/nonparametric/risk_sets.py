@@ -17,8 +17,8 @@ _MOST_BREAKS = 10_000
 _WIDEST_YEARS = 25
 # How far from its interval's midpoint a time may be, as a share: 1/24 may be stored as 0.042.
 _ROUNDING = 0.01
-# Under the first number is hardly anybody, and the second a crowd. A long span has this share.
-_FEW, _CROWD, _LONG = 5, 100, 0.02
+# A thin start has fewer at risk than `_FEW`, for the share `_LONG` of the follow-up or more.
+_FEW, _LONG, _CROWD = 5, 0.02, 100
 
 
 def risk_counts(rows: Rows, times: Floats) -> dict[str, Floats]:

@@ -269,7 +269,7 @@ def _estimate(
     def halves(first: Floats, second: Floats) -> Floats:
         return np.column_stack([first, second]).ravel()
 
-    # A cell's deaths are at their mean time, which the rest of their exposure gives.
+    # A cell's deaths are at their mean time: `rest` before its end, as their exposure shows.
     rest = width / 2 if unit else quotient(exposure - time, deaths).clip(0, width)
     dying, rate = np.minimum(quotient(deaths, at_risk), 1), quotient(expected, time)
     steps = Increments(

@@ -139,6 +139,14 @@ def test_a_time_with_nobody_at_risk_draws_a_warning():
     assert res.plot(given=3).lines[0].get_xdata()[0] == 3
 
 
+def test_those_who_enter_after_all_have_failed_change_nothing():
+    data = pd.DataFrame(
+        {"entry": [0, 0, 0, 2, 2], "time": [1, 1.5, 2, 3, 4], "status": [1, 2, 1, 1, 0]}
+    )
+    found = fit("Surv(entry, time, status) ~ 1", data).summary_frame([2, 3, 4])
+    assert_allclose(found[["estimate", "se"]], [[2 / 3, (2 / 27) ** 0.5]] * 3)
+
+
 def test_limits_are_exact_where_nobody_or_everybody_has_the_event():
     time = np.r_[np.linspace(6.1, 9.3, 7), 1.5, 2.5, np.linspace(6.1, 9.3, 5), np.arange(7) + 0.3]
     status = [0] * 7 + [2, 2] + [0] * 5 + [1] * 7
