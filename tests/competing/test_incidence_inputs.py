@@ -113,7 +113,7 @@ def test_an_outlier_that_is_never_at_risk(model):
 
 def test_overflow_is_reported_in_words(model):
     with pytest.warns(ConvergenceWarning, match="did not converge|may be infinite"):
-        fit(model, cohort(200).assign(z1=lambda data: -data["time"], status=1))
+        fit(model, cohort(200).assign(z1=lambda data: -data["time"].rank(), status=1))
     built = model.from_formula(FORMULA, DATA)
     assert np.isnan(built.score([900, 0])).all()
     with pytest.raises(ValueError, match="overflow.*start_params"):
