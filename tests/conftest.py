@@ -2,6 +2,7 @@ import gc
 import os
 from contextlib import suppress
 from functools import partial
+from pathlib import Path
 
 # Workers that fill the cores only get in each other's way with BLAS threads. NumPy reads this once.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -54,7 +55,7 @@ def as_a_program(tmp_path, monkeypatch):
     """
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(ConstrainedLayoutEngine, "execute", lambda *args: None)
-    monkeypatch.setattr(Figure, "savefig", lambda *args, **options: None)
+    monkeypatch.setattr(Figure, "savefig", lambda figure, path, **options: Path(path).touch())
     with suppress(ImportError):
         from distributed import LocalCluster
 

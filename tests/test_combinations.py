@@ -192,7 +192,10 @@ def assert_averages_agree(res, marginal):
     groups = res.get_prediction(by="male", **options)
     gap, sign = res.decompose("male", 1, **options), np.array([-1, 1])
     assert_allclose(gap.predicted[:3].sum(), groups.predicted @ sign, atol=1e-12)
-    assert_allclose(gap.se[3] ** 2, sign @ groups.cov().to_numpy() @ sign, rtol=1e-6)
+    assert_allclose(np.diag(groups.cov()), groups.se**2, rtol=1e-6)
+    # Errors that come from profile limits do not add up.
+    if np.isfinite(res.bse).all():
+        assert_allclose(gap.se[3] ** 2, sign @ groups.cov().to_numpy() @ sign, rtol=1e-6)
     change = res.get_prediction(average=True, at={"male": 1}, reference={"male": 0}, **options)
     effect = res.get_margeff(dummy=True, **options).summary_frame().loc["male"]
     assert_allclose(effect.iloc[:2], [*change.predicted, *change.se], rtol=1e-6, atol=1e-12)

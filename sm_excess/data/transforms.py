@@ -92,12 +92,14 @@ def quantile_knots(
     what: str = "values",
     extra_level: float | None = None,
     unit: float = 0.0,
+    first: int = 1,
 ) -> Array:
     """The knots that cut the values within `bounds` into `pieces` equal shares.
 
     Where ties would make knots coincide, they are the quantiles of the distinct values. Times in
-    whole units crowd into the first few, so there a tied knot moves on by a `unit` instead. With
-    `extra_level` there is one more knot, at that quantile or else halfway through the last share.
+    whole units crowd into the first few, so there a tied knot moves on by a `unit` instead. They
+    give no shape within a unit, so a piece that can bend needs several: the `first` has so many.
+    With `extra_level` there is one more knot, at that quantile or halfway through the last share.
     """
     if bounds is not None:
         lower, upper = check_knots([], bounds)[1]
@@ -110,6 +112,7 @@ def quantile_knots(
         levels = np.insert(levels, -1, extra_level if is_last else (1 + levels[-2]) / 2)
     knots = repeated_quantiles(values, counts, levels)
     if unit:
+        knots[0] = (first - 1) * unit if bounds is None else max(lower, (first - 1) * unit)
         whole, rank = np.floor(knots[:-1] / unit + 1e-6), np.arange(len(knots) - 1)
         knots[1:-1] = unit * (np.maximum.accumulate(whole - rank) + rank)[1:]
     if np.diff(knots).min() <= 1e-9 * (knots[-1] - knots[0]):

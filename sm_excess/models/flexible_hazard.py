@@ -256,8 +256,10 @@ class FlexibleHazard(SplineModel):
         )
 
     def _quantiles(self, events: EventTimes, df: int) -> Floats:
-        pieces = df - self._options.df_without_knots + 1
-        return events.knots(pieces, self._options.bounds) if pieces > 1 else np.empty(0)
+        options = self._options
+        pieces = df - options.df_without_knots + 1
+        first = {"piecewise": 1, "bspline": 3}.get(options.baseline, 2)
+        return events.knots(pieces, options.bounds, first) if pieces > 1 else np.empty(0)
 
     def _jumps(self, knots: Knots) -> Floats:
         every = np.unique(np.concatenate([knots.inner, *knots.tvc.values()]))

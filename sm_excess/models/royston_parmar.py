@@ -108,7 +108,8 @@ class RoystonParmar(SplineModel):
 
     The basis is that of R's ``ns``, so coefficients match rstpm2's ``stpm2``.
 
-    Tied knots become quantiles of the distinct times. Both ends of an `Interval` count as events.
+    Tied knots become quantiles of the distinct times, or with completed units move on by one unit.
+    Both ends of an `Interval` count as events.
 
     The constraint of `monotone` covers the fitted rows, with any random effect at 0, from the first
     exit or late entry to the last exit. With only `bhazard`, a row's rate is taken to hold
@@ -164,6 +165,9 @@ class RoystonParmar(SplineModel):
         elif not options.penalized:
             require_distinct(events.times, np.size(knots) + options.df_without_knots, EVENT_TIMES)
         bounds = events.bounds() if options.bounds is None else options.bounds
+        if self._is_additive and options.bounds is None and events.unit:
+            # This leaves room for a knot at the end of the first unit.
+            bounds = np.subtract(bounds, [events.unit / 2, 0])
         inner, bounds = check_knots(knots, bounds)
 
         # The rounding of a default bound leaves no real room after the last event.
@@ -181,7 +185,7 @@ class RoystonParmar(SplineModel):
         times, bounds = events.times, self._options.bounds
         extra = _CURE_KNOT_LEVEL if self._options.cure else None
         if self._is_additive or events.unit:
-            return events.knots(df, bounds, extra)
+            return events.knots(df, bounds, 1 if self._is_additive else 2, extra)
         bounds = None if bounds is None else np.log(bounds)
         return np.exp(quantile_knots(np.log(times), events.counts, df, bounds, EVENT_TIMES, extra))
 

@@ -86,8 +86,7 @@ class EventTimes:
         times = starts = rows.time[rows.event]
         counts = None if rows.freq_weights is None else rows.freq_weights[rows.event]
         if rows.right is not None:
-            # Starting the first unit at its middle leaves room for a knot at its end.
-            ends = np.concatenate([np.maximum(starts, unit / 2), rows.right[rows.event]])
+            ends = np.concatenate([starts, rows.right[rows.event]])
             times, counts = ends[ends > 0], None if counts is None else np.tile(counts, 2)[ends > 0]
         return cls(times, counts, starts.max(initial=0), rows.end.max(), unit)
 
@@ -110,10 +109,12 @@ class EventTimes:
         shared = np.array([np.sum((self.times == end) * counts) for end in ends])
         return np.where(shared >= FEWEST_ROWS, ends, rounded_times(*ends))
 
-    def knots(self, pieces: int, bounds: ArrayLike | None, extra: float | None = None) -> Floats:
+    def knots(
+        self, pieces: int, bounds: ArrayLike | None, first: int, extra: float | None = None
+    ) -> Floats:
         """The `quantile_knots` of the times."""
         return quantile_knots(
-            self.times, self.counts, pieces, bounds, EVENT_TIMES, extra, self.unit
+            self.times, self.counts, pieces, bounds, EVENT_TIMES, extra, self.unit, first
         )
 
     def penalized_df(self, least: int) -> int:

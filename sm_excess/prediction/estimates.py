@@ -236,14 +236,20 @@ class Estimates:
         values = np.where(is_blank, np.nan, self.values)
         return replace(self.without_errors(is_blank), values=values)
 
+    def with_errors(self, errors: Array, is_changed: Mask) -> Estimates:
+        """With other standard errors where `is_changed`, and the same correlations."""
+        errors = np.where(is_changed, errors, self.errors)
+        draws = None if self.draws is None else np.where(is_changed, np.nan, self.draws)
+        covariance = self.covariance
+        if covariance is not None:
+            with np.errstate(all="ignore"):
+                factor = np.where(is_changed, errors / self.errors, 1).T.ravel()
+                covariance = covariance * np.outer(factor, factor)
+        return replace(self, errors=errors, draws=draws, covariance=covariance)
+
     def without_errors(self, is_blank: Mask) -> Estimates:
         """With NaN in place of the standard errors and the usual limits of some estimates."""
-        errors = np.where(is_blank, np.nan, self.errors)
-        draws = None if self.draws is None else np.where(is_blank, np.nan, self.draws)
-        covariance, is_nan = self.covariance, np.isnan(errors.T.ravel())
-        if covariance is not None:
-            covariance = np.where(is_nan | is_nan[:, None], np.nan, covariance)
-        return replace(self, errors=errors, draws=draws, covariance=covariance)
+        return self.with_errors(np.array(np.nan), is_blank)
 
     def without_patients(self) -> Estimates:
         """The estimates without the rows' labels and covariates, since rows may be patients."""

@@ -253,7 +253,7 @@ def _along_flat(found: Estimates, target: Target, estimand: Estimand, fit: Fit) 
 
     profiles = _distinct(fit.profiles, flat)
     # Without a profile, see what happens when the infinite coefficients come back to about 0.
-    changes = [each.move(_Z) for each in profiles] or [-fit.params @ flat.T @ flat]
+    changes = np.array([each.move(_Z) for each in profiles] or [-fit.params]) @ flat.T @ flat
     if not (fit.infinite and estimand.moved(np.zeros(len(fit.params)))):
         is_special = is_moved & ~(slope < _NEGLIGIBLE_SLOPE * found.errors)
     else:
@@ -261,10 +261,9 @@ def _along_flat(found: Estimates, target: Target, estimand: Estimand, fit: Fit) 
         # The slope may be too small to see, as in a contrast, so the shift itself decides.
         is_shifted = shift > _NEGLIGIBLE_SHIFT * _Z * found.errors + 1e-9 * abs(found.values)
         is_special = is_dominated | is_shifted | (is_moved & np.isnan(shift + found.errors))
-    blank = found.without_errors(is_special)
     if not (profiles and is_special.any()):
         _warn_of_no_limits(is_special, _UNDETERMINED)
-        return blank
+        return found.without_errors(is_special)
 
     cells = np.flatnonzero(is_special)
     values, errors = found.values.flat[cells], np.where(is_dominated, 0, found.errors).flat[cells]
@@ -274,11 +273,11 @@ def _along_flat(found: Estimates, target: Target, estimand: Estimand, fit: Fit) 
         ends = np.array([values_after(each.move(z)).flat[cells] for each in profiles])
         limits[:, line] = profile_limits(values, z * errors, ends, found.scale)
     own = TabulatedLimits(cells, *limits)
-    blank = replace(blank, tabulated=own if blank.tabulated is None else blank.tabulated + own)
+    found = replace(found, tabulated=own if found.tabulated is None else found.tabulated + own)
     # An estimate that only partly rests on such a coefficient gets the error of its limits' width.
-    lower, upper = blank.limits(0.05)
-    is_finite = is_special & ~is_dominated & np.isfinite(upper - lower)
-    return replace(blank, errors=np.where(is_finite, (upper - lower) / (2 * _Z), blank.errors))
+    lower, upper = found.limits(0.05)
+    width = np.where(np.isfinite(upper - lower) & ~is_dominated, upper - lower, np.nan)
+    return found.with_errors(width / (2 * _Z), is_special)
 
 
 def _distinct(profiles: Sequence[Profile], flat: Array) -> list[Profile]:

@@ -127,7 +127,6 @@ def test_completed_months_may_be_stored_as_rounded_years_or_days():
         (sx.FlexibleHazard, {"baseline": "piecewise", "df": 3}),
         (sx.FlexibleHazard, {"baseline": "piecewise", "df": 6}),
         (sx.RoystonParmar, {"link": "ah", "df": 5}),
-        (sx.RoystonParmar, {"knots": [1, 3]}),
     ],
 )
 def test_knots_stay_among_the_first_years_where_most_die(model, options):
@@ -137,3 +136,12 @@ def test_knots_stay_among_the_first_years_where_most_die(model, options):
     assert res.predict({}, times=[1]).iloc[0, 0] == pytest.approx(
         alive["estimate"].item(), abs=0.01
     )
+
+
+@pytest.mark.parametrize("model", [sx.FlexibleHazard, sx.RoystonParmar])
+def test_a_spline_is_not_free_to_bend_within_the_first_year(model):
+    data = sx.datasets.simulate_registry(6000, rng=1)
+    res = model.from_formula("Surv(time // 1, dead) ~ 1", data, df=5).fit()
+    alive = sx.KaplanMeier.from_formula("Surv(time, dead) ~ 1", data).fit().summary_frame([0.5])
+    found = res.predict({}, times=[0.5]).iloc[0, 0]
+    assert found == pytest.approx(alive["estimate"].item(), abs=0.03)

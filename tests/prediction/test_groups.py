@@ -306,7 +306,7 @@ def test_saved_groups_do_not_give_the_oldest_age(tmp_path):
 
 def test_a_life_tables_numbered_strata_have_the_marginal_effects_of_levels():
     table = pd.DataFrame({"age": [0, 0], "sex": [1, 2], "rate": [0.02, 0.01]})
-    placed = {"life_table": sx.LifeTable.from_frame(table), "age": "age"}
+    placed = {"life_table": sx.LifeTable.from_frame(table, year=None), "age": "age"}
     data = registry(400).assign(sex=lambda d: 1 + (d["sex"] == "female"))
     res = sx.SurvReg.from_formula("Surv(time, dead) ~ sex", data, **placed).fit()
     asked = {"which": "total_survival", "times": [5]}

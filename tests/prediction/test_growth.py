@@ -33,7 +33,9 @@ def cohort(kinds, rows=3000):
 @pytest.fixture(scope="module")
 def of_causes():
     formula = "Surv(time, kind) ~ x"
-    return [sx.CauseSpecific.from_formula(formula, cohort(k), df=3).fit() for k in (4, 40)]
+    return [
+        sx.CauseSpecific.from_formula(formula, cohort(k), df=3, censored=[]).fit() for k in (4, 40)
+    ]
 
 
 def test_marginal_effects_hold_one_level_at_a_time():
