@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -29,7 +29,7 @@ from sm_excess.data.frames import (
     speller,
 )
 from sm_excess.data.rows import KEYWORDS, Rows
-from sm_excess.data.selection import Selection
+from sm_excess.data.selection import Selection, bind, missing_variables
 from sm_excess.exceptions import ZeroTimeWarning
 from sm_excess.messages import CallError, counted, listing, refuse_rows, warn
 from sm_excess.numerics.arrays import Array, Codes, Floats, Mask
@@ -407,8 +407,9 @@ def check_status(selection: Selection, given: PerRow | None, rows: Rows) -> None
                 _refuse_split_spellings(part, name, values)
         if part is not None and not censored:
             refuse_absent_codes(part, name, whole)
-    if selection.n_missing and (status := _whole_status(selection, given)) is not None:
-        _refuse_lost_status(selection, status, censored > 0)
+    if selection.n_missing:
+        for status in _codings(selection, given):
+            _refuse_lost_status(selection, status, censored > 0)
 
 
 def refuse_absent_codes(condition: Expression, name: str, values: pd.Series) -> None:
@@ -437,35 +438,36 @@ def refuse_blank_survivors(name: str, values: pd.Series, blanks: int, censored: 
         )
 
 
-def _whole_status(selection: Selection, given: PerRow | None) -> pd.Series | None:
-    """The status of every row of the data; None if it cannot be told before rows are dropped."""
+def _codings(selection: Selection, given: PerRow | None) -> Iterator[pd.Series]:
+    """The status's columns before any row is dropped, and what an expression makes of them."""
     columns, part = _status_columns(selection, given), selection.response.parts.get("status")
-    if part is None:
-        return next(iter(columns.values()), None)
-    if set(part.variables) <= set(columns):
+    yield from (values.rename(name) for name, values in columns.items())
+    if part is not None and not part.is_variable and set(part.variables) <= set(columns):
         with suppress(ValueError, TypeError):
             index = selection.source.data.index
-            return pd.Series(part.evaluate(Table(dict(columns), index)), index, name=part.text)
-    return None
+            yield pd.Series(part.evaluate(Table(dict(columns), index)), index, name=part.text)
 
 
 def _refuse_lost_status(selection: Selection, status: pd.Series, has_censored: bool) -> None:
-    """Refuse a column that only some outcomes have, such as the time of a relapse."""
+    """Refuse a column that only some outcomes have, such as the time of a relapse.
+
+    A rare code may be lost, unless it is the last of the censored. Only then do covariates count.
+    """
     source = selection.source
-    kept = set(map(code_key, distinct_values(status.iloc[selection.chosen])))
     at = slice(None) if source.chosen is None else source.chosen
-    status, data = status.iloc[at], source.data.iloc[at]
-    used = [*selection.table.columns, *(found.lookup for found in selection.columns)]
-    for code, count in status.value_counts().items():
-        is_harmless = has_censored and (count < _CROWD or MEANS_CENSORED.match(str(code_key(code))))
-        if not count or code_key(code) in kept or is_harmless:
+    counts = status.iloc[at].value_counts()
+    few = counts.sum() / 20 if has_censored else min(counts.sum() / 20, _CROWD)
+    for code in counts.index[counts > max(few, 1)][:20]:
+        has_code = status.isin([code]).to_numpy()
+        if has_code[selection.chosen].any():
             continue
-        for name in (name for name in data.columns if name in used):
-            if is_missing(data[name])[status.isin([code]).to_numpy()].all():
+        whole = bind(source, selection.keywords, {} if has_censored else selection.formulas)
+        for name, is_blank in missing_variables(whole).items():
+            if is_blank[has_code[at]].all():
                 raise ValueError(
                     f"{name} is blank wherever {status.name} is {listing([code])}, so all those "
-                    "rows would be lost. Fill the blanks: for a time, with that of the last "
-                    "follow-up."
+                    "rows would be lost. Fill the blanks (a time with that of the last follow-up), "
+                    "or leave the rows out with subset=."
                 )
 
 

@@ -176,7 +176,7 @@ def select_rows(
         values = selection.numbers(weights)
         if values is not None and not values.all():
             selection = selection.keeping(np.flatnonzero(values != 0), f"{weights} is always 0")
-    selection = _without_gaps(selection, _missing_variables(selection))
+    selection = _without_gaps(selection, missing_variables(selection))
     for expression in selection.expressions.values():
         refuse_pitfalls(expression, selection.table)
     for formula in formulas.values():
@@ -272,8 +272,11 @@ def _with_unit(selection: Selection) -> Selection:
 
 def _has_many_deaths_at_zero(selection: Selection, time: Floats) -> bool:
     """Whether ten deaths are at time 0; or in a small cohort a tenth of them, and at least two."""
-    factors = (unchecked(selection, name) for name in ("status", "freq_weights", "weights"))
-    deaths = math.prod((each for each in factors if each is not None), start=np.ones(len(time)))
+    ones = np.ones(len(time))
+    found = (unchecked(selection, name) for name in ("status", "freq_weights", "weights"))
+    status, counts, weights = (ones if each is None else each for each in found)
+    # Sampling weights may be counts too, but their scale means nothing.
+    deaths = status * counts * weights / weights.min(initial=np.inf, where=weights > 0)
     return bool(np.nansum(deaths * (time == 0)) >= np.clip(np.nansum(deaths) / 10, 2, 10))
 
 
@@ -326,7 +329,7 @@ def _without_gaps(selection: Selection, gaps: Mapping[str, Mask]) -> Selection:
     return selection.keeping(np.flatnonzero(~incomplete), reason)
 
 
-def _missing_variables(selection: Selection) -> dict[str, Mask]:
+def missing_variables(selection: Selection) -> dict[str, Mask]:
     """Where a variable or a keyword is missing. An interval's end may be: it is then open."""
     parts = selection.response.parts
     needed = [selection.expressions[code] for code in _codes(selection.formulas)]

@@ -208,7 +208,7 @@ def _coded(origin: pd.Series, to: pd.Series, censored: list[Any]) -> tuple[State
     transient = list(dict.fromkeys(map(level_key, origins)))
     others = [key for key in dict.fromkeys(map(level_key, ends)) if key not in transient]
     usual = [key for key in others if key == 0 or MEANS_CENSORED.fullmatch(str(key))]
-    unclear = [key for key in others if key in (*usual, "", -1)]
+    unclear = [key for key in others if key in (*usual, "", -1) or str(key).startswith("alive")]
     no_states = list(map(level_key, censored)) or usual
     if taken := [spelled[key] for key in no_states if key in transient]:
         raise ValueError(f"censored has {listing(taken)}, which is also a state in from_state.")

@@ -9,7 +9,12 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from sm_excess.data.cohort import NOT_NESTED, is_nested, refuse_changes
+from sm_excess.data.cohort import (
+    NOT_NESTED,
+    is_nested,
+    refuse_changes,
+    refuse_follow_up_as_covariate,
+)
 from sm_excess.data.frames import as_codes
 from sm_excess.data.selection import NoRowsError
 from sm_excess.data.specification import Sample, Specification, Totals
@@ -85,6 +90,7 @@ class ParametricPart:
         if isinstance(self._built, int):
             return {"n_missing": self._built}
         (spec, sample, warnings), rows, rules = self._records, self._cohort.rows, self.rules
+        refuse_follow_up_as_covariate(rows)
         for warning in warnings:
             warn(warning)
         totals, settings = spec.totals, spec.settings.with_background(population=None)

@@ -40,7 +40,7 @@ _IMPLAUSIBLE_RATIO = 25
 _HIGHEST_MEAN_RATE = 0.25
 # The yearly rise in the log death rate of adults.
 _AGEING = 0.09
-# Times that pass this many years are taken for months, in which people age less.
+# Follow-up of more than this many years is taken for months, in which people age less.
 _LONGEST_FOLLOW_UP = 55
 
 
@@ -415,7 +415,7 @@ def expected_deaths_after(
         return 0.0
     span = np.maximum(rows.time - np.maximum(rows.start, start), 0)
     years_per_unit = YEARS_PER_UNIT[time_unit]
-    if rows.time.max() * years_per_unit > _LONGEST_FOLLOW_UP:
+    if (rows.time - rows.start).max() * years_per_unit > _LONGEST_FOLLOW_UP:
         years_per_unit *= YEARS_PER_UNIT["months"]
     younger = special.exprel(-_AGEING * span * years_per_unit)
     return rows.total(factor * rows.bhazard * span * younger)

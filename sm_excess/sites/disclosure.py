@@ -80,9 +80,7 @@ class Disclosure:
         if self.min_count < 2:
             return
         for name, column in selection.table.series.items():
-            levels = getattr(column.dtype, "categories", None)
-            lowest = levels.left.min() if isinstance(levels, pd.IntervalIndex) else None
-            if isinstance(lowest, float) and lowest != round(lowest, 2):
+            if _holds_extremes(getattr(column.dtype, "categories", None)):
                 raise CallError(f"The levels of {name} hold its extremes. Cut it at round numbers.")
         for expression in selection.expressions.values():
             for code in _steps(parse(expression.code)):
@@ -160,6 +158,13 @@ class Disclosure:
             if at != kept[place] and is_allowed and not self.is_few(sides).any():
                 kept.insert(place, at)
         return kept
+
+
+def _holds_extremes(levels: pd.Index | None) -> bool:
+    """Whether bands start just below a value, and their outer ends are not round numbers."""
+    if not isinstance(levels, pd.IntervalIndex) or not isinstance(low := levels.left.min(), float):
+        return False
+    return low != round(low, 2) and bool(round(low, 2) % 5 or min(levels.right.max(), 1e9) % 5)
 
 
 def by_person(values: Array, person: Codes | None) -> Array:

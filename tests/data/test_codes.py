@@ -300,3 +300,29 @@ def test_another_word_for_the_living_is_no_competing_event(word):
         sx.CumulativeIncidence.from_formula(
             "Surv(time, status) ~ 1", data, cause="Cancer", censored="Alive"
         )
+
+
+def test_the_living_are_not_dropped_for_blank_times_beside_the_lost():
+    lost = np.arange(len(DATA)) % 4 == 0
+    data = DATA.assign(state=np.where(DATA["dead"] == 1, "Dead", np.where(lost, "Lost", "Alive")))
+    data["time"] = data["time"].mask(data["state"] == "Alive")
+    with pytest.raises(ValueError, match="time is blank wherever state is 'Alive'"):
+        sx.KaplanMeier.from_formula("Surv(time, state == 'Dead') ~ 1", data)
+    with pytest.raises(ValueError, match="is blank wherever"):
+        sx.SurvReg(data["time"].where(data["dead"] == 1), data[["age"]], status=data["dead"])
+
+
+def test_a_rare_code_may_be_dropped_with_the_incomplete_rows():
+    data = sx.datasets.simulate_registry(600, rng=0)
+    untraced = data.assign(cause=data["cause"].mask(data.index < 12, 9), time=data["time"][12:])
+    found, wanted = (
+        sx.CumulativeIncidence.from_formula("Surv(time, cause) ~ 1", rows, censored=[0, 9]).fit()
+        for rows in (untraced, data[12:])
+    )
+    assert found.summary_frame([5]).equals(wanted.summary_frame([5]))
+    one_survivor = pd.concat(
+        [data.query("dead == 1"), data.query("dead == 0")[:1].assign(age=None)]
+    )
+    one_survivor["age"] = one_survivor["age"].astype(float)
+    res = sx.SurvReg.from_formula("Surv(time, dead) ~ age", one_survivor).fit()
+    assert res.nobs == data["dead"].sum()

@@ -145,3 +145,19 @@ def test_a_spline_is_not_free_to_bend_within_the_first_year(model):
     alive = sx.KaplanMeier.from_formula("Surv(time, dead) ~ 1", data).fit().summary_frame([0.5])
     found = res.predict({}, times=[0.5]).iloc[0, 0]
     assert found == pytest.approx(alive["estimate"].item(), abs=0.03)
+
+
+@pytest.mark.parametrize("weight", [1e-4, 50])
+@pytest.mark.parametrize("deaths_at_zero", [1, 30])
+def test_the_scale_of_weights_does_not_decide_whether_units_are_completed(weight, deaths_at_zero):
+    time = np.r_[np.zeros(deaths_at_zero), np.arange(100) % 9 + 1]
+    data = pd.DataFrame(
+        {"time": time, "dead": (time == 0) | (np.arange(len(time)) % 2), "w": weight}
+    )
+    plain, weighted = (
+        sx.KaplanMeier.from_formula("Surv(time, dead > 0) ~ 1", data, **given)
+        .fit()
+        .summary_frame([3])
+        for given in ({}, {"weights": "w"})
+    )
+    assert weighted["estimate"].item() == pytest.approx(plain["estimate"].item())

@@ -504,5 +504,5 @@ def test_a_column_that_one_outcome_lacks_does_not_drop_that_outcome(model, formu
     data = sx.datasets.simulate_registry(300, rng=0)
     data["of_dead"] = data["rate"].where(data["dead"] == 1)
     data["of_first"] = data["time"].where(data["cause"] != 2)
-    with pytest.raises(ValueError, match=r"of_\w+ is blank wherever"):
+    with pytest.raises(ValueError, match=r"of_\S+ is blank wherever"):
         model.from_formula(formula, data, **keywords)

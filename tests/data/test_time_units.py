@@ -130,3 +130,15 @@ def test_unnamed_months_beside_a_yearly_bhazard_are_doubted():
     data = sx.datasets.simulate_registry(1500, rng=3).eval("time = 12 * time")
     with pytest.raises(ValueError, match="If the times are in years"):
         sx.SurvReg.from_formula("Surv(time, dead) ~ 1", data, bhazard="rate")
+
+
+def test_age_as_the_time_scale_is_not_taken_for_months():
+    rng = np.random.default_rng(0)
+    age = rng.uniform(60, 85, 2000)
+    # Gompertz's law, and a fifth more.
+    lived = np.log(np.exp(0.09 * age) + rng.exponential(size=2000) * 0.09 / 6e-5) / 0.09
+    data = pd.DataFrame({"age": age, "end": np.minimum(lived, age + 15), "dead": lived < age + 15})
+    data["rate"] = 5e-5 * np.exp(0.09 * data["end"])
+    res = sx.SurvReg.from_formula("Surv(age, end, dead) ~ 1", data, bhazard="rate", dist="gompertz")
+    hazard = res.fit().predict({}, "hazard", [80]).iloc[0, 0]
+    assert hazard == pytest.approx(1e-5 * np.exp(0.09 * 80), rel=0.4)

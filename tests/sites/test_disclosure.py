@@ -101,7 +101,8 @@ def test_a_total_that_would_be_one_patients_is_refused(model, time, keywords):
 
 @pytest.mark.parametrize("model", [sx.SurvReg, sx.KaplanMeier])
 def test_levels_that_hold_the_oldest_age_are_not_sent(model):
-    rows = DATA.assign(third=pd.qcut(DATA["age"], 3), band=pd.cut(DATA["age"], [14.5, 65, 120]))
+    band = pd.cut(DATA["age"], [0, 65, 120], include_lowest=True)
+    rows = DATA.assign(third=pd.qcut(DATA["age"], 3), band=band)
     across, keywords = federation(rows), {"breaks": [0, 1]} if model is sx.KaplanMeier else {}
     with pytest.raises(ValueError, match="levels of third hold its extremes"):
         model.from_formula("Surv(time, dead) ~ third", across, **keywords)
@@ -247,3 +248,9 @@ def test_a_histogram_has_no_small_bin_and_ignores_extremes(values, further):
     np.testing.assert_array_equal(
         rules.histogram(values)["edges"][[0, -1]], found["edges"][[0, -1]]
     )
+
+
+def test_the_exit_time_is_no_covariate_at_a_site():
+    across = federation(DATA.eval("months = 12 * time"))
+    with pytest.raises(ValueError, match="see the future"):
+        sx.SurvReg.from_formula("Surv(time, dead) ~ months", across).fit()
