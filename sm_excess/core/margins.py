@@ -252,6 +252,8 @@ class _Variables:
             return []
         if self._singles_out(name, np.unique(used), step):
             return []
+        if not is_constant and self._is_vertical(name, used.min(), step):
+            return []
         before, after = self._rows(name, values - step), self._rows(name, values + step)
         return [_Change(name, before, after, 2 * step)]
 
@@ -283,6 +285,12 @@ class _Variables:
         own, moved = np.split(columns, 2, axis=-1)
         reach = np.ptp(columns, axis=(1, 2), keepdims=True) + 1e-9 * abs(columns).max()
         return bool((abs(moved - own) > _SINGLE_JUMP * reach).any())
+
+    def _is_vertical(self, name: str, low: float, step: float) -> bool:
+        """Whether a column's slope is infinite at the lowest value, as a square root's is at 0."""
+        columns = self._columns_along(name, low + step * np.array([0, 1, 100]))
+        near, far = abs(np.diff(columns)).max(axis=1).T
+        return bool(np.any(near > far / 20 + 1e-12 * abs(columns).max()))
 
     def _columns_along(self, name: str, grid: Array) -> Array:
         """The formulas' columns as (columns, some rows, values of the variable).

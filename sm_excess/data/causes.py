@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from sm_excess.data.cohort import MEANS_CENSORED, all_status_codes, exact_times, status_codes
+from sm_excess.data.cohort import all_status_codes, exact_times, may_mean_censored, status_codes
 from sm_excess.data.frames import Column, as_list, as_numbers, code_key, speller
 from sm_excess.data.rows import Rows
 from sm_excess.data.selection import Selection, bind, unchecked
@@ -122,14 +122,7 @@ def check_censoring(
     """Refuse a status in which a word for the living would count as an event."""
     named = [*censored, *admin]
     unclear = [
-        level
-        for level in levels
-        if level not in named
-        and isinstance(key := code_key(level), str)
-        and (
-            not key
-            or (level != cause and (MEANS_CENSORED.fullmatch(key) or key.startswith("alive")))
-        )
+        level for level in levels if level not in [*named, cause] and may_mean_censored(level)
     ]
     if unclear:
         raise ValueError(

@@ -47,10 +47,11 @@ NOT_NESTED = "Each of the random effect's groups must lie within one cluster."
 #: Words that are no event.
 MEANS_CENSORED = re.compile(
     r"alive|living|cens(or(ed|ing)?)?|none|no.event|event.free"
-    r"|lost(.to.follow.?up)?|ltfu|emigrated"
+    r"|los[ts](.to.(follow.?up|fu))?|ltfu|emigrated"
 )
+_NAMES_THE_LIVING = re.compile(r"^alive|\b(alive|living with)\b")
 _MAY_MEAN_ALIVE = re.compile(
-    rf"^(?!lost|ltfu|emigrated)({MEANS_CENSORED.pattern})\b|^(0|a|n|no|false)$"
+    rf"^(?!los|ltfu|emigrated)({MEANS_CENSORED.pattern})\b|^(0|a|n|no|false)$"
 )
 
 
@@ -496,6 +497,14 @@ def _refuse_split_spellings(condition: Expression, name: str, values: pd.Series)
             f"{condition.text!r} tells {listing(codes[is_split])} apart, which differ only by case "
             f"or spaces. Name the codes in full, as in {name}.isin([...])."
         )
+
+
+def may_mean_censored(code: object) -> bool:
+    """Whether a code is a word that should not count as an event unasked."""
+    key = code_key(code)
+    if not isinstance(key, str):
+        return False
+    return not key or bool(MEANS_CENSORED.fullmatch(key) or _NAMES_THE_LIVING.search(key))
 
 
 def _has_code_for_living(codes: list[object]) -> bool:

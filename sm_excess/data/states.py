@@ -15,6 +15,7 @@ from sm_excess.data.cohort import (
     MEANS_CENSORED,
     event_indicator,
     exact_times,
+    may_mean_censored,
     tie_tolerance,
 )
 from sm_excess.data.completed import NUDGE, completed_unit, midpoints
@@ -208,7 +209,7 @@ def _coded(origin: pd.Series, to: pd.Series, censored: list[Any]) -> tuple[State
     transient = list(dict.fromkeys(map(level_key, origins)))
     others = [key for key in dict.fromkeys(map(level_key, ends)) if key not in transient]
     usual = [key for key in others if key == 0 or MEANS_CENSORED.fullmatch(str(key))]
-    unclear = [key for key in others if key in (*usual, "", -1) or str(key).startswith("alive")]
+    unclear = [key for key in others if key in (0, -1) or may_mean_censored(key)]
     no_states = list(map(level_key, censored)) or usual
     if taken := [spelled[key] for key in no_states if key in transient]:
         raise ValueError(f"censored has {listing(taken)}, which is also a state in from_state.")

@@ -60,7 +60,7 @@ _NEARLY_0, _NEARLY_1 = 1e-100, 1 - 1e-12
 # A shift of this share of an interval's half-width would widen it by 3%.
 _NEGLIGIBLE_SHIFT = 0.25
 # An estimate depends on a parameter if its derivative in it is this share of its standard error.
-_NEGLIGIBLE_SLOPE = 1e-3
+_NEGLIGIBLE_SLOPE = 0.05
 
 _CURED = CURE["cure_probability"]
 # From their peak on, these fall to 0 at tau.

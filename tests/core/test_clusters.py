@@ -173,3 +173,15 @@ def test_a_random_slope_of_six_hospitals_gives_the_t_test_of_their_slopes():
     res = constant_hazard("z", data, groups="hospital", re_formula="z").fit()
     widths = 2 * stats.t.isf(0.025, 5) * own.sem()
     assert_allclose(np.diff(res.conf_int())[:2, 0], widths, rtol=0.05)
+
+
+def test_a_rare_level_in_one_cluster_leaves_the_overall_average_its_limits():
+    data = sx.datasets.simulate_registry(3000, rng=0).assign(region=np.arange(3000) % 10)
+    data["rare"] = data.index.isin(data.query("region == 0 and dead == 1").index[:2])
+    with_level, without = (
+        sx.SurvReg.from_formula(f"Surv(time, dead) ~ {terms}", data)
+        .fit(**BY_REGION)
+        .get_prediction(times=[5], average=True)
+        for terms in ("agec + rare", "agec")
+    )
+    assert_allclose(with_level.conf_int(), without.conf_int(), atol=0.002)

@@ -297,3 +297,9 @@ def test_the_edge_of_the_life_table_is_reported_once():
             "Surv(start, stop, to) ~ 1", rows, from_state="state", id="id", **rates
         )
     assert len(found) == 1
+
+
+def test_a_code_for_the_living_is_no_final_state(rows):
+    is_ill = (rows["state"] == "relapse") & (rows["to"] == "censored")
+    with pytest.raises(ValueError, match="'Alive with disease' would count as a state"):
+        fitted(rows.assign(to=rows["to"].mask(is_ill, "Alive with disease")))

@@ -24,7 +24,7 @@ def fit(right_side, data=DATA, **options):
 
 
 def test_a_derivative_goes_through_all_the_variables_terms():
-    res = fit("agec + I(agec ** 2) + agec:male + np.sqrt(dep - 1)")
+    res = fit("agec + I(agec ** 2) + agec:male + np.sqrt(dep)")
 
     def by_hand(params, which):
         slope = params["agec"] + 2 * params["I(agec ** 2)"] * DATA["agec"]
@@ -190,7 +190,7 @@ def test_a_step_between_the_rows_values_has_no_marginal_effect(term):
 
 
 @pytest.mark.parametrize(
-    "term", ["np.maximum(age - 70, 0)", "ns(age, 5)", "np.sqrt(age - youngest)"]
+    "term", ["np.maximum(age - 70, 0)", "ns(age, 5)", "np.sqrt(age - youngest + 0.1)"]
 )
 def test_a_kink_or_a_steep_term_is_no_step(term):
     youngest = float(DATA["age"].min())  # noqa: F841

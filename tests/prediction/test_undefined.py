@@ -199,3 +199,10 @@ def test_the_exit_time_is_no_covariate_under_any_name(model, terms):
     data["days"] = (365.25 * data["time"]).round()
     with pytest.raises(ValueError, match="see the future"):
         model.from_formula(f"Surv(time, dead) ~ {terms}", data).fit()
+
+
+def test_a_square_root_has_no_marginal_effect_at_zero():
+    formula = "Surv(years, status) ~ I(age ** 2) + np.log1p(er) + np.sqrt(pgr)"
+    res = sx.SurvReg.from_formula(formula, sx.datasets.load_gbsg()).fit()
+    with pytest.warns(UndefinedEstimateWarning, match="no marginal effect of 'pgr'"):
+        assert list(res.get_margeff(times=[5]).summary_frame().index) == ["age", "er"]
