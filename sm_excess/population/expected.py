@@ -332,7 +332,7 @@ def refuse_wrong_units(rows: Rows, selection: Selection, population: Population 
         expected = rows.total(population.cumulative_hazard(rows, rows.time, rows.entry))
     refuse_too_many_expected(expected, rows.total(rows.event))
     unit = selection.keywords.stated_unit or selection.response.suggested_unit
-    if rows.cum_bhazard is None:
+    if rows.cum_bhazard is None and (unit or rows.end.max() > DOUBTFUL_YEARS):
         expected = expected_deaths_after(rows, 0.0, unit or "years")
     follow_up = rows.total(rows.middle - rows.start), rows.end.max()
     refuse_too_few_seen(seen, expected, *follow_up, unit, population is not None)
