@@ -460,15 +460,19 @@ def _refuse_lost_status(selection: Selection, status: pd.Series, has_censored: b
     few = counts.sum() / 20 if has_censored else min(counts.sum() / 20, _CROWD)
     for code in counts.index[counts > max(few, 1)][:20]:
         has_code = status.isin([code]).to_numpy()
-        if has_code[selection.chosen].any():
+        if (kept := has_code[selection.chosen].sum()) > counts[code] / 2:
             continue
         whole = bind(source, selection.keywords, {} if has_censored else selection.formulas)
+        timing = required_variables(whole.response.parts.values())
         for name, is_blank in missing_variables(whole).items():
-            if is_blank[has_code[at]].all():
+            own, others = is_blank[has_code[at]], is_blank[~has_code[at]]
+            # Any other column may be known only for a sample, as in a case-cohort study.
+            is_mostly_blank = name in timing and own.mean() > 0.5 + others.mean()
+            if is_mostly_blank or (not kept and own.all()):
                 raise ValueError(
-                    f"{name} is blank wherever {status.name} is {listing([code])}, so all those "
-                    "rows would be lost. Fill the blanks (a time with that of the last follow-up), "
-                    "or leave the rows out with subset=."
+                    f"{name} is {'mostly ' if kept else ''}blank wherever {status.name} is "
+                    f"{listing([code])}, so those rows would be lost. Fill the blanks (a time with "
+                    "that of the last follow-up), or leave the rows out with subset=."
                 )
 
 

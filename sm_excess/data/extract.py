@@ -245,7 +245,8 @@ def _condition(data: pd.DataFrame, code: str, exit_: object, lacks_exit: Array) 
     except ValueError:
         raise ValueError(
             f"dead={code!r} is neither a column of the data nor a condition such as "
-            f"\"status == 'D'\". The columns are {listing(data.columns, 12)}."
+            f"\"status == 'D'\" or \"Q('vital status') == 'D'\". The columns are "
+            f"{listing(data.columns, 12)}."
         ) from None
     read = [name for name in names if name in data.columns or name not in BUILTINS]
     columns = {name: column(data, name, "dead") for name in read}

@@ -113,10 +113,9 @@ class Response:
     name: str
     parts: dict[Role, Expression] = field(default_factory=dict)
 
-    @property
-    def time_label(self) -> str:
-        """What to call the time axis."""
-        text = _unquoted(self.parts["time"].text) if "time" in self.parts else "time"
+    def time_label(self, unit: TimeUnit | None) -> str:
+        """What to call the time axis, if the call stated this `unit` or none."""
+        text = unit or (_unquoted(self.parts["time"].text) if "time" in self.parts else "time")
         return "Time" if text.lower() in ("t", "time", "stop") else f"Time ({text})"
 
     @property
@@ -150,7 +149,7 @@ class Response:
         if time is not None:
             return time
         if left is None or right is None:
-            raise ValueError("The new rows have no follow-up time of their own. Give times=.")
+            raise ValueError("Give times=, such as a horizon: the rows have no follow-up time.")
         return np.where(np.isfinite(right), right, left)
 
 

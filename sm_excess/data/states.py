@@ -336,8 +336,9 @@ def state_rows(
     start : label
         The state that everyone is in at time 0.
     events : dict
-        For each other state, the columns of its time and of its indicator, as in
-        ``{"relapse": ("rtime", "relapsed"), "dead": ("time", "died")}``.
+        For each other state, the columns of its time and of its 0/1 indicator, as in
+        ``{"relapse": ("rtime", "relapsed"), "dead": ("time", "died")}``. The time of an event that
+        did not happen may be blank.
     id : str, optional
         The patient's column: by default ``"id"`` if there is one, and else the index.
     completed : bool, optional

@@ -26,7 +26,7 @@ GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.9, "linestyle": ":"}
 # matplotlib's default steps include 2.5, which would put a tick at the year 1997.5.
 ROUND_STEPS = (1, 2, 5, 10)
 # In characters.
-_TITLE_WIDTH, _X_LABEL_WIDTH, _Y_LABEL_WIDTH = 46, 60, 42
+_TITLE_WIDTH, _X_LABEL_WIDTH, _Y_LABEL_WIDTH, _LEGEND_WIDTH = 46, 60, 42, 24
 # As a share of an axis's range.
 _NEGLIGIBLE = 0.02
 
@@ -142,6 +142,11 @@ def settle(ax: Axes) -> None:
         engine.execute(figure)
 
 
+def can_grow(ax: Axes) -> bool:
+    """Whether the figure was made by `panel_grid`, and not by the caller."""
+    return ax.figure.figure.get_gid() == _OWN_FIGURE
+
+
 def make_room(ax: Axes, left: float = 0.0, right: float = 0.0, below: float = 0.0) -> None:
     """Free this many inches on each side of the axes.
 
@@ -149,7 +154,7 @@ def make_room(ax: Axes, left: float = 0.0, right: float = 0.0, below: float = 0.
     """
     figure, place = ax.figure.figure, ax.get_subplotspec()
     width, height = figure.get_size_inches()
-    if figure.get_gid() == _OWN_FIGURE:
+    if can_grow(ax):
         # Every panel asks, but the figure grows only once for each column and each row.
         wider = right + (left if place is None or place.is_first_row() else 0.0)
         taller = below if place is None or place.is_first_col() else 0.0
@@ -226,6 +231,8 @@ def _place_inside(ax: Axes, entries: Mapping[str, Artist]) -> bool:
 
 def _place_beside(ax: Axes, entries: Mapping[str, Artist]) -> None:
     before, columns = _width_beside(ax), math.ceil(len(entries) / _MOST_IN_COLUMN)
+    if not can_grow(ax):
+        entries = {textwrap.fill(label, _LEGEND_WIDTH): own for label, own in entries.items()}
     _legend(ax, entries, loc="upper left", bbox_to_anchor=(1, 1), ncols=columns).set_gid(_BESIDE)
     make_room(ax, right=_width_beside(ax) - before)
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import inspect
 import numbers
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import combinations
+from itertools import combinations, starmap
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -29,15 +29,16 @@ _STYLES = (
     *("markersize", "markeredgecolor", "markerfacecolor", "markeredgewidth", "markevery"),
     *("fillstyle", "solid_capstyle", "dash_capstyle", "path_effects", "rasterized"),
 )
-_OWN = ("ci", "label", "legend", "panels", "rug", "at_risk")
+_OWN = ("ci", "label", "legend", "panels", "rug", "at_risk", "censor_marks")
+_FOR_CURVES = ("names", "panels", "rug", "at_risk", "censor_marks")
 _KEYWORDS = (*_OWN, *_STYLES)
 _MOST_RISK_TIMES = 50
 
 _HELP = """\
 ci : bool, optional
     Draw the intervals. By default they are left out of more than 12 curves.
-label : str, optional
-    The legend's entry, or its prefix when there are several curves.
+label : str or list of str, optional
+    The legend's entry, or its prefix when there are several curves. A list names each curve.
 legend : bool
     False leaves the legend out.
 panels : bool or str, optional
@@ -52,7 +53,9 @@ rug : bool or array_like
 _AT_RISK_HELP = """\
 at_risk : bool or array_like, optional
     Print the numbers at risk under the axis: at its ticks, or at these times. By default they
-    are printed in a new figure or under earlier ones, for up to 8 groups in a panel."""
+    are printed in a new figure or under earlier ones, for up to 8 groups in a panel.
+censor_marks : bool
+    Tick each curve where a patient is censored."""
 
 # The gids by which a later plot finds what is already on the axes.
 _CURVE, _ROW_NAME, _NUMBER = "curve", "at risk: name", "at risk: number"
@@ -91,10 +94,12 @@ class Drawing:
 
     ci: bool | None = None
     label: str = ""
+    names: Sequence[str] = ()
     legend: bool = True
     panels: bool | str | None = None
     rug: bool | Floats = False
     at_risk: bool | Floats | None = None
+    censor_marks: bool = False
     style: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
@@ -107,25 +112,28 @@ class Drawing:
         keywords = cbook.normalize_kwargs(dict(keywords), lines.Line2D)
         refuse_unknown_keywords(function, keywords, [*others, *_KEYWORDS])
         given = {name: value for name, value in keywords.items() if value is not None}
-        panels = given.get("panels")
+        panels, label = given.get("panels"), given.get("label", "")
+        has_names = isinstance(label, list | tuple)
         at_risk = _flag_or_numbers("at_risk", given["at_risk"]) if "at_risk" in given else None
         if isinstance(at_risk, np.ndarray) and len(at_risk) > _MOST_RISK_TIMES:
             raise ValueError(f"at_risk has {len(at_risk)} times; the limit is {_MOST_RISK_TIMES}.")
         drawing = cls(
             ci=as_flag("ci", given["ci"], "alpha= sets the level.") if "ci" in given else None,
-            label=str(given.get("label", "")),
+            label="" if has_names else str(label),
+            names=[*map(str, label)] if has_names else (),
             legend=as_flag("legend", given.get("legend", True)),
             panels=panels if isinstance(panels, str | None) else as_flag("panels", panels),
             rug=_flag_or_numbers("rug", given.get("rug", False)),
             at_risk=at_risk,
+            censor_marks=as_flag("censor_marks", given.get("censor_marks", False)),
             style={name: value for name, value in given.items() if name in _STYLES},
         )
         return drawing, {name: value for name, value in keywords.items() if name not in _KEYWORDS}
 
     @property
     def styles_each_curve(self) -> bool:
-        """Whether some line keyword is a list, with a value for each curve."""
-        return any(_is_for_each_curve(name, value) for name, value in self.style.items())
+        """Whether the label or some line keyword is a list, with a value for each curve."""
+        return bool(self.names) or any(starmap(_is_for_each_curve, self.style.items()))
 
     def style_of(self, position: int) -> dict[str, Any]:
         """The user's line keywords for the curve at this position."""
@@ -139,7 +147,8 @@ class Drawing:
         for name in names:
             value = getattr(self, name)
             if isinstance(value, np.ndarray) or value:
-                raise ValueError(f"{name}= does not apply to {picture}.")
+                keyword = "A list as label" if name == "names" else name
+                raise ValueError(f"{keyword}= does not apply to {picture}.")
 
 
 def describes_drawing(method: Method) -> Method:
@@ -183,8 +192,8 @@ class Curve:
         Fitted models' curves, to draw over this one.
     beside
         Curves to compare this one with, such as the population's: dotted, in its colour.
-    events
-        The times for a rug.
+    events, censored
+        The times for a rug, and those for `censor_marks`.
     at_risk
         Counts the people at risk at any increasing times.
     cohort
@@ -202,6 +211,7 @@ class Curve:
     fits: Sequence[Curve] = ()
     beside: Sequence[Curve] = ()
     events: Floats | None = None
+    censored: Floats | None = None
     at_risk: Callable[[Floats], Floats] | None = None
     cohort: Mapping[str, str] = field(default_factory=dict)
 
@@ -235,12 +245,16 @@ def draw_curves(
     """
     if any(curve.at_risk is None for curve in curves):
         drawing.refuse("these curves, which have no risk sets", "at_risk")
+    if any(curve.censored is None for curve in curves):
+        drawing.refuse("curves that do not hold the patients' times", "censor_marks")
     if drawing.rug is True and any(curve.events is None for curve in curves):
         raise ValueError("These results do not hold the data. Give rug= the values to tick.")
     asked = _asked_panels(curves, drawing.panels) if drawing.panels else []
     may_split = drawing.panels is None and ax is None and not drawing.styles_each_curve
     automatic = _automatic_panels(curves) if may_split else []
     panels = asked or automatic
+    if drawing.names and len(drawing.names) != (count := len(_labels(panels)) or len(curves)):
+        raise ValueError(f"label has {len(drawing.names)} names, but there are {count} curves.")
     if drawing.at_risk is None:
         has_table = ax is None or all(map(_rows_printed, panel_grid(ax, len(panels) or 1)))
         fits = _risk_table_fits(panels or [("", [*curves])])
@@ -341,6 +355,10 @@ def _draw_panel(
     earlier = sum(line.get_gid() == _CURVE for line in ax.lines)
     has_bands = len(curves) <= _MOST_BANDS if drawing.ci is None else drawing.ci
     is_crowded = len(set(positions)) > _MOST_DISTINCT
+    if drawing.names:
+        curves = [
+            _renamed(curve, drawing.names[at]) for curve, at in zip(curves, positions, strict=True)
+        ]
     if chart.is_log and not earlier:
         ax.set_yscale("log")
     if chart.is_log_x:
@@ -371,8 +389,18 @@ def _draw_panel(
     for curve, line in zip(curves, lines, strict=True):
         if drawing.rug is True and curve.events is not None:
             _draw_rug(ax, curve.events, line.get_color())
+        if drawing.censor_marks and curve.censored is not None:
+            times = np.unique(curve.censored[curve.censored >= curve.x[0]])
+            heights = curve.y[np.searchsorted(curve.x, times, "right") - 1]
+            ax.scatter(times, heights, marker="|", color=line.get_color(), linewidths=0.8)
     if drawing.at_risk is not None and drawing.at_risk is not False:
         _print_at_risk(ax, curves, lines, drawing)
+
+
+def _renamed(curve: Curve, name: str) -> Curve:
+    """The curve under another name, as are its numbers at risk unless other curves share them."""
+    is_own_cohort = curve.label == _name(curve.cohort)
+    return replace(curve, label=name, cohort={"": name} if is_own_cohort else curve.cohort)
 
 
 def _style(curve: Curve, position: int) -> dict[str, Any]:
@@ -530,12 +558,16 @@ def _print_at_risk(
         _write(ax, "Number at risk", None, 0, size, fontweight="bold", ha="left")
 
     _follow_ticks(ax, [*counters.values()], earlier + 1, size)
-    widest = 0.0
+    widest, letter = 0.0, 0.9 * size * _DIGIT_WIDTH
+    # Long names would squeeze axes that cannot grow, and the legend has them in the same colours.
+    is_long = letter * max(map(len, colours)) > layout.in_points(ax, ax.bbox.width) / 2
+    is_in_legend = drawing.legend and len(colours) == len(curves) <= len(COLOURS)
     for line, (name, colour) in enumerate(colours.items(), earlier + 1):
+        name = "" if is_long and is_in_legend and not layout.can_grow(ax) else name
         style = {"ha": "right", "color": colour, "gid": _ROW_NAME}
         # A dash in the curve's colour tells unnamed rows apart.
         _write(ax, as_text(name) or "\N{EM DASH}", None, line, size, -column / 2, **style)
-        widest = max(widest, 0.9 * size * _DIGIT_WIDTH * len(name) + column / 2)
+        widest = max(widest, letter * len(name) + column / 2)
     left = 0.0 if earlier else max(widest - _AXIS_MARGIN, 0.0)
     below = (len(colours) + (0 if earlier else 1.5)) * _ROW_HEIGHT * size
     layout.make_room(ax, left=left / layout.POINTS_PER_INCH, below=below / layout.POINTS_PER_INCH)
@@ -603,7 +635,7 @@ def draw_points(
     drawing: Drawing = _PLAIN,
 ) -> Axes:
     """A labelled point for each estimate. `intervals` holds the estimates and their two limits."""
-    drawing.refuse("estimates that are drawn as points", "panels", "rug", "at_risk")
+    drawing.refuse("estimates that are drawn as points", *_FOR_CURVES)
     (panel,) = panel_grid(ax, 1, height=min(1.6 + 0.28 * len(labels), 8.0))
     is_small = len(labels) >= _MOST_FULL_SIZE
     places = np.arange(len(labels))[::-1]
@@ -623,7 +655,7 @@ def draw_ratios(
     ax: Axes | None, rows: Sequence[ForestRow], label: str, numbers: bool, drawing: Drawing
 ) -> Axes:
     """Ratios on a log axis, with their names on the left and any `numbers` on the right."""
-    drawing.refuse("a forest plot", "panels", "rug", "at_risk")
+    drawing.refuse("a forest plot", *_FOR_CURVES)
     if len(rows) > _MOST_FOREST_ROWS:
         raise ValueError(
             f"This forest plot has {len(rows)} rows; the limit is {_MOST_FOREST_ROWS}. Choose some "
@@ -684,7 +716,7 @@ def _print_numbers(ax: Axes, places: Array, rows: Sequence[ForestRow]) -> None:
     widest, scales = 0.0, (ax.get_yaxis_transform(), "offset points")
     for place, (_, is_level, ratio) in zip(places, rows, strict=True):
         if ratio or is_level:
-            text = "{} ({} to {})".format(*map(_rounded, ratio)) if ratio else "1 (reference)"
+            text = "{} ({} to {})".format(*_rounded(ratio)) if ratio else "1 (reference)"
             note = ax.annotate(
                 text, (1, place), (8, 0), *scales, annotation_clip=False, va="center"
             )
@@ -692,13 +724,12 @@ def _print_numbers(ax: Axes, places: Array, rows: Sequence[ForestRow]) -> None:
     layout.make_room(ax, right=widest / ax.figure.dpi)
 
 
-def _rounded(ratio: float) -> str:
-    """Two decimals, or more where those would hide the distance from 0 or from 1."""
-    if np.isnan(ratio):
-        return "?"
-    if not 0.1 <= ratio < _WIDEST_RATIO:
-        return f"{ratio:.2g}"
-    return f"{ratio:.3f}" if 0 < abs(ratio - 1) < 0.005 else f"{ratio:.2f}"
+def _rounded(ratios: Sequence[float]) -> Iterator[str]:
+    """Two decimals, or more where those would hide a distance from 0 or from 1."""
+    decimals = 3 if any(0 < abs(ratio - 1) < 0.005 for ratio in ratios) else 2
+    for ratio in ratios:
+        plain = f"{ratio:.{decimals}f}" if 0.1 <= ratio < _WIDEST_RATIO else f"{ratio:.2g}"
+        yield "?" if np.isnan(ratio) else plain
 
 
 def _log_axis(ax: Axes, ratios: Array) -> None:

@@ -15,6 +15,7 @@ from sm_excess.messages import listing, warn
 from sm_excess.nonparametric.risk_sets import (
     changes_of,
     first_gap,
+    is_censored,
     risk_counts,
     thin_start,
     to_interval_ends,
@@ -140,6 +141,10 @@ class EstimatedCurve:
     def events(self) -> Floats:
         return self.rows.time[self.rows.event]
 
+    @property
+    def censored(self) -> Floats:
+        return self.rows.time[is_censored(self.rows)]
+
     @cached_property
     def _followed(self) -> Rows:
         return to_interval_ends(self.rows, self._edges)
@@ -189,6 +194,7 @@ class TabulatedCurve:
     sizes: Mapping[Measure, Floats] = field(default_factory=dict)
     df: int | None = None
     events: ClassVar[None] = None
+    censored: ClassVar[None] = None
 
     def __post_init__(self) -> None:
         tables = (self.values, self.variances, self.sizes, self.counts)

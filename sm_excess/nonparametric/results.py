@@ -146,7 +146,8 @@ class CurveEstimator(FromFormula):
     def _build(self, source: Source) -> None:
         selection, self._groups = select_groups(source, self._keywords)
         self.formula, self._tolerance = source.formula, tie_tolerance(selection)
-        self._time_label, self._n_missing = selection.response.time_label, selection.n_missing
+        self._time_label = selection.response.time_label(selection.keywords.stated_unit)
+        self._n_missing = selection.n_missing
         self._time_unit = self._keywords.stated_unit or selection.response.suggested_unit
         self._prepare(self._keywords, selection)
 
@@ -339,6 +340,11 @@ class CurveResults(Displayed, SavedSteps):
             The columns `ci_lower` and `ci_upper`.
         """
         return self.summary_frame(times, alpha, **keywords)[["ci_lower", "ci_upper"]]
+
+    @property
+    def nobs(self) -> float:
+        """The number of people."""
+        return _counts(self._cohort)[0]
 
     def risk_table(self, times: ArrayLike | None = None) -> pd.DataFrame:
         """The numbers at risk, and how follow-up ended, by group and time.
@@ -562,8 +568,10 @@ class CurveResults(Displayed, SavedSteps):
             (curve,) = curves_over_time(estimates, alpha, [name])
             if not quantity.pairs:
                 cohort = {key: part for key, part in name.items() if key in self._groups.levels}
-                events, at_risk = self._curves[at].events, partial(self._at_risk, at)
-                curve = replace(curve, events=events, at_risk=at_risk, cohort=cohort)
+                own, at_risk = self._curves[at], partial(self._at_risk, at)
+                curve = replace(
+                    curve, events=own.events, censored=own.censored, at_risk=at_risk, cohort=cohort
+                )
             drawn.append(curve)
         return drawn, replace(chart_of(estimates), from_zero=not quantity.pairs)
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from sm_excess.data.cohort import first_entry
 from sm_excess.data.frames import as_numbers
 from sm_excess.data.rows import Rows
-from sm_excess.numerics.arrays import Codes, Floats, quotient
+from sm_excess.numerics.arrays import Codes, Floats, Mask, quotient
 from sm_excess.numerics.steps import distinct, later_total, snapped, totals
 
 _MOST_BREAKS = 10_000
@@ -28,18 +28,22 @@ def risk_counts(rows: Rows, times: Floats) -> dict[str, Floats]:
     """
     repeats = np.ones(len(rows)) if rows.freq_weights is None else rows.freq_weights
     endings = {"events": rows.event}
-    is_censored = ~rows.event
-    is_censored[successive(rows)[0]] = False
     if rows.competing is not None:
         endings["competing"] = rows.competing
-        is_censored &= ~rows.competing
-    endings["censored"] = is_censored
+    endings["censored"] = is_censored(rows)
     span = np.searchsorted(times, rows.time)
     exits = {
         name: np.cumsum(totals(span, repeats * ends, len(times) + 1))[:-1]
         for name, ends in endings.items()
     }
     return {"at_risk": total_at_risk(rows, repeats, times)} | exits
+
+
+def is_censored(rows: Rows) -> Mask:
+    """The rows that end with no event of any cause, and are not continued by another."""
+    found = ~rows.has_failed
+    found[successive(rows)[0]] = False
+    return found
 
 
 def total_at_risk(rows: Rows, values: Floats, times: Floats) -> Floats:

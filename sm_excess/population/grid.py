@@ -207,7 +207,7 @@ class RateGrid:
                 f"life table ({', '.join(self.coverage)}). It has ages from "
                 f"{np.min(age + start):.0f}{'' if self.is_timeless else dates}. Use a table "
                 "that covers it. If one year's rates are meant for all years, build the table "
-                "from them alone, with year=None."
+                "from them alone, with year=None. If the times are not in years, give time_unit=."
             )
 
     def rate(self, stratum: Array, age: Array, year: Array, may_stop: bool = True) -> Array:

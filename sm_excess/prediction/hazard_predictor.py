@@ -397,12 +397,6 @@ class HazardPredictor(Predictor):
         return "survival" if self.background.kind == "none" else "total_survival"
 
     @property
-    def time_label(self) -> str:
-        if self.background.population is None:
-            return self.spec.response.time_label
-        return f"Time ({self.background.time_unit})"
-
-    @property
     def time_unit(self) -> TimeUnit | None:
         if self.background.population is None:
             return super().time_unit

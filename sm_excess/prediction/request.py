@@ -486,7 +486,7 @@ class Predictor(ABC):
     @property
     def time_label(self) -> str:
         """What to call the time axis."""
-        return self.spec.response.time_label
+        return self.spec.response.time_label(self.time_unit)
 
     @property
     def time_unit(self) -> TimeUnit | None:

@@ -643,9 +643,8 @@ class PooledCurves(_Pooled):
         table = self.summary_frame(times, alpha, **keywords).drop(columns="se")
         for at, lines in enumerate(table.to_numpy().reshape(len(curves), len(times), -1)):
             (y, lower, upper), at_risk = lines.T, curves[at].at_risk and partial(self._at_risk, at)
-            curves[at] = replace(
-                curves[at], x=times, y=y, lower=lower, upper=upper, events=None, at_risk=at_risk
-            )
+            pooled = replace(curves[at], x=times, y=y, lower=lower, upper=upper, at_risk=at_risk)
+            curves[at] = replace(pooled, events=None, censored=None)
         return draw_curves(ax, curves, chart, drawing)
 
     def quantile(self, *args: object, **keywords: object) -> NoReturn:

@@ -279,6 +279,7 @@ def survival_report(
     cohorts, notes = _cohorts(parsed, selection, groups, totals)
     notes = [_as_published(note, parsed.min_count) for note in notes]
     rules = _rules(parsed, selection, list(cohorts.values()))
+    notes += _on_partial_windows(rules, list(cohorts.values()))
     headings = _headings(levels, as_list(parsed.totals))
     sections, tallies = dict[int, GroupLines](), dict[int, Tally]()
 
@@ -592,6 +593,21 @@ def _on_the_windows(keywords: ReportKeywords) -> Iterator[str]:
             "A line that is given a time above 0 is conditional: its estimates and deaths are "
             "those of the patients who were alive at that time. All times count from diagnosis."
         )
+
+
+def _on_partial_windows(rules: Rules, cohorts: Sequence[tuple[Rows, Floats]]) -> Iterator[str]:
+    """A note for each window that names whole years in which the data have nobody."""
+    first = int(min(year.min() for _, year in cohorts))
+    for window in rules.windows:
+        if (span := window.span) is not None:
+            followed = YEARS_PER_UNIT[span.unit] * (window.approach == "period")
+            last = int(max(np.max(year + rows.time * followed) for rows, year in cohorts))
+            if span.start <= first - 1 or last + 2 <= span.stop:
+                what = "follow-up" if followed else "diagnoses"
+                yield (
+                    f"The {window.approach} {window.label} is not all covered: the data have "
+                    f"{what} from {first} to {last}."
+                )
 
 
 def _on_the_standards(standards: Sequence[tuple[str, AgeStandard | None]]) -> str:

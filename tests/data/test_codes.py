@@ -308,6 +308,10 @@ def test_the_living_are_not_dropped_for_blank_times_beside_the_lost():
     data["time"] = data["time"].mask(data["state"] == "Alive")
     with pytest.raises(ValueError, match="time is blank wherever state is 'Alive'"):
         sx.KaplanMeier.from_formula("Surv(time, state == 'Dead') ~ 1", data)
+    is_alive = DATA["dead"] == 0
+    some_timed = DATA.assign(time=DATA["time"].mask(is_alive & (is_alive.cumsum() > 3)))
+    with pytest.raises(ValueError, match="mostly blank wherever dead is"):
+        sx.KaplanMeier.from_formula("Surv(time, dead) ~ 1", some_timed)
     with pytest.raises(ValueError, match="is blank wherever"):
         sx.SurvReg(data["time"].where(data["dead"] == 1), data[["age"]], status=data["dead"])
 

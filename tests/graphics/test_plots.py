@@ -110,3 +110,34 @@ def test_one_time_is_in_the_axis_label_while_that_is_true(res):
 def test_groups_are_those_of_the_fitted_rows(res):
     ax = res.plot(which="survival", times=[1, 2], by="male")
     assert_allclose([line.get_ydata() for line in ax.lines], res.predict(times=[1, 2], by="male"))
+
+
+def trial():
+    arm = ["Reduced-intensity conditioning"] * 4 + ["Standard chemotherapy"] * 2
+    data = {"time": [1, 2, 3, 4, 1, 2], "dead": [1, 0, 1, 0, 0, 1], "treatment": arm}
+    return sx.KaplanMeier.from_formula("Surv(time, dead) ~ treatment", data, time_unit="months")
+
+
+def test_a_list_names_the_curves_and_their_numbers_at_risk():
+    res = trial().fit()
+    ax = res.plot(label=["RIC", "Standard"])
+    assert legend(ax) == ["RIC", "Standard"] and ax.get_xlabel() == "Time (months)"
+    assert {"RIC", "Standard"} <= {text.get_text() for text in ax.texts}
+    with pytest.raises(ValueError, match="1 names, but there are 2 curves"):
+        res.plot(label=["RIC"])
+
+
+def test_censoring_is_marked_on_the_curve():
+    res = trial().fit()
+    first, second = res.plot(censor_marks=True, ci=False).collections
+    assert_allclose(first.get_offsets(), [[2, 3 / 4], [4, 3 / 8]])
+    assert_allclose(second.get_offsets(), [[1, 1]])
+    assert res.nobs == 6
+
+
+def test_long_names_leave_the_users_panels_their_width():
+    figure, axes = pyplot.subplots(1, 2, figsize=(12, 5), layout="constrained")
+    for ax in axes:
+        trial().fit().plot(ax, at_risk=True)
+    figure.draw_without_rendering()
+    assert min(ax.get_position().width for ax in axes) > 0.25

@@ -583,3 +583,14 @@ def test_a_first_year_that_rests_on_two_patients_withholds_what_follows(registry
     assert table["note"][0].startswith("Fewer than 10 at risk at some earlier time.")
     everyone = report(registry, "Surv(time, dead) ~ 1", **asked).table
     assert table["net"][1] == pytest.approx(everyone["net"][1])
+
+
+def test_a_window_that_the_data_do_not_fill_is_noted(population):
+    data = sx.datasets.simulate_registry(300, rng=0).assign(year=np.linspace(1990, 1994.9, 300))
+    data["time"] = np.minimum(data["time"], 1999.9 - data["year"])
+    windows = {"cohorts": [(1985, 1992), (1990, 1995)], "periods": [(1995, 2000), (1998, 2003)]}
+    report = sx.survival_report(BY_SEX, data, times=[1], **windows, **population)
+    assert report.notes == [
+        "The cohort 1985-1991 is not all covered: the data have diagnoses from 1990 to 1994.",
+        "The period 1998-2002 is not all covered: the data have follow-up from 1990 to 1999.",
+    ]
