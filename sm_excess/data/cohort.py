@@ -49,7 +49,7 @@ MEANS_CENSORED = re.compile(
     r"alive|living|cens(or(ed|ing)?)?|none|no.event|event.free"
     r"|los[ts](.to.(follow.?up|fu))?|ltfu|emigrated"
 )
-_NAMES_THE_LIVING = re.compile(r"^alive|\b(alive|living with)\b")
+_NAMES_THE_LIVING = re.compile(r"^(still )?(alive|living with)")
 _MAY_MEAN_ALIVE = re.compile(
     rf"^(?!los|ltfu|emigrated)({MEANS_CENSORED.pattern})\b|^(0|a|n|no|false)$"
 )
@@ -452,17 +452,20 @@ def _codings(selection: Selection, given: PerRow | None) -> Iterator[pd.Series]:
 def _refuse_lost_status(selection: Selection, status: pd.Series, has_censored: bool) -> None:
     """Refuse a column that only some outcomes have, such as the time of a relapse.
 
-    A rare code may be lost, unless it is the last of the censored. Only then do covariates count.
+    A rare code may be lost, unless it is the last of the censored.
     """
     source = selection.source
     at = slice(None) if source.chosen is None else source.chosen
     counts = status.iloc[at].value_counts()
-    few = counts.sum() / 20 if has_censored else min(counts.sum() / 20, _CROWD)
-    for code in counts.index[counts > max(few, 1)][:20]:
+    rare = counts.sum() / 20
+    for code in counts.index[counts > max(rare * has_censored, 1)][:20]:
         has_code = status.isin([code]).to_numpy()
         if (kept := has_code[selection.chosen].sum()) > counts[code] / 2:
             continue
-        whole = bind(source, selection.keywords, {} if has_censored else selection.formulas)
+        # A few patients may all lack a covariate by chance.
+        whole = bind(
+            source, selection.keywords, selection.formulas if counts[code] > _CROWD else {}
+        )
         timing = required_variables(whole.response.parts.values())
         for name, is_blank in missing_variables(whole).items():
             own, others = is_blank[has_code[at]], is_blank[~has_code[at]]

@@ -472,6 +472,13 @@ def level_key(level: object) -> float | str:
     return number if math.isfinite(number) else _plain_text(level)
 
 
+def find_levels(found: Iterable[object], levels: Sequence[object]) -> list[int]:
+    """Where each is among the `levels`, or else another spelling of it is; -1 if neither."""
+    exact = {level: at for at, level in enumerate(levels)}
+    near = {level_key(level): at for level, at in exact.items() if level is not None}
+    return [exact.get(level, near.get(level_key(level), -1)) for level in found]
+
+
 def plain_code(code: object) -> Hashable:
     """A whole number as an int, since codes with missing values come as floats."""
     return int(code) if isinstance(code, float | bool) and float(code).is_integer() else code

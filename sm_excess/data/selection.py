@@ -275,10 +275,9 @@ def _has_many_deaths_at_zero(selection: Selection, time: Floats) -> bool:
     ones = np.ones(len(time))
     found = (unchecked(selection, name) for name in ("status", "freq_weights", "weights"))
     status, counts, weights = (ones if each is None else each for each in found)
-    # Sampling weights may be the counts of a table. Otherwise their scale means nothing.
-    least = weights.min(initial=np.inf, where=weights > 0)
-    are_counts = np.any(weights > least) and not np.any(weights % 1 > 0)
-    deaths = status * counts * weights / (1 if are_counts else least)
+    # Sampling weights count only if they may be those of a table: whole, and not all the same.
+    are_counts = not np.any(weights % 1 > 0) and np.nanmax(weights) > np.nanmin(weights)
+    deaths = status * counts * (weights if are_counts else 1)
     return bool(np.nansum(deaths * (time == 0)) >= np.clip(np.nansum(deaths) / 10, 2, 10))
 
 

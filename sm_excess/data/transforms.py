@@ -16,7 +16,7 @@ import patsy
 from numpy.typing import ArrayLike
 from scipy import interpolate, linalg
 
-from sm_excess.data.frames import as_codes, level_key
+from sm_excess.data.frames import as_codes, find_levels
 from sm_excess.exceptions import NewRowsWarning
 from sm_excess.messages import check_count, listing, warn
 from sm_excess.numerics.arrays import Array, Floats, interact, repeated_quantiles
@@ -393,9 +393,7 @@ class RandomLevels(Transform):
 
     def __call__(self, *values: pd.Series | Array) -> Array:
         codes, found = as_codes(values[0])
-        known = {level_key(level): i for i, level in enumerate(self.levels) if level is not None}
-        exact = {level: i for i, level in enumerate(self.levels)}
-        positions = [exact.get(level, known.get(level_key(level), -1)) for level in found]
+        positions = find_levels(found, self.levels)
         pairs = zip(found, positions, strict=True)
         if None in self.levels and any(at < 0 and level != AVERAGE_LEVEL for level, at in pairs):
             warn(

@@ -35,6 +35,8 @@ _MOST_CURE_ROWS = 2_000
 _PLATEAU_TIME, _PLATEAU_CURED = 0.85, 0.95
 # The observed excess hazard after that time must also be below this share of its average.
 _LATE_SHARE = 0.5
+# A flat spline hides a long tail. So that hazard, for as long again, must not clearly pass this.
+_LATE_CUMHAZ = 0.2
 # Excess deaths stand out if they are so many standard deviations of all the deaths.
 _PLATEAU_Z = 5.0
 # A cure fraction this close to 0 or 1 is at its boundary.
@@ -197,6 +199,9 @@ class _Checks:
             unabated = rate * exposure
             if not is_spline or unabated**2 > _PLATEAU_Z**2 * (expected + unabated):
                 break
+        least_excess = deaths - expected - 2 * np.sqrt(deaths)
+        if is_spline and least_excess * self.totals.longest > _LATE_CUMHAZ * exposure:
+            return start
         is_shown = is_spline or deaths - expected > 3 * np.sqrt(deaths)
         return start if is_shown and deaths - expected > _LATE_SHARE * unabated > 0 else None
 

@@ -246,7 +246,20 @@ def _unscaled_numbers(sheet: Sheet, column: str) -> pd.Series:
             )
         if scale != 1:
             return values.where(sheet.cells[column].str.endswith("%"), values / scale)
-    return values
+    # A heading may have the units too, as in "qx (%)".
+    scales = _scales_in(plain_name(column))[0]
+    return values / scales[0] if len(scales) == 1 and values.max() > 1 else values
+
+
+def _scales_in(units: str) -> tuple[list[int], str]:
+    """The scales that some text names, and the rest of that text."""
+    scales = [int(re.sub(r"\D", "", power)) for power in _PER_POWER_OF_TEN.findall(units)]
+    rest = _PER_POWER_OF_TEN.sub("", units)
+    for words, scale in _SCALES_IN_WORDS.items():
+        if words in rest:
+            scales.append(scale)
+            rest = rest.replace(words, "")
+    return scales, rest
 
 
 def _scale(sheet: Sheet, subheading: list[str], column: str) -> int:
@@ -264,12 +277,7 @@ def _scale(sheet: Sheet, subheading: list[str], column: str) -> int:
     is_column_number = re.fullmatch(r"\(?\d{1,2}\)?", units)
     if is_column_number or (subheading and says_total(subheading[0])):
         return 1
-    scales = [int(re.sub(r"\D", "", power)) for power in _PER_POWER_OF_TEN.findall(units)]
-    rest = _PER_POWER_OF_TEN.sub("", units)
-    for words, scale in _SCALES_IN_WORDS.items():
-        if words in rest:
-            scales.append(scale)
-            rest = rest.replace(words, "")
+    scales, rest = _scales_in(units)
     if _OTHER_UNITS.search(rest) or len(scales) > 1 or (scales and not is_aligned):
         raise ValueError(
             f"{sheet.name} has the units {' '.join(cells)!r} under its header. Convert "
@@ -279,9 +287,20 @@ def _scale(sheet: Sheet, subheading: list[str], column: str) -> int:
 
 
 def _cells_of_sheet(sheet: Sheet, columns: TableColumns) -> pd.DataFrame:
+    sheet = _unmerged(sheet, columns)
     tab, numbers = sheet.header.page.tab, partial(_unscaled_numbers, sheet)
     period = tab if _PERIOD.fullmatch(tab) else None
     return _stacked(sheet.cells.columns, columns, sheet.header.title, sheet.labels, numbers, period)
+
+
+def _unmerged(sheet: Sheet, columns: TableColumns) -> Sheet:
+    """The sheet with the labels filled in that, left of the ages, head only a block's first row."""
+    cells, age = sheet.cells.copy(deep=False), columns.age_column(sheet.cells.columns)
+    for name in cells.columns[: list(cells).index(age)]:
+        is_blank = cells[name] == ""
+        if not (is_blank.iloc[0] or columns.has_values([name])) and is_blank.mean() > 0.5:
+            cells[name] = cells[name].mask(is_blank).ffill()
+    return replace(sheet, cells=cells)
 
 
 def _cells_of_frame(frame: pd.DataFrame, columns: TableColumns) -> pd.DataFrame:

@@ -340,8 +340,9 @@ class HazardPredictor(Predictor):
         if keywords.floor and (self.model.frailty or self.spec.has_random_terms):
             raise ValueError("floor=True takes no model with random effects.")
         slope = self.spec.designs.get("slope")
-        if slope and set(slope.covariates) & set(keywords.wane_to or ()):
-            raise ValueError("wane_to cannot change a covariate that has a random slope.")
+        of_effect = [*self.spec.columns_of("groups"), *(slope.covariates if slope else ())]
+        if set(of_effect) & set(keywords.wane_to or ()):
+            raise ValueError("wane_to cannot change the cluster of groups=, or its random slope.")
         return replace(self, model=with_modifiers(self.model, modifiers))
 
     def _with_life_table(self, keywords: PredictionKeywords) -> HazardPredictor:

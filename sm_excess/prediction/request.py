@@ -20,6 +20,7 @@ from sm_excess.data.frames import (
     as_codes,
     as_list,
     as_numbers,
+    find_levels,
     is_function_of,
     per_row,
     snapshot,
@@ -469,8 +470,7 @@ class Predictor(ABC):
         if clusters is None or not isinstance(name, str) or name not in frame.columns:
             return None
         codes, labels = as_codes(look_up(frame, name))
-        known = {label: code for code, label in enumerate(clusters.labels)}
-        return np.array([*(known.get(label, -1) for label in labels), -1])[codes]
+        return np.array([*find_levels(labels, clusters.labels), -1])[codes]
 
     def rises(
         self, rows: Rows, frame: pd.DataFrame, time: Array | None, keywords: PredictionKeywords

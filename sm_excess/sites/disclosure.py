@@ -161,10 +161,12 @@ class Disclosure:
 
 
 def _holds_extremes(levels: pd.Index | None) -> bool:
-    """Whether bands start just below a value, and their outer ends are not round numbers."""
+    """Whether bands start just below a value, unless their cuts were plainly chosen as round."""
     if not isinstance(levels, pd.IntervalIndex) or not isinstance(low := levels.left.min(), float):
         return False
-    return low != round(low, 2) and bool(round(low, 2) % 5 or min(levels.right.max(), 1e9) % 5)
+    # Registries end their last band of age at 99.
+    cuts = levels.right[(levels.right != 99) & np.isfinite(levels.right)]
+    return low != round(low, 2) and bool(np.any(cuts % 5))
 
 
 def by_person(values: Array, person: Codes | None) -> Array:

@@ -756,13 +756,16 @@ def fit_imputed(
         )
     completed = _as_frames(frames)
     call = repr([str(formula).partition("~")[2], subset, *keywords.values()])
-    for name, is_drawn in _imputed_columns(completed).items():
+    imputed = _imputed_columns(completed)
+    for name, is_drawn in imputed.items():
         _refuse_unimputed(completed, name, is_drawn)
         _refuse_stale(completed, name, is_drawn, call)
         _refuse_shared_rows(completed[0], name, is_drawn, keywords)
     caller, options = caller_variables(0), dict(fit_kwds or {})
     with warning_once():
         sources = [Source.from_formula(formula, frame, subset, caller) for frame in completed]
+        if not isinstance(subset, str):
+            _refuse_stale_subset(sources[0], imputed)
         if issubclass(model, CurveEstimator):
             estimators: list[Any] = [model(source, None, **keywords) for source in sources]
             fits = [partial(estimator.fit, **options) for estimator in estimators]
@@ -829,6 +832,21 @@ def _refuse_stale(frames: list[pd.DataFrame], name: str, is_drawn: Mask, call: s
                     f"gaps of its own, impute both, as in '{name} + {other} ~ ...'. Otherwise add "
                     "it to the predictors of impute."
                 )
+
+
+def _refuse_stale_subset(source: Source, imputed: Mapping[Any, Mask]) -> None:
+    """Refuse a mask that has some levels of a column, but none of the rows imputed to them."""
+    if (chosen := source.chosen) is None:
+        return
+    for name, is_drawn in imputed.items():
+        values = source.data[name]
+        has_level = values.isin(values.iloc[chosen]).to_numpy()
+        by_chance = (1 - is_drawn[has_level].mean()) ** len(chosen)
+        if not (has_level.all() or is_drawn[chosen].any()) and by_chance < _BY_CHANCE:
+            raise ValueError(
+                f"subset leaves out every row in which {name} was imputed. If it was made from "
+                f'{name} before, write it as text, as in subset="{name} == ...".'
+            )
 
 
 def _refuse_shared_rows(

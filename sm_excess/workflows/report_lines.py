@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from bisect import bisect_left
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import product
-from typing import Literal, TypeAlias
+from itertools import pairwise, product
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -352,6 +352,9 @@ def _withheld(counts: Floats, is_cohort: Sequence[bool], rules: Rules) -> Mask:
             if part.start >= reached:
                 rest, reached, in_rest = rest - counts[inner], part.stop, in_rest & shared
                 hidden[at] |= hide[at](rest * in_rest)
+    for approach in ("cohort", "period"):
+        own = {at: span for at, span in spans.items() if windows[at].approach == approach}
+        _hide_overlaps(counts, own, hide, hidden)
     for (at, span), (other, part) in product(spans.items(), repeat=2):
         if (windows[at].approach, windows[other].approach) == ("period", "cohort"):
             # At risk in a period at some time is whoever was diagnosed that much earlier.
@@ -359,6 +362,36 @@ def _withheld(counts: Floats, is_cohort: Sequence[bool], rules: Rules) -> Mask:
             has_cohort = (span.start <= part.start + years) & (part.stop + years <= span.stop)
             hidden[at, 2] |= has_cohort & hidden[other, 2]
     return hidden
+
+
+def _hide_overlaps(
+    counts: Floats,
+    spans: Mapping[int, Period],
+    hide: Sequence[Callable[[Floats], Mask]],
+    hidden: Mask,
+) -> None:
+    """Add to `hidden` what would give away the years between the ends of overlapping windows.
+
+    A window is a difference of running totals at its two ends. So windows that are chained by their
+    ends give the count between any two of those.
+    """
+    chains: dict[float, dict[float, Any]] = {}
+    earlier: list[int] = []
+    for at, span in sorted(spans.items(), key=lambda item: item[1].stop - item[1].start):
+        left, right = (chains.get(end, {end: 0.0}) for end in (span.start, span.stop))
+        if left is right:
+            # It closes a loop, and so would give back any window of that loop which is hidden.
+            for other in (other for other in earlier if spans[other].start in left):
+                if spans[other].start < span.stop and span.start < spans[other].stop:
+                    hidden[at] |= hidden[other]
+        else:
+            shift = left[span.start] + counts[at] - right[span.stop]
+            joined = left | {end: total + shift for end, total in right.items()}
+            for start, stop in pairwise(sorted(joined)):
+                if (start in left) != (stop in left) and (start, stop) != (span.start, span.stop):
+                    hidden[at] |= hide[at](joined[stop] - joined[start])
+            chains |= dict.fromkeys(joined, joined)
+        earlier.append(at)
 
 
 def withheld_from_total(groups: Sequence[Tally], is_widest: bool, rules: Rules) -> Mask:

@@ -330,3 +330,13 @@ def test_a_rare_code_may_be_dropped_with_the_incomplete_rows():
     one_survivor["age"] = one_survivor["age"].astype(float)
     res = sx.SurvReg.from_formula("Surv(time, dead) ~ age", one_survivor).fit()
     assert res.nobs == data["dead"].sum()
+
+
+def test_a_competing_cause_is_not_dropped_for_a_blank_covariate():
+    data = sx.datasets.simulate_registry(600, rng=0)
+    data["cause"] = data["cause"].map({0: "censored", 1: "Died", 2: "Discharged alive"})
+    data["x"] = data["sex"].mask(data["cause"] == "Discharged alive")
+    keywords = {"cause": "Died", "censored": "censored"}
+    assert sx.CumulativeIncidence.from_formula("Surv(time, cause) ~ sex", data, **keywords).fit()
+    with pytest.raises(ValueError, match="x is blank wherever cause is 'Discharged alive'"):
+        sx.CumulativeIncidence.from_formula("Surv(time, cause) ~ x", data, **keywords)

@@ -257,3 +257,12 @@ def test_a_frame_with_a_column_for_each_sex():
 def test_other_tables_side_by_side_get_a_remedy():
     with pytest.raises(ValueError, match="Stack tables that are side by side"):
         read("North,,,,South", "age,mx,qx,,age,mx,qx", *BLOCKS, year=None)
+
+
+@pytest.mark.parametrize(("heading", "scale"), [("qx", 1), ("qx (%)", 100), ("qx per 1,000", 1000)])
+def test_merged_labels_and_units_in_the_heading(tmp_path, us_table, heading, scale):
+    frame = us_table.to_frame().query("2000 <= year <= 2002 and age < 100")
+    frame = frame.set_index(["sex", "year", "age"]).sort_index()
+    (-scale * np.expm1(-frame["rate"])).rename(heading).to_excel(tmp_path / "table.xlsx")
+    found = sx.LifeTable.read(tmp_path / "table.xlsx", death_prob=heading).to_frame()
+    assert_allclose(found.set_index(["sex", "year", "age"])["rate"].sort_index(), frame["rate"])

@@ -206,3 +206,21 @@ def test_a_square_root_has_no_marginal_effect_at_zero():
     res = sx.SurvReg.from_formula(formula, sx.datasets.load_gbsg()).fit()
     with pytest.warns(UndefinedEstimateWarning, match="no marginal effect of 'pgr'"):
         assert list(res.get_margeff(times=[5]).summary_frame().index) == ["age", "er"]
+
+
+def test_a_flat_spline_does_not_make_a_long_tail_a_cure():
+    rng = np.random.default_rng(1)
+    time = np.minimum(6 * rng.weibull(0.6, 6000), rng.exponential(40, 6000))
+    data = pd.DataFrame({"time": np.minimum(time, 5), "dead": time < 5, "rate": 0.025})
+    model = sx.RoystonParmar.from_formula("Surv(time, dead) ~ 1", data, bhazard="rate", cure=True)
+    with pytest.warns(UserWarning, match="cannot identify cure"):
+        assert np.isnan(model.fit().predict({}, "cure_fraction")).all()
+
+
+def test_a_cluster_may_be_spelled_as_text_but_not_waned_to():
+    data = sx.datasets.simulate_registry(1000, rng=0)
+    res = sx.SurvReg.from_formula("Surv(time, dead) ~ 1", data, groups="hospital").fit()
+    as_text, as_number, new = (res.predict({"hospital": h}, times=[5]) for h in ("3", 3, 999))
+    assert as_text.equals(as_number) and not as_text.equals(new)
+    with pytest.raises(ValueError, match="wane_to cannot change the cluster"):
+        res.predict(times=[5], waning=(1, 2), wane_to={"hospital": 2})

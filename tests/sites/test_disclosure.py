@@ -101,7 +101,7 @@ def test_a_total_that_would_be_one_patients_is_refused(model, time, keywords):
 
 @pytest.mark.parametrize("model", [sx.SurvReg, sx.KaplanMeier])
 def test_levels_that_hold_the_oldest_age_are_not_sent(model):
-    band = pd.cut(DATA["age"], [0, 65, 120], include_lowest=True)
+    band = pd.cut(DATA["age"], [14, 65, 120], include_lowest=True)
     rows = DATA.assign(third=pd.qcut(DATA["age"], 3), band=band)
     across, keywords = federation(rows), {"breaks": [0, 1]} if model is sx.KaplanMeier else {}
     with pytest.raises(ValueError, match="levels of third hold its extremes"):

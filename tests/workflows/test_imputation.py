@@ -368,3 +368,14 @@ def test_a_pooled_test_of_an_infinite_coefficient_is_nan():
         warnings.simplefilter("ignore")
         assert np.isnan(pooled.wald_test("rare = 0, age = 0").pvalue)
     assert pooled.wald_test("age = 0").pvalue == pytest.approx(pooled.pvalues["age"], rel=1e-4)
+
+
+def test_a_subset_from_the_unimputed_column_is_refused():
+    data = sx.datasets.simulate_registry(600, rng=0)
+    data["stage"] = data["stage"].mask(data.index % 3 == 0)
+    frames = sx.impute(data, "stage ~ age", time="time", event="dead", m=3, rng=0)
+    call = sx.KaplanMeier, "Surv(time, dead) ~ 1", frames
+    with pytest.raises(ValueError, match="leaves out every row in which stage was imputed"):
+        sx.fit_imputed(*call, subset=data["stage"] == "C")
+    pooled = sx.fit_imputed(*call, subset="stage == 'C'")
+    assert pooled.results[0].nobs > (data["stage"] == "C").sum()

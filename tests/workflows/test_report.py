@@ -594,3 +594,14 @@ def test_a_window_that_the_data_do_not_fill_is_noted(population):
         "The cohort 1985-1991 is not all covered: the data have diagnoses from 1990 to 1994.",
         "The period 1998-2002 is not all covered: the data have follow-up from 1990 to 1999.",
     ]
+
+
+def test_overlapping_cohorts_do_not_give_a_small_count_by_subtraction(population):
+    year = np.repeat([1990.5, 1992.5, 1996.5, 1999.5], [20, 62, 73, 1])
+    data = sx.datasets.simulate_registry(len(year), rng=0).assign(year=year)
+    cohorts = [(1990, 1995), (1995, 2000), (1990, 1999)]
+    table = sx.survival_report(
+        "Surv(time, dead) ~ 1", data, times=[1], cohorts=cohorts, **population
+    ).table
+    # 82 + 74 - 155 would be the one patient of 1999.
+    assert table["patients"].dropna().tolist() == [82, 74]
