@@ -296,6 +296,8 @@ def unchecked(selection: Selection, name: Any) -> Floats | None:
         values = found.values
     else:
         return None
+    if isinstance(values, pd.Series) and values.dtype == np.float64:
+        return values.to_numpy()
     return pd.to_numeric(pd.Series(values), errors="coerce").to_numpy(float, na_value=np.nan)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from sm_excess.data.rows import Rows
-from sm_excess.numerics.arrays import Array, gram, quotient
+from sm_excess.numerics.arrays import Array, count_below, gram, quotient, repeated_quantiles
 
 _MOST_BANDS, _FEWEST_DEATHS_IN_BAND = 12, 15
 _EM_STEPS = 5
@@ -29,7 +29,8 @@ class RoughHazard:
         self.time = time
         deaths = np.concatenate(rows.summed(lambda part: [part.middle[part.event]]))
         bands = int(np.clip(len(deaths) // _FEWEST_DEATHS_IN_BAND, 1, _MOST_BANDS))
-        inner = np.quantile(deaths[:: 1 + len(deaths) // 2000], np.arange(1, bands) / bands)
+        few = deaths[:: 1 + len(deaths) // 2000]
+        inner = repeated_quantiles(few, None, np.arange(1, bands) / bands)
         self.longest = float(max(rows.summed(lambda part: [part.middle.max()])))
         self.last_event, self.events = float(deaths.max()), rows.total(rows.event)
         self.has_background = rows.bhazard is not None
@@ -80,7 +81,7 @@ class RoughHazard:
         return float(np.mean(log_cumhaz - shape * log_time)), shape
 
     def _band(self, time: Array) -> Array:
-        return np.searchsorted(self.edges[1:-1], time)
+        return count_below(self.edges[1:-1], time)
 
     def _time_in_bands(self, time: Array, weights: Array) -> Array:
         """The weighted person-time in each band, of follow-up from 0 to `time`."""

@@ -28,6 +28,7 @@ _SMALL_PRODUCT = 260_000
 # So many entries of a matrix to factorise, and so many rows of a design, fit the cache.
 _SMALL_FACTORISATION = 8_000
 _CACHED_ROWS = 4096
+_FEW_BREAKS = 20
 #: The usual number of rows in a block of work.
 BLOCK_ROWS = 16_384
 
@@ -76,6 +77,8 @@ def combine(weights: Array, matrix: Array) -> Array:
 
 def inner(a: Array, b: Array) -> Array:
     """`a @ b.T`, for two matrices with a long last axis."""
+    if len(a) == len(b) == 1:
+        return over_rows(a, b[0])[None]
     width = _piece_width(len(a) * len(b), a.shape[1])
     if not width:
         return a @ b.T
@@ -162,10 +165,19 @@ def sum_by(codes: Array, values: Array, size: int) -> Array:
     return (values.reshape(-1, count) @ member).reshape(*values.shape[:-1], size)
 
 
+def count_below(breaks: Array, values: Array) -> Codes:
+    """How many of the sorted `breaks` are below each value: the piece that it lies in."""
+    # With few breaks and many values, comparing them all is quicker than searching.
+    if len(breaks) > _FEW_BREAKS or values.size < _CACHED_ROWS // 4:
+        return np.searchsorted(breaks, values)
+    return np.less.outer(breaks, values).sum(axis=0, dtype=np.uint8).astype(np.intp)
+
+
 def repeated_quantiles(values: Array, counts: Array | None, levels: Array) -> Array:
     """NumPy's default quantiles of `values`, each repeated `counts` times."""
     if counts is None:
-        return np.quantile(values, levels)
+        # Sorting is quicker than NumPy's selection of several ranks.
+        return np.interp(levels * (len(values) - 1), np.arange(len(values)), np.sort(values))
     order = np.argsort(values)
     # Weights below one cannot be repeats; scaled up, they keep their proportions.
     ends = np.cumsum(counts[order] / min(counts.min(), 1))

@@ -42,7 +42,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import linalg, special
 
-from sm_excess.numerics.arrays import Array, Codes, Mask, combine, inner, quotient
+from sm_excess.numerics.arrays import Array, Codes, Mask, combine, count_below, inner, quotient
 from sm_excess.numerics.quadrature import legendre_rule, panel_nodes
 
 #: The log of the largest cumulative hazard that is told from infinity. Its square is still finite.
@@ -398,7 +398,7 @@ class _Panels:
 
     @cached_property
     def _last_panel(self) -> Array:
-        return np.searchsorted(self.edges[1:-1], self.time).astype(np.int16)
+        return count_below(self.edges[1:-1], self.time).astype(np.int16)
 
     @cached_property
     def order(self) -> Codes:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline, make_interp_spline
 
-from sm_excess.numerics.arrays import Array, interact
+from sm_excess.numerics.arrays import Array, count_below, interact
 from sm_excess.numerics.quadrature import panel_nodes
 
 
@@ -36,7 +36,7 @@ class Basis:
     def __call__(self, x: ArrayLike) -> Array:
         """The values at `x`, as (functions, *x.shape)."""
         x = np.asarray(x, dtype=float)
-        piece = np.searchsorted(self.breaks, x)
+        piece = count_below(self.breaks, x)
         distance = x - self.breaks[np.maximum(piece - 1, 0)]
         values = self.coefficients[-1].take(piece, axis=1)
         for coefficient in self.coefficients[-2::-1]:
