@@ -426,3 +426,29 @@ def test_one_seed_draws_separate_fits_independently(data):
     assert np.std(second - first) == pytest.approx(np.hypot(*(m.se.item() for m in means)), 0.15)
     alive = control.get_prediction(data.head(1), "survival", [2]).draws(300, rng=0)
     assert np.corrcoef(first.T, alive.T)[0, 1] > 0.9
+
+
+def test_a_hazard_ratio_is_a_power_of_the_cure_fraction_of_a_family_of_ones_own():
+    class Fading(sx.HazardFamily):
+        ancillary, has_cure = ("log_rate",), True
+
+        def hazard(self, at):
+            return np.exp(at["eta"] + at["log_rate"] - np.exp(at["log_rate"]) * at.time)
+
+        def cumhaz(self, at):
+            return -np.exp(at["eta"]) * np.expm1(-np.exp(at["log_rate"]) * at.time)
+
+        def cumhaz_limit(self, at):
+            return np.exp(at["eta"])
+
+    class FadingModel(sx.ParametricModel):
+        family_class = Fading
+
+    # Survival is exp(-(1 - exp(-t))), so that exp(-1) are cured.
+    level = np.random.default_rng(0).exponential(size=4000)
+    time = -np.log1p(-np.minimum(level, 1 - 1e-9))
+    data = pd.DataFrame({"time": np.minimum(time, 12), "dead": time < 12})
+    res = FadingModel.from_formula("Surv(time, dead) ~ 1", data).fit()
+    cured = np.ravel(res.predict({}, "cure_fraction"))
+    assert_allclose(cured, np.exp(-1), atol=0.02)
+    assert_allclose(np.ravel(res.predict({}, "cure_fraction", hazard_ratio=0.5)), cured**0.5)
