@@ -40,6 +40,8 @@ _NEGLIGIBLE_GAP = 0.002
 # One within this share may be there by chance.
 _CHANCE_GAP = 0.02
 _CROWD = 10
+# Times may not be blank for this much more of one outcome than of the others.
+_LOPSIDED = 0.25
 _PROBED_EVENTS = 200
 NO_EVENTS = "There are no events: every row is censored. Check the event indicator."
 
@@ -49,7 +51,7 @@ MEANS_CENSORED = re.compile(
     r"alive|living|cens(or(ed|ing)?)?|none|no.event|event.free"
     r"|los[ts](.to.(follow.?up|fu))?|ltfu|emigrated"
 )
-_NAMES_THE_LIVING = re.compile(r"^(still )?(alive|living with)")
+_NAMES_THE_LIVING = re.compile(r"^(?!.*discharg).*\b(alive|living with)")
 _MAY_MEAN_ALIVE = re.compile(
     rf"^(?!los|ltfu|emigrated)({MEANS_CENSORED.pattern})\b|^(0|a|n|no|false)$"
 )
@@ -409,8 +411,8 @@ def check_status(selection: Selection, given: PerRow | None, rows: Rows) -> None
         if part is not None and not censored:
             refuse_absent_codes(part, name, whole)
     if selection.n_missing:
-        for status in _codings(selection, given):
-            _refuse_lost_status(selection, status, censored > 0)
+        for status, is_outcome in _codings(selection, given):
+            _refuse_lost_status(selection, status, is_outcome, censored > 0)
 
 
 def refuse_absent_codes(condition: Expression, name: str, values: pd.Series) -> None:
@@ -439,17 +441,20 @@ def refuse_blank_survivors(name: str, values: pd.Series, blanks: int, censored: 
         )
 
 
-def _codings(selection: Selection, given: PerRow | None) -> Iterator[pd.Series]:
-    """The status's columns before any row is dropped, and what an expression makes of them."""
+def _codings(selection: Selection, given: PerRow | None) -> Iterator[tuple[pd.Series, bool]]:
+    """The status's columns, and what an expression makes of them. The last is the outcome."""
     columns, part = _status_columns(selection, given), selection.response.parts.get("status")
-    yield from (values.rename(name) for name, values in columns.items())
-    if part is not None and not part.is_variable and set(part.variables) <= set(columns):
+    is_plain = part is None or part.is_variable
+    yield from ((values.rename(name), is_plain) for name, values in columns.items())
+    if part is not None and not is_plain and set(part.variables) <= set(columns):
         with suppress(ValueError, TypeError):
-            index = selection.source.data.index
-            yield pd.Series(part.evaluate(Table(dict(columns), index)), index, name=part.text)
+            table = Table(dict(columns), selection.source.data.index)
+            yield pd.Series(part.evaluate(table), table.index, name=part.text), True
 
 
-def _refuse_lost_status(selection: Selection, status: pd.Series, has_censored: bool) -> None:
+def _refuse_lost_status(
+    selection: Selection, status: pd.Series, is_outcome: bool, has_censored: bool
+) -> None:
     """Refuse a column that only some outcomes have, such as the time of a relapse.
 
     A rare code may be lost, unless it is the last of the censored.
@@ -460,20 +465,21 @@ def _refuse_lost_status(selection: Selection, status: pd.Series, has_censored: b
     rare = counts.sum() / 20
     for code in counts.index[counts > max(rare * has_censored, 1)][:20]:
         has_code = status.isin([code]).to_numpy()
-        if (kept := has_code[selection.chosen].sum()) > counts[code] / 2:
+        if (kept := has_code[selection.chosen].sum()) > (1 - _LOPSIDED) * counts[code]:
             continue
-        # A few patients may all lack a covariate by chance.
-        whole = bind(
-            source, selection.keywords, selection.formulas if counts[code] > _CROWD else {}
+        # A few patients may all lack a covariate, and so may one kind of death, such as DCO.
+        formulas = selection.formulas if is_outcome and counts[code] > _CROWD else {}
+        whole = bind(source, selection.keywords, formulas)
+        timing = required_variables(
+            p for role, p in whole.response.parts.items() if role != "status"
         )
-        timing = required_variables(whole.response.parts.values())
         for name, is_blank in missing_variables(whole).items():
             own, others = is_blank[has_code[at]], is_blank[~has_code[at]]
             # Any other column may be known only for a sample, as in a case-cohort study.
-            is_mostly_blank = name in timing and own.mean() > 0.5 + others.mean()
-            if is_mostly_blank or (not kept and own.all()):
+            is_lopsided = own.sum() > _CROWD and own.mean() > _LOPSIDED + others.mean()
+            if (is_lopsided and name in timing) or (not kept and own.all()):
                 raise ValueError(
-                    f"{name} is {'mostly ' if kept else ''}blank wherever {status.name} is "
+                    f"{name} is {'often ' if kept else ''}blank wherever {status.name} is "
                     f"{listing([code])}, so those rows would be lost. Fill the blanks (a time with "
                     "that of the last follow-up), or leave the rows out with subset=."
                 )

@@ -275,10 +275,12 @@ def _has_many_deaths_at_zero(selection: Selection, time: Floats) -> bool:
     ones = np.ones(len(time))
     found = (unchecked(selection, name) for name in ("status", "freq_weights", "weights"))
     status, counts, weights = (ones if each is None else each for each in found)
-    # Sampling weights count only if they may be those of a table: whole, and not all the same.
-    are_counts = not np.any(weights % 1 > 0) and np.nanmax(weights) > np.nanmin(weights)
-    deaths = status * counts * (weights if are_counts else 1)
-    return bool(np.nansum(deaths * (time == 0)) >= np.clip(np.nansum(deaths) / 10, 2, 10))
+    deaths, is_first = status * counts, time == 0
+    if np.nansum(deaths * is_first) >= np.clip(np.nansum(deaths) / 10, 2, 10):
+        return True
+    # Unequal sampling weights may be those of a table. Only their shares mean anything.
+    is_heavy = np.nansum(deaths * weights * is_first) > np.nansum(deaths * weights) / 10
+    return bool(is_heavy and np.nanmax(weights) > np.nanmin(weights))
 
 
 def unchecked(selection: Selection, name: Any) -> Floats | None:

@@ -113,7 +113,9 @@ class Drawing:
         refuse_unknown_keywords(function, keywords, [*others, *_KEYWORDS])
         given = {name: value for name, value in keywords.items() if value is not None}
         panels, label = given.get("panels"), given.get("label", "")
-        has_names = isinstance(label, list | tuple)
+        if isinstance(label, Mapping):
+            raise TypeError("label is one text, or a list with a name for each curve.")
+        has_names = np.ndim(label) == 1
         at_risk = _flag_or_numbers("at_risk", given["at_risk"]) if "at_risk" in given else None
         if isinstance(at_risk, np.ndarray) and len(at_risk) > _MOST_RISK_TIMES:
             raise ValueError(f"at_risk has {len(at_risk)} times; the limit is {_MOST_RISK_TIMES}.")
@@ -249,6 +251,8 @@ def draw_curves(
         drawing.refuse("curves that do not hold the patients' times", "censor_marks")
     if drawing.rug is True and any(curve.events is None for curve in curves):
         raise ValueError("These results do not hold the data. Give rug= the values to tick.")
+    if drawing.panels is True and len(drawing.names) == len(curves):
+        curves, drawing = [*map(_renamed, curves, drawing.names)], replace(drawing, names=())
     asked = _asked_panels(curves, drawing.panels) if drawing.panels else []
     may_split = drawing.panels is None and ax is None and not drawing.styles_each_curve
     automatic = _automatic_panels(curves) if may_split else []
@@ -390,7 +394,10 @@ def _draw_panel(
         if drawing.rug is True and curve.events is not None:
             _draw_rug(ax, curve.events, line.get_color())
         if drawing.censor_marks and curve.censored is not None:
-            times = np.unique(curve.censored[curve.censored >= curve.x[0]])
+            end = curve.x[np.isfinite(curve.y)].max(initial=-np.inf)
+            times = np.unique(
+                curve.censored[(curve.censored >= curve.x[0]) & (curve.censored <= end)]
+            )
             heights = curve.y[np.searchsorted(curve.x, times, "right") - 1]
             ax.scatter(times, heights, marker="|", color=line.get_color(), linewidths=0.8)
     if drawing.at_risk is not None and drawing.at_risk is not False:

@@ -297,8 +297,9 @@ def _unmerged(sheet: Sheet, columns: TableColumns) -> Sheet:
     """The sheet with the labels filled in that, left of the ages, head only a block's first row."""
     cells, age = sheet.cells.copy(deep=False), columns.age_column(sheet.cells.columns)
     for name in cells.columns[: list(cells).index(age)]:
-        is_blank = cells[name] == ""
-        if not (is_blank.iloc[0] or columns.has_values([name])) and is_blank.mean() > 0.5:
+        is_blank = (cells[name] == "").to_numpy()
+        are_heads = not is_blank[0] and (is_blank[1:] | is_blank[:-1]).all()
+        if are_heads and is_blank.mean() > 0.5 and not columns.has_values([name]):
             cells[name] = cells[name].mask(is_blank).ffill()
     return replace(sheet, cells=cells)
 

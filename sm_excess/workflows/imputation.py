@@ -835,17 +835,19 @@ def _refuse_stale(frames: list[pd.DataFrame], name: str, is_drawn: Mask, call: s
 
 
 def _refuse_stale_subset(source: Source, imputed: Mapping[Any, Mask]) -> None:
-    """Refuse a mask that has some levels of a column, but none of the rows imputed to them."""
-    if (chosen := source.chosen) is None:
+    """Refuse a mask that chooses by a column's levels, but treats all its imputed rows alike."""
+    if source.chosen is None:
         return
+    is_chosen = pd.Series(np.isin(np.arange(len(source.data)), source.chosen))
     for name, is_drawn in imputed.items():
-        values = source.data[name]
-        has_level = values.isin(values.iloc[chosen]).to_numpy()
-        by_chance = (1 - is_drawn[has_level].mean()) ** len(chosen)
-        if not (has_level.all() or is_drawn[chosen].any()) and by_chance < _BY_CHANCE:
+        levels, fates = source.data[name].to_numpy(), is_chosen[is_drawn].unique()
+        shares = is_chosen[~is_drawn].groupby(levels[~is_drawn]).mean()
+        chances = (shares if fates[0] else 1 - shares).reindex(levels[is_drawn]).to_numpy()
+        is_unlikely = np.nanprod(chances) < _BY_CHANCE
+        if len(fates) == 1 and shares.min() < shares.max() / 4 and is_unlikely:
             raise ValueError(
-                f"subset leaves out every row in which {name} was imputed. If it was made from "
-                f'{name} before, write it as text, as in subset="{name} == ...".'
+                f"subset treats all the rows alike in which {name} was imputed. If it was made "
+                f'from {name} before, write it as text, as in subset="{name} == ...".'
             )
 
 

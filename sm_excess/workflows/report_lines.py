@@ -376,12 +376,12 @@ def _hide_overlaps(
     ends give the count between any two of those.
     """
     chains: dict[float, dict[float, Any]] = {}
-    earlier: list[int] = []
+    links: list[int] = []
     for at, span in sorted(spans.items(), key=lambda item: item[1].stop - item[1].start):
         left, right = (chains.get(end, {end: 0.0}) for end in (span.start, span.stop))
         if left is right:
             # It closes a loop, and so would give back any window of that loop which is hidden.
-            for other in (other for other in earlier if spans[other].start in left):
+            for other in (other for other in links if spans[other].start in left):
                 if spans[other].start < span.stop and span.start < spans[other].stop:
                     hidden[at] |= hidden[other]
         else:
@@ -391,7 +391,7 @@ def _hide_overlaps(
                 if (start in left) != (stop in left) and (start, stop) != (span.start, span.stop):
                     hidden[at] |= hide[at](joined[stop] - joined[start])
             chains |= dict.fromkeys(joined, joined)
-        earlier.append(at)
+            links.append(at)
 
 
 def withheld_from_total(groups: Sequence[Tally], is_widest: bool, rules: Rules) -> Mask:

@@ -310,7 +310,7 @@ def test_the_living_are_not_dropped_for_blank_times_beside_the_lost():
         sx.KaplanMeier.from_formula("Surv(time, state == 'Dead') ~ 1", data)
     is_alive = DATA["dead"] == 0
     some_timed = DATA.assign(time=DATA["time"].mask(is_alive & (is_alive.cumsum() > 3)))
-    with pytest.raises(ValueError, match="mostly blank wherever dead is"):
+    with pytest.raises(ValueError, match="often blank wherever dead is"):
         sx.KaplanMeier.from_formula("Surv(time, dead) ~ 1", some_timed)
     with pytest.raises(ValueError, match="is blank wherever"):
         sx.SurvReg(data["time"].where(data["dead"] == 1), data[["age"]], status=data["dead"])
@@ -340,3 +340,22 @@ def test_a_competing_cause_is_not_dropped_for_a_blank_covariate():
     assert sx.CumulativeIncidence.from_formula("Surv(time, cause) ~ sex", data, **keywords).fit()
     with pytest.raises(ValueError, match="x is blank wherever cause is 'Discharged alive'"):
         sx.CumulativeIncidence.from_formula("Surv(time, cause) ~ x", data, **keywords)
+
+
+def test_cases_known_only_from_a_death_certificate_may_lack_a_stage():
+    data = sx.datasets.simulate_registry(600, rng=0)
+    is_dco = (data["dead"] == 1) & (data.index < 80)
+    data["vital"] = np.select([is_dco, data["dead"] == 1], ["DCO", "dead"], "alive")
+    data["stage"] = data["stage"].mask(is_dco)
+    res = sx.SurvReg.from_formula("Surv(time, vital != 'alive') ~ stage", data).fit()
+    assert res.nobs == (~is_dco).sum()
+
+
+@pytest.mark.parametrize("code", ["Presumed alive", "1: Alive", "Lost to FU"])
+def test_words_for_the_living_are_no_competing_event(code):
+    data = sx.datasets.simulate_registry(200, rng=0)
+    data["cause"] = data["cause"].map({0: "Alive", 1: "Cancer", 2: code})
+    with pytest.raises(ValueError, match="would count as an event"):
+        sx.CumulativeIncidence.from_formula(
+            "Surv(time, cause) ~ 1", data, cause="Cancer", censored="Alive"
+        )

@@ -141,3 +141,13 @@ def test_long_names_leave_the_users_panels_their_width():
         trial().fit().plot(ax, at_risk=True)
     figure.draw_without_rendering()
     assert min(ax.get_position().width for ax in axes) > 0.25
+
+
+def test_marks_end_with_the_curve_and_names_may_title_panels(us_table):
+    data, placed = sx.datasets.simulate_registry(500, rng=0), {"age": "age", "year": "year"}
+    res = sx.NetSurvival.from_formula(
+        "Surv(time, dead) ~ sex", data, breaks=[0, 1, 5], life_table=us_table, **placed
+    ).fit()
+    axes = res.plot(censor_marks=True, ci=False, panels=True, label=np.array(["Women", "Men"]))
+    assert [ax.get_title("left") for ax in axes] == ["Women", "Men"]
+    assert 4 < max(ax.collections[0].get_offsets()[:, 0].max() for ax in axes) <= 5

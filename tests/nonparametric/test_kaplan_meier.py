@@ -169,9 +169,16 @@ def test_whole_times_are_exact_until_many_deaths_are_at_0():
     assert km.quantile()["estimate"].tolist() == [52, 67]
     for early, deaths, expected in [(9, 200, 0.955), (10, 200, 1), (1, 8, 7 / 8), (2, 20, 1)]:
         data = pd.DataFrame({"time": [0, 1, 2], "status": 1, "n": [early, deaths - early - 5, 5]})
-        for kind in ("freq_weights", "weights"):
-            km = fit("1", data=data, **{kind: "n"})
-            assert km.summary_frame([0])["estimate"].item() == pytest.approx(expected)
+        km = fit("1", data=data, freq_weights="n")
+        assert km.summary_frame([0])["estimate"].item() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("scale", [0.001, 1, 1.5, 10])
+def test_only_the_shares_of_sampling_weights_tell_of_completed_units(scale):
+    for early, expected in [(60, 1), (10, 0.95)]:
+        weights = scale * np.array([early, 195 - early, 5])
+        km = fit("1", data=pd.DataFrame({"time": [0, 1, 2], "status": 1}), weights=weights)
+        assert km.summary_frame([0])["estimate"].item() == pytest.approx(expected)
 
 
 def test_events_at_time_0_stay_there(tmp_path):

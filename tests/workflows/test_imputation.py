@@ -375,7 +375,9 @@ def test_a_subset_from_the_unimputed_column_is_refused():
     data["stage"] = data["stage"].mask(data.index % 3 == 0)
     frames = sx.impute(data, "stage ~ age", time="time", event="dead", m=3, rng=0)
     call = sx.KaplanMeier, "Surv(time, dead) ~ 1", frames
-    with pytest.raises(ValueError, match="leaves out every row in which stage was imputed"):
-        sx.fit_imputed(*call, subset=data["stage"] == "C")
+    for mask in (data["stage"] == "C", data["stage"] != "D"):
+        with pytest.raises(ValueError, match="alike in which stage was imputed"):
+            sx.fit_imputed(*call, subset=mask)
+    assert sx.fit_imputed(*call, subset=data.index % 3 == 1).results[0].nobs == 200
     pooled = sx.fit_imputed(*call, subset="stage == 'C'")
     assert pooled.results[0].nobs > (data["stage"] == "C").sum()

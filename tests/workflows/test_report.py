@@ -605,3 +605,12 @@ def test_overlapping_cohorts_do_not_give_a_small_count_by_subtraction(population
     ).table
     # 82 + 74 - 155 would be the one patient of 1999.
     assert table["patients"].dropna().tolist() == [82, 74]
+
+
+def test_one_small_year_blanks_only_the_rolling_cohorts_that_hold_it(population):
+    year = np.repeat(np.arange(1990.5, 1996), [2, 60, 60, 60, 60, 60])
+    data = sx.datasets.simulate_registry(len(year), rng=0).assign(year=year)
+    cohorts = [(y, y + 1) for y in range(1990, 1996)] + [(y, y + 3) for y in range(1990, 1994)]
+    report = sx.survival_report("Surv(time, dead) ~ 1", data, cohorts=cohorts, **population)
+    patients = report.table.groupby("period")["patients"].first()
+    assert list(patients.index[patients.isna()]) == ["1990", "1990-1992"]
