@@ -496,6 +496,7 @@ def _rules(
         min_count=keywords.min_count,
         alpha=keywords.alpha,
         unit=unit,
+        close=float(np.ceil(close - 1e-6)),
     )
 
 

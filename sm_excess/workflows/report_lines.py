@@ -94,6 +94,8 @@ class Rules:
     min_count: int
     alpha: float
     unit: float
+    #: The year at which follow-up ends, rounded up.
+    close: float
 
 
 @record("report_group")
@@ -336,6 +338,12 @@ def _withheld(counts: Floats, is_cohort: Sequence[bool], rules: Rules) -> Mask:
     hide = [partial(_within_window, is_cohort=own, order=order, least=least) for own in is_cohort]
     hidden = np.array([hide[at](own) for at, own in enumerate(counts)])
     spans = {at: window.span for at, window in enumerate(windows) if window.span is not None}
+    # Years after the data end add nothing, so a window that has some may lie inside another.
+    spans |= {
+        at: replace(span, stop=rules.close)
+        for at, span in spans.items()
+        if span.start < rules.close < span.stop
+    }
     latest = max((span.stop for span in spans.values()), default=np.inf)
     for at, span in sorted(spans.items(), key=lambda item: item[1].stop - item[1].start):
         # A window less one inside it, or less several side by side, counts the remaining years.

@@ -614,3 +614,13 @@ def test_one_small_year_blanks_only_the_rolling_cohorts_that_hold_it(population)
     report = sx.survival_report("Surv(time, dead) ~ 1", data, cohorts=cohorts, **population)
     patients = report.table.groupby("period")["patients"].first()
     assert list(patients.index[patients.isna()]) == ["1990", "1990-1992"]
+
+
+def test_a_cohort_that_outlasts_the_data_is_not_subtracted_from_the_last_period(population):
+    # One patient of 1994 dies in the period, within a year of diagnosis.
+    year = np.r_[1994.9, np.linspace(1995.1, 1997.9, 99)]
+    data = sx.datasets.simulate_registry(100, rng=0).assign(year=year)
+    data = data.assign(time=np.where(data.index < 30, 0.5, 1999.95 - year), dead=data.index < 30)
+    windows = {"cohorts": [(1995, 2005)], "periods": [(1995, 2000)]}
+    report = sx.survival_report("Surv(time, dead) ~ 1", data, times=[1], **windows, **population)
+    assert report.table["deaths"].isna().any()
