@@ -137,6 +137,8 @@ def read_dates(
     def refuse(is_bad: Array, problem: str, remedy: str) -> None:
         if is_bad.any():
             shown = listing([str(value) for value in distinct[is_bad[of_distinct]][:4]], 3)
+            if len(values) == 1:
+                raise ValueError(f"{name} {problem} ({shown}). {remedy}")
             refuse_rows(is_bad[codes], values.index, f"{name} {problem} ({shown})", remedy)
 
     written[is_end & (written[:, 0] == _NEVER)] = _MISSING

@@ -443,6 +443,8 @@ def _ids(frame: pd.DataFrame, name: str | None) -> pd.Series:
 
 def _event(frame: pd.DataFrame, ids: pd.Series, time: str, status: str) -> tuple[Floats, Mask]:
     """An event's times, and whether it happened. If both are missing, it did not."""
+    if status not in frame.columns and re.search(r"[=<>(]", str(status)):
+        raise ValueError(f"events takes columns, and no condition. Make a column of {status!r}.")
     times, values = as_numbers(column(frame, time, "events"), time), column(frame, status, "events")
     is_blank = values.isna().to_numpy()
     refuse_patients(is_blank & ~np.isnan(times), ids, f"{status} is missing")

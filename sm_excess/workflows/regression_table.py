@@ -18,7 +18,14 @@ from sm_excess.data.design import Design
 from sm_excess.data.formula import Formula
 from sm_excess.data.source import split_formula
 from sm_excess.graphics.display import Display, Displayed, as_plain_html
-from sm_excess.messages import as_flag, check_fraction, collecting_warnings, describe_row, listing
+from sm_excess.messages import (
+    as_flag,
+    check_fraction,
+    collecting_warnings,
+    describe_row,
+    listing,
+    warning_once,
+)
 from sm_excess.numerics.arrays import Mask
 from sm_excess.prediction.request import require_converged
 from sm_excess.storage.records import record
@@ -203,7 +210,8 @@ def regression_table(
         )
     columns = {name: _column(fit, alpha) for name, fit in named.items()}
     if as_flag("crude", crude):
-        columns = _crude_columns(named, columns, alpha) | columns
+        with warning_once():
+            columns = _crude_columns(named, columns, alpha) | columns
     table = _side_by_side(columns, alpha).rename(index=_headings(named.values(), labels), level=1)
     has_states = any(hasattr(_members(fit)[0], "transitions") for fit in named.values())
     table = table.rename_axis(["Transition" if has_states else "Cause", "Variable", "Level"])

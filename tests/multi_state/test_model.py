@@ -303,3 +303,8 @@ def test_a_code_for_the_living_is_no_final_state(rows):
     is_ill = (rows["state"] == "relapse") & (rows["to"] == "censored")
     with pytest.raises(ValueError, match="'Alive with disease' would count as a state"):
         fitted(rows.assign(to=rows["to"].mask(is_ill, "Alive with disease")))
+
+
+def test_state_rows_says_that_an_indicator_is_a_column():
+    with pytest.raises(ValueError, match="Make a column of 'death == 1'"):
+        sx.state_rows(sx.datasets.load_mgus2(), "mgus", {"dead": ("futime", "death == 1")})

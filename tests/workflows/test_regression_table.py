@@ -259,3 +259,13 @@ def test_latex_with_a_caption_is_a_float(data):
     assert table.to_latex(caption="95% limits", label="tab:my_fit") == expected
     with pytest.raises(ValueError, match="key for LaTeX"):
         table.to_latex(label="a}b")
+
+
+def test_the_crude_fits_give_a_shared_warning_once():
+    data = sx.datasets.simulate_registry(300, rng=0)
+    data.loc[0, ["time", "dead"]] = 0, 1
+    with pytest.warns(UserWarning, match="at time 0"):
+        res = sx.SurvReg.from_formula("Surv(time, dead) ~ agec + sex + stage", data).fit()
+    with pytest.warns(UserWarning, match="at time 0") as warned:
+        sx.regression_table(res, crude=True)
+    assert len(warned) == 1
