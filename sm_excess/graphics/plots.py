@@ -15,6 +15,7 @@ from sm_excess.graphics import layout
 from sm_excess.graphics.layout import COLOURS, FOR_ALL_COLOURS, GUIDE, as_text, panel_grid
 from sm_excess.messages import as_flag, listing, refuse_unknown_keywords
 from sm_excess.numerics.arrays import Array, Floats
+from sm_excess.numerics.steps import latest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -394,12 +395,7 @@ def _draw_panel(
         if drawing.rug is True and curve.events is not None:
             _draw_rug(ax, curve.events, line.get_color())
         if drawing.censor_marks and curve.censored is not None:
-            end = curve.x[np.isfinite(curve.y)].max(initial=-np.inf)
-            times = np.unique(
-                curve.censored[(curve.censored >= curve.x[0]) & (curve.censored <= end)]
-            )
-            heights = curve.y[np.searchsorted(curve.x, times, "right") - 1]
-            ax.scatter(times, heights, marker="|", color=line.get_color(), linewidths=0.8)
+            _draw_censoring(ax, curve, curve.censored, line.get_color())
     if drawing.at_risk is not None and drawing.at_risk is not False:
         _print_at_risk(ax, curves, lines, drawing)
 
@@ -518,6 +514,13 @@ def _draw_marks(ax: Axes, curves: Sequence[Curve], lines: Sequence[Line2D]) -> N
         near = [(time, 0) for time in times if time <= limits.x1 + limits.width]
         ax.update_datalim(near, updatey=False)
         ax.autoscale_view()
+
+
+def _draw_censoring(ax: Axes, curve: Curve, times: Floats, colour: Any) -> None:
+    """A tick on the curve at each of the times that it reaches."""
+    end = curve.x[np.isfinite(curve.y)].max(initial=-np.inf)
+    times = np.unique(times[(times >= curve.x[0]) & (times <= end)])
+    ax.scatter(times, curve.y[latest(curve.x, times)], marker="|", color=colour, linewidths=0.8)
 
 
 def _draw_rug(ax: Axes, values: Floats, colour: object) -> None:

@@ -262,6 +262,11 @@ class Family(HazardFamily):
         """False if the parameters are outside the family's domain. It is a quick first test."""
         return True
 
+    def are_of_cure(self, positions: Iterable[int]) -> bool:
+        """Whether all these parameters are those of a predictor of the cure fraction."""
+        of_cure = self.where.get("cure", slice(0, 0))
+        return all(of_cure.start <= at < of_cure.stop for at in positions)
+
     def is_degenerate(self, at: At, longest: float) -> bool:
         """Whether the parameters are near a limit in which they lose their meaning."""
         return False

@@ -91,12 +91,12 @@ def _no_maximum(runaway: str) -> NotConvergedWarning:
 
 def _infinite(estimate: Estimate, model: HazardModel, runaway: str | None) -> FitWarning:
     """The warning for coefficients with no finite estimate, with the likeliest reason."""
-    infinite, of_cure = estimate.fit.infinite, model.family.where.get("cure", slice(0, 0))
+    infinite = estimate.fit.infinite
     names = [model.layout.names[at] for at in infinite]
     if runaway:
         return infinite_estimate(names, cause=f"Here {runaway}")
     for_cure = "The data cannot identify cure with a parameter at its boundary."
-    if all(of_cure.start <= at < of_cure.stop for at in infinite):
+    if model.family.are_of_cure(infinite):
         return infinite_estimate(
             names, cause=f"Some or all rows are cured with probability 0 or 1. {for_cure}"
         )

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from sm_excess.data.bands import NEAR_YEARS, Bands
-from sm_excess.data.frames import Level, level_key
+from sm_excess.data.frames import Level, find_levels
 from sm_excess.exceptions import ExtrapolationWarning
 from sm_excess.messages import counted, listing, warn
 from sm_excess.numerics.arrays import Array, quotient
@@ -143,16 +143,15 @@ class RateGrid:
         """The position of each value among one stratifying column's levels; -1 if missing."""
         levels = self.levels[name]
         codes, found = pd.factorize(values if isinstance(values, pd.Series) else np.ravel(values))
-        position = {level_key(level): i for i, level in enumerate(levels)}
-        unknown = [i for i, level in enumerate(found) if level_key(level) not in position]
+        positions = find_levels(found, levels)
+        unknown = [i for i, at in enumerate(positions) if at < 0]
         if unknown:
             raise ValueError(
                 f"{name} is {listing(found[unknown])} in "
                 f"{counted(np.isin(codes, unknown).sum(), 'row')}, but the life table's {name} is "
                 f"{listing(levels, 12)}. Recode one of them to match."
             )
-        mapped = np.array([*(position[level_key(level)] for level in found), -1])
-        return mapped[codes].reshape(np.shape(values))
+        return np.array([*positions, -1])[codes].reshape(np.shape(values))
 
     def check_span(
         self, age: Array, year: Array, start: Array | float, stop: Array, is_observed: bool = False

@@ -120,8 +120,7 @@ def _is_without_cure(estimand: Estimand, fit: Fit) -> bool:
     """Whether nobody is cured, and all else is determined. Survival is then a simpler model's."""
     if not isinstance(estimand, CurveEstimand):
         return False
-    of_cure = estimand.options.family.where.get("cure", slice(0, 0))
-    is_only_cure = all(of_cure.start <= at < of_cure.stop for at in fit.infinite)
+    is_only_cure = estimand.options.family.are_of_cure(fit.infinite)
     return is_only_cure and estimand.no_cure.startswith(CURE_AT_BOUNDARY.format(0))
 
 

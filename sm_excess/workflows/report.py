@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 import re
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from itertools import combinations
@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from sm_excess.core.summary import write_csv
 from sm_excess.data.bands import AgeStandard
 from sm_excess.data.cohort import require_people, tie_tolerance
-from sm_excess.data.dates import YEARS_PER_UNIT
+from sm_excess.data.dates import YEARS_PER_UNIT, TimeUnit
 from sm_excess.data.formula import EvalEnv, caller_variables
 from sm_excess.data.frames import Data, as_list, as_numbers, snapshot
 from sm_excess.data.keywords import documented, with_parameters
@@ -279,7 +279,7 @@ def survival_report(
     cohorts, notes = _cohorts(parsed, selection, groups, totals)
     notes = [_as_published(note, parsed.min_count) for note in notes]
     rules = _rules(parsed, selection, list(cohorts.values()))
-    notes += _on_partial_windows(rules, list(cohorts.values()))
+    notes += _on_partial_windows(rules.windows, parsed.time_unit, cohorts.values())
     headings = _headings(levels, as_list(parsed.totals))
     sections, tallies = dict[int, GroupLines](), dict[int, Tally]()
 
@@ -596,19 +596,21 @@ def _on_the_windows(keywords: ReportKeywords) -> Iterator[str]:
         )
 
 
-def _on_partial_windows(rules: Rules, cohorts: Sequence[tuple[Rows, Floats]]) -> Iterator[str]:
+def _on_partial_windows(
+    windows: Sequence[Window], time_unit: TimeUnit, cohorts: Collection[tuple[Rows, Floats]]
+) -> Iterator[str]:
     """A note for each window that names whole years in which the data have nobody."""
     first = int(min(year.min() for _, year in cohorts))
-    for window in rules.windows:
-        if (span := window.span) is not None:
-            followed = YEARS_PER_UNIT[span.unit] * (window.approach == "period")
-            last = int(max(np.max(year + rows.time * followed) for rows, year in cohorts))
-            if span.start <= first - 1 or last + 2 <= span.stop:
-                what = "follow-up" if followed else "diagnoses"
-                yield (
-                    f"The {window.approach} {window.label} is not all covered: the data have "
-                    f"{what} from {first} to {last}."
-                )
+    diagnosed = max(year.max() for _, year in cohorts)
+    followed = max(np.max(year + rows.time * YEARS_PER_UNIT[time_unit]) for rows, year in cohorts)
+    ends = {"cohort": ("diagnoses", int(diagnosed)), "period": ("follow-up", int(followed))}
+    for window in windows:
+        span, (what, last) = window.span, ends[window.approach]
+        if span is not None and (span.start <= first - 1 or last + 2 <= span.stop):
+            yield (
+                f"The {window.approach} {window.label} is not all covered: the data have "
+                f"{what} from {first} to {last}."
+            )
 
 
 def _on_the_standards(standards: Sequence[tuple[str, AgeStandard | None]]) -> str:
