@@ -8,6 +8,7 @@ import math
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
+from itertools import groupby
 from typing import Any, NoReturn
 
 import numpy as np
@@ -44,7 +45,7 @@ from sm_excess.data.transforms import (
     rounded_range,
 )
 from sm_excess.messages import counted, listing, refuse_rows
-from sm_excess.numerics.arrays import Array, Codes, Floats, interact, row_blocks
+from sm_excess.numerics.arrays import Array, Codes, Floats, interact, row_blocks, stack_columns
 from sm_excess.numerics.splines import Smooth
 from sm_excess.storage.code import Function
 from sm_excess.storage.records import record
@@ -54,6 +55,8 @@ MOST_COLUMNS = 1000
 MOST_CELLS = 2_000_000_000
 # A numeric variable with no more distinct values than this may hold the codes of groups.
 _MOST_CODES = 30
+# Fewer columns are quicker to repeat for each row than to treat apart.
+_MANY_COLUMNS = 12
 _PATSY_SPLINES = [PATSY_NAMES[name] for name in ("bs", "cr", "cc")]
 
 
@@ -292,8 +295,13 @@ class Design:
                     )
 
     def matrix(self, table: Table, checks_rows: bool = True) -> Floats:
-        """The (columns, rows) design of new rows. An incomplete row holds NaN.
+        """The (columns, rows) design of new rows. An incomplete row holds NaN."""
+        return stack_columns(self.blocks(table, checks_rows))
 
+    def blocks(self, table: Table, checks_rows: bool = True) -> list[Floats]:
+        """The `matrix` as consecutive blocks of columns, of which the first has every row.
+
+        A factor of many levels that is the same in all rows, as after ``at=``, gets a single row.
         With `checks_rows`, each factor is tried again on these rows for acting row by row.
         """
         gaps = table.incomplete(required_variables(self.expressions))
@@ -303,7 +311,7 @@ class Design:
             matrix = np.full((len(self.names), len(table)), np.nan)
             if len(complete):
                 matrix[:, complete] = self.matrix(table.take(complete), checks_rows)
-            return matrix
+            return [matrix]
         table, values = self.typed(table), {}
         for name, factor in self.factors.items():
             if not factor.is_rowwise:
@@ -311,7 +319,18 @@ class Design:
             values[name] = factor.values(table)
             if checks_rows and not factor.acts_row_by_row(table, values[name]):
                 _refuse_whole_column_term(name)
-        return self.fill(values, len(table))
+        first = {name: own[..., :1] for name, own in values.items()}
+
+        def is_shared(subterm: Subterm) -> bool:
+            is_same = (np.all(values[name] == first[name]) for name in subterm.contrasts)
+            return len(subterm.names) >= _MANY_COLUMNS and len(table) > 1 and all(is_same)
+
+        blocks = [
+            replace(self, subterms=list(run)).fill(*(first, 1) if shared else (values, len(table)))
+            for shared, run in groupby(self.subterms, is_shared)
+        ]
+        has_rows = blocks and blocks[0].shape[1] == len(table)
+        return blocks if has_rows else [np.empty((0, len(table))), *blocks]
 
     def fill(self, values: dict[str, Array], count: int) -> Floats:
         """The matrix, from each factor's numbers or codes."""
@@ -325,7 +344,7 @@ class Design:
             }
             for block in row_blocks(count):
                 coded = [
-                    lookups[name].take(_once_if_equal(values[name][block]), axis=1)
+                    lookups[name].take(values[name][block], axis=1)
                     if name in lookups
                     else values[name][:, block]
                     for name in reversed(subterm.contrasts)
@@ -334,11 +353,6 @@ class Design:
                     interact, coded or [np.ones(1)]
                 )
         return matrix
-
-
-def _once_if_equal(codes: Array) -> Array:
-    """A level that ``at=`` gives to all the rows is looked up once."""
-    return codes[:1] if (codes == codes[:1]).all() else codes
 
 
 def _refuse_whole_column_term(name: str) -> NoReturn:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections import UserDict
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import reduce
 from operator import add
@@ -12,7 +13,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sm_excess.numerics.arrays import BLOCK_ROWS, Array, Codes, Floats, Mask, row_blocks
+from sm_excess.numerics.arrays import (
+    BLOCK_ROWS,
+    Array,
+    Codes,
+    Floats,
+    Mask,
+    row_blocks,
+    stack_columns,
+)
 from sm_excess.numerics.jet import Jet
 from sm_excess.numerics.parallel import map_blocks
 from sm_excess.numerics.steps import snapped
@@ -149,6 +158,10 @@ class Rows:
         is_first = self.entries == 0 if self.is_first is None else self.is_first
         return is_first & self.is_diagnosed_in_period
 
+    def blocks(self, key: str) -> list[Floats]:
+        """A formula's design, as `Design.blocks` gives it."""
+        return self.designs.data[key] if isinstance(self.designs, InBlocks) else [self.designs[key]]
+
     def total(self, values: ArrayLike = 1.0) -> float:
         """The sum over the rows, each repeated by its frequency weight."""
         repeated = values if self.freq_weights is None else np.multiply(values, self.freq_weights)
@@ -219,6 +232,8 @@ class Rows:
                 mapped[name] = function(values)
             elif isinstance(values, Rows):
                 mapped[name] = values._mapped(function)
+            elif isinstance(values, InBlocks):
+                mapped[name] = values.mapped(function)
             elif values is not None:
                 mapped[name] = {key: function(array) for key, array in values.items()}
         return Rows(**mapped)
@@ -228,24 +243,28 @@ KEYWORDS = {item.name: item.metadata for item in fields(Rows) if item.metadata}
 KEYWORDS_OF_NEW_ROWS = [name for name, kind in KEYWORDS.items() if kind["in_new_rows"]]
 
 
-@dataclass(frozen=True)
-class _Gathered(Mapping[str, Floats]):
-    """The rows `at` of each array, copied only when that array is read."""
-
-    arrays: Mapping[str, Floats]
-    at: Codes
+class InBlocks(UserDict[str, Any]):
+    """Designs that are held as `Design.blocks`, and joined only when one is read whole."""
 
     def __getitem__(self, name: str) -> Floats:
-        return _gather(self.arrays[name], self.at)
+        return stack_columns(self.data[name])
 
-    def __contains__(self, name: object) -> bool:
-        return name in self.arrays
+    def mapped(self, function: Callable[[Array], Array]) -> InBlocks:
+        """With a choice of rows, which leaves alone a block that all rows share."""
+        mapped = InBlocks()
+        for name, (first, *rest) in self.data.items():
+            mapped[name] = [function(first), *(b if b.shape[1] == 1 else function(b) for b in rest)]
+        return mapped
 
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.arrays)
 
-    def __len__(self) -> int:
-        return len(self.arrays)
+class _Gathered(UserDict[str, Floats]):
+    """The rows `at` of each array, copied only when that array is read."""
+
+    def __init__(self, arrays: Mapping[str, Floats], at: Codes) -> None:
+        self.data, self.at = dict(arrays), at
+
+    def __getitem__(self, name: str) -> Floats:
+        return _gather(self.data[name], self.at)
 
 
 def _gather(values: Array, at: Codes) -> Array:

@@ -17,7 +17,7 @@ from sm_excess.data.design import Design, typical_values
 from sm_excess.data.expressions import required_variables
 from sm_excess.data.frames import Table, as_frame, as_numbers, column, per_row, to_pandas, widen
 from sm_excess.data.period import Period
-from sm_excess.data.rows import KEYWORDS, KEYWORDS_OF_NEW_ROWS, Rows
+from sm_excess.data.rows import KEYWORDS, KEYWORDS_OF_NEW_ROWS, InBlocks, Rows
 from sm_excess.data.selection import Selection
 from sm_excess.data.source import Response, Role, Source
 from sm_excess.data.transforms import rounded_times
@@ -210,7 +210,7 @@ class Specification(Generic[OwnSettings]):
         self, frame: pd.DataFrame, offset: object = None, unused: Collection[str] = ()
     ) -> tuple[Rows, Mask]:
         """New rows with their offset and all but the `unused` designs, and which are complete."""
-        designs: dict[str, Floats] = {}
+        designs = InBlocks()
         variables: dict[str, Array] = {}
         complete = np.ones(len(frame), dtype=bool)
         for key, design in self.designs.items():
@@ -222,8 +222,9 @@ class Specification(Generic[OwnSettings]):
             if design.time_columns:
                 variables |= time_formula_variables(design, table)
             else:
-                designs[key] = design.matrix(table)
-                complete &= ~np.isnan(designs[key]).any(axis=0)
+                designs[key] = blocks = design.blocks(table)
+                for block in blocks:
+                    complete &= ~np.isnan(block).any(axis=0)
         numbers: dict[str, Any] = {}
         for keyword in KEYWORDS_OF_NEW_ROWS:
             given = offset if keyword == "offset" else None

@@ -39,12 +39,11 @@ class CurvePredictor(LinearPredictor):
         return stack_columns(self.blocks(rows, time))
 
     def blocks(self, rows: Rows, time: Array) -> list[Array]:
-        return [self._covariates(rows, time), *(t.columns(rows, time) for t in self.terms)]
+        return [*self._covariates(rows, time), *(t.columns(rows, time) for t in self.terms)]
 
     def slopes(self, rows: Rows, time: Array) -> Array:
         """The derivatives in time of the design's last columns, which are those that vary in it."""
-        slopes = [term.slopes(rows, time) for term in self.terms]
-        return slopes[0] if len(slopes) == 1 else stack_columns(slopes)
+        return stack_columns([term.slopes(rows, time) for term in self.terms])
 
     def offset(self, rows: Rows, time: Array) -> Array | None:
         return rows.offset
@@ -75,8 +74,8 @@ class CurvePredictor(LinearPredictor):
                 least += (steps[..., None] * ranges).min(2).sum(1)
         return least
 
-    def _covariates(self, rows: Rows, time: Array) -> Array:
-        return rows.designs["main"]
+    def _covariates(self, rows: Rows, time: Array) -> list[Array]:
+        return rows.blocks("main")
 
     def _level(self, rows: Rows, coefficients: Array) -> Array:
         """What the main formula and the offset add."""
@@ -163,8 +162,8 @@ class AdditivePredictor(CurvePredictor):
         of_level = np.diff(times) * self._level(rows, coefficients).min()
         return super().least_steps(rows, times, coefficients) + of_level
 
-    def _covariates(self, rows: Rows, time: Array) -> Array:
-        return align(rows.designs["main"], time.ndim) * time
+    def _covariates(self, rows: Rows, time: Array) -> list[Array]:
+        return [align(block, time.ndim) * time for block in rows.blocks("main")]
 
 
 class CumulativeFamily(Family):

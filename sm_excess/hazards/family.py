@@ -153,6 +153,9 @@ class Covariates(LinearPredictor):
     def design(self, rows: Rows, time: Array) -> Array:
         return rows.designs[self.key]
 
+    def blocks(self, rows: Rows, time: Array) -> list[Array]:
+        return rows.blocks(self.key)
+
     def offset(self, rows: Rows, time: Array) -> Array | None:
         return rows.offset if self.key == "main" else None
 
@@ -361,7 +364,7 @@ class Points:
         spares a design of (columns, times, rows).
         """
         predictor, time = self.family.predictors[name], self.time
-        if self.whitening or time.ndim != 2 or time.shape[1] != 1 or len(time) == 1:
+        if self.whitening or time.ndim != 2 or time.shape[1] != 1:
             return [self.input(name, predictor.design)]
 
         def build() -> list[Input]:

@@ -135,7 +135,9 @@ def _cut(matrix: Array, width: int) -> tuple[Array, Array]:
 
 
 def stack_columns(parts: Sequence[Array]) -> Array:
-    """Join designs whose row axes broadcast against each other."""
+    """Join designs whose row axes broadcast against each other. A single one is not copied."""
+    if len(parts) == 1:
+        return parts[0]
     shape = np.broadcast_shapes(*(part.shape[1:] for part in parts))
     joined = np.empty((sum(len(part) for part in parts), *shape))
     start = 0
