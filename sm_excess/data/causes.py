@@ -58,8 +58,8 @@ class CauseKeywords(CohortKeywords):
         The status of interest, a number or a word.
     censored : code or list of codes
         The status of censored rows. Every other code is a competing event. A status of
-        words needs it, as do numbers without a 0; ``[]`` says that nobody is censored. Case and
-        spaces do not make another code.
+        words needs it, as do numbers without a 0, unless they are only 1 and 2. ``[]`` says that
+        nobody is censored. Case and spaces do not make another code.
     """
 
     cause: Hashable = 1

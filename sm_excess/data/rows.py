@@ -164,8 +164,10 @@ class Rows:
 
     def total(self, values: ArrayLike = 1.0) -> float:
         """The sum over the rows, each repeated by its frequency weight."""
-        repeated = values if self.freq_weights is None else np.multiply(values, self.freq_weights)
-        return float(np.sum(np.broadcast_to(repeated, len(self))))
+        values = np.broadcast_to(values, len(self))
+        if self.freq_weights is not None:
+            values = values * self.freq_weights
+        return float(np.count_nonzero(values) if values.dtype == bool else values.sum())
 
     def total_of_people(self, values: ArrayLike = 1.0) -> float:
         """Like `total`, but over each person's first row only."""

@@ -34,7 +34,8 @@ from sm_excess.population.expected import expected_deaths
 _SUBSAMPLE_ROWS = 2048
 # With fewer events in the subsample, a regression on it is mostly noise.
 _FEWEST_REGRESSION_EVENTS = 200
-
+# Only its penalty may determine a column, which then starts at 0.
+_RIDGE = 1e-12
 
 # With delayed entry a negative hazard raises the likelihood without limit. So parameters are
 # impossible if any row's cumulative hazard over its follow-up is below this.
@@ -103,10 +104,10 @@ class Coordinates:
 
     @cached_property
     def _designs(self) -> dict[str, tuple[Array, Array]]:
-        """Each predictor's whitened design on the subsample, and the inverse of its square."""
+        """Each predictor's whitened design on the subsample, and its square."""
         points = Points(self.family, self.subsample.rows, self.subsample.time, self.predictors)
         return {
-            name: (design, np.linalg.pinv(design @ design.T, hermitian=True))
+            name: (design, design @ design.T + _RIDGE * design.shape[1] * np.eye(len(design)))
             for name, predictor in self.family.predictors.items()
             if len(design := points.input(name, predictor.design).design)
         }
@@ -120,8 +121,8 @@ class Coordinates:
         for name in targets.keys() & self._designs.keys():
             offset = self.family.predictors[name].offset(self.subsample.rows, time)
             wanted = np.full(time.shape, targets[name] - (0.0 if offset is None else offset))
-            design, inverse = self._designs[name]
-            point[self.family.where[name]] = inverse @ (design @ wanted)
+            design, square = self._designs[name]
+            point[self.family.where[name]] = np.linalg.solve(square, design @ wanted)
         return point
 
 

@@ -44,7 +44,7 @@ from sm_excess.estimation.hazard_model import HazardModel
 from sm_excess.estimation.likelihood import Likelihood
 from sm_excess.estimation.search import Search, find_maximum, no_start
 from sm_excess.hazards.family import Layout
-from sm_excess.numerics.arrays import Array, quietly, triangular_factor
+from sm_excess.numerics.arrays import Array, cholesky, null_space, quietly, triangular_factor
 from sm_excess.numerics.newton import Curvature, Evaluation, Optimum, maximize
 from sm_excess.numerics.whitening import Whitening
 
@@ -99,7 +99,7 @@ class PenalizedLikelihood(Likelihood):
         rough = np.linalg.pinv(roots / lengths[:, None])
         stretch = np.linalg.norm(rough, axis=0)
         #: From this layer's coordinates to the base's. The penalised directions come first.
-        self.rotation = np.hstack([rough / stretch, linalg.null_space(roots / lengths[:, None])])
+        self.rotation = np.hstack([rough / stretch, null_space(roots / lengths[:, None])])
         self.unrotation = np.linalg.inv(self.rotation)
         self.whitening = Whitening(
             inner.to_public @ self.rotation, self.unrotation @ inner.to_working, inner.spread
@@ -402,10 +402,7 @@ class _LocalCriterion:
     def _solve(self, log_sp: Array) -> tuple[Array, Array, Array]:
         """The expansion's maximum, `A`, and the Cholesky factor of ``I + S``, or else NaN."""
         total = np.exp(log_sp) @ self.layer.diagonals
-        factor, failed = linalg.lapack.dpotrf(self._information + np.diag(total), lower=True)
-        if failed:
-            factor = np.full_like(factor, np.nan)
-        root = linalg.lapack.dtrtri(factor, lower=True)[0]
+        factor, root = cholesky(self._information + np.diag(total))
         inverse = root.T @ root
         return self._point + inverse @ (self._at.gradient - total * self._point), inverse, factor
 

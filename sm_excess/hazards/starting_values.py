@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from sm_excess.data.rows import Rows
-from sm_excess.numerics.arrays import Array, count_below, gram, quotient, repeated_quantiles
+from sm_excess.numerics.arrays import Array, count_below, quotient, repeated_quantiles
 
 _MOST_BANDS, _FEWEST_DEATHS_IN_BAND = 12, 15
 _EM_STEPS = 5
@@ -119,7 +119,7 @@ class RoughRegression(RoughHazard):
             in_bands = np.bincount(band, deaths, len(self.rates)) + made_up.sum(axis=1)
             self.rates = in_bands / (exposure @ ratio)
             fitted = self.rates @ exposure * ratio
-            information = gram(design, fitted) + np.eye(len(design))
+            information = design * fitted @ design.T + np.eye(len(design))
             score = design @ (deaths + made_up.sum(axis=0) - fitted)
             step = np.linalg.solve(information, score) @ design
             # Newton's step on the log scale overshoots a ratio that must rise a long way.
@@ -130,5 +130,5 @@ class RoughRegression(RoughHazard):
 def _standardized(design: Array) -> Array:
     """A column of ones, and the columns of a design with mean 0 and variance 1."""
     centered = design - design.mean(axis=1, keepdims=True)
-    scaled = quotient(centered, centered.std(axis=1, keepdims=True))
+    scaled = centered * quotient(1.0, np.sqrt(np.mean(centered**2, axis=1, keepdims=True)))
     return np.concatenate([np.ones((1, design.shape[1])), scaled])

@@ -89,6 +89,8 @@ def inner(a: Array, b: Array) -> Array:
 def gram(design: Array, weights: Array) -> Array:
     """``design @ diag(weights) @ design.T``, without a second copy of the design."""
     product, is_positive = np.zeros((len(design), len(design))), np.all(weights >= 0)
+    if not is_positive and np.all(weights <= 0):
+        return -gram(design, -weights)
     for block in row_blocks(len(weights), _CACHED_ROWS):
         # BLAS is a third quicker with a matrix times its own transpose.
         left = design[:, block] * (np.sqrt(weights[block]) if is_positive else weights[block])
@@ -119,6 +121,34 @@ def triangular_factor(design: Array) -> Array:
         design = np.concatenate([factors.reshape(-1, size).T, rest], axis=1)
     factor = np.linalg.qr(design.T, mode="r")
     return np.concatenate([factor, np.zeros((size - len(factor), size))])
+
+
+def cholesky(matrix: Array) -> tuple[Array, Array]:
+    """The lower Cholesky factor and its inverse; NaN if the matrix is not positive definite.
+
+    This and `null_space` keep to NumPy. SciPy has a second BLAS, and in a search that uses both,
+    the idle threads of each hold up the other.
+    """
+    try:
+        factor = np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return np.full_like(matrix, np.nan), np.full_like(matrix, np.nan)
+    return factor, _lower_inverse(factor)
+
+
+def _lower_inverse(factor: Array) -> Array:
+    half, inverse = len(factor) // 2, np.zeros_like(factor)
+    if half < 16:
+        return np.linalg.inv(factor.T).T
+    inverse[:half, :half] = first = _lower_inverse(factor[:half, :half])
+    inverse[half:, half:] = second = _lower_inverse(factor[half:, half:])
+    inverse[half:, :half] = -second @ factor[half:, :half] @ first
+    return inverse
+
+
+def null_space(rows: Array) -> Array:
+    """Orthonormal columns that are orthogonal to some independent rows, and span the rest."""
+    return np.linalg.svd(rows)[2][len(rows) :].T
 
 
 def _piece_width(work_per_row: int, count: int) -> int:

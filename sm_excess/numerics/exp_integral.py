@@ -50,7 +50,6 @@ HIGHEST_LOG = 200.0
 _LOWEST_LOG = np.log(1e-30)
 # A fifth of the relative error of 1e-8 that is promised.
 _TOLERANCE = 2e-9
-_ROUNDING = 1e-14
 # Functions that are not polynomials are replaced on each panel by those of this degree.
 _SMOOTH_DEGREE = 15
 # Below this swing on every panel, the rows need no scaling, and every panel is integrated in full.
@@ -269,9 +268,8 @@ class _Panels:
         passed = np.sum(terms.sum(axis=2, keepdims=True) * rescale, axis=1, where=rescale > 0)
         to_series = _partial_integrals(integrand.shape[1])
         series = terms @ to_series
-        # Leave out the end of each series, where it has died away to rounding error.
-        is_lost = (abs(series) < _ROUNDING * abs(series[0, :, :1])).all(axis=0)
-        counts = (len(to_series) - is_lost[:, ::-1].argmin(axis=1)).tolist()
+        # A polynomial of so many terms is as exact as Gauss's rule.
+        counts = (2 * exponent.nodes).tolist()
 
         first = np.empty((len(terms), len(self.time)))
         for p, rows, polynomials in self._endings:
@@ -281,7 +279,8 @@ class _Panels:
         def second(weights: Array) -> Array:
             of_series, of_panels = np.zeros(integrand.shape), np.zeros(len(self))
             for p, rows, polynomials in self._endings:
-                of_series[p], of_panels[p] = polynomials @ weights[rows], weights[rows].sum()
+                of_series[p, : counts[p]] = polynomials[: counts[p]] @ weights[rows]
+                of_panels[p] = weights[rows].sum()
             at_nodes = (of_series @ to_series.T + (rescale @ of_panels)[:, None]) * integrand
             flat = values[1:].reshape(len(values) - 1, -1)
             return self._modifier_pairs[:, None] * (flat * at_nodes.ravel() @ flat.T)

@@ -18,7 +18,7 @@ from typing import Protocol, TypeAlias
 import numpy as np
 from scipy import linalg, optimize
 
-from sm_excess.numerics.arrays import Array, quietly
+from sm_excess.numerics.arrays import Array, cholesky, quietly
 from sm_excess.numerics.jet import Jet
 
 # The search has settled below this Newton decrement, which is twice the gain still to be had.
@@ -127,8 +127,8 @@ class Curvature:
         information = -hessian / np.outer(scale, scale)
         #: The rows of `flat` are the directions in which there is no curvature.
         self.flat, self.is_concave = np.empty((0, len(scale))), True
-        root = _cholesky_inverse_root(information) if len(scale) >= _MANY_PARAMETERS else None
-        if root is None:
+        root = cholesky(information)[1].T if len(scale) >= _MANY_PARAMETERS else None
+        if root is None or not np.sum(root**2) < 1e-3 / _FLAT:
             values, vectors = np.linalg.eigh(information)
             self.is_concave = bool(np.all(values > -1e3 * _FLAT))
             self.flat = (vectors / scale[:, None]).T[abs(values) < _FLAT]
@@ -145,15 +145,6 @@ class Curvature:
             return self.inverse_root
         directions, spreads, _ = np.linalg.svd(self.inverse_root)
         return directions * spreads / np.sqrt(1 + damping * spreads**2)
-
-
-def _cholesky_inverse_root(information: Array) -> Array | None:
-    """A root of the inverse; None unless every eigenvalue is well above 0."""
-    factor, failed = linalg.lapack.dpotrf(information)
-    if failed:
-        return None
-    root = linalg.lapack.dtrtri(factor)[0]
-    return root if np.sum(root**2) < 1e-3 / _FLAT else None
 
 
 @dataclass(frozen=True)

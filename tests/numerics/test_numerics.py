@@ -208,3 +208,12 @@ def test_a_large_hessian_is_inverted_unless_it_is_flat(rank):
     assert len(curvature.flat) == 150 - rank
     moved = design @ design.T @ np.arange(150)
     assert_allclose(design @ design.T @ curvature.solve(moved), moved, rtol=1e-6)
+
+
+@pytest.mark.parametrize("size", [0, 1, 31, 75])
+def test_a_cholesky_factor_comes_with_its_inverse(size):
+    root = np.random.default_rng(size).normal(size=(size, 2 * size))
+    factor, inverse = arrays.cholesky(root @ root.T)
+    assert_allclose(factor @ factor.T, root @ root.T, atol=1e-11)
+    assert_allclose(inverse @ factor, np.eye(size), atol=1e-12)
+    assert np.isnan(arrays.cholesky(-root @ root.T)).all()

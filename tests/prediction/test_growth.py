@@ -10,6 +10,7 @@ from scipy import integrate
 
 import sm_excess as sx
 from sm_excess.numerics.skeleton import all_curves
+from tests import cases
 
 TIMES = np.linspace(0, 20, 201)[:, None]
 
@@ -100,3 +101,31 @@ def test_draws_of_an_average_are_the_averages_of_the_rows_draws():
     found = res.get_prediction(**asked, average=True, unconditional=False).draws(200, rng=0)
     exact = res.get_prediction(**asked).draws(200, rng=0).to_numpy().reshape(200, 10, -1).mean(1)
     assert (abs(found.to_numpy() - exact) <= 0.01 * exact.std(axis=0)).all()
+
+
+@pytest.mark.parametrize("formula", ["agec + C(clinic) + male", "C(clinic)"])
+@pytest.mark.parametrize(
+    ("model", "keywords", "asked"),
+    [
+        (sx.RoystonParmar, {"tvc": "agec"}, {"which": "hazard"}),
+        (sx.RoystonParmar, {"link": "ah", "df": 1}, {}),
+        (sx.RoystonParmar, {"groups": "region"}, {"marginal": True, "which": "rmst"}),
+        (sx.FlexibleHazard, {}, {"waning": (1, 2), "wane_to": {"clinic": 0}}),
+        (sx.SurvReg, {}, {"given": 1}),
+        (sx.FineGray, {}, {}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::sm_excess.exceptions.FitWarning")
+def test_a_wide_factor_that_all_rows_share_predicts_as_any_other(formula, model, keywords, asked):
+    data = cases.cohort().assign(clinic=lambda rows: rows["clinic"] % 15)
+    res = model.from_formula(f"Surv(time, dead) ~ {formula}", data, **keywords).fit()
+    mixed = data[:6].assign(clinic=[3, 3, 3, 3, 3, 4])
+    for times in ([2], [2, 3]):
+        shared, among = (res.get_prediction(r, times=times, **asked) for r in (mixed[:5], mixed))
+        assert_allclose(shared.summary_frame(), among.summary_frame()[: 5 * len(times)])
+        fixed = {"times": times, "average": True, "unconditional": False, **asked}
+        moved = res.get_prediction(mixed, at={"clinic": 3}, **fixed)
+        weighted = res.get_prediction(
+            pd.concat([mixed.assign(clinic=3), mixed[5:]]), agg_weights=[1] * 6 + [1e-12], **fixed
+        )
+        assert_allclose(moved.summary_frame(), weighted.summary_frame(), rtol=1e-6)
