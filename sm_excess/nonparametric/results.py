@@ -261,7 +261,7 @@ class Quantity(NamedTuple):
     #: For a contrast: its name, and the positions of each curve and of its reference.
     contrast: str = ""
     pairs: Sequence[tuple[int, ...]] = ()
-    #: With several states: the codes of the one to show, and of the one to start in.
+    #: With several states or causes: the codes of the one to show, and of the one to start in.
     state: int | None = None
     from_state: int | None = None
 
@@ -496,12 +496,16 @@ class CurveResults(Displayed, SavedSteps):
 
     def _lines(self, quantity: Quantity) -> Sequence[tuple[int, ...]]:
         """The curves that make each line of a plot: one, or one and its reference."""
-        return quantity.pairs or [(at,) for at in range(len(self._curves))]
+        each = len(self._curves) // len(self._groups)
+        lines = quantity.pairs or [(at,) for at in range(len(self._curves))]
+        return [line for line in lines if quantity.state in (None, line[0] % each)]
 
     def _levels(self, quantity: Quantity) -> Groups:
         """The levels that name each of the `_lines`."""
         curves, shown = self._curve_levels, [line[0] for line in self._lines(quantity)]
-        return replace(curves, levels=curves.levels.iloc[shown])
+        # The one state or cause that was asked for needs no level.
+        columns = slice(None if quantity.state is None else -1)
+        return replace(curves, levels=curves.levels.iloc[shown, columns])
 
     def _own_times(self, line: tuple[int, ...]) -> Floats:
         return reduce(np.union1d, [self._curves[at].own_times for at in line])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Literal, TypeAlias, get_args
@@ -59,6 +59,14 @@ class Causes:
 
     names: list[object]
     codes: Codes | None = None
+
+    def position(self, cause: Hashable) -> int:
+        """Where the cause that a user names is among the `names`. A lone one need not be named."""
+        names = self.names
+        cause = names[0] if cause is None and len(names) == 1 else speller(names)(cause)
+        if cause not in names:
+            raise ValueError(f"Say which cause, with cause= one of {listing(names, 12)}.")
+        return names.index(cause)
 
     def of_interest(self, rows: Rows, cause: int) -> Rows:
         """The rows with one of the causes as their event, and the others as competing."""
@@ -195,6 +203,7 @@ class CumulativeIncidenceResults(CurveResults):
         times: ArrayLike | None = None,
         alpha: float = 0.05,
         *,
+        cause: Hashable = None,
         given: float | None = None,
         reference: Reference | None = None,
         contrast: str = "difference",
@@ -207,6 +216,8 @@ class CumulativeIncidenceResults(CurveResults):
             By default each group's own event times, and its end of follow-up.
         alpha : float
             The intervals, which are on the log-log scale, have the level ``1 - alpha``.
+        cause : code, optional
+            After ``cause="all"``, the one to show.
         given : float, optional
             For those with no event by this time. `times` still count from 0.
         {contrasts}
@@ -217,7 +228,7 @@ class CumulativeIncidenceResults(CurveResults):
             The columns `estimate`, `se`, `ci_lower` and `ci_upper`. Before the first event `se` is
             0, and the limits are exact binomial ones.
         """
-        return self._table(self._asked(reference, contrast, given=given), times, alpha)
+        return self._table(self._asked(reference, contrast, cause=cause, given=given), times, alpha)
 
     def test(self, cause: Hashable | None = None) -> HypothesisTest:
         """Gray's test that all the groups have the same cumulative incidence, within strata.
@@ -231,7 +242,7 @@ class CumulativeIncidenceResults(CurveResults):
         -------
         statistic, pvalue, df : float
         """
-        rows, names = self._rows("Gray's test"), self._causes.names
+        rows = self._rows("Gray's test")
         if len(self._groups) < 2:
             raise ValueError("Gray's test needs two groups or more, on the formula's right side.")
         if rows.weights is not None:
@@ -244,26 +255,27 @@ class CumulativeIncidenceResults(CurveResults):
                 "Gray's test does not allow for delayed entry. Compare the groups in a "
                 "CauseSpecific model."
             )
-        cause = names[0] if cause is None and len(names) == 1 else speller(names)(cause)
-        if cause not in names:
-            raise ValueError(f"Say which cause to test, with cause= one of {listing(names, 12)}.")
-        rows = replace(self._causes.of_interest(rows, names.index(cause)), group=self._groups.codes)
+        own = self._causes.of_interest(rows, self._causes.position(cause))
+        rows = replace(own, group=self._groups.codes)
         return gray_test(rows.take(np.argsort(rows.time)), len(self._groups))
 
     def _heading(self) -> tuple[str, dict[str, str]]:
         settings = {"Method": "Aalen-Johansen", "Cause": ", ".join(map(str, self._causes.names))}
         return "CumulativeIncidence Results", settings
 
-    def _quantity(self, given: float | None = None) -> Quantity:
-        start, label, cause = start_time(given), "Cumulative incidence", self._causes.names[0]
-        if self._causes.codes is None:
-            label += f" of {cause}" if isinstance(cause, str) else f" of cause {cause}"
+    def _quantity(self, cause: Hashable = None, given: float | None = None) -> Quantity:
+        start, label, causes = start_time(given), "Cumulative incidence", self._causes
+        shown = None if cause is None and causes.codes is not None else causes.position(cause)
+        if shown is not None:
+            name = causes.names[shown]
+            label += f" of {name}" if isinstance(name, str) else f" of cause {name}"
         notes = []
         if given is not None:
             label += f", if no event by {given:g}"
             notes.append(f"The estimates are for those with no event by {given:g}.")
         caption = Caption(label, self._time_label, is_step=not self._unit)
-        return Quantity("cif", start, FAILURE, caption, notes)
+        state = None if causes.codes is None else shown
+        return Quantity("cif", start, FAILURE, caption, notes, state=state)
 
     @cached_property
     def _estimated(self) -> list[IncidenceCurve]:
@@ -504,14 +516,6 @@ class AalenJohansenResults(CurveResults):
     @cached_property
     def _curve_levels(self) -> Groups:
         return self._groups.for_each("state", self._states.names)
-
-    def _lines(self, quantity: Quantity) -> Sequence[tuple[int, ...]]:
-        count = len(self.states)
-        return [own for own in super()._lines(quantity) if quantity.state in (None, own[0] % count)]
-
-    def _levels(self, quantity: Quantity) -> Groups:
-        named = super()._levels(quantity)
-        return named if quantity.state is None else replace(named, levels=named.levels.iloc[:, :-1])
 
     def _estimate(
         self, at: int, request: MeasureRequest, quantity: Quantity, alpha: float

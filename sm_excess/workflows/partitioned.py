@@ -122,8 +122,8 @@ class PartitionedSurvival(Displayed, Saved):
         times: ArrayLike | None = None,
         ax: Axes | None = None,
         **options: Any,
-    ) -> Axes:
-        """Draw the states' probabilities, stacked.
+    ) -> Any:
+        """Draw the states' probabilities, stacked; with `state`, `by` or `reference`, as curves.
 
         Parameters
         ----------
@@ -138,7 +138,7 @@ class PartitionedSurvival(Displayed, Saved):
 
         Returns
         -------
-        Axes
+        Axes, or an array of them for several panels
         """
         areas = {str(name): {"state": name} for name in _STATES.names}
         return plot_stacked(

@@ -279,7 +279,8 @@ def survival_report(
     cohorts, notes = _cohorts(parsed, selection, groups, totals)
     notes = [_as_published(note, parsed.min_count) for note in notes]
     rules = _rules(parsed, selection, list(cohorts.values()))
-    notes += _on_partial_windows(rules.windows, parsed.time_unit, cohorts.values())
+    gaps = list(_on_partial_windows(rules.windows, parsed.time_unit, cohorts.values()))
+    notes += filter(None, gaps)
     headings = _headings(levels, as_list(parsed.totals))
     sections, tallies = dict[int, GroupLines](), dict[int, Tally]()
 
@@ -307,7 +308,7 @@ def survival_report(
         sections.get(at) or GroupLines(heading, blank, some.curves[:0])
         for at, heading in enumerate(headings)
     ]
-    table = _table(levels, every, rules.windows, parsed.given is not None)
+    table = _table(levels, every, rules.windows, gaps, parsed.given is not None)
     wording = _wording(parsed, rules, list(zip(headings, standards, strict=True)), notes)
     return SurvivalReport(table, notes, every, wording)
 
@@ -334,7 +335,7 @@ class SurvivalReport(Saved, Displayed):
         - `observed`, all-cause survival;
         - `net` and the age-`standardized` net survival, each with its `_se`, `_lower` and `_upper`;
         - `cif` and `cif_other`, the crude probabilities of death from the cancer and other causes;
-        - `note`, which says what rule applied, and is empty if none did.
+        - `note`, which says what rule applied, or that the data cover only part of the period.
 
         An estimate or a count that is withheld is NaN.
     notes : list of str
@@ -513,15 +514,21 @@ def _headings(levels: pd.DataFrame, pooled: Sequence[str]) -> list[str]:
 
 
 def _table(
-    levels: pd.DataFrame, sections: Sequence[GroupLines], windows: Sequence[Window], has_given: bool
+    levels: pd.DataFrame,
+    sections: Sequence[GroupLines],
+    windows: Sequence[Window],
+    window_notes: Sequence[str],
+    has_given: bool,
 ) -> pd.DataFrame:
     lines = pd.concat([each.table for each in sections], ignore_index=True)
     count = len(sections[0].table)
     lines[COUNTS] = as_counts(lines[COUNTS])
-    own = [window for window in windows for _ in range(count // len(windows))] * len(sections)
+    at = np.tile(np.arange(len(windows)).repeat(count // len(windows)), len(sections))
     lines = lines if has_given else lines.drop(columns="given")
-    lines["period"] = [window.label for window in own]
-    lines.insert(1, "approach", [window.approach for window in own])
+    lines["period"] = np.take([window.label for window in windows], at)
+    lines.insert(1, "approach", np.take([window.approach for window in windows], at))
+    of_window = np.where(lines["net"].notna(), np.take(window_notes, at), "")
+    lines["note"] = (lines["note"] + " " + of_window).str.strip()
     return pd.concat([levels.loc[levels.index.repeat(count)].reset_index(drop=True), lines], axis=1)
 
 
@@ -599,7 +606,7 @@ def _on_the_windows(keywords: ReportKeywords) -> Iterator[str]:
 def _on_partial_windows(
     windows: Sequence[Window], time_unit: TimeUnit, cohorts: Collection[tuple[Rows, Floats]]
 ) -> Iterator[str]:
-    """A note for each window that names whole years in which the data have nobody."""
+    """For each window, a note if it names whole years in which the data have nobody; else empty."""
     first = int(min(year.min() for _, year in cohorts))
     diagnosed = max(year.max() for _, year in cohorts)
     followed = max(np.max(year + rows.time * YEARS_PER_UNIT[time_unit]) for rows, year in cohorts)
@@ -611,6 +618,8 @@ def _on_partial_windows(
                 f"The {window.approach} {window.label} is not all covered: the data have "
                 f"{what} from {first} to {last}."
             )
+        else:
+            yield ""
 
 
 def _on_the_standards(standards: Sequence[tuple[str, AgeStandard | None]]) -> str:

@@ -210,17 +210,21 @@ def test_the_stacked_plot_fills_the_axes(res):
     assert ax.collections[-1].get_paths()[0].vertices[:, 1].max() == pytest.approx(1)
     shuffled = res.plot(times=[5, 0, 1]).collections[0].get_paths()[0].vertices
     assert_allclose(shuffled, ax.collections[0].get_paths()[0].vertices)
-    for other in ({"which": "length_of_stay"}, {"state": "dead"}):
-        with pytest.raises(ValueError, match="A stacked plot shows"):
-            res.plot(**other)
+
+
+@pytest.mark.parametrize("other", [{}, {"which": "length_of_stay"}, {"reference": {"arm": 0}}])
+def test_a_plot_of_one_state_has_its_curve(res, other):
+    asked = {"exog": PATIENT, "times": [1, 2, 5], "state": "dead", **other}
+    assert_allclose(res.plot(**asked).lines[0].get_ydata(), np.ravel(res.predict(**asked)))
 
 
 def test_the_stacked_plot_says_whom_it_shows(rows):
     res = fitted(rows)
     for arm in (0, 1):
         assert f"arm = {arm}" in res.plot(times=[0, 1], at={"arm": arm}).get_title("left")
-    with pytest.raises(ValueError, match="A stacked plot shows"):
-        res.plot(times=[0, 1], by="arm")
+    panels = res.plot(times=[1, 2], by="arm")
+    dead = res.predict(times=[1, 2], by="arm", average=True, state="dead")
+    assert_allclose([line.get_ydata() for line in panels[-1].lines], dead)
 
 
 def test_other_models_for_single_transitions(rows):

@@ -204,3 +204,14 @@ def test_plot():
     assert [line.get_label() for line in ax.lines] == ["site = a", "site = b", "site = c"]
     ends = [line.get_xdata()[-1] for line in ax.lines]
     assert_allclose(ends, data.groupby("site")["time"].max())
+
+
+@pytest.mark.parametrize("asked", [{}, {"reference": "male"}, {"given": 12}])
+def test_one_of_all_the_causes_is_that_cause_alone(asked):
+    data, formula = sx.datasets.load_mgus2(), "Surv(etime, event) ~ sex"
+    every, alone = (fit(formula, data, cause=cause) for cause in ("all", 2))
+    found = every.summary_frame([60], cause=2, **asked)
+    pd.testing.assert_frame_equal(found, alone.summary_frame([60], **asked))
+    assert every.plot(cause=2, **asked).get_ylabel() == alone.plot(**asked).get_ylabel()
+    with pytest.raises(ValueError, match="cause= one of 2"):
+        alone.summary_frame(cause=1)

@@ -594,6 +594,9 @@ def test_a_window_that_the_data_do_not_fill_is_noted(population):
         "The cohort 1985-1991 is not all covered: the data have diagnoses from 1990 to 1994.",
         "The period 1998-2002 is not all covered: the data have follow-up from 1990 to 1999.",
     ]
+    shown = report.table.dropna(subset="net")
+    is_noted = shown["note"].str.contains("is not all covered")
+    assert is_noted.any() and is_noted.equals(shown["period"].isin(["1985-1991", "1998-2002"]))
 
 
 def test_overlapping_cohorts_do_not_give_a_small_count_by_subtraction(population):

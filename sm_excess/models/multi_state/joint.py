@@ -50,7 +50,7 @@ from sm_excess.parametric.keywords import ParametricKeywords, ParametricSettings
 from sm_excess.parametric.model import ParametricModel
 from sm_excess.parametric.random_effects import predictor_with_levels, with_levels_of
 from sm_excess.parametric.results import ParametricResults
-from sm_excess.prediction.drawing import parse_options
+from sm_excess.prediction.drawing import draw_quantities, parse_options
 from sm_excess.prediction.hazard_predictor import HazardPredictor, with_modifiers
 from sm_excess.prediction.request import NewRows, PredictionKeywords, Predictor, requested_times
 from sm_excess.storage.code import ClassName
@@ -347,30 +347,33 @@ def plot_stacked(
     ax: Axes | None,
     options: Mapping[str, Any],
     title: str = "",
-) -> Axes:
-    """Draw one area for each of the predictions that are `asked` for, on an axis with a `label`."""
+) -> Any:
+    """Draw one area for each of the predictions that are `asked` for, on an axis with a `label`.
+
+    Only the probabilities of one row or average stack. Anything else is drawn as curves.
+    """
     predictor = results._predictor
     drawing, options = parse_options(options, predictor.sample)
-    refusal = ValueError(
-        "A stacked plot shows the probabilities of one row, or of one average. For other curves "
-        f"or a contrast, use get_prediction(..., {min(next(iter(asked.values())))}=).plot()."
-    )
-    is_other = options.pop("which", None) not in (None, predictor.default_quantity)
-    if is_other or options.keys() & {"reference", "state", "cause"}:
-        raise refusal
+    alpha, which = options.pop("alpha", 0.05), options.pop("which", None)
+    is_chosen = times is not None
     if times is None:
         start = PredictionKeywords(given=options.get("given")).landmark
         # The curves bend most at the start, so the points crowd there.
         times = start + (predictor.spec.totals.longest - start) * np.linspace(0, 1, 60) ** 2
     times = np.sort(requested_times(times))
+    is_other = which not in (None, predictor.default_quantity)
     with warning_once():
-        areas = {
-            name: np.ravel(results.predict(exog, times=times, **own, **options))
-            for name, own in asked.items()
-        }
-    if any(len(area) != len(times) for area in areas.values()):
-        raise refusal
-    return stack(ax, times, areas, Chart(predictor.time_label, label, title=title), drawing)
+        if not (is_other or options.keys() & {"reference", "state", "cause"}):
+            areas = {
+                name: np.ravel(results.predict(exog, times=times, **own, **options))
+                for name, own in asked.items()
+            }
+            if all(len(area) == len(times) for area in areas.values()):
+                chart = Chart(predictor.time_label, label, title=title)
+                return stack(ax, times, areas, chart, drawing)
+        # At the start, a hazard or a ratio may not exist.
+        found = results.get_prediction(exog, which, times if is_chosen else times[1:], **options)
+    return draw_quantities(list(found._parts.values()), ax, alpha, drawing, title)
 
 
 class HazardsResults(RegressionResults):
@@ -393,13 +396,16 @@ class HazardsResults(RegressionResults):
         times: ArrayLike | None = None,
         ax: Axes | None = None,
         **options: Any,
-    ) -> Axes:
+    ) -> Any:
         """Draw the probabilities of the states, or the causes' cumulative incidence, stacked.
+
+        With `state`, `cause`, `which` or `reference`, or for several rows or groups, it draws
+        curves with their bands instead.
 
         Parameters
         ----------
         exog : DataFrame or dict, optional
-            One row, or with ``average=True`` the rows to standardise over. By default one made-up
+            The rows to draw, or with ``average=True`` to standardise over. By default one made-up
             row, which the title describes; with a life table, the average of the fitted ones.
         times : array_like, optional
             By default the whole follow-up.
@@ -411,7 +417,7 @@ class HazardsResults(RegressionResults):
 
         Returns
         -------
-        Axes
+        Axes, or an array of them for several panels
 
         Examples
         --------
