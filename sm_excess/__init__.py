@@ -20,8 +20,8 @@ if TYPE_CHECKING:
     from sm_excess.models.multi_state.cause_specific import CauseSpecific
     from sm_excess.models.multi_state.model import MultiState
     from sm_excess.models.royston_parmar import RoystonParmar
-    from sm_excess.models.stage_shift import (
-        StageShift,
+    from sm_excess.models.stage_shift.model import StageShift
+    from sm_excess.models.stage_shift.natural_history import (
         mortality_reduction,
         required_stage_shift,
     )
@@ -101,9 +101,9 @@ _MODULES = {
     "FlexibleHazard": "models.flexible_hazard",
     "MixtureCure": "models.mixture_cure",
     "RoystonParmar": "models.royston_parmar",
-    "StageShift": "models.stage_shift",
-    "mortality_reduction": "models.stage_shift",
-    "required_stage_shift": "models.stage_shift",
+    "StageShift": "models.stage_shift.model",
+    "mortality_reduction": "models.stage_shift.natural_history",
+    "required_stage_shift": "models.stage_shift.natural_history",
     "read_seerstat": "population.seerstat",
     "SurvReg": "models.survreg",
     "TNEH": "models.tneh",

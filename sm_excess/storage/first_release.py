@@ -63,7 +63,7 @@ _CLASSES: dict[str, dict[str, str | None]] = {
         "_Curve": None,
     },
     "competing.proportionality": {
-        "ProportionalityTest": "models.fine_gray.model",
+        "ProportionalityTest": "models.fine_gray.proportionality",
         "ScorePaths": None,
     },
     "numerics.rows": {"Rows": None},

@@ -264,8 +264,10 @@ def test_the_stacked_plot(res):
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["Cause 1", "Cause 2"]
     top = ax.collections[-1].get_paths()[0].vertices[:, 1].max()
     assert_allclose(top, res.predict(ROWS.head(1), "failure", [3]).iloc[0, 0])
-    with pytest.raises(ValueError, match="one row"):
+    with pytest.raises(ValueError, match="needs cause="):
         res.plot(ROWS)
+    curves = [line.get_ydata() for line in res.plot(ROWS, times=[1, 3], cause=2).lines]
+    assert_allclose(curves, res.predict(ROWS, times=[1, 3], cause=2))
     ax = res.plot(ROWS.head(1).assign(start=0.5), times=[0.5, 3], given="start")
     top = ax.collections[-1].get_paths()[0].vertices[:, 1].max()
     assert_allclose(top, res.predict(ROWS.head(1), "failure", [3], given=0.5).iloc[0, 0])

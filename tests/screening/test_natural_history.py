@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import sm_excess as sx
-from sm_excess.models.stage_shift import (
+from sm_excess.models.stage_shift.natural_history import (
     calibrated_hazards,
     case_fatality,
     implied_hazard,

@@ -1,0 +1,1 @@
+"""Stage shift in screening trials."""
