@@ -161,15 +161,17 @@ def _is_indicators(coding: Floats) -> bool:
 
 def draw_forest(
     results: Any,
+    ratios: pd.DataFrame,
     ax: Axes | None,
     alpha: float,
     names: str | Sequence[str] | None,
     labels: Mapping[str, str] | None,
     numbers: bool,
-    drawing: Drawing,
+    options: Mapping[str, object],
 ) -> Axes:
-    """Draw the ratios of the terms with these `names`, or of all that have one at all times."""
-    ratios, labels = results.exp_params(alpha, ratios_only=True), checked_labels(labels)
+    """Draw the `ratios` of the terms with these `names`, or of all that have one at all times."""
+    named, labels = ["ax", "alpha", "terms", "labels", "numbers"], checked_labels(labels)
+    drawing, _ = Drawing.split("plot_forest", options, named)
     terms = [
         term
         for own, among in equations(results)

@@ -228,7 +228,8 @@ class BaseModel(Saved, GenericLikelihoodModel, Generic[OwnResults]):
         repeated = sorted({name for name in names if names.count(name) > 1})
         if repeated:
             raise ValueError(
-                f"Two parameters would be called {listing(repeated)}. Rename the column."
+                f"Two parameters would be called {listing(repeated)}. If two formulas have that "
+                "term, leave it out of one: write : in place of *. Otherwise rename the column."
             )
         endog, exog = self._endog_and_exog()
         index = None if sample is None else sample.table.index

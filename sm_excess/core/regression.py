@@ -505,9 +505,8 @@ class RegressionResults(BaseResults):
         -------
         Axes
         """
-        named = ["ax", "alpha", "terms", "labels", "numbers"]
-        drawing, _ = Drawing.split("plot_forest", options, named)
-        return draw_forest(self, ax, alpha, terms, labels, numbers, drawing)
+        ratios = self.exp_params(alpha, ratios_only=True)
+        return draw_forest(self, ratios, ax, alpha, terms, labels, numbers, options)
 
     @describes_drawing
     def plot_effect(

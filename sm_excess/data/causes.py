@@ -24,6 +24,8 @@ StatusCodes: TypeAlias = Hashable | Sequence[Hashable]
 
 # Two times within this relative distance are the same time, computed in two ways.
 _SAME_TIME = 1e-6
+# So many real patients, whose times have ties, always include some who are censored.
+_RECORDED_ROWS = 100
 # So many who leave at the last time, all with one code, were censored there.
 _CROWD = 5
 
@@ -58,8 +60,8 @@ class CauseKeywords(CohortKeywords):
         The status of interest, a number or a word.
     censored : code or list of codes
         The status of censored rows. Every other code is a competing event. A status of
-        words needs it, as do numbers without a 0, unless they are only 1 and 2. ``[]`` says that
-        nobody is censored. Case and spaces do not make another code.
+        words needs it, as do numbers without a 0, such as R's 1 for alive and 2 for dead. ``[]``
+        says that nobody is censored. Case and spaces do not make another code.
     """
 
     cause: Hashable = 1
@@ -151,8 +153,8 @@ def _codes_are(selection: Selection, levels: list[object]) -> str:
 def refuse_unnamed_censoring(selection: Selection, codes: Sequence[object]) -> None:
     """Refuse numeric `codes` of events with no 0 in the whole column, if one may mean alive.
 
-    Only 1 and 2 pass, as in a simulation without censoring, unless one of them is a crowd that
-    leaves at the last time.
+    Only 1 and 2 pass, as in a simulation without censoring. They are also R's codes for alive and
+    dead. So not if a crowd leaves at the last time, or if 2 is the cause in what look like records.
     """
     if len(codes) < 2 or not all(isinstance(code, numbers.Real) and code for code in codes):
         return
@@ -163,7 +165,9 @@ def refuse_unnamed_censoring(selection: Selection, codes: Sequence[object]) -> N
     if status is None or time is None or is_listed or np.any(status == 0):
         return
     last = status[time == np.nanmax(time)]
-    if set(codes) != {1, 2} or (len(last) >= _CROWD and np.ptp(last) == 0):
+    is_recorded = len(time) >= _RECORDED_ROWS and pd.Series(time).duplicated().any()
+    may_be_dead = is_recorded and getattr(selection.keywords, "cause", None) == 2
+    if set(codes) != {1, 2} or may_be_dead or (len(last) >= _CROWD and np.ptp(last) == 0):
         raise ValueError(
             f"No row has 0, the code for censoring, so each of {listing(codes, 12)} would count as "
             "an event. Name the code of the living with censored=, or write censored=[] if nobody "

@@ -186,7 +186,8 @@ def event_indicator(status: Column, usage: str = "Surv(time, {})") -> Mask:
         example = int(codes[-1]) if isinstance(codes[-1], float) else codes[-1]
         raise ValueError(
             f"The event indicator {name} must be 0/1 or True/False, but holds {listing(codes)}. "
-            f"Say which value is the event, as in {usage.format(f'{name} == {example!r}')}."
+            f"Say which value is the event: if it is {example!r}, write "
+            f"{usage.format(f'{name} == {example!r}')}."
         )
     return values.to_numpy(dtype=float) == 1
 

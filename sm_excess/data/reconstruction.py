@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from sm_excess.data.frames import as_numbers
 from sm_excess.messages import check_count
-from sm_excess.numerics.arrays import Codes, Floats
+from sm_excess.numerics.arrays import Codes, Floats, quotient
 
 _MOST_POINTS, _MOST_COUNTS, _MOST_PATIENTS = 20_000, 1_000, 1_000_000
 # How far off a digitised point may be, as a share of each axis.
@@ -20,6 +20,7 @@ _JITTER = 0.02
 # No reading of a survival curve needs a larger change to make it monotone.
 _LARGEST_CHANGE = 0.25
 _HALVINGS = 16
+_MOST_UNREAD_EVENTS = 10
 # The fall between two points is spread over at most this many times.
 _MOST_PIECES = 10
 
@@ -68,6 +69,7 @@ def reconstruct(
     _refuse_contradictions(time, curve, starts, counts)
     time, curve = _with_falls_spread(time, curve, counts[0])
     if events is None:
+        _refuse_unread_tail(time, curve, starts, counts)
         rows = _patients(time, curve, starts, counts)
     else:
         check_count("events", events, 0, counts[0])
@@ -173,6 +175,19 @@ def _refuse_contradictions(time: Floats, curve: Floats, starts: Floats, counts: 
                 f"Survival falls between times {starts[end]:g} and {time[-1]:g}, when nobody is "
                 "at risk."
             )
+
+
+def _refuse_unread_tail(time: Floats, curve: Floats, starts: Floats, counts: Codes) -> None:
+    """Refuse follow-up past the last point, if its hazard would have caused many more events."""
+    end, width = time[-1], time[-1] / 4
+    earlier = np.r_[1.0, curve][np.searchsorted(time, end - width)]
+    hazard = quotient(earlier - curve[-1], np.array(width * (earlier + curve[-1]) / 2))
+    if hazard * (counts[1:] @ np.diff(np.maximum(starts, end))) > _MOST_UNREAD_EVENTS:
+        last = starts[counts > 0][-1]
+        raise ValueError(
+            f"The curve stops at time {end:g}, while it is still falling, but patients are at risk "
+            f"until {last:g}. Read it to its end, even if that is flat; or end at_risk at {end:g}."
+        )
 
 
 def _with_falls_spread(time: Floats, curve: Floats, size: int) -> tuple[Floats, Floats]:

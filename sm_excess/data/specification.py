@@ -294,9 +294,10 @@ class Sample:
             return given
         is_array = not isinstance(given, str | pd.Series) and np.shape(given) == (count,)
         if self.source is None and isinstance(given, str) and given not in self.table.columns:
+            remedy = "Pass the rows as exog" if name == "by" else "Give the values as an array"
             raise ValueError(
                 f"{name} names {given!r}, but a saved or copied model keeps only the columns that "
-                f"it used ({listing(self.table.columns, 12)}). Give the values as an array."
+                f"it used ({listing(self.table.columns, 12)}). {remedy}."
             )
         if self.source is None or (is_array and count != len(self.source.data)):
             return per_row(self.table.to_frame(), name, given)
@@ -306,7 +307,7 @@ class Sample:
 
 NO_SAMPLE = (
     "This needs the fitted rows, which remove_data() has removed or which stay in their sites or "
-    "partitions. Predictions for new rows still work: pass them as exog."
+    "partitions. Of the results' methods, predictions still work for new rows, given as exog."
 )
 
 

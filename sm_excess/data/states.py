@@ -47,6 +47,7 @@ _MEANS_DEATH = re.compile(r"\b(dead|death|died|deceased)\b")
 _CENSORED = "censored"
 # The shortest stay that is made up, as a share of the longest follow-up.
 _SHORTEST = 1e-4
+_FEWEST_TIES = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -325,9 +326,10 @@ def state_rows(
     """A row for each stay in a state, from a row for each patient.
 
     Each patient goes through the events in the order of their times, and is followed until the
-    latest time in any of the columns. Events at the same time happen in the order of `events`: the
-    earlier one moves back by half the usual step between times, or less if there is no room. Those
-    at time 0 move forward.
+    latest time in any of the columns, or until death. The last of the `events` counts as that if
+    it ends most of its patients' follow-up. Events at the same time happen in the order of
+    `events`: the earlier one moves back by half the usual step between times, or less if there is
+    no room. Those at time 0 move forward.
 
     Parameters
     ----------
@@ -338,7 +340,7 @@ def state_rows(
     events : dict
         For each other state, the columns of its time and of its 0/1 indicator, as in
         ``{"relapse": ("rtime", "relapsed"), "dead": ("time", "died")}``. The time of an event that
-        did not happen may be blank.
+        did not happen may be blank. An indicator of progression must not count deaths.
     id : str, optional
         The patient's column: by default ``"id"`` if there is one, and else the index.
     completed : bool, optional
@@ -368,7 +370,8 @@ def state_rows(
         for each in zip(*(_event(frame, ids, *pair) for pair in events.values()), strict=True)
     )
     refuse_patients(np.isnan(times).all(axis=0), ids, "There is no time of follow-up")
-    is_death = happened & np.array([[means_death(name)] for name in events])
+    _refuse_composite(list(events), times, happened)
+    is_death = happened & _are_final(list(events), times, happened)[:, None]
     end = np.where(is_death.any(axis=0), 0.0, np.nanmax(times, axis=0))
     times = np.where(happened, times, np.inf)
     order = _in_order(times)
@@ -454,6 +457,28 @@ def _event(frame: pd.DataFrame, ids: pd.Series, time: str, status: str) -> tuple
     refuse_patients(happened & np.isnan(times), ids, f"The event has no {time}")
     refuse_patients((times < 0) | np.isinf(times), ids, f"{time} is negative or infinite")
     return times, happened
+
+
+def _are_final(names: list[Hashable], times: Floats, happened: Mask) -> Mask:
+    """The states that end follow-up: by their name, or as it does end there for most patients."""
+    later = times[None] > times[:, None] * (1 + DOUBLE_TOLERANCE)
+    goes_on, is_left = later.any(axis=1) & happened, (later & happened).any(axis=1) & happened
+    is_end = (2 * goes_on.sum(axis=1) < happened.sum(axis=1) - 2) & ~is_left.any(axis=1)
+    is_last = np.arange(len(names)) == len(names) - 1
+    return np.array(list(map(means_death, names))) | (is_end & is_last)
+
+
+def _refuse_composite(names: list[Hashable], times: Floats, happened: Mask) -> None:
+    """Refuse an event that counts the last one too, as progression-free survival counts death."""
+    for name, time, own in zip(names[:-1], times, happened, strict=False):
+        ties = np.sum(happened[-1] & np.isclose(time, times[-1]))
+        if own[happened[-1]].all() and ties >= max(_FEWEST_TIES, happened[-1].sum() / 20):
+            raise ValueError(
+                f"Everyone who reaches {names[-1]!r} also has {name!r}, {ties} of them at the same "
+                "time, as if its indicator counted both, like that of progression-free survival. "
+                "Set it to 0 where the two times are equal; or, if it did come first there, make "
+                "its time a little earlier."
+            )
 
 
 def _in_order(times: Floats) -> Codes:

@@ -72,6 +72,8 @@ _MOST_DISTINCT = len(COLOURS) * len(_LINE_STYLES)
 _MOST_BANDS, _MOST_RISK_ROWS, _MOST_AUTOMATIC_PANELS = 12, 8, 23
 # The upper limit of net survival stretches the axis no further than this.
 _HIGHEST_SURVIVAL_LIMIT = 1.2
+# One model among several stretches the axis to at most this many times the usual model's height.
+_SOARING = 5
 # On a log axis, a band stretches the axis by at most this many powers of ten.
 _MOST_DECADES = 2
 # More ticks than this cannot be told apart in print.
@@ -463,9 +465,10 @@ def _draw_band(ax: Axes, parts: list[Array], line: Line2D, chart: Chart) -> None
 def _draw_fits(ax: Axes, curves: Sequence[Curve], lines: Sequence[Line2D]) -> None:
     """One model is dashed in the groups' colours. Several differ by colour and by marker.
 
-    With several models, the dashes show the group; if there is only one group, the model.
+    With several models, the dashes show the group; if there is only one group, the model. One that
+    soars far above most of the others runs off the axes.
     """
-    is_one = len(curves[0].fits) == 1
+    is_one, (low, high) = len(curves[0].fits) == 1, ax.dataLim.intervaly
     has_groups = len({curve.label for curve in curves}) > 1
     for model, fits in enumerate(zip(*(curve.fits for curve in curves), strict=True)):
         for group, (fit, line) in enumerate(zip(fits, lines, strict=True)):
@@ -481,6 +484,9 @@ def _draw_fits(ax: Axes, curves: Sequence[Curve], lines: Sequence[Line2D]) -> No
             else:
                 style["linestyle"] = _LINE_STYLES[model % len(_LINE_STYLES)]
             ax.plot(fit.x, fit.y, label=None if group else as_text(fit.label), **style)
+    if len(curves[0].fits) > 2 and ax.get_yscale() == "linear":
+        usual = np.median([np.fmax.reduce(fit.y) for curve in curves for fit in curve.fits])
+        ax.dataLim.y1 = np.fmin(ax.dataLim.y1, max(high, low + _SOARING * (usual - low)))
 
 
 def _draw_beside(ax: Axes, curves: Sequence[Curve], lines: Sequence[Line2D], chart: Chart) -> None:

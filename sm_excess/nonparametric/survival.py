@@ -615,7 +615,7 @@ class KaplanMeierResults(SurvivalCurves):
         times: ArrayLike | None = None,
         alpha: float = 0.05,
         *,
-        which: Literal["survival", "rmst"] = "survival",
+        which: Literal["survival", "failure", "rmst"] = "survival",
         given: float | None = None,
         ci_scale: IntervalScale = "loglog",
         reference: Reference | None = None,
@@ -629,8 +629,8 @@ class KaplanMeierResults(SurvivalCurves):
             By default each group's own times of death and its end of follow-up.
         alpha : float
             The intervals have the level ``1 - alpha``.
-        which : {"survival", "rmst"}
-            Survival, or the restricted mean: the area under it from 0, or from `given`.
+        which : {"survival", "failure", "rmst"}
+            Survival, 1 minus it, or the restricted mean: the area under it from 0 or `given`.
         given : float, optional
             For those alive at this time. `times` still count from 0.
         ci_scale : {"loglog", "log"}
@@ -693,10 +693,10 @@ class KaplanMeierResults(SurvivalCurves):
     def _quantity(
         self, which: str = "survival", given: float | None = None, ci_scale: str = "loglog"
     ) -> Quantity:
-        check_choice("which", which, ["survival", "rmst"])
+        check_choice("which", which, ["survival", "failure", "rmst"])
         check_choice("ci_scale", ci_scale, get_args(IntervalScale))
         start, is_mean = start_time(given), which == "rmst"
-        label = "Restricted mean survival time" if is_mean else "Survival"
+        label = "Restricted mean survival time" if is_mean else which.capitalize()
         if given is not None:
             label += f", if alive at {given:g}"
         is_step = not (is_mean or self._settings.unit) and self._settings.breaks is None
@@ -705,16 +705,19 @@ class KaplanMeierResults(SurvivalCurves):
         if is_mean:
             return Quantity("life_years_lost", start, Scale("natural", lowest=0), caption, notes)
         scale = SURVIVAL if ci_scale == "loglog" else Scale("log", False, 0, 1)
+        scale = replace(scale, complement=which == "failure")
         return Quantity("observed", start, scale, caption, notes)
 
     def _estimate(
         self, at: int, request: MeasureRequest, quantity: Quantity, alpha: float
     ) -> Estimates:
         found = super()._estimate(at, request, quantity, alpha)
-        if request.which == "observed":
+        is_share = request.which == "observed"
+        if is_share and not quantity.scale.complement:
             return found
-        # The time lived is the span less the time lost.
-        span, exact = request.times - request.given, found.tabulated
+        # Failure is 1 less survival, and the time lived is the span less the time lost.
+        span = np.ones(len(request.times)) if is_share else request.times - request.given
+        exact = found.tabulated
         if exact is not None:
             own = span[exact.cells]
             exact = replace(exact, lower=own - exact.upper, upper=own - exact.lower)

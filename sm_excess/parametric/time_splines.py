@@ -26,7 +26,7 @@ from sm_excess.data.transforms import (
     quantile_knots,
     rounded_times,
 )
-from sm_excess.messages import check_count, listing
+from sm_excess.messages import CallError, check_count, listing
 from sm_excess.numerics.arrays import Floats
 from sm_excess.numerics.whitening import DesignSums
 from sm_excess.parametric.keywords import Knots, ParametricSettings
@@ -165,6 +165,7 @@ class SplineModel(ParametricModel):
         like: Specification[Any] | None,
         term: str | None = None,
     ) -> tuple[Specification[ParametricSettings], Sample]:
+        _refuse_factor_as_number(selection.designs)
         designs, alone = dict(selection.designs), [] if like else _tvc_alone(selection, rows)
         # A curve that starts at no effect needs a main effect for its level, unless it is additive.
         if alone and not selection.formulas["main"].absorbs_intercept:
@@ -238,6 +239,18 @@ def _learn_time_formula(selection: Selection, rows: Rows) -> Design:
     frequencies = Frequencies(None if rows.freq_weights is None else rows.freq_weights[events])
     known = selection.source.levels
     return learn_design(formula, selection.expressions, table, frequencies, known, time_columns)[0]
+
+
+def _refuse_factor_as_number(designs: Mapping[str, Design]) -> None:
+    """Refuse ``tvc="stage"`` beside ``C(stage)``, which would be a trend in the stage's code."""
+    for name, own in designs["tvc"].factors.items() if "tvc" in designs else ():
+        for text, factor in designs["main"].factors.items():
+            is_coded = text.startswith("C(") and factor.expression.variables == [name]
+            if is_coded and own.levels is None and len(factor.levels or ()) > 2:
+                raise CallError(
+                    f"{name} is a factor in the formula, but a number in tvc. There, write {text} "
+                    f"for a curve for each level, or I({name}) for a trend in its code."
+                )
 
 
 def _tvc_alone(selection: Selection, rows: Rows) -> list[str]:

@@ -288,6 +288,12 @@ class PredictionKeywords(Keywords):
             raise ValueError(
                 f"contrast={self.contrast!r} needs the rows to compare with: reference=."
             )
+        if self.reference is not None and pd.api.types.is_scalar(self.reference) and self.by:
+            example = {as_list(self.by)[0]: self.reference}
+            raise TypeError(
+                f"reference gives rows, not a group of by=. To compare levels in the same people, "
+                f"write average=True, at={{...}} and reference={example}."
+            )
         if self.agg_weights is not None and not self.is_averaged:
             raise ValueError("agg_weights weigh an average: give average=True.")
         if not _are_names(self.by):

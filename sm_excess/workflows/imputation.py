@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from scipy import special, stats
 from statsmodels.stats.contrast import ContrastResults
 
+from sm_excess.core.effects import draw_forest
 from sm_excess.core.regression import FitTask, RegressionModel, RegressionResults, predictor_of
 from sm_excess.core.summary import Report, Summary, limit_labels
 from sm_excess.data.expressions import names_in
@@ -153,6 +154,12 @@ def impute(
     positions = selection.chosen
     targets = [_Target(name, columns[name].iloc[positions], selection) for name in names]
     if not any(target.is_gap.any() for target in targets):
+        if any(values.isna().any() for values in columns.values()):
+            lacking = [name for name in predictors if name in frame and frame[name].isna().any()]
+            raise ValueError(
+                f"Every row that lacks {left_side} also lacks a predictor or its follow-up. Leave "
+                f"out {listing(lacking) or 'those rows'}, or fill it too, on the left side."
+            )
         raise ValueError(
             f"{left_side} has no missing value to fill. If a label such as 'Unknown' stands for "
             "one, replace it with NaN first."
@@ -393,6 +400,12 @@ class _Pooled(Displayed, SavedSteps):
 
     results: list[Any]
 
+    def __getattr__(self, name: str) -> Any:
+        problem = f"Pooled results have no {name}."
+        if not name.startswith("_") and hasattr(vars(self).get("results", [None])[0], name):
+            problem += f" Each data set's own have, as in pooled.results[0].{name}."
+        raise AttributeError(problem)
+
     def _to_record(self, remove_data: bool) -> SavedPooled:
         with warning_once():
             return SavedPooled([fit._to_record(remove_data) for fit in self.results])
@@ -492,6 +505,20 @@ class PooledResults(_Pooled):
         layout = self.results[0].exp_params(alpha, ratios_only)
         table = pd.concat([self.params, self.conf_int(alpha)], axis=1).loc[layout.index]
         return pd.DataFrame(quietly(np.exp)(table.to_numpy()), layout.index, layout.columns)
+
+    def plot_forest(
+        self,
+        ax: Axes | None = None,
+        alpha: float = 0.05,
+        *,
+        terms: str | Sequence[str] | None = None,
+        labels: Mapping[str, str] | None = None,
+        numbers: bool = True,
+        **options: object,
+    ) -> Axes:
+        """Draw the pooled ratios, as for a single fit."""
+        ratios = self.exp_params(alpha, ratios_only=True)
+        return draw_forest(self.results[0], ratios, ax, alpha, terms, labels, numbers, options)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The pooled coefficients as text, CSV, HTML or LaTeX, with ``1 - alpha`` intervals."""

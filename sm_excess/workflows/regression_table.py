@@ -254,7 +254,9 @@ def _column(fit: Any, alpha: float) -> pd.DataFrame:
         raise ValueError("The formula has no term to put in a table.")
     column = pd.DataFrame(cells, [*_COUNTS, "ratio", "p"]).T
     counted = "Patients" if _knows_patients(first) else "Rows"
-    return column.assign(kind=members[0]._ratios().label, counted=counted)
+    endings = getattr(first._spec.settings, "endings", None)
+    cause = f"Cause {endings.cause[0]}" if endings else ""
+    return column.assign(kind=members[0]._ratios().label, counted=counted, cause=cause)
 
 
 def _as_written(terms: list[Term], formula: str | None) -> list[Term]:
@@ -445,6 +447,12 @@ def _headings(fits: Any, labels: Mapping[str, str]) -> dict[str, str]:
 
 def _side_by_side(columns: Mapping[str, pd.DataFrame], alpha: float) -> pd.DataFrame:
     """The fits' cells in one table. The counts are shown once, unless the fits differ in them."""
+    if any(any(column.index.unique(0)) for column in columns.values()):
+        # A Fine-Gray fit goes beside the hazard of its cause.
+        columns = {
+            name: column.rename(index={"": column["cause"].dropna().iloc[0]}, level=0)
+            for name, column in columns.items()
+        }
     counts = _first_of([column[_COUNTS] for column in columns.values()])
     places = [pd.factorize(counts.index.get_level_values(level))[0] for level in (1, 0)]
     counts = counts.iloc[np.lexsort(places)]

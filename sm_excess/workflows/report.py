@@ -43,6 +43,7 @@ from sm_excess.numerics.parallel import run_tasks
 from sm_excess.numerics.steps import members, snapped
 from sm_excess.population.expected import refuse_wrong_units
 from sm_excess.prediction.request import requested_times
+from sm_excess.sites.partitions import holders_of
 from sm_excess.storage.records import record
 from sm_excess.storage.saved import File, Saved, write_file
 from sm_excess.workflows.report_lines import (
@@ -97,7 +98,8 @@ class ReportKeywords(EstimatorKeywords):
         Estimates at a time when fewer are at risk are withheld. With unequal weights, as Pohar
         Perme's are, this is the effective number.
     min_count : int
-        Counts from 1 to below this are withheld, and so are those that give one by subtraction.
+        Counts from 1 to below this are withheld, and so are those that give one by subtraction,
+        and estimates that rest on so few deaths.
     alpha : float
         The intervals have the level ``1 - alpha``.
     executor : concurrent.futures.Executor, optional
@@ -270,6 +272,8 @@ def survival_report(
     0  female       631      442      0.72  0.91
     1    male       753      453      0.62  0.83
     """
+    if holders_of(data) is not None:
+        raise TypeError("The report needs its rows in one frame. Across sites, use NetSurvival.")
     parsed = ReportKeywords.parse("survival_report", (), snapshot(keywords))
     source = Source.from_formula(formula, data, subset, caller_variables(eval_env))
     selection, groups = select_groups(source, parsed)
@@ -656,6 +660,7 @@ def _on_withholding(rules: Rules) -> str:
     if rules.min_count > 1:
         text += (
             f" Counts of fewer than {rules.min_count}, other than 0, are withheld, and so are "
-            "counts that would give one by subtraction."
+            "counts that would give one by subtraction. So are estimates that rest on so few "
+            "deaths, since they would give their number."
         )
     return text

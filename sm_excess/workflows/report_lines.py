@@ -135,7 +135,7 @@ def group_lines(
     is_mixed = len({window.approach for window in windows}) > 1
     for own, window, lines, shown in zip(followed, windows, curves, published, strict=True):
         _smooth_over_deaths(lines, rules)
-        lines |= dict(zip(COUNTS, shown, strict=True))
+        lines |= {"all_deaths": lines["deaths"]} | dict(zip(COUNTS, shown, strict=True))
         period = f"{window.label} {window.approach}" if is_mixed else window.label
         lines["period"] = np.full(len(rules.times), period, dtype=object)
         table += [_table_lines(lines, own, standard, window, at, rules) for at in rules.landmarks]
@@ -155,12 +155,22 @@ def _table_lines(
     if given:
         later = _lines(rows, standard, window.reach, lines["time"], given, rules)
         lines |= {name: later[name] for name in [*ESTIMATES, "note"]}
-        lines["deaths"] -= curve["deaths"][start]
+        for name in ("deaths", "all_deaths"):
+            lines[name] -= curve[name][start]
+    # Survival and its error would give a few deaths back exactly.
+    is_few = _are_few(lines["all_deaths"], rules) & ~np.isnan(lines["observed"])
+    lines["note"][is_few] = f"Fewer than {rules.min_count} deaths."
+    for name in ESTIMATES:
+        lines[name][is_few] = np.nan
     for name in _OF_DEATHS:
         lines[name][np.isnan(lines["deaths"])] = np.nan
     for at in np.flatnonzero(np.isnan([lines[name] for name in COUNTS]).any(axis=0)):
         lines["note"][at] = f"{lines['note'][at]} {_SMALL_COUNTS}".strip()
     return lines
+
+
+def _are_few(deaths: Floats, rules: Rules) -> Mask:
+    return (deaths > 1e-6) & (deaths < rules.min_count - 1e-6)
 
 
 def _drawn(curves: Sequence[Lines]) -> pd.DataFrame:
@@ -445,19 +455,21 @@ def _within_window(counts: Floats, is_cohort: bool, order: list[int], least: int
 def _smooth_over_deaths(lines: Lines, rules: Rules) -> None:
     """Make the curves straight between points `min_count` deaths apart, so that they date none.
 
-    The table's times are always among the points.
+    The table's times are among the points, unless so few have died that they are withheld.
     """
     if rules.min_count <= 1:
         return
     deaths, times = lines["deaths"].tolist(), rules.times
-    points, following = [0], [*rules.in_table, len(times) - 1]
+    is_few = _are_few(lines["deaths"], rules)
+    in_table = [at for at in rules.in_table if not is_few[at]]
+    points, following = [0], [*in_table, len(times) - 1]
     for at in range(1, len(times)):
         since = deaths[at] - deaths[points[-1]]
         until = deaths[following[bisect_left(following, at)]] - deaths[at]
-        if at in rules.in_table or min(since, until) >= rules.min_count:
+        if at in in_table or min(since, until) >= rules.min_count:
             points.append(at)
     for measure in ("net", "standardized"):
         is_withheld = np.isnan(lines[measure])
         for name in (measure, f"{measure}_lower", f"{measure}_upper"):
-            straight = np.interp(times, times[points], lines[name][points])
+            straight = np.interp(times, times[points], lines[name][points], right=np.nan)
             lines[name] = np.where(is_withheld, np.nan, straight)

@@ -284,7 +284,7 @@ def test_numbers_without_a_zero_need_the_code_of_the_living(model):
         model.from_formula("Surv(etime, event) ~ sex", closed, **cause)
     model.from_formula(shifted, data, censored=[], **cause)
     model.from_formula("Surv(etime, event * 2) ~ sex", data, subset="event > 0", **cause)
-    model.from_formula("Surv(etime, event) ~ sex", data[data.event > 0], **cause)
+    model.from_formula("Surv(etime, event) ~ sex", data[data.event > 0])
 
 
 def test_the_named_code_of_the_living_gives_the_incidence():
@@ -359,3 +359,16 @@ def test_words_for_the_living_are_no_competing_event(code):
         sx.CumulativeIncidence.from_formula(
             "Surv(time, cause) ~ 1", data, cause="Cancer", censored="Alive"
         )
+
+
+@pytest.mark.parametrize("model", [sx.CumulativeIncidence, sx.FineGray])
+def test_rs_codes_for_alive_and_dead_are_not_taken_for_two_causes(model):
+    data = sx.datasets.load_gbsg().assign(vital=lambda rows: rows["status"] + 1)
+    with pytest.raises(ValueError, match="No row has 0"):
+        model.from_formula("Surv(years, vital) ~ hormon", data, cause=2)
+
+
+def test_a_dotted_name_is_shown_how_to_be_quoted():
+    data = sx.datasets.load_gbsg().rename(columns={"nodes": "n.pos"})
+    with pytest.raises(ValueError, match=r"Q\('n.pos'\)"):
+        sx.SurvReg.from_formula("Surv(years, status) ~ n.pos", data)

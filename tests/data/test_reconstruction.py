@@ -168,3 +168,12 @@ def test_tied_deaths_read_at_both_corners_stay_at_their_visits():
     arm.loc[60:, "event"] = 0
     rows = sx.reconstruct(*digitised(arm, np.random.default_rng(0), 0), counts_at(arm, [0, 6, 12]))
     pd.testing.assert_frame_equal(rows, arm)
+
+
+def test_a_curve_that_was_not_read_to_the_end_of_the_table_is_refused():
+    time = np.arange(1, 25)
+    curve, table = np.exp(-time / 24), {t: round(300 * np.exp(-t / 24)) for t in range(0, 49, 6)}
+    with pytest.raises(ValueError, match="stops at time 24, .* at risk until 48"):
+        sx.reconstruct(time, curve, table)
+    flat = sx.reconstruct(np.r_[time, 48], np.r_[curve, curve[-1]], table)
+    assert flat.query("event == 1")["time"].max() <= 24

@@ -195,3 +195,22 @@ def test_an_unusual_word_for_the_living_is_not_taken_for_a_state():
     with pytest.raises(ValueError, match=r"'NED', 'dead' would count.*censored=\[\]"):
         fitted(rows.replace("censored", "NED"))
     assert fitted(rows.replace("censored", "NED"), censored="NED").llf == fitted(rows).llf
+
+
+def test_an_indicator_of_progression_that_counts_deaths_is_refused():
+    wide = pd.DataFrame(
+        {"pfs": [1.5, 2, 3, 4, 5], "os": [2.5, 2, 3, 4, 5], "died": [1, 1, 1, 1, 0]}
+    )
+    events = {"ill": ("pfs", "failed"), "gone": ("os", "died")}
+    with pytest.raises(ValueError, match="3 of them at the same time"):
+        sx.state_rows(wide.assign(failed=wide["died"]), "well", events)
+    rows = sx.state_rows(wide.assign(failed=wide["pfs"] < wide["os"]), "well", events)
+    assert rows["to"].tolist() == ["ill", "gone", "gone", "gone", "gone", "censored"]
+
+
+def test_follow_up_ends_in_a_last_state_that_ends_it_for_most():
+    wide = pd.DataFrame({"t1": [9.5, *range(1, 8)], "e1": 0, "t2": [2, *range(1, 8)], "e2": 1})
+    rows = sx.state_rows(wide, "tx", {"recovered": ("t1", "e1"), "failed": ("t2", "e2")})
+    assert rows["stop"].tolist() == wide["t2"].tolist()
+    followed = sx.state_rows(wide.assign(t1=9.5), "tx", {"a": ("t1", "e1"), "b": ("t2", "e2")})
+    assert (followed.groupby("id")["stop"].max() == 9.5).all()

@@ -237,3 +237,14 @@ def test_the_summary_says_why_a_late_estimate_is_nan():
     km = sx.KaplanMeier([1, 2, 3], status=[1, 1, 0]).fit()
     assert "nobody is at risk" in str(km.summary([2, 9]))
     assert "nobody is at risk" not in str(km.summary([2]))
+
+
+@pytest.mark.parametrize("asked", [{}, {"ci_scale": "log"}, {"given": 1}])
+def test_failure_is_one_minus_survival(asked):
+    res = sx.KaplanMeier.from_formula("Surv(years, status) ~ hormon", sx.datasets.load_gbsg()).fit()
+    times = [1, 1.001, 3] if "given" in asked else [0.01, 1, 3]
+    survival = res.summary_frame(times, **asked)
+    failure = res.summary_frame(times, which="failure", **asked)
+    mirrored = 1 - survival[["estimate", "ci_upper", "ci_lower"]]
+    assert_allclose(failure[["estimate", "ci_lower", "ci_upper"]], mirrored, atol=1e-12)
+    assert_allclose(failure["se"], survival["se"])

@@ -31,3 +31,13 @@ def test_it_is_the_fit_with_the_term_written_out(registry, model, status, option
 def test_a_term_that_the_formula_spans_is_not_added(registry):
     model = sx.RoystonParmar.from_formula("Surv(time, dead) ~ ns(age, 2)", registry, tvc="agec")
     assert "agec" not in model.exog_names
+
+
+@pytest.mark.parametrize("model", [sx.RoystonParmar, sx.FlexibleHazard])
+def test_a_factors_code_is_no_number_in_tvc_unless_that_is_said(model):
+    data, formula = sx.datasets.load_gbsg(), "Surv(years, status) ~ C(grade) + C(hormon)"
+    with pytest.raises(ValueError, match=r"write C\(grade\) for a curve"):
+        model.from_formula(formula, data, tvc="grade")
+    trend, each = (model.from_formula(formula, data, tvc=x) for x in ("I(grade)", "C(grade)"))
+    assert len(trend.exog_names) < len(each.exog_names)
+    assert len(model.from_formula(formula, data, tvc="hormon").exog_names) == len(trend.exog_names)

@@ -381,3 +381,23 @@ def test_a_subset_from_the_unimputed_column_is_refused():
     assert sx.fit_imputed(*call, subset=data.index % 3 == 1).results[0].nobs == 200
     pooled = sx.fit_imputed(*call, subset="stage == 'C'")
     assert pooled.results[0].nobs > (data["stage"] == "C").sum()
+
+
+def test_gaps_that_all_lack_a_predictor_name_it():
+    data = sx.datasets.simulate_registry(300, rng=0)
+    data.loc[:30, ["stage", "agec"]] = np.nan
+    with pytest.raises(ValueError, match="Leave out 'agec'"):
+        sx.impute(data, "stage ~ agec + male", time="time", event="dead")
+
+
+def test_the_forest_plot_has_the_pooled_ratios():
+    data = sx.datasets.simulate_registry(600, rng=0)
+    data["stage"] = data["stage"].mask(data.index % 4 == 0)
+    frames = sx.impute(data, "stage ~ agec", time="time", event="dead", m=3, rng=0)
+    pooled = sx.fit_imputed(sx.RoystonParmar, "Surv(time, dead) ~ stage", frames)
+    ax = pooled.plot_forest()
+    texts = [text.get_text() for text in ax.figure.findobj(lambda x: hasattr(x, "get_text"))]
+    ratio, lower, upper = pooled.exp_params().loc["stage[T.B]"]
+    assert any(all(f"{x:.2f}" in text for x in (ratio, lower, upper)) for text in texts)
+    with pytest.raises(AttributeError, match=r"results\[0\].plot_residuals"):
+        pooled.plot_residuals("stage")

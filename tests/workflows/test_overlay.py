@@ -308,3 +308,13 @@ def test_a_later_life_table_must_have_the_fits_rates(us_table, slip):
         sx.plot_fit(res, **population)
     with pytest.raises(ValueError, match="times the fit's bhazard"):
         sx.compare_units(res, "sex", 1, **population)
+
+
+def test_one_soaring_hazard_does_not_flatten_the_others():
+    rows = pd.DataFrame({"time": np.random.default_rng(0).weibull(2, 300).clip(max=1.5)})
+    call = "Surv(time, time < 1.5) ~ 1", rows
+    dists = ["gompertz", "weibull", "gamma", "lognormal"]
+    fits = {dist: sx.SurvReg.from_formula(*call, dist=dist).fit() for dist in dists}
+    top = sx.plot_fit(fits, which="hazard", horizon=8).get_ylim()[1]
+    hazards = {dist: fit.predict({}, "hazard", [8]).iloc[0, 0] for dist, fit in fits.items()}
+    assert hazards["weibull"] < top < hazards["gompertz"] / 10

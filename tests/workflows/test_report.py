@@ -627,3 +627,21 @@ def test_a_cohort_that_outlasts_the_data_is_not_subtracted_from_the_last_period(
     windows = {"cohorts": [(1995, 2005)], "periods": [(1995, 2000)]}
     report = sx.survival_report("Surv(time, dead) ~ 1", data, times=[1], **windows, **population)
     assert report.table["deaths"].isna().any()
+
+
+def test_no_estimate_or_curve_gives_back_a_few_deaths(population, tmp_path):
+    data = sx.datasets.simulate_registry(20_000, rng=0).query("age < 60 and stage == 'A'")
+    asked = {"formula": "Surv(time, dead) ~ area", "data": data.assign(area=data.index % 20)}
+    asked |= {"times": [1, 5], "given": [0, 1], **population}
+    shown, true = sx.survival_report(**asked), sx.survival_report(**asked, min_count=1).table
+    is_few = true["deaths"].between(1, 4) & true["net"].notna()
+    assert is_few.sum() > 5
+    assert shown.table.loc[is_few, "observed":"cif_other"].isna().all(axis=None)
+    assert shown.table["note"][is_few].str.startswith("Fewer than 5 deaths.").all()
+    assert_allclose(shown.table["net"][~is_few], true["net"][~is_few])
+    for area in true["area"][is_few & (true["given"] == 0) & (true["time"] == 1)]:
+        drawn = shown._groups[area].curves.set_index("time")["net"]
+        withheld = true.query("area == @area and given == 0 and time == 1")["net"].item()
+        assert not abs(drawn[1.0] - withheld) < 1e-4
+    shown.to_html(tmp_path / "report.html")
+    assert "Fewer than 5 deaths." in (tmp_path / "report.html").read_text()

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sized
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -260,6 +260,10 @@ class IncidenceResults(RegressionResults, SavedSteps):
         test = cumulative_score_test(fitted, n_sim, as_generator(rng), self.model.exog_names, label)
         test._pvalues[self._fit.infinite] = np.nan
         return test
+
+    def plot_residuals(self, *args: object, **keywords: object) -> NoReturn:
+        """Not available: to check a covariate's form, fit a spline of it and use `plot_effect`."""
+        raise NotImplementedError("To check a covariate's form, fit ns(x, 3) and use plot_effect.")
 
     @describes_drawing
     def plot(
