@@ -379,7 +379,7 @@ class Binder:
             # Python's `float` may be read beside a column, but a lone `type` is a missing column.
             is_builtin = name in BUILTINS or (len(names.read) > 1 and hasattr(builtins, name))
             if not (name in variables or name in found or is_builtin):
-                for dotted in re.findall(rf"\b{name}(?:\.\w+)+", text):
+                for dotted in re.findall(rf"\b{re.escape(name)}(?:\.\w+)+", text):
                     if dotted in self.data.columns:
                         raise ValueError(f"In a formula, write {dotted} as Q({dotted!r}).")
                 column(self.data, name, "the formula")  # raises the error for a missing column

@@ -223,9 +223,10 @@ def _vital_status(data: pd.DataFrame, dead: object, exit_: object, lacks_exit: A
     codes, levels = pd.factorize(status)
     if any(isinstance(level, str) or level not in (0, 1) for level in levels):
         name = dead if isinstance(dead, str) and dead.isidentifier() else "status"
+        first = listing(levels[:1])
         raise ValueError(
             f"dead must be 0/1 or True/False, but holds {listing(levels)}. Say which value is a "
-            f'death, as in dead="{name} == {listing(levels[:1])}".'
+            f'death: if it is {first}, write dead="{name} == {first}".'
         )
     died = np.array([*levels, np.nan], dtype=float)[codes]
     if not np.any(died == 0):

@@ -19,7 +19,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import factorial
 
 from sm_excess.data.rows import Rows
-from sm_excess.nonparametric.risk_sets import changes_of, squared, successive, within
+from sm_excess.nonparametric.risk_sets import changes_of, continued, squared, within
 from sm_excess.nonparametric.weighted_totals import (
     Effects,
     Increments,
@@ -248,7 +248,7 @@ def rejoined(rows: Rows) -> Rows:
     """The rows with follow-up that was merely split put together, since it has one influence."""
     if rows.person is None and rows.entry is not None and rows.age is not None:
         rows = replace(rows, person=_matched_people(rows))
-    earlier, later = successive(rows)
+    earlier, later = continued(rows)
     for values in (rows.weights, rows.freq_weights, rows.table_stratum, rows.smr, rows.stratum):
         if values is not None:
             is_same = values[earlier] == values[later]

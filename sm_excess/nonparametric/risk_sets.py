@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sm_excess.data.cohort import first_entry
+from sm_excess.data.cohort import first_entry, successive
 from sm_excess.data.frames import as_numbers
 from sm_excess.data.rows import Rows
 from sm_excess.numerics.arrays import Codes, Floats, Mask, quotient
@@ -42,7 +42,7 @@ def risk_counts(rows: Rows, times: Floats) -> dict[str, Floats]:
 def is_censored(rows: Rows) -> Mask:
     """The rows that end with no event of any cause, and are not continued by another."""
     found = ~rows.has_failed
-    found[successive(rows)[0]] = False
+    found[continued(rows)[0]] = False
     return found
 
 
@@ -104,14 +104,12 @@ def binomial_size(rows: Rows, times: Floats, survival: Floats) -> Floats:
     return np.fmin.accumulate(np.where(size > 0, size, np.nan))
 
 
-def successive(rows: Rows) -> tuple[Codes, Codes]:
+def continued(rows: Rows) -> tuple[Codes, Codes]:
     """The rows that stop where the same person's next row starts, and those next rows."""
     if rows.person is None or rows.entry is None:
         return np.arange(0), np.arange(0)
-    order = np.lexsort((rows.time, rows.person))
-    this, following = order[:-1], order[1:]
-    is_same = rows.person[this] == rows.person[following]
-    is_continued = is_same & (rows.time[this] == rows.entry[following])
+    this, following = successive(rows.person, rows.entry, rows.time)
+    is_continued = rows.time[this] == rows.entry[following]
     return this[is_continued], following[is_continued]
 
 

@@ -23,7 +23,7 @@ from sm_excess.exceptions import DelayedEntryWarning
 from sm_excess.messages import CallError, warn
 from sm_excess.nonparametric.estimates import Measure, TabulatedCurve
 from sm_excess.nonparametric.results import Groups, Tables, are_independent
-from sm_excess.nonparametric.risk_sets import changes_of, checked_breaks, risk_counts, successive
+from sm_excess.nonparametric.risk_sets import changes_of, checked_breaks, continued, risk_counts
 from sm_excess.nonparametric.weighted_totals import Increments, Steps, Weighting
 from sm_excess.numerics.arrays import Floats, Mask, quotient
 from sm_excess.numerics.steps import totals
@@ -154,7 +154,7 @@ def _with_lone_exits_hidden(rows: Rows, breaks: Floats, rules: Disclosure) -> Ro
     """The rows with an interval's deaths, or its censorings, at its middle if they are few."""
     interval = np.searchsorted(breaks, rows.time)
     is_within = rows.time < breaks.take(interval, mode="clip")
-    is_within[successive(rows)[0]] = False
+    is_within[continued(rows)[0]] = False
     kind = np.where(is_within, 2 * interval + rows.event, 0)
     start = np.maximum(breaks[interval - 1], rows.entries)
     middle = (start + breaks.take(interval, mode="clip")) / 2
