@@ -21,6 +21,7 @@ from numpy.typing import ArrayLike
 from statsmodels.base import wrapper
 from statsmodels.base.model import GenericLikelihoodModel
 
+from sm_excess.data.cohort import after_event
 from sm_excess.data.design import Design
 from sm_excess.data.specification import Sample, Settings, Specification
 from sm_excess.estimation.covariance import Units, with_sandwich
@@ -297,8 +298,9 @@ class BaseModel(Saved, GenericLikelihoodModel, Generic[OwnResults]):
         callback : callable, optional
             Called with the parameters after each iteration.
         cov_type : {"nonrobust", "HC0", "HC1", "cluster", "corrected"}, optional
-            By default the inverse information; with sampling weights, and in the competing-risks
-            models, the sandwich ``"HC0"``. ``"HC1"`` multiplies that by ``n / (n - k)``.
+            By default the inverse information; with sampling weights, with recurrent events and no
+            random effect, and in `FineGray` and `LogitCIF`, the sandwich ``"HC0"``, summed by
+            person. ``"HC1"`` multiplies that by ``n / (n - k)``.
             ``"corrected"`` allows for the choice of smoothing parameters and for the bias of
             smoothing. It is the default with penalised terms, unless `sp` is given.
         cov_kwds : dict, optional
@@ -323,6 +325,7 @@ class BaseModel(Saved, GenericLikelihoodModel, Generic[OwnResults]):
         >>> model.fit(cov_type="HC0").converged
         True
         """
+        cov_type = "HC0" if cov_type is None and self._has_recurrences else cov_type
         asked = FitKeywords.parse(method, maxiter, cov_type, cov_kwds, options, self._cov_types)
         model = self if asked.groups is None else self._with_known_clusters(asked.groups)
         units = model._units(asked.groups)
@@ -339,6 +342,14 @@ class BaseModel(Saved, GenericLikelihoodModel, Generic[OwnResults]):
             ending = "Converged" if fit.converged else "Did not converge"
             print(f"{ending} after {fit.iterations} iterations; llf {fit.llf:.4f}")
         return model._results(fit, None if asked.groups is None else units.clusters)
+
+    @property
+    def _has_recurrences(self) -> bool:
+        """Whether a person has several events, whose correlation no random effect models."""
+        rows = None if self._sample is None else self._sample.rows
+        if rows is None or rows.state is not None or rows.group is not None:
+            return False
+        return not self._spec.has_random_terms and bool(after_event(rows).any())
 
     def _estimate_with_reason(self, search: Search) -> Estimate:
         """`_estimate`, with a warning that says why if the search did not converge."""

@@ -238,7 +238,8 @@ class AgeStandard:
         if not isinstance(given, Mapping | pd.Series) or len(given) < 2:
             raise TypeError(
                 "age_standard must be a name such as 'ICSS1', or the weights of two or more age "
-                "groups, as in {'15-64': 0.42, '65+': 0.58}. For one by group, see the report."
+                "groups, as in {'15-64': 0.42, '65+': 0.58}. Only survival_report takes a "
+                "standard for each group."
             )
         labels, values = zip(*given.items(), strict=True)
         weights = as_numbers(list(values), "age_standard")

@@ -24,7 +24,7 @@ StatusCodes: TypeAlias = Hashable | Sequence[Hashable]
 
 # Two times within this relative distance are the same time, computed in two ways.
 _SAME_TIME = 1e-6
-# So many real patients, whose times have ties, always include some who are censored.
+# From this many rows on, tied times show real records, in which someone is always censored.
 _RECORDED_ROWS = 100
 # So many who leave at the last time, all with one code, were censored there.
 _CROWD = 5
@@ -153,8 +153,9 @@ def _codes_are(selection: Selection, levels: list[object]) -> str:
 def refuse_unnamed_censoring(selection: Selection, codes: Sequence[object]) -> None:
     """Refuse numeric `codes` of events with no 0 in the whole column, if one may mean alive.
 
-    Only 1 and 2 pass, as in a simulation without censoring. They are also R's codes for alive and
-    dead. So not if a crowd leaves at the last time, or if 2 is the cause in what look like records.
+    Only 1 and 2 pass, as in a simulation without censoring. But they are also R's codes for alive
+    and dead, so they are refused if a crowd leaves at the last time, or with ``cause=2`` in real
+    records.
     """
     if len(codes) < 2 or not all(isinstance(code, numbers.Real) and code for code in codes):
         return

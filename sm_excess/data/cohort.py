@@ -124,7 +124,8 @@ def exact_times(selection: Selection) -> Rows:
             selection.index,
             f"The entry time {outcome['entry'].label} is not before the exit time "
             f"{exit_time.label}",
-            "Such rows are never at risk: leave them out with subset=.",
+            "Both must count from one origin, in one unit. If they do, such rows are never at "
+            "risk: leave them out with subset=.",
         )
     return Rows(time, np.ones(len(time), dtype=bool), entry)
 

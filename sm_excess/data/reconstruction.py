@@ -182,7 +182,8 @@ def _refuse_unread_tail(time: Floats, curve: Floats, starts: Floats, counts: Cod
     end, width = time[-1], time[-1] / 4
     earlier = np.r_[1.0, curve][np.searchsorted(time, end - width)]
     hazard = quotient(earlier - curve[-1], np.array(width * (earlier + curve[-1]) / 2))
-    if hazard * (counts[1:] @ np.diff(np.maximum(starts, end))) > _MOST_UNREAD_EVENTS:
+    unread = hazard * (counts[1:] @ np.diff(np.maximum(starts, end * (1 + _JITTER))))
+    if unread > max(_MOST_UNREAD_EVENTS, _JITTER * counts[0]):
         last = starts[counts > 0][-1]
         raise ValueError(
             f"The curve stops at time {end:g}, while it is still falling, but patients are at risk "

@@ -211,6 +211,11 @@ def bind(source: Source, keywords: CohortKeywords, formulas: Mapping[str, Formul
     response, bound = Response(source.response_name, parts), replace(source, caller=binder.taken)
     selection = Selection(bound, keywords, formulas, response, expressions, binder.table, columns)
     _refuse_outcome_as_covariate(selection)
+    if keywords.stated_unit not in (None, "years") and response.is_days_as_years:
+        raise ValueError(
+            f"{response.name} turns days into years, but time_unit is {keywords.stated_unit!r}. "
+            "It is the unit after any conversion: leave it out."
+        )
     if keywords.completed or keywords.guesses_unit or source.unit:
         selection = _with_unit(selection)
     if math.isclose(selection.unit, 1 / 12) and response.suggested_unit == "months":

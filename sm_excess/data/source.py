@@ -127,6 +127,12 @@ class Response:
         words = re.sub(r"[\W\d_]|(?<=[a-z])(?=[A-Z])", " ", _unquoted(time.text)).lower()
         return next((unit for unit, name in _UNIT_NAMES.items() if re.search(name, words)), None)
 
+    @property
+    def is_days_as_years(self) -> bool:
+        """Whether the exit times end in a division by the length of a year."""
+        time = self.parts.get("time")
+        return bool(time and re.fullmatch(r"[^*]*/ *36[56](\.\d*)?", time.text))
+
     def refuse_unstated_unit(self, purpose: str) -> None:
         """Refuse to take times for years, if their name says otherwise."""
         if (unit := self.suggested_unit) not in (None, "years"):

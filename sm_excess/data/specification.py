@@ -307,7 +307,7 @@ class Sample:
 
 NO_SAMPLE = (
     "This needs the fitted rows, which remove_data() has removed or which stay in their sites or "
-    "partitions. Of the results' methods, predictions still work for new rows, given as exog."
+    "partitions. predict and get_prediction still work for new rows, given as exog."
 )
 
 

@@ -47,7 +47,8 @@ _MEANS_DEATH = re.compile(r"\b(dead|death|died|deceased)\b")
 _CENSORED = "censored"
 # The shortest stay that is made up, as a share of the longest follow-up.
 _SHORTEST = 1e-4
-_FEWEST_TIES = 3
+# Fewer ties than these may be chance: with an event that counts death, or one that combines others.
+_FEWEST_TIES, _FEWEST_COMBINED = 3, 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -281,7 +282,10 @@ def _check(selection: Selection, stays: Rows, states: States) -> None:
     )
     remedy = "Leave out the rows after death."
     refuse(has_moved & is_final[now], f"Follow-up goes on after {final}", remedy)
-    remedy = "Times count from one origin, as in Surv(start, stop, to)."
+    remedy = (
+        "Times count from one origin, as in Surv(start, stop, to). Each stay is one row: of "
+        "mstate's rows for it, keep the one with status 1, or else any one, marked as censored."
+    )
     refuse(follows & (start < before * (1 - tolerance)), "Two stays overlap", remedy)
     remedy = "Each starts when the one before it stops."
     refuse(follows & (start > before * (1 + tolerance)), "There is a gap between two stays", remedy)
@@ -326,10 +330,13 @@ def state_rows(
     """A row for each stay in a state, from a row for each patient.
 
     Each patient goes through the events in the order of their times, and is followed until the
-    latest time in any of the columns, or until death. The last of the `events` counts as that if
-    it ends most of its patients' follow-up. Events at the same time happen in the order of
-    `events`: the earlier one moves back by half the usual step between times, or less if there is
-    no room. Those at time 0 move forward.
+    latest time in any of the columns, or until death. If no state is named as death, follow-up
+    ends in the last of the `events`, provided that nothing follows it and that most who reach it
+    have no later time.
+
+    Events at the same time happen in the order of `events`: the earlier one moves back by half the
+    usual step between times, or less if there is no room. Those at time 0 move forward. But an
+    event that always ties with an earlier one, such as "both of these", is entered directly.
 
     Parameters
     ----------
@@ -370,6 +377,7 @@ def state_rows(
         for each in zip(*(_event(frame, ids, *pair) for pair in events.values()), strict=True)
     )
     refuse_patients(np.isnan(times).all(axis=0), ids, "There is no time of follow-up")
+    happened = _without_parts(times, happened)
     _refuse_composite(list(events), times, happened)
     is_death = happened & _are_final(list(events), times, happened)[:, None]
     end = np.where(is_death.any(axis=0), 0.0, np.nanmax(times, axis=0))
@@ -416,9 +424,11 @@ def state_rows(
 
 def _check_arguments(frame: pd.DataFrame, start: Hashable, events: object) -> None:
     pairs = list(events.values()) if isinstance(events, Mapping) else []
-    if not pairs or not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
+    are_pairs = all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs)
+    if not (pairs and are_pairs and all(isinstance(x, Hashable) for own in pairs for x in own)):
         raise TypeError(
-            "events must give each state's time and indicator, as in {'dead': ('time', 'died')}."
+            "events must name the columns of each state's time and indicator, as in "
+            "{'dead': ('time', 'died')}."
         )
     assert isinstance(events, Mapping)
     if not isinstance(start, Hashable) or start in events or _CENSORED in (start, *events):
@@ -460,24 +470,46 @@ def _event(frame: pd.DataFrame, ids: pd.Series, time: str, status: str) -> tuple
 
 
 def _are_final(names: list[Hashable], times: Floats, happened: Mask) -> Mask:
-    """The states that end follow-up: by their name, or as it does end there for most patients."""
-    later = times[None] > times[:, None] * (1 + DOUBLE_TOLERANCE)
-    goes_on, is_left = later.any(axis=1) & happened, (later & happened).any(axis=1) & happened
-    is_end = (2 * goes_on.sum(axis=1) < happened.sum(axis=1) - 2) & ~is_left.any(axis=1)
-    is_last = np.arange(len(names)) == len(names) - 1
-    return np.array(list(map(means_death, names))) | (is_end & is_last)
+    """The states that end follow-up: those named as death, or else perhaps the last one.
+
+    That one does if no event ever follows it, and most who reach it have no later time.
+    """
+    is_final = np.array(list(map(means_death, names)))
+    later = (times > times[-1] * (1 + DOUBLE_TOLERANCE)) & happened[-1]
+    if not (is_final.any() or (later & happened).any()):
+        is_final[-1] = 2 * later.any(axis=0).sum() < happened[-1].sum() - 2
+    return is_final
+
+
+def _without_parts(times: Floats, happened: Mask) -> Mask:
+    """Which events happened, less those that another stands for at that moment.
+
+    An event that always comes with an earlier one, as "both" does, is entered directly.
+    """
+    kept = happened.copy()
+    for at in np.flatnonzero(happened.sum(axis=1) >= _FEWEST_COMBINED):
+        is_tied = np.isclose(times[:at], times[at], DOUBLE_TOLERANCE, 0) & happened[:at]
+        if is_tied.any(axis=0)[happened[at]].all():
+            kept[:at] &= ~(is_tied & happened[at])
+    return kept
 
 
 def _refuse_composite(names: list[Hashable], times: Floats, happened: Mask) -> None:
-    """Refuse an event that counts the last one too, as progression-free survival counts death."""
+    """Refuse an event that counts the last one too, as progression-free survival counts death.
+
+    Rounding makes ties too, but no more of them than gaps of a single step.
+    """
+    step = 2 * _half_step(times[happened]) * (1 + DOUBLE_TOLERANCE)
     for name, time, own in zip(names[:-1], times, happened, strict=False):
-        ties = np.sum(happened[-1] & np.isclose(time, times[-1]))
-        if own[happened[-1]].all() and ties >= max(_FEWEST_TIES, happened[-1].sum() / 20):
+        gaps = (times[-1] - time)[happened[-1]]
+        is_tied = abs(gaps) <= DOUBLE_TOLERANCE * time[happened[-1]]
+        ties, near = is_tied.sum(), np.sum(~is_tied & (gaps <= step))
+        if own[happened[-1]].all() and ties >= max(_FEWEST_TIES, len(gaps) / 20, 2 * near):
             raise ValueError(
                 f"Everyone who reaches {names[-1]!r} also has {name!r}, {ties} of them at the same "
-                "time, as if its indicator counted both, like that of progression-free survival. "
-                "Set it to 0 where the two times are equal; or, if it did come first there, make "
-                "its time a little earlier."
+                "time. If its indicator counts both, as that of progression-free survival does, "
+                "set it to 0 where the times are equal. If it did come first there, make its time "
+                "a little earlier."
             )
 
 

@@ -34,7 +34,7 @@ from sm_excess.population.expected import expected_deaths
 _SUBSAMPLE_ROWS = 2048
 # With fewer events in the subsample, a regression on it is mostly noise.
 _FEWEST_REGRESSION_EVENTS = 200
-# Only its penalty may determine a column, which then starts at 0.
+# The rows may leave a penalised column undetermined. This ridge then starts it at 0.
 _RIDGE = 1e-12
 
 # With delayed entry a negative hazard raises the likelihood without limit. So parameters are

@@ -485,7 +485,7 @@ def _draw_fits(ax: Axes, curves: Sequence[Curve], lines: Sequence[Line2D]) -> No
                 style["linestyle"] = _LINE_STYLES[model % len(_LINE_STYLES)]
             ax.plot(fit.x, fit.y, label=None if group else as_text(fit.label), **style)
     if len(curves[0].fits) > 2 and ax.get_yscale() == "linear":
-        usual = np.median([np.fmax.reduce(fit.y) for curve in curves for fit in curve.fits])
+        usual = np.median([[np.fmax.reduce(fit.y) for fit in own.fits] for own in curves], 1).max()
         ax.dataLim.y1 = np.fmin(ax.dataLim.y1, max(high, low + _SOARING * (usual - low)))
 
 

@@ -65,7 +65,7 @@ class Causes:
         names = self.names
         cause = names[0] if cause is None and len(names) == 1 else speller(names)(cause)
         if cause not in names:
-            raise ValueError(f"Say which cause, with cause= one of {listing(names, 12)}.")
+            raise ValueError(f"Say which cause, with cause=. This fit has {listing(names, 12)}.")
         return names.index(cause)
 
     def of_interest(self, rows: Rows, cause: int) -> Rows:

@@ -108,8 +108,10 @@ class ParametricKeywords(LifeTableKeywords):
 
     def _check_random_effect(self) -> None:
         describes_effect = self.frailty or self.re_formula or self.quad_points
-        if self.groups is None and (describes_effect or (self.recurrent and self.id is None)):
+        if self.groups is None and describes_effect:
             raise ValueError("A random effect needs its clusters: give groups=.")
+        if self.recurrent and self.groups is None and self.id is None:
+            raise ValueError("recurrent=True needs the person as id=, or clusters as groups=.")
         has_slope = self.slope is not None
         if self.quad_points is not None:
             most = MOST_POINTS_WITH_SLOPE if has_slope else MOST_POINTS

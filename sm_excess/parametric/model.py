@@ -268,6 +268,13 @@ class ParametricModel(RegressionModel[ParametricResults]):
         return ("corrected", *usual) if self._chooses_smoothing else (*usual, "corrected")
 
     @property
+    def _has_recurrences(self) -> bool:
+        if self._summed is None:
+            return super()._has_recurrences
+        given = self._summed.analysis.call._keywords
+        return given.events_recur and given.groups is None and not self._spec.has_random_terms
+
+    @property
     def _chooses_smoothing(self) -> bool:
         is_penalized = bool(self._hazard_model.layout.penalties)
         return is_penalized and self._spec.settings.smoothing.sp is None

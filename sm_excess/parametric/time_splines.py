@@ -245,7 +245,7 @@ def _refuse_factor_as_number(designs: Mapping[str, Design]) -> None:
     """Refuse ``tvc="stage"`` beside ``C(stage)``, which would be a trend in the stage's code."""
     for name, own in designs["tvc"].factors.items() if "tvc" in designs else ():
         for text, factor in designs["main"].factors.items():
-            is_coded = text.startswith("C(") and factor.expression.variables == [name]
+            is_coded = text.startswith((f"C({name})", f"C({name},"))
             if is_coded and own.levels is None and len(factor.levels or ()) > 2:
                 raise CallError(
                     f"{name} is a factor in the formula, but a number in tvc. There, write {text} "

@@ -86,7 +86,8 @@ class QuadraturePanels:
             return terms.total(-2)
 
         def accumulate(values: Array) -> Array:
-            areas = values.reshape(*values.shape[:-2], -1, PANEL_POINTS, values.shape[-1]).sum(-2)
+            *leading, nodes, rows = values.shape
+            areas = values.reshape(*leading, nodes // PANEL_POINTS, PANEL_POINTS, rows).sum(-2)
             sums = np.concatenate([np.zeros_like(areas[..., :1, :]), areas.cumsum(-2)], axis=-2)
             return np.take_along_axis(sums, align(self.ranks[None], sums.ndim)[0], axis=-2)
 

@@ -402,8 +402,8 @@ class _Pooled(Displayed, SavedSteps):
 
     def __getattr__(self, name: str) -> Any:
         problem = f"Pooled results have no {name}."
-        if not name.startswith("_") and hasattr(vars(self).get("results", [None])[0], name):
-            problem += f" Each data set's own have, as in pooled.results[0].{name}."
+        if not name.startswith("_") and name in dir(vars(self).get("results", [None])[0]):
+            problem += f" For one data set, use pooled.results[0].{name}."
         raise AttributeError(problem)
 
     def _to_record(self, remove_data: bool) -> SavedPooled:

@@ -16,6 +16,7 @@ from sm_excess.core.effects import Term, checked_labels, equations, fixed_terms
 from sm_excess.core.summary import LATEX_ESCAPES, write_csv
 from sm_excess.data.design import Design
 from sm_excess.data.formula import Formula
+from sm_excess.data.frames import level_key
 from sm_excess.data.source import split_formula
 from sm_excess.graphics.display import Display, Displayed, as_plain_html
 from sm_excess.messages import (
@@ -255,7 +256,7 @@ def _column(fit: Any, alpha: float) -> pd.DataFrame:
     column = pd.DataFrame(cells, [*_COUNTS, "ratio", "p"]).T
     counted = "Patients" if _knows_patients(first) else "Rows"
     endings = getattr(first._spec.settings, "endings", None)
-    cause = f"Cause {endings.cause[0]}" if endings else ""
+    cause = str(endings.cause[0]) if endings else ""
     return column.assign(kind=members[0]._ratios().label, counted=counted, cause=cause)
 
 
@@ -447,12 +448,13 @@ def _headings(fits: Any, labels: Mapping[str, str]) -> dict[str, str]:
 
 def _side_by_side(columns: Mapping[str, pd.DataFrame], alpha: float) -> pd.DataFrame:
     """The fits' cells in one table. The counts are shown once, unless the fits differ in them."""
-    if any(any(column.index.unique(0)) for column in columns.values()):
+    owners = {owner for column in columns.values() for owner in column.index.unique(0) if owner}
+    headings = {level_key(owner.removeprefix("Cause ")): owner for owner in owners}
+    for name, column in columns.items():
         # A Fine-Gray fit goes beside the hazard of its cause.
-        columns = {
-            name: column.rename(index={"": column["cause"].dropna().iloc[0]}, level=0)
-            for name, column in columns.items()
-        }
+        if owners and (cause := column["cause"].dropna().iloc[0]):
+            heading = headings.get(level_key(cause), f"Cause {cause}")
+            columns = {**columns, name: column.rename(index={"": heading}, level=0)}
     counts = _first_of([column[_COUNTS] for column in columns.values()])
     places = [pd.factorize(counts.index.get_level_values(level))[0] for level in (1, 0)]
     counts = counts.iloc[np.lexsort(places)]

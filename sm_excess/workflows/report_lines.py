@@ -157,9 +157,11 @@ def _table_lines(
         lines |= {name: later[name] for name in [*ESTIMATES, "note"]}
         for name in ("deaths", "all_deaths"):
             lines[name] -= curve[name][start]
-    # Survival and its error would give a few deaths back exactly.
-    is_few = _are_few(lines["all_deaths"], rules) & ~np.isnan(lines["observed"])
-    lines["note"][is_few] = f"Fewer than {rules.min_count} deaths."
+    # Survival and its error would give a few deaths back exactly: those since the landmark, or by
+    # division those before it.
+    is_early = bool(given and _are_few(curve["all_deaths"][start], rules))
+    is_few = (_are_few(lines["all_deaths"], rules) | is_early) & ~np.isnan(lines["observed"])
+    lines["note"][is_few] = f"Fewer than {rules.min_count} {'earlier ' * is_early}deaths."
     for name in ESTIMATES:
         lines[name][is_few] = np.nan
     for name in _OF_DEATHS:
@@ -177,7 +179,7 @@ def _drawn(curves: Sequence[Lines]) -> pd.DataFrame:
     """What the chart shows: the standardised curves if there are any, and else the net ones."""
     every = {name: np.array([lines[name] for lines in curves]) for name in curves[0]}
     measure = "net" if np.isnan(every["standardized"]).all() else "standardized"
-    is_drawn = ~np.isnan(every[measure]).all(axis=1)
+    is_drawn = ~np.isnan(every[measure][:, 1:]).all(axis=1)
     # A chart needs few digits, and thousands of groups must fit in a saved file.
     numbers = {
         name: every[name][is_drawn].ravel().round(4)

@@ -235,3 +235,18 @@ def test_age_and_year_are_those_at_time_0():
         build(rows.assign(age=rows["age"] + rows["start"]), id="person")
     with pytest.raises(ValueError, match="time_unit="):
         build(DATA.assign(time=12 * DATA["time"]), life_table=None, age=None, period=(1996, 1999))
+
+
+@pytest.mark.parametrize("at_sites", [False, True])
+def test_recurrent_events_get_errors_that_allow_for_the_person(at_sites):
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(3 * rng.gamma(1, 1, 300))
+    stop = np.concatenate([np.r_[np.sort(rng.uniform(0, 1, count)), 1] for count in counts])
+    rows = pd.DataFrame({"person": np.arange(300).repeat(counts + 1), "stop": stop})
+    rows["start"] = rows.groupby("person")["stop"].shift(fill_value=0.0)
+    halves = {name: sx.Site(rows[rows["person"] % 2 == at]) for at, name in enumerate("AB")}
+    data = sx.Federation(halves) if at_sites else rows
+    options = {"dist": "exponential", "id": "person", "recurrent": True}
+    model = sx.SurvReg.from_formula("Surv(start, stop, stop < 1) ~ 1", data, **options)
+    assert_allclose(model.fit().bse, counts.std() / counts.mean() / np.sqrt(300), rtol=1e-5)
+    assert_allclose(model.fit(cov_type="nonrobust").bse, counts.sum() ** -0.5, rtol=1e-5)

@@ -142,3 +142,10 @@ def test_age_as_the_time_scale_is_not_taken_for_months():
     res = sx.SurvReg.from_formula("Surv(age, end, dead) ~ 1", data, bhazard="rate", dist="gompertz")
     hazard = res.fit().predict({}, "hazard", [80]).iloc[0, 0]
     assert hazard == pytest.approx(1e-5 * np.exp(0.09 * 80), rel=0.4)
+
+
+def test_the_unit_is_that_after_a_conversion():
+    data = sx.datasets.load_gbsg().assign(days=lambda rows: rows["years"] * 365.25)
+    with pytest.raises(ValueError, match="turns days into years"):
+        sx.SurvReg.from_formula("Surv(days / 365.25, status) ~ 1", data, time_unit="days")
+    sx.SurvReg.from_formula("Surv(days * 12 / 365.25, status) ~ 1", data, time_unit="months")

@@ -214,3 +214,27 @@ def test_follow_up_ends_in_a_last_state_that_ends_it_for_most():
     assert rows["stop"].tolist() == wide["t2"].tolist()
     followed = sx.state_rows(wide.assign(t1=9.5), "tx", {"a": ("t1", "e1"), "b": ("t2", "e2")})
     assert (followed.groupby("id")["stop"].max() == 9.5).all()
+
+
+def test_ties_from_rounding_and_stays_before_a_named_death_are_kept():
+    rng = np.random.default_rng(0)
+    ill = 1 + rng.exponential(12, 300)
+    wide = pd.DataFrame({"t1": ill.round(), "t2": (ill + rng.exponential(6, 300)).round(), "e": 1})
+    with pytest.warns(ZeroTimeWarning):
+        rows = sx.state_rows(wide, "well", {"ill": ("t1", "e"), "dead": ("t2", "e")})
+    assert (rows["to"] == "ill").sum() == 300
+    wide = pd.DataFrame({"t1": [5] * 6 + [9], "e1": 0, "t2": [5] * 6 + [2], "e2": 1})
+    rows = sx.state_rows(wide, "well", {"dead": ("t1", "e1"), "ill": ("t2", "e2")})
+    assert rows["stop"].iloc[-1] == 9
+
+
+def test_a_state_that_combines_two_events_is_entered_directly():
+    a, b = np.random.default_rng(0).uniform(1, 9, (2, 30))
+    wide = pd.DataFrame({"a": a, "b": b, "both": np.maximum(a, b), "yes": 1, "end": 10, "no": 0})
+    events = {name: (name, "yes") for name in ("a", "b", "both")} | {"dead": ("end", "no")}
+    rows = sx.state_rows(wide, "well", events)
+    paths = rows.groupby("id")["state"].agg(" ".join)
+    assert paths.tolist() == np.where(a < b, "well a both", "well b both").tolist()
+    assert_allclose(rows.query("to == 'both'")["stop"], wide["both"])
+    with pytest.raises(TypeError, match="name the columns"):
+        sx.state_rows(wide, "well", {"a": ("a", wide["a"].notna())})

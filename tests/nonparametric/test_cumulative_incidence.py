@@ -213,5 +213,5 @@ def test_one_of_all_the_causes_is_that_cause_alone(asked):
     found = every.summary_frame([60], cause=2, **asked)
     pd.testing.assert_frame_equal(found, alone.summary_frame([60], **asked))
     assert every.plot(cause=2, **asked).get_ylabel() == alone.plot(**asked).get_ylabel()
-    with pytest.raises(ValueError, match="cause= one of 2"):
+    with pytest.raises(ValueError, match="This fit has 2"):
         alone.summary_frame(cause=1)

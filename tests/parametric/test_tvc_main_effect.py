@@ -39,5 +39,6 @@ def test_a_factors_code_is_no_number_in_tvc_unless_that_is_said(model):
     with pytest.raises(ValueError, match=r"write C\(grade\) for a curve"):
         model.from_formula(formula, data, tvc="grade")
     trend, each = (model.from_formula(formula, data, tvc=x) for x in ("I(grade)", "C(grade)"))
+    assert "age" in model.from_formula(f"{formula} + C(age // 20)", data, tvc="age").exog_names
     assert len(trend.exog_names) < len(each.exog_names)
     assert len(model.from_formula(formula, data, tvc="hormon").exog_names) == len(trend.exog_names)

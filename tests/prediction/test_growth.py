@@ -108,7 +108,7 @@ def test_draws_of_an_average_are_the_averages_of_the_rows_draws():
     ("model", "keywords", "asked"),
     [
         (sx.RoystonParmar, {"tvc": "agec"}, {"which": "hazard"}),
-        (sx.RoystonParmar, {"link": "ah", "df": 1}, {}),
+        (sx.RoystonParmar, {"link": "ah", "df": 1}, {"which": "rmst"}),
         (sx.RoystonParmar, {"groups": "region"}, {"marginal": True, "which": "rmst"}),
         (sx.FlexibleHazard, {}, {"waning": (1, 2), "wane_to": {"clinic": 0}}),
         (sx.SurvReg, {}, {"given": 1}),

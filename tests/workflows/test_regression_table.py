@@ -275,7 +275,7 @@ def test_the_crude_fits_give_a_shared_warning_once():
 def test_a_fine_gray_fit_stands_beside_the_hazard_of_its_cause(crude):
     call = "Surv(etime, event) ~ age", sx.datasets.load_mgus2()
     fits = {"CS": sx.CauseSpecific.from_formula(*call)}
-    fits["FG"] = sx.FineGray.from_formula(*call, cause=2)
+    fits["FG"] = sx.FineGray.from_formula(*call, cause=2.0)
     table = sx.regression_table({k: model.fit() for k, model in fits.items()}, crude).to_frame()
     assert table.index.get_level_values("Cause").tolist() == ["Cause 1", "Cause 2"]
     assert (table.filter(regex="^FG.*ratio") != "").squeeze().tolist() == [False, True]

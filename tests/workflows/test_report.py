@@ -158,7 +158,7 @@ def test_a_total_is_shown_if_several_small_groups_hide_each_other(report, sizes,
 def test_conditional_lines_do_not_give_the_few_deaths_before_the_landmark(report):
     table = report(followed([0.5] * 2 + [3] * 10, [6] * 30), times=[5], given=[0, 1]).table
     assert table["deaths"].fillna(-1).tolist() == [12, -1]
-    assert table[["observed", "net"]].notna().to_numpy().tolist() == [[1, 1], [0, 1]]
+    assert table[["observed", "net"]].notna().to_numpy().tolist() == [[1, 1], [0, 0]]
 
 
 def test_a_period_does_not_give_the_number_at_risk_that_a_cohort_withholds(report):
@@ -634,14 +634,16 @@ def test_no_estimate_or_curve_gives_back_a_few_deaths(population, tmp_path):
     asked = {"formula": "Surv(time, dead) ~ area", "data": data.assign(area=data.index % 20)}
     asked |= {"times": [1, 5], "given": [0, 1], **population}
     shown, true = sx.survival_report(**asked), sx.survival_report(**asked, min_count=1).table
-    is_few = true["deaths"].between(1, 4) & true["net"].notna()
+    in_first_year = true.groupby("area")["deaths"].transform("first")
+    is_early = (true["given"] == 1) & in_first_year.between(1, 4)
+    is_few = (true["deaths"].between(1, 4) | is_early) & true["net"].notna()
     assert is_few.sum() > 5
     assert shown.table.loc[is_few, "observed":"cif_other"].isna().all(axis=None)
-    assert shown.table["note"][is_few].str.startswith("Fewer than 5 deaths.").all()
+    assert shown.table["note"][is_few].str.match("Fewer than 5 (earlier )?deaths.").all()
     assert_allclose(shown.table["net"][~is_few], true["net"][~is_few])
     for area in true["area"][is_few & (true["given"] == 0) & (true["time"] == 1)]:
-        drawn = shown._groups[area].curves.set_index("time")["net"]
+        drawn = shown._groups[area].curves.set_index("time")["net"].get(1.0, np.nan)
         withheld = true.query("area == @area and given == 0 and time == 1")["net"].item()
-        assert not abs(drawn[1.0] - withheld) < 1e-4
+        assert not abs(drawn - withheld) < 1e-4
     shown.to_html(tmp_path / "report.html")
     assert "Fewer than 5 deaths." in (tmp_path / "report.html").read_text()

@@ -362,6 +362,7 @@ def plot_stacked(
         times = start + (predictor.spec.totals.longest - start) * np.linspace(0, 1, 60) ** 2
     times = np.sort(requested_times(times))
     is_other = which not in (None, predictor.default_quantity)
+    options = {name: value for name, value in options.items() if value is not None}
     with warning_once():
         if not (is_other or options.keys() & {"reference", "state", "cause"}):
             areas = {
@@ -400,7 +401,7 @@ class HazardsResults(RegressionResults):
         """Draw the probabilities of the states, or the causes' cumulative incidence, stacked.
 
         With `state`, `cause`, `which` or `reference`, or for several rows or groups, it draws
-        curves with their bands instead.
+        curves with their bands instead. Those of the incidence need `cause`.
 
         Parameters
         ----------

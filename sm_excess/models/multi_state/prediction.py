@@ -388,7 +388,7 @@ class StatePredictor(WeightedStates):
             modifiers.pop("waning", None)
         timed = sorted(modifiers.keys() & {"floor", "waning"})
         if timed and move.is_reset and move.origin in self.states.entered:
-            other = {"floor": "fit with life_table=", "waning": "leave what wanes out of it"}
+            other = {"floor": "the fit a life_table=", "waning": "a formula without what wanes"}
             raise ValueError(
                 f"{timed[0]}= counts time from 0, so it cannot act on {code!r}, which has a reset "
                 f"clock. Give that transition a forward clock, or {other[timed[0]]}."
