@@ -124,6 +124,17 @@ def gap(data):
     return fitted_with_table().decompose("male", 1, **options).summary_frame()
 
 
+@cache
+def fitted_with_levels(levels):
+    data = registry().assign(level=np.random.default_rng(0).integers(levels, size=COHORT))
+    formula = "Surv(time, dead) ~ agec + stage + C(level)"
+    return sx.RoystonParmar.from_formula(formula, data, bhazard="rate").fit()
+
+
+def marginal_effects(levels, data):
+    return fitted_with_levels(levels).get_margeff(times=[5]).margeff.sum()
+
+
 def area_effects(data):
     res = sx.RoystonParmar.from_formula(f"{FORMULA} + ranef(area)", data, bhazard="rate").fit()
     res.summary()
@@ -397,6 +408,7 @@ WORKLOADS = [
     Workload(
         "Standardised survival, 20 times", standardised, {"rstpm2": "standardised"}, tolerance=1e-4
     ),
+    *(Workload(f"get_margeff, {n} levels", partial(marginal_effects, n)) for n in (20, 200)),
     Workload("Standardised years lost to 60 years", standardised_years_lost, tolerance=1e-6),
     *(
         Workload(
