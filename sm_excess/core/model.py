@@ -140,6 +140,7 @@ class FitKeywords:
     use_correction: bool
     warn_convergence: bool
     options: dict[str, object]
+    needs_sandwich: bool = False
 
     @classmethod
     def parse(
@@ -302,7 +303,8 @@ class BaseModel(Saved, GenericLikelihoodModel, Generic[OwnResults]):
             random effect, and in `FineGray` and `LogitCIF`, the sandwich ``"HC0"``, summed by
             person. ``"HC1"`` multiplies that by ``n / (n - k)``.
             ``"corrected"`` allows for the choice of smoothing parameters and for the bias of
-            smoothing. It is the default with penalised terms, unless `sp` is given.
+            smoothing, on top of any such sandwich. It is the default with penalised terms, unless
+            `sp` is given.
         cov_kwds : dict, optional
             For ``"cluster"``: ``groups``, a column name or an array, and ``use_correction``
             (True): Student's t on one less than the number of clusters, with statsmodels'
@@ -325,8 +327,9 @@ class BaseModel(Saved, GenericLikelihoodModel, Generic[OwnResults]):
         >>> model.fit(cov_type="HC0").converged
         True
         """
-        cov_type = "HC0" if cov_type is None and self._has_recurrences else cov_type
         asked = FitKeywords.parse(method, maxiter, cov_type, cov_kwds, options, self._cov_types)
+        if cov_type in (None, "corrected") and self._has_recurrences:
+            asked = self._by_person(asked)
         model = self if asked.groups is None else self._with_known_clusters(asked.groups)
         units = model._units(asked.groups)
         start = None if start_params is None else model._as_start(start_params)
@@ -350,6 +353,16 @@ class BaseModel(Saved, GenericLikelihoodModel, Generic[OwnResults]):
         if rows is None or rows.state is not None or rows.group is not None:
             return False
         return not self._spec.has_random_terms and bool(after_event(rows).any())
+
+    def _by_person(self, asked: FitKeywords) -> FitKeywords:
+        """The usual covariance with a sandwich by person. A few people count as clusters."""
+        units = self._units(None)
+        are_few = units.freq_weights is None and Units(units.person, units.person).has_few_clusters
+        if not are_few or asked.cov_type == "corrected":
+            return replace(asked, needs_sandwich=True)
+        if not np.any(units.person):
+            return asked  # one person has no one to be compared with
+        return replace(asked, cov_type="cluster", groups=units.person)
 
     def _estimate_with_reason(self, search: Search) -> Estimate:
         """`_estimate`, with a warning that says why if the search did not converge."""
@@ -376,7 +389,7 @@ class BaseModel(Saved, GenericLikelihoodModel, Generic[OwnResults]):
     def _with_covariance(self, estimate: Estimate, units: Units, asked: FitKeywords) -> Fit:
         """The fit with the covariance asked for. Sampling weights always need a sandwich."""
         kind = asked.cov_type
-        if kind == "nonrobust" and self._spec.is_weighted:
+        if kind == "nonrobust" and (self._spec.is_weighted or asked.needs_sandwich):
             kind = "cluster" if units.has_few_clusters else "HC0"
         if kind == "nonrobust":
             return estimate.fit

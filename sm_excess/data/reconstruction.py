@@ -178,12 +178,12 @@ def _refuse_contradictions(time: Floats, curve: Floats, starts: Floats, counts: 
 
 
 def _refuse_unread_tail(time: Floats, curve: Floats, starts: Floats, counts: Codes) -> None:
-    """Refuse follow-up past the last point, if its hazard would have caused many more events."""
+    """Refuse follow-up past the last point, if its hazard would give a visible fall there."""
     end, width = time[-1], time[-1] / 4
     earlier = np.r_[1.0, curve][np.searchsorted(time, end - width)]
     hazard = quotient(earlier - curve[-1], np.array(width * (earlier + curve[-1]) / 2))
-    unread = hazard * (counts[1:] @ np.diff(np.maximum(starts, end * (1 + _JITTER))))
-    if unread > max(_MOST_UNREAD_EVENTS, _JITTER * counts[0]):
+    unread = hazard * np.diff(np.maximum(starts, end * (1 + _JITTER))) * (counts[1:] > 0)
+    if unread @ counts[1:] > _MOST_UNREAD_EVENTS and curve[-1] * unread.sum() > _JITTER:
         last = starts[counts > 0][-1]
         raise ValueError(
             f"The curve stops at time {end:g}, while it is still falling, but patients are at risk "

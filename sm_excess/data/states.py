@@ -330,9 +330,8 @@ def state_rows(
     """A row for each stay in a state, from a row for each patient.
 
     Each patient goes through the events in the order of their times, and is followed until the
-    latest time in any of the columns, or until death. If no state is named as death, follow-up
-    ends in the last of the `events`, provided that nothing follows it and that most who reach it
-    have no later time.
+    latest time in any of the columns, or until death. Follow-up also ends in the last of the
+    `events`, provided that nothing follows it and that most who reach it have no later time.
 
     Events at the same time happen in the order of `events`: the earlier one moves back by half the
     usual step between times, or less if there is no room. Those at time 0 move forward. But an
@@ -470,41 +469,38 @@ def _event(frame: pd.DataFrame, ids: pd.Series, time: str, status: str) -> tuple
 
 
 def _are_final(names: list[Hashable], times: Floats, happened: Mask) -> Mask:
-    """The states that end follow-up: those named as death, or else perhaps the last one.
+    """The states that end follow-up: those named as death, and perhaps the last one.
 
     That one does if no event ever follows it, and most who reach it have no later time.
     """
     is_final = np.array(list(map(means_death, names)))
     later = (times > times[-1] * (1 + DOUBLE_TOLERANCE)) & happened[-1]
-    if not (is_final.any() or (later & happened).any()):
-        is_final[-1] = 2 * later.any(axis=0).sum() < happened[-1].sum() - 2
+    if not (later & happened).any():
+        is_final[-1] |= 2 * later.any(axis=0).sum() < happened[-1].sum() - 2
     return is_final
 
 
 def _without_parts(times: Floats, happened: Mask) -> Mask:
     """Which events happened, less those that another stands for at that moment.
 
-    An event that always comes with an earlier one, as "both" does, is entered directly.
+    An event's parts are the earlier ones that all who reach it have had. If it always comes with
+    one of them, as "both" does, it is entered directly.
     """
     kept = happened.copy()
     for at in np.flatnonzero(happened.sum(axis=1) >= _FEWEST_COMBINED):
-        is_tied = np.isclose(times[:at], times[at], DOUBLE_TOLERANCE, 0) & happened[:at]
+        are_parts = happened[:at, happened[at]].all(axis=1, keepdims=True)
+        is_tied = np.isclose(times[:at], times[at], DOUBLE_TOLERANCE, 0) & are_parts
         if is_tied.any(axis=0)[happened[at]].all():
             kept[:at] &= ~(is_tied & happened[at])
     return kept
 
 
 def _refuse_composite(names: list[Hashable], times: Floats, happened: Mask) -> None:
-    """Refuse an event that counts the last one too, as progression-free survival counts death.
-
-    Rounding makes ties too, but no more of them than gaps of a single step.
-    """
-    step = 2 * _half_step(times[happened]) * (1 + DOUBLE_TOLERANCE)
+    """Refuse an event that may count the last too, as progression-free survival counts death."""
+    last = happened[-1]
     for name, time, own in zip(names[:-1], times, happened, strict=False):
-        gaps = (times[-1] - time)[happened[-1]]
-        is_tied = abs(gaps) <= DOUBLE_TOLERANCE * time[happened[-1]]
-        ties, near = is_tied.sum(), np.sum(~is_tied & (gaps <= step))
-        if own[happened[-1]].all() and ties >= max(_FEWEST_TIES, len(gaps) / 20, 2 * near):
+        ties = np.isclose(time[last], times[-1, last], DOUBLE_TOLERANCE, 0).sum()
+        if own[last].all() and ties >= max(_FEWEST_TIES, last.sum() / 20):
             raise ValueError(
                 f"Everyone who reaches {names[-1]!r} also has {name!r}, {ties} of them at the same "
                 "time. If its indicator counts both, as that of progression-free survival does, "

@@ -422,7 +422,7 @@ def _refitted(results: Any, factor: str) -> Any:
     covariance, options = results._fit.covariance, dict[str, Any]()
     if results._clusters is not None:
         options["cov_kwds"] = {"groups": results._clusters, "use_correction": results.use_t}
-    if results._clusters is not None or covariance.kind in ("HC0", "HC1"):
+    if results._clusters is not None or covariance.kind in ("nonrobust", "HC0", "HC1"):
         options["cov_type"] = covariance.kind
     return results.model._alone((factor,)).fit(**options)
 

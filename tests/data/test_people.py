@@ -237,16 +237,46 @@ def test_age_and_year_are_those_at_time_0():
         build(DATA.assign(time=12 * DATA["time"]), life_table=None, age=None, period=(1996, 1999))
 
 
+def recurrent_events(people):
+    """Each person's count of events in one year, and their rows."""
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(3 * rng.gamma(1, 1, people))
+    stop = np.concatenate([np.r_[np.sort(rng.uniform(0, 1, count)), 1] for count in counts])
+    rows = pd.DataFrame({"person": np.arange(people).repeat(counts + 1), "stop": stop})
+    rows["start"] = rows.groupby("person")["stop"].shift(fill_value=0.0)
+    return counts, rows.assign(z=rng.normal(size=people).repeat(counts + 1))
+
+
+def recurrent_model(data, terms="1"):
+    options = {"dist": "exponential", "id": "person", "recurrent": True}
+    return sx.SurvReg.from_formula(f"Surv(start, stop, stop < 1) ~ {terms}", data, **options)
+
+
 @pytest.mark.parametrize("at_sites", [False, True])
 def test_recurrent_events_get_errors_that_allow_for_the_person(at_sites):
-    rng = np.random.default_rng(0)
-    counts = rng.poisson(3 * rng.gamma(1, 1, 300))
-    stop = np.concatenate([np.r_[np.sort(rng.uniform(0, 1, count)), 1] for count in counts])
-    rows = pd.DataFrame({"person": np.arange(300).repeat(counts + 1), "stop": stop})
-    rows["start"] = rows.groupby("person")["stop"].shift(fill_value=0.0)
+    counts, rows = recurrent_events(300)
     halves = {name: sx.Site(rows[rows["person"] % 2 == at]) for at, name in enumerate("AB")}
-    data = sx.Federation(halves) if at_sites else rows
-    options = {"dist": "exponential", "id": "person", "recurrent": True}
-    model = sx.SurvReg.from_formula("Surv(start, stop, stop < 1) ~ 1", data, **options)
+    model = recurrent_model(sx.Federation(halves) if at_sites else rows)
     assert_allclose(model.fit().bse, counts.std() / counts.mean() / np.sqrt(300), rtol=1e-5)
     assert_allclose(model.fit(cov_type="nonrobust").bse, counts.sum() ** -0.5, rtol=1e-5)
+
+
+def test_recurrent_events_in_a_few_people_get_the_jackknife():
+    model = recurrent_model(recurrent_events(6)[1])
+    clustered = model.fit(cov_type="cluster", cov_kwds={"groups": "person"})
+    assert_allclose(model.fit().conf_int(), clustered.conf_int())
+    counts, rows = recurrent_events(1)
+    assert_allclose(recurrent_model(rows).fit().bse, counts**-0.5, rtol=1e-5)
+
+
+def test_the_smoothing_correction_adds_to_the_sandwich_of_recurrent_events():
+    model = recurrent_model(recurrent_events(300)[1], "s(z)")
+    results = model.fit()
+    assert results.cov_type == "corrected"
+    assert (results.bse >= model.fit(cov_type="HC0").bse * (1 - 1e-9)).all()
+
+
+def test_crude_ratios_keep_a_covariance_that_was_asked_for():
+    results = recurrent_model(recurrent_events(300)[1], "z").fit(cov_type="nonrobust")
+    *_, crude, _, adjusted, _ = sx.regression_table(results, crude=True).to_frame().iloc[-1]
+    assert crude == adjusted

@@ -177,3 +177,11 @@ def test_a_curve_that_was_not_read_to_the_end_of_the_table_is_refused():
         sx.reconstruct(time, curve, table)
     flat = sx.reconstruct(np.r_[time, 48], np.r_[curve, curve[-1]], table)
     assert flat.query("event == 1")["time"].max() <= 24
+
+
+def test_a_large_arm_must_be_read_while_it_visibly_falls():
+    months = np.arange(0, 49, 6)
+    at_risk = pd.Series(3000 * np.exp(-months / 20) * np.interp(months, [20, 48], [1, 0]), months)
+    read = np.linspace(0, 33.6, 1000)
+    with pytest.raises(ValueError, match="still falling"):
+        sx.reconstruct(read, np.exp(-read / 20), at_risk.round())

@@ -216,16 +216,28 @@ def test_follow_up_ends_in_a_last_state_that_ends_it_for_most():
     assert (followed.groupby("id")["stop"].max() == 9.5).all()
 
 
-def test_ties_from_rounding_and_stays_before_a_named_death_are_kept():
+def test_an_indicator_that_may_count_deaths_is_refused_in_rounded_times_too():
     rng = np.random.default_rng(0)
-    ill = 1 + rng.exponential(12, 300)
-    wide = pd.DataFrame({"t1": ill.round(), "t2": (ill + rng.exponential(6, 300)).round(), "e": 1})
+    ill, direct = rng.exponential(10, 400), rng.exponential(80, 400)
+    death = np.where(ill < direct, ill + rng.exponential(6, 400), direct)
+    wide = pd.DataFrame({"t1": np.ceil(np.minimum(ill, death)), "t2": np.ceil(death), "e": 1})
+    with pytest.raises(ValueError, match="progression-free"):
+        sx.state_rows(wide, "well", {"ill": ("t1", "e"), "dead": ("t2", "e")})
+
+
+def test_a_last_state_ends_follow_up_beside_a_named_death():
+    wide = pd.DataFrame({"t1": [5] * 8 + [9], "e1": [1] + [0] * 8, "t2": 5})
+    events = {"cancer death": ("t1", "e1"), "other causes": ("t2", "e2")}
+    rows = sx.state_rows(wide.assign(e2=1 - wide["e1"]), "well", events)
+    assert rows["stop"].tolist() == [5] * 9
+
+
+def test_an_event_that_ties_with_a_combined_state_by_chance_is_kept():
+    wide = pd.DataFrame({"a": np.arange(1.0, 13), "b": 20.0, "yes": 1, "once": [1] + [0] * 11})
+    events = {"a": ("a", "yes"), "b": ("b", "yes"), "relapse": ("b", "once"), "both": ("b", "yes")}
     with pytest.warns(ZeroTimeWarning):
-        rows = sx.state_rows(wide, "well", {"ill": ("t1", "e"), "dead": ("t2", "e")})
-    assert (rows["to"] == "ill").sum() == 300
-    wide = pd.DataFrame({"t1": [5] * 6 + [9], "e1": 0, "t2": [5] * 6 + [2], "e2": 1})
-    rows = sx.state_rows(wide, "well", {"dead": ("t1", "e1"), "ill": ("t2", "e2")})
-    assert rows["stop"].iloc[-1] == 9
+        rows = sx.state_rows(wide, "well", events)
+    assert rows["to"].value_counts().to_dict() == {"a": 12, "both": 12, "relapse": 1}
 
 
 def test_a_state_that_combines_two_events_is_entered_directly():
