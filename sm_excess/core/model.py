@@ -357,12 +357,12 @@ class BaseModel(Saved, GenericLikelihoodModel, Generic[OwnResults]):
     def _by_person(self, asked: FitKeywords) -> FitKeywords:
         """The usual covariance with a sandwich by person. A few people count as clusters."""
         units = self._units(None)
-        are_few = units.freq_weights is None and Units(units.person, units.person).has_few_clusters
-        if not are_few or asked.cov_type == "corrected":
+        are_single = units.freq_weights is None or np.all(units.freq_weights == 1)
+        if not (are_single and Units(units.person, units.person).has_few_clusters):
             return replace(asked, needs_sandwich=True)
         if not np.any(units.person):
             return asked  # one person has no one to be compared with
-        return replace(asked, cov_type="cluster", groups=units.person)
+        return replace(asked, needs_sandwich=True, groups=units.person)
 
     def _estimate_with_reason(self, search: Search) -> Estimate:
         """`_estimate`, with a warning that says why if the search did not converge."""

@@ -483,15 +483,16 @@ def _are_final(names: list[Hashable], times: Floats, happened: Mask) -> Mask:
 def _without_parts(times: Floats, happened: Mask) -> Mask:
     """Which events happened, less those that another stands for at that moment.
 
-    An event's parts are the earlier ones that all who reach it have had. If it always comes with
-    one of them, as "both" does, it is entered directly.
+    An event that always comes with an earlier one, as "both" does, is entered directly. Its parts
+    are those that it ever ties with alone: any other tie is chance.
     """
     kept = happened.copy()
     for at in np.flatnonzero(happened.sum(axis=1) >= _FEWEST_COMBINED):
-        are_parts = happened[:at, happened[at]].all(axis=1, keepdims=True)
-        is_tied = np.isclose(times[:at], times[at], DOUBLE_TOLERANCE, 0) & are_parts
-        if is_tied.any(axis=0)[happened[at]].all():
-            kept[:at] &= ~(is_tied & happened[at])
+        is_tied = np.isclose(times[:at], times[at], DOUBLE_TOLERANCE, 0)
+        is_tied &= happened[:at] & happened[at]
+        ties = is_tied.sum(axis=0)
+        if ties[happened[at]].all():
+            kept[:at] &= ~(is_tied & is_tied[:, ties == 1].any(axis=1, keepdims=True))
     return kept
 
 

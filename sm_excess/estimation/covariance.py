@@ -30,7 +30,7 @@ from sm_excess.numerics.arrays import (
     sum_by,
     triangular_factor,
 )
-from sm_excess.numerics.newton import Evaluation
+from sm_excess.numerics.newton import Evaluation, Objective, maximize
 from sm_excess.numerics.parallel import run_tasks
 from sm_excess.numerics.quadratic_forms import covariance_root
 from sm_excess.storage.records import record
@@ -41,6 +41,9 @@ from sm_excess.storage.saved import Saved
 _FEW_CLUSTERS, _FEW_EFFECTIVE = 30, 20
 # An eigenvalue or a correlation below this is treated as 0.
 _NEGLIGIBLE = 1e-6
+# A cluster that leaves less than this share of the information in some direction is refitted. The
+# refit replaces the Newton step if that misses by more than the same share of its length.
+_HALF = 0.5
 
 #: The estimates for one resample; None if it has none.
 Replicate: TypeAlias = Callable[[np.random.Generator], "Array | None"]
@@ -150,6 +153,37 @@ def cluster_steps(shares: Iterable[Evaluation], whiten: Array) -> tuple[Array, A
         steps.append((share.gradient @ whiten @ left[:, kept] / values[kept]) @ right[kept])
         alone.append(right[~kept])
     return np.array(steps), np.concatenate(alone)
+
+
+@quietly
+def refitted_share(
+    own: Evaluation, rest: Callable[[], Objective], point: Array, root: Array
+) -> Evaluation:
+    """A cluster's `own` share or, if its Newton step misses, one whose step is that of a refit.
+
+    `rest` makes the likelihood of the other rows, and `root` is one of the inverse information.
+    """
+    remaining = np.eye(len(root)) + root.T @ own.hessian @ root
+    left = np.linalg.eigvalsh(remaining)
+    if left.min() > _HALF or abs(left).min() < _NEGLIGIBLE:
+        return own
+    others, information = rest(), np.linalg.inv(root @ root.T)
+    # Any penalty is what the rows leave unexplained of the gradient of 0 and of the information.
+    whole = others(point) + own
+    penalty = information + whole.hessian
+
+    def objective(moved: Array) -> Evaluation:
+        change = moved - point
+        pull = penalty @ change
+        value = -(whole.gradient + pull / 2) @ change
+        return others(moved) + Evaluation(value, -whole.gradient - pull, -penalty)
+
+    found = maximize(objective, point)
+    gradient = information @ (point - found.point)
+    exact, step = gradient @ root, np.linalg.solve(remaining, own.gradient @ root)
+    if not found.is_clean or np.linalg.norm(step - exact) < _HALF * np.linalg.norm(exact):
+        return own
+    return Evaluation(own.value, gradient, np.zeros_like(own.hessian))
 
 
 def jackknife(estimate: Estimate, units: Units) -> tuple[Array, Array]:

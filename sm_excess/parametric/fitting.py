@@ -10,6 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from sm_excess.data.rows import Rows
+from sm_excess.estimation.covariance import refitted_share
 from sm_excess.estimation.fit import Estimate, FrailtyFit, Maximum, Posterior, Smoothing
 from sm_excess.estimation.frailty import (
     TOLERATED_ERROR,
@@ -25,7 +26,8 @@ from sm_excess.estimation.search import Search, default_starts
 from sm_excess.estimation.valid_curves import TOLERATED_RISE, FittedCurves
 from sm_excess.exceptions import FitWarning, QuadratureWarning
 from sm_excess.hazards.cumulative import CumulativeFamily
-from sm_excess.numerics.arrays import Array, Codes
+from sm_excess.numerics.arrays import Array, Codes, Mask
+from sm_excess.numerics.newton import Evaluation
 from sm_excess.parametric.keywords import ParametricSettings
 from sm_excess.population.expected import expected_deaths, expected_deaths_after
 
@@ -190,12 +192,22 @@ def with_unit_weights(rows: Rows, model: HazardModel) -> Rows:
 
 
 def _estimate(likelihood: CensoredLikelihood | FrailtyLikelihood, maximum: Maximum) -> Estimate:
+    optimum, root = maximum.optimum, maximum.inverse_root
+
+    def share(chosen: Mask) -> Evaluation:
+        own = likelihood.of_rows(chosen).evaluate(optimum.point)
+        if not (optimum.is_clean and own.is_finite) or len(optimum.binding) or chosen.all():
+            return own
+        return refitted_share(
+            own, lambda: likelihood.of_rows(~chosen).evaluate, optimum.point, root
+        )
+
     return Estimate(
         maximum.fit(likelihood.whitening),
-        inverse_root=maximum.inverse_root,
-        scores=lambda: likelihood.per_row(maximum.optimum.point, 1).jacobian(),
-        optimum=maximum.optimum,
-        share=lambda chosen: likelihood.of_rows(chosen).evaluate(maximum.optimum.point),
+        inverse_root=root,
+        scores=lambda: likelihood.per_row(optimum.point, 1).jacobian(),
+        optimum=optimum,
+        share=share,
     )
 
 

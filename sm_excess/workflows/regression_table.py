@@ -419,11 +419,12 @@ def _refitted(results: Any, factor: str) -> Any:
     """The same model with only this factor."""
     if isinstance(results, PooledResults):
         return PooledResults([_refitted(member, factor) for member in results.results])
-    covariance, options = results._fit.covariance, dict[str, Any]()
+    kind, options = results._fit.covariance.kind, dict[str, Any]()
     if results._clusters is not None:
-        options["cov_kwds"] = {"groups": results._clusters, "use_correction": results.use_t}
-    if results._clusters is not None or covariance.kind in ("nonrobust", "HC0", "HC1"):
-        options["cov_type"] = covariance.kind
+        groups = {"groups": results._clusters, "use_correction": results.use_t}
+        options = {"cov_type": "cluster", "cov_kwds": groups}
+    elif kind in ("nonrobust", "HC0", "HC1"):
+        options["cov_type"] = kind
     return results.model._alone((factor,)).fit(**options)
 
 

@@ -237,18 +237,18 @@ def test_age_and_year_are_those_at_time_0():
         build(DATA.assign(time=12 * DATA["time"]), life_table=None, age=None, period=(1996, 1999))
 
 
-def recurrent_events(people):
+def recurrent_events(people, rate=3):
     """Each person's count of events in one year, and their rows."""
     rng = np.random.default_rng(0)
-    counts = rng.poisson(3 * rng.gamma(1, 1, people))
+    counts = rng.poisson(rate * rng.gamma(1, 1, people))
     stop = np.concatenate([np.r_[np.sort(rng.uniform(0, 1, count)), 1] for count in counts])
     rows = pd.DataFrame({"person": np.arange(people).repeat(counts + 1), "stop": stop})
     rows["start"] = rows.groupby("person")["stop"].shift(fill_value=0.0)
     return counts, rows.assign(z=rng.normal(size=people).repeat(counts + 1))
 
 
-def recurrent_model(data, terms="1"):
-    options = {"dist": "exponential", "id": "person", "recurrent": True}
+def recurrent_model(data, terms="1", **options):
+    options = {"dist": "exponential", "id": "person", "recurrent": True} | options
     return sx.SurvReg.from_formula(f"Surv(start, stop, stop < 1) ~ {terms}", data, **options)
 
 
@@ -280,3 +280,26 @@ def test_crude_ratios_keep_a_covariance_that_was_asked_for():
     results = recurrent_model(recurrent_events(300)[1], "z").fit(cov_type="nonrobust")
     *_, crude, _, adjusted, _ = sx.regression_table(results, crude=True).to_frame().iloc[-1]
     assert crude == adjusted
+
+
+def test_few_people_are_clusters_beside_a_smooth_and_with_frequencies_of_one():
+    rows = recurrent_events(12)[1].assign(one=1)
+    rows["u"] = np.random.default_rng(1).normal(size=len(rows))
+    model = recurrent_model(rows, "z + s(u, df=4)")
+    results, clustered = model.fit(), model.fit(cov_type="cluster", cov_kwds={"groups": "person"})
+    assert results.use_t and (results.bse >= clustered.bse * (1 - 1e-9)).all()
+    crude = sx.regression_table(results, crude=True).to_frame().filter(like="Crude").loc["z"]
+    alone = sx.regression_table(recurrent_model(rows, "z").fit()).to_frame().loc["z"]
+    assert crude.iloc[0, 0] == alone.iloc[0, -2]
+    assert_allclose(
+        recurrent_model(rows, freq_weights="one").fit().bse, recurrent_model(rows).fit().bse
+    )
+
+
+@pytest.mark.parametrize("people", [8, 12, 20])
+def test_the_jackknife_stays_near_refits_when_one_person_has_many_of_the_events(people):
+    rows = recurrent_events(people, rate=12)[1]
+    each = (rows[rows["person"] != person] for person in range(people))
+    refits = [recurrent_model(rest, "z", dist="weibull").fit().params for rest in each]
+    exact = np.std(refits, axis=0) * np.sqrt(people - 1)
+    assert_allclose(recurrent_model(rows, "z", dist="weibull").fit().bse, exact, rtol=0.5)

@@ -250,3 +250,13 @@ def test_a_state_that_combines_two_events_is_entered_directly():
     assert_allclose(rows.query("to == 'both'")["stop"], wide["both"])
     with pytest.raises(TypeError, match="name the columns"):
         sx.state_rows(wide, "well", {"a": ("a", wide["a"].notna())})
+
+
+def test_a_state_of_any_two_events_is_entered_directly():
+    times = np.random.default_rng(0).uniform(1, 9, (30, 3))
+    wide = pd.DataFrame(times, columns=list("abc")).assign(two=np.median(times, axis=1))
+    for name in "abc":
+        wide[f"had_{name}"] = wide[name] <= wide["two"]
+    events = {name: (name, f"had_{name}") for name in "abc"} | {"two": ("two", "yes")}
+    rows = sx.state_rows(wide.assign(yes=1), "well", events)
+    assert rows.query("to != 'censored'")["to"].iloc[1::2].tolist() == ["two"] * 30
