@@ -41,9 +41,9 @@ from sm_excess.storage.saved import Saved
 _FEW_CLUSTERS, _FEW_EFFECTIVE = 30, 20
 # An eigenvalue or a correlation below this is treated as 0.
 _NEGLIGIBLE = 1e-6
-# A cluster that leaves less than this share of the information in some direction is refitted. The
-# refit replaces the Newton step if that misses by more than the same share of its length.
-_HALF = 0.5
+# A cluster is refitted if it leaves less than the first share of the information in some direction.
+# Its Newton step stands if it misses by less than the second share, so that sites mostly agree.
+_LEAST_LEFT, _NEAR_MISS = 0.5, 0.1
 
 #: The estimates for one resample; None if it has none.
 Replicate: TypeAlias = Callable[[np.random.Generator], "Array | None"]
@@ -157,15 +157,15 @@ def cluster_steps(shares: Iterable[Evaluation], whiten: Array) -> tuple[Array, A
 
 @quietly
 def refitted_share(
-    own: Evaluation, rest: Callable[[], Objective], point: Array, root: Array
+    own: Evaluation, rest: Callable[[], Objective], point: Array, root: Array, scale: float
 ) -> Evaluation:
     """A cluster's `own` share or, if its Newton step misses, one whose step is that of a refit.
 
     `rest` makes the likelihood of the other rows, and `root` is one of the inverse information.
     """
-    remaining = np.eye(len(root)) + root.T @ own.hessian @ root
-    left = np.linalg.eigvalsh(remaining)
-    if left.min() > _HALF or abs(left).min() < _NEGLIGIBLE:
+    left, directions = np.linalg.eigh(np.eye(len(root)) + root.T @ own.hessian @ root)
+    is_shared = abs(left) > _NEGLIGIBLE
+    if np.all(left[is_shared] > _LEAST_LEFT):
         return own
     others, information = rest(), np.linalg.inv(root @ root.T)
     # Any penalty is what the rows leave unexplained of the gradient of 0 and of the information.
@@ -178,12 +178,14 @@ def refitted_share(
         value = -(whole.gradient + pull / 2) @ change
         return others(moved) + Evaluation(value, -whole.gradient - pull, -penalty)
 
-    found = maximize(objective, point)
-    gradient = information @ (point - found.point)
-    exact, step = gradient @ root, np.linalg.solve(remaining, own.gradient @ root)
-    if not found.is_clean or np.linalg.norm(step - exact) < _HALF * np.linalg.norm(exact):
-        return own
-    return Evaluation(own.value, gradient, np.zeros_like(own.hessian))
+    found = maximize(objective, point, scale=scale)
+    gradient = (information + own.hessian) @ (point - found.point)
+    to_step = root @ directions[:, is_shared] / left[is_shared]
+    exact, step = gradient @ to_step, own.gradient @ to_step
+    length, step_length, miss = np.linalg.norm([exact, step, step - exact], axis=1)
+    # If a coefficient runs off without the cluster, the shorter move is the more telling.
+    is_better = found.is_clean or 0 < length < step_length
+    return replace(own, gradient=gradient) if is_better and miss > _NEAR_MISS * length else own
 
 
 def jackknife(estimate: Estimate, units: Units) -> tuple[Array, Array]:

@@ -199,7 +199,7 @@ def _estimate(likelihood: CensoredLikelihood | FrailtyLikelihood, maximum: Maxim
         if not (optimum.is_clean and own.is_finite) or len(optimum.binding) or chosen.all():
             return own
         return refitted_share(
-            own, lambda: likelihood.of_rows(~chosen).evaluate, optimum.point, root
+            own, lambda: likelihood.of_rows(~chosen).evaluate, optimum.point, root, likelihood.scale
         )
 
     return Estimate(

@@ -303,3 +303,20 @@ def test_the_jackknife_stays_near_refits_when_one_person_has_many_of_the_events(
     refits = [recurrent_model(rest, "z", dist="weibull").fit().params for rest in each]
     exact = np.std(refits, axis=0) * np.sqrt(people - 1)
     assert_allclose(recurrent_model(rows, "z", dist="weibull").fit().bse, exact, rtol=0.5)
+
+
+def test_the_jackknife_refits_whatever_the_weights_scale_or_a_level_of_one_person():
+    rows = recurrent_events(8, rate=12)[1]
+    busiest = rows["person"] == rows["person"].mode()[0]
+    rows = rows.assign(tiny=1e-9, only=busiest & (rows.index % 10 == 0))
+    usual = recurrent_model(rows, "z", dist="weibull").fit().bse
+    assert_allclose(
+        recurrent_model(rows, "z", dist="weibull", weights="tiny").fit().bse, usual, 1e-4
+    )
+    with_level = recurrent_model(rows, "z + only", dist="weibull").fit().bse
+    refits = []
+    for person in range(8):
+        rest = rows[rows["person"] != person]
+        terms = "z + only" if rest["only"].any() else "z"
+        refits.append(recurrent_model(rest, terms, dist="weibull").fit().params[usual.index])
+    assert_allclose(with_level[usual.index], np.std(refits, axis=0) * np.sqrt(7), rtol=0.1)
