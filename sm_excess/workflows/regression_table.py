@@ -447,15 +447,21 @@ def _headings(fits: Any, labels: Mapping[str, str]) -> dict[str, str]:
     return {text: text if is_shared[text] else heading for text, heading in headings.items()}
 
 
-def _side_by_side(columns: Mapping[str, pd.DataFrame], alpha: float) -> pd.DataFrame:
-    """The fits' cells in one table. The counts are shown once, unless the fits differ in them."""
+def _under_their_causes(columns: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+    """The columns, with a Fine-Gray fit beside the hazard of its cause."""
     owners = {owner for column in columns.values() for owner in column.index.unique(0) if owner}
     headings = {level_key(owner.removeprefix("Cause ")): owner for owner in owners}
+    placed = dict(columns)
     for name, column in columns.items():
-        # A Fine-Gray fit goes beside the hazard of its cause.
         if owners and (cause := column["cause"].dropna().iloc[0]):
             heading = headings.get(level_key(cause), f"Cause {cause}")
-            columns = {**columns, name: column.rename(index={"": heading}, level=0)}
+            placed[name] = column.rename(index={"": heading}, level=0)
+    return placed
+
+
+def _side_by_side(columns: Mapping[str, pd.DataFrame], alpha: float) -> pd.DataFrame:
+    """The fits' cells in one table. The counts are shown once, unless the fits differ in them."""
+    columns = _under_their_causes(columns)
     counts = _first_of([column[_COUNTS] for column in columns.values()])
     places = [pd.factorize(counts.index.get_level_values(level))[0] for level in (1, 0)]
     counts = counts.iloc[np.lexsort(places)]

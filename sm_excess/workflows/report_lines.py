@@ -159,8 +159,10 @@ def _table_lines(
             lines[name] -= curve[name][start]
     # Survival and its error would give a few deaths back exactly: those since the landmark, or by
     # division those before it.
-    is_early = bool(given and _are_few(curve["all_deaths"][start], rules))
-    is_few = (_are_few(lines["all_deaths"], rules) | is_early) & ~np.isnan(lines["observed"])
+    is_early = bool(given and _are_few(curve["all_deaths"][start], rules.min_count))
+    is_few = (_are_few(lines["all_deaths"], rules.min_count) | is_early) & ~np.isnan(
+        lines["observed"]
+    )
     lines["note"][is_few] = f"Fewer than {rules.min_count} {'earlier ' * is_early}deaths."
     for name in ESTIMATES:
         lines[name][is_few] = np.nan
@@ -171,8 +173,9 @@ def _table_lines(
     return lines
 
 
-def _are_few(deaths: Floats, rules: Rules) -> Mask:
-    return (deaths > 1e-6) & (deaths < rules.min_count - 1e-6)
+def _are_few(counts: Any, least: int) -> Any:
+    """Whether counts are above 0 but below `least`, by more than rounding."""
+    return (counts > 1e-6) & (counts < least - 1e-6)
 
 
 def _drawn(curves: Sequence[Lines]) -> pd.DataFrame:
@@ -435,7 +438,7 @@ def _within_window(counts: Floats, is_cohort: bool, order: list[int], least: int
     """Show the counts at the times in `order`, unless within `least` of one already shown."""
 
     def is_safe(count: float, others: Iterable[float]) -> bool:
-        return not any(1e-6 < abs(count - other) < least - 1e-6 for other in others)
+        return not any(_are_few(abs(count - other), least) for other in others)
 
     (patients, *_), deaths, at_risk = counts.tolist()
     hidden = np.ones(counts.shape, dtype=bool)
@@ -462,7 +465,7 @@ def _smooth_over_deaths(lines: Lines, rules: Rules) -> None:
     if rules.min_count <= 1:
         return
     deaths, times = lines["deaths"].tolist(), rules.times
-    is_few = _are_few(lines["deaths"], rules)
+    is_few = _are_few(lines["deaths"], rules.min_count)
     in_table = [at for at in rules.in_table if not is_few[at]]
     points, following = [0], [*in_table, len(times) - 1]
     for at in range(1, len(times)):

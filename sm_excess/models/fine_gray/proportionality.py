@@ -14,13 +14,7 @@ from sm_excess.graphics.layout import panel_grid, place_legend
 from sm_excess.graphics.plots import Chart, Curve, Drawing, draw_curves
 from sm_excess.messages import check_choice
 from sm_excess.models.fine_gray.baseline import FittedBaseline
-from sm_excess.numerics.arrays import (
-    Array,
-    combine,
-    over_rows,
-    quietly,
-    transform,
-)
+from sm_excess.numerics.arrays import Array, combine, over_rows, quietly, transform
 from sm_excess.storage.records import record
 from sm_excess.storage.saved import Saved
 

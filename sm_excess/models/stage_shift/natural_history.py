@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,10 +15,6 @@ from scipy import optimize, special
 
 from sm_excess.messages import counted, listing, warn
 from sm_excess.numerics.arrays import Array
-
-if TYPE_CHECKING:
-    pass
-
 
 _SERIES_TERMS = 18
 # The logarithms between which a cumulative rate is sought.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -28,10 +28,6 @@ from sm_excess.data.source import CohortKeywords, Source
 from sm_excess.messages import listing, refuse_rows
 from sm_excess.numerics.arrays import Array, Floats, Mask
 from sm_excess.storage.records import record
-
-if TYPE_CHECKING:
-    pass
-
 
 GROUPS = ("early", "late")
 # A survival above this is taken for a percentage, and refused.
